@@ -1,0 +1,1 @@
+"""The AWS stack and the bundles that it deploys."""

@@ -1,0 +1,98 @@
+"""The stack: its parts, and who may touch what."""
+
+import json
+
+from aws_cdk import Aws, CfnOutput, Stack
+from aws_cdk import aws_iam as iam
+from aws_cdk import aws_lambda as lambda_
+from aws_cdk import aws_s3 as s3
+from aws_cdk import aws_s3_notifications as notifications
+from constructs import Construct
+
+import kofn
+from cdk.functions import Functions
+from cdk.logs import expire_helper_logs
+from cdk.settings import Settings
+from cdk.storage import Storage
+from cdk.workflow import Workflow
+
+
+class KofnStack(Stack):
+    def __init__(self, scope: Construct, *, settings: Settings) -> None:
+        super().__init__(
+            scope,
+            settings.stack_name,
+            description="kofn: sparse matrix-vector products that finish when any k of n workers answer",
+        )
+        deployment = _describe(settings)
+        storage = Storage(self, "Storage", run_days=settings.run_days, destroy=settings.destroy_bucket)
+        bucket = storage.bucket
+        functions = Functions(
+            self, "Functions", settings=settings, bucket=bucket.bucket_name, deployment=deployment
+        )
+        workflow = Workflow(self, "Workflow", functions=functions, settings=settings)
+
+        bucket.add_object_created_notification(
+            notifications.LambdaDestination(functions.decoder), s3.NotificationKeyFilter(prefix="results/")
+        )
+        _grant_encoder(storage, functions.encoder, settings.input_buckets)
+        _grant_decoder(storage, functions.decoder)
+        for i, worker in enumerate(functions.workers):
+            _grant_worker(storage, worker, i)
+        expire_helper_logs(self, days=settings.log_days)
+
+        CfnOutput(self, "StateMachineArn", value=workflow.machine.state_machine_arn)
+        CfnOutput(self, "BucketName", value=bucket.bucket_name)
+        CfnOutput(self, "Deployment", value=deployment)
+
+
+def _grant_encoder(storage: Storage, encoder: lambda_.Function, input_buckets: tuple[str, ...]) -> None:
+    storage.allow_listing(encoder)
+    storage.allow(encoder, ["GetObject"], ["*"])
+    storage.allow(
+        encoder,
+        ["PutObject", "DeleteObject", "AbortMultipartUpload"],
+        ["matrices/*", "scratch/*", "runs/*", "tasks/*", "codes/*"],
+    )
+    storage.allow(encoder, ["DeleteObject"], ["uploads/*", "parts/*"])
+    for name in input_buckets:
+        arn = f"arn:{Aws.PARTITION}:s3:::{name}"
+        encoder.add_to_role_policy(iam.PolicyStatement(actions=["s3:ListBucket"], resources=[arn]))
+        encoder.add_to_role_policy(iam.PolicyStatement(actions=["s3:GetObject"], resources=[f"{arn}/*"]))
+
+
+def _grant_decoder(storage: Storage, decoder: lambda_.Function) -> None:
+    storage.allow_listing(decoder)
+    storage.allow(decoder, ["GetObject"], ["matrices/*/key", "scratch/*/key", "parts/*"])
+    storage.allow(decoder, ["GetObject", "PutObject"], ["runs/*", "tasks/*", "results/*"])
+    storage.allow(decoder, ["DeleteObject", "AbortMultipartUpload"], ["runs/*"])
+    # The task token is what authorises a callback. Naming the machine would also make a dependency cycle.
+    decoder.add_to_role_policy(
+        iam.PolicyStatement(actions=["states:SendTaskSuccess", "states:SendTaskFailure"], resources=["*"])
+    )
+
+
+def _grant_worker(storage: Storage, worker: iam.IGrantable, i: int) -> None:
+    own = f"*/worker-{i}"
+    storage.allow(worker, ["GetObject"], [f"matrices/{own}", f"scratch/{own}", "tasks/*"])
+    storage.allow(worker, ["PutObject"], [f"results/{own}", f"replies/{own}", f"parts/{own}"])
+
+
+def _describe(settings: Settings) -> str:
+    """What the encoder and the client need to know of this deployment, as JSON."""
+    return json.dumps(
+        {
+            "name": settings.stack_name,
+            "version": kofn.__version__,
+            "lambda_workers": settings.lambda_workers,
+            "ec2_workers": 0,
+            "queue_prefix": "",
+            "encoder_mb": settings.encoder_mb,
+            "worker_mb": settings.worker_mb,
+            "decoder_mb": settings.decoder_mb,
+            "encoder_seconds": settings.encoder_seconds,
+            "worker_seconds": settings.worker_seconds,
+            "decoder_seconds": settings.decoder_seconds,
+            "disk_mb": settings.disk_mb,
+        }
+    )

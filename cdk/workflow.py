@@ -1,0 +1,151 @@
+"""The state machine: encode, hand out the tasks, and wait until the decoder has k results."""
+
+from collections.abc import Mapping
+
+from aws_cdk import Aws, Duration
+from aws_cdk import aws_iam as iam
+from aws_cdk import aws_lambda as lambda_
+from aws_cdk import aws_stepfunctions as sfn
+from aws_cdk import aws_stepfunctions_tasks as tasks
+from constructs import Construct
+
+from cdk.functions import Functions
+from cdk.settings import Settings
+
+THROTTLED = "Lambda.TooManyRequestsException"
+TRANSIENT = [
+    "Lambda.ServiceException",
+    "Lambda.AWSLambdaException",
+    "Lambda.SdkClientException",
+    "Lambda.ClientExecutionTimeoutException",
+    "StoreError",
+]
+CRASHED = ["Lambda.Unknown", "Runtime.ExitError", "Runtime.OutOfMemory", "Sandbox.Timedout"]
+
+DISCARD = sfn.JsonPath.DISCARD
+EXECUTION = {"execution.$": "$$.Execution.Name"}
+JOB = {"job.$": "$.job"}
+
+
+class Workflow(Construct):
+    """A Standard workflow, because an Express one cannot wait for a task token."""
+
+    def __init__(self, scope: Construct, name: str, *, functions: Functions, settings: Settings) -> None:
+        super().__init__(scope, name)
+        self._encoder = functions.encoder
+
+        plan = self._step("Plan", {"step": "plan", **EXECUTION, "input.$": "$"})
+        encode = sfn.Map(
+            self,
+            "Encode",
+            items_path="$.parts",
+            item_selector={**JOB, "part.$": "$$.Map.Item.Value"},
+            max_concurrency=settings.encode_concurrency,
+            result_path=DISCARD,
+        ).item_processor(self._step("Encode part", {"step": "encode", **JOB, "part.$": "$.part"}, keep=False))
+        seal = self._step("Seal", {"step": "seal", **JOB})
+        fan_out = sfn.Map(self, "Fan out", items_path="$.workers", result_path="$.dispatch")
+        fan_out.item_processor(self._dispatch())
+        wait = self._wait(functions.decoder)
+        finish = self._step("Finish", {"step": "finish", **JOB})
+
+        start = plan.next(encode).next(seal)
+        start.next(
+            sfn.Choice(self, "Any workers?")
+            .when(sfn.Condition.is_present("$.workers[0]"), fan_out.next(wait).next(finish))
+            .otherwise(finish)
+        )
+        # S3 events can straggle too, so the decoder counts again whenever the wait times out.
+        # moto follows Next when a Catch names its own state, hence the Pass.
+        recount = sfn.Pass(self, "Count again")
+        recount.next(wait)
+        wait.add_catch(recount, errors=[sfn.Errors.TIMEOUT], result_path=DISCARD)
+        abandon = self._abandon()
+        for state in (plan, encode, seal, fan_out, wait, finish):
+            state.add_catch(abandon)
+
+        self.machine = sfn.StateMachine(
+            self,
+            "Machine",
+            definition_body=sfn.DefinitionBody.from_chainable(plan),
+            timeout=Duration.seconds(settings.execution_seconds),
+        )
+        self.machine.add_to_role_policy(
+            iam.PolicyStatement(actions=["lambda:InvokeFunction"], resources=[functions.any_worker_arn])
+        )
+
+    def _step(self, name: str, payload: Mapping[str, str], *, keep: bool = True) -> tasks.LambdaInvoke:
+        """Call the encoder. Its answer replaces the state's input, or with `keep=False` is dropped."""
+        return _patient(
+            tasks.LambdaInvoke(
+                self,
+                name,
+                lambda_function=self._encoder,
+                payload=sfn.TaskInput.from_object(payload),
+                output_path="$.Payload" if keep else DISCARD,
+                retry_on_service_exceptions=False,
+            )
+        )
+
+    def _dispatch(self) -> sfn.IChainable:
+        """Hand one worker its task without waiting. A dispatch that fails is one more straggler."""
+        # LambdaInvoke cannot take the function's name from the state's input.
+        invoke = sfn.CustomState(
+            self,
+            "Invoke worker",
+            state_json={
+                "Type": "Task",
+                "Resource": f"arn:{Aws.PARTITION}:states:::lambda:invoke",
+                "Parameters": {
+                    "FunctionName.$": "$.name",
+                    "InvocationType": "Event",
+                    "Payload.$": "$.message",
+                },
+                "TimeoutSeconds": 10,
+            },
+        )
+        invoke.add_retry(errors=[THROTTLED], interval=Duration.seconds(1), max_attempts=2, backoff_rate=1)
+        lost = sfn.Pass(
+            self, "Not dispatched", parameters={"worker.$": "$.worker", "cause.$": "$.error.Error"}
+        )
+        invoke.add_catch(lost, result_path="$.error")
+        return invoke.next(sfn.Pass(self, "Dispatched", output_path=DISCARD))
+
+    def _wait(self, decoder: lambda_.IFunction) -> tasks.LambdaInvoke:
+        wait = tasks.LambdaInvoke(
+            self,
+            "Wait",
+            lambda_function=decoder,
+            integration_pattern=sfn.IntegrationPattern.WAIT_FOR_TASK_TOKEN,
+            payload=sfn.TaskInput.from_object(
+                {**JOB, "token": sfn.JsonPath.task_token, "dispatch.$": "$.dispatch"}
+            ),
+            task_timeout=sfn.Timeout.at("$.recount"),
+            result_path=DISCARD,
+            retry_on_service_exceptions=False,
+        )
+        wait.add_retry(errors=CRASHED, interval=Duration.seconds(1), max_attempts=3)
+        return _patient(wait)
+
+    def _abandon(self) -> sfn.IChainable:
+        """Record the failure and put it in a person's words. Its input is the caught {Error, Cause}."""
+        abandon = self._step("Abandon", {"step": "abandon", **EXECUTION, "error.$": "$"})
+        unrecorded = sfn.Fail(self, "Failed, unrecorded", error_path="$.Error", cause_path="$.Cause")
+        abandon.add_catch(unrecorded, result_path="$.abandon")
+        return abandon.next(sfn.Fail(self, "Failed", error_path="$.error", cause_path="$.cause"))
+
+
+def _patient(task: tasks.LambdaInvoke) -> tasks.LambdaInvoke:
+    """Retry what is no fault of the job's."""
+    # A new account runs ten functions at once, so ten stragglers can hold every slot for minutes.
+    task.add_retry(
+        errors=[THROTTLED],
+        interval=Duration.seconds(1),
+        max_attempts=40,
+        max_delay=Duration.seconds(20),
+        jitter_strategy=sfn.JitterType.FULL,
+    )
+    task.add_retry(
+        errors=TRANSIENT, interval=Duration.seconds(1), max_attempts=4, jitter_strategy=sfn.JitterType.FULL
+    )
+    return task
