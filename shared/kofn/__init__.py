@@ -1,1 +1,88 @@
+"""Sparse matrix-vector products that finish when any k of n workers answer.
+
+The names in ``__all__`` are the public interface; the subpackages are internal.
+"""
+
+import logging
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from kofn.errors import (
+    AwsError,
+    Cancelled,
+    DamagedRecord,
+    DeadlineExceeded,
+    InaccurateProduct,
+    InputError,
+    KofnError,
+    KofnWarning,
+    NotFound,
+    RunError,
+    StoreError,
+    TooLarge,
+    TooManyFailures,
+)
+
+if TYPE_CHECKING:
+    from kofn.backends.aws.cluster import aws
+    from kofn.backends.cluster import Cluster
+    from kofn.backends.local.cluster import local
+    from kofn.backends.matrix import CodedMatrix
+    from kofn.backends.run import Run
+    from kofn.coding.stability import worst_condition
+    from kofn.formats.matrices import read_matrix
+    from kofn.formats.vectors import read_vector
+    from kofn.pipeline.code import Code
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "AwsError",
+    "Cancelled",
+    "Cluster",
+    "Code",
+    "CodedMatrix",
+    "DamagedRecord",
+    "DeadlineExceeded",
+    "InaccurateProduct",
+    "InputError",
+    "KofnError",
+    "KofnWarning",
+    "NotFound",
+    "Run",
+    "RunError",
+    "StoreError",
+    "TooLarge",
+    "TooManyFailures",
+    "aws",
+    "local",
+    "read_matrix",
+    "read_vector",
+    "worst_condition",
+]
+
+# Imported on first use, so that `kofn --help` and a worker's cold start pay only for what they need.
+_HOMES = {
+    "Cluster": "backends.cluster",
+    "Code": "pipeline.code",
+    "CodedMatrix": "backends.matrix",
+    "Run": "backends.run",
+    "aws": "backends.aws.cluster",
+    "local": "backends.local.cluster",
+    "read_matrix": "formats.matrices",
+    "read_vector": "formats.vectors",
+    "worst_condition": "coding.stability",
+}
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+if not TYPE_CHECKING:  # Hidden from type checkers, which would otherwise accept any attribute.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'kofn' has no attribute {name!r}")
+        return getattr(import_module(f"kofn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,53 @@
+"""What the pipeline asks of a number system.
+
+Throughout, a *part* is one uncoded block, transposed: a height × t matrix whose rows are columns
+of A. A worker's block is a combination of parts, and its result is that block times x.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from kofn._types import CSR, Array, Matrix
+
+
+class Arithmetic(Protocol):
+    """Floating point, or fixed point in a prime field."""
+
+    def scale_part(self, part: CSR) -> tuple[CSR, Array]:
+        """``part`` in this system's numbers, and the power of two that each row was divided by."""
+
+    def scale_vectors(self, x: Array) -> tuple[Array, Array]:
+        """What workers get in place of the t × m batch ``x``, and the power of two of each vector."""
+
+    def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
+        """Undo both scalings of a blocks × height × m product. ``split`` says that x was complex."""
+
+    def mixer(self, parts: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+        """A function from a worker's rows of the generator to its block: its tasks, stacked."""
+
+    def kernel(self, block: Matrix) -> Callable[[Array], Array]:
+        """A function from scaled vectors to ``block`` times them."""
+
+    def probe(self, length: int) -> Array:
+        """A secret random vector."""
+
+    def matmul(self, left: Matrix, right: Array) -> Array:
+        """The product of two matrices."""
+
+    def add(self, left: Array, right: Array) -> Array:
+        """The sum of two arrays."""
+
+    def add_sparse(self, left: CSR, right: CSR) -> CSR:
+        """The sum of two sparse matrices."""
+
+    def distance(self, left: Array, right: Array) -> Array:
+        """How far apart two arrays are, entry by entry."""
+
+    def invert(self, rows: Array) -> tuple[Array, float]:
+        """A left inverse of some rows of the generator, and their condition number."""
+
+    def slack(self, counts: Array, inputs: int) -> float:
+        """How far rounding can move a probed result, for rows with these counts of nonzeros."""
+
+    def error(self, condition: float, residual: float, longest: int) -> float:
+        """Estimate a product's largest error, as a share of ‖a_j‖₁ ‖x‖∞."""

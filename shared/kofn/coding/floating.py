@@ -1,0 +1,96 @@
+"""Coding in double precision. ``Arithmetic`` describes each method."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSR, Array, Matrix
+from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+def _selector(coefficients: Array, size: int) -> CSR:
+    """``kron(coefficients, I)`` for one row of coefficients, without kron's detour through COO."""
+    chosen = np.flatnonzero(coefficients)
+    shape = (size, size * len(coefficients))
+    index = sp.get_index_dtype(maxval=shape[1])
+    columns = (np.arange(size)[:, None] + size * chosen).astype(index).ravel()
+    pointers = np.arange(size + 1, dtype=index) * len(chosen)
+    return sp.csr_array((np.tile(coefficients[chosen], size), columns, pointers), shape=shape)
+
+
+class Floating:
+    """Columns are scaled to a 1-norm near 1, and vectors to entries below 1."""
+
+    def scale_part(self, part: CSR) -> tuple[CSR, Array]:
+        exponents = np.rint(log_norms(part)).astype(np.int32)
+        scaled = sp.csr_array((scale_rows(part, exponents), part.indices, part.indptr), shape=part.shape)
+        return scaled, exponents
+
+    def scale_vectors(self, x: Array) -> tuple[Array, Array]:
+        exponents = peak_exponents(x)
+        return shift(x, -exponents), exponents
+
+    def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
+        return shift(decoded, rows[:, :, None] + vectors) + 0.0
+
+    def mixer(self, parts: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+        # One sparse product with a selector is over twice as fast as a chain of additions.
+        sparse: list[Any] = list(parts)
+        height, t = parts[0].shape
+        # Blocks are kept by columns, so that a batch's output stays in cache, unless the t column
+        # pointers would be a noticeable share of a block.
+        by_columns = sum(part.nnz for part in sparse) >= len(parts) * t
+        stack = sp.vstack([part.T.tocsr() for part in sparse] if by_columns else sparse, format="csr")
+
+        def mix(rows: Array) -> Matrix:
+            tasks: list[Any] = [_selector(row, t if by_columns else height) @ stack for row in rows]
+            if by_columns:
+                tasks = [task.T for task in tasks]
+            block: Matrix = tasks[0] if len(tasks) == 1 else sp.vstack(tasks, format=tasks[0].format)
+            return block
+
+        return mix
+
+    def kernel(self, block: Matrix) -> Callable[[Array], Array]:
+        return lambda x: self.matmul(block, x)
+
+    def probe(self, length: int) -> Array:
+        # Magnitudes stay above 1/2, so that no entry of a result is watched much less than another.
+        draw = np.random.default_rng().uniform(-0.5, 0.5, length)
+        return np.asarray(draw + np.copysign(0.5, draw))
+
+    def matmul(self, left: Matrix, right: Array) -> Array:
+        if right.dtype.kind == "c" and left.dtype.kind != "c":
+            # scipy would make a complex copy of the whole matrix.
+            pairs = np.ascontiguousarray(right).view(float)
+            return np.ascontiguousarray(left @ pairs).view(complex)
+        return np.asarray(left @ right)
+
+    def add(self, left: Array, right: Array) -> Array:
+        return np.asarray(left + right)
+
+    def add_sparse(self, left: CSR, right: CSR) -> CSR:
+        return left + right
+
+    def distance(self, left: Array, right: Array) -> Array:
+        return np.asarray(abs(left - right))
+
+    def invert(self, rows: Array) -> tuple[Array, float]:
+        U, sigma, Vt = np.linalg.svd(rows, full_matrices=False)
+        sigma = np.maximum(sigma, sigma[0] * _EPSILON**2)
+        return (Vt.T / sigma) @ U.T, float(sigma[0] / sigma[-1])
+
+    def slack(self, counts: Array, inputs: int) -> float:
+        # A sum of c terms is off by at most about c roundings; the probe's random signs add such
+        # errors in quadrature. The second term is for the two long sums of the check itself.
+        height = len(counts)
+        squares = float(np.square(counts, dtype=float).sum())
+        return 4 * _EPSILON * math.sqrt(squares + height * (height + min(inputs, int(counts.sum()))) + 16)
+
+    def error(self, condition: float, residual: float, longest: int) -> float:
+        return max(_EPSILON * (condition + math.sqrt(longest)), 3 * residual)

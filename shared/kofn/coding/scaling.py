@@ -1,0 +1,45 @@
+"""Scaling by powers of two, which changes no digit.
+
+Coding adds columns together, so without it a large column would drown a small one.
+"""
+
+import numpy as np
+
+from kofn._types import CSR, Array
+
+ZERO = -20_000
+"""The exponent of an all-zero column: scaling back by it turns any rounding residue into exactly 0."""
+
+
+def shift(values: Array, exponents: Array) -> Array:
+    """``values * 2**exponents``, real or complex, with no intermediate overflow."""
+    with np.errstate(over="ignore", under="ignore"):
+        if not np.iscomplexobj(values):
+            return np.asarray(np.ldexp(values, exponents))
+        shifted = np.empty(values.shape, complex)
+        np.ldexp(values.real, exponents, out=shifted.real)
+        np.ldexp(values.imag, exponents, out=shifted.imag)
+        return shifted
+
+
+def log_norms(rows: CSR) -> Array:
+    """log₂ of each row's 1-norm, or ``ZERO``. Where the norm overflows, an upper bound."""
+    counts = np.diff(rows.indptr)
+    filled = counts > 0
+    logs = np.full(len(counts), float(ZERO))
+    with np.errstate(over="ignore"):
+        norms = np.add.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
+    logs[filled] = np.minimum(np.log2(norms), 1024.5 + np.log2(counts[filled]))
+    return logs
+
+
+def scale_rows(rows: CSR, exponents: Array) -> Array:
+    """The stored values of ``rows``, each divided by 2 to the power of its row's exponent."""
+    return shift(rows.data, np.repeat(-exponents, np.diff(rows.indptr)))
+
+
+def peak_exponents(x: Array) -> Array:
+    """For each column of ``x``, the least e for which every real and imaginary part is below 2**e."""
+    parts = np.maximum(abs(x.real), abs(x.imag)) if np.iscomplexobj(x) else abs(x)
+    peaks = parts.max(axis=0, initial=0.0)
+    return np.where(peaks > 0, np.frexp(peaks)[1], ZERO).astype(np.int32)
