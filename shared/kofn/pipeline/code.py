@@ -1,0 +1,77 @@
+"""A designed code."""
+
+import numpy as np
+from msgspec import Struct
+
+from kofn._types import Array
+from kofn.coding.arithmetic import Arithmetic
+from kofn.coding.floating import Floating
+from kofn.coding.schemes import min_weight
+from kofn.coding.stability import worst_condition
+from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
+from kofn.pipeline.store import Store
+
+
+class Code(Struct, frozen=True, eq=False):
+    """Which combinations of blocks the workers hold."""
+
+    scheme: str
+    workers: int
+    stragglers: int
+    generator: Array
+    condition: float
+
+    @classmethod
+    def design(
+        cls,
+        workers: int = DEFAULT_WORKERS,
+        stragglers: int | None = None,
+        *,
+        scheme: str = "min-weight",
+        seed: int | None = None,
+    ) -> "Code":
+        """Find a stable code for ``workers``, of which any ``stragglers`` may be lost."""
+        return design(Settings.of(workers=workers, stragglers=stragglers, scheme=scheme, seed=seed))
+
+    @property
+    def threshold(self) -> int:
+        """How many workers' results decode."""
+        return self.workers - self.stragglers
+
+    @property
+    def tasks(self) -> int:
+        """The number of the generator's rows that each worker holds."""
+        return len(self.generator) // self.workers
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks that the columns are dealt into."""
+        return int(self.generator.shape[1])
+
+    @property
+    def support(self) -> Array:
+        """Which blocks each task combines."""
+        return np.asarray(self.generator[:, : self.blocks] != 0)
+
+    @property
+    def weight(self) -> int:
+        """ω: the most blocks that one task combines."""
+        return int(self.support.sum(axis=1).max())
+
+    def rows(self, *workers: int) -> Array:
+        """The generator's rows for these workers."""
+        columns = self.generator.shape[1]
+        return self.generator.reshape(self.workers, -1, columns)[list(workers)].reshape(-1, columns)
+
+
+def arithmetic_of(code: Code) -> Arithmetic:
+    return Floating()
+
+
+def design(settings: Settings, cache: Store | None = None) -> Code:
+    support = min_weight(settings.workers, settings.stragglers)
+    rng = np.random.default_rng(settings.seed)
+    shape = (10, *support.shape)
+    draws = support * rng.choice([-1, 1], shape) * rng.uniform(0.7, 1.3, shape)
+    G = min(draws, key=worst_condition)
+    return Code(settings.scheme, settings.workers, settings.stragglers, G, worst_condition(G))

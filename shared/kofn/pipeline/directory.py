@@ -1,0 +1,77 @@
+"""A directory as a store."""
+
+import errno
+import mmap
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from kofn._types import Bytes
+from kofn.errors import NotFound, StoreError
+from kofn.formats.atomic import staged
+
+_MAP_FROM = 1 << 22  # A mapping holds a file descriptor, so small objects are simply read.
+
+
+class DirectoryStore:
+    """Each key is a file under ``root``. ``Store`` describes each method."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.absolute()
+
+    def get(self, key: str) -> Bytes:
+        with self._reporting("read", key):
+            try:
+                with (self.root / key).open("rb") as file:
+                    if os.fstat(file.fileno()).st_size < _MAP_FROM:
+                        return file.read()
+                    return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            except FileNotFoundError:
+                raise NotFound(f"{self.uri(key)} does not exist") from None
+
+    def put(self, key: str, chunks: Iterable[Bytes]) -> None:
+        with self._written(key, chunks) as draft:
+            draft.replace(self.root / key)
+
+    def create(self, key: str, chunks: Iterable[Bytes]) -> bool:
+        with self._written(key, chunks) as draft:
+            try:
+                os.link(draft, self.root / key)
+            except FileExistsError:
+                return False
+            return True
+
+    def children(self, folder: str) -> list[str]:
+        with self._reporting("list", folder), suppress(FileNotFoundError):
+            return sorted(path.name for path in (self.root / folder).iterdir() if path.name[0] != ".")
+        return []
+
+    def delete(self, key: str) -> None:
+        with self._reporting("delete", key), suppress(FileNotFoundError):
+            if key.endswith("/"):
+                shutil.rmtree(self.root / key)
+            else:
+                (self.root / key).unlink()
+
+    def uri(self, key: str) -> str:
+        return str(self.root / key)
+
+    @contextmanager
+    def _written(self, key: str, chunks: Iterable[Bytes]) -> Iterator[Path]:
+        with self._reporting("write", key):
+            (self.root / key).parent.mkdir(parents=True, exist_ok=True)
+            with staged(self.root / key) as draft:
+                with draft.open("wb") as file:
+                    file.writelines(chunks)
+                yield draft
+
+    @contextmanager
+    def _reporting(self, verb: str, key: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            fix = "free some space or choose another store" if full else "check the store's directory"
+            raise StoreError(f"cannot {verb} {self.uri(key)}: {error.strerror}; {fix}") from error

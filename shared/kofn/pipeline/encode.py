@@ -1,0 +1,71 @@
+"""The encoder: stripes in, one block for each worker out."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSC, CSR, Array, Matrix
+from kofn.coding.layout import deal
+from kofn.pipeline import keys, records
+from kofn.pipeline.code import arithmetic_of
+from kofn.pipeline.manifest import Checks, Encoding, Stripe, StripeKey
+from kofn.pipeline.messages import Block
+from kofn.pipeline.packed import Packed
+from kofn.pipeline.store import Store
+from kofn.pipeline.stripes import Cut
+
+THREADS = min(4, os.cpu_count() or 1)
+"""Blocks built at once. scipy's kernels and the writes release the GIL; each thread holds one block."""
+
+
+def padded_rows(A: CSC, count: int) -> CSR:
+    """Aᵀ with empty rows added up to ``count``, sharing A's memory."""
+    pointers = np.pad(A.indptr, (0, count - A.shape[1]), mode="edge")
+    return sp.csr_array((A.data, A.indices, pointers), shape=(count, A.shape[0]))
+
+
+def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Stripe:
+    """Code one stripe and store its blocks. Its ranges are relative to its shard until it is sealed."""
+    code, A = encoding.code, cut.columns
+    arithmetic = arithmetic_of(code)
+    label = f"{cut.product}-{shard}-{cut.start}"
+    folder = encoding.folder(label)
+
+    order = deal(A, code.support, encoding.settings.layout)
+    rows = padded_rows(A, order.size)
+
+    def write_block(worker: int) -> tuple[int, int]:
+        block = Block(Packed.of(mix(code.rows(worker))))
+        return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
+
+    def image(part: Matrix) -> CSR:
+        return sp.csr_array(arithmetic.matmul(part.T, probe[:, None]).T)
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        scaled = list(pool.map(lambda chosen: arithmetic.scale_part(rows[chosen]), order))
+        parts: list[Matrix] = [part for part, _ in scaled]
+        exponents: Array = np.stack([powers for _, powers in scaled])
+        height = int(parts[0].shape[0])
+        probe = arithmetic.probe(height)
+        images = sp.vstack(list(pool.map(image, parts)), format="csr")
+        mix = arithmetic.mixer(parts)
+        del scaled, parts
+        nnz, sizes = zip(*pool.map(write_block, range(code.workers)), strict=True)
+
+    records.save(store, keys.secret(folder), StripeKey(order.astype(np.int32), exponents))
+    records.save(store, f"{encoding.folder('unsealed')}{label}", Checks(probe, Packed.of(images)))
+    counts = np.diff(rows.indptr)[order]
+    summed = np.minimum(code.weight * counts.max(axis=0), counts.sum(axis=0))
+    return Stripe(
+        label=label,
+        product=cut.product,
+        inputs=(0, int(A.shape[0])),
+        outputs=(cut.start, cut.start + int(A.shape[1])),
+        height=height,
+        longest=int(counts.max()),
+        slack=arithmetic.slack(summed, A.shape[0]),
+        block_nnz=list(nnz),
+        block_bytes=list(sizes),
+    )

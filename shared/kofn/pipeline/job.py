@@ -1,0 +1,141 @@
+"""One product: what the workers are told, and what the decoder must remember."""
+
+import time
+
+import numpy as np
+from msgspec import Struct
+
+from kofn._types import Array, Matrix
+from kofn.errors import InputError, NotFound
+from kofn.pipeline import keys, records
+from kofn.pipeline.cache import Cache
+from kofn.pipeline.code import arithmetic_of
+from kofn.pipeline.manifest import Checks, Encoding, Manifest, Stripe, StripeKey
+from kofn.pipeline.messages import Order, Task
+from kofn.pipeline.settings import Drill
+from kofn.pipeline.store import Store
+
+HELD_BYTES = 1 << 28
+"""The most that all workers' results may weigh together before they are spilled to the store."""
+
+
+class Secrets:
+    """The decoder's records of the matrices in a store, cached."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self._checks: Cache[tuple[Array, Matrix]] = Cache(1 << 30)
+        self._keys: Cache[StripeKey] = Cache(1 << 28)
+
+    def checks(self, encoding: Encoding, product: str) -> tuple[Array, Matrix]:
+        """The probe and its images."""
+
+        def load() -> tuple[tuple[Array, Matrix], int]:
+            checks = self._load(encoding, product, Checks)
+            size = checks.probe.nbytes + sum(array.nbytes for array in checks.images.arrays)
+            return (checks.probe, checks.images.matrix()), size
+
+        return self._checks.get(encoding.id, product, load)
+
+    def key(self, encoding: Encoding, stripe: Stripe) -> StripeKey:
+        def load() -> tuple[StripeKey, int]:
+            key = self._load(encoding, stripe.label, StripeKey)
+            return key, key.order.nbytes + key.exponents.nbytes
+
+        return self._keys.get(encoding.id, stripe.label, load)
+
+    def _load(self, encoding: Encoding, label: str, kind: type[records.R]) -> records.R:
+        try:
+            return records.load(self.store, keys.secret(encoding.folder(label)), kind)
+        except NotFound:
+            raise NotFound("the matrix has been removed or encoded again; open it anew") from None
+
+
+class Job(Struct, frozen=True):
+    """All that is needed to check and decode the results of one product."""
+
+    id: str
+    manifest: Manifest
+    product: str
+    drill: Drill
+    dispatched: float
+    deadline: float
+    is_batch: bool
+    complex_x: bool
+    exponents: Array
+    expected: Array
+    """For each block, the probe times its true result."""
+    spill: bool
+
+    @property
+    def stripes(self) -> list[Stripe]:
+        return self.manifest.stripes_for(self.product)
+
+    @property
+    def conjugated(self) -> bool:
+        """Ax is computed as conj(Aᵀ conj(x)) where A is Hermitian."""
+        return self.product == "Ax" and self.manifest.symmetry == "hermitian"
+
+    @property
+    def output(self) -> tuple[tuple[int, ...], type]:
+        """The shape and the type of y."""
+        length = self.manifest.shape[1 if self.product == "ATx" else 0]
+        shape = (length, len(self.exponents)) if self.is_batch else (length,)
+        return shape, complex if self.complex_x or self.manifest.is_complex else float
+
+    def order(self, worker: int) -> Order:
+        return Order(
+            job=self.id,
+            worker=worker,
+            deadline=self.deadline,
+            delay=self.drill.slow.get(worker, 0.0),
+            fail=worker in self.drill.fail,
+            corrupt=worker in self.drill.corrupt,
+        )
+
+
+def require_fit(shape: tuple[int, int], product: str, x_shape: tuple[int, ...]) -> None:
+    """Refuse a vector whose length is not the one that ``product`` needs."""
+    needed, other = shape if product == "ATx" else shape[::-1]
+    if x_shape[0] != needed:
+        unit = "entries" if len(x_shape) == 1 else "rows"
+        hint = ""
+        if x_shape[0] == other:
+            hint = f"; that length fits the product {'Ax' if product == 'ATx' else 'ATx'}"
+        elif x_shape[-1] == needed:
+            hint = "; a batch holds one vector in each column, so transpose it"
+        raise InputError(
+            f"the product {product} of a {shape[0]} × {shape[1]} matrix needs x with {needed} {unit}, "
+            f"but x has {x_shape[0]}{hint}"
+        )
+
+
+def prepare(
+    secrets: Secrets, job_id: str, manifest: Manifest, product: str, x: Array, drill: Drill, timeout: float
+) -> tuple[Job, Task]:
+    """Set up the product of an encoded matrix and ``x``, which has passed ``as_vectors``."""
+    require_fit(manifest.shape, product, x.shape)
+    encoding, stripes = manifest.encoding, manifest.stripes_for(product)
+    arithmetic = arithmetic_of(encoding.code)
+    batch = x[:, None] if x.ndim == 1 else x
+    conjugated = product == "Ax" and manifest.symmetry == "hermitian"
+    scaled, exponents = arithmetic.scale_vectors(batch.conj() if conjugated else batch)
+    probe, images = secrets.checks(encoding, stripes[0].product)
+    expected = arithmetic.matmul(images, scaled)
+    spill = len(encoding.code.generator) * len(probe) * expected[0].nbytes > HELD_BYTES
+    now = time.time()
+    job = Job(
+        id=job_id,
+        manifest=manifest,
+        product=product,
+        drill=drill,
+        dispatched=now,
+        deadline=now + timeout,
+        is_batch=x.ndim == 2,
+        complex_x=np.iscomplexobj(x),
+        exponents=exponents,
+        expected=expected,
+        spill=spill,
+    )
+    ranges = [(encoding.folder(stripe.label), *stripe.inputs) for stripe in stripes]
+    return job, Task(encoding.id, ranges, scaled, spill)

@@ -1,0 +1,102 @@
+"""Where everything lives in a store.
+
+Whatever belongs to worker i has a key that ends in ``/worker-i``, and nothing else does: the stack
+grants access by that ending. A key ends in ``/key`` if it is for the decoder alone.
+"""
+
+import re
+import secrets
+import time
+
+from kofn.errors import InputError
+
+MATRICES = "matrices/"
+RUNS = "runs/"
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
+
+
+def is_name(text: object) -> bool:
+    """Whether ``text`` is safe as one component of a key or a path."""
+    return isinstance(text, str) and _NAME.fullmatch(text) is not None
+
+
+def checked(name: str, what: str) -> str:
+    """``name``, unless it could leave its folder."""
+    if not is_name(name):
+        raise InputError(
+            f"{name!r} cannot name a {what}: use 1 to 100 letters, digits, dots, dashes and "
+            "underscores, starting with a letter or a digit"
+        )
+    return name
+
+
+def new_id() -> str:
+    """An id that is unique, and sorts by the second of its making."""
+    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(5)}"
+
+
+def matrix(name: str) -> str:
+    return f"{MATRICES}{checked(name, 'matrix')}/"
+
+
+def manifest(name: str) -> str:
+    return f"{matrix(name)}manifest"
+
+
+def encoding(name: str | None, encoding_id: str) -> str:
+    return f"scratch/{encoding_id}/" if name is None else f"{matrix(name)}{encoding_id}/"
+
+
+def owned(folder: str, worker: int) -> str:
+    return f"{folder}worker-{worker}"
+
+
+def owner(name: str) -> int | None:
+    """The worker whose object has this last component."""
+    match = re.fullmatch(r"worker-(0|[1-9][0-9]{0,5})", name)
+    return int(match[1]) if match else None
+
+
+def secret(folder: str) -> str:
+    return f"{folder}key"
+
+
+def run(job: str, record: str = "") -> str:
+    return f"{RUNS}{checked(job, 'run')}/{record}"
+
+
+def shared(job: str) -> str:
+    """What every worker of a job may read."""
+    return f"tasks/{job}/"
+
+
+def task(job: str) -> str:
+    return f"{shared(job)}task"
+
+
+def closed(job: str) -> str:
+    return f"{shared(job)}closed"
+
+
+def results(job: str) -> str:
+    """Results that wake the decoder."""
+    return f"results/{job}/"
+
+
+def replies(job: str) -> str:
+    """Results that a caller collects for itself."""
+    return f"replies/{job}/"
+
+
+def parts(job: str, stripe: int | None = None) -> str:
+    """Results too large to hold at once, a stripe at a time."""
+    return f"parts/{job}/" if stripe is None else f"parts/{job}/{stripe}/"
+
+
+def uploads(job: str) -> str:
+    return f"uploads/{job}/"
+
+
+def staged(job: str, item: str = "") -> str:
+    """Inputs that one step of an execution has read for the next."""
+    return f"scratch/inputs-{job}/{item}"

@@ -1,0 +1,110 @@
+"""The records that describe an encoded matrix."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from msgspec import Struct
+
+from kofn._types import Array
+from kofn.errors import InputError, NotFound
+from kofn.pipeline import keys, records
+from kofn.pipeline.code import Code
+from kofn.pipeline.packed import Packed
+from kofn.pipeline.settings import Settings, one_of
+from kofn.pipeline.store import Store
+
+
+class Encoding(Struct, frozen=True):
+    """What is fixed before the first stripe is coded."""
+
+    id: str
+    settings: Settings
+    code: Code
+
+    @classmethod
+    def new(cls, settings: Settings, code: Code) -> Self:
+        return cls(keys.new_id(), settings, code)
+
+    @property
+    def root(self) -> str:
+        return keys.encoding(self.settings.name, self.id)
+
+    def folder(self, label: str) -> str:
+        """The folder of a stripe, or of a product's checks."""
+        return f"{self.root}{label}/"
+
+
+class Stripe(Struct, frozen=True):
+    """A piece of the matrix, coded by itself, that maps ``x[inputs]`` into ``y[outputs]``."""
+
+    label: str
+    product: str
+    inputs: tuple[int, int]
+    outputs: tuple[int, int]
+    height: int
+    """The rows of one task's result."""
+    longest: int
+    """The most nonzeros that one output sums."""
+    slack: float
+    block_nnz: list[int]
+    block_bytes: list[int]
+
+
+class StripeKey(Struct, frozen=True):
+    """For the decoder: the column at each place of the blocks, and the power of two that scaled it."""
+
+    order: Array
+    exponents: Array
+
+
+class Checks(Struct, frozen=True):
+    """For the decoder: a secret vector u, and the product A_q u for each block q as a row."""
+
+    probe: Array
+    images: Packed
+
+
+class Manifest(Struct, frozen=True):
+    """A whole encoded matrix. It is stored last, so half an encoding never opens."""
+
+    encoding: Encoding
+    shape: tuple[int, int]
+    nnz: int
+    is_complex: bool
+    symmetry: str | None
+    """"symmetric" or "hermitian" where the blocks for Aᵀx also give Ax."""
+    stripes: list[Stripe]
+    created: float
+
+    @property
+    def label(self) -> str:
+        name = self.encoding.settings.name
+        return f"@{name}" if name else f"a {self.shape[0]:,} × {self.shape[1]:,} matrix"
+
+    def choose(self, product: str | None) -> str:
+        """``product``, or the default one, if the matrix was encoded for it."""
+        encoded = self.encoding.settings.product
+        if product is None:
+            return "ATx" if encoded == "both" else encoded
+        if encoded not in (one_of("product", product, ("ATx", "Ax")), "both"):
+            raise InputError(
+                f"{self.label} is encoded for {encoded}, not {product}; encode it with product='both'"
+            )
+        return product
+
+    def stripes_for(self, product: str) -> list[Stripe]:
+        return [stripe for stripe in self.stripes if self.symmetry or stripe.product == product]
+
+
+def open_manifest(store: Store, name: str) -> Manifest:
+    """The manifest of the matrix stored as ``name``, with or without its @."""
+    name = name.removeprefix("@") if isinstance(name, str) else name
+    if (manifest := records.find(store, keys.manifest(name), Manifest)) is None:
+        raise NotFound(f"there is no matrix named {name!r} in {store.uri('')}; `kofn ls` lists them")
+    return manifest
+
+
+def manifests(store: Store) -> Iterator[Manifest]:
+    for name in filter(keys.is_name, store.children(keys.MATRICES)):
+        if manifest := records.find(store, keys.manifest(name), Manifest):
+            yield manifest

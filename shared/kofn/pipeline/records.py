@@ -1,0 +1,106 @@
+"""Typed records as safetensors files, with a format version and a checksum.
+
+A record is a ``msgspec.Struct``. Its arrays become the file's tensors, and its other fields JSON in
+the file's metadata. The safetensors package copies every tensor in both directions, so the layout
+is written here: loading a block gives views on the stored bytes.
+"""
+
+from math import prod
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+import xxhash
+
+from kofn._types import Array, Bytes
+from kofn.errors import DamagedRecord, NotFound
+from kofn.pipeline.store import Store
+
+VERSION = 1
+
+R = TypeVar("R", bound=msgspec.Struct)
+
+_DTYPES = {"F64": "<f8", "I64": "<i8", "I32": "<i4", "U16": "<u2", "U8": "|u1"}
+_DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+
+
+def pack(record: msgspec.Struct) -> list[Bytes]:
+    """The bytes of ``record``, in chunks that share memory with its arrays."""
+    tensors: dict[str, Array] = {}
+
+    def set_aside(array: Array) -> tuple[str, bool]:
+        name, is_complex = str(len(tensors)), array.dtype.kind == "c"
+        array = np.ascontiguousarray(array)
+        tensors[name] = array.view(float).reshape(*array.shape, 2) if is_complex else array
+        return name, is_complex
+
+    fields = msgspec.json.encode(record, enc_hook=set_aside).decode()
+    table: dict[str, Any] = {}
+    chunks: list[Bytes] = []
+    end = 0
+    for name, array in sorted(tensors.items(), key=lambda item: -item[1].itemsize):  # Keeps all aligned.
+        start, end = end, end + array.nbytes
+        dtype = _DTYPE_NAMES[array.dtype.str]
+        table[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": (start, end)}
+        chunks.append(array.reshape(-1).view(np.uint8).data)
+    metadata = {"kofn": str(VERSION), "kind": type(record).__name__, "fields": fields}
+    metadata["xxh3"] = _checksum(fields, table, chunks)
+    header = msgspec.json.encode({"__metadata__": metadata, **table})
+    header += b" " * (-len(header) % 8)
+    return [len(header).to_bytes(8, "little") + header, *chunks]
+
+
+def unpack(data: Bytes, kind: type[R], where: str) -> R:
+    """The record in ``data``, whose arrays are read-only views. ``where`` names it in errors."""
+    view = memoryview(data)
+    body = 8 + int.from_bytes(view[:8], "little")
+
+    def fetch(_: type, reference: tuple[str, bool]) -> Array:
+        name, is_complex = reference
+        entry = table[name]
+        offset = body + entry["data_offsets"][0]
+        array = np.frombuffer(view, _DTYPES[entry["dtype"]], prod(entry["shape"]), offset)
+        if is_complex:
+            return array.view(complex).reshape(entry["shape"][:-1])
+        return array.reshape(entry["shape"])
+
+    try:
+        table = msgspec.json.decode(view[8:body], type=dict[str, dict[str, Any]])
+        metadata = table.pop("__metadata__")
+        if (version := int(metadata["kofn"])) > VERSION:
+            raise DamagedRecord(
+                f"{where} has format version {version}, and this kofn reads up to {VERSION}; upgrade kofn"
+            )
+        if metadata["xxh3"] != _checksum(metadata["fields"], table, [view[body:]]):
+            raise DamagedRecord(f"{where} is damaged: it does not match its checksum")
+        if metadata["kind"] != kind.__name__:
+            raise DamagedRecord(f"{where} is damaged: it holds a {metadata['kind']}, not a {kind.__name__}")
+        return msgspec.json.decode(metadata["fields"], type=kind, dec_hook=fetch)
+    except (msgspec.MsgspecError, AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
+        raise DamagedRecord(f"{where} is damaged: it is not a whole kofn record") from error
+
+
+def _checksum(fields: str, table: dict[str, Any], chunks: list[Bytes]) -> str:
+    digest = xxhash.xxh3_64(fields.encode() + msgspec.json.encode(table, order="sorted"))
+    for chunk in chunks:
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def save(store: Store, key: str, record: msgspec.Struct) -> int:
+    """Store ``record``, and return its size in bytes."""
+    chunks = pack(record)
+    store.put(key, chunks)
+    return sum(map(len, chunks))
+
+
+def load(store: Store, key: str, kind: type[R]) -> R:
+    return unpack(store.get(key), kind, store.uri(key))
+
+
+def find(store: Store, key: str, kind: type[R]) -> R | None:
+    """The record at ``key``, or None where there is none."""
+    try:
+        return load(store, key, kind)
+    except NotFound:
+        return None

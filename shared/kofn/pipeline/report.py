@@ -1,0 +1,116 @@
+"""What happened in a run."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, get_args
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from kofn import errors
+from kofn.pipeline import keys, records
+from kofn.pipeline.store import Store
+
+WorkerState = Literal["used", "late", "dead", "wrong"]
+
+
+class WorkerReport(Struct, frozen=True):
+    """One worker's part in a run. Times are in seconds after dispatch, by the worker's clock."""
+
+    worker: int
+    state: WorkerState
+    cause: str | None = None
+    started: float | None = None
+    finished: float | None = None
+    cold: bool = False
+
+
+class Report(Struct, frozen=True):
+    """The record of a run, while it goes on or after it has ended."""
+
+    id: str
+    matrix: str
+    started: float
+    state: Literal["running", "done", "failed", "cancelled"] = "running"
+    execution: str | None = None
+    """The name of the Step Functions execution, if the run is one."""
+    product: str | None = None
+    scheme: str | None = None
+    threshold: int | None = None
+    pattern: list[list[int]] = []
+    """The blocks that each worker combines."""
+    workers: list[WorkerReport] = []
+    stages: dict[str, float] = {}
+    """The seconds that each stage took, in order."""
+    condition: float | None = None
+    error_estimate: float | None = None
+    notes: list[str] = []
+    warnings: list[str] = []
+    result: str | None = None
+    error: str | None = None
+    cause: str | None = None
+
+    def having(self, state: WorkerState) -> list[int]:
+        """The workers that ended in ``state``."""
+        return [entry.worker for entry in self.workers if entry.state == state]
+
+    def summary(self) -> dict[str, Any]:
+        """The run in brief, as JSON values: an execution's output, and what ``--json`` prints."""
+        fields = ("matrix", "state", "product", "result", "condition", "error_estimate", "error", "cause")
+        lost = {str(entry.worker): entry.cause for entry in self.workers if entry.cause}
+        return {
+            "run": self.id,
+            **{name: value for name in fields if (value := getattr(self, name)) is not None},
+            **{state: self.having(state) for state in get_args(WorkerState)},
+            "causes": lost,
+            "cold": [entry.worker for entry in self.workers if entry.cold],
+            "seconds": {stage: round(seconds, 4) for stage, seconds in self.stages.items()},
+            "notes": self.notes,
+            "warnings": self.warnings,
+        }
+
+    def ended_by(self, error: BaseException) -> "Report":
+        if isinstance(error, KeyboardInterrupt):
+            error = errors.Cancelled(f"run {self.id} was interrupted")
+        state = "cancelled" if isinstance(error, errors.Cancelled) else "failed"
+        return replace(self, state=state, error=type(error).__name__, cause=str(error))
+
+    def raise_for_failure(self) -> None:
+        if self.error is not None:
+            error = errors.named(self.error, self.cause or "")
+            error.run_id = self.id
+            raise error
+
+
+@contextmanager
+def timed(stages: dict[str, float], stage: str) -> Iterator[None]:
+    """Add the time of a ``with`` block to ``stages``."""
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        stages[stage] = stages.get(stage, 0.0) + time.perf_counter() - start
+
+
+def announce(store: Store, report: Report) -> None:
+    """Record that a run is under way."""
+    records.save(store, keys.run(report.id, "start"), report)
+
+
+def outcome(store: Store, job: str) -> Report | None:
+    return records.find(store, keys.run(job, "outcome"), Report)
+
+
+def conclude(store: Store, report: Report) -> Report:
+    """Record how a run ended. The first outcome stands, and is the one returned."""
+    key = keys.run(report.id, "outcome")
+    return report if store.create(key, records.pack(report)) else records.load(store, key, Report)
+
+
+def latest(store: Store, job: str) -> Report:
+    """The outcome of a run or, until it has one, its announcement."""
+    report = outcome(store, job) or records.find(store, keys.run(job, "start"), Report)
+    if report is None:
+        raise errors.NotFound(f"there is no run {job!r} in {store.uri('')}; `kofn status` lists them")
+    return report

@@ -1,0 +1,95 @@
+"""Turning coded stripes into a matrix that opens."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+from msgspec.structs import replace
+
+from kofn._types import CSR
+from kofn.errors import DamagedRecord, InputError
+from kofn.pipeline import keys, records
+from kofn.pipeline.code import arithmetic_of
+from kofn.pipeline.manifest import Checks, Encoding, Manifest, Stripe
+from kofn.pipeline.packed import Packed
+from kofn.pipeline.store import Store
+from kofn.pipeline.stripes import Shard
+
+
+def require_same_rows(first: Shard, shard: Shard) -> None:
+    if shard.shape[0] != first.shape[0]:
+        raise InputError(
+            f"column shards must have the same number of rows, but {first.source} has "
+            f"{first.shape[0]:,} and {shard.source} has {shard.shape[0]:,}"
+        )
+
+
+def describe(encoding: Encoding, shards: Sequence[tuple[Shard, Sequence[Stripe]]]) -> Manifest:
+    """The manifest of these shards, side by side."""
+    first = shards[0][0]
+    stripes: list[Stripe] = []
+    offset = 0
+    for shard, own in shards:
+        require_same_rows(first, shard)
+        for stripe in own:
+            side = "outputs" if stripe.product == "ATx" else "inputs"
+            start, stop = getattr(stripe, side)
+            stripes.append(replace(stripe, **{side: (start + offset, stop + offset)}))
+        offset += shard.shape[1]
+    return Manifest(
+        encoding=encoding,
+        shape=(first.shape[0], offset),
+        nnz=sum(shard.nnz for shard, _ in shards),
+        is_complex=any(shard.is_complex for shard, _ in shards),
+        symmetry=first.symmetry,
+        stripes=stripes,
+        created=time.time(),
+    )
+
+
+def seal(store: Store, manifest: Manifest) -> None:
+    """Publish ``manifest``, and remove the encoding that had its name. Safe to repeat."""
+    encoding = manifest.encoding
+    for product in {stripe.product for stripe in manifest.stripes}:
+        key = keys.secret(encoding.folder(product))
+        if not store.children(encoding.folder(product)):
+            records.save(store, key, _merged_checks(store, manifest, product))
+    store.delete(encoding.folder("unsealed"))
+    if (name := encoding.settings.name) is None:
+        return
+    previous = None
+    with suppress(DamagedRecord):
+        previous = records.find(store, keys.manifest(name), Manifest)
+    records.save(store, keys.manifest(name), manifest)
+    if previous and previous.encoding.id != encoding.id:
+        store.delete(previous.encoding.root)
+
+
+def discard(store: Store, encoding: Encoding) -> None:
+    """Remove an encoding's objects, unless it has been published under a name."""
+    name = encoding.settings.name
+    with suppress(DamagedRecord):
+        published = records.find(store, keys.manifest(name), Manifest) if name else None
+        if published and published.encoding.id == encoding.id:
+            return
+    store.delete(encoding.root)
+
+
+def _merged_checks(store: Store, manifest: Manifest, product: str) -> Checks:
+    """One check for all stripes, so that checking a product does not cost more as they multiply."""
+    encoding = manifest.encoding
+    arithmetic = arithmetic_of(encoding.code)
+    probes = []
+    total: CSR | None = None
+    for stripe in manifest.stripes_for(product):
+        checks = records.load(store, f"{encoding.folder('unsealed')}{stripe.label}", Checks)
+        own = sp.csr_array(checks.images.matrix())
+        shape = (own.shape[0], manifest.shape[0 if product == "ATx" else 1])
+        columns = own.indices.astype(np.int64) + stripe.inputs[0]
+        placed = sp.csr_array((own.data, columns, own.indptr), shape=shape)
+        total = placed if total is None else arithmetic.add_sparse(total, placed)
+        probes.append(checks.probe.copy())
+    assert total is not None
+    return Checks(np.concatenate(probes), Packed.of(total))

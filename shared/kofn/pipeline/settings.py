@@ -1,0 +1,123 @@
+"""What a user chooses about an encoding and about a run, checked once."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any, Self
+
+from msgspec import Struct
+
+from kofn.errors import InputError
+from kofn.pipeline import keys
+
+DEFAULT_WORKERS = 12
+DEFAULT_TIMEOUT = 900.0
+MOST_WORKERS = 500
+
+
+def whole(what: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def number(what: str, value: Any, most: float = math.inf) -> float:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and math.isfinite(value) and 0 <= float(value) <= most):
+        span = "at least 0" if most == math.inf else f"from 0 to {most:g}"
+        raise InputError(f"{what} must be a finite number, {span}, not {value!r}")
+    return float(value)
+
+
+def one_of(what: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+class Settings(Struct, frozen=True):
+    """How to encode a matrix. ``Cluster.encode`` describes the fields."""
+
+    workers: int
+    stragglers: int
+    name: str | None
+    product: str
+    scheme: str
+    layout: str
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        workers: int,
+        stragglers: int | None = None,
+        name: str | None = None,
+        product: str = "ATx",
+        scheme: str = "min-weight",
+        layout: str = "contiguous",
+        seed: int | None = None,
+    ) -> Self:
+        n = whole("workers", workers, 1)
+        if n > MOST_WORKERS:
+            raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
+        s = min(3, n // 2) if stragglers is None else whole("stragglers", stragglers, 0)
+        if 2 * s > n:
+            raise InputError(
+                f"{n} workers cannot tolerate {s} stragglers: "
+                f"use at most {n // 2} stragglers, or at least {2 * s} workers"
+            )
+        return cls(
+            workers=n,
+            stragglers=s,
+            name=None if name is None else keys.checked(name, "matrix"),
+            product=one_of("product", product, ("ATx", "Ax", "both")),
+            scheme=one_of("scheme", scheme, ("min-weight",)),
+            layout=one_of("layout", layout, ("contiguous",)),
+            seed=0 if seed is None else whole("seed", seed, 0),
+        )
+
+    @staticmethod
+    def single_product(product: str | None) -> str:
+        """The product of a job that encodes and multiplies in one go."""
+        return one_of("product", "ATx" if product is None else product, ("ATx", "Ax"))
+
+    def require_same(self, given: Mapping[str, Any], matrix: str) -> None:
+        """Refuse settings that a stored matrix cannot honour, rather than ignore them."""
+        for setting, value in given.items():
+            one_of("a setting", setting, self.__struct_fields__)
+            if value is not None and value != (held := getattr(self, setting)):
+                raise InputError(
+                    f"{matrix} was encoded with {setting} = {held!r}, not {value!r}; "
+                    "leave the setting out, or encode the matrix again"
+                )
+
+
+class Drill(Struct, frozen=True):
+    """Faults to cause on purpose: delays in seconds, deaths and wrong answers, by worker."""
+
+    slow: dict[int, float] = {}
+    fail: list[int] = []
+    corrupt: list[int] = []
+
+    @classmethod
+    def of(
+        cls,
+        workers: int,
+        slow: Mapping[int, float] | None = None,
+        fail: Iterable[int] | None = None,
+        corrupt: Iterable[int] | None = None,
+    ) -> Self:
+        def listed(what: str, given: Iterable[int] | None) -> list[int]:
+            if not isinstance(given, Iterable | None):
+                raise InputError(f"{what} must be a list of workers, such as [5], not {given!r}")
+            chosen = [whole(f"a worker in {what}", i, 0) for i in (() if given is None else given)]
+            if max(chosen, default=0) >= workers:
+                raise InputError(f"{what} names worker {max(chosen)}, but the workers are 0 to {workers - 1}")
+            return chosen
+
+        slow = {} if slow is None else slow
+        if not isinstance(slow, Mapping):
+            raise InputError(f"slow must map workers to seconds, such as {{3: 20}}, not {slow!r}")
+        delays = {i: number(f"the delay of worker {i}", slow[i], 86_400) for i in listed("slow", slow)}
+        return cls(delays, listed("fail", fail), listed("corrupt", corrupt))

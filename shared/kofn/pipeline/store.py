@@ -1,0 +1,28 @@
+"""The little that the pipeline needs from a directory or a bucket."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from kofn._types import Bytes
+
+
+class Store(Protocol):
+    """Immutable objects under slash-separated keys. A reader sees a whole object or none."""
+
+    def get(self, key: str) -> Bytes:
+        """The object's bytes. Raises ``NotFound``."""
+
+    def put(self, key: str, chunks: Iterable[Bytes]) -> None:
+        """Write an object from a stream of chunks, replacing any other."""
+
+    def create(self, key: str, chunks: Iterable[Bytes]) -> bool:
+        """Write a small object unless it exists. Of several racing writers, exactly one gets True."""
+
+    def children(self, folder: str) -> list[str]:
+        """The sorted names of the objects and folders directly inside ``folder``."""
+
+    def delete(self, key: str) -> None:
+        """Remove an object, or a folder (a key that ends in a slash) and all in it, if present."""
+
+    def uri(self, key: str) -> str:
+        """Where a person would find the object."""
