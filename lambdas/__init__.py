@@ -1,0 +1,1 @@
+"""Entry points on AWS. Each parses its event and calls kofn."""

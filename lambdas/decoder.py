@@ -1,0 +1,33 @@
+"""The function that hears of results, of crashed workers, and of the waiting state's token."""
+
+from functools import cache
+from typing import Any
+from urllib.parse import unquote_plus
+
+from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.referee import Referee
+from kofn.backends.aws.serving import crash_of
+from kofn.pipeline import keys
+from lambdas.environment import environment
+
+
+@cache
+def _referee() -> Referee:
+    return Referee(Clients(), environment().kofn_bucket)
+
+
+def handler(event: dict[str, Any], context: object) -> None:
+    referee = _referee()
+    match event:
+        case {"job": job, "token": token, "dispatch": dispatch}:
+            for lost in filter(None, dispatch):
+                referee.lose(job, lost["worker"], f"its order could not be sent: {lost['cause']}")
+            referee.register(job, token)
+        case {"requestPayload": {"job": job, "worker": worker}, "requestContext": {"condition": condition}}:
+            response = event.get("responsePayload") or {"errorMessage": condition}
+            referee.lose(job, worker, crash_of(response))
+            referee.settle(job)
+        case {"Records": notices}:
+            jobs = {unquote_plus(notice["s3"]["object"]["key"]).split("/")[1] for notice in notices}
+            for job in filter(keys.is_name, jobs):
+                referee.settle(job)

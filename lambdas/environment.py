@@ -1,0 +1,20 @@
+"""What the stack tells a process through its environment."""
+
+import logging
+import os
+from functools import cache
+
+import msgspec
+
+
+class Environment(msgspec.Struct, frozen=True, rename="upper"):
+    kofn_bucket: str
+    kofn_worker: int = -1
+    kofn_stack: str = ""
+    aws_lambda_function_memory_size: int = 1769
+
+
+@cache
+def environment() -> Environment:
+    logging.getLogger("kofn").setLevel(logging.INFO)
+    return msgspec.convert(dict(os.environ), Environment, strict=False)

@@ -1,0 +1,131 @@
+"""An S3 bucket as a store."""
+
+import io
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from boto3.s3.transfer import TransferConfig
+from botocore.exceptions import ClientError
+
+from kofn._types import Bytes
+from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.errors import InputError, NotFound, StoreError
+
+_PART = 1 << 25  # With S3's 10,000 parts, objects of up to 335 GB.
+_TRANSFER = TransferConfig(multipart_threshold=_PART, multipart_chunksize=_PART, max_concurrency=4)
+_TRANSFER.max_in_memory_upload_chunks = 4
+
+
+def split_uri(uri: str) -> tuple[str, str]:
+    """The bucket and the key of an s3:// URI."""
+    bucket, _, key = uri.removeprefix("s3://").partition("/")
+    if not (uri.startswith("s3://") and bucket and key):
+        raise InputError(f"{uri!r} is not an S3 URI: write it as s3://BUCKET/KEY")
+    return bucket, key
+
+
+class _Stream(io.RawIOBase):
+    """Chunks, as a file."""
+
+    def __init__(self, chunks: Iterator[Bytes]) -> None:
+        self._chunks = filter(len, chunks)
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._rest))
+        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        return size
+
+
+class Bucket:
+    """``Store`` describes each method.
+
+    S3 answers 403 for a missing key to a role that may not list the bucket. A ``blind`` store, as
+    the workers have, reads 403 that way.
+    """
+
+    def __init__(self, clients: Clients, name: str, *, blind: bool = False) -> None:
+        self.name = name
+        self._s3 = clients.s3
+        self._missing = {"NoSuchKey", "404"} | ({"AccessDenied", "403"} if blind else set())
+        self._absence = "does not exist, or may not be read" if blind else "does not exist"
+
+    def get(self, key: str) -> Bytes:
+        with self._reporting("read", key):
+            return self._s3.get_object(Bucket=self.name, Key=key)["Body"].read()
+
+    def download(self, key: str, path: Path) -> None:
+        with self._reporting("read", key):
+            self._s3.download_file(self.name, key, str(path))
+
+    def put(self, key: str, chunks: Iterable[Bytes]) -> None:
+        rest, head, size = iter(chunks), [], 0
+        while size <= _PART and (chunk := next(rest, None)) is not None:
+            head.append(chunk)
+            size += len(chunk)
+        with self._reporting("write", key):
+            if size <= _PART:
+                self._s3.put_object(Bucket=self.name, Key=key, Body=b"".join(head))
+            else:
+                stream = io.BufferedReader(_Stream(chain(head, rest)))
+                self._s3.upload_fileobj(stream, self.name, key, Config=_TRANSFER)
+
+    def create(self, key: str, chunks: Iterable[Bytes]) -> bool:
+        body = b"".join(chunks)
+        with self._reporting("write", key):
+            for pause in (0.05, 0.2, 0.5, 1.0, None):
+                try:
+                    self._s3.put_object(Bucket=self.name, Key=key, Body=body, IfNoneMatch="*")
+                    break
+                except ClientError as error:
+                    if code_of(error) == "PreconditionFailed":
+                        return False
+                    if code_of(error) != "ConditionalRequestConflict" or pause is None:
+                        raise
+                    time.sleep(pause)
+        return True
+
+    def children(self, folder: str) -> list[str]:
+        found: set[str] = set()
+        for page in self._pages(folder, Delimiter="/"):
+            found.update(entry["Key"] for entry in page.get("Contents", []))
+            found.update(entry["Prefix"] for entry in page.get("CommonPrefixes", []))
+        return sorted({key.removeprefix(folder).removesuffix("/") for key in found} - {""})
+
+    def delete(self, key: str) -> None:
+        with self._reporting("delete", key):
+            if not key.endswith("/"):
+                self._s3.delete_object(Bucket=self.name, Key=key)
+                return
+            for page in self._pages(key):  # A page holds 1,000 keys, as many as one request deletes.
+                if doomed := [{"Key": entry["Key"]} for entry in page.get("Contents", [])]:
+                    batch: Any = {"Objects": doomed, "Quiet": True}
+                    for error in self._s3.delete_objects(Bucket=self.name, Delete=batch).get("Errors", []):
+                        raise StoreError(f"cannot delete {self.uri(error['Key'])}: {error['Code']}")
+
+    def uri(self, key: str) -> str:
+        return f"s3://{self.name}/{key}"
+
+    def _pages(self, prefix: str, **options: Any) -> Iterator[Any]:
+        with self._reporting("list", prefix):
+            yield from self._s3.get_paginator("list_objects_v2").paginate(
+                Bucket=self.name, Prefix=prefix, **options
+            )
+
+    @contextmanager
+    def _reporting(self, verb: str, key: str) -> Iterator[None]:
+        with explained(f"{verb} {self.uri(key)}", StoreError):
+            try:
+                yield
+            except ClientError as error:
+                if verb == "read" and code_of(error) in self._missing:
+                    raise NotFound(f"{self.uri(key)} {self._absence}") from None
+                raise

@@ -1,0 +1,103 @@
+"""boto3 clients with kofn's limits, and their errors in plain words."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from threading import Lock
+from typing import TYPE_CHECKING, Any
+
+import boto3
+from botocore import exceptions as boto
+from botocore.config import Config
+
+from kofn.errors import AwsError, KofnError
+
+if TYPE_CHECKING:
+    from mypy_boto3_autoscaling import AutoScalingClient
+    from mypy_boto3_cloudformation import CloudFormationClient
+    from mypy_boto3_lambda import LambdaClient
+    from mypy_boto3_s3 import S3Client
+    from mypy_boto3_sqs import SQSClient
+    from mypy_boto3_stepfunctions import SFNClient
+    from mypy_boto3_sts import STSClient
+
+_CONFIG = Config(
+    connect_timeout=5,
+    read_timeout=60,
+    retries={"mode": "standard", "total_max_attempts": 5},
+    max_pool_connections=128,
+    tcp_keepalive=True,
+)
+# An invocation lasts as long as its function runs. A worker that fails is a straggler, not a retry.
+_INVOKING = Config(read_timeout=910, retries={"mode": "standard", "total_max_attempts": 1})
+_STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
+
+
+class Clients:
+    """Made on first use, from the usual profile, region and endpoint settings. Safe across threads."""
+
+    def __init__(self, profile: str | None = None, region: str | None = None) -> None:
+        with explained("start an AWS session"):
+            self.session = boto3.Session(profile_name=profile, region_name=region)
+        self._lock = Lock()
+
+    def _make(self, service: Any, config: Config = _CONFIG) -> Any:
+        with self._lock, explained(f"use {service}"):
+            return self.session.client(service, config=config)
+
+    @cached_property
+    def s3(self) -> "S3Client":
+        return self._make("s3")  # type: ignore[no-any-return]
+
+    @cached_property
+    def sqs(self) -> "SQSClient":
+        return self._make("sqs")  # type: ignore[no-any-return]
+
+    @cached_property
+    def functions(self) -> "LambdaClient":
+        return self._make("lambda", _CONFIG.merge(_INVOKING))  # type: ignore[no-any-return]
+
+    @cached_property
+    def states(self) -> "SFNClient":
+        return self._make("stepfunctions")  # type: ignore[no-any-return]
+
+    @cached_property
+    def autoscaling(self) -> "AutoScalingClient":
+        return self._make("autoscaling")  # type: ignore[no-any-return]
+
+    @cached_property
+    def stacks(self) -> "CloudFormationClient":
+        return self._make("cloudformation")  # type: ignore[no-any-return]
+
+    @cached_property
+    def sts(self) -> "STSClient":
+        return self._make("sts")  # type: ignore[no-any-return]
+
+
+def code_of(error: boto.ClientError) -> str:
+    return error.response.get("Error", {}).get("Code", "")
+
+
+@contextmanager
+def explained(action: str, passing: type[KofnError] = AwsError) -> Iterator[None]:
+    """Turn boto's errors into one line. Those that may pass by themselves are raised as ``passing``."""
+    try:
+        yield
+    except (boto.NoCredentialsError, boto.PartialCredentialsError):
+        raise AwsError("no AWS credentials were found: run `aws configure`, or set AWS_PROFILE") from None
+    except boto.NoRegionError:
+        raise AwsError("no AWS region is set: run `aws configure`, or set AWS_REGION") from None
+    except boto.ClientError as error:
+        code, message = code_of(error), error.response.get("Error", {}).get("Message", "")
+        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
+        fix = ""
+        if code in _STALE:
+            fix = "; renew your AWS credentials"
+        elif status == 403 or code.startswith("AccessDenied"):
+            fix = "; check the permissions of the caller"
+        kind = passing if status >= 500 or status in (409, 429) else AwsError
+        raise kind(f"cannot {action}: {code} ({message}){fix}") from error
+    except (boto.ConnectionError, boto.HTTPClientError, boto.IncompleteReadError) as error:
+        raise passing(f"cannot {action}: {error}; check the network and the endpoint") from error
+    except boto.BotoCoreError as error:
+        raise AwsError(f"cannot {action}: {' '.join(str(error).split())}") from error

@@ -1,0 +1,125 @@
+"""A deployed stack, seen from a caller's machine."""
+
+import io
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from msgspec.structs import asdict, replace
+
+from kofn._types import Array
+from kofn.backends import sources
+from kofn.backends.aws.bucket import Bucket, split_uri
+from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.deployment import find_stack
+from kofn.backends.aws.direct import Direct
+from kofn.backends.aws.executions import Executions
+from kofn.backends.aws.request import LONGEST_TIMEOUT, Request
+from kofn.backends.cluster import Cluster, Errand
+from kofn.backends.lanes import Inbox
+from kofn.backends.run import Run
+from kofn.errors import KofnError
+from kofn.pipeline import keys, records
+from kofn.pipeline.job import Job, require_fit
+from kofn.pipeline.manifest import Manifest
+from kofn.pipeline.messages import Task
+from kofn.pipeline.report import Report, conclude, timed
+from kofn.pipeline.settings import Settings, number
+
+
+def aws(stack: str = "Kofn", *, profile: str | None = None, region: str | None = None) -> Cluster:
+    """The cluster deployed as the CloudFormation stack ``stack``.
+
+    The profile, the region and the endpoint default to the usual AWS settings.
+    """
+    return AwsCluster(stack, Clients(profile, region))
+
+
+class AwsCluster(Cluster):
+    def __init__(self, stack: str, clients: Clients) -> None:
+        self._deployment, bucket, state_machine = find_stack(clients, stack)
+        self._clients = clients
+        self._bucket = Bucket(clients, bucket)
+        super().__init__(self._bucket, self._deployment.workers, ExitStack())
+        self._executions = Executions(clients, self._bucket, state_machine)
+        self._direct = Direct(clients, self._bucket, self._deployment)
+        self._cleanup.callback(self._direct.close)
+
+    def __repr__(self) -> str:
+        stack = self._deployment
+        return (
+            f"<kofn cluster on the stack {stack.name} in {self._clients.s3.meta.region_name}, "
+            f"with {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers>"
+        )
+
+    def _encode(self, source: Any, settings: Settings) -> Manifest:
+        self._deployment.require_workers(settings.workers)
+        with self._new_run(sources.label(source)) as report:
+            matrix = self._upload_matrix(report.id, source, settings, None)
+            self._execute(report.id, Request(matrix=matrix, encode_only=True, **asdict(settings)))
+        return records.load(self._store, keys.run(report.id, "manifest"), Manifest)
+
+    def _multiply(self, errand: Errand) -> Run:
+        matrix, vector, settings, product, drill, timeout = errand
+        self._deployment.require_workers(settings.workers)
+        number("timeout", timeout, LONGEST_TIMEOUT)
+        stored = isinstance(matrix, Manifest)
+        if stored and settings.name is None:  # An execution finds a matrix only by its name.
+            return self._run(matrix, product, sources.vectors(vector), drill, timeout)
+        with self._new_run(matrix.label if stored else sources.label(matrix)) as ours:
+            with timed(ours.stages, "upload"):
+                x = None if sources.is_remote(vector) else sources.vectors(vector)
+                if stored and x is not None:
+                    require_fit(matrix.shape, product, x.shape)
+                matrix = matrix.label if stored else self._upload_matrix(ours.id, matrix, settings, x)
+                if x is not None:
+                    np.save(buffer := io.BytesIO(), x)
+                    vector = self._upload(ours.id, "x.npy", buffer)
+            given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
+            report = self._execute(ours.id, Request(matrix=matrix, vector=vector, **given))
+        assert report.result is not None
+        with timed(report.stages, "download"):
+            self._progress.stage("downloading")
+            y = np.load(io.BytesIO(self._store.get(split_uri(report.result)[1])))
+        return self._deliver(Run(y, replace(report, matrix=ours.matrix, stages=ours.stages | report.stages)))
+
+    def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
+        return self._direct.dispatch(job, task)
+
+    @contextmanager
+    def _new_run(self, matrix: str) -> Iterator[Report]:
+        """A run that is cancelled by Ctrl-C, and whose uploads do not outlive a failure."""
+        job = keys.new_id()
+        report = Report(job, matrix, time.time(), execution=job)
+        try:
+            yield report
+        except BaseException as error:
+            with suppress(KofnError):
+                if isinstance(error, KeyboardInterrupt):
+                    conclude(self._store, report.ended_by(error))
+                self._store.delete(keys.uploads(job))
+            raise
+
+    def _execute(self, job: str, request: Request) -> Report:
+        self._executions.start(job, request)
+        return self._executions.follow(job, self._progress)
+
+    def _upload_matrix(self, job: str, source: Any, settings: Settings, x: Array | None) -> str:
+        """Read and check a matrix here, so that a bad one is refused before anything is stored."""
+        if sources.is_remote(source):
+            return str(source)
+        ((_, read),) = sources.matrix_shards(source)
+        self._progress.stage("reading")
+        A = read()
+        if x is not None:
+            require_fit(A.shape, settings.product, x.shape)
+        self._progress.stage("uploading")
+        sp.save_npz(buffer := io.BytesIO(), A, compressed=False)
+        return self._upload(job, "A.npz", buffer)
+
+    def _upload(self, job: str, name: str, buffer: io.BytesIO) -> str:
+        self._store.put(keys.uploads(job) + name, [buffer.getbuffer()])
+        return self._store.uri(keys.uploads(job) + name)

@@ -1,0 +1,68 @@
+"""What a deployed stack has, and how a caller finds it."""
+
+from typing import NamedTuple
+
+import msgspec
+from botocore.exceptions import ClientError
+
+from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.errors import InputError, NotFound
+
+
+class Deployment(msgspec.Struct, frozen=True):
+    """A stack's workers and limits. The stack outputs this as JSON, and gives it to the encoder."""
+
+    name: str
+    version: str
+    lambda_workers: int
+    ec2_workers: int
+    queue_prefix: str
+    encoder_mb: int
+    worker_mb: int
+    decoder_mb: int
+    encoder_seconds: int
+    worker_seconds: int
+    decoder_seconds: int
+    disk_mb: int
+
+    @property
+    def workers(self) -> int:
+        return self.lambda_workers + self.ec2_workers
+
+    def worker_name(self, worker: int) -> str:
+        """The name of a worker's function, or of its queue and its Auto Scaling group."""
+        return f"{self.name}-worker-{worker}"
+
+    def require_workers(self, workers: int) -> None:
+        if workers > self.workers:
+            raise InputError(
+                f"the job needs {workers} workers, but the stack {self.name} has {self.workers}: "
+                f"use fewer, or deploy with -c lambdaWorkers={workers - self.ec2_workers}"
+            )
+
+
+class Outputs(NamedTuple):
+    deployment: Deployment
+    bucket: str
+    state_machine: str
+
+
+def find_stack(clients: Clients, name: str) -> Outputs:
+    with explained(f"look up the stack {name}"):
+        try:
+            (stack,) = clients.stacks.describe_stacks(StackName=name)["Stacks"]
+        except ClientError as error:
+            if code_of(error) != "ValidationError":
+                raise
+            raise NotFound(
+                f"there is no stack named {name!r} in {clients.stacks.meta.region_name}: "
+                "check the region, or deploy it with `make deploy`"
+            ) from None
+    outputs = {output["OutputKey"]: output["OutputValue"] for output in stack.get("Outputs", [])}
+    try:
+        deployment = msgspec.json.decode(outputs["Deployment"], type=Deployment)
+        return Outputs(deployment, outputs["BucketName"], outputs["StateMachineArn"])
+    except (KeyError, msgspec.MsgspecError):
+        raise InputError(
+            f"the stack {name} ({stack['StackStatus']}) lacks kofn's outputs: deploy it with `make deploy`"
+        ) from None

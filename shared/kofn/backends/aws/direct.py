@@ -1,0 +1,92 @@
+"""Calling a stack's workers without the state machine, for products that cannot wait for it."""
+
+import base64
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event, Thread
+
+import msgspec
+from botocore.exceptions import ClientError
+from msgspec.structs import replace
+
+from kofn._types import Bytes
+from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.serving import crash_of
+from kofn.backends.lanes import Inbox, Lanes
+from kofn.errors import KofnError, RunError
+from kofn.pipeline import keys, records
+from kofn.pipeline.job import Job
+from kofn.pipeline.messages import Order, Task
+
+_log = logging.getLogger(__name__)
+
+INLINE_TASK = 1_000_000
+"""The largest task sent in each invocation. A larger one is uploaded once instead."""
+
+_THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
+
+
+class Direct:
+    """One lane to each of a stack's workers."""
+
+    def __init__(self, clients: Clients, store: Bucket, deployment: Deployment) -> None:
+        self._clients = clients
+        self._store = store
+        self._deployment = deployment
+        self._lanes = Lanes(self._invoke)
+        self._closings: list[Thread] = []
+
+    @contextmanager
+    def dispatch(self, job: Job, task: Task) -> Iterator[Inbox]:
+        workers = job.manifest.encoding.code.workers
+        self._deployment.require_workers(workers)
+        chunks = records.pack(task)
+        inline = b"".join(chunks) if sum(map(len, chunks)) <= INLINE_TASK else None
+        if inline is None:
+            self._store.put(keys.task(job.id), chunks)
+        orders = [replace(job.order(i), reply="inline", task=inline) for i in range(workers)]
+        try:
+            with self._lanes.dispatch(orders) as inbox:
+                yield inbox
+        finally:
+            closing = Thread(target=self._call_off, args=(job,))
+            closing.start()
+            self._closings = [*filter(Thread.is_alive, self._closings), closing]
+
+    def close(self) -> None:
+        self._lanes.close()
+        for closing in self._closings:
+            closing.join(30)
+
+    def _call_off(self, job: Job) -> None:
+        try:
+            self._store.put(keys.closed(job.id), [])
+            if job.spill:
+                self._store.delete(keys.parts(job.id))
+        except KofnError as error:
+            _log.warning("the stragglers of %s will run to their end: %s", job.id, error)
+
+    def _invoke(self, order: Order, ended: Event) -> Bytes | None:
+        name = self._deployment.worker_name(order.worker)
+        with explained(f"invoke {name}"):
+            for pause in (*_THROTTLE_PAUSES, None):
+                try:
+                    payload = msgspec.json.encode(order)
+                    response = self._clients.functions.invoke(FunctionName=name, Payload=payload)
+                    break
+                except ClientError as error:
+                    # A new account runs 10 functions at once; a place is free when a worker ends.
+                    if code_of(error) != "TooManyRequestsException" or pause is None:
+                        raise
+                    if ended.wait(pause):
+                        return None
+            answer = json.loads(response["Payload"].read())
+        if response.get("FunctionError"):
+            raise RunError(crash_of(answer))
+        if "stored" in answer:
+            return self._store.get(keys.owned(keys.replies(order.job), order.worker))
+        return base64.b64decode(answer["result"]) if "result" in answer else None

@@ -1,0 +1,68 @@
+"""The JSON that starts an execution."""
+
+import hashlib
+from typing import Any, Self
+
+import msgspec
+
+from kofn.backends.aws.bucket import split_uri
+from kofn.errors import InputError
+from kofn.pipeline import keys
+from kofn.pipeline.settings import DEFAULT_TIMEOUT, Settings, number
+
+LONGEST_TIMEOUT = 7200
+"""Waiting adds events to the execution's history, which holds 25,000."""
+
+_EXAMPLE = '{"matrix": "s3://BUCKET/inputs/A.mtx", "vector": "s3://BUCKET/inputs/x.txt"} or {"demo": true}'
+
+
+class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """An execution's input. A setting that is left out has its default, or the stored matrix's."""
+
+    matrix: str | None = None
+    vector: str | None = None
+    demo: bool = False
+    encode_only: bool = False
+    workers: int | None = None
+    stragglers: int | None = None
+    name: str | None = None
+    product: str | None = None
+    scheme: str | None = None
+    layout: str | None = None
+    seed: int | None = None
+    slow: dict[int, float] | None = None
+    fail: list[int] | None = None
+    corrupt: list[int] | None = None
+    timeout: float = DEFAULT_TIMEOUT
+
+    @classmethod
+    def parse(cls, given: Any) -> Self:
+        try:
+            request = msgspec.convert(given, cls, str_keys=True)
+        except msgspec.ValidationError as error:
+            fields = ", ".join(cls.__struct_fields__)
+            raise InputError(f"{error}. The input's fields are {fields}. For example: {_EXAMPLE}") from None
+        number("timeout", request.timeout, LONGEST_TIMEOUT)
+        if request.demo:
+            if request.matrix or request.vector or request.encode_only:
+                raise InputError('"demo" brings its own matrix and vector: leave out one or the other')
+            return request
+        if request.matrix is None or (request.vector is None and not request.encode_only):
+            missing = "matrix" if request.matrix is None else "vector"
+            raise InputError(f'the input has no "{missing}". For example: {_EXAMPLE}')
+        if request.encode_only and (request.vector or request.matrix.startswith("@")):
+            raise InputError('"encode_only" takes a matrix in S3, and no vector')
+        if not request.matrix.startswith("@"):
+            split_uri(request.matrix)
+        return request
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The encoding settings that were given, other than the product."""
+        given = {name: getattr(self, name) for name in Settings.__struct_fields__ if name != "product"}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def job_of(execution: str) -> str:
+    """The run id of an execution: its name, unless that would not do in a key."""
+    return execution if keys.is_name(execution) else hashlib.sha256(execution.encode()).hexdigest()[:24]

@@ -1,0 +1,63 @@
+"""A worker whose store is a bucket: it learns there that a job has ended, and replies there."""
+
+import base64
+import logging
+import time
+
+from kofn.backends.aws.bucket import Bucket
+from kofn.errors import NotFound, StoreError
+from kofn.pipeline import keys, records
+from kofn.pipeline.messages import Order, Result
+from kofn.pipeline.work import Closed, Worker
+
+_log = logging.getLogger(__name__)
+
+INLINE_RESULT = 4_000_000
+"""The largest result in a response: Lambda allows 6 MB, and base64 adds a third."""
+
+_POLL = 0.25
+
+
+def watch(store: Bucket, order: Order) -> Closed:
+    """Looks for the job's closing marker at most every quarter of a second."""
+    # A caller that waits on the line sent this order just now, so there is no need to look at once.
+    next_look = time.monotonic() + (_POLL if order.reply == "inline" else 0)
+
+    def closed(seconds: float) -> bool:
+        nonlocal next_look
+        end = time.monotonic() + seconds
+        while time.time() < order.deadline:
+            if time.monotonic() >= next_look:
+                try:
+                    store.get(keys.closed(order.job))
+                    return True
+                except (NotFound, StoreError):
+                    next_look = time.monotonic() + _POLL
+            if (now := time.monotonic()) >= end:
+                return False
+            time.sleep(max(0, min(end, next_look) - now))
+        return True
+
+    return closed
+
+
+def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
+    """Deliver ``result`` the way that ``order`` asks, and give the function's response."""
+    chunks = records.pack(result)
+    if order.reply == "inline" and sum(map(len, chunks)) <= INLINE_RESULT:
+        return {"result": base64.b64encode(b"".join(chunks)).decode()}
+    folder = keys.results(order.job) if order.reply == "results" else keys.replies(order.job)
+    store.put(keys.owned(folder, order.worker), chunks)
+    return {"stored": folder}
+
+
+def serve(worker: Worker, store: Bucket, order: Order) -> dict[str, str]:
+    """Carry out one order."""
+    result = worker.run(order, watch(store, order))
+    _log.info("answering" if result else "dropped: the job has ended", extra={"job": order.job})
+    return reply(store, order, result) if result else {}
+
+
+def crash_of(response: dict[str, str]) -> str:
+    """Lambda's account of a failed invocation, as a cause."""
+    return f"its function failed with {response.get('errorType', 'an error')}: {response.get('errorMessage')}"

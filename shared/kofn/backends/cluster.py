@@ -1,0 +1,215 @@
+"""What the local cluster and a deployed stack have in common."""
+
+import logging
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, ExitStack, suppress
+from typing import Any, NamedTuple, Self
+from weakref import finalize
+
+from msgspec.structs import replace
+
+from kofn.backends import sources
+from kofn.backends.gather import assemble, gather
+from kofn.backends.lanes import Inbox
+from kofn.backends.matrix import CodedMatrix
+from kofn.backends.progress import Progress
+from kofn.backends.run import Run
+from kofn.errors import InputError, KofnError, KofnWarning
+from kofn.formats.arrays import as_vectors
+from kofn.pipeline import keys
+from kofn.pipeline.decode import Decoder
+from kofn.pipeline.job import Job, Secrets, prepare
+from kofn.pipeline.manifest import Manifest, open_manifest
+from kofn.pipeline.messages import Task
+from kofn.pipeline.report import Report, announce, conclude, outcome, timed
+from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number
+from kofn.pipeline.store import Store
+
+_log = logging.getLogger(__name__)
+
+
+class Errand(NamedTuple):
+    """A whole job, from the inputs to the product. ``matrix`` is a manifest if it is already encoded."""
+
+    matrix: Any
+    vector: Any
+    settings: Settings
+    product: str
+    drill: Drill
+    timeout: float
+
+
+class Cluster(ABC):
+    """Workers and a store. ``kofn.local`` and ``kofn.aws`` give one; use it in a ``with`` block."""
+
+    def __init__(self, store: Store, default_workers: int, cleanup: ExitStack) -> None:
+        self._store = store
+        self._default_workers = default_workers
+        self._secrets = Secrets(store)
+        self._progress = Progress()
+        self._cleanup = cleanup
+        self._finalizer = finalize(self, cleanup.close)
+
+    def encode(
+        self,
+        A: Any,
+        workers: int | None = None,
+        stragglers: int | None = None,
+        *,
+        name: str | None = None,
+        product: str = "ATx",
+        scheme: str = "min-weight",
+        layout: str = "contiguous",
+        seed: int | None = None,
+    ) -> CodedMatrix:
+        """Code a matrix and store a block for each worker.
+
+        Args:
+            A: A scipy sparse or dense array, or a file. On a stack, also an S3 URI.
+            workers: n. By default 12, or all that the stack has.
+            stragglers: How many workers may be lost. By default 3.
+            name: Keeps the matrix for ``open``, replacing any other of that name. A matrix without
+                a name is removed when the cluster closes.
+            product: What to encode for: "ATx", "Ax" or "both".
+            scheme: The family of the code.
+            layout: How columns are dealt into blocks.
+            seed: Picks the code's coefficients.
+        """
+        settings = self._settings(
+            workers,
+            stragglers=stragglers,
+            name=name,
+            product=product,
+            scheme=scheme,
+            layout=layout,
+            seed=seed,
+        )
+        manifest = self._encode(A, settings)
+        if name is None:
+            self._cleanup.callback(_remove_quietly, self._store, manifest.encoding.root)
+        _log.info("encoded %s as %s", manifest.label, manifest.encoding.id)
+        return CodedMatrix(self, manifest)
+
+    def open(self, name: str) -> CodedMatrix:
+        """The matrix that was encoded as ``name``."""
+        self._require_open()
+        return CodedMatrix(self, open_manifest(self._store, name))
+
+    def multiply(
+        self,
+        matrix: Any,
+        vector: Any,
+        *,
+        product: str | None = None,
+        slow: Mapping[int, float] | None = None,
+        fail: Iterable[int] | None = None,
+        corrupt: Iterable[int] | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+        **settings: Any,
+    ) -> Run:
+        """Encode ``matrix``, multiply it once and remove its blocks. On a stack this is one execution.
+
+        ``matrix`` is anything that ``encode`` takes, with the same ``settings``, or "@NAME".
+        ``vector`` is an array or a file. The other arguments are those of ``CodedMatrix.multiply``.
+        """
+        if (name := sources.stored_name(matrix)) is not None:
+            matrix = self.open(name)
+        if isinstance(matrix, CodedMatrix):
+            matrix = matrix._manifest
+            chosen = matrix.encoding.settings
+            chosen.require_same(settings, matrix.label)
+            product = matrix.choose(product)
+        else:
+            product = Settings.single_product(product)
+            chosen = self._settings(settings.pop("workers", None), product=product, **settings)
+        drill = Drill.of(chosen.workers, slow, fail, corrupt)
+        return self._multiply(Errand(matrix, vector, chosen, product, drill, number("timeout", timeout)))
+
+    def close(self) -> None:
+        """Stop the workers that this object started, and remove the matrices that have no name."""
+        self._finalizer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @abstractmethod
+    def _encode(self, source: Any, settings: Settings) -> Manifest: ...
+
+    @abstractmethod
+    def _multiply(self, errand: Errand) -> Run: ...
+
+    @abstractmethod
+    def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
+        """Set the workers going, and call them off when the ``with`` block ends."""
+
+    def _require_open(self) -> None:
+        if not self._finalizer.alive:
+            raise InputError("the cluster is closed: use it, and its matrices, inside its `with` block")
+
+    def _settings(self, workers: int | None, **others: Any) -> Settings:
+        self._require_open()
+        return Settings.of(workers=self._default_workers if workers is None else workers, **others)
+
+    def _run(
+        self,
+        manifest: Manifest,
+        product: str,
+        x: Any,
+        drill: Drill,
+        timeout: float,
+        *,
+        recorded: bool = True,
+        begun: Report | None = None,
+    ) -> Run:
+        """One product, decoded here. A solver's products are not ``recorded``: they are too many."""
+        self._require_open()
+        report = begun or Report(keys.new_id(), manifest.label, time.time())
+        with timed(report.stages, "prepare"):
+            x, timeout = as_vectors(x), number("timeout", timeout)
+            job, task = prepare(self._secrets, report.id, manifest, product, x, drill, timeout)
+            decoder = Decoder(self._secrets, job)
+
+        def check_cancelled() -> None:
+            if recorded and (ended := outcome(self._store, job.id)):
+                ended.raise_for_failure()
+
+        if recorded:
+            announce(self._store, decoder.describe(report))
+        try:
+            with self._dispatch(job, task) as inbox:
+                with timed(report.stages, "work"):
+                    code = manifest.encoding.code
+                    self._progress.dispatched(report, code.workers, code.threshold)
+                    gather(decoder, inbox, self._progress, check_cancelled)
+                with timed(report.stages, "decode"):
+                    y = assemble(decoder)
+        except BaseException as error:
+            if recorded:
+                with suppress(KofnError):
+                    conclude(self._store, decoder.describe(report).ended_by(error))
+                if isinstance(error, KofnError):
+                    error.run_id = job.id
+            raise
+        report = replace(decoder.describe(report), state="done")
+        if recorded:
+            conclude(self._store, report).raise_for_failure()
+        return self._deliver(Run(y, report))
+
+    def _deliver(self, run: Run) -> Run:
+        _log.debug("%r", run)
+        for warning in run.report.warnings:
+            warnings.warn(warning, KofnWarning, stacklevel=4)
+        return run
+
+
+def _remove_quietly(store: Store, folder: str) -> None:
+    try:
+        store.delete(folder)
+    except KofnError as error:
+        _log.warning("could not remove %s: %s", store.uri(folder), error)

@@ -1,0 +1,1 @@
+"""A directory as the store, and one process for each worker."""

@@ -1,0 +1,137 @@
+"""The cluster on this machine."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from kofn.backends import sources
+from kofn.backends.cluster import Cluster, Errand
+from kofn.backends.lanes import Inbox, Lanes
+from kofn.backends.local.processes import Processes
+from kofn.backends.run import Run
+from kofn.errors import InputError, KofnError
+from kofn.pipeline import keys, records
+from kofn.pipeline.code import design
+from kofn.pipeline.directory import DirectoryStore
+from kofn.pipeline.encode import encode_stripe
+from kofn.pipeline.job import Job, require_fit
+from kofn.pipeline.manifest import Encoding, Manifest, Stripe
+from kofn.pipeline.messages import Task
+from kofn.pipeline.report import Report, timed
+from kofn.pipeline.seal import describe, discard, require_same_rows, seal
+from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
+from kofn.pipeline.stripes import STRIPE_NNZ, Shard, cut
+
+
+def local(store: str | PathLike[str] | None = None) -> Cluster:
+    """A cluster of processes on this machine, which keeps its matrices in the directory ``store``.
+
+    Without ``store`` it uses a temporary directory, and removes that when it closes.
+
+    >>> import numpy as np, kofn
+    >>> with kofn.local() as cluster:
+    ...     M = cluster.encode(np.diag([1.0, 2.0, 3.0]))
+    ...     (M.T @ np.ones(3)).round(9)
+    array([1., 2., 3.])
+    """
+    return LocalCluster(store)
+
+
+class LocalCluster(Cluster):
+    def __init__(self, store: str | PathLike[str] | None) -> None:
+        cleanup = ExitStack()
+        if store is None:
+            store = tempfile.mkdtemp(prefix="kofn-")
+            cleanup.callback(shutil.rmtree, store, ignore_errors=True)
+        root = Path(store).expanduser().absolute()
+        if root.exists() and not root.is_dir():
+            raise InputError(f"the store {root} is a file; give a directory")
+        super().__init__(DirectoryStore(root), DEFAULT_WORKERS, cleanup)
+        self._processes = Processes(root)
+        self._lanes = Lanes(self._processes.call)
+        cleanup.callback(self._processes.close)
+        cleanup.callback(self._lanes.close)
+
+    def __repr__(self) -> str:
+        return f"<kofn cluster on this machine, with its store in {self._store.uri('')}>"
+
+    def _encode(self, source: Any, settings: Settings) -> Manifest:
+        return self._encode_timed(source, settings, {}, lambda shape, whole: None)
+
+    def _encode_timed(
+        self,
+        source: Any,
+        settings: Settings,
+        stages: dict[str, float],
+        vet: Callable[[tuple[int, int], bool], None],
+    ) -> Manifest:
+        """Encode shard by shard. ``vet`` may refuse a shard's shape before any of it is stored."""
+        readers = sources.matrix_shards(source)
+        encoding = None
+        shards: list[tuple[Shard, list[Stripe]]] = []
+        try:
+            for number, (name, read) in enumerate(readers):
+                with timed(stages, "read"):
+                    self._progress.stage("reading", number, len(readers))
+                    A = read()
+                    vet(A.shape, len(readers) == 1)
+                if encoding is None:
+                    with timed(stages, "design"):
+                        self._progress.stage("designing the code")
+                        encoding = Encoding.new(settings, design(settings))
+                with timed(stages, "encode"):
+                    shard = Shard.of(A, name, encoding, whole=len(readers) == 1)
+                    shards.append((shard, []))
+                    require_same_rows(shards[0][0], shard)
+                    cuts = list(cut(A, shard, encoding, STRIPE_NNZ))
+                    del A
+                    for done in range(count := len(cuts)):
+                        self._progress.stage("encoding", number * count + done, len(readers) * count)
+                        shards[-1][1].append(encode_stripe(self._store, encoding, number, cuts.pop(0)))
+            assert encoding is not None
+            with timed(stages, "encode"):
+                manifest = describe(encoding, shards)
+                seal(self._store, manifest)
+        except BaseException:
+            if encoding is not None:
+                with suppress(KofnError):
+                    discard(self._store, encoding)
+            raise
+        return manifest
+
+    def _multiply(self, errand: Errand) -> Run:
+        matrix, vector, settings, product, drill, timeout = errand
+        stored = isinstance(matrix, Manifest)
+        report = Report(keys.new_id(), matrix.label if stored else sources.label(matrix), time.time())
+        self._processes.warm_up()
+        with timed(report.stages, "read"):
+            x = sources.vectors(vector)
+
+        def vet(shape: tuple[int, int], whole: bool) -> None:
+            if whole or product == "ATx":
+                require_fit(shape, product, x.shape)
+
+        manifest = matrix if stored else self._encode_timed(matrix, settings, report.stages, vet)
+        try:
+            return self._run(manifest, product, x, drill, timeout, begun=report)
+        finally:
+            if not stored:
+                discard(self._store, manifest.encoding)
+
+    @contextmanager
+    def _dispatch(self, job: Job, task: Task) -> Iterator[Inbox]:
+        self._processes.workers = workers = job.manifest.encoding.code.workers
+        try:
+            records.save(self._store, keys.task(job.id), task)
+            with self._lanes.dispatch(map(job.order, range(workers))) as inbox:
+                yield inbox
+        finally:
+            self._store.delete(keys.shared(job.id))
+            if job.spill:
+                with suppress(KofnError):  # A late worker may still be writing; it then cleans up.
+                    self._store.delete(keys.parts(job.id))

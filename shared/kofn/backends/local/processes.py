@@ -1,0 +1,101 @@
+"""The caller's end of the local worker processes."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from threading import Event, Lock
+
+import msgspec
+
+from kofn.errors import RunError
+from kofn.pipeline.messages import Order
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def physical_memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _socket_pair() -> tuple[socket.socket, socket.socket]:
+    pair = socket.socketpair()
+    for end in pair:
+        end.setblocking(True)  # Whatever the caller gave to socket.setdefaulttimeout.
+    return pair
+
+
+class Processes:
+    """One process for each worker, started when it is first needed and again after it dies."""
+
+    def __init__(self, root: Path) -> None:
+        self.workers = 1
+        """How many workers share the machine's memory."""
+        self._root = root
+        self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._connections: dict[int, Connection] = {}
+        self._closed = False
+        self._lock = Lock()
+
+    def warm_up(self) -> None:
+        """Let the nursery import its libraries while the caller does something else."""
+        with self._lock:
+            self._control()
+
+    def call(self, order: Order, ended: Event) -> bytes | None:
+        """Carry ``order`` to its worker. Only that worker's lane calls this."""
+        connection = self._connections.get(order.worker)
+        if connection is None or connection.poll():  # An idle worker is readable only once it is dead.
+            connection = self._connections[order.worker] = self._spawn(order.worker)
+        try:
+            connection.send_bytes(msgspec.json.encode(order))
+            return connection.recv_bytes() or None
+        except (EOFError, OSError):
+            self._connections.pop(order.worker, None)
+            raise RunError("its process died") from None
+
+    def close(self) -> None:
+        """End every process. The nursery does the same by itself if this process is killed."""
+        with self._lock:
+            self._closed = True
+            if self._nursery is None:
+                return
+            process, control = self._nursery
+            with control, suppress(OSError):
+                control.shutdown(socket.SHUT_RDWR)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
+            if process.returncode != 0:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.wait(10)
+            self._connections.clear()
+
+    def _spawn(self, worker: int) -> Connection:
+        ours, theirs = _socket_pair()
+        request = worker.to_bytes(8) + (physical_memory() // (2 * self.workers)).to_bytes(8)
+        with ours, theirs, self._lock:
+            socket.send_fds(self._control(), [request], [theirs.fileno()])
+            return Connection(ours.detach())
+
+    def _control(self) -> socket.socket:
+        if self._closed:
+            raise RunError("the cluster was closed")
+        if self._nursery is None or self._nursery[0].poll() is not None:
+            ours, theirs = _socket_pair()
+            with theirs:
+                module = "kofn.backends.local.nursery"
+                process = subprocess.Popen(
+                    [sys.executable, "-P", "-m", module, str(theirs.fileno()), self._root],
+                    env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    start_new_session=True,  # Ctrl-C reaches the caller alone, which then closes.
+                )
+            self._nursery = process, ours
+        return self._nursery[1]

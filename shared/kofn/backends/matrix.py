@@ -1,0 +1,146 @@
+"""An encoded matrix, as a scipy ``LinearOperator``."""
+
+from collections.abc import Iterable, Mapping
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSR, Array
+from kofn.backends.run import Run
+from kofn.errors import InputError
+from kofn.formats.arrays import as_vectors
+from kofn.pipeline import keys, records
+from kofn.pipeline.code import Code
+from kofn.pipeline.job import require_fit
+from kofn.pipeline.manifest import Manifest, Stripe
+from kofn.pipeline.messages import Block
+from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, whole
+
+if TYPE_CHECKING:
+    from kofn.backends.cluster import Cluster
+
+    LinearOperator = Any
+else:
+    from scipy.sparse.linalg import LinearOperator
+
+
+class _Operator(LinearOperator):  # type: ignore[misc]
+    """A, or its transpose. Unlike scipy's own operators, it says what is wrong with a shape."""
+
+    def __init__(self, cluster: "Cluster", manifest: Manifest, transposed: bool) -> None:
+        shape = manifest.shape[::-1] if transposed else manifest.shape
+        super().__init__(np.dtype(complex if manifest.is_complex else float), shape)
+        self._cluster = cluster
+        self._manifest = manifest
+        self._transposed = transposed
+
+    def dot(self, x: Any) -> Any:
+        if not hasattr(x, "matvec") and not np.isscalar(x):
+            x = as_vectors(x)
+            require_fit(self._manifest.shape, "ATx" if self._transposed else "Ax", x.shape)
+        return super().dot(x)
+
+    def _matmat(self, x: Any) -> Array:
+        product = self._manifest.choose("ATx" if self._transposed else "Ax")
+        return self._cluster._run(self._manifest, product, x, Drill(), DEFAULT_TIMEOUT, recorded=False).y
+
+    def _rmatmat(self, x: Any) -> Array:
+        return self._transpose()._matmat(as_vectors(x).conj()).conj()
+
+    _matvec = _matmat
+    _rmatvec = _rmatmat
+
+    def _transpose(self) -> "_Operator":
+        return _Operator(self._cluster, self._manifest, not self._transposed)
+
+    def __repr__(self) -> str:
+        return f"<{'the transpose of ' * self._transposed}{self._manifest.label}, coded by kofn>"
+
+
+class CodedMatrix(_Operator):
+    """A matrix whose coded blocks lie with the workers. ``Cluster.encode`` and ``Cluster.open`` give one.
+
+    ``M.T @ x`` and ``M @ x`` are products on the cluster, so scipy's solvers work on ``M`` unchanged.
+    """
+
+    def __init__(self, cluster: "Cluster", manifest: Manifest) -> None:
+        super().__init__(cluster, manifest, transposed=False)
+
+    @property
+    def name(self) -> str | None:
+        return self._manifest.encoding.settings.name
+
+    @property
+    def code(self) -> Code:
+        return self._manifest.encoding.code
+
+    @property
+    def product(self) -> str:
+        """What the matrix was encoded for: "ATx", "Ax" or "both"."""
+        return self._manifest.encoding.settings.product
+
+    @property
+    def nnz(self) -> int:
+        """The nonzeros of the matrix itself."""
+        return self._manifest.nnz
+
+    @property
+    def block_nnz(self) -> list[int]:
+        """For each worker, the nonzeros of ``block(worker)``."""
+        return [sum(counts) for counts in zip(*(s.block_nnz for s in self._stripes(None)), strict=True)]
+
+    @property
+    def stored_bytes(self) -> int:
+        """The size of all workers' blocks together."""
+        return sum(sum(stripe.block_bytes) for stripe in self._manifest.stripes)
+
+    def block(self, worker: int, *, product: str | None = None) -> CSR:
+        """What ``worker`` holds: an r/k × t sparse array, whose product with x is the worker's result."""
+        if whole("worker", worker, 0) >= self.code.workers:
+            raise InputError(f"there is no worker {worker}: they are 0 to {self.code.workers - 1}")
+
+        def load(stripe: Stripe) -> CSR:
+            key = keys.owned(self._manifest.encoding.folder(stripe.label), worker)
+            return sp.csr_array(records.load(self._cluster._store, key, Block).matrix.matrix(), copy=True)
+
+        shards = groupby(self._stripes(product), key=lambda stripe: stripe.inputs)
+        stacks = [sp.vstack([load(stripe) for stripe in stripes], format="csr") for _, stripes in shards]
+        block: CSR = stacks[0] if len(stacks) == 1 else sp.block_diag(stacks, format="csr")
+        block.sort_indices()
+        return block
+
+    def multiply(
+        self,
+        x: Any,
+        *,
+        product: str | None = None,
+        slow: Mapping[int, float] | None = None,
+        fail: Iterable[int] | None = None,
+        corrupt: Iterable[int] | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> Run:
+        """Compute a product, and record the run.
+
+        Args:
+            x: A vector, or a batch with one vector in each column.
+            product: "ATx" or "Ax". By default Aᵀx, unless the matrix was encoded for Ax alone.
+            slow: Workers to delay, with the seconds.
+            fail: Workers to kill.
+            corrupt: Workers that are to give a wrong result.
+            timeout: Seconds to wait for enough results.
+        """
+        drill = Drill.of(self.code.workers, slow, fail, corrupt)
+        return self._cluster._run(self._manifest, self._manifest.choose(product), x, drill, timeout)
+
+    def _stripes(self, product: str | None) -> list[Stripe]:
+        return self._manifest.stripes_for(self._manifest.choose(product))
+
+    def __repr__(self) -> str:
+        code, (rows, columns) = self.code, self.shape
+        return (
+            f"<CodedMatrix {f'@{self.name}: ' if self.name else ''}{rows:,} × {columns:,} {self.dtype}, "
+            f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, any {code.threshold} of "
+            f"{code.workers} workers; heaviest block {max(self.block_nnz):,} nonzeros>"
+        )

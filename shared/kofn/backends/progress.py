@@ -1,0 +1,16 @@
+"""Watching a cluster work."""
+
+from kofn.pipeline.report import Report
+
+
+class Progress:
+    """Is told how the work goes, and does nothing about it. The command line draws it."""
+
+    def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
+        """A stage such as "reading" has begun, or has finished ``done`` of its ``total`` steps."""
+
+    def dispatched(self, report: Report, workers: int, threshold: int) -> None:
+        """The workers have their orders."""
+
+    def answered(self, worker: int, state: str) -> None:
+        """A worker's result is "used", "dead" or "wrong", or has "landed" and awaits the decoder."""

@@ -1,0 +1,58 @@
+"""A product, with the story of its making."""
+
+from dataclasses import dataclass
+
+from kofn._types import Array
+from kofn.pipeline.report import Report
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A checked product ``y``. ``report`` has the details: causes, timings and notes."""
+
+    y: Array
+    report: Report
+
+    @property
+    def id(self) -> str:
+        return self.report.id
+
+    @property
+    def used(self) -> list[int]:
+        """The workers whose results were decoded."""
+        return self.report.having("used")
+
+    @property
+    def late(self) -> list[int]:
+        """The workers that had not answered when the product was decoded."""
+        return self.report.having("late")
+
+    @property
+    def dead(self) -> list[int]:
+        """The workers that crashed, could not be reached or could not do the work."""
+        return self.report.having("dead")
+
+    @property
+    def wrong(self) -> list[int]:
+        """The workers whose results failed the check."""
+        return self.report.having("wrong")
+
+    @property
+    def condition(self) -> float:
+        """The condition number of the system that was solved."""
+        assert self.report.condition is not None
+        return self.report.condition
+
+    @property
+    def error_estimate(self) -> float:
+        """An estimate of the largest ``|error_j| / (‖a_j‖₁ ‖x‖∞)``."""
+        assert self.report.error_estimate is not None
+        return self.report.error_estimate
+
+    def __repr__(self) -> str:
+        others = {"late": self.late, "dead": self.dead, "wrong": self.wrong}
+        listed = "".join(f", {state}={workers}" for state, workers in others.items() if workers)
+        return (
+            f"<Run {self.id}: {self.report.product} of shape {self.y.shape}, used={self.used}{listed}, "
+            f"error≈{self.error_estimate:.0e}>"
+        )

@@ -1,0 +1,81 @@
+"""The local workers are real processes, and none outlives its cluster."""
+
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+import kofn
+from tests.support import error, eventually, problem
+
+SCRIPT = """
+import numpy as np, kofn
+M = kofn.local().encode(np.eye(30))
+M.multiply(np.ones(30), fail=[0, 1, 2])
+print("ready", flush=True)
+M.multiply(np.ones(30), slow=dict.fromkeys(range(4), float(input())))
+"""
+
+
+def workers_of(cluster):
+    return psutil.Process(cluster._processes._nursery[0].pid).children()
+
+
+def test_stragglers_do_not_matter(cluster):
+    A, x = problem()
+    run = cluster.encode(A).multiply(x, slow={4: 3600}, fail=[0, 7], timeout=60)
+    assert run.used == [1, 2, 3, 5, 6, 8, 9, 10, 11]
+    assert 4 in run.late
+    assert error(run.y, A, x) < 1e-9
+
+
+def test_a_slow_worker_is_waited_for_when_it_is_needed(cluster):
+    A, x = problem()
+    run = cluster.encode(A).multiply(x, slow={4: 0.3}, fail=[0, 1, 2])
+    assert run.report.workers[4].state == "used"
+    assert run.report.workers[4].finished >= 0.3
+
+
+def test_a_failed_worker_really_dies_and_is_replaced():
+    A, x = problem()
+    with kofn.local() as cluster:
+        cluster.encode(A, 4, 0).multiply(x)
+        before = workers_of(cluster)
+        M = cluster.encode(A, 4, 1)
+        assert M.multiply(x, fail=[2], slow={0: 0.3}).dead == [2]
+        assert sum(worker.status() != psutil.STATUS_ZOMBIE for worker in before) == 3
+        assert M.multiply(x, fail=[0]).used == [1, 2, 3]
+        everyone = workers_of(cluster)
+    assert len(before) == 4
+    assert not any(worker.is_running() for worker in before + everyone)
+    with pytest.raises(kofn.InputError, match="closed"):
+        M.T @ x
+
+
+@pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_script_needs_no_guard_and_leaves_no_process(tmp_path, monkeypatch, ending):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    (tmp_path / "script.py").write_text(SCRIPT)
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with psutil.Popen([sys.executable, tmp_path / "script.py"], text=True, **pipes) as script:
+        assert script.stdout.readline() == "ready\n"
+        family = script.children(recursive=True)
+        print(3600 if ending else 0, file=script.stdin, flush=True)
+        if ending:
+            script.send_signal(ending)
+        assert script.wait(30) == (-ending if ending else 0)
+    assert len(family) >= 10
+    eventually(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
+
+
+def test_only_named_matrices_outlive_the_cluster(tmp_path):
+    A, x = problem()
+    with kofn.local(tmp_path) as cluster:
+        cluster.encode(A)
+        cluster.multiply(A, x)
+        cluster.encode(A, name="kept")
+    assert {path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("worker-*")} == {"matrices"}
+    with kofn.local(tmp_path) as cluster:
+        assert error(cluster.open("kept").T @ x, A, x) < 1e-9

@@ -1,0 +1,46 @@
+"""Settings and fixtures for every test."""
+
+import os
+
+import pytest
+from hypothesis import settings
+
+import kofn
+
+pytest_plugins = ["tests.emulator.fixtures"]
+
+settings.register_profile("kofn", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("kofn")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _away_from_the_user(tmp_path_factory):
+    """No test reaches the user's store, cache or AWS account."""
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "KOFN_"))]:
+            patch.delenv(name)
+        patch.setenv("KOFN_STORE", str(home / "store"))
+        patch.setenv("KOFN_CACHE", str(home / "cache"))
+        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+            patch.setenv(name, os.devnull)
+        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            patch.setenv(name, "testing")
+        patch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("CDK_DISABLE_CLI_TELEMETRY", "true")
+        yield
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """One local cluster, shared by the tests that leave it as they found it."""
+    with kofn.local() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def stack(emulator):
+    """The emulated stack, as a caller sees it."""
+    with kofn.aws(emulator.stack_name) as connected:
+        yield connected

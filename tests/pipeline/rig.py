@@ -1,0 +1,38 @@
+"""The pipeline in one process, so that a test chooses which results reach the decoder."""
+
+import numpy as np
+
+from kofn.backends.gather import assemble
+from kofn.pipeline import keys, records
+from kofn.pipeline.decode import Decoder
+from kofn.pipeline.job import prepare
+from kofn.pipeline.settings import Drill
+from kofn.pipeline.work import Worker
+
+
+class Rig:
+    """Every worker's result for one product."""
+
+    def __init__(self, M, x, product=None):
+        cluster = M._cluster
+        self.store, self.secrets = cluster._store, cluster._secrets
+        product = M._manifest.choose(product)
+        self.job, task = prepare(
+            self.secrets, keys.new_id(), M._manifest, product, np.asarray(x), Drill(), 600
+        )
+        records.save(self.store, keys.task(self.job.id), task)
+        self.results = [
+            Worker(i, self.store, 0).run(self.job.order(i), lambda seconds: False)
+            for i in range(M.code.workers)
+        ]
+
+    def decoder(self, results=()):
+        decoder = Decoder(self.secrets, self.job)
+        for result in results:
+            decoder.offer(result.worker, b"".join(records.pack(result)))
+        return decoder
+
+    def decode(self, workers):
+        decoder = self.decoder(self.results[i] for i in workers)
+        assert decoder.ready
+        return assemble(decoder)

@@ -1,0 +1,64 @@
+"""Problems to solve, and independent ways to judge the answers."""
+
+import subprocess
+import sys
+import time
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test matrices are not beside the clone")
+
+
+def data_files(folder):
+    """The files of one folder of the public data, as parameters."""
+    paths = sorted((DATA / folder).glob("*")) or [DATA / folder]
+    return [pytest.param(path, id=path.name, marks=needs_data) for path in paths]
+
+
+def problem(rows=60, columns=47, *, density=0.2, dtype=float, seed=0):
+    """A sparse matrix whose columns span 24 orders of magnitude, and a vector for Aᵀx."""
+    rng = np.random.default_rng(seed)
+    A = sp.random_array((rows, columns), density=density, dtype=dtype, rng=rng)
+    return sp.csc_array(A * 10 ** rng.uniform(-12, 12, columns)), rng.standard_normal(rows)
+
+
+def error(y, A, x):
+    """max |y_j - (Aᵀx)_j| / (‖a_j‖₁ ‖x‖∞), against scipy. An empty column must give exactly 0."""
+    A = sp.csc_array(A)
+    reference = A.T @ x
+    assert y.shape == reference.shape
+    scale = np.multiply.outer(abs(A).sum(axis=0), abs(x).max(axis=0, initial=0))
+    assert not y[scale == 0].any()
+    return (abs(y - reference)[scale > 0] / scale[scale > 0]).max(initial=0)
+
+
+def conditions(G, workers, lost):
+    """By brute force, the condition number that each set of ``lost`` workers leaves."""
+    by_worker = G.reshape(workers, -1, G.shape[1])
+    return {
+        gone: np.linalg.cond(np.delete(by_worker, gone, axis=0).reshape(-1, G.shape[1]))
+        for gone in combinations(range(workers), lost)
+    }
+
+
+def eventually(condition, seconds=20):
+    """Wait for ``condition()`` to be true, and return its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {seconds} s"
+        time.sleep(0.02)
+    return value
+
+
+def command(*arguments, **options):
+    """Run ``kofn`` as a user would."""
+    line = [sys.executable, "-m", "kofn", *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=120, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
