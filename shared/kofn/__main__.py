@@ -1,0 +1,5 @@
+"""``python -m kofn``."""
+
+from kofn.cli.main import main
+
+raise SystemExit(main())

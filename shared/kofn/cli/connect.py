@@ -1,0 +1,37 @@
+"""The cluster and the settings that the flags ask for."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import kofn
+from kofn.backends.cluster import Cluster
+from kofn.cli.parser import SETTINGS
+from kofn.cli.progress import shown
+from kofn.errors import InputError
+
+
+def default_store() -> Path:
+    data = os.environ.get("XDG_DATA_HOME") or "~/.local/share"
+    return Path(os.environ.get("KOFN_STORE") or f"{data}/kofn")
+
+
+@contextmanager
+def connect(arguments: Namespace) -> Iterator[Cluster]:
+    """The cluster, with its progress shown on standard error."""
+    if arguments.stack is not None:
+        cluster = kofn.aws(arguments.stack, profile=arguments.profile, region=arguments.region)
+    elif arguments.profile or arguments.region:
+        raise InputError("--profile and --region go with --stack NAME")
+    else:
+        cluster = kofn.local(arguments.store or default_store())
+    with cluster, shown() as cluster._progress:
+        yield cluster
+
+
+def settings_of(arguments: Namespace) -> dict[str, Any]:
+    """The encoding settings that were given."""
+    return {name: value for name in SETTINGS if (value := getattr(arguments, name, None)) is not None}

@@ -1,0 +1,103 @@
+"""The command line's grammar. It imports nothing heavy, so that ``--help`` answers at once."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from kofn import __version__
+from kofn.errors import InputError
+
+SETTINGS = ("workers", "stragglers", "seed")
+"""The flags that are passed to the library under their own names."""
+
+_MATRIX = "a matrix file or, with --stack, an S3 URI"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def _workers(text: str) -> list[int]:
+    try:
+        return [int(worker) for worker in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a worker's number, such as 5") from None
+
+
+def _delay(text: str) -> tuple[int, float]:
+    worker, _, seconds = text.partition(":")
+    try:
+        return int(worker), float(seconds)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not WORKER:SECONDS, such as 3:20") from None
+
+
+def _add_place(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("where")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--store", metavar="DIR", help="the local store (default: $KOFN_STORE, or ~/.local/share/kofn)"
+    )
+    either.add_argument("--stack", metavar="NAME", help="use this deployed stack instead of this machine")
+    group.add_argument("--profile", help="the AWS profile, with --stack")
+    group.add_argument("--region", help="the AWS region, with --stack")
+
+
+def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -> None:
+    add = command.add_argument_group("the code").add_argument
+    add("--workers", type=int, metavar="N", help="how many workers (default: 12, or all the stack's)")
+    add("--stragglers", type=int, metavar="S", help="how many may be lost (default: 3)")
+    add("--product", choices=products, help="ATx is the transpose of A times x (default: ATx)")
+    add("--seed", type=int, help="picks the code's coefficients")
+
+
+def _add_drill(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("fault drill (workers count from 0; each flag may repeat)").add_argument
+    add("--slow", type=_delay, action="append", default=[], metavar="I:SECONDS", help="delay worker I")
+    add("--fail", type=_workers, action="extend", default=[], metavar="I", help="kill worker I")
+    add("--corrupt", type=_workers, action="extend", default=[], metavar="I", help="make worker I lie")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="kofn",
+        description="Sparse matrix-vector products that finish when any k of n workers answer.",
+        epilog="Start with `kofn demo`. Exit codes: 0 done, 1 the run failed, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"kofn {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog="\n  ".join(["examples:", *examples]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.add_argument("--json", action="store_true", help="print one JSON value on standard output")
+        _add_place(sub)
+        return sub
+
+    command(
+        "demo",
+        "multiply a generated matrix while workers fail, and check the result",
+        "kofn demo",
+        "kofn demo --stack Kofn",
+    )
+
+    multiply = command(
+        "multiply",
+        "multiply a matrix by a vector or a batch",
+        "kofn multiply A.mtx.gz x.txt -o y.npy",
+        "kofn multiply A.mtx.gz x.txt --product Ax --fail 0 --slow 4:60",
+    )
+    multiply.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
+    multiply.add_argument("vector", metavar="VECTOR", help="a vector file")
+    multiply.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
+    multiply.add_argument("--timeout", type=float, default=900, metavar="SECONDS", help="default: 900")
+    _add_settings(multiply, ("ATx", "Ax"))
+    _add_drill(multiply)
+    return parser

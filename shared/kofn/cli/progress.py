@@ -1,0 +1,85 @@
+"""Progress on standard error: a live view on a terminal, plain lines elsewhere."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.spinner import Spinner
+from rich.text import Text
+
+from kofn.backends.progress import Progress
+from kofn.pipeline.report import Report
+
+_LOOKS = {
+    "waiting": ("·", "dim"),
+    "used": ("✓", "green"),
+    "landed": ("•", "cyan"),
+    "dead": ("✗", "red"),
+    "wrong": ("!", "magenta"),
+}
+
+
+class _Lines(Progress):
+    """A line for each stage, and at most one a second within it."""
+
+    def __init__(self) -> None:
+        self._stages: set[str] = set()
+        self._last = (0.0, "")
+
+    def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
+        line = f"{name} ({done} of {total} done)" if total and total > 1 else name
+        if name not in self._stages or (time.monotonic() > self._last[0] + 1 and line != self._last[1]):
+            self._stages.add(name)
+            self._last = time.monotonic(), line
+            print(line, file=sys.stderr)
+
+    def dispatched(self, report: Report, workers: int, threshold: int) -> None:
+        print(f"run {report.id}: waiting for any {threshold} of {workers} workers", file=sys.stderr)
+
+    def answered(self, worker: int, state: str) -> None:
+        print(
+            f"worker {worker} {'answered' if state in ('used', 'landed') else f'is {state}'}", file=sys.stderr
+        )
+
+
+class _View(Progress):
+    """The current stage with its bar, or the workers as they answer."""
+
+    def __init__(self) -> None:
+        self._spinner = Spinner("dots")
+        self._started = time.monotonic()
+        self._heading = ""
+        self._bar: ProgressBar | None = None
+        self._workers: list[str] = []
+
+    def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
+        self._heading = name
+        self._bar = ProgressBar(total, done, width=40) if total and total > 1 else None
+
+    def dispatched(self, report: Report, workers: int, threshold: int) -> None:
+        self.stage(f"run {report.id}: waiting for any {threshold} of {workers} workers")
+        self._workers = ["waiting"] * workers
+
+    def answered(self, worker: int, state: str) -> None:
+        self._workers[worker] = state
+
+    def __rich__(self) -> RenderableType:
+        if not self._heading:
+            return Group()
+        self._spinner.update(text=Text(f"{self._heading}  {time.monotonic() - self._started:.1f} s"))
+        cells = [Text(f"{i:>3}{_LOOKS[state][0]}", _LOOKS[state][1]) for i, state in enumerate(self._workers)]
+        return Group(self._spinner, self._bar or Text(" ").join(cells))
+
+
+@contextmanager
+def shown() -> Iterator[Progress]:
+    console = Console(stderr=True)
+    if not (sys.stderr.isatty() and console.is_interactive):
+        yield _Lines()
+        return
+    with Live(view := _View(), console=console, transient=True, redirect_stdout=False, refresh_per_second=12):
+        yield view

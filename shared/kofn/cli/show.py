@@ -1,0 +1,66 @@
+"""Putting results into words."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import Any, TextIO
+
+from kofn.cli.main import printable
+from kofn.pipeline.report import Report
+
+Rows = list[tuple[str, str]]
+
+
+def spans(workers: Iterable[int]) -> str:
+    """0, 1, 2, 5 as "0-2, 5"."""
+    runs = [[i for _, i in run] for _, run in groupby(enumerate(workers), lambda pair: pair[1] - pair[0])]
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:,.{2 if seconds < 10 else 0}f} s"
+
+
+def table(rows: Sequence[Sequence[str]], file: TextIO | None = None, indent: str = "") -> None:
+    """Print aligned columns."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(indent + "  ".join(map(str.ljust, row, widths)).rstrip(), file=file)
+
+
+def facts(heading: str, rows: Rows, file: TextIO | None = None) -> None:
+    print(printable(heading), file=file)
+    table(rows, file, indent="  ")
+
+
+def as_json(value: Any) -> None:
+    json.dump(value, sys.stdout)
+    print()
+
+
+def run_heading(report: Report) -> str:
+    product = {"ATx": "ATx (the transpose of A, times x)", "Ax": "Ax (A times x)", None: "the encoding"}
+    verb = {"done": "Computed", "running": "Computing", "failed": "Failed:", "cancelled": "Cancelled:"}
+    return f"{verb[report.state]} {product[report.product]} for {report.matrix}"
+
+
+def run_facts(report: Report) -> Rows:
+    """Who did what, how long it took, and how far to trust it."""
+    rows = [("run", report.id)]
+    if report.workers and report.state != "running":
+        used = spans(report.having("used")) or "none"
+        rows.append(("used", f"{used} (any {report.threshold} of {len(report.workers)} suffice)"))
+        rows += [("late", spans(late))] if (late := report.having("late")) else []
+        rows += [(entry.state, f"{entry.worker}: {entry.cause}") for entry in report.workers if entry.cause]
+        rows.append(("cold starts", spans(entry.worker for entry in report.workers if entry.cold) or "none"))
+    if report.stages:
+        rows.append(
+            ("time", ", ".join(f"{stage} {duration(spent)}" for stage, spent in report.stages.items()))
+        )
+    if report.error_estimate is not None:
+        size = f"about {report.error_estimate:.0e}" if report.error_estimate else "none"
+        rows.append(("error", f"{size}; the result passed its check"))
+    rows += [("note", note) for note in report.notes] + [("warning", text) for text in report.warnings]
+    return [*rows, (report.error, report.cause or "")] if report.error else rows

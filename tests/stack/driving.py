@@ -1,0 +1,49 @@
+"""Using the emulated stack the way that the console does."""
+
+import io
+import json
+import uuid
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def upload(emulator, A, x):
+    """The "matrix" and "vector" of an execution's input."""
+    matrix, vector = io.BytesIO(), io.BytesIO()
+    sp.save_npz(matrix, A)
+    np.savetxt(vector, x)
+    return {
+        "matrix": put(emulator, "A.npz", matrix.getvalue()),
+        "vector": put(emulator, "x.txt", vector.getvalue()),
+    }
+
+
+def put(emulator, name, body):
+    key = f"inputs/{uuid.uuid4()}/{name}"
+    emulator.client("s3").put_object(Bucket=emulator.bucket, Key=key, Body=body)
+    return f"s3://{emulator.bucket}/{key}"
+
+
+def keys_under(emulator, prefix):
+    pages = (
+        emulator.client("s3").get_paginator("list_objects_v2").paginate(Bucket=emulator.bucket, Prefix=prefix)
+    )
+    return [entry["Key"] for page in pages for entry in page.get("Contents", [])]
+
+
+def succeeded(emulator, execution):
+    """The execution's output, and the product that it points to."""
+    ended = emulator.wait(execution)
+    assert ended["status"] == "SUCCEEDED", (ended.get("error"), ended.get("cause"))
+    output = json.loads(ended["output"])
+    key = output["result"].removeprefix(f"s3://{emulator.bucket}/")
+    body = emulator.client("s3").get_object(Bucket=emulator.bucket, Key=key)["Body"].read()
+    return output, np.load(io.BytesIO(body))
+
+
+def failed(emulator, execution):
+    """The execution's error and cause."""
+    ended = emulator.wait(execution)
+    assert ended["status"] == "FAILED"
+    return ended["error"], ended["cause"]
