@@ -1,0 +1,115 @@
+"""Creates the synthesized stack on moto, and reads back what moto stores but does not act on."""
+
+import io
+import json
+import zipfile
+
+from moto.cloudformation.models import cloudformation_backends
+from moto.cloudformation.parsing import clean_json
+from moto.iam.models import iam_backends
+
+from tests.emulator.assembly import ACCOUNT, REGION
+from tests.emulator.sandbox import Function
+
+ASSETS = f"cdk-hnb659fds-assets-{ACCOUNT}-{REGION}"
+# The host's packages stand in for the layer, and loopback has no TLS for the bucket policy to require.
+# `Stack` itself applies the invoke settings and the notifications.
+LEFT_OUT = (
+    "AWS::Lambda::LayerVersion",
+    "AWS::S3::BucketPolicy",
+    "AWS::Lambda::EventInvokeConfig",
+    "Custom::",
+)
+
+
+class Stack:
+    """The stack as created. `client(service)` gives boto3 clients for the emulator."""
+
+    def __init__(self, assembly, client):
+        self._template = assembly.template
+        s3, cloudformation = client("s3"), client("cloudformation")
+        client("ssm").put_parameter(Name="/cdk-bootstrap/hnb659fds/version", Value="99", Type="String")
+        s3.create_bucket(Bucket=ASSETS)
+        codes = [function["Code"] for function in self._declared("AWS::Lambda::Function").values()]
+        for key in {code["S3Key"] for code in codes if "S3Key" in code}:
+            s3.put_object(Bucket=ASSETS, Key=key, Body=_zipped(assembly.asset(key)))
+
+        name = assembly.stack_name
+        stack_id = cloudformation.create_stack(
+            StackName=name,
+            TemplateBody=json.dumps(_for_moto(assembly.template)),
+            Capabilities=["CAPABILITY_IAM"],
+        )["StackId"]
+        self._resources = cloudformation_backends[ACCOUNT][REGION].get_stack(stack_id).resource_map
+        (described,) = cloudformation.describe_stacks(StackName=name)["Stacks"]
+        self.outputs = {output["OutputKey"]: output["OutputValue"] for output in described["Outputs"]}
+
+        for properties in self._resolved("Custom::S3BucketNotifications"):
+            s3.put_bucket_notification_configuration(
+                Bucket=properties["BucketName"],
+                NotificationConfiguration=properties["NotificationConfiguration"],
+            )
+
+    @property
+    def machine_role(self):
+        (machine,) = self._resolved("AWS::StepFunctions::StateMachine")
+        return machine["RoleArn"].rpartition("/")[2]
+
+    def roles(self):
+        """Each role's name, and its inline policies as JSON."""
+        return {
+            role.name: list(role.policies.values()) for role in iam_backends[ACCOUNT]["aws"].roles.values()
+        }
+
+    def functions(self, directory):
+        """The functions that use the layer, which are ours. Their code is unpacked under `directory`."""
+        configs = {
+            config["FunctionName"]: config for config in self._resolved("AWS::Lambda::EventInvokeConfig")
+        }
+        for logical_id, properties in self._declared("AWS::Lambda::Function").items():
+            if "Layers" not in properties:
+                continue
+            deployed = self._resources[logical_id]
+            code = directory / properties["Code"]["S3Key"].removesuffix(".zip")
+            if not code.exists():
+                zipfile.ZipFile(io.BytesIO(deployed.code_bytes)).extractall(code)
+            config = configs.get(deployed.function_name, {})
+            log_format = {"AWS_LAMBDA_LOG_FORMAT": properties["LoggingConfig"]["LogFormat"]}
+            yield Function(
+                name=deployed.function_name,
+                handler=deployed.handler,
+                code=code,
+                role=deployed.role.rpartition("/")[2],
+                # With JSON logs, Lambda's default level is INFO.
+                environment=log_format | {"AWS_LAMBDA_LOG_LEVEL": "INFO"} | deployed.environment_vars,
+                memory_mb=deployed.memory_size,
+                seconds=deployed.timeout,
+                retries=config.get("MaximumRetryAttempts", 2),
+                on_failure=config.get("DestinationConfig", {}).get("OnFailure", {}).get("Destination"),
+            )
+
+    def _declared(self, kind):
+        resources = self._template["Resources"].items()
+        return {name: resource["Properties"] for name, resource in resources if resource["Type"] == kind}
+
+    def _resolved(self, kind):
+        return [clean_json(properties, self._resources) for properties in self._declared(kind).values()]
+
+
+def _for_moto(template):
+    resources = template["Resources"]
+    for name in [name for name, resource in resources.items() if resource["Type"].startswith(LEFT_OUT)]:
+        del resources[name]
+    for resource in resources.values():
+        resource.get("Properties", {}).pop("Layers", None)
+    return template
+
+
+def _zipped(asset):
+    if asset.is_file():
+        return asset.read_bytes()
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for path in asset.rglob("*"):
+            archive.write(path, path.relative_to(asset))
+    return buffer.getvalue()

@@ -1,0 +1,166 @@
+"""The deployed stack at a loopback port."""
+
+import contextlib
+import json
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import boto3
+from botocore.config import Config
+
+from tests.emulator import states
+from tests.emulator.access import Access
+from tests.emulator.assembly import REGION, aws_env, synthesize
+from tests.emulator.deploy import Stack
+from tests.emulator.functions import Functions
+from tests.emulator.patches import patched_moto
+from tests.emulator.server import Moto, Server
+
+# moto's state is global.
+_only_one = threading.Lock()
+
+
+class Emulator:
+    """Runs the synthesized template on moto, and its handlers in processes of their own.
+
+    >>> with Emulator() as emulator:                       # doctest: +SKIP
+    ...     os.environ.update(emulator.env)
+    ...     emulator.wait(emulator.start({"demo": True}))["status"]
+    'SUCCEEDED'
+
+    Without `assembly`, the app is synthesized with `context`. A process can run one emulator at a time.
+    Not emulated: limits on memory, disk and concurrency, and the freezing of an idle sandbox.
+    """
+
+    def __init__(self, assembly=None, *, port=0, context=None):
+        self._assembly, self._port, self._context = assembly, port, context
+        self._interceptors = []
+        self._divert = None
+        self._clients = {}
+        self._creating_client = threading.Lock()
+        self.access = Access()
+
+    def __enter__(self):
+        with contextlib.ExitStack() as cleanup:
+            if not _only_one.acquire(blocking=False):
+                raise RuntimeError("an emulator is already running in this process")
+            cleanup.callback(_only_one.release)
+            directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="kofn-emulator-")))
+            cleanup.enter_context(patched_moto(machine_client=self._machine_client, notify=self._notify))
+            self._moto = Moto()
+            server = cleanup.enter_context(contextlib.closing(Server(self._port, self._respond)))
+            self.endpoint = server.url
+            self.env = aws_env(self.endpoint)
+
+            assembly = self._assembly or synthesize(directory / "cdk.out", self._context)
+            stack = Stack(assembly, self.client)
+            self.stack_name, self.outputs = assembly.stack_name, stack.outputs
+            self.bucket, self.machine_arn = stack.outputs["BucketName"], stack.outputs["StateMachineArn"]
+            self._machine_role = stack.machine_role
+            for role, policies in stack.roles().items():
+                self.access.add_role(role, policies)
+
+            self.log_directory = directory / "logs"
+            self.log_directory.mkdir()
+            self.functions = Functions(
+                stack.functions(directory),
+                endpoint=self.endpoint,
+                logs=self.log_directory,
+                access=self.access,
+            )
+            self._names = {pool.function.handler: pool.function.name for pool in self.functions}
+            cleanup.callback(self.functions.close)
+            cleanup.callback(states.stop_executions)
+            for pool in self.functions:
+                pool.warm()
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *exc_info):
+        self._cleanup.close()
+
+    def client(self, service, *, role="emulator"):
+        """A boto3 client that never retries, with full access or under one of the stack's roles."""
+        with self._creating_client:
+            if (service, role) not in self._clients:
+                session = boto3.Session(role, "emulator", region_name=REGION)
+                config = Config(
+                    retries={"total_max_attempts": 1}, read_timeout=1000, max_pool_connections=64, proxies={}
+                )
+                self._clients[service, role] = session.client(
+                    service, endpoint_url=self.endpoint, config=config
+                )
+            return self._clients[service, role]
+
+    def function(self, which):
+        """The `Function` that is "encoder", "decoder" or the worker with this number."""
+        if isinstance(which, int):
+            return self.functions[f"{self.stack_name}-worker-{which}"].function
+        return self.functions[self._names[f"lambdas.{which}.handler"]].function
+
+    def start(self, job, **options):
+        """Start an execution with the JSON value `job`, and return its ARN."""
+        start = self.client("stepfunctions").start_execution
+        return start(stateMachineArn=self.machine_arn, input=json.dumps(job), **options)["executionArn"]
+
+    def wait(self, execution, *, seconds=120):
+        """DescribeExecution's answer, once the execution has ended."""
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            described = self.client("stepfunctions").describe_execution(executionArn=execution)
+            if described["status"] != "RUNNING":
+                return described
+            time.sleep(0.05)
+        raise TimeoutError(f"{execution} is still running after {seconds} s")
+
+    def logs(self):
+        """What each function has printed so far, by name."""
+        return {path.stem: path.read_text(errors="replace") for path in sorted(self.log_directory.iterdir())}
+
+    @contextlib.contextmanager
+    def intercept(self, interceptor):
+        """Show each request to `interceptor` first, which may delay it, and returns a `Response` or None."""
+        self._interceptors.append(interceptor)
+        try:
+            yield
+        finally:
+            self._interceptors.remove(interceptor)
+
+    @contextlib.contextmanager
+    def divert_s3_events(self, divert):
+        """Pass each S3 event to `divert(event, deliver)`, which calls `deliver(event)` when and if it likes.
+
+        S3 is locked meanwhile, so `divert` must neither block nor call it.
+        """
+        previous, self._divert = self._divert, divert
+        try:
+            yield
+        finally:
+            self._divert = previous
+
+    def _respond(self, request):
+        for interceptor in tuple(self._interceptors):
+            if response := interceptor(request):
+                return response
+        return self.access.guard(request, self._route)
+
+    def _route(self, request):
+        if request.service == "lambda" and request.path.endswith("/invocations"):
+            return self.functions.respond(request)
+        if request.service == "states":
+            return states.respond(request, self._moto)
+        return self._moto(request)
+
+    def _notify(self, arn, event):
+        def deliver(event):
+            self.functions.enqueue(arn, json.dumps(event).encode())
+
+        if divert := self._divert:
+            divert(event, deliver)
+        else:
+            deliver(event)
+
+    def _machine_client(self):
+        return self.client("lambda", role=self._machine_role)
