@@ -1,0 +1,191 @@
+"""What the template promises and the emulator cannot show."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import kofn
+from tests.emulator.assembly import synthesize
+
+CONTEXT = {
+    "stackName": "Big",
+    "lambdaWorkers": "100",
+    "workerMb": "1024",
+    "runDays": "2",
+    "logDays": "7",
+    "inputBuckets": "survey-data",
+    "destroyBucket": "true",
+}
+
+
+@pytest.fixture(scope="module")
+def customised(tmp_path_factory):
+    return synthesize(tmp_path_factory.mktemp("customised"), CONTEXT)
+
+
+def resources(template, kind):
+    return {name: resource for name, resource in template["Resources"].items() if resource["Type"] == kind}
+
+
+def properties(template, kind):
+    return [resource["Properties"] for resource in resources(template, kind).values()]
+
+
+def functions(template, role):
+    found = resources(template, "AWS::Lambda::Function").items()
+    return {
+        name: f["Properties"] for name, f in found if f["Properties"]["Handler"] == f"lambdas.{role}.handler"
+    }
+
+
+def listed(value):
+    return value if isinstance(value, list) else [value]
+
+
+def grants(template, function):
+    """Each (action, resource as JSON) of a function's role."""
+    role = {"Ref": function["Role"]["Fn::GetAtt"][0]}
+    return {
+        (action, json.dumps(resource))
+        for policy in properties(template, "AWS::IAM::Policy")
+        if role in policy["Roles"]
+        for statement in policy["PolicyDocument"]["Statement"]
+        for action in listed(statement["Action"])
+        for resource in listed(statement["Resource"])
+    }
+
+
+def expiry(template):
+    (bucket,) = properties(template, "AWS::S3::Bucket")
+    rules = bucket["LifecycleConfiguration"]["Rules"]
+    return {rule.get("Prefix"): rule["ExpirationInDays"] for rule in rules if "ExpirationInDays" in rule}
+
+
+def test_the_bucket_is_private_encrypted_and_kept(template):
+    (bucket,) = resources(template, "AWS::S3::Bucket").values()
+    assert bucket["DeletionPolicy"] == "RetainExceptOnCreate"
+    assert list(bucket["Properties"]["PublicAccessBlockConfiguration"].values()) == [True] * 4
+    assert "AES256" in json.dumps(bucket["Properties"]["BucketEncryption"])
+    (policy,) = properties(template, "AWS::S3::BucketPolicy")
+    (statement,) = policy["PolicyDocument"]["Statement"]
+    assert (statement["Effect"], statement["Condition"]) == (
+        "Deny",
+        {"Bool": {"aws:SecureTransport": "false"}},
+    )
+
+
+def test_runs_expire_and_stored_matrices_do_not(template):
+    prefixes = ["runs/", "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/"]
+    assert expiry(template) == dict.fromkeys(prefixes, 7)
+    (bucket,) = properties(template, "AWS::S3::Bucket")
+    rules = bucket["LifecycleConfiguration"]["Rules"]
+    assert any("AbortIncompleteMultipartUpload" in rule and "Prefix" not in rule for rule in rules)
+
+
+def test_the_defaults_fit_a_new_account(template):
+    for function in properties(template, "AWS::Lambda::Function"):
+        assert function.get("MemorySize", 128) <= 3008
+        assert "ReservedConcurrentExecutions" not in function
+
+
+def test_every_function_logs_json_to_a_group_that_expires(template, customised):
+    for stack, days in ((template, 30), (customised.template, 7)):
+        for function in properties(stack, "AWS::Lambda::Function"):
+            group = stack["Resources"][function["LoggingConfig"]["LogGroup"]["Ref"]]
+            assert function["LoggingConfig"]["LogFormat"] == "JSON"
+            assert (group["Properties"]["RetentionInDays"], group["DeletionPolicy"]) == (days, "Delete")
+
+
+def test_a_worker_is_an_identity(template):
+    workers = functions(template, "worker").values()
+    numbers = {
+        worker["FunctionName"]: worker["Environment"]["Variables"]["KOFN_WORKER"] for worker in workers
+    }
+    assert numbers == {f"Kofn-worker-{i}": str(i) for i in range(10)}
+    assert len({json.dumps(worker["Role"]) for worker in workers}) == 10
+    for worker in workers:
+        own = f'/*/worker-{numbers[worker["FunctionName"]]}"'
+        for action, resource in grants(template, worker):
+            if action.startswith("s3:"):
+                assert own in resource or (action == "s3:GetObject" and '"/tasks/*"' in resource)
+
+
+def test_a_failed_worker_is_reported_to_the_decoder_and_not_retried(template):
+    (decoder,) = functions(template, "decoder")
+    arn = {"Fn::GetAtt": [decoder, "Arn"]}
+    configs = {c["FunctionName"]["Ref"]: c for c in properties(template, "AWS::Lambda::EventInvokeConfig")}
+    for name, worker in functions(template, "worker").items():
+        assert configs[name]["MaximumRetryAttempts"] == 0
+        assert configs[name]["DestinationConfig"] == {"OnFailure": {"Destination": arn}}
+        assert ("lambda:InvokeFunction", json.dumps(arn)) in grants(template, worker)
+
+
+def test_only_this_bucket_may_notify_the_decoder(template):
+    (bucket,), (decoder,) = resources(template, "AWS::S3::Bucket"), functions(template, "decoder")
+    (permission,) = properties(template, "AWS::Lambda::Permission")
+    assert permission["FunctionName"] == {"Fn::GetAtt": [decoder, "Arn"]}
+    assert (permission["Principal"], permission["SourceArn"]) == (
+        "s3.amazonaws.com",
+        {"Fn::GetAtt": [bucket, "Arn"]},
+    )
+
+
+@pytest.mark.parametrize("role", ["encoder", "decoder", "worker"])
+def test_grants_name_their_actions_and_resources(template, role):
+    granted = set().union(*(grants(template, function) for function in functions(template, role).values()))
+    assert "s3:GetObject" in dict(granted)
+    assert not [action for action, _ in granted if "*" in action]
+    anywhere = {action for action, resource in granted if resource == '"*"'}
+    assert anywhere <= {"states:SendTaskSuccess", "states:SendTaskFailure"}
+
+
+def test_the_encoder_and_clients_are_told_the_real_limits(customised):
+    template = customised.template
+    told = template["Outputs"]["Deployment"]["Value"]
+    (encoder,) = functions(template, "encoder").values()
+    assert encoder["Environment"]["Variables"]["KOFN_STACK"] == told
+    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 0, "queue_prefix": ""}
+    expected |= {
+        "lambda_workers": len(functions(template, "worker")),
+        "disk_mb": encoder["EphemeralStorage"]["Size"],
+    }
+    for role in ("encoder", "worker", "decoder"):
+        function = next(iter(functions(template, role).values()))
+        expected |= {f"{role}_mb": function["MemorySize"], f"{role}_seconds": function["Timeout"]}
+    assert json.loads(told) == expected
+
+
+def test_context_changes_the_stack(customised):
+    template = customised.template
+    workers = functions(template, "worker").values()
+    assert {(w["FunctionName"], w["MemorySize"]) for w in workers} == {
+        (f"Big-worker-{i}", 1024) for i in range(100)
+    }
+    assert set(expiry(template).values()) == {2}
+    assert [bucket["DeletionPolicy"] for bucket in resources(template, "AWS::S3::Bucket").values()] == [
+        "Delete"
+    ]
+    (encoder,) = functions(template, "encoder").values()
+    on_input = {action for action, resource in grants(template, encoder) if "survey-data" in resource}
+    assert on_input == {"s3:GetObject", "s3:ListBucket"}
+
+
+def test_the_most_workers_fit_cloudformation(customised):
+    assert len(customised.template["Resources"]) <= 500
+    assert customised.template_path.stat().st_size < 1_000_000
+
+
+def test_cfn_lint_finds_no_error(assembly):
+    """A dependency cycle is among the errors that it finds and synthesis does not."""
+    command = [
+        Path(sys.executable).with_name("cfn-lint"),
+        "--non-zero-exit-code",
+        "error",
+        "--",
+        assembly.template_path,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr

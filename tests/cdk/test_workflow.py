@@ -1,0 +1,168 @@
+"""The synthesized state machine's control flow, run on the emulator with scripted handlers."""
+
+import contextlib
+import json
+import queue
+import threading
+
+import pytest
+
+from tests.emulator import refusal
+from tests.emulator.scripting import scripted
+
+
+class Script:
+    """Plays the encoder and the decoder. `instead[step]` holds answers to give before the normal one."""
+
+    def __init__(self, emulator):
+        self.emulator = emulator
+        self.states = emulator.client("stepfunctions", role=emulator.function("decoder").role)
+        self.events, self.instead = [], {}
+        self.parts, self.workers = [0, 1], [0]
+        self.tasks, self.worker_may_finish = queue.Queue(), threading.Event()
+        self.on_token = lambda token: self.states.send_task_success(taskToken=token, output="{}")
+
+    def run(self, job=None):
+        return self.emulator.wait(self.emulator.start({} if job is None else job), seconds=60)
+
+    def steps(self, name=None):
+        return (
+            [event for event in self.events if event["step"] == name]
+            if name
+            else [e["step"] for e in self.events]
+        )
+
+    def encoder(self, event):
+        self.events.append(event)
+        if self.instead.get(event["step"]):
+            return self.instead[event["step"]].pop()
+        workers = [
+            {"worker": i, "kind": "lambda", "name": f"Kofn-worker-{i}", "message": {"to": i}}
+            for i in self.workers
+        ]
+        answers = {
+            "plan": {"job": "j", "parts": self.parts},
+            "encode": {"ignored": True},
+            "seal": {"job": "j", "recount": 2, "workers": workers},
+            "finish": {"result": "s3://b/y.npy"},
+            "abandon": {"error": "Named", "cause": "in words"},
+        }
+        return {"return": answers[event["step"]]}
+
+    def decoder(self, event):
+        if "token" in event:
+            self.events.append(event | {"step": "wait"})
+            if self.instead.get("wait"):
+                return self.instead["wait"].pop()
+            self.on_token(event["token"])
+        return None
+
+    def worker(self, event):
+        self.tasks.put(event)
+        self.worker_may_finish.wait(60)
+
+
+@pytest.fixture
+def script(emulator):
+    script = Script(emulator)
+    with contextlib.ExitStack() as stack:
+        for which, answer in (("encoder", script.encoder), ("decoder", script.decoder), (0, script.worker)):
+            stack.enter_context(scripted(emulator, which, answer))
+        yield script
+    script.worker_may_finish.set()
+
+
+def test_an_execution_ends_while_a_worker_is_still_running(script):
+    execution = script.run({"demo": True})
+    assert json.loads(execution["output"]) == {"result": "s3://b/y.npy"}
+    assert script.steps() == ["plan", "encode", "encode", "seal", "wait", "finish"]
+    assert script.events[0] == {"step": "plan", "execution": execution["name"], "input": {"demo": True}}
+    assert sorted((event["job"], event["part"]) for event in script.steps("encode")) == [("j", 0), ("j", 1)]
+    assert script.events[-1] == {"step": "finish", "job": "j"}
+    assert script.tasks.get(timeout=30) == {"to": 0}
+
+
+def test_no_parts_and_no_workers_go_straight_to_the_end(script):
+    script.parts = script.workers = []
+    assert script.run()["status"] == "SUCCEEDED"
+    assert script.steps() == ["plan", "seal", "finish"]
+
+
+def test_a_failed_dispatch_is_reported_to_the_decoder(script, emulator):
+    script.workers = [99, 0, 1]
+
+    def throttle(request):
+        if "Kofn-worker-1/" in request.path:
+            return refusal(request, 429, "TooManyRequestsException", "Rate Exceeded.")
+        return None
+
+    with emulator.intercept(throttle):
+        assert script.run()["status"] == "SUCCEEDED"
+    assert script.steps("wait")[0]["dispatch"] == [
+        {"worker": 99, "cause": "Lambda.ResourceNotFoundException"},
+        {},
+        {"worker": 1, "cause": "Lambda.TooManyRequestsException"},
+    ]
+
+
+def test_the_wait_counts_again_with_a_new_token(script):
+    script.instead["wait"] = [{"return": None}] * 2
+    assert script.run()["status"] == "SUCCEEDED"
+    waits = script.steps("wait")
+    assert len({wait["token"] for wait in waits}) == 3
+    assert all((wait["job"], wait["dispatch"]) == ("j", [{}]) for wait in waits)
+
+
+@pytest.mark.parametrize(("step", "fault"), [("wait", {"exit": 1}), ("seal", {"raise": "StoreError"})])
+def test_a_passing_fault_is_retried(script, step, fault):
+    script.instead[step] = [fault]
+    assert script.run()["status"] == "SUCCEEDED"
+    assert len(script.steps(step)) == 2
+
+
+@pytest.mark.parametrize("step", ["plan", "encode", "seal", "wait", "finish"])
+def test_an_error_in_any_state_is_abandoned_and_named(script, step):
+    script.instead[step] = [{"raise": "InputError"}]
+    execution = script.run()
+    assert (execution["status"], execution["error"], execution["cause"]) == ("FAILED", "Named", "in words")
+    (abandon,) = script.steps("abandon")
+    assert (abandon["execution"], abandon["error"]["Error"]) == (execution["name"], "InputError")
+    assert json.loads(abandon["error"]["Cause"])["errorMessage"] == "scripted"
+
+
+def test_input_that_is_not_an_object_still_gets_a_named_error(script):
+    script.instead["plan"] = [{"raise": "InputError"}]
+    assert script.run([1, 2])["error"] == "Named"
+
+
+def test_the_first_error_survives_a_failure_to_abandon(script):
+    script.on_token = lambda token: script.states.send_task_failure(
+        taskToken=token, error="Late", cause="8 of 9"
+    )
+    script.instead["abandon"] = [{"raise": "KeyError"}]
+    execution = script.run()
+    assert (execution["status"], execution["error"], execution["cause"]) == ("FAILED", "Late", "8 of 9")
+
+
+def test_a_callback_on_a_closed_task_is_refused(script):
+    script.instead["wait"] = [{"return": None}]
+    script.run()
+    for wait in script.steps("wait"):
+        with pytest.raises(script.states.exceptions.TaskTimedOut):
+            script.states.send_task_success(taskToken=wait["token"], output="{}")
+        with pytest.raises(script.states.exceptions.TaskTimedOut):
+            script.states.send_task_failure(taskToken=wait["token"], error="Late")
+    with pytest.raises(script.states.exceptions.InvalidToken):
+        script.states.send_task_success(taskToken="unheard-of", output="{}")
+
+
+def test_a_stopped_execution_never_finishes(script, emulator):
+    tokens = queue.Queue()
+    script.on_token = tokens.put
+    arn = emulator.start({})
+    token = tokens.get(timeout=30)
+    emulator.client("stepfunctions").stop_execution(executionArn=arn)
+    assert emulator.wait(arn, seconds=10)["status"] == "ABORTED"
+    with pytest.raises(script.states.exceptions.TaskTimedOut):
+        script.states.send_task_success(taskToken=token, output="{}")
+    assert not script.steps("finish")
