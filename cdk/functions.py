@@ -1,6 +1,8 @@
 """The Lambda functions: one encoder, one decoder, and a function and role for each worker."""
 
-from aws_cdk import ArnFormat, Duration, Size, Stack
+from pathlib import Path
+
+from aws_cdk import Duration, Size
 from aws_cdk import aws_iam as iam
 from aws_cdk import aws_lambda as lambda_
 from aws_cdk import aws_lambda_destinations as destinations
@@ -18,15 +20,23 @@ class Functions(Construct):
     """Functions that share one code asset and one layer. Their roles start with nothing in the bucket."""
 
     def __init__(
-        self, scope: Construct, name: str, *, settings: Settings, bucket: str, deployment: str
+        self,
+        scope: Construct,
+        name: str,
+        *,
+        settings: Settings,
+        bucket: str,
+        deployment: str,
+        code: Path,
+        layer: Path,
     ) -> None:
         super().__init__(scope, name)
         self._bucket = bucket
-        self._code = lambda_.Code.from_asset(str(bundle.code_zip()))
+        self._code = lambda_.Code.from_asset(str(code))
         self._layer = lambda_.LayerVersion(
             self,
             "Dependencies",
-            code=lambda_.Code.from_asset(str(bundle.layer_zip())),
+            code=lambda_.Code.from_asset(str(layer)),
             compatible_runtimes=[RUNTIME],
             compatible_architectures=[lambda_.Architecture.X86_64],
         )
@@ -49,21 +59,17 @@ class Functions(Construct):
             log=log_group(self, "DecoderLogs", days=settings.log_days),
         )
 
-        # No worker may read the shared group, and each stream in it is named after its function.
-        log = log_group(self, "WorkerLogs", days=settings.log_days)
-        self.workers = [self._worker(i, settings, log) for i in range(settings.lambda_workers)]
-        self.any_worker_arn = Stack.of(self).format_arn(
-            service="lambda",
-            resource="function",
-            resource_name=f"{settings.stack_name}-worker-*",
-            arn_format=ArnFormat.COLON_RESOURCE_NAME,
-        )
+        self.workers: list[lambda_.Function] = []
+        if settings.lambda_workers:
+            # No worker may read the shared group, and each stream in it is named after its function.
+            log = log_group(self, "WorkerLogs", days=settings.log_days)
+            self.workers = [self._worker(i, settings, log) for i in range(settings.lambda_workers)]
 
     def _worker(self, i: int, settings: Settings, log: logs.ILogGroup) -> lambda_.Function:
         worker = self._function(
             f"Worker{i}",
             handler="lambdas.worker.handler",
-            function_name=f"{settings.stack_name}-worker-{i}",
+            function_name=settings.worker_name(i),
             memory_mb=settings.worker_mb,
             seconds=settings.worker_seconds,
             log=log,

@@ -10,6 +10,8 @@ from aws_cdk import aws_s3_notifications as notifications
 from constructs import Construct
 
 import kofn
+from cdk import addresses, bundle
+from cdk.fleet import Fleet
 from cdk.functions import Functions
 from cdk.logs import expire_helper_logs
 from cdk.settings import Settings
@@ -27,9 +29,20 @@ class KofnStack(Stack):
         deployment = _describe(settings)
         storage = Storage(self, "Storage", run_days=settings.run_days, destroy=settings.destroy_bucket)
         bucket = storage.bucket
+        code, layer = bundle.code_zip(), bundle.layer_zip()
         functions = Functions(
-            self, "Functions", settings=settings, bucket=bucket.bucket_name, deployment=deployment
+            self,
+            "Functions",
+            settings=settings,
+            bucket=bucket.bucket_name,
+            deployment=deployment,
+            code=code,
+            layer=layer,
         )
+        workers: dict[int, iam.IGrantable] = dict(enumerate(functions.workers))
+        if settings.ec2_workers:
+            fleet = Fleet(self, "Fleet", settings=settings, bucket=bucket.bucket_name, code=code, layer=layer)
+            workers.update(fleet.roles)
         workflow = Workflow(self, "Workflow", functions=functions, settings=settings)
 
         bucket.add_object_created_notification(
@@ -37,7 +50,7 @@ class KofnStack(Stack):
         )
         _grant_encoder(storage, functions.encoder, settings.input_buckets)
         _grant_decoder(storage, functions.decoder)
-        for i, worker in enumerate(functions.workers):
+        for i, worker in workers.items():
             _grant_worker(storage, worker, i)
         expire_helper_logs(self, days=settings.log_days)
 
@@ -85,8 +98,9 @@ def _describe(settings: Settings) -> str:
             "name": settings.stack_name,
             "version": kofn.__version__,
             "lambda_workers": settings.lambda_workers,
-            "ec2_workers": 0,
-            "queue_prefix": "",
+            "ec2_workers": settings.ec2_workers,
+            "queue_prefix": addresses.QUEUE_PREFIX if settings.ec2_workers else "",
+            "ec2_mb": settings.instance_mb if settings.ec2_workers else 0,
             "encoder_mb": settings.encoder_mb,
             "worker_mb": settings.worker_mb,
             "decoder_mb": settings.decoder_mb,

@@ -9,6 +9,7 @@ from aws_cdk import aws_stepfunctions as sfn
 from aws_cdk import aws_stepfunctions_tasks as tasks
 from constructs import Construct
 
+from cdk import addresses
 from cdk.functions import Functions
 from cdk.settings import Settings
 
@@ -70,9 +71,7 @@ class Workflow(Construct):
             definition_body=sfn.DefinitionBody.from_chainable(plan),
             timeout=Duration.seconds(settings.execution_seconds),
         )
-        self.machine.add_to_role_policy(
-            iam.PolicyStatement(actions=["lambda:InvokeFunction"], resources=[functions.any_worker_arn])
-        )
+        self._allow_dispatch(settings)
 
     def _step(self, name: str, payload: Mapping[str, str], *, keep: bool = True) -> tasks.LambdaInvoke:
         """Call the encoder. Its answer replaces the state's input, or with `keep=False` is dropped."""
@@ -89,27 +88,61 @@ class Workflow(Construct):
 
     def _dispatch(self) -> sfn.IChainable:
         """Hand one worker its task without waiting. A dispatch that fails is one more straggler."""
-        # LambdaInvoke cannot take the function's name from the state's input.
-        invoke = sfn.CustomState(
-            self,
+        invoke = self._call(
             "Invoke worker",
-            state_json={
-                "Type": "Task",
-                "Resource": f"arn:{Aws.PARTITION}:states:::lambda:invoke",
-                "Parameters": {
-                    "FunctionName.$": "$.name",
-                    "InvocationType": "Event",
-                    "Payload.$": "$.message",
-                },
-                "TimeoutSeconds": 10,
-            },
+            "lambda:invoke",
+            {"FunctionName.$": "$.name", "InvocationType": "Event", "Payload.$": "$.message"},
+            retry=THROTTLED,
         )
-        invoke.add_retry(errors=[THROTTLED], interval=Duration.seconds(1), max_attempts=2, backoff_rate=1)
+        queue = f"States.Format('{addresses.QUEUE_PREFIX}{{}}', $.name)"
+        send = self._call(
+            "Queue order", "sqs:sendMessage", {"QueueUrl.$": queue, "MessageBody.$": "$.message"}
+        )
+        wake = self._call(
+            "Wake worker",
+            "aws-sdk:autoscaling:setDesiredCapacity",
+            {"AutoScalingGroupName.$": "$.name", "DesiredCapacity": 1},
+        )
+        done = sfn.Pass(self, "Dispatched", output_path=DISCARD)
         lost = sfn.Pass(
             self, "Not dispatched", parameters={"worker.$": "$.worker", "cause.$": "$.error.Error"}
         )
         invoke.add_catch(lost, result_path="$.error")
-        return invoke.next(sfn.Pass(self, "Dispatched", output_path=DISCARD))
+        send.add_catch(lost, result_path="$.error")
+        # The order is in the queue, and the instance may be running already.
+        wake.add_catch(done, result_path="$.error")
+        return (
+            sfn.Choice(self, "Which kind?")
+            .when(sfn.Condition.string_equals("$.kind", "ec2"), send.next(wake).next(done))
+            .otherwise(invoke.next(done))
+        )
+
+    def _call(
+        self, name: str, api: str, parameters: Mapping[str, object], *, retry: str = sfn.Errors.TASKS_FAILED
+    ) -> sfn.CustomState:
+        """A brief call to a service. The CDK's own tasks cannot take their target from the state's input."""
+        call = sfn.CustomState(
+            self,
+            name,
+            state_json={
+                "Type": "Task",
+                "Resource": f"arn:{Aws.PARTITION}:states:::{api}",
+                "Parameters": parameters,
+                "ResultPath": "$.response",
+                "TimeoutSeconds": 10,
+            },
+        )
+        return call.add_retry(errors=[retry], interval=Duration.seconds(1), max_attempts=2, backoff_rate=1)
+
+    def _allow_dispatch(self, settings: Settings) -> None:
+        anyone, grants = settings.worker_name("*"), {}
+        if settings.lambda_workers:
+            grants["lambda:InvokeFunction"] = addresses.function_arn(anyone)
+        if settings.ec2_workers:
+            grants["sqs:SendMessage"] = addresses.queue_arn(anyone)
+            grants["autoscaling:SetDesiredCapacity"] = addresses.group_arn(anyone)
+        for action, arn in grants.items():
+            self.machine.add_to_role_policy(iam.PolicyStatement(actions=[action], resources=[arn]))
 
     def _wait(self, decoder: lambda_.IFunction) -> tasks.LambdaInvoke:
         wait = tasks.LambdaInvoke(
