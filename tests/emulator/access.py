@@ -69,7 +69,14 @@ def _needs(request):
     if request.service == "lambda" and request.path.endswith("/invocations"):
         return [("lambda:InvokeFunction", function_arn(request.path.split("/")[-2]))]
     if request.service == "states":
-        return [("states:" + request.headers["x-amz-target"].rpartition(".")[2], "*")]
+        return [(f"states:{request.action}", "*")]
+    if request.service == "sqs":
+        call = json.loads(request.body)
+        name = call.get("QueueUrl", call.get("QueueName", "*")).rpartition("/")[2]
+        return [(f"sqs:{request.action.removesuffix('Batch')}", f"arn:aws:sqs:{REGION}:{ACCOUNT}:{name}")]
+    if request.service == "autoscaling":
+        group = f"autoScalingGroup:id:autoScalingGroupName/{request.form.get('AutoScalingGroupName')}"
+        return [(f"autoscaling:{request.action}", f"arn:aws:autoscaling:{REGION}:{ACCOUNT}:{group}")]
     return []
 
 
@@ -97,7 +104,7 @@ def _matches(value, patterns):
 
 
 def _denial(request, action, resource):
-    code = "AccessDenied" if request.service == "s3" else "AccessDeniedException"
+    code = "AccessDenied" if request.service in ("s3", "sqs", "autoscaling") else "AccessDeniedException"
     return refusal(
         request, 403, code, f"{request.access_key} is not authorized to perform {action} on {resource}"
     )

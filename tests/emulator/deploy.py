@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 
 from moto.cloudformation.models import cloudformation_backends
@@ -9,14 +10,16 @@ from moto.cloudformation.parsing import clean_json
 from moto.iam.models import iam_backends
 
 from tests.emulator.assembly import ACCOUNT, REGION
+from tests.emulator.instances import Launch
 from tests.emulator.sandbox import Function
 
 ASSETS = f"cdk-hnb659fds-assets-{ACCOUNT}-{REGION}"
-# The host's packages stand in for the layer, and loopback has no TLS for the bucket policy to require.
+# The host's packages stand in for the layer, and loopback has no TLS for the resource policies to require.
 # `Stack` itself applies the invoke settings and the notifications.
 LEFT_OUT = (
     "AWS::Lambda::LayerVersion",
     "AWS::S3::BucketPolicy",
+    "AWS::SQS::QueuePolicy",
     "AWS::Lambda::EventInvokeConfig",
     "Custom::",
 )
@@ -26,7 +29,7 @@ class Stack:
     """The stack as created. `client(service)` gives boto3 clients for the emulator."""
 
     def __init__(self, assembly, client):
-        self._template = assembly.template
+        self._assembly, self._template = assembly, assembly.template
         s3, cloudformation = client("s3"), client("cloudformation")
         client("ssm").put_parameter(Name="/cdk-bootstrap/hnb659fds/version", Value="99", Type="String")
         s3.create_bucket(Bucket=ASSETS)
@@ -70,15 +73,12 @@ class Stack:
             if "Layers" not in properties:
                 continue
             deployed = self._resources[logical_id]
-            code = directory / properties["Code"]["S3Key"].removesuffix(".zip")
-            if not code.exists():
-                zipfile.ZipFile(io.BytesIO(deployed.code_bytes)).extractall(code)
             config = configs.get(deployed.function_name, {})
             log_format = {"AWS_LAMBDA_LOG_FORMAT": properties["LoggingConfig"]["LogFormat"]}
             yield Function(
                 name=deployed.function_name,
                 handler=deployed.handler,
-                code=code,
+                code=self._unpacked(properties["Code"]["S3Key"], directory),
                 role=deployed.role.rpartition("/")[2],
                 # With JSON logs, Lambda's default level is INFO.
                 environment=log_format | {"AWS_LAMBDA_LOG_LEVEL": "INFO"} | deployed.environment_vars,
@@ -87,6 +87,33 @@ class Stack:
                 retries=config.get("MaximumRetryAttempts", 2),
                 on_failure=config.get("DestinationConfig", {}).get("OnFailure", {}).get("Destination"),
             )
+
+    def launches(self, directory):
+        """What each Auto Scaling group would run, from its launch template and the user data's exports."""
+        for group in self._declared("AWS::AutoScaling::AutoScalingGroup").values():
+            launch = self._properties(group["LaunchTemplate"]["LaunchTemplateId"]["Ref"])[
+                "LaunchTemplateData"
+            ]
+            (role,) = self._properties(launch["IamInstanceProfile"]["Arn"]["Fn::GetAtt"][0])["Roles"]
+            user_data = clean_json(launch["UserData"]["Fn::Base64"], self._resources)
+            exports = dict(re.findall(r"^export (\w+)='(.*)'$", user_data, re.MULTILINE))
+            yield Launch(
+                group=group["AutoScalingGroupName"],
+                role=self._resources[role["Ref"]].name,
+                user_data=user_data,
+                code=self._unpacked(exports["BOOT_CODE"].rpartition("/")[2], directory),
+                environment={name: value for name, value in exports.items() if not name.startswith("BOOT_")},
+            )
+
+    def _unpacked(self, key, directory):
+        code = directory / key.removesuffix(".zip")
+        if not code.exists():
+            with zipfile.ZipFile(self._assembly.asset(key)) as archive:
+                archive.extractall(code)
+        return code
+
+    def _properties(self, logical_id):
+        return self._template["Resources"][logical_id]["Properties"]
 
     def _declared(self, kind):
         resources = self._template["Resources"].items()

@@ -15,7 +15,9 @@ from tests.emulator.access import Access
 from tests.emulator.assembly import REGION, aws_env, synthesize
 from tests.emulator.deploy import Stack
 from tests.emulator.functions import Functions
+from tests.emulator.instances import Instance
 from tests.emulator.patches import patched_moto
+from tests.emulator.queues import Queues
 from tests.emulator.server import Moto, Server
 
 # moto's state is global.
@@ -31,7 +33,8 @@ class Emulator:
     'SUCCEEDED'
 
     Without `assembly`, the app is synthesized with `context`. A process can run one emulator at a time.
-    Not emulated: limits on memory, disk and concurrency, and the freezing of an idle sandbox.
+    `instances[i]` is the EC2 worker with the number i.
+    Not emulated: limits on memory, disk and concurrency, the freezing of an idle sandbox, and booting.
     """
 
     def __init__(self, assembly=None, *, port=0, context=None):
@@ -50,6 +53,7 @@ class Emulator:
             directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="kofn-emulator-")))
             cleanup.enter_context(patched_moto(machine_client=self._machine_client, notify=self._notify))
             self._moto = Moto()
+            self._queues = Queues(self._moto)
             server = cleanup.enter_context(contextlib.closing(Server(self._port, self._respond)))
             self.endpoint = server.url
             self.env = aws_env(self.endpoint)
@@ -72,6 +76,10 @@ class Emulator:
             )
             self._names = {pool.function.handler: pool.function.name for pool in self.functions}
             cleanup.callback(self.functions.close)
+            self.instances = {}
+            for launch in stack.launches(directory):
+                instance = Instance(launch, endpoint=self.endpoint, logs=self.log_directory)
+                self.instances[launch.worker] = cleanup.enter_context(contextlib.closing(instance))
             cleanup.callback(states.stop_executions)
             for pool in self.functions:
                 pool.warm()
@@ -100,6 +108,10 @@ class Emulator:
             return self.functions[f"{self.stack_name}-worker-{which}"].function
         return self.functions[self._names[f"lambdas.{which}.handler"]].function
 
+    def role(self, which):
+        """The role of "encoder", "decoder" or the worker of either kind with this number."""
+        return (self.instances[which].launch if which in self.instances else self.function(which)).role
+
     def start(self, job, **options):
         """Start an execution with the JSON value `job`, and return its ARN."""
         start = self.client("stepfunctions").start_execution
@@ -116,7 +128,7 @@ class Emulator:
         raise TimeoutError(f"{execution} is still running after {seconds} s")
 
     def logs(self):
-        """What each function has printed so far, by name."""
+        """What each function and agent has printed so far, by name."""
         return {path.stem: path.read_text(errors="replace") for path in sorted(self.log_directory.iterdir())}
 
     @contextlib.contextmanager
@@ -151,6 +163,8 @@ class Emulator:
             return self.functions.respond(request)
         if request.service == "states":
             return states.respond(request, self._moto)
+        if request.service == "sqs":
+            return self._queues.respond(request)
         return self._moto(request)
 
     def _notify(self, arn, event):
@@ -162,5 +176,5 @@ class Emulator:
         else:
             deliver(event)
 
-    def _machine_client(self):
-        return self.client("lambda", role=self._machine_role)
+    def _machine_client(self, service):
+        return self.client(service, role=self._machine_role)

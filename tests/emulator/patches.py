@@ -9,7 +9,11 @@ from moto.core.config import default_user_config
 from moto.s3 import notifications
 from moto.stepfunctions import models as stepfunctions
 from moto.stepfunctions.parser.asl.component.state.exec.state_task import lambda_eval_utils
-from moto.stepfunctions.parser.asl.component.state.exec.state_task.service import state_task_service_lambda
+from moto.stepfunctions.parser.asl.component.state.exec.state_task.service import (
+    state_task_service_aws_sdk,
+    state_task_service_lambda,
+    state_task_service_sqs,
+)
 from moto.stepfunctions.parser.asl.eval.environment import Environment
 from moto.stepfunctions.parser.asl.eval.program_state import ProgramStopped
 from moto.stepfunctions.parser.models import stepfunctions_parser_backends
@@ -22,7 +26,7 @@ logging.getLogger("moto.stepfunctions").setLevel(logging.CRITICAL)
 def patched_moto(*, machine_client, notify):
     """moto with a state machine that runs, and with nothing left in it afterwards.
 
-    `machine_client()` gives the state machine its Lambda client, and `notify(arn, event)` takes S3 events.
+    `machine_client(service)` gives the state machine its clients, and `notify(arn, event)` takes S3 events.
     """
     bindings = state_task_service_lambda._SUPPORTED_API_PARAM_BINDINGS
     patches = [
@@ -31,7 +35,10 @@ def patched_moto(*, machine_client, notify):
         mock.patch.object(stepfunctions, "stepfunctions_backends", stepfunctions_parser_backends),
         # Without InvocationType every dispatch would wait for its worker.
         mock.patch.dict(bindings, invoke=bindings["invoke"] | {"InvocationType"}),
-        mock.patch.object(lambda_eval_utils, "boto_client_for", lambda **_: machine_client()),
+        *(
+            mock.patch.object(module, "boto_client_for", lambda service, **_: machine_client(service))
+            for module in (lambda_eval_utils, state_task_service_sqs, state_task_service_aws_sdk)
+        ),
         # A stopped execution would sit out its wait, and then count as failed.
         mock.patch.object(Environment, "set_stop", _interrupting(Environment.set_stop)),
         mock.patch.object(Environment, "set_error", _unless_stopped(Environment.set_error)),

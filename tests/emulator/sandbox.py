@@ -24,6 +24,12 @@ INIT_SECONDS = 120
 HOST_VARIABLES = ("PATH", "LANG", "LD_LIBRARY_PATH", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 
+def role_env(endpoint, role):
+    """The environment of a process that runs under `role`, and knows nothing of the host's AWS settings."""
+    env = {name: os.environ[name] for name in HOST_VARIABLES if name in os.environ}
+    return env | aws_env(endpoint, role) | {"AWS_CONFIG_FILE": os.devnull, "OPENBLAS_NUM_THREADS": "1"}
+
+
 @dataclass(frozen=True)
 class Function:
     """A function as deployed."""
@@ -57,15 +63,12 @@ class Sandbox:
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._connection = None
         self._tmp = tempfile.mkdtemp(prefix="kofn-sandbox-")
-        env = {name: os.environ[name] for name in HOST_VARIABLES if name in os.environ}
-        env |= aws_env(endpoint, access_key=function.role) | {
-            "AWS_CONFIG_FILE": os.devnull,
+        env = role_env(endpoint, function.role) | {
             "AWS_LAMBDA_RUNTIME_API": f"127.0.0.1:{self._listener.getsockname()[1]}",
             "AWS_LAMBDA_FUNCTION_NAME": function.name,
             "AWS_LAMBDA_FUNCTION_VERSION": "$LATEST",
             "AWS_LAMBDA_FUNCTION_MEMORY_SIZE": str(function.memory_mb),
             "LAMBDA_TASK_ROOT": str(function.code),
-            "OPENBLAS_NUM_THREADS": "1",
             "TMPDIR": self._tmp,
         }
         with log.open("ab") as output:

@@ -56,11 +56,12 @@ class Moto:
 
     def __init__(self):
         self._app = DomainDispatcherApplication(create_backend_app)
-        self._s3 = threading.Lock()
+        self._locks = {service: threading.Lock() for service in ("s3", "sqs", "autoscaling")}
 
     def __call__(self, request):
         # moto checks a condition and writes in two steps, and closes a replaced object under its reader.
-        with self._s3 if request.service == "s3" else contextlib.nullcontext():
+        # It would also give one message to two readers, and launch two instances for two wake-up calls.
+        with self._locks.get(request.service, contextlib.nullcontext()):
             response = Response(500)
 
             def start_response(status, headers, exc_info=None):

@@ -19,7 +19,7 @@ _answering = threading.Lock()
 
 
 def respond(request, moto):
-    action = request.headers["x-amz-target"].rpartition(".")[2]
+    action = request.action
     call = json.loads(request.body)
     if action == "StartExecution" and "name" not in call:
         # moto names every such execution "None".

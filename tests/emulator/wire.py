@@ -2,11 +2,13 @@
 
 import json
 import re
+import select
 import socket
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from urllib.parse import parse_qs, unquote
+from urllib.parse import parse_qs, parse_qsl, unquote
 from xml.sax.saxutils import escape
 
 SCOPE = re.compile(r"Credential=([^/]*)/[^/]*/[^/]*/([^/]*)/")
@@ -18,6 +20,7 @@ class Request:
     target: str
     headers: dict[str, str]  # names in lower case
     body: bytes
+    abandoned: Callable[[], bool] = lambda: False  # whether the client has hung up
 
     @property
     def path(self):
@@ -36,6 +39,17 @@ class Request:
         """The signing name: "s3", "lambda", "states" and so on. Unsigned requests are S3's."""
         return self._scope()[1]
 
+    @property
+    def action(self):
+        """The API call, for the services that name it in a header or in a form."""
+        return self.headers.get("x-amz-target", "").rpartition(".")[2] or self.form.get("Action", "")
+
+    @property
+    def form(self):
+        if not self.headers.get("content-type", "").startswith("application/x-www-form-urlencoded"):
+            return {}
+        return dict(parse_qsl(self.body.decode(errors="replace")))
+
     def _scope(self):
         match = SCOPE.search(self.headers.get("authorization", ""))
         return match.groups() if match else ("", "s3")
@@ -50,8 +64,10 @@ class Response:
 
 def refusal(request, status, code, message):
     """An AWS error, in the format of the service that `request` is for."""
-    if request.service == "s3":
+    if request.service in ("s3", "autoscaling"):
         body = f"<Error><Code>{code}</Code><Message>{escape(message)}</Message></Error>"
+        if request.service == "autoscaling":
+            body = f"<ErrorResponse>{body}<RequestId>{uuid.uuid4()}</RequestId></ErrorResponse>"
         return Response(status, body.encode(), {"Content-Type": "application/xml"})
     body = json.dumps({"__type": code, "message": message})
     headers = {
@@ -80,8 +96,10 @@ class Connection:
         if headers.pop("expect", "").lower() == "100-continue":
             self.socket.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
         if headers.pop("transfer-encoding", "") == "chunked":
-            return Request(method, target, headers, b"".join(self._chunks()))
-        return Request(method, target, headers, self._read(int(headers.get("content-length", 0))))
+            body = b"".join(self._chunks())
+        else:
+            body = self._read(int(headers.get("content-length", 0)))
+        return Request(method, target, headers, body, self._hung_up)
 
     def send(self, response, *, head_only=False):
         headers = {
@@ -102,6 +120,12 @@ class Connection:
     def close(self):
         self._reader.close()
         self.socket.close()
+
+    def _hung_up(self):
+        """A client that awaits a response sends nothing, so anything to read is the end of the stream."""
+        poller = select.poll()
+        poller.register(self.socket, select.POLLIN)
+        return bool(poller.poll(0))
 
     def _chunks(self):
         while size := int(self._line().partition(";")[0], 16):

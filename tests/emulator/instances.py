@@ -1,0 +1,140 @@
+"""An EC2 worker: the real agent in a process, kept the way that Auto Scaling and systemd would keep it."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from moto.autoscaling.models import autoscaling_backends
+
+from tests.emulator.assembly import ACCOUNT, REGION
+from tests.emulator.sandbox import role_env
+
+TICK_SECONDS = 0.05
+# The unit's RestartSec and TimeoutStopSec.
+RESTART_SECONDS = 1
+STOP_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Launch:
+    """An instance as deployed."""
+
+    group: str
+    role: str
+    user_data: str
+    code: Path
+    environment: dict[str, str]
+
+    @property
+    def worker(self):
+        return int(self.environment["KOFN_WORKER"])
+
+
+class Instance:
+    """Runs the agent whenever its group's desired capacity is 1."""
+
+    def __init__(self, launch, *, endpoint, logs):
+        self.launch = launch
+        self._group = autoscaling_backends[ACCOUNT][REGION].autoscaling_groups[launch.group]
+        self._env = role_env(endpoint, launch.role) | launch.environment
+        self._log = logs / f"{launch.group}.log"
+        self._log.touch()
+        self._process, self._not_before = None, 0.0
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        threading.Thread(target=self._supervise, daemon=True).start()
+
+    @property
+    def capacity(self):
+        return self._group.desired_capacity or 0
+
+    @property
+    def pid(self):
+        """The agent's, or None while it is not running."""
+        process = self._process
+        return process.pid if process and process.poll() is None else None
+
+    def log(self):
+        """What every agent of this worker has printed so far."""
+        return self._log.read_text(errors="replace")
+
+    def kill(self):
+        """SIGKILL the agent and its children. It starts again a second later."""
+        with self._lock:
+            self._reap()
+
+    @contextlib.contextmanager
+    def changed(self, **env):
+        """Run the agent for a while with other variables. One that is running is restarted, twice."""
+        original = self._env
+        self._restart(original | {name: str(value) for name, value in env.items()})
+        try:
+            yield self
+        finally:
+            self._restart(original)
+
+    @contextlib.contextmanager
+    def held(self):
+        """Run no agent for a while whatever the capacity, as when an instance is slow to boot."""
+        original = self._env
+        self._restart(None)
+        try:
+            yield self
+        finally:
+            self._restart(original)
+
+    def close(self):
+        self._closed.set()
+        self.kill()
+
+    def _supervise(self):
+        while not self._closed.wait(TICK_SECONDS):
+            with self._lock:
+                self._reconcile()
+
+    def _restart(self, env):
+        with self._lock:
+            self._stop()
+            self._env = env
+            self._reconcile()
+
+    def _reconcile(self):
+        if not self.capacity or self._env is None or self._closed.is_set():
+            self._stop()
+        elif self._process and not self.pid:
+            self._reap()
+        elif not self._process and time.monotonic() >= self._not_before:
+            self._start()
+
+    def _start(self):
+        with self._log.open("ab") as output:
+            self._process = subprocess.Popen(
+                [sys.executable, "-m", "lambdas.agent"],
+                cwd=self.launch.code,
+                env=self._env,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+
+    def _stop(self):
+        """KillMode=mixed: SIGTERM for the agent alone, then SIGKILL for whatever is left."""
+        if self._process:
+            self._process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(STOP_SECONDS)
+            self._reap()
+        self._not_before = 0.0
+
+    def _reap(self):
+        if self._process:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait(STOP_SECONDS)
+            self._process, self._not_before = None, time.monotonic() + RESTART_SECONDS
