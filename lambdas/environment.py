@@ -11,6 +11,10 @@ class Environment(msgspec.Struct, frozen=True, rename="upper"):
     kofn_bucket: str
     kofn_worker: int = -1
     kofn_stack: str = ""
+    kofn_queue_url: str = ""
+    kofn_group: str = ""
+    kofn_idle_seconds: float = 600
+    kofn_visibility_seconds: int = 30
     aws_lambda_function_memory_size: int = 1769
 
 

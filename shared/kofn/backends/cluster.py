@@ -17,14 +17,14 @@ from kofn.backends.lanes import Inbox
 from kofn.backends.matrix import CodedMatrix
 from kofn.backends.progress import Progress
 from kofn.backends.run import Run
-from kofn.errors import InputError, KofnError, KofnWarning
+from kofn.errors import Cancelled, InputError, KofnError, KofnWarning
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline import keys
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Manifest, open_manifest
 from kofn.pipeline.messages import Task
-from kofn.pipeline.report import Report, announce, conclude, outcome, timed
+from kofn.pipeline.report import Report, announce, conclude, latest, outcome, timed
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number
 from kofn.pipeline.store import Store
 
@@ -127,6 +127,12 @@ class Cluster(ABC):
             chosen = self._settings(settings.pop("workers", None), product=product, **settings)
         drill = Drill.of(chosen.workers, slow, fail, corrupt)
         return self._multiply(Errand(matrix, vector, chosen, product, drill, number("timeout", timeout)))
+
+    def cancel(self, run: str) -> bool:
+        """End a run that is under way, in any process. False means that it had already ended."""
+        self._require_open()
+        cancelled = latest(self._store, run).ended_by(Cancelled(f"run {run} was cancelled"))
+        return conclude(self._store, cancelled) is cancelled
 
     def close(self) -> None:
         """Stop the workers that this object started, and remove the matrices that have no name."""

@@ -17,7 +17,8 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
 from kofn.backends.aws.direct import Direct
 from kofn.backends.aws.executions import Executions
-from kofn.backends.aws.request import LONGEST_TIMEOUT, Request
+from kofn.backends.aws.referee import Referee
+from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
 from kofn.backends.cluster import Cluster, Errand
 from kofn.backends.lanes import Inbox
 from kofn.backends.run import Run
@@ -45,6 +46,7 @@ class AwsCluster(Cluster):
         self._bucket = Bucket(clients, bucket)
         super().__init__(self._bucket, self._deployment.workers, ExitStack())
         self._executions = Executions(clients, self._bucket, state_machine)
+        self._referee = Referee(clients, bucket)
         self._direct = Direct(clients, self._bucket, self._deployment)
         self._cleanup.callback(self._direct.close)
 
@@ -54,6 +56,13 @@ class AwsCluster(Cluster):
             f"<kofn cluster on the stack {stack.name} in {self._clients.s3.meta.region_name}, "
             f"with {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers>"
         )
+
+    def cancel(self, run: str) -> bool:
+        # The outcome in the store is what stops the run. An execution then fails with Cancelled by
+        # way of its own clean-up, which StopExecution would skip.
+        if cancelled := super().cancel(job := job_of(run)):
+            self._referee.settle(job)
+        return cancelled
 
     def _encode(self, source: Any, settings: Settings) -> Manifest:
         self._deployment.require_workers(settings.workers)
@@ -100,6 +109,7 @@ class AwsCluster(Cluster):
             with suppress(KofnError):
                 if isinstance(error, KeyboardInterrupt):
                     conclude(self._store, report.ended_by(error))
+                    self._referee.settle(job)
                 self._store.delete(keys.uploads(job))
             raise
 

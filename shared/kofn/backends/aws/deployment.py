@@ -24,10 +24,14 @@ class Deployment(msgspec.Struct, frozen=True):
     worker_seconds: int
     decoder_seconds: int
     disk_mb: int
+    ec2_mb: int = 0
 
     @property
     def workers(self) -> int:
         return self.lambda_workers + self.ec2_workers
+
+    def kind(self, worker: int) -> str:
+        return "lambda" if worker < self.lambda_workers else "ec2"
 
     def worker_name(self, worker: int) -> str:
         """The name of a worker's function, or of its queue and its Auto Scaling group."""

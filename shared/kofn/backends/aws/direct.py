@@ -3,8 +3,9 @@
 import base64
 import json
 import logging
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from threading import Event, Thread
 
 import msgspec
@@ -12,12 +13,13 @@ from botocore.exceptions import ClientError
 from msgspec.structs import replace
 
 from kofn._types import Bytes
+from kofn.backends.aws.agent import scale
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.serving import crash_of
 from kofn.backends.lanes import Inbox, Lanes
-from kofn.errors import KofnError, RunError
+from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline import keys, records
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Order, Task
@@ -27,6 +29,8 @@ _log = logging.getLogger(__name__)
 INLINE_TASK = 1_000_000
 """The largest task sent in each invocation. A larger one is uploaded once instead."""
 
+_QUEUED_TASK = 150_000  # With base64, this stays under the 256 KiB that any SQS queue takes.
+_WAKE_EVERY = 30.0
 _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 
 
@@ -37,7 +41,8 @@ class Direct:
         self._clients = clients
         self._store = store
         self._deployment = deployment
-        self._lanes = Lanes(self._invoke)
+        self._lanes = Lanes(self._call)
+        self._woken: dict[int, float] = {}
         self._closings: list[Thread] = []
 
     @contextmanager
@@ -69,6 +74,31 @@ class Direct:
                 self._store.delete(keys.parts(job.id))
         except KofnError as error:
             _log.warning("the stragglers of %s will run to their end: %s", job.id, error)
+
+    def _call(self, order: Order, ended: Event) -> Bytes | None:
+        call = self._invoke if self._deployment.kind(order.worker) == "lambda" else self._post
+        return call(order, ended)
+
+    def _post(self, order: Order, ended: Event) -> Bytes | None:
+        """Queue an order for an EC2 worker, wake it, and watch the store for its reply."""
+        name = self._deployment.worker_name(order.worker)
+        if order.task is not None and len(order.task) > _QUEUED_TASK:
+            self._store.put(keys.task(order.job), [order.task])
+            order = replace(order, task=None)
+        with explained(f"send to the queue {name}"):
+            body = msgspec.json.encode(replace(order, reply="replies")).decode()
+            self._clients.sqs.send_message(QueueUrl=self._deployment.queue_prefix + name, MessageBody=body)
+        sent = time.monotonic()
+        if sent >= self._woken.get(order.worker, -_WAKE_EVERY) + _WAKE_EVERY:
+            self._woken[order.worker] = sent
+            try:
+                scale(self._clients, name, 1)
+            except KofnError as error:  # It may be running already.
+                _log.warning("%s", error)
+        while not ended.wait(min(0.02 + (time.monotonic() - sent) / 5, 1.0)):
+            with suppress(NotFound):
+                return self._store.get(keys.owned(keys.replies(order.job), order.worker))
+        return None
 
     def _invoke(self, order: Order, ended: Event) -> Bytes | None:
         name = self._deployment.worker_name(order.worker)

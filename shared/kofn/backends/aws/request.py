@@ -10,8 +10,7 @@ from kofn.errors import InputError
 from kofn.pipeline import keys
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Settings, number
 
-LONGEST_TIMEOUT = 7200
-"""Waiting adds events to the execution's history, which holds 25,000."""
+LONGEST_TIMEOUT = 6 * 3600
 
 _EXAMPLE = '{"matrix": "s3://BUCKET/inputs/A.mtx", "vector": "s3://BUCKET/inputs/x.txt"} or {"demo": true}'
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import time
 from contextlib import suppress
 from typing import Any
@@ -23,7 +24,7 @@ from kofn.formats.vectors import read_vector
 from kofn.pipeline import demo, keys, records
 from kofn.pipeline.code import design
 from kofn.pipeline.encode import encode_stripe
-from kofn.pipeline.job import Secrets, prepare, require_fit
+from kofn.pipeline.job import Job, Secrets, prepare, require_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe, open_manifest
 from kofn.pipeline.packed import Packed
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome
@@ -138,13 +139,13 @@ class Steps:
         workers = [
             {
                 "worker": i,
-                "kind": "lambda" if i < self._deployment.lambda_workers else "ec2",
+                "kind": self._deployment.kind(i),
                 "name": self._deployment.worker_name(i),
                 "message": msgspec.to_builtins(prepared.order(i)),
             }
             for i in range(plan.encoding.code.workers)
         ]
-        return {"job": job, "recount": 5, "workers": workers}
+        return {"job": job, "recount": _recount(prepared), "workers": workers}
 
     def finish(self, job: str) -> dict[str, Any]:
         """Clean up after a success, and give the execution's output."""
@@ -207,6 +208,13 @@ def _drill(request: Request, settings: Settings) -> Drill:
     if request.demo and (request.slow, request.fail, request.corrupt) == (None, None, None):
         return demo.drill(settings.workers, min(settings.stragglers, 2))
     return Drill.of(settings.workers, request.slow, request.fail, request.corrupt)
+
+
+def _recount(job: Job) -> int:
+    """Seconds between counts: often, but not so often that decoders pile up or the history fills."""
+    shape, _ = job.output
+    decoding = 8 * math.prod(shape) / 10e6  # At a cautious 10 MB of product a second.
+    return math.ceil(max(3, decoding, (job.deadline - job.dispatched) / 1000))
 
 
 def _error_from(name: str, cause: str) -> errors.KofnError:

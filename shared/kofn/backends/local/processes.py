@@ -12,14 +12,11 @@ from threading import Event, Lock
 
 import msgspec
 
+from kofn.backends.machine import physical_memory
 from kofn.errors import RunError
 from kofn.pipeline.messages import Order
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def physical_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def _socket_pair() -> tuple[socket.socket, socket.socket]:

@@ -1,0 +1,173 @@
+"""The loop on an EC2 worker: take orders from its queue, and scale it to zero when none come."""
+
+import logging
+import multiprocessing
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import NamedTuple
+
+import msgspec
+
+from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.clients import Clients, explained
+from kofn.backends.aws.serving import reply, serve, watch
+from kofn.errors import KofnError, StoreError
+from kofn.pipeline.messages import Order
+from kofn.pipeline.work import Worker, failure
+
+_log = logging.getLogger(__name__)
+
+_LONG_POLL = 20
+
+
+class Post(NamedTuple):
+    """Which worker an agent is, and where."""
+
+    worker: int
+    bucket: str
+    queue_url: str
+    group: str
+    memory: int
+    idle_seconds: float
+    visibility_seconds: int
+
+
+def _work(connection: Connection, post: Post) -> None:
+    """The child process: for each order, answer with an error message, or with nothing once it is done."""
+    store = Bucket(Clients(), post.bucket, blind=True)
+    worker = Worker(post.worker, store, post.memory)
+    with suppress(EOFError, ConnectionError, KeyboardInterrupt):
+        while True:
+            order = msgspec.json.decode(connection.recv_bytes(), type=Order)
+            try:
+                serve(worker, store, order)
+                connection.send_bytes(b"")
+            except KofnError as error:
+                connection.send_bytes(str(error).encode())
+
+
+class _Child:
+    """The process that multiplies. The agent survives its death, and so can report it at once."""
+
+    def __init__(self, post: Post) -> None:
+        self._post = post
+        self._running: tuple[BaseProcess, Connection] | None = None
+
+    def start(self) -> Connection:
+        if self._running is None or not self._running[0].is_alive():
+            context = multiprocessing.get_context("spawn")
+            ours, theirs = context.Pipe()
+            with theirs:
+                process = context.Process(target=_work, args=(theirs, self._post), daemon=True)
+                process.start()
+            self._running = process, ours
+        return self._running[1]
+
+    def carry_out(self, order: Order, heartbeat: Callable[[], None]) -> bool:
+        """Wait until the order is dealt with. False means that the process died, or hung."""
+        connection = self.start()
+        with suppress(EOFError, ConnectionError):
+            connection.send_bytes(msgspec.json.encode(order))
+            while time.time() < order.deadline + self._post.visibility_seconds:
+                if connection.poll(self._post.visibility_seconds / 3):
+                    if error := connection.recv_bytes():
+                        raise StoreError(error.decode())
+                    return True
+                heartbeat()
+        self.stop()
+        return False
+
+    def stop(self) -> None:
+        if self._running:
+            self._running[0].kill()
+            self._running[0].join(10)
+            self._running = None
+
+
+class Agent:
+    def __init__(self, clients: Clients, post: Post) -> None:
+        self._clients = clients
+        self._post = post
+        self._store = Bucket(clients, post.bucket, blind=True)
+        self._child = _Child(post)
+        self._last_order = time.monotonic()
+        self._leaving = False
+
+    def run(self) -> None:
+        """Serve until ``SystemExit`` is raised, which hands the order in progress back to the queue."""
+        try:
+            self._child.start()
+            while True:
+                try:
+                    self._poll()
+                except KofnError as error:  # An order that was not deleted will come again.
+                    _log.warning("%s", error)
+                    time.sleep(1)
+                    self._leave_if_idle()
+        finally:
+            self._child.stop()
+
+    def _poll(self) -> None:
+        post = self._post
+        with explained("read the queue"):
+            received = self._clients.sqs.receive_message(
+                QueueUrl=post.queue_url,
+                WaitTimeSeconds=max(1, min(_LONG_POLL, int(post.idle_seconds))),
+                VisibilityTimeout=post.visibility_seconds,
+            )
+        for message in received.get("Messages", []):
+            if self._leaving:  # The job's wake-up call may have come just before this agent left.
+                self._scale(1)
+            try:
+                self._handle(message["Body"], message["ReceiptHandle"])
+            except SystemExit:
+                self._hide(message["ReceiptHandle"], 0)
+                raise
+            self._last_order = time.monotonic()
+        self._leave_if_idle()
+
+    def _handle(self, body: str, receipt: str) -> None:
+        try:
+            order = msgspec.json.decode(body, type=Order)
+        except msgspec.MsgspecError as error:
+            _log.warning("left for the dead-letter queue: %s", error)
+            return
+        if watch(self._store, order)(0):
+            _log.info("skipped: the job has ended", extra={"job": order.job})
+        else:
+            _log.info("working", extra={"job": order.job})
+            if not self._child.carry_out(order, lambda: self._hide(receipt, self._post.visibility_seconds)):
+                reply(self._store, order, failure(order.job, order.worker, "its process died"))
+                self._child.start()
+        with explained("delete a finished order"):
+            self._clients.sqs.delete_message(QueueUrl=self._post.queue_url, ReceiptHandle=receipt)
+
+    def _hide(self, receipt: str, seconds: int) -> None:
+        # If this fails the order comes again later, and doing it twice is harmless.
+        with suppress(KofnError), explained("change an order's visibility"):
+            self._clients.sqs.change_message_visibility(
+                QueueUrl=self._post.queue_url, ReceiptHandle=receipt, VisibilityTimeout=seconds
+            )
+
+    def _leave_if_idle(self) -> None:
+        if time.monotonic() - self._last_order >= self._post.idle_seconds:
+            self._scale(0)
+            self._last_order = time.monotonic()
+
+    def _scale(self, capacity: int) -> None:
+        try:
+            scale(self._clients, self._post.group, capacity)
+        except KofnError as error:
+            _log.warning("%s", error)
+        else:
+            _log.info("scaled to %d", capacity)
+            self._leaving = capacity == 0
+
+
+def scale(clients: Clients, group: str, capacity: int) -> None:
+    """Wake an EC2 worker, or let it go."""
+    with explained(f"scale {group} to {capacity}"):
+        clients.autoscaling.set_desired_capacity(AutoScalingGroupName=group, DesiredCapacity=capacity)
