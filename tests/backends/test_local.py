@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import kofn
+from tests.backends.faults import processes_of
 from tests.support import error, eventually, problem
 
 SCRIPT = """
@@ -17,10 +18,6 @@ M.multiply(np.ones(30), fail=[0, 1, 2])
 print("ready", flush=True)
 M.multiply(np.ones(30), slow=dict.fromkeys(range(4), float(input())))
 """
-
-
-def workers_of(cluster):
-    return psutil.Process(cluster._processes._nursery[0].pid).children()
 
 
 def test_stragglers_do_not_matter(cluster):
@@ -42,12 +39,12 @@ def test_a_failed_worker_really_dies_and_is_replaced():
     A, x = problem()
     with kofn.local() as cluster:
         cluster.encode(A, 4, 0).multiply(x)
-        before = workers_of(cluster)
+        before = processes_of(cluster)
         M = cluster.encode(A, 4, 1)
         assert M.multiply(x, fail=[2], slow={0: 0.3}).dead == [2]
         assert sum(worker.status() != psutil.STATUS_ZOMBIE for worker in before) == 3
         assert M.multiply(x, fail=[0]).used == [1, 2, 3]
-        everyone = workers_of(cluster)
+        everyone = processes_of(cluster)
     assert len(before) == 4
     assert not any(worker.is_running() for worker in before + everyone)
     with pytest.raises(kofn.InputError, match="closed"):

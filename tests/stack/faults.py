@@ -1,0 +1,72 @@
+"""Faults of AWS, each a context manager over the emulator."""
+
+import itertools
+import re
+import threading
+from contextlib import contextmanager
+
+from tests.emulator.wire import refusal
+
+
+def _describe(request):
+    return f"{request.service} {request.method} {request.path} {request.headers.get('x-amz-target', '')}"
+
+
+@contextmanager
+def on_request(emulator, pattern, act, *, times=None, skip=0):
+    """Call ``act(request)`` for requests that match "service METHOD path target". Yields the hits."""
+    hits, seen = [], itertools.count(-skip)
+
+    def interceptor(request):
+        if re.search(pattern, _describe(request)) and 0 <= next(seen) < (times or float("inf")):
+            hits.append(request)
+            return act(request)
+        return None
+
+    with emulator.intercept(interceptor):
+        yield hits
+
+
+def refused(emulator, pattern, status, code, **when):
+    return on_request(emulator, pattern, lambda request: refusal(request, status, code, "injected"), **when)
+
+
+def killed(emulator, function, pattern, **when):
+    """Kill a function's processes at the moment when one makes a request, which is then not served."""
+
+    def kill(request):
+        emulator.functions[emulator.function(function).name].kill()
+        return refusal(request, 500, "InternalError", "the caller is dead")
+
+    return on_request(emulator, pattern, kill, **{"times": 1} | when)
+
+
+def events_lost(emulator):
+    return emulator.divert_s3_events(lambda event, deliver: None)
+
+
+def events_tripled(emulator):
+    return emulator.divert_s3_events(lambda event, deliver: [deliver(event) for _ in range(3)])
+
+
+def events_regrouped(emulator, size):
+    """Hold events back, and deliver them ``size`` to a message in reverse order."""
+    held = []
+
+    def regroup(event, deliver):
+        held[:0] = event["Records"]
+        if len(held) >= size:
+            deliver({"Records": held.copy()})
+            held.clear()
+
+    return emulator.divert_s3_events(regroup)
+
+
+def meeting(emulator, pattern, parties):
+    """Hold matching requests until ``parties`` of them are under way together."""
+    barrier = threading.Barrier(parties, timeout=60)
+
+    def wait(request):
+        barrier.wait()
+
+    return on_request(emulator, pattern, wait, times=parties)
