@@ -1,0 +1,174 @@
+"""Many runs under random faults, counting right, refused, wrong and hung. The last two must be 0."""
+
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from threading import Thread, Timer
+from typing import Any
+
+import numpy as np
+import psutil
+
+import kofn
+from benchmarks.common import arguments, emulated, table
+from kofn.pipeline import keys
+from tests.backends import faults as machine
+from tests.stack import faults as cloud
+from tests.support import error, problem
+
+WORKERS, STRAGGLERS = 12, 3
+OUTCOMES = ("right", "refused", "needlessly refused", "wrong", "hung")
+# How many workers each fault can cost; None where it may end the run by itself.
+Faults = dict[str, tuple[int | None, Callable[[], AbstractContextManager[Any]]]]
+
+
+@contextmanager
+def soon(rng: np.random.Generator, within: float, act: Callable[[], object]) -> Iterator[None]:
+    timer = Timer(rng.uniform(0, within), act)
+    timer.start()
+    yield
+    timer.join()
+
+
+@contextmanager
+def block_spoiled(cluster: kofn.Cluster, rng: np.random.Generator, old: bytes, new: bytes) -> Iterator[None]:
+    """Store the matrix afresh, so that no worker has it cached, and edit one block."""
+    manifest = cluster.encode(problem()[0], name="soak")._manifest
+    key = keys.owned(manifest.encoding.folder(manifest.stripes[0].label), int(rng.integers(WORKERS)))
+    sound = bytes(cluster._store.get(key))
+    cluster._store.put(key, [sound.replace(old, new)])
+    yield
+    cluster._store.put(key, [sound])
+
+
+def common_faults(cluster: kofn.Cluster, rng: np.random.Generator, run_takes: float) -> Faults:
+    def cancel() -> None:
+        for run in cluster._store.children(keys.RUNS)[-20:]:
+            with suppress(kofn.NotFound):
+                cluster.cancel(run)
+
+    return {
+        "none": (0, nullcontext),
+        "a damaged block": (1, partial(block_spoiled, cluster, rng, b"F64", b"I64")),
+        "a newer block": (1, partial(block_spoiled, cluster, rng, b'"kofn":"1"', b'"kofn":"7"')),
+        "cancelled": (None, partial(soon, rng, run_takes, cancel)),
+    }
+
+
+def local_faults(cluster: kofn.Cluster, rng: np.random.Generator, store: Path) -> Faults:
+    def kill_worker() -> None:
+        with suppress(psutil.NoSuchProcess):
+            workers = machine.processes_of(cluster)
+            workers[int(pick * len(workers))].kill()
+
+    pick, writes = rng.random(), int(rng.integers(16))
+    return common_faults(cluster, rng, 0.02) | {
+        "a worker killed": (1, partial(soon, rng, 0.005, kill_worker)),
+        "the disk full": (None, partial(machine.disk_full, store, after=writes % 4)),
+        "an encoder killed": (0, lambda: nullcontext(machine.kill_encoder(store, "soak", after=writes))),
+    }
+
+
+def stack_faults(cluster: kofn.Cluster, rng: np.random.Generator, emulator: Any) -> Faults:
+    refused, killed = partial(cloud.refused, emulator), partial(cloud.killed, emulator)
+    invoke, skip = f"worker-{rng.integers(10)}/invocations", int(rng.integers(20))
+    return common_faults(cluster, rng, 1.5) | {
+        "events lost": (0, partial(cloud.events_lost, emulator)),
+        "events repeated": (0, partial(cloud.events_tripled, emulator)),
+        "events regrouped": (0, partial(cloud.events_regrouped, emulator, 4)),
+        "an invoke throttled": (1, partial(refused, invoke, 429, "TooManyRequestsException")),
+        "an invoke refused": (1, partial(refused, invoke, 403, "AccessDeniedException")),
+        "a send refused": (1, partial(refused, "SendMessage", 403, "AccessDenied", times=1)),
+        "S3 503": (0, partial(refused, "^s3 ", 503, "SlowDown", times=3, skip=skip)),
+        "S3 409": (0, partial(refused, "PUT .*/outcome", 409, "ConditionalRequestConflict", times=2)),
+        "a decoder killed": (0, partial(killed, "decoder", "SendTask")),
+        "an encoder killed": (None, partial(killed, "encoder", "PUT .*/runs/.*/(plan|job)")),
+        "an agent killed": (1, partial(soon, rng, 1.0, emulator.instances[10].kill)),
+    }
+
+
+def judge(attempt: Callable[[], kofn.Run], x: Any, tolerable: bool, patience: float) -> str:
+    answer: Future[kofn.Run] = Future()
+
+    def run() -> None:
+        try:
+            answer.set_result(attempt())
+        except Exception as failure:
+            answer.set_exception(failure)
+
+    Thread(target=run, daemon=True).start()
+    try:
+        return "right" if error(answer.result(patience).y, problem()[0], x) <= 1e-9 else "wrong"
+    except TimeoutError:
+        return "hung"
+    except kofn.KofnError as refusal:  # Any other exception ends the soak, loudly.
+        if tolerable:
+            print(f"needlessly refused: {refusal}", file=sys.stderr)
+        return "needlessly refused" if tolerable else "refused"
+
+
+def soak(
+    cluster: kofn.Cluster,
+    faults: Callable[[np.random.Generator], Faults],
+    runs: int,
+    seed: int,
+    timeout: float,
+) -> Counter[tuple[str, str]]:
+    """Each run has one fault of the surroundings, and up to five workers slow, dead or lying."""
+    counts: Counter[tuple[str, str]] = Counter()
+    cluster.multiply(problem()[0], problem()[1], name="soak")
+    for number in range(runs):
+        rng = np.random.default_rng([seed, number])
+        choices = faults(rng)
+        fault = str(rng.choice(list(choices)))
+        cost, cause = choices[fault]
+        victims = rng.permutation(WORKERS)[: rng.choice(6, p=[0.15, 0.25, 0.25, 0.2, 0.1, 0.05])]
+        fates = rng.integers(3, size=len(victims))
+        drill: dict[str, Any] = {
+            "fail": victims[fates == 0].tolist(),
+            "corrupt": victims[fates == 1].tolist(),
+        }
+        drill["slow"] = {int(i): rng.choice([0.05, 200]) for i in victims[fates == 2]}
+        x = rng.standard_normal((60, rng.integers(1, 4)))
+        tolerable = cost is not None and cost + len(victims) <= STRAGGLERS
+        attempt = partial(cluster.multiply, "@soak", x, timeout=timeout, **drill)
+        with cause():
+            counts[fault, judge(attempt, x, tolerable, timeout + 60)] += 1
+    return counts
+
+
+def main() -> int:
+    parser = arguments(__doc__)
+    parser.add_argument("--local", type=int, default=1000, help="runs on this machine")
+    parser.add_argument("--moto", type=int, default=100, help="runs on the emulated stack")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    local_runs, stack_runs = (25, 0) if options.quick else (options.local, options.moto)
+    results, start = {}, time.monotonic()
+    with tempfile.TemporaryDirectory() as store, kofn.local(store) as cluster:
+        faults = partial(local_faults, cluster, store=Path(store))
+        results["Local"] = soak(cluster, faults, local_runs, options.seed, timeout=1)
+    if stack_runs:
+        with emulated() as emulator, kofn.aws() as cluster:
+            faults = partial(stack_faults, cluster, emulator=emulator)
+            results["Emulated"] = soak(cluster, faults, stack_runs, options.seed, timeout=15)
+    bad = 0
+    for title, counts in results.items():
+        rows = [
+            [fault, *(counts[fault, end] for end in OUTCOMES)] for fault in sorted({f for f, _ in counts})
+        ]
+        totals = [sum(n for (_, end), n in counts.items() if end == wanted) for wanted in OUTCOMES]
+        table(title, ["Fault besides the drill", *OUTCOMES], [*rows, ["all", *totals]])
+        bad += totals[-2] + totals[-1]
+    print(f"\n{time.monotonic() - start:.0f} s")
+    return 1 if bad else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
