@@ -1,6 +1,6 @@
 #!/bin/bash
 # An EC2 worker's user data: install the zips that Lambda runs, and start the agent under systemd.
-# The stack puts an export of each setting before this line. BOOT_ROOT moves every path, for tests.
+# The stack puts an export of each setting above these comments. BOOT_ROOT moves every path, for tests.
 set -euo pipefail
 
 root=${BOOT_ROOT:-}

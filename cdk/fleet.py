@@ -82,7 +82,7 @@ class Fleet(Construct):
             "BOOT_LOG_GROUP": self._log.log_group_name,
         }
         # With no desired capacity the group starts at its minimum, and a redeploy neither wakes nor stops it.
-        autoscaling.AutoScalingGroup(
+        group = autoscaling.AutoScalingGroup(
             scope,
             "Group",
             auto_scaling_group_name=name,
@@ -94,6 +94,8 @@ class Fleet(Construct):
             # A busy instance would otherwise keep the old code. While it is replaced it is a straggler.
             update_policy=autoscaling.UpdatePolicy.rolling_update(min_instances_in_service=0),
         )
+        # The internet gateway cannot be detached while an instance holds a public address.
+        group.node.add_dependency(self._vpc.internet_connectivity_established)
         return role
 
     def _launch_template(self, scope: Construct, role: iam.Role, boot: ec2.UserData) -> ec2.LaunchTemplate:

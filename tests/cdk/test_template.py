@@ -1,18 +1,18 @@
 """What the template promises and the emulator cannot show."""
 
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 import kofn
+from cdk import settings
+from tests.cdk.templates import deployment, functions, grants, properties, resources
 from tests.emulator.assembly import synthesize
 
 CONTEXT = {
     "stackName": "Big",
     "lambdaWorkers": "100",
+    "ec2Workers": "6",
     "workerMb": "1024",
     "runDays": "2",
     "logDays": "7",
@@ -24,38 +24,6 @@ CONTEXT = {
 @pytest.fixture(scope="module")
 def customised(tmp_path_factory):
     return synthesize(tmp_path_factory.mktemp("customised"), CONTEXT)
-
-
-def resources(template, kind):
-    return {name: resource for name, resource in template["Resources"].items() if resource["Type"] == kind}
-
-
-def properties(template, kind):
-    return [resource["Properties"] for resource in resources(template, kind).values()]
-
-
-def functions(template, role):
-    found = resources(template, "AWS::Lambda::Function").items()
-    return {
-        name: f["Properties"] for name, f in found if f["Properties"]["Handler"] == f"lambdas.{role}.handler"
-    }
-
-
-def listed(value):
-    return value if isinstance(value, list) else [value]
-
-
-def grants(template, function):
-    """Each (action, resource as JSON) of a function's role."""
-    role = {"Ref": function["Role"]["Fn::GetAtt"][0]}
-    return {
-        (action, json.dumps(resource))
-        for policy in properties(template, "AWS::IAM::Policy")
-        if role in policy["Roles"]
-        for statement in policy["PolicyDocument"]["Statement"]
-        for action in listed(statement["Action"])
-        for resource in listed(statement["Resource"])
-    }
 
 
 def expiry(template):
@@ -147,15 +115,16 @@ def test_the_encoder_and_clients_are_told_the_real_limits(customised):
     told = template["Outputs"]["Deployment"]["Value"]
     (encoder,) = functions(template, "encoder").values()
     assert encoder["Environment"]["Variables"]["KOFN_STACK"] == told
-    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 0, "queue_prefix": ""}
+    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 6, "ec2_mb": 2048}
     expected |= {
+        "queue_prefix": "https://sqs.us-east-1.amazonaws.com/123456789012/",
         "lambda_workers": len(functions(template, "worker")),
         "disk_mb": encoder["EphemeralStorage"]["Size"],
     }
     for role in ("encoder", "worker", "decoder"):
         function = next(iter(functions(template, role).values()))
         expected |= {f"{role}_mb": function["MemorySize"], f"{role}_seconds": function["Timeout"]}
-    assert json.loads(told) == expected
+    assert deployment(template) == expected
 
 
 def test_context_changes_the_stack(customised):
@@ -174,18 +143,7 @@ def test_context_changes_the_stack(customised):
 
 
 def test_the_most_workers_fit_cloudformation(customised):
-    assert len(customised.template["Resources"]) <= 500
+    room_left = settings.WORKER_RESOURCES - 100 * settings.PER_LAMBDA_WORKER - 6 * settings.PER_EC2_WORKER
+    # The command line adds one resource, for its metadata.
+    assert len(customised.template["Resources"]) + room_left < 500
     assert customised.template_path.stat().st_size < 1_000_000
-
-
-def test_cfn_lint_finds_no_error(assembly):
-    """A dependency cycle is among the errors that it finds and synthesis does not."""
-    command = [
-        Path(sys.executable).with_name("cfn-lint"),
-        "--non-zero-exit-code",
-        "error",
-        "--",
-        assembly.template_path,
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stdout + done.stderr

@@ -18,7 +18,7 @@ class Script:
         self.emulator = emulator
         self.states = emulator.client("stepfunctions", role=emulator.function("decoder").role)
         self.events, self.instead = [], {}
-        self.parts, self.workers = [0, 1], [0]
+        self.parts, self.workers, self.ec2 = [0, 1], [0], set()
         self.tasks, self.worker_may_finish = queue.Queue(), threading.Event()
         self.on_token = lambda token: self.states.send_task_success(taskToken=token, output="{}")
 
@@ -37,7 +37,12 @@ class Script:
         if self.instead.get(event["step"]):
             return self.instead[event["step"]].pop()
         workers = [
-            {"worker": i, "kind": "lambda", "name": f"Kofn-worker-{i}", "message": {"to": i}}
+            {
+                "worker": i,
+                "kind": "ec2" if i in self.ec2 else "lambda",
+                "name": f"Kofn-worker-{i}",
+                "message": {"to": i},
+            }
             for i in self.workers
         ]
         answers = {
@@ -103,6 +108,36 @@ def test_a_failed_dispatch_is_reported_to_the_decoder(script, emulator):
         {},
         {"worker": 1, "cause": "Lambda.TooManyRequestsException"},
     ]
+
+
+@pytest.mark.parametrize(
+    ("refused", "lost", "queued", "capacity"),
+    [(None, False, True, 1), ("SetDesiredCapacity", False, True, 0), ("SendMessage", True, False, 0)],
+)
+def test_an_ec2_worker_is_sent_its_order_and_then_woken(script, emulator, refused, lost, queued, capacity):
+    script.workers, script.ec2 = [10], {10}
+    sqs = emulator.client("sqs")
+
+    def refuse(request):
+        return refusal(request, 400, "Throttling", "Rate exceeded") if request.action == refused else None
+
+    with emulator.instances[10].held() as instance:
+        url = instance.launch.environment["KOFN_QUEUE_URL"]
+        emulator.client("autoscaling").set_desired_capacity(
+            AutoScalingGroupName=instance.launch.group, DesiredCapacity=0
+        )
+        with emulator.intercept(refuse):
+            assert script.run()["status"] == "SUCCEEDED"
+        bodies = []
+        while messages := sqs.receive_message(QueueUrl=url).get("Messages"):
+            bodies.append(json.loads(messages[0]["Body"]))
+            sqs.delete_message(QueueUrl=url, ReceiptHandle=messages[0]["ReceiptHandle"])
+        (dispatch,) = script.steps("wait")[0]["dispatch"]
+        assert (dispatch.get("worker") == 10, {"to": 10} in bodies, instance.capacity) == (
+            lost,
+            queued,
+            capacity,
+        )
 
 
 def test_the_wait_counts_again_with_a_new_token(script):
