@@ -18,21 +18,22 @@ WITH_NODE := PATH="$(if $(filter /%,$(BIN)),,$(CURDIR)/)$(BIN):$$PATH"
 help:
 	@echo "make demo      multiply a matrix on this machine while workers straggle"
 	@echo "make test      run the tests, the stack on moto included"
-	@echo "make lint      check style and types"
+	@echo "make lint      check style, types, shell scripts and cdk-nag's rules"
 	@echo "make deploy    deploy the stack to your AWS account"
 	@echo "make emulate   serve the stack on moto at 127.0.0.1:$(PORT)"
 
 demo: $(VENV)/.kofn
 	@$(BIN)/kofn demo $(ARGS)
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev node_modules/.package-lock.json
 	$(WITH_NODE) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/shellcheck .ci/run
+	$(BIN)/shellcheck .ci/run cdk/boot.sh
+	$(WITH_NODE) $(BIN)/python -m cdk.audit
 
 deploy: $(VENV)/.cdk node_modules/.package-lock.json
 	$(WITH_NODE) node_modules/.bin/cdk deploy $(ARGS)

@@ -1,0 +1,63 @@
+"""Other people's checks of the template, each shown to fail on a fault that it should find."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cdk.templates import functions, joined, properties, resources
+from tests.emulator.assembly import ROOT, tool_env
+
+ASL_VALIDATOR = ROOT / "node_modules" / ".bin" / "asl-validator"
+
+AUDIT_A_LOOSER_STACK = """
+import json, sys
+from cdk import audit
+
+stack = audit.audited_stack(sys.argv[1])
+role = stack.node.find_child("Fleet").roles[10]
+stack.node.find_child("Storage").allow(role, ["GetObject"], ["runs/*"])
+audit.SUPPRESSIONS += (audit.Suppression("EC23", "/Fleet/", "nothing needs this"),)
+print(json.dumps(audit.complaints(stack)))
+"""
+
+
+def run(*command):
+    done = subprocess.run(command, cwd=ROOT, env=tool_env(), capture_output=True, text=True, timeout=300)
+    return done.returncode, done.stdout, done.stderr
+
+
+def test_cdk_nag_finds_a_planted_grant_and_a_stale_suppression_and_nothing_else(tmp_path):
+    status, output, errors = run(sys.executable, "-c", AUDIT_A_LOOSER_STACK, tmp_path)
+    assert status == 0, errors
+    found = json.loads(output)
+    assert len(found) == 2, found
+    assert "/Worker10/" in found[0] and "IAM5" in found[0] and "/runs/*" in found[0]
+    assert found[1].startswith("unused") and "EC23" in found[1]
+
+
+def test_cfn_lint_passes_the_template_and_finds_a_dependency_cycle(assembly, tmp_path):
+    broken = assembly.template
+    (machine,), (decoder,) = (
+        resources(broken, "AWS::StepFunctions::StateMachine"),
+        functions(broken, "decoder"),
+    )
+    broken["Resources"][decoder]["DependsOn"].append(machine)
+    (tmp_path / "broken.json").write_text(json.dumps(broken))
+    # W3005 is a DependsOn that a reference implies, which the CDK writes for every function.
+    command = [Path(sys.executable).with_name("cfn-lint"), "--format", "json", "--ignore-checks", "W3005"]
+    _, output, _ = run(*command, "--", assembly.template_path, tmp_path / "broken.json")
+    found = {(Path(match["Filename"]).name, match["Rule"]["Id"]) for match in json.loads(output)}
+    assert found == {("broken.json", "E3004")}, output
+
+
+@pytest.mark.parametrize("target", ["Wake worker", "Nowhere"])
+def test_asl_validator_passes_the_state_machine_and_finds_a_broken_transition(template, target):
+    assert ASL_VALIDATOR.exists(), "run `npm ci`, as `make test` does"
+    (machine,) = properties(template, "AWS::StepFunctions::StateMachine")
+    definition = json.loads(joined(machine["DefinitionString"]))
+    definition["States"]["Fan out"]["ItemProcessor"]["States"]["Queue order"]["Next"] = target
+    status, output, errors = run(ASL_VALIDATOR, "--json-definition", json.dumps(definition))
+    assert (status != 0, "Nowhere" in output + errors) == (target == "Nowhere",) * 2, output + errors
