@@ -1,0 +1,140 @@
+"""What each role can reach of the objects that a real job leaves, and of other workers' queues and groups."""
+
+import contextlib
+
+import pytest
+from botocore.exceptions import ClientError
+
+from kofn.pipeline import keys
+from tests.stack.driving import keys_under, succeeded, upload
+from tests.support import eventually, problem
+
+NAME = "privileged"
+# One worker of each kind. "worker-1" begins "worker-10" and "worker-11", so a loose pattern would show.
+either_kind = pytest.mark.parametrize("worker", [1, 10], ids=["lambda", "ec2"])
+
+
+def denied():
+    return pytest.raises(ClientError, match="AccessDenied")
+
+
+class Scene:
+    """The objects of one stored matrix and one product, by their keys."""
+
+    def __init__(self, emulator, given, job, staged):
+        self.emulator, self.job = emulator, job
+        self.inputs = [uri.removeprefix(f"s3://{emulator.bucket}/") for uri in given.values()]
+        self.staged = staged
+        self.stored = keys_under(emulator, keys.matrix(NAME))
+        self.secrets = [key for key in self.stored if key.endswith("/key")]
+        self.blocks = [key for key in self.stored if "/worker-" in key]
+        self.results = keys_under(emulator, keys.results(job))
+        self.records = keys_under(emulator, keys.run(job))
+
+    def readable(self, who, among):
+        assert among
+        s3, found = self.emulator.client("s3", role=self.emulator.role(who)), []
+        for key in among:
+            # A missing key is denied too, and would prove nothing.
+            self.emulator.client("s3").head_object(Bucket=self.emulator.bucket, Key=key)
+            try:
+                s3.get_object(Bucket=self.emulator.bucket, Key=key)["Body"].read()
+                found.append(key)
+            except ClientError as error:
+                assert error.response["Error"]["Code"] == "AccessDenied"
+        return found
+
+    def rewrite(self, who, key):
+        where = {"Bucket": self.emulator.bucket, "Key": key}
+        body = self.emulator.client("s3").get_object(**where)["Body"].read()
+        self.emulator.client("s3", role=self.emulator.role(who)).put_object(**where, Body=body)
+
+
+@pytest.fixture(scope="module")
+def scene(emulator):
+    s3, staged = emulator.client("s3"), {}
+
+    def keep_staged(request):
+        """Staged inputs are deleted when a run ends, so they are put back for the tests."""
+        key = request.path.removeprefix(f"/{emulator.bucket}/")
+        if request.method == "PUT" and key.startswith("scratch/inputs-"):
+            staged[key] = request.body
+
+    given = upload(emulator, *problem())
+    with emulator.intercept(keep_staged):
+        encoding = {"matrix": given["matrix"], "name": NAME, "stragglers": 2, "encode_only": True}
+        assert emulator.wait(emulator.start(encoding))["status"] == "SUCCEEDED"
+        product = {"matrix": f"@{NAME}", "vector": given["vector"], "slow": {"2": 200, "3": 200}}
+        output, _ = succeeded(emulator, emulator.start(product))
+    assert {0, 1, 10, 11} <= set(output["used"])
+    for key, body in staged.items():
+        s3.put_object(Bucket=emulator.bucket, Key=key, Body=body)
+    eventually(lambda: keys_under(emulator, keys.closed(output["run"])))
+    yield Scene(emulator, given, output["run"], list(staged))
+    for key in [*staged, *keys_under(emulator, keys.matrix(NAME))]:
+        s3.delete_object(Bucket=emulator.bucket, Key=key)
+
+
+@either_kind
+def test_of_a_stored_matrix_a_worker_reads_its_own_block_only(scene, worker):
+    assert len(scene.blocks) == 12 and scene.secrets and keys.manifest(NAME) in scene.stored
+    (block,) = scene.readable(worker, scene.stored)
+    assert block.endswith(f"/worker-{worker}")
+
+
+@either_kind
+def test_of_a_run_a_worker_reads_x_only(scene, worker):
+    assert scene.readable(worker, [keys.task(scene.job)])
+    assert len(scene.staged) >= 2 and keys.run(scene.job, "token") in scene.records
+    for private in (scene.inputs, scene.staged, scene.results, scene.records):
+        assert scene.readable(worker, private) == []
+
+
+@either_kind
+def test_a_worker_writes_its_own_result_only(scene, worker):
+    own = keys.owned(keys.results(scene.job), worker)
+    scene.rewrite(worker, own)
+    for key in {*scene.results, *scene.stored, *scene.records, *scene.inputs, keys.task(scene.job)} - {own}:
+        with denied():
+            scene.rewrite(worker, key)
+
+
+@either_kind
+def test_a_worker_neither_lists_nor_deletes(emulator, scene, worker):
+    s3 = emulator.client("s3", role=emulator.role(worker))
+    for prefix in ("", keys.shared(scene.job)):
+        with denied():
+            s3.list_objects_v2(Bucket=emulator.bucket, Prefix=prefix)
+    with denied():
+        s3.delete_object(Bucket=emulator.bucket, Key=keys.owned(keys.results(scene.job), worker))
+
+
+@either_kind
+@pytest.mark.parametrize("owner", [10, 11])
+def test_a_queue_and_a_group_are_their_workers_alone(emulator, worker, owner):
+    instance = emulator.instances[owner]
+    sqs, scaling = (emulator.client(name, role=emulator.role(worker)) for name in ("sqs", "autoscaling"))
+    url = instance.launch.environment["KOFN_QUEUE_URL"]
+    expected = contextlib.nullcontext if worker == owner else denied
+    with expected():
+        sqs.receive_message(QueueUrl=url, VisibilityTimeout=0)
+    with expected():
+        scaling.set_desired_capacity(AutoScalingGroupName=instance.launch.group, DesiredCapacity=1)
+    with denied():
+        sqs.send_message(QueueUrl=url, MessageBody="{}")
+
+
+@either_kind
+def test_a_worker_can_neither_call_another_nor_end_the_wait(emulator, worker):
+    role = emulator.role(worker)
+    for other in (0, "encoder"):
+        with denied():
+            emulator.client("lambda", role=role).invoke(FunctionName=emulator.function(other).name)
+    with denied():
+        emulator.client("stepfunctions", role=role).send_task_success(taskToken="any", output="{}")
+
+
+def test_the_decoder_reads_keys_and_results_but_no_block_or_input(scene):
+    assert scene.readable("decoder", scene.stored) == scene.secrets
+    assert scene.readable("decoder", scene.results) == scene.results
+    assert scene.readable("decoder", scene.inputs + scene.staged) == []
