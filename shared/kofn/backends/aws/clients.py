@@ -7,6 +7,7 @@ from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import boto3
+from boto3.exceptions import RetriesExceededError
 from botocore import exceptions as boto
 from botocore.config import Config
 
@@ -30,6 +31,7 @@ _CONFIG = Config(
 )
 # An invocation lasts as long as its function runs. A worker that fails is a straggler, not a retry.
 _INVOKING = Config(read_timeout=910, retries={"mode": "standard", "total_max_attempts": 1})
+_BUSY = {"Throttling", "ThrottlingException", "RequestThrottled", "RequestTimeout"}  # These come as 400.
 _STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
 
 
@@ -95,9 +97,14 @@ def explained(action: str, passing: type[KofnError] = AwsError) -> Iterator[None
             fix = "; renew your AWS credentials"
         elif status == 403 or code.startswith("AccessDenied"):
             fix = "; check the permissions of the caller"
-        kind = passing if status >= 500 or status in (409, 429) else AwsError
+        kind = passing if status >= 500 or status in (409, 429) or code in _BUSY else AwsError
         raise kind(f"cannot {action}: {code} ({message}){fix}") from error
-    except (boto.ConnectionError, boto.HTTPClientError, boto.IncompleteReadError) as error:
+    except (
+        boto.ConnectionError,
+        boto.HTTPClientError,
+        boto.IncompleteReadError,
+        RetriesExceededError,
+    ) as error:
         raise passing(f"cannot {action}: {error}; check the network and the endpoint") from error
     except boto.BotoCoreError as error:
         raise AwsError(f"cannot {action}: {' '.join(str(error).split())}") from error

@@ -30,7 +30,7 @@ INLINE_TASK = 1_000_000
 """The largest task sent in each invocation. A larger one is uploaded once instead."""
 
 _QUEUED_TASK = 150_000  # With base64, this stays under the 256 KiB that any SQS queue takes.
-_WAKE_EVERY = 30.0
+_WAKE_EVERY = 5.0
 _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 
 
