@@ -9,18 +9,9 @@ import scipy.sparse as sp
 
 from kofn._types import CSR, Array, Matrix
 from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
+from kofn.coding.sparse import selector
 
 _EPSILON = float(np.finfo(float).eps)
-
-
-def _selector(coefficients: Array, size: int) -> CSR:
-    """``kron(coefficients, I)`` for one row of coefficients, without kron's detour through COO."""
-    chosen = np.flatnonzero(coefficients)
-    shape = (size, size * len(coefficients))
-    index = sp.get_index_dtype(maxval=shape[1])
-    columns = (np.arange(size)[:, None] + size * chosen).astype(index).ravel()
-    pointers = np.arange(size + 1, dtype=index) * len(chosen)
-    return sp.csr_array((np.tile(coefficients[chosen], size), columns, pointers), shape=shape)
 
 
 class Floating:
@@ -48,7 +39,7 @@ class Floating:
         stack = sp.vstack([part.T.tocsr() for part in sparse] if by_columns else sparse, format="csr")
 
         def mix(rows: Array) -> Matrix:
-            tasks: list[Any] = [_selector(row, t if by_columns else height) @ stack for row in rows]
+            tasks: list[Any] = [selector(row, t if by_columns else height) @ stack for row in rows]
             if by_columns:
                 tasks = [task.T for task in tasks]
             block: Matrix = tasks[0] if len(tasks) == 1 else sp.vstack(tasks, format=tasks[0].format)
