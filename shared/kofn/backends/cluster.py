@@ -62,20 +62,23 @@ class Cluster(ABC):
         name: str | None = None,
         product: str = "ATx",
         scheme: str = "min-weight",
-        layout: str = "contiguous",
+        layout: str = "auto",
         seed: int | None = None,
     ) -> CodedMatrix:
         """Code a matrix and store a block for each worker.
 
         Args:
-            A: A scipy sparse or dense array, or a file. On a stack, also an S3 URI.
+            A: A scipy sparse or dense array, a file, or a directory of column shards. On a stack,
+                also an S3 URI or prefix.
             workers: n. By default 12, or all that the stack has.
             stragglers: How many workers may be lost. By default 3.
             name: Keeps the matrix for ``open``, replacing any other of that name. A matrix without
                 a name is removed when the cluster closes.
-            product: What to encode for: "ATx", "Ax" or "both".
+            product: What to encode for: "ATx", "Ax" or "both". Both cost no more than one where A
+                is symmetric or Hermitian.
             scheme: The family of the code.
-            layout: How columns are dealt into blocks.
+            layout: "auto" deals the columns so that combined ones overlap and the loads are even.
+                "contiguous" is the paper's layout.
             seed: Picks the code's coefficients.
         """
         settings = self._settings(

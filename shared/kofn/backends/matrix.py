@@ -1,11 +1,13 @@
 """An encoded matrix, as a scipy ``LinearOperator``."""
 
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec.structs import asdict
 
 from kofn._types import CSR, Array
 from kofn.backends.run import Run
@@ -133,6 +135,22 @@ class CodedMatrix(_Operator):
         """
         drill = Drill.of(self.code.workers, slow, fail, corrupt)
         return self._cluster._run(self._manifest, self._manifest.choose(product), x, drill, timeout)
+
+    def summary(self) -> dict[str, Any]:
+        """The matrix and its encoding, as JSON values."""
+        return {
+            **asdict(self._manifest.encoding.settings),
+            "shape": list(self._manifest.shape),
+            "nnz": self.nnz,
+            "complex": self._manifest.is_complex,
+            "created": datetime.fromtimestamp(self._manifest.created, UTC).isoformat(timespec="seconds"),
+            "threshold": self.code.threshold,
+            "weight": self.code.weight,
+            "worst_condition": self.code.condition,
+            "stripes": len(self._manifest.stripes),
+            "block_nnz": self.block_nnz,
+            "stored_bytes": self.stored_bytes,
+        }
 
     def _stripes(self, product: str | None) -> list[Stripe]:
         return self._manifest.stripes_for(self._manifest.choose(product))

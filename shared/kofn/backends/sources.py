@@ -10,6 +10,7 @@ from kofn._types import CSC, Array
 from kofn.errors import InputError
 from kofn.formats.arrays import as_matrix, as_vectors
 from kofn.formats.matrices import read_matrix
+from kofn.formats.shards import in_order
 from kofn.formats.vectors import read_vector
 
 
@@ -36,7 +37,11 @@ def matrix_shards(source: Any) -> list[tuple[str, Callable[[], CSC]]]:
     """The name of each column shard, and a function that reads it. Most matrices are one shard."""
     if (path := _path(source)) is None:
         return [("A", partial(as_matrix, source))]
-    return [(str(path), partial(read_matrix, path))]
+    files = [path]
+    if path.is_dir():
+        names = (file.name for file in path.iterdir() if not file.is_dir())
+        files = [path / name for name in in_order(names, str(path))]
+    return [(str(file), partial(read_matrix, file)) for file in files]
 
 
 def vectors(source: Any) -> Array:

@@ -11,7 +11,7 @@ from importlib import import_module
 from kofn.cli.parser import build_parser
 from kofn.errors import InputError, KofnError, KofnWarning, TooLarge
 
-_MODULES = {"demo": "products", "multiply": "products"}
+_MODULES = {"demo": "products", "multiply": "products", "encode": "matrices"}
 
 
 def printable(text: str) -> str:

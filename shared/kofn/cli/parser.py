@@ -7,10 +7,10 @@ from typing import NoReturn
 from kofn import __version__
 from kofn.errors import InputError
 
-SETTINGS = ("workers", "stragglers", "seed")
+SETTINGS = ("workers", "stragglers", "layout", "seed")
 """The flags that are passed to the library under their own names."""
 
-_MATRIX = "a matrix file or, with --stack, an S3 URI"
+_MATRIX = "a file or a directory of column shards; with --stack, also an S3 URI or prefix"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,6 +49,7 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--workers", type=int, metavar="N", help="how many workers (default: 12, or all the stack's)")
     add("--stragglers", type=int, metavar="S", help="how many may be lost (default: 3)")
     add("--product", choices=products, help="ATx is the transpose of A times x (default: ATx)")
+    add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--seed", type=int, help="picks the code's coefficients")
 
 
@@ -93,11 +94,24 @@ def build_parser() -> argparse.ArgumentParser:
         "multiply a matrix by a vector or a batch",
         "kofn multiply A.mtx.gz x.txt -o y.npy",
         "kofn multiply A.mtx.gz x.txt --product Ax --fail 0 --slow 4:60",
+        "kofn multiply @bridge x.txt --stack Kofn",
     )
-    multiply.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
+    multiply.add_argument("matrix", metavar="MATRIX", help=f"@NAME, {_MATRIX}")
     multiply.add_argument("vector", metavar="VECTOR", help="a vector file")
     multiply.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
     multiply.add_argument("--timeout", type=float, default=900, metavar="SECONDS", help="default: 900")
     _add_settings(multiply, ("ATx", "Ax"))
     _add_drill(multiply)
+
+    encode = command(
+        "encode",
+        "store a coded matrix under a name, to multiply it many times",
+        "kofn encode A.mtx.gz --name bridge --workers 30 --stragglers 5",
+        "kofn encode shards/ --name web --product both --stack Kofn",
+    )
+    encode.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
+    encode.add_argument(
+        "--name", required=True, help="use the matrix as @NAME; replaces another of that name"
+    )
+    _add_settings(encode, ("ATx", "Ax", "both"))
     return parser

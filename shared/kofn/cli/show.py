@@ -7,6 +7,7 @@ from itertools import groupby
 from typing import Any, TextIO
 
 from kofn.cli.main import printable
+from kofn.pipeline.code import Code
 from kofn.pipeline.report import Report
 
 Rows = list[tuple[str, str]]
@@ -64,3 +65,11 @@ def run_facts(report: Report) -> Rows:
         rows.append(("error", f"{size}; the result passed its check"))
     rows += [("note", note) for note in report.notes] + [("warning", text) for text in report.warnings]
     return [*rows, (report.error, report.cause or "")] if report.error else rows
+
+
+def code_facts(code: Code) -> Rows:
+    return [
+        ("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice"),
+        ("weight", f"{code.weight} of {code.blocks} blocks"),
+        ("κ_worst", f"{code.condition:.2e}"),
+    ]

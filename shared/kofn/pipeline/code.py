@@ -50,13 +50,13 @@ class Code(Struct, frozen=True, eq=False):
 
     @property
     def support(self) -> Array:
-        """Which blocks each task combines."""
-        return np.asarray(self.generator[:, : self.blocks] != 0)
+        """Which blocks each task combines, as workers × tasks × blocks booleans."""
+        return np.asarray(self.generator[:, : self.blocks] != 0).reshape(self.workers, self.tasks, -1)
 
     @property
     def weight(self) -> int:
         """ω: the most blocks that one task combines."""
-        return int(self.support.sum(axis=1).max())
+        return int(self.support.sum(axis=2).max())
 
     def rows(self, *workers: int) -> Array:
         """The generator's rows for these workers."""

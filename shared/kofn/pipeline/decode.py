@@ -110,7 +110,7 @@ class Decoder:
     def describe(self, report: Report) -> Report:
         """``report`` with all that the decoder knows."""
         code = self._code
-        combined: Any = code.support.reshape(code.workers, code.tasks, -1).any(axis=1)
+        combined: Any = code.support.any(axis=1)
         report = replace(
             report,
             product=self.job.product,

@@ -1,13 +1,13 @@
 """The encoder: stripes in, one block for each worker out."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.sparse as sp
 
-from kofn._types import CSC, CSR, Array, Matrix
+from kofn._types import CSR, Array, Matrix
 from kofn.coding.layout import deal
+from kofn.coding.sparse import padded_rows
 from kofn.pipeline import keys, records
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.manifest import Checks, Encoding, Stripe, StripeKey
@@ -16,14 +16,8 @@ from kofn.pipeline.packed import Packed
 from kofn.pipeline.store import Store
 from kofn.pipeline.stripes import Cut
 
-THREADS = min(4, os.cpu_count() or 1)
+MOST_THREADS = 2
 """Blocks built at once. scipy's kernels and the writes release the GIL; each thread holds one block."""
-
-
-def padded_rows(A: CSC, count: int) -> CSR:
-    """Aᵀ with empty rows added up to ``count``, sharing A's memory."""
-    pointers = np.pad(A.indptr, (0, count - A.shape[1]), mode="edge")
-    return sp.csr_array((A.data, A.indices, pointers), shape=(count, A.shape[0]))
 
 
 def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Stripe:
@@ -43,7 +37,7 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
     def image(part: Matrix) -> CSR:
         return sp.csr_array(arithmetic.matmul(part.T, probe[:, None]).T)
 
-    with ThreadPoolExecutor(THREADS) as pool:
+    with ThreadPoolExecutor(MOST_THREADS) as pool:
         scaled = list(pool.map(lambda chosen: arithmetic.scale_part(rows[chosen]), order))
         parts: list[Matrix] = [part for part, _ in scaled]
         exponents: Array = np.stack([powers for _, powers in scaled])

@@ -55,7 +55,7 @@ class Settings(Struct, frozen=True):
         name: str | None = None,
         product: str = "ATx",
         scheme: str = "min-weight",
-        layout: str = "contiguous",
+        layout: str = "auto",
         seed: int | None = None,
     ) -> Self:
         n = whole("workers", workers, 1)
@@ -73,7 +73,7 @@ class Settings(Struct, frozen=True):
             name=None if name is None else keys.checked(name, "matrix"),
             product=one_of("product", product, ("ATx", "Ax", "both")),
             scheme=one_of("scheme", scheme, ("min-weight",)),
-            layout=one_of("layout", layout, ("contiguous",)),
+            layout=one_of("layout", layout, ("auto", "contiguous")),
             seed=0 if seed is None else whole("seed", seed, 0),
         )
 

@@ -14,7 +14,8 @@ from kofn.pipeline.manifest import Encoding
 STRIPE_NNZ = 1 << 24
 """The most nonzeros in a stripe, unless a backend has less memory."""
 
-_COLUMN_COST = 4  # A column takes as much memory as this many nonzeros, even when it is empty.
+COLUMN_COST = 4
+"""A column takes as much memory as this many nonzeros, even when it is empty."""
 
 
 class Shard(Struct, frozen=True):
@@ -58,11 +59,19 @@ def cut(A: CSC, shard: Shard, encoding: Encoding, most_nnz: int) -> Iterator[Cut
     for product in ("ATx", "Ax"):
         if wanted not in (product, "both") or (product == "Ax" and shard.symmetry):
             continue
-        M = A if product == "ATx" else A.T.tocsc()
-        cost = M.indptr + _COLUMN_COST * np.arange(M.shape[1] + 1)
-        count = max(1, -(-int(cost[-1]) // most_nnz))
-        inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
-        for start, stop in pairwise([0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]):
-            held = slice(M.indptr[start], M.indptr[stop])
-            arrays = (M.data[held], M.indices[held], M.indptr[start : stop + 1] - held.start)
-            yield Cut(product, start, sp.csc_array(arrays, shape=(M.shape[0], stop - start)))
+        for start, columns in split_columns(A if product == "ATx" else A.T.tocsc(), most_nnz):
+            yield Cut(product, start, columns)
+
+
+def split_columns(M: CSC, most_nnz: int) -> Iterator[tuple[int, CSC]]:
+    """Ranges of columns of about equal weight, each with its first column. They share M's memory."""
+    cost = M.indptr + COLUMN_COST * np.arange(M.shape[1] + 1)
+    count = max(1, -(-int(cost[-1]) // most_nnz))
+    inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
+    for start, stop in pairwise([0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]):
+        held = slice(M.indptr[start], M.indptr[stop])
+        columns = sp.csc_array((M.shape[0], stop - start), dtype=M.dtype)
+        # The constructor would copy a view that is a small part of its base.
+        columns.data, columns.indices = M.data[held], M.indices[held]
+        columns.indptr = M.indptr[start : stop + 1] - held.start
+        yield start, columns

@@ -3,7 +3,7 @@
 import io
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -99,6 +99,16 @@ class Bucket:
             found.update(entry["Key"] for entry in page.get("Contents", []))
             found.update(entry["Prefix"] for entry in page.get("CommonPrefixes", []))
         return sorted({key.removeprefix(folder).removesuffix("/") for key in found} - {""})
+
+    def files(self, folder: str) -> dict[str, int]:
+        """The name and the size of each object directly inside ``folder``."""
+        entries = (entry for page in self._pages(folder, Delimiter="/") for entry in page.get("Contents", []))
+        return {entry["Key"].removeprefix(folder): entry["Size"] for entry in entries}
+
+    def size(self, key: str) -> int | None:
+        with suppress(NotFound), self._reporting("read", key):
+            return self._s3.head_object(Bucket=self.name, Key=key)["ContentLength"]
+        return None
 
     def delete(self, key: str) -> None:
         with self._reporting("delete", key):

@@ -4,6 +4,7 @@ import io
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from msgspec.structs import asdict, replace
 
 from kofn._types import Array
 from kofn.backends import sources
+from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
@@ -29,6 +31,9 @@ from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.messages import Task
 from kofn.pipeline.report import Report, conclude, timed
 from kofn.pipeline.settings import Settings, number
+from kofn.pipeline.stripes import split_columns
+
+_SHARD_NNZ_PER_MB = 5000  # Of the encoder's memory, where a matrix is too large to upload as one file.
 
 
 def aws(stack: str = "Kofn", *, profile: str | None = None, region: str | None = None) -> Cluster:
@@ -121,14 +126,22 @@ class AwsCluster(Cluster):
         """Read and check a matrix here, so that a bad one is refused before anything is stored."""
         if sources.is_remote(source):
             return str(source)
-        ((_, read),) = sources.matrix_shards(source)
-        self._progress.stage("reading")
-        A = read()
-        if x is not None:
-            require_fit(A.shape, settings.product, x.shape)
-        self._progress.stage("uploading")
-        sp.save_npz(buffer := io.BytesIO(), A, compressed=False)
-        return self._upload(job, "A.npz", buffer)
+        readers, names = sources.matrix_shards(source), count()
+        for done, (_, read) in enumerate(readers):
+            self._progress.stage("reading", done, len(readers))
+            A = read()
+            if x is not None and (len(readers) == 1 or settings.product == "ATx"):
+                require_fit(A.shape, settings.product, x.shape)
+            pieces = [A]
+            if not capacity.reads_whole(self._deployment, A.data.nbytes + A.indices.nbytes + A.indptr.nbytes):
+                pieces = [
+                    piece for _, piece in split_columns(A, self._deployment.encoder_mb * _SHARD_NNZ_PER_MB)
+                ]
+            for sent, piece in enumerate(pieces):
+                self._progress.stage("uploading", done * len(pieces) + sent, len(readers) * len(pieces))
+                sp.save_npz(buffer := io.BytesIO(), piece, compressed=False)
+                self._upload(job, f"A/{next(names)}.npz", buffer)
+        return self._store.uri(f"{keys.uploads(job)}A/")
 
     def _upload(self, job: str, name: str, buffer: io.BytesIO) -> str:
         self._store.put(keys.uploads(job) + name, [buffer.getbuffer()])

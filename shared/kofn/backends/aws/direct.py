@@ -13,6 +13,7 @@ from botocore.exceptions import ClientError
 from msgspec.structs import replace
 
 from kofn._types import Bytes
+from kofn.backends.aws import capacity
 from kofn.backends.aws.agent import scale
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
@@ -21,6 +22,7 @@ from kofn.backends.aws.serving import crash_of
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline import keys, records
+from kofn.pipeline.footprint import Problem, real_vectors
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Order, Task
 
@@ -49,6 +51,9 @@ class Direct:
     def dispatch(self, job: Job, task: Task) -> Iterator[Inbox]:
         workers = job.manifest.encoding.code.workers
         self._deployment.require_workers(workers)
+        manifest = job.manifest
+        problem = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, real_vectors(task.x))
+        capacity.require_worker_room(self._deployment, manifest.encoding.code, *problem.sides(job.product))
         chunks = records.pack(task)
         inline = b"".join(chunks) if sum(map(len, chunks)) <= INLINE_TASK else None
         if inline is None:

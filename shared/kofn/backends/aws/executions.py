@@ -9,8 +9,8 @@ from botocore.exceptions import ClientError
 from kofn import errors
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.backends.aws.planning import Plan
 from kofn.backends.aws.request import Request
-from kofn.backends.aws.steps import Plan
 from kofn.backends.progress import Progress
 from kofn.pipeline import keys, records
 from kofn.pipeline.report import Report, latest, outcome

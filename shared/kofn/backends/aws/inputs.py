@@ -1,26 +1,44 @@
 """Users' files in S3."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
-from kofn.errors import AwsError, InputError
+from kofn.errors import AwsError, InputError, NotFound
+from kofn.formats.shards import in_order
 
 T = TypeVar("T")
 
 
+@contextmanager
+def _opened(clients: Clients, uri: str) -> Iterator[tuple[Bucket, str]]:
+    bucket, key = split_uri(uri)
+    try:
+        yield Bucket(clients, bucket), key
+    except AwsError as error:
+        raise InputError(
+            f"{error}. Put the file in the stack's bucket, or deploy with -c inputBuckets={bucket}"
+        ) from None
+
+
+def sizes(clients: Clients, uri: str) -> dict[str, int]:
+    """The URI and the size of a file or, if ``uri`` is a prefix, of each of its shards in order."""
+    with _opened(clients, uri) as (bucket, key):
+        if not key.endswith("/") and (size := bucket.size(key)) is not None:
+            return {uri: size}
+        folder = key.removesuffix("/") + "/"
+        if not (files := bucket.files(folder)):
+            raise NotFound(f"{uri} does not exist")
+        return {bucket.uri(folder + name): files[name] for name in in_order(files, uri)}
+
+
 def read(clients: Clients, uri: str, reader: Callable[..., T]) -> T:
     """Download a file and give it to one of the readers in ``kofn.formats``."""
-    bucket, key = split_uri(uri)
-    with tempfile.TemporaryDirectory() as folder:
+    with _opened(clients, uri) as (bucket, key), tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "input" + "".join(Path(key).suffixes[-2:]))
-        try:
-            Bucket(clients, bucket).download(key, path)
-        except AwsError as error:
-            raise InputError(
-                f"{error}. Put the file in the stack's bucket, or deploy with -c inputBuckets={bucket}"
-            ) from None
+        bucket.download(key, path)
         return reader(path, name=uri)

@@ -13,53 +13,28 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
-from kofn._types import CSC, Array
-from kofn.backends.aws import inputs
+from kofn.backends.aws import capacity, inputs
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.planning import Plan, Planner, StagedStripe, StagedVectors
 from kofn.backends.aws.request import Request, job_of
 from kofn.formats.matrices import read_matrix
-from kofn.formats.vectors import read_vector
-from kofn.pipeline import demo, keys, records
-from kofn.pipeline.code import design
+from kofn.pipeline import keys, records
 from kofn.pipeline.encode import encode_stripe
-from kofn.pipeline.job import Job, Secrets, prepare, require_fit
-from kofn.pipeline.manifest import Encoding, Manifest, Stripe, open_manifest
-from kofn.pipeline.packed import Packed
+from kofn.pipeline.job import Job, Secrets, prepare
+from kofn.pipeline.manifest import Stripe
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome
 from kofn.pipeline.seal import describe, discard, seal
-from kofn.pipeline.settings import Drill, Settings
-from kofn.pipeline.stripes import STRIPE_NNZ, Cut, Shard, cut
+from kofn.pipeline.stripes import Cut, Shard, cut
 
 _log = logging.getLogger(__name__)
-
-
-class Plan(Struct, frozen=True):
-    """What the first step settled."""
-
-    request: Request
-    encoding: Encoding
-    product: str
-    drill: Drill
-    stored: Manifest | None = None
-    shard: Shard | None = None
-    parts: int = 0
-
-
-class StagedStripe(Struct, frozen=True):
-    product: str
-    start: int
-    columns: Packed
-
-
-class StagedVectors(Struct, frozen=True):
-    x: Array
 
 
 class Coded(Struct, frozen=True):
     """What one invocation of the Map encoded."""
 
+    shard: Shard
     stripes: list[Stripe]
 
 
@@ -72,32 +47,13 @@ class Steps:
         self._deployment = deployment
 
     def plan(self, execution: str, given: Any) -> dict[str, Any]:
-        """Check the input, read it, and cut the matrix into parts for the Map."""
+        """Settle what the Map is to encode."""
         job, started = job_of(execution), time.time()
         request = Request.parse(given)
         report = Report(job, request.matrix or "the demo matrix", started, execution=execution)
         self._require_wanted(job)
-        stored, settings, product = self._settle(request)
-        self._deployment.require_workers(settings.workers)
-        drill = _drill(request, settings)
         announce(self._store, report)
-
-        A, x = demo.plate() if request.demo else (None, None)
-        if request.vector:
-            x = inputs.read(self._clients, request.vector, read_vector)
-        if request.matrix and not stored:
-            A = inputs.read(self._clients, request.matrix, read_matrix)
-        if x is not None:
-            if (known := stored or A) is not None:
-                require_fit(known.shape, product, x.shape)
-            records.save(self._store, keys.staged(job, "x"), StagedVectors(x))
-
-        if stored:
-            plan = Plan(request, stored.encoding, product, drill, stored)
-        else:
-            assert A is not None
-            plan = Plan(request, Encoding.new(settings, design(settings, self._store)), product, drill)
-            plan = self._stage(job, plan, A, report.matrix)
+        plan = Planner(self._clients, self._store, self._deployment).plan(job, request)
         records.save(self._store, keys.run(job, "plan"), plan)
         announce(self._store, replace(report, stages={"read": time.time() - started}))
         return {"job": job, "parts": list(range(plan.parts))}
@@ -106,9 +62,15 @@ class Steps:
         """Encode one part."""
         self._require_wanted(job)
         plan = records.load(self._store, keys.run(job, "plan"), Plan)
-        staged = records.load(self._store, keys.staged(job, f"stripe-{part}"), StagedStripe)
-        piece = Cut(staged.product, staged.start, sp.csc_array(staged.columns.matrix()))
-        coded = Coded([encode_stripe(self._store, plan.encoding, 0, piece)])
+        if plan.whole:
+            staged = records.load(self._store, keys.staged(job, f"stripe-{part}"), StagedStripe)
+            shard, number = plan.whole, 0
+            cuts = iter([Cut(staged.product, staged.start, sp.csc_array(staged.columns.matrix()))])
+        else:
+            A = inputs.read(self._clients, plan.shards[part], read_matrix)
+            shard, number = Shard.of(A, plan.shards[part], plan.encoding, whole=False), part
+            cuts = cut(A, shard, plan.encoding, capacity.most_nnz(self._deployment, plan.encoding.code))
+        coded = Coded(shard, [encode_stripe(self._store, plan.encoding, number, piece) for piece in cuts])
         records.save(self._store, keys.run(job, f"parts/{part}"), coded)
 
     def seal(self, job: str) -> dict[str, Any]:
@@ -118,10 +80,11 @@ class Steps:
         report = latest(store, job)
         manifest = plan.stored
         if manifest is None:
-            assert plan.shard is not None
             parts = [records.load(store, keys.run(job, f"parts/{i}"), Coded) for i in range(plan.parts)]
-            stripes = [stripe for part in parts for stripe in part.stripes]
-            manifest = describe(plan.encoding, [(plan.shard, stripes)])
+            shards = [(part.shard, part.stripes) for part in parts]
+            if plan.whole:
+                shards = [(plan.whole, [stripe for part in parts for stripe in part.stripes])]
+            manifest = describe(plan.encoding, shards)
             seal(store, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
@@ -170,27 +133,6 @@ class Steps:
         cause = report.cause or str(error)
         return {"error": report.error or type(error).__name__, "cause": cause[:30_000]}
 
-    def _settle(self, request: Request) -> tuple[Manifest | None, Settings, str]:
-        """The stored matrix if the request names one, its settings, and the product."""
-        if request.matrix and request.matrix.startswith("@"):
-            stored = open_manifest(self._store, request.matrix)
-            stored.encoding.settings.require_same(request.settings, stored.label)
-            return stored, stored.encoding.settings, stored.choose(request.product)
-        product = request.product or "ATx"
-        if not request.encode_only:
-            product = Settings.single_product(product)
-        given: dict[str, Any] = {"workers": self._deployment.workers} | request.settings
-        return None, Settings.of(product=product, **given), product
-
-    def _stage(self, job: str, plan: Plan, A: CSC, source: str) -> Plan:
-        shard = Shard.of(A, source, plan.encoding, whole=True)
-        parts = 0
-        for product, start, columns in cut(A, shard, plan.encoding, STRIPE_NNZ):
-            staged = StagedStripe(product, start, Packed.of(columns))
-            records.save(self._store, keys.staged(job, f"stripe-{parts}"), staged)
-            parts += 1
-        return replace(plan, shard=shard, parts=parts)
-
     def _require_wanted(self, job: str) -> None:
         if ended := outcome(self._store, job):
             ended.raise_for_failure()
@@ -201,13 +143,6 @@ class Steps:
             discard(self._store, plan.encoding)
         for folder in (keys.staged(job), keys.uploads(job), keys.parts(job)):
             self._store.delete(folder)
-
-
-def _drill(request: Request, settings: Settings) -> Drill:
-    """The request's faults. The demo, left to itself, has a sleeper and a death."""
-    if request.demo and (request.slow, request.fail, request.corrupt) == (None, None, None):
-        return demo.drill(settings.workers, min(settings.stragglers, 2))
-    return Drill.of(settings.workers, request.slow, request.fail, request.corrupt)
 
 
 def _recount(job: Job) -> int:

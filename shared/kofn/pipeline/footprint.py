@@ -1,0 +1,89 @@
+"""How much room and traffic a job will take, estimated before it starts."""
+
+from math import ceil, prod
+from typing import NamedTuple, Self
+
+from kofn._types import Array
+from kofn.pipeline.code import Code
+from kofn.pipeline.stripes import COLUMN_COST, STRIPE_NNZ
+
+_ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
+_BUILDING_BYTES = 40  # For each nonzero of a block that is being built or loaded.
+
+
+class Problem(NamedTuple):
+    """The size of the matrix whose transpose is applied, and of the batch."""
+
+    inputs: int
+    outputs: int
+    nnz: int
+    is_complex: bool = False
+    vectors: int = 1
+    """Real vectors: a complex one counts twice."""
+
+    def transposed(self) -> "Problem":
+        return self._replace(inputs=self.outputs, outputs=self.inputs)
+
+    def sides(self, product: str) -> list["Problem"]:
+        """What an encoding for ``product`` must serve, where this is the problem of Aᵀx."""
+        return [self] * (product != "Ax") + [self.transposed()] * (product != "ATx")
+
+
+def real_vectors(x: Array | None) -> int:
+    """``Problem.vectors`` for ``x``."""
+    return 1 if x is None else prod(x.shape[1:]) * x.itemsize // 8
+
+
+def share(code: Code) -> float:
+    """The most of the matrix's nonzeros that a worker holds, if no combined columns overlap."""
+    return float(code.support.sum(axis=(1, 2)).max()) / code.blocks
+
+
+def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int, threads: int) -> int:
+    """The largest stripe that takes at most half of the encoder's memory and a third of a worker's."""
+    block = _BUILDING_BYTES * share(code)
+    return int(
+        min(STRIPE_NNZ, encoder_memory / 2 / (_ENCODING_BYTES + threads * block), worker_memory / 3 / block)
+    )
+
+
+class Footprint(NamedTuple):
+    """Upper estimates, in bytes unless the name says otherwise."""
+
+    stripe_count: int
+    block: float
+    """One worker's block, over all stripes."""
+    x: float
+    result: float
+    """One worker's result, over all stripes."""
+    y: float
+    checks: float
+    """The merged check vectors."""
+    unsealed: float
+    """The check vectors of all stripes, which are read once to be merged."""
+
+    @classmethod
+    def of(cls, problem: Problem, code: Code, most_nnz: int) -> Self:
+        t, r, nnz, is_complex, vectors = problem
+        value = 16 if is_complex else 8
+        height = ceil(r / code.blocks) * code.tasks
+        stripes = max(1, ceil((nnz + COLUMN_COST * r) / most_nnz))
+        dense_checks, sparse_checks = value * code.blocks * t, (value + 4) * nnz
+        return cls(
+            stripe_count=stripes,
+            block=min((value + 4) * share(code) * nnz, value * height * t),
+            x=8 * t * vectors,
+            result=value * height * vectors,
+            y=value * r * vectors,
+            checks=min(dense_checks, sparse_checks),
+            unsealed=min(stripes * dense_checks, sparse_checks),
+        )
+
+
+def size(count: float) -> str:
+    """A number of bytes, in words."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"

@@ -1,0 +1,121 @@
+"""Shards, stripes, payloads beyond Lambda's limits, and jobs that cannot fit."""
+
+import io
+import json
+
+import msgspec
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+import kofn
+from kofn.backends.aws import capacity
+from kofn.backends.aws.deployment import Deployment
+from kofn.pipeline.footprint import Problem
+from tests.stack import faults
+from tests.stack.driving import failed, keys_under, succeeded, upload
+from tests.support import error, problem
+
+
+def deployment(emulator, **changes):
+    return msgspec.convert(json.loads(emulator.outputs["Deployment"]) | changes, Deployment)
+
+
+def with_limits(emulator, **changes):
+    """The encoder, believing that the stack has other limits."""
+    encoder = emulator.function("encoder")
+    believed = {"KOFN_STACK": msgspec.json.encode(deployment(emulator, **changes)).decode()}
+    return emulator.functions.changed(encoder.name, environment=encoder.environment | believed)
+
+
+@pytest.mark.parametrize("product", ["ATx", "Ax"])
+def test_a_prefix_of_shards_is_encoded_by_the_map(emulator, product):
+    shards = [problem(60, 20 + i, seed=i)[0] for i in range(3)]
+    for name, shard in zip((2, 10, 11), shards, strict=True):
+        sp.save_npz(body := io.BytesIO(), shard)
+        emulator.client("s3").put_object(
+            Bucket=emulator.bucket, Key=f"inputs/A/{name}.npz", Body=body.getvalue()
+        )
+    A = sp.csc_array(sp.hstack(shards) if product == "ATx" else sp.hstack(shards).T)
+    x = np.arange(A.shape[0], dtype=float)
+    job = upload(emulator, A, x) | {
+        "matrix": f"s3://{emulator.bucket}/inputs/A",
+        "product": product,
+        "workers": 6,
+    }
+    output, y = succeeded(emulator, emulator.start(job))
+    assert len(keys_under(emulator, f"runs/{output['run']}/parts/")) == 3
+    assert error(y, A, x) < 1e-9
+
+
+def test_a_small_encoder_cuts_more_stripes(emulator):
+    A, x = problem(600, 500)
+    with with_limits(emulator, encoder_mb=153):
+        output, y = succeeded(emulator, emulator.start(upload(emulator, A, x) | {"workers": 6}))
+    assert len(keys_under(emulator, f"runs/{output['run']}/parts/")) > 2
+    assert error(y, A, x) < 1e-9
+
+
+def test_a_matrix_too_large_for_one_file_is_uploaded_as_shards(emulator, stack, monkeypatch):
+    A, x = problem(600, 500)
+    monkeypatch.setattr(stack, "_deployment", deployment(emulator, encoder_mb=5))
+    M = stack.encode(A, 6)
+    assert M.summary()["stripes"] == 3
+    assert error(M.T @ x, A, x) < 1e-9
+
+
+def test_a_solver_calls_the_workers_directly(emulator, stack):
+    A = sp.random_array((30, 6), density=0.5, rng=0)
+    M, b = stack.encode(A, 6, 2, product="both"), np.arange(30.0)
+    with faults.on_request(
+        emulator, "^states |/(results|replies|runs)/|/task ", lambda request: None
+    ) as hits:
+        fit = lsqr(M, b, atol=1e-12, btol=1e-12)[0]
+    assert not [hit.path for hit in hits if hit.access_key == emulator.env["AWS_ACCESS_KEY_ID"]]
+    np.testing.assert_allclose(fit, np.linalg.lstsq(A.toarray(), b)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("spilled", [False, True])
+def test_what_exceeds_a_payload_goes_through_s3(stack, monkeypatch, spilled):
+    A, _ = problem(500, 1000, density=0.01)
+    x = np.random.default_rng(0).standard_normal((500, 1700))  # 6.8 MB, and so is each result.
+    if spilled:
+        monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+    assert error(stack.encode(A, 3, 1).T @ x, A, x) < 1e-9
+
+
+def test_a_product_larger_than_one_upload_part(stack):
+    A, _ = problem(4, 70_000)
+    x = np.random.default_rng(0).standard_normal((4, 64))
+    assert error(stack.multiply(A, x, workers=3, stragglers=0, layout="contiguous").y, A, x) < 1e-9
+
+
+def test_a_job_that_cannot_fit_is_refused_before_any_block_is_written(emulator):
+    job = upload(emulator, *problem(600, 500)) | {"name": "unfit"}
+    with with_limits(emulator, worker_seconds=0):
+        name, cause = failed(emulator, emulator.start(job))
+    assert (name, "-c workerSeconds=1 or more" in cause) == ("TooLarge", True)
+    assert not keys_under(emulator, "matrices/unfit/")
+
+
+@pytest.mark.parametrize(
+    ("size", "setting"),
+    [
+        (Problem(10**5, 10**7, 10**10), "workerSeconds=5"),
+        (Problem(10**5, 10**7, 10**11), "workerSeconds stops at 900"),
+        (Problem(10**6, 100, 10**6, vectors=200), "workerMb=3"),
+        (Problem(100, 10**6, 10**6, vectors=100), "decoderMb=|workerMb="),
+        (Problem(2 * 10**7, 10**7, 10**9), "encoderMb=6"),
+    ],
+)
+def test_each_limit_names_its_setting(emulator, size, setting):
+    with pytest.raises(kofn.TooLarge, match=setting):
+        capacity.require_room(deployment(emulator), kofn.Code.design(12, 3), size)
+
+
+def test_ten_billion_nonzeros_fit_the_documented_stack(emulator):
+    stack = deployment(emulator, lambda_workers=30, ec2_workers=0, worker_seconds=900)
+    capacity.require_room(stack, kofn.Code.design(30, 5), Problem(10**5, 10**7, 10**10))
+    with pytest.raises(kofn.TooLarge, match="encoderMb="):
+        capacity.require_readable(stack, "s3://bucket/A.npz", 2 * 10**9)
