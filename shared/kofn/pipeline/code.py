@@ -1,5 +1,9 @@
 """A designed code."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
+
 import numpy as np
 from msgspec import Struct
 
@@ -8,8 +12,13 @@ from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.floating import Floating
 from kofn.coding.schemes import min_weight
 from kofn.coding.stability import worst_condition
+from kofn.errors import KofnError
+from kofn.pipeline import keys, records
+from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.store import Store
+
+_REVISION = 0  # Raise it when the search changes, so that a seed gives one code with or without a cache.
 
 
 class Code(Struct, frozen=True, eq=False):
@@ -69,6 +78,23 @@ def arithmetic_of(code: Code) -> Arithmetic:
 
 
 def design(settings: Settings, cache: Store | None = None) -> Code:
+    """The code for ``settings``. A search is paid for once: its result goes to ``cache``, or the user's."""
+    cache = cache or _user_cache()
+    key = keys.code(f"{_REVISION}-{settings.scheme}-{settings.workers}-{settings.stragglers}-{settings.seed}")
+    with suppress(KofnError):
+        return records.load(cache, key, Code)
+    code = _searched(settings)
+    with suppress(KofnError):  # Without a cache, the next call merely searches again.
+        records.save(cache, key, code)
+    return code
+
+
+def _user_cache() -> Store:
+    caches = os.environ.get("XDG_CACHE_HOME") or f"{os.environ.get('HOME', '/nonexistent')}/.cache"
+    return DirectoryStore(Path(os.environ.get("KOFN_CACHE") or f"{caches}/kofn"))
+
+
+def _searched(settings: Settings) -> Code:
     support = min_weight(settings.workers, settings.stragglers)
     rng = np.random.default_rng(settings.seed)
     shape = (10, *support.shape)

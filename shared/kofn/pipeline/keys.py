@@ -47,6 +47,10 @@ def encoding(name: str | None, encoding_id: str) -> str:
     return f"scratch/{encoding_id}/" if name is None else f"{matrix(name)}{encoding_id}/"
 
 
+def code(name: str) -> str:
+    return f"codes/{name}"
+
+
 def owned(folder: str, worker: int) -> str:
     return f"{folder}worker-{worker}"
 
