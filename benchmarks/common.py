@@ -2,10 +2,18 @@
 
 import argparse
 import os
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 from unittest import mock
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSC
+from tests.support import DATA
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -31,3 +39,35 @@ def emulated() -> Iterator[Any]:
     with mock.patch.dict(os.environ, others | no_files, clear=True), Emulator() as emulator:
         os.environ.update(emulator.env)
         yield emulator
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def medians(actions: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+    """The median time of each action. They take turns, so that a noisy machine slows them alike."""
+    for action in actions:
+        action()
+    rounds = [[seconds(action) for action in actions] for _ in range(repeats)]
+    return [float(median) for median in np.median(rounds, axis=0)]
+
+
+def paper_matrix(quick: bool, density: float = 0.01, seed: int = 0) -> CSC:
+    """40,000 × 31,500 with uniformly random nonzeros, or a twentieth of each side."""
+    t, r = (2000, 1575) if quick else (40_000, 31_500)
+    rng = np.random.default_rng(seed)
+    places = np.cumsum(rng.geometric(density, int(1.02 * density * t * r) + 100)) - 1
+    places = places[places < t * r]
+    pointers = np.searchsorted(places, t * np.arange(r + 1)).astype(np.int32)
+    return sp.csc_array(
+        (rng.standard_normal(len(places)), (places % t).astype(np.int32), pointers), shape=(t, r)
+    )
+
+
+def add_matrices(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--matrices", type=Path, default=DATA / "matrices", help="a directory of real matrices"
+    )

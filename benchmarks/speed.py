@@ -1,0 +1,155 @@
+"""Speed, size and memory against their targets. Each figure is a ratio within this run."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+import kofn
+from benchmarks.common import add_matrices, arguments, emulated, medians, paper_matrix, seconds, table
+from benchmarks.scaling import time_and_memory
+from kofn._types import CSC, Array
+from kofn.pipeline.demo import plate
+
+
+class Figure(NamedTuple):
+    measure: str
+    value: float
+    target: str
+    detail: str
+
+    def row(self) -> list[str]:
+        sign, bound = self.target.split()
+        met = self.value >= float(bound) if sign == "≥" else self.value <= float(bound)
+        return [
+            self.measure,
+            f"{self.value:.3g}" if self.value < 10 else f"{self.value:.2f}",
+            self.target,
+            "met" if met else "MISSED",
+            self.detail,
+        ]
+
+
+def ratio(measure: str, ours: float, theirs: float, target: str, more: str = "") -> Figure:
+    return Figure(measure, ours / theirs, target, f"{1000 * ours:,.0f} ms ÷ {1000 * theirs:,.0f} ms{more}")
+
+
+def layouts(folder: Path, quick: bool) -> Iterator[Figure]:
+    paths = [] if quick or not folder.is_dir() else sorted(folder.iterdir())
+    matrices = {path.name: kofn.read_matrix(path) for path in paths} or {"the demo's plate": plate(30)[0]}
+    rows, gains = [], []
+    for name, A in matrices.items():
+        with kofn.local() as cluster:
+            paper, ours = (
+                max(cluster.encode(A, 30, 5, layout=way).block_nnz) for way in ("contiguous", "auto")
+            )
+        gains.append(paper / ours)
+        rows.append([name, f"{paper:,}", f"{ours:,}", f"{paper / ours:.2f}"])
+    table("Nonzeros of the heaviest block at (30, 5)", ["Matrix", "Contiguous", "Auto", "Ratio"], rows)
+    detail = f"geometric mean of {len(gains)} matrices; {min(gains):.2f} to {max(gains):.2f}"
+    yield Figure("Heaviest block, contiguous ÷ auto", float(np.exp(np.log(gains).mean())), "≥ 2.0", detail)
+
+
+def plain_encoding(A: CSC, G: Array, folder: Path) -> None:
+    height = A.shape[1] // G.shape[1]
+    parts = [A[:, q * height : (q + 1) * height].T for q in range(G.shape[1])]
+    for i, row in enumerate(G):
+        first, *others = (row[q] * parts[q] for q in np.flatnonzero(row))
+        sp.save_npz(folder / f"{i}.npz", sum(others, first), compressed=False)
+
+
+def encoding(A: CSC) -> Iterator[Figure]:
+    G = kofn.Code.design(30, 5).generator
+    times = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            plain = seconds(partial(plain_encoding, A, G, Path(folder)))
+        with tempfile.TemporaryDirectory() as folder, kofn.local(folder) as cluster:
+            times.append((seconds(partial(cluster.encode, A, 30, 5, name="A")), plain))
+            stored = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
+            nnz = sum(cluster.open("A").block_nnz)
+    ours, plain = np.median(times, axis=0)
+    yield ratio("Encoding ÷ scipy additions and save_npz", ours, plain, "≤ 0.75")
+    yield Figure(
+        "Stored bytes a nonzero",
+        stored / nnz,
+        "≤ 10.2",
+        f"{stored / 1e6:,.0f} MB, the decoder's records included",
+    )
+
+
+def products(A: CSC) -> Iterator[Figure]:
+    rng = np.random.default_rng(0)
+    with kofn.local() as cluster:
+        M = cluster.encode(A, 30, 5)
+        blocks = [M.block(i) for i in range(30)]
+        x, batch = rng.standard_normal(A.shape[0]), rng.standard_normal((A.shape[0], 64))
+        for measure, v, repeats, target in (("product", x, 31, "≤ 1.25"), ("64 vectors", batch, 3, "≤ 0.3")):
+
+            def bare(v: Array = v) -> object:
+                return [block @ v for block in blocks]
+
+            ours, theirs = medians([partial(M.T.dot, v), bare], repeats)
+            (alone,) = medians([partial(A.T.dot, v)], repeats)
+            more = f"; plain `A.T @ x` takes {1000 * alone:,.0f} ms"
+            yield ratio(f"Warm local {measure} ÷ bare", ours, theirs, target, more)
+
+        def straggling() -> object:
+            return M.multiply(x, slow=dict.fromkeys(rng.permutation(30)[:5].tolist(), 3.0))
+
+        (delayed,), (prompt,) = medians([straggling], 31), medians([partial(M.multiply, x)], 31)
+        yield ratio("Five workers delayed 3 s ÷ none", delayed, prompt, "≤ 1.25")
+
+
+def direct() -> Iterator[Figure]:
+    A, x = plate(40)
+    with emulated(), kofn.aws() as cluster:
+        M = cluster.encode(A, name="plate")
+        cluster.multiply("@plate", x)
+        (machine,) = medians([partial(cluster.multiply, "@plate", x)], 9)
+        (ours,) = medians([partial(M.T.dot, x)], 31)
+    yield ratio("Direct ÷ state-machine product (emulated)", ours, machine, "≤ 0.25")
+
+
+def tenfold(A: CSC, quick: bool) -> Iterator[Figure]:
+    folder = Path(tempfile.mkdtemp())
+    try:
+        sp.save_npz(folder / "0.npz", A, compressed=False)
+        small_time, small_peak = np.median(
+            [time_and_memory(folder, A.shape[0]) for _ in range(1 if quick else 3)], axis=0
+        )
+        for shard in range(1, 10):
+            sp.save_npz(folder / f"{shard}.npz", paper_matrix(quick, seed=shard), compressed=False)
+        large_time, large_peak = time_and_memory(folder, A.shape[0])
+    finally:
+        shutil.rmtree(folder)
+    yield ratio("Ten times the columns: time to encode and make ten products", large_time, small_time, "≤ 12")
+    detail = f"{large_peak / 1e6:,.0f} MB ÷ {small_peak / 1e6:,.0f} MB"
+    yield Figure("Ten times the columns: peak private memory", large_peak / small_peak, "≤ 2", detail)
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    add_matrices(parser)
+    parser.add_argument("--only", nargs="+", help="some of: layouts encoding products direct tenfold")
+    options = parser.parse_args()
+    A = paper_matrix(options.quick)
+    groups = {
+        "layouts": layouts(options.matrices, options.quick),
+        "encoding": encoding(A),
+        "products": products(A),
+        "direct": direct(),
+        "tenfold": tenfold(A, options.quick),
+    }
+    chosen = options.only or [name for name in groups if not (options.quick and name == "direct")]
+    rows = [figure.row() for name in chosen for figure in groups[name]]
+    table("Targets", ["Measure", "Figure", "Target", "", "From"], rows)
+
+
+if __name__ == "__main__":
+    main()
