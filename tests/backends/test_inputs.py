@@ -8,7 +8,9 @@ import kofn
 from tests.support import error, problem
 
 
-@pytest.fixture(params=[{}], ids=["float"])
+@pytest.fixture(
+    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}], ids=["float", "exact", "private"]
+)
 def mode(request):
     return request.param
 

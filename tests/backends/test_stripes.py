@@ -9,7 +9,9 @@ from kofn.pipeline.cache import Cache
 from tests.support import error, problem
 
 
-@pytest.fixture(params=[{}], ids=["float"])
+@pytest.fixture(
+    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}], ids=["float", "exact", "private"]
+)
 def mode(request):
     return request.param
 

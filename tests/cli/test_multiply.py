@@ -48,3 +48,12 @@ def test_failures_end_in_one_line_and_an_exit_code(inputs, arguments, status, me
     done = command("multiply", *arguments.split())
     assert (done.returncode, done.stdout) == (status, "")
     assert message in done.stderr.splitlines()[-1]
+
+
+def test_encode_privately_then_multiply_by_name(inputs):
+    encoded = command("encode", "A.mtx", "--name", "a", "--privacy", 0.5, "--colluders", 2, "--json")
+    assert "entries are visible" in encoded.stderr
+    assert json.loads(encoded.stdout)["protection"]["colluders"] == 2
+    first, second = (command("multiply", "@a", "x.txt", "--fail", lost).stdout for lost in ("0,1,2", "4,7,9"))
+    assert first == second
+    assert error(np.array(first.split(), float), *inputs) < 1e-9

@@ -13,7 +13,11 @@ from tests.pipeline.rig import Rig
 from tests.support import data_files, error, problem
 
 
-@pytest.fixture(scope="module", params=[{}], ids=["float"])
+@pytest.fixture(
+    scope="module",
+    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}],
+    ids=["float", "exact", "private"],
+)
 def batch(request, cluster):
     A, _ = problem()
     x = np.random.default_rng(0).standard_normal((60, 3)) * [1e-100, 1, 1e100]

@@ -87,3 +87,27 @@ def test_the_command_line_uploads_and_downloads(emulator, tmp_path):
 def test_a_missing_stack_is_one_clear_error(emulator):
     with pytest.raises(kofn.NotFound, match="no stack named 'Absent' in us-east-1"):
         kofn.aws("Absent")
+
+
+def test_a_private_execution_says_what_it_protects(emulator):
+    A, x = problem(dtype=complex)
+    job = upload(emulator, A, x) | {
+        "workers": 8,
+        "stragglers": 2,
+        "privacy": 0.5,
+        "colluders": 2,
+        "corrupt": [0],
+    }
+    output, y = succeeded(emulator, emulator.start(job))
+    assert error(y, A, x) < 1e-9
+    assert len(output["used"]) >= 6
+    assert "any 2 workers together" in output["notes"][0]
+    assert "entries are visible" in output["warnings"][0]
+    huge = upload(emulator, sp.eye_array(200_000, format="csc"), np.ones(200_000)) | {"privacy": 1}
+    name, cause = failed(emulator, emulator.start(huge))
+    assert (name, "masks would take" in cause) == ("TooLarge", True)
+
+
+def test_exact_integers_through_direct_calls(stack):
+    A, x = np.arange(600).reshape(20, 30) ** 3, np.arange(40).reshape(20, 2) ** 4
+    assert (stack.encode(A, 6, 1, privacy=1).T @ x).tolist() == (A.T @ x).tolist()

@@ -13,6 +13,8 @@ import kofn
 from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import Deployment
 from kofn.pipeline.footprint import Problem
+from kofn.pipeline.manifest import Encoding
+from kofn.pipeline.settings import Settings
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, succeeded, upload
 from tests.support import error, problem
@@ -20,6 +22,12 @@ from tests.support import error, problem
 
 def deployment(emulator, **changes):
     return msgspec.convert(json.loads(emulator.outputs["Deployment"]) | changes, Deployment)
+
+
+def encoding(workers, stragglers):
+    return Encoding.new(
+        Settings.of(workers=workers, stragglers=stragglers), kofn.Code.design(workers, stragglers)
+    )
 
 
 def with_limits(emulator, **changes):
@@ -111,11 +119,11 @@ def test_a_job_that_cannot_fit_is_refused_before_any_block_is_written(emulator):
 )
 def test_each_limit_names_its_setting(emulator, size, setting):
     with pytest.raises(kofn.TooLarge, match=setting):
-        capacity.require_room(deployment(emulator), kofn.Code.design(12, 3), size)
+        capacity.require_room(deployment(emulator), encoding(12, 3), size)
 
 
 def test_ten_billion_nonzeros_fit_the_documented_stack(emulator):
     stack = deployment(emulator, lambda_workers=30, ec2_workers=0, worker_seconds=900)
-    capacity.require_room(stack, kofn.Code.design(30, 5), Problem(10**5, 10**7, 10**10))
+    capacity.require_room(stack, encoding(30, 5), Problem(10**5, 10**7, 10**10))
     with pytest.raises(kofn.TooLarge, match="encoderMb="):
         capacity.require_readable(stack, "s3://bucket/A.npz", 2 * 10**9)

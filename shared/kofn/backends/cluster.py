@@ -24,6 +24,7 @@ from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Manifest, open_manifest
 from kofn.pipeline.messages import Task
+from kofn.pipeline.privacy import caveats
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome, timed
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number
 from kofn.pipeline.store import Store
@@ -63,6 +64,9 @@ class Cluster(ABC):
         product: str = "ATx",
         scheme: str = "min-weight",
         layout: str = "auto",
+        exact: bool = False,
+        privacy: float = 0.0,
+        colluders: int = 1,
         seed: int | None = None,
     ) -> CodedMatrix:
         """Code a matrix and store a block for each worker.
@@ -79,7 +83,11 @@ class Cluster(ABC):
             scheme: The family of the code.
             layout: "auto" deals the columns so that combined ones overlap and the loads are even.
                 "contiguous" is the paper's layout.
-            seed: Picks the code's coefficients.
+            exact: Work in fixed point in a prime field: the same bits whichever workers answer.
+            privacy: The density μ of the random masks. 1 hides the matrix from the workers; any
+                less leaves entries visible. It implies ``exact``.
+            colluders: How many workers may pool what they see.
+            seed: Picks the code's coefficients. Masks never depend on it.
         """
         settings = self._settings(
             workers,
@@ -88,13 +96,21 @@ class Cluster(ABC):
             product=product,
             scheme=scheme,
             layout=layout,
+            exact=exact,
+            privacy=privacy,
+            colluders=colluders,
             seed=seed,
         )
         manifest = self._encode(A, settings)
         if name is None:
             self._cleanup.callback(_remove_quietly, self._store, manifest.encoding.root)
         _log.info("encoded %s as %s", manifest.label, manifest.encoding.id)
-        return CodedMatrix(self, manifest)
+        M = CodedMatrix(self, manifest)
+        if M.privacy:
+            _log.info("%s", M.privacy)
+        for caveat in caveats(manifest):
+            warnings.warn(caveat, KofnWarning, stacklevel=2)
+        return M
 
     def open(self, name: str) -> CodedMatrix:
         """The matrix that was encoded as ``name``."""

@@ -18,6 +18,7 @@ from kofn.pipeline.code import Code
 from kofn.pipeline.job import require_fit
 from kofn.pipeline.manifest import Manifest, Stripe
 from kofn.pipeline.messages import Block
+from kofn.pipeline.privacy import Privacy, caveats
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, whole
 
 if TYPE_CHECKING:
@@ -98,8 +99,16 @@ class CodedMatrix(_Operator):
         """The size of all workers' blocks together."""
         return sum(sum(stripe.block_bytes) for stripe in self._manifest.stripes)
 
+    @property
+    def privacy(self) -> Privacy | None:
+        """What the masks hide and cost, if there are any."""
+        return Privacy.of(self._manifest)
+
     def block(self, worker: int, *, product: str | None = None) -> CSR:
-        """What ``worker`` holds: an r/k × t sparse array, whose product with x is the worker's result."""
+        """What ``worker`` holds: an r/k × t sparse array, whose product with x is the worker's result.
+
+        In exact arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is complex.
+        """
         if whole("worker", worker, 0) >= self.code.workers:
             raise InputError(f"there is no worker {worker}: they are 0 to {self.code.workers - 1}")
 
@@ -150,6 +159,8 @@ class CodedMatrix(_Operator):
             "stripes": len(self._manifest.stripes),
             "block_nnz": self.block_nnz,
             "stored_bytes": self.stored_bytes,
+            "protection": privacy._asdict() if (privacy := self.privacy) else None,
+            "warnings": caveats(self._manifest),
         }
 
     def _stripes(self, product: str | None) -> list[Stripe]:
@@ -160,5 +171,6 @@ class CodedMatrix(_Operator):
         return (
             f"<CodedMatrix {f'@{self.name}: ' if self.name else ''}{rows:,} × {columns:,} {self.dtype}, "
             f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, any {code.threshold} of "
-            f"{code.workers} workers; heaviest block {max(self.block_nnz):,} nonzeros>"
+            f"{code.workers} workers; heaviest block {max(self.block_nnz):,} nonzeros"
+            f"{f'; {self.privacy}' if self.privacy else ''}>"
         )

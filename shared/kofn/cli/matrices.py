@@ -16,6 +16,8 @@ def encode(arguments: Namespace) -> None:
         ("matrix", f"{M.shape[0]:,} × {M.shape[1]:,}, with {M.nnz:,} nonzeros"),
         *show.code_facts(M.code),
         ("blocks", f"at most {max(M.block_nnz):,} nonzeros each, {size(M.stored_bytes)} in all"),
+        *([("note", str(M.privacy))] if M.privacy else []),
+        *(("warning", warning) for warning in M.summary()["warnings"]),
     ]
     show.facts(f"Encoded @{M.name} for {'ATx and Ax' if product == 'both' else product}", rows, sys.stderr)
     if arguments.json:

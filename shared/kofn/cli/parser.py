@@ -7,7 +7,7 @@ from typing import NoReturn
 from kofn import __version__
 from kofn.errors import InputError
 
-SETTINGS = ("workers", "stragglers", "layout", "seed")
+SETTINGS = ("workers", "stragglers", "layout", "exact", "privacy", "colluders", "seed")
 """The flags that are passed to the library under their own names."""
 
 _MATRIX = "a file or a directory of column shards; with --stack, also an S3 URI or prefix"
@@ -50,6 +50,9 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--stragglers", type=int, metavar="S", help="how many may be lost (default: 3)")
     add("--product", choices=products, help="ATx is the transpose of A times x (default: ATx)")
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
+    add("--exact", action="store_const", const=True, help="the same bits whichever workers answer")
+    add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
+    add("--colluders", type=int, metavar="T", help="how many workers may pool what they see (default: 1)")
     add("--seed", type=int, help="picks the code's coefficients")
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import Array
+from kofn.coding import field, masks
 from kofn.coding.arithmetic import Arithmetic
+from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
 from kofn.coding.schemes import min_weight
 from kofn.coding.stability import worst_condition
@@ -29,6 +31,7 @@ class Code(Struct, frozen=True, eq=False):
     stragglers: int
     generator: Array
     condition: float
+    masks: int = 0
 
     @classmethod
     def design(
@@ -48,6 +51,11 @@ class Code(Struct, frozen=True, eq=False):
         return self.workers - self.stragglers
 
     @property
+    def exact(self) -> bool:
+        """Whether the generator holds residues of the prime field."""
+        return bool(self.generator.dtype.kind == "i")
+
+    @property
     def tasks(self) -> int:
         """The number of the generator's rows that each worker holds."""
         return len(self.generator) // self.workers
@@ -55,7 +63,7 @@ class Code(Struct, frozen=True, eq=False):
     @property
     def blocks(self) -> int:
         """The number of blocks that the columns are dealt into."""
-        return int(self.generator.shape[1])
+        return int(self.generator.shape[1]) - self.masks * self.tasks
 
     @property
     def support(self) -> Array:
@@ -74,11 +82,13 @@ class Code(Struct, frozen=True, eq=False):
 
 
 def arithmetic_of(code: Code) -> Arithmetic:
-    return Floating()
+    return Exact() if code.exact else Floating()
 
 
 def design(settings: Settings, cache: Store | None = None) -> Code:
     """The code for ``settings``. A search is paid for once: its result goes to ``cache``, or the user's."""
+    if settings.exact:
+        return _in_the_field(settings)
     cache = cache or _user_cache()
     key = keys.code(f"{_REVISION}-{settings.scheme}-{settings.workers}-{settings.stragglers}-{settings.seed}")
     with suppress(KofnError):
@@ -92,6 +102,15 @@ def design(settings: Settings, cache: Store | None = None) -> Code:
 def _user_cache() -> Store:
     caches = os.environ.get("XDG_CACHE_HOME") or f"{os.environ.get('HOME', '/nonexistent')}/.cache"
     return DirectoryStore(Path(os.environ.get("KOFN_CACHE") or f"{caches}/kofn"))
+
+
+def _in_the_field(settings: Settings) -> Code:
+    """Algorithm 2. The field is so large that a set of random rows is singular with odds of k in 10¹⁸."""
+    n, rng = settings.workers, np.random.default_rng(settings.seed)
+    support = min_weight(n, settings.stragglers + settings.masks)
+    data = support * rng.integers(1, field.P, support.shape)
+    G = np.hstack([data, masks.coefficients(len(data), settings.masks * len(data) // n, rng)])
+    return Code(settings.scheme, n, settings.stragglers, G, condition=1.0, masks=settings.masks)
 
 
 def _searched(settings: Settings) -> Code:

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from kofn._types import Array, Bytes
+from kofn.coding.exact import COLUMN_BITS, WHOLE_BITS
 from kofn.errors import DamagedRecord, DeadlineExceeded, InaccurateProduct, NotFound, TooManyFailures
 from kofn.pipeline import keys, records
 from kofn.pipeline.code import arithmetic_of
@@ -24,6 +25,15 @@ DOUBTFUL_ERROR = 1e-8
 """Above this estimate, the product comes with a warning."""
 USELESS_ERROR = 1e-3
 """Above this estimate, there is no product."""
+
+
+_INTEGER_NOTES = {
+    "exact": "the inputs are integers, and so is the product, exactly",
+    "beyond": (
+        "the integers are outside the exact range (column 1-norms up to 2^47; x and the product below "
+        "2^53), so they were rounded as floats are"
+    ),
+}
 
 
 class _Wrong(Exception):
@@ -46,6 +56,7 @@ class Decoder:
         self._sound: dict[int, Result] = {}
         self._solved: tuple[list[int], Array, float] | None = None
         self._error: float | None = None
+        self._integers = job.integers
 
     def offer(self, worker: int, data: Bytes) -> None:
         """Take what came from ``worker``, whatever it is."""
@@ -102,6 +113,7 @@ class Decoder:
             total: Array = np.zeros((shape[0], len(self.job.exponents)), dtype)
             for piece, stripe in zip(pieces, self._stripes, strict=True):
                 total[slice(*stripe.outputs)] += piece
+                self._watch_range(total[slice(*stripe.outputs)])
             pieces = iter([total])
         for piece in pieces:
             piece = piece.conj() if self.job.conjugated else piece
@@ -123,8 +135,13 @@ class Decoder:
             return report
         condition = self._solve()[2]
         doubts = [self._doubt(condition, self._error)] if self._error > DOUBTFUL_ERROR else []
+        notes = [_INTEGER_NOTES[self._integers]] if self._integers else []
         return replace(
-            report, condition=condition, error_estimate=self._error, warnings=report.warnings + doubts
+            report,
+            condition=condition,
+            error_estimate=self._error,
+            notes=report.notes + notes,
+            warnings=report.warnings + doubts,
         )
 
     def _note(self, worker: int, state: WorkerState, result: Result | None, cause: str | None = None) -> None:
@@ -194,14 +211,21 @@ class Decoder:
             dealt = arithmetic.restore(decoded, key.exponents, job.exponents, job.complex_x)
             y = np.empty((key.order.size, dealt.shape[2]), dealt.dtype)
             y[key.order] = dealt
+            self._watch_range(y)
             yield y[: stripe.outputs[1] - stripe.outputs[0]]
         residual = float(arithmetic.distance(seen, job.expected[:blocks]).max())
         error = arithmetic.error(condition, residual, max(stripe.longest for stripe in self._stripes))
         if not (residual <= USELESS_ERROR and error <= USELESS_ERROR):
             raise InaccurateProduct(self._doubt(condition, max(residual, error)))
-        self._error = error
+        self._error = 0.0 if self._integers == "exact" else error
+
+    def _watch_range(self, y: Array) -> None:
+        if self._integers and not abs(y.view(float)).max(initial=0) < 2.0**WHOLE_BITS:
+            self._integers = "beyond"
 
     def _doubt(self, condition: float, error: float) -> str:
+        if self._code.exact:
+            return f"the product may be off by {error:.0e} of ‖a_j‖₁‖x‖∞, in {COLUMN_BITS}-bit fixed point"
         return (
             f"the product may be off by {error:.0e} of ‖a_j‖₁‖x‖∞: the {self._code.scheme} code of the "
             f"workers that answered has condition number {condition:.1e}. "

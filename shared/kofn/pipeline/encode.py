@@ -1,12 +1,15 @@
 """The encoder: stripes in, one block for each worker out."""
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSR, Array, Matrix
-from kofn.coding.layout import deal
+from kofn.coding import masks
+from kofn.coding.exact import is_whole
+from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
 from kofn.pipeline import keys, records
 from kofn.pipeline.code import arithmetic_of
@@ -27,7 +30,8 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
     label = f"{cut.product}-{shard}-{cut.start}"
     folder = encoding.folder(label)
 
-    order = deal(A, code.support, encoding.settings.layout)
+    density = encoding.settings.privacy
+    order = deal(A, code.support, "contiguous" if density == 1 else encoding.settings.layout)
     rows = padded_rows(A, order.size)
 
     def write_block(worker: int) -> tuple[int, int]:
@@ -42,6 +46,9 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
         parts: list[Matrix] = [part for part, _ in scaled]
         exponents: Array = np.stack([powers for _, powers in scaled])
         height = int(parts[0].shape[0])
+        coded_nnz = _coded_nnz(parts, code.support) if density else 0
+        parts += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
+        masked_nnz = len(code.generator) * parts[-1].size  # A sparse array's size counts what it stores.
         probe = arithmetic.probe(height)
         images = sp.vstack(list(pool.map(image, parts)), format="csr")
         mix = arithmetic.mixer(parts)
@@ -62,4 +69,12 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
         slack=arithmetic.slack(summed, A.shape[0]),
         block_nnz=list(nnz),
         block_bytes=list(sizes),
+        integers=("exact" if exponents.max() <= 0 else "beyond") if code.exact and is_whole(A.data) else None,
+        coded_nnz=coded_nnz,
+        unmasked_nnz=max(0, sum(nnz) - masked_nnz) if density else 0,
     )
+
+
+def _coded_nnz(parts: list[Any], support: Array) -> int:
+    stack = sp.vstack(parts, format="csr").astype(bool).astype(np.float32)
+    return int(loads(stack, np.arange(stack.shape[0]).reshape(len(parts), -1), support).sum())

@@ -4,8 +4,9 @@ from math import ceil, prod
 from typing import NamedTuple, Self
 
 from kofn._types import Array
+from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
-from kofn.pipeline.stripes import COLUMN_COST, STRIPE_NNZ
+from kofn.pipeline.stripes import STRIPE_NNZ, column_cost
 
 _ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
 _BUILDING_BYTES = 40  # For each nonzero of a block that is being built or loaded.
@@ -53,6 +54,8 @@ class Footprint(NamedTuple):
     stripe_count: int
     block: float
     """One worker's block, over all stripes."""
+    mask: float
+    """The part of ``block`` that is there because of the masks."""
     x: float
     result: float
     """One worker's result, over all stripes."""
@@ -63,20 +66,32 @@ class Footprint(NamedTuple):
     """The check vectors of all stripes, which are read once to be merged."""
 
     @classmethod
-    def of(cls, problem: Problem, code: Code, most_nnz: int) -> Self:
+    def of(cls, problem: Problem, code: Code, density: float, most_nnz: int) -> Self:
+        """``density`` is that of the masks."""
         t, r, nnz, is_complex, vectors = problem
         value = 16 if is_complex else 8
         height = ceil(r / code.blocks) * code.tasks
-        stripes = max(1, ceil((nnz + COLUMN_COST * r) / most_nnz))
-        dense_checks, sparse_checks = value * code.blocks * t, (value + 4) * nnz
+        stripes = max(1, ceil((nnz + column_cost(code, density, t) * r) / most_nnz))
+        dense_checks, sparse_checks = value * code.generator.shape[1] * t, (value + 4) * nnz
+        sparse_checks += value * code.masks * code.tasks * t * stripes
+        sent = vectors * (3 if code.exact else 1)  # Digits.
+        mask = min((value + 4) * density, value) * height * t
         return cls(
             stripe_count=stripes,
-            block=min((value + 4) * share(code) * nnz, value * height * t),
-            x=8 * t * vectors,
-            result=value * height * vectors,
+            block=min((value + 4) * share(code) * nnz + mask, value * height * t),
+            mask=mask,
+            x=8 * t * sent,
+            result=value * height * sent,
             y=value * r * vectors,
             checks=min(dense_checks, sparse_checks),
             unsealed=min(stripes * dense_checks, sparse_checks),
+        )
+
+
+def require_mask_room(needed: float, available: float, where: str, fix: str) -> None:
+    if needed > available:
+        raise TooLarge(
+            f"the masks would take {size(needed)}, and {where} {size(available)}: lower privacy, {fix}"
         )
 
 

@@ -6,11 +6,12 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import Array, Matrix
+from kofn.coding.exact import is_whole
 from kofn.errors import InputError, NotFound
 from kofn.pipeline import keys, records
 from kofn.pipeline.cache import Cache
 from kofn.pipeline.code import arithmetic_of
-from kofn.pipeline.manifest import Checks, Encoding, Manifest, Stripe, StripeKey
+from kofn.pipeline.manifest import Checks, Encoding, Integers, Manifest, Stripe, StripeKey
 from kofn.pipeline.messages import Order, Task
 from kofn.pipeline.settings import Drill
 from kofn.pipeline.store import Store
@@ -66,6 +67,7 @@ class Job(Struct, frozen=True):
     expected: Array
     """For each block, the probe times its true result."""
     spill: bool
+    integers: Integers
 
     @property
     def stripes(self) -> list[Stripe]:
@@ -136,6 +138,14 @@ def prepare(
         exponents=exponents,
         expected=expected,
         spill=spill,
+        integers=_integers(stripes, x, exponents),
     )
     ranges = [(encoding.folder(stripe.label), *stripe.inputs) for stripe in stripes]
     return job, Task(encoding.id, ranges, scaled, spill)
+
+
+def _integers(stripes: list[Stripe], x: Array, exponents: Array) -> Integers:
+    kinds = {stripe.integers for stripe in stripes}
+    if None in kinds or not is_whole(x):
+        return None
+    return "beyond" if "beyond" in kinds or exponents.any() else "exact"

@@ -1,7 +1,7 @@
 """The records that describe an encoded matrix."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Literal, Self
 
 from msgspec import Struct
 
@@ -12,6 +12,9 @@ from kofn.pipeline.code import Code
 from kofn.pipeline.packed import Packed
 from kofn.pipeline.settings import Settings, one_of
 from kofn.pipeline.store import Store
+
+Integers = Literal["exact", "beyond"] | None
+"""In exact arithmetic, whether values are whole numbers, and if so whether within its range."""
 
 
 class Encoding(Struct, frozen=True):
@@ -48,6 +51,10 @@ class Stripe(Struct, frozen=True):
     slack: float
     block_nnz: list[int]
     block_bytes: list[int]
+    integers: Integers = None
+    coded_nnz: int = 0
+    """In a private encoding, the nonzeros of all blocks before masking."""
+    unmasked_nnz: int = 0
 
 
 class StripeKey(Struct, frozen=True):

@@ -26,7 +26,7 @@ class Packed(Struct, frozen=True):
         index = np.dtype("u2" if span <= 1 << 16 else "i4" if span < 1 << 31 else "i8")
         pointers = M.indptr.astype("i4" if M.nnz < 1 << 31 else "i8", copy=False)
         if M.nnz * (M.data.itemsize + index.itemsize) > shape[0] * shape[1] * M.data.itemsize:
-            return cls.of(M.toarray())
+            return cls.of(M.toarray(order="C"))
         return cls(shape, layout, [M.data, M.indices.astype(index, copy=False), pointers])
 
     @property

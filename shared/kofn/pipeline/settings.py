@@ -44,6 +44,9 @@ class Settings(Struct, frozen=True):
     product: str
     scheme: str
     layout: str
+    exact: bool
+    privacy: float
+    colluders: int
     seed: int
 
     @classmethod
@@ -56,17 +59,21 @@ class Settings(Struct, frozen=True):
         product: str = "ATx",
         scheme: str = "min-weight",
         layout: str = "auto",
+        exact: bool = False,
+        privacy: float = 0.0,
+        colluders: int = 1,
         seed: int | None = None,
     ) -> Self:
         n = whole("workers", workers, 1)
         if n > MOST_WORKERS:
             raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
-        s = min(3, n // 2) if stragglers is None else whole("stragglers", stragglers, 0)
-        if 2 * s > n:
-            raise InputError(
-                f"{n} workers cannot tolerate {s} stragglers: "
-                f"use at most {n // 2} stragglers, or at least {2 * s} workers"
-            )
+        density = number("privacy", privacy, 1)
+        T = whole("colluders", colluders, 1) * (density > 0)
+        if colluders > 1 and not density:
+            raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
+        s = max(0, min(3, n // 2 - T)) if stragglers is None else whole("stragglers", stragglers, 0)
+        if 2 * (s + T) > n:
+            raise _impossible(n, s, T)
         return cls(
             workers=n,
             stragglers=s,
@@ -74,8 +81,15 @@ class Settings(Struct, frozen=True):
             product=one_of("product", product, ("ATx", "Ax", "both")),
             scheme=one_of("scheme", scheme, ("min-weight",)),
             layout=one_of("layout", layout, ("auto", "contiguous")),
+            exact=bool(exact or density),
+            privacy=density,
+            colluders=max(1, T),
             seed=0 if seed is None else whole("seed", seed, 0),
         )
+
+    @property
+    def masks(self) -> int:
+        return self.colluders if self.privacy else 0
 
     @staticmethod
     def single_product(product: str | None) -> str:
@@ -91,6 +105,16 @@ class Settings(Struct, frozen=True):
                     f"{matrix} was encoded with {setting} = {held!r}, not {value!r}; "
                     "leave the setting out, or encode the matrix again"
                 )
+
+
+def _impossible(n: int, s: int, T: int) -> InputError:
+    """Each mask takes the place of a block, and Algorithm 1 needs s + T ≤ k = n − s − T."""
+    most = n // 2
+    fixes = [f"at most {most - T} stragglers"] * (most >= T)
+    fixes += [f"at most {most - s} colluders"] * (T > 1 and most > s)
+    fixes += [f"at least {2 * (s + T)} workers"]
+    private = f" and hide the matrix from {T} colluder{'s' * (T > 1)}" * (T > 0)
+    return InputError(f"{n} workers cannot tolerate {s} stragglers{private}: use {', or '.join(fixes)}")
 
 
 class Drill(Struct, frozen=True):

@@ -8,14 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
 
-from kofn._types import CSC
+from kofn._types import CSC, Array
+from kofn.pipeline.code import Code
 from kofn.pipeline.manifest import Encoding
 
 STRIPE_NNZ = 1 << 24
 """The most nonzeros in a stripe, unless a backend has less memory."""
 
-COLUMN_COST = 4
-"""A column takes as much memory as this many nonzeros, even when it is empty."""
+
+def column_cost(code: Code, density: float, rows: int) -> float:
+    """The memory, in nonzeros, that even an empty column takes: its keys and its share of the masks."""
+    return 4.0 + density * rows * code.tasks / code.blocks * (2 + code.masks / 4)
 
 
 class Shard(Struct, frozen=True):
@@ -29,7 +32,8 @@ class Shard(Struct, frozen=True):
 
     @classmethod
     def of(cls, A: CSC, source: str, encoding: Encoding, *, whole: bool) -> "Shard":
-        shares_blocks = whole and encoding.settings.product == "both"
+        # Sharing blocks between the products would tell a worker that the matrix is symmetric.
+        shares_blocks = whole and encoding.settings.product == "both" and not encoding.settings.privacy
         shape = (int(A.shape[0]), int(A.shape[1]))
         return cls(source, shape, int(A.nnz), A.dtype.kind == "c", _symmetry(A) if shares_blocks else None)
 
@@ -59,14 +63,17 @@ def cut(A: CSC, shard: Shard, encoding: Encoding, most_nnz: int) -> Iterator[Cut
     for product in ("ATx", "Ax"):
         if wanted not in (product, "both") or (product == "Ax" and shard.symmetry):
             continue
-        for start, columns in split_columns(A if product == "ATx" else A.T.tocsc(), most_nnz):
+        M, code, density = A if product == "ATx" else A.T.tocsc(), encoding.code, encoding.settings.privacy
+        cost = column_cost(code, density, M.shape[0]) * np.arange(M.shape[1] + 1)
+        if density < 1:  # Under a full mask, even the stripes' widths must depend on the shape alone.
+            cost += M.indptr
+        for start, columns in split_columns(M, cost, most_nnz, narrowest=code.blocks):
             yield Cut(product, start, columns)
 
 
-def split_columns(M: CSC, most_nnz: int) -> Iterator[tuple[int, CSC]]:
-    """Ranges of columns of about equal weight, each with its first column. They share M's memory."""
-    cost = M.indptr + COLUMN_COST * np.arange(M.shape[1] + 1)
-    count = max(1, -(-int(cost[-1]) // most_nnz))
+def split_columns(M: CSC, cost: Array, most: int, narrowest: int = 1) -> Iterator[tuple[int, CSC]]:
+    """Views of ranges of columns, each with its first column, that share the cumulative ``cost`` evenly."""
+    count = max(1, min(-(-int(cost[-1]) // most), M.shape[1] // narrowest))
     inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
     for start, stop in pairwise([0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]):
         held = slice(M.indptr[start], M.indptr[stop])

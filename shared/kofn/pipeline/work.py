@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from kofn._types import Array
+from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
 from kofn.errors import KofnError, NotFound
 from kofn.pipeline import keys, records
@@ -80,8 +81,9 @@ class Worker:
         except NotFound as error:
             raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
         # Widened indices and limbs come on top of the stored bytes.
-        size = 3 * sum(array.nbytes for array in block.matrix.arrays) // 2
-        return Floating().kernel(block.matrix.matrix()), size
+        size = 2 * sum(array.nbytes for array in block.matrix.arrays)
+        matrix = block.matrix.matrix()
+        return (Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix), size
 
 
 def _spoil(product: Array) -> None:

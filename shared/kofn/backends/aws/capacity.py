@@ -6,7 +6,8 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
 from kofn.pipeline.encode import MOST_THREADS
-from kofn.pipeline.footprint import Footprint, Problem, size, stripe_nnz
+from kofn.pipeline.footprint import Footprint, Problem, require_mask_room, size, stripe_nnz
+from kofn.pipeline.manifest import Encoding
 
 S3_SPEED = 75e6
 """Bytes a second between S3 and one function. An assumption: it has not been measured on AWS."""
@@ -50,10 +51,13 @@ def require_parts(parts: int) -> None:
         )
 
 
-def require_worker_room(stack: Deployment, code: Code, problem: Problem) -> Footprint:
+def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Footprint:
     """For a product that the caller decodes."""
-    needs = Footprint.of(problem, code, most_nnz(stack, code))
+    code = encoding.code
+    needs = Footprint.of(problem, code, encoding.settings.privacy, most_nnz(stack, code))
     for setting, megabytes in _worker_mb(stack, code).items():
+        fix = f"use more workers, or deploy with a larger -c {setting}"
+        require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
         # Half of a worker's memory may be taken by the blocks that it keeps.
         held = 2 * (needs.x + 2 * needs.result / needs.stripe_count) + _RUNTIME
         _require(f"a worker with x ({size(needs.x)})", held / _MB, megabytes, setting, _FEWER)
@@ -64,9 +68,9 @@ def require_worker_room(stack: Deployment, code: Code, problem: Problem) -> Foot
     return needs
 
 
-def require_room(stack: Deployment, code: Code, problem: Problem) -> None:
+def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> None:
     """For an execution."""
-    needs = require_worker_room(stack, code, problem)
+    needs = require_worker_room(stack, encoding, problem)
     sealing = 4 * needs.checks + 3 * needs.x + _RUNTIME
     _require("the encoder with x and the check vectors", sealing / _MB, stack.encoder_mb, "encoderMb", _FEWER)
     rows = "split the matrix by rows, and add up the products"
@@ -74,7 +78,7 @@ def require_room(stack: Deployment, code: Code, problem: Problem) -> None:
         "merging the check vectors", needs.unsealed / S3_SPEED, stack.encoder_seconds, "encoderSeconds", rows
     )
 
-    results = code.workers * needs.result
+    results = encoding.code.workers * needs.result
     decoding = 2 * needs.checks + (2 * results + 4 * needs.y) / needs.stripe_count + _RUNTIME
     _require("the decoder", decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
     what = f"the decoder with {size(results)} of results"

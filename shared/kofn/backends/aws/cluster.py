@@ -135,7 +135,10 @@ class AwsCluster(Cluster):
             pieces = [A]
             if not capacity.reads_whole(self._deployment, A.data.nbytes + A.indices.nbytes + A.indptr.nbytes):
                 pieces = [
-                    piece for _, piece in split_columns(A, self._deployment.encoder_mb * _SHARD_NNZ_PER_MB)
+                    piece
+                    for _, piece in split_columns(
+                        A, A.indptr, self._deployment.encoder_mb * _SHARD_NNZ_PER_MB
+                    )
                 ]
             for sent, piece in enumerate(pieces):
                 self._progress.stage("uploading", done * len(pieces) + sent, len(readers) * len(pieces))

@@ -22,7 +22,7 @@ from kofn.backends.aws.serving import crash_of
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline import keys, records
-from kofn.pipeline.footprint import Problem, real_vectors
+from kofn.pipeline.footprint import Problem
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Order, Task
 
@@ -52,8 +52,9 @@ class Direct:
         workers = job.manifest.encoding.code.workers
         self._deployment.require_workers(workers)
         manifest = job.manifest
-        problem = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, real_vectors(task.x))
-        capacity.require_worker_room(self._deployment, manifest.encoding.code, *problem.sides(job.product))
+        vectors = len(job.exponents) * (1 + job.complex_x)
+        (problem,) = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, vectors).sides(job.product)
+        capacity.require_worker_room(self._deployment, manifest.encoding, problem)
         chunks = records.pack(task)
         inline = b"".join(chunks) if sum(map(len, chunks)) <= INLINE_TASK else None
         if inline is None:

@@ -72,7 +72,7 @@ class Planner:
         if x is not None and (plan.product == "ATx" or not plan.shards):
             require_fit(shape, plan.product, x.shape)
         for side in Problem(*shape, nnz, is_complex, real_vectors(x)).sides(plan.product):
-            capacity.require_room(self._stack, plan.encoding.code, side)
+            capacity.require_room(self._stack, plan.encoding, side)
         if x is not None:
             records.save(self._store, keys.staged(job, "x"), StagedVectors(x))
         return plan if A is None or plan.shards else self._stage(job, plan, A)

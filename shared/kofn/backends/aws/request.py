@@ -28,6 +28,9 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     product: str | None = None
     scheme: str | None = None
     layout: str | None = None
+    exact: bool | None = None
+    privacy: float | None = None
+    colluders: int | None = None
     seed: int | None = None
     slow: dict[int, float] | None = None
     fail: list[int] | None = None

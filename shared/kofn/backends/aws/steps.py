@@ -24,6 +24,7 @@ from kofn.pipeline import keys, records
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Stripe
+from kofn.pipeline.privacy import with_caveats
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome
 from kofn.pipeline.seal import describe, discard, seal
 from kofn.pipeline.stripes import Cut, Shard, cut
@@ -86,6 +87,7 @@ class Steps:
                 shards = [(plan.whole, [stripe for part in parts for stripe in part.stripes])]
             manifest = describe(plan.encoding, shards)
             seal(store, manifest)
+            report = with_caveats(report, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
             records.save(store, keys.run(job, "manifest"), manifest)

@@ -9,19 +9,23 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from kofn._types import CSC
 from kofn.backends import sources
 from kofn.backends.cluster import Cluster, Errand
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.backends.local.processes import Processes
+from kofn.backends.machine import free_disk, physical_memory
 from kofn.backends.run import Run
 from kofn.errors import InputError, KofnError
 from kofn.pipeline import keys, records
 from kofn.pipeline.code import design
 from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.encode import encode_stripe
+from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.messages import Task
+from kofn.pipeline.privacy import with_caveats
 from kofn.pipeline.report import Report, timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
@@ -52,6 +56,7 @@ class LocalCluster(Cluster):
         if root.exists() and not root.is_dir():
             raise InputError(f"the store {root} is a file; give a directory")
         super().__init__(DirectoryStore(root), DEFAULT_WORKERS, cleanup)
+        self._root = root
         self._processes = Processes(root)
         self._lanes = Lanes(self._processes.call)
         cleanup.callback(self._processes.close)
@@ -84,6 +89,7 @@ class LocalCluster(Cluster):
                     with timed(stages, "design"):
                         self._progress.stage("designing the code")
                         encoding = Encoding.new(settings, design(settings))
+                    self._require_mask_room(encoding, A, len(readers))
                 with timed(stages, "encode"):
                     shard = Shard.of(A, name, encoding, whole=len(readers) == 1)
                     shards.append((shard, []))
@@ -116,12 +122,24 @@ class LocalCluster(Cluster):
             if whole or product == "ATx":
                 require_fit(shape, product, x.shape)
 
-        manifest = matrix if stored else self._encode_timed(matrix, settings, report.stages, vet)
+        if stored:
+            return self._run(matrix, product, x, drill, timeout, begun=report)
+        manifest = self._encode_timed(matrix, settings, report.stages, vet)
         try:
-            return self._run(manifest, product, x, drill, timeout, begun=report)
+            return self._run(manifest, product, x, drill, timeout, begun=with_caveats(report, manifest))
         finally:
-            if not stored:
-                discard(self._store, manifest.encoding)
+            discard(self._store, manifest.encoding)
+
+    def _require_mask_room(self, encoding: Encoding, A: CSC, shards: int) -> None:
+        """Refuse masks beyond this machine, taking all shards to be like the first."""
+        settings = encoding.settings
+        sides = Problem(A.shape[0], shards * A.shape[1], shards * A.nnz, A.dtype.kind == "c").sides(
+            settings.product
+        )
+        each = sum(Footprint.of(side, encoding.code, settings.privacy, STRIPE_NNZ).mask for side in sides)
+        if needed := settings.workers * each:
+            require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
+            require_mask_room(needed, free_disk(self._root), "the store's disk has", "or free some space")
 
     @contextmanager
     def _dispatch(self, job: Job, task: Task) -> Iterator[Inbox]:

@@ -1,0 +1,134 @@
+"""Coding in fixed point, in the prime field. ``Arithmetic`` describes each method.
+
+A column is scaled to integers with a 1-norm below 2⁴⁸, and x is sent as digits of at most 2¹², each
+digit a vector of its own. So every product is below 2⁶⁰ and cannot wrap around, whatever x is.
+A complex part is its real rows above its imaginary rows; a complex vector is two real ones.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSR, Array, Matrix
+from kofn.coding import field
+from kofn.coding.masks import secret_residues
+from kofn.coding.scaling import ZERO, log_norms, peak_exponents, scale_rows, shift
+
+COLUMN_BITS = 48
+VECTOR_BITS = 38
+"""The precision of a vector that is not whole numbers: three digits."""
+WHOLE_BITS = 53
+"""Doubles hold every integer below 2⁵³."""
+
+_HEADROOM = 1e-6  # In log₂ of a norm: room for rounding 3·10⁸ entries upward.
+
+
+def is_whole(values: Array, axis: int | None = None) -> Array:
+    return np.asarray((np.rint(values) == values).all(axis=axis))
+
+
+class Exact:
+    def scale_part(self, part: CSR) -> tuple[CSR, Array]:
+        logs = log_norms(part)
+        exponents = np.where(logs == ZERO, ZERO, np.ceil(logs + _HEADROOM) - COLUMN_BITS).astype(np.int32)
+        values = np.rint(scale_rows(part, exponents))
+        planes = [
+            sp.csr_array((field.reduce(plane.astype(np.int64)), part.indices, part.indptr), shape=part.shape)
+            for plane in ([values.real, values.imag] if values.dtype.kind == "c" else [values])
+        ]
+        return sp.vstack(planes, format="csr"), exponents
+
+    def scale_vectors(self, x: Array) -> tuple[Array, Array]:
+        peaks = peak_exponents(x)
+        exponents = np.where(is_whole(x, axis=0) & (peaks <= WHOLE_BITS), 0, peaks - VECTOR_BITS).astype(
+            np.int32
+        )
+        integers = np.rint(shift(x, -exponents))
+        if x.dtype.kind == "c":
+            integers = np.hstack([integers.real, integers.imag])
+        return np.hstack(field.digits(integers.astype(np.int64))), exponents
+
+    def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
+        blocks, height = rows.shape
+        # Axes: block, real or imaginary part of A, row, digit, real or imaginary part of x, vector.
+        terms = field.signed(decoded).reshape(
+            blocks, decoded.shape[1] // height, height, -1, 1 + split, len(vectors)
+        )
+        if terms.shape[1] == terms.shape[4] == 1:
+            return shift(_joined(terms[:, 0, :, :, 0]), rows[:, :, None] + vectors)
+        missing = [(0, 0), (0, 2 - terms.shape[1]), (0, 0), (0, 0), (0, 1 - split), (0, 0)]
+        (ac, ad), (bc, bd) = np.pad(terms, missing).transpose(1, 4, 0, 2, 3, 5)
+        return shift(_joined(ac - bd) + 1j * _joined(ad + bc), rows[:, :, None] + vectors)
+
+    def mixer(self, parts: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+        def combine(coefficients: Array) -> Matrix:
+            sparse: CSR = sp.csr_array(parts[0].shape, dtype=np.int64)
+            dense = None
+            for q in np.flatnonzero(coefficients).tolist():
+                if isinstance(part := parts[q], np.ndarray):
+                    dense = np.zeros_like(part) if dense is None else dense
+                    field.add_multiple(dense, part, int(coefficients[q]))
+                else:
+                    term = sp.csr_array(
+                        (np.zeros_like(part.data), part.indices, part.indptr), shape=part.shape
+                    )
+                    field.add_multiple(term.data, part.data, int(coefficients[q]))
+                    sparse = self.add_sparse(sparse, term)
+            if dense is None:
+                return sparse
+            places = sparse.tocoo().coords
+            dense[places] = self.add(dense[places], sparse.data)
+            return dense
+
+        def mix(rows: Array) -> Matrix:
+            tasks: list[Any] = [combine(row) for row in rows]
+            if isinstance(tasks[0], np.ndarray):
+                return np.vstack(tasks)
+            block: CSR = sp.vstack(tasks, format="csr")
+            return block.tocsc() if block.nnz >= 4 * block.shape[1] else block
+
+        return mix
+
+    def kernel(self, block: Matrix) -> Callable[[Array], Array]:
+        return field.multiplier(block)
+
+    def probe(self, length: int) -> Array:
+        return secret_residues(length)
+
+    def matmul(self, left: Matrix, right: Array) -> Array:
+        return field.multiplier(left)(right)
+
+    def add(self, left: Array, right: Array) -> Array:
+        return field.reduce(left + right)
+
+    def add_sparse(self, left: CSR, right: CSR) -> CSR:
+        total = left + right
+        total.data = field.reduce(total.data)
+        return total
+
+    def distance(self, left: Array, right: Array) -> Array:
+        return np.asarray(left != right, float)
+
+    def invert(self, rows: Array) -> tuple[Array, float]:
+        return field.left_inverse(rows), 1.0
+
+    def slack(self, counts: Array, inputs: int) -> float:
+        return 0.0
+
+    def error(self, condition: float, residual: float, longest: int) -> float:
+        return longest * 2.0**-COLUMN_BITS + 2.0**-VECTOR_BITS
+
+
+def _joined(products: Array) -> Array:
+    """Σ products[:, :, d] · 2**(13 d) as doubles, exactly wherever a double can hold the sum.
+
+    The sum may have over 100 bits and may cancel, so the carries are made in integers first.
+    """
+    low, high = np.zeros_like(products[:, :, 0]), products[:, :, 0]
+    places = products.shape[2]
+    for place in range(1, places):
+        low += (high & ((1 << field.DIGIT_BITS) - 1)) << (field.DIGIT_BITS * (place - 1))
+        high = (high >> field.DIGIT_BITS) + products[:, :, place]
+    return np.asarray(high * 2.0 ** (field.DIGIT_BITS * (places - 1)) + low)

@@ -1,0 +1,67 @@
+"""The random masks of Algorithm 2, extended to several colluders.
+
+Every secret here comes from the operating system. numpy's generators can be predicted from their
+output, and a seed could be guessed.
+"""
+
+import math
+import os
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import Array, Matrix
+from kofn.coding.field import BITS, P
+
+
+def _random_bits(count: int, bits: int) -> Array:
+    return np.frombuffer(os.urandom(8 * count), np.int64) & ((1 << bits) - 1)
+
+
+def secret_residues(count: int) -> Array:
+    """Independent and exactly uniform in the field."""
+    residues = _random_bits(count, BITS)
+    while (outside := residues == P).any():
+        residues[outside] = _random_bits(int(outside.sum()), BITS)
+    return residues
+
+
+def _support(size: int, density: float) -> Array:
+    """Each of 0, …, size − 1 with probability ``density``, drawn by the geometric gaps between them."""
+    places = np.array([-1])
+    while places[-1] < size:
+        uniform = (_random_bits(int(density * (size - places[-1])) + 64, 53) + 1) / 2**53
+        gaps = np.floor(np.log(uniform) / math.log1p(-density)) + 1
+        places = np.r_[places, places[-1] + np.minimum(gaps, size + 1).astype(np.int64).cumsum()]
+    return np.asarray(places[1 : np.searchsorted(places, size)])
+
+
+def draw(count: int, shape: tuple[int, int], density: float) -> list[Matrix]:
+    """``count`` masks on one support: colluders could cancel masks wherever only some are nonzero."""
+    rows, columns = shape
+    if density == 1:
+        return [secret_residues(rows * columns).reshape(shape) for _ in range(count)]
+    if count == 0:
+        return []
+    places = _support(rows * columns, density)
+    index = sp.get_index_dtype(maxval=max(columns, len(places)))
+    pattern = (
+        (places % max(columns, 1)).astype(index),
+        np.searchsorted(places, columns * np.arange(rows + 1)).astype(index),
+    )
+    return [sp.csr_array((secret_residues(len(places)), *pattern), shape=shape) for _ in range(count)]
+
+
+def coefficients(rows: int, masks: int, rng: np.random.Generator) -> Array:
+    """A Cauchy matrix. Each square submatrix is invertible, so T workers cannot cancel T masks.
+
+    The coefficients are no secret.
+    """
+    nodes = rng.choice(P, rows + masks, replace=False).tolist()
+    entries = [[pow(x - y, -1, P) for y in nodes[rows:]] for x in nodes[:rows]]
+    return np.array(entries, np.int64).reshape(rows, masks)
+
+
+def leak_bits(coded_nnz: float, density: float) -> float:
+    """The paper's estimate ωη(1 − μ)(rt/k) log|F| of what a worker learns, where ωη·rt/k is ``coded_nnz``."""
+    return coded_nnz * (1 - density) * BITS
