@@ -71,3 +71,13 @@ def add_matrices(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--matrices", type=Path, default=DATA / "matrices", help="a directory of real matrices"
     )
+
+
+@contextmanager
+def plot(path: Path, panels: int = 1) -> Iterator[Any]:
+    """Axes side by side, saved to ``path`` at the end of the ``with`` block."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4 + 3.5 * panels, 4.2), layout="constrained")
+    yield figure.subplots(1, panels, squeeze=False)[0]
+    figure.savefig(path, dpi=110, metadata={"Software": None})
