@@ -8,6 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
+from kofn.coding.schemes import SCHEMES
 from kofn.pipeline.demo import plate
 from tests.stack.driving import failed, keys_under, put, succeeded, upload
 from tests.support import DATA, command, error, needs_data, problem
@@ -111,3 +112,12 @@ def test_a_private_execution_says_what_it_protects(emulator):
 def test_exact_integers_through_direct_calls(stack):
     A, x = np.arange(600).reshape(20, 30) ** 3, np.arange(40).reshape(20, 2) ** 4
     assert (stack.encode(A, 6, 1, privacy=1).T @ x).tolist() == (A.T @ x).tolist()
+
+
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "min-weight"])
+def test_every_scheme_runs_on_the_stack(stack, scheme):
+    A, x = problem()
+    lost = [] if scheme == "uncoded" else [1]
+    run = stack.multiply(A, x, workers=4, stragglers=len(lost), scheme=scheme, corrupt=lost)
+    assert run.report.scheme == scheme
+    assert error(run.y, A, x) < 1e-9

@@ -80,7 +80,8 @@ class Cluster(ABC):
                 a name is removed when the cluster closes.
             product: What to encode for: "ATx", "Ax" or "both". Both cost no more than one where A
                 is symmetric or Hermitian.
-            scheme: The family of the code.
+            scheme: "min-weight", or one that the paper compares it with: "cyclic", "class-based",
+                "scs", "rkrp", "orthopoly", "polynomial", "replication" or "uncoded".
             layout: "auto" deals the columns so that combined ones overlap and the loads are even.
                 "contiguous" is the paper's layout.
             exact: Work in fixed point in a prime field: the same bits whichever workers answer.

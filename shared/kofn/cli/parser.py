@@ -7,7 +7,7 @@ from typing import NoReturn
 from kofn import __version__
 from kofn.errors import InputError
 
-SETTINGS = ("workers", "stragglers", "layout", "exact", "privacy", "colluders", "seed")
+SETTINGS = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed")
 """The flags that are passed to the library under their own names."""
 
 _MATRIX = "a file or a directory of column shards; with --stack, also an S3 URI or prefix"
@@ -49,6 +49,11 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--workers", type=int, metavar="N", help="how many workers (default: 12, or all the stack's)")
     add("--stragglers", type=int, metavar="S", help="how many may be lost (default: 3)")
     add("--product", choices=products, help="ATx is the transpose of A times x (default: ATx)")
+    add(
+        "--scheme",
+        help="min-weight (default), cyclic, class-based, scs, rkrp, orthopoly, polynomial, replication "
+        "or uncoded",
+    )
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--exact", action="store_const", const=True, help="the same bits whichever workers answer")
     add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")

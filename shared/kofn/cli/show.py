@@ -71,5 +71,5 @@ def code_facts(code: Code) -> Rows:
     return [
         ("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice"),
         ("weight", f"{code.weight} of {code.blocks} blocks"),
-        ("κ_worst", "none: decoding is exact" if code.exact else f"{code.condition:.2e}"),
+        ("κ_worst", code._stability()),
     ]

@@ -1,16 +1,126 @@
-"""The worst condition number of a code."""
+"""κ_worst: the largest condition number that any allowed set of losses leaves."""
 
-from itertools import combinations, islice
+import warnings
+from contextlib import AbstractContextManager
+from math import comb
+from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from kofn._types import Array
+from kofn.coding import minors
+from kofn.coding.losses import Losses, all_sets, below, bound_seconds, neighbouring_sets, random_sets, swapped
+from kofn.errors import InputError, KofnWarning
+
+_EPSILON = float(np.finfo(float).eps)
+_SINGULAR = 1 / _EPSILON  # Doubles cannot tell a larger condition number from infinity.
+_NANOSECOND = 1e-9
 
 
-def worst_condition(G: Array) -> float:
-    """The condition number of the set of k rows whose null-space minor is the smallest."""
+class Worst(NamedTuple):
+    condition: float
+    exact: bool
+    """If not, there were too many sets, and ``condition`` is the worst that a search found."""
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """On matrices this small, BLAS threads gain nothing, and on a busy machine they cost tenfold."""
+    limit: AbstractContextManager[object] = threadpool_limits(1, "blas")
+    return limit
+
+
+def worst_condition(G: Any) -> float:
+    """The largest 2-norm condition number of ``G[S]``, over all sets S of k rows of an n × k matrix.
+
+    It is exact wherever that takes about a minute or less, which covers 10⁹ sets. Beyond that it is
+    the worst that a bounded search finds, and comes with a ``KofnWarning``.
+
+    >>> round(worst_condition([[1, 0], [0, 1], [1, 1]]), 3)
+    2.618
+    """
+    G = np.asarray(G)
+    if (
+        G.dtype.kind not in "biufc"
+        or G.ndim != 2
+        or not 1 <= G.shape[1] <= len(G)
+        or not np.isfinite(G).all()
+    ):
+        raise InputError(
+            f"G must be n × k finite numbers with n ≥ k ≥ 1, but is {G.dtype} of shape {G.shape}"
+        )
     n, k = G.shape
-    N = np.linalg.svd(G)[0][:, k:]
-    lost = np.array(list(islice(combinations(range(n), n - k), 200_000)), dtype=int)
-    suspects = lost[np.argsort(abs(np.linalg.det(N[lost])))[:100]]
-    return max(float(np.linalg.cond(np.delete(G, rows, axis=0))) for rows in suspects)
+    with one_thread():
+        found = worst(G.astype(np.result_type(G, float)), n, n - k, seconds=60)
+    if not found.exact:
+        message = f"{comb(n, k):,} sets are too many to check: this κ_worst is an estimate, from below"
+        warnings.warn(message, KofnWarning, stacklevel=2)
+    return found.condition
+
+
+def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
+    """κ_worst where any ``s`` of ``n`` workers may be lost, each with an equal share of G's rows.
+
+    ``seconds`` is compared with a model of the cost, never with a clock, so results are reproducible.
+    """
+    if s == 0 or not np.linalg.cond(G) < _SINGULAR:
+        return Worst(float(np.linalg.cond(G)), exact=True)
+    losses = Losses(G / abs(G).max(), len(G) // n)
+    sets, k, lost_rows = comb(n, s), G.shape[1], s * losses.tasks
+    square = len(G) - lost_rows == k
+    by_svd = _NANOSECOND * (3000 + (40 + k / 4) * k * (len(G) - lost_rows))
+    each = bound_seconds(G, lost_rows) if square else by_svd
+    by_minors = _NANOSECOND * minors.cost(n, s) if square and losses.tasks == 1 else np.inf
+    if by_minors < seconds and by_minors / each < sets:
+        found, budget = _worst_of(losses, losses.suspects(50), 0.0), seconds / each
+        for tile in losses.scores():
+            lost, _ = below(tile, _margin(found) / found + 100 * _EPSILON)
+            # Where G itself is ill-conditioned the scores rule out few sets, and the budget runs out.
+            if found >= _SINGULAR or (budget := budget - len(lost)) < 0:
+                break
+            found = _worst_of(losses, lost, found)
+        if budget >= 0:
+            return Worst(found, exact=True)
+    if sets <= seconds / each:
+        found = 0.0
+        for lost in all_sets(n, s):
+            found = _worst_of(losses, lost, found)
+        return Worst(found, exact=True)
+    return Worst(_hunted(losses, n, s, int(min(seconds, 1.5) / each)), exact=False)
+
+
+def _margin(condition: float) -> float:
+    """A factor that covers the rounding in a bound."""
+    return 1.001 + 10 * _EPSILON * condition
+
+
+def _bounds(losses: Losses, lost: Array) -> Array:
+    if lost.shape[1] * losses.tasks == losses.N.shape[1]:
+        return losses.bounds(lost)
+    return np.concatenate([losses.conditions(some) for some in np.array_split(lost, 1 + len(lost) // 32)])
+
+
+def _worst_of(losses: Losses, lost: Array, found: float) -> float:
+    """The larger of ``found`` and the worst of these sets. Only those whose bound beats it need an SVD."""
+    bounds = _bounds(losses, lost)
+    ranked = np.argsort(-bounds)
+    for start in range(0, len(ranked), 8):
+        if bounds[ranked[start]] * _margin(found) < found or found >= _SINGULAR:
+            break
+        found = max(found, float(losses.conditions(lost[ranked[start : start + 8]]).max()))
+    return found
+
+
+def _hunted(losses: Losses, n: int, s: int, budget: int) -> float:
+    """Try about ``budget`` sets: runs of neighbours and random ones, then swaps in the worst so far."""
+    rng, batch = np.random.default_rng(0), max(4, budget // 40)
+    lost = np.vstack([neighbouring_sets(n, s)[:: max(1, n // batch)], random_sets(rng, 10 * batch, n, s)])
+    bounds = _bounds(losses, lost)
+    for _ in range(30):
+        kept = np.argsort(-bounds)[: max(2, batch // 20)]
+        children = swapped(rng, lost[kept], batch, n)
+        if losses.N.shape[1] == s:
+            children = np.vstack([children[::2], losses.worst_swaps(children[1::2])])
+        lost, first = np.unique(np.sort(np.vstack([lost[kept], children])), axis=0, return_index=True)
+        bounds = np.concatenate([bounds[kept], _bounds(losses, children) if len(children) else []])[first]
+    return _worst_of(losses, lost[np.argsort(-bounds)[:8]], 0.0)

@@ -1,6 +1,7 @@
 """A designed code."""
 
 import os
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,25 +13,34 @@ from kofn.coding import field, masks
 from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
-from kofn.coding.schemes import min_weight
-from kofn.coding.stability import worst_condition
-from kofn.errors import KofnError
+from kofn.coding.schemes import SCHEMES
+from kofn.errors import KofnError, KofnWarning
 from kofn.pipeline import keys, records
 from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.store import Store
 
-_REVISION = 0  # Raise it when the search changes, so that a seed gives one code with or without a cache.
+_UNTRUSTED = 5e7  # Times the rounding of a double, this leaves eight digits.
+_REVISION = 1  # Raise it when the search changes, so that a seed gives one code with or without a cache.
 
 
 class Code(Struct, frozen=True, eq=False):
-    """Which combinations of blocks the workers hold."""
+    """Which combinations of blocks the workers hold.
+
+    >>> code = Code.design(workers=12, stragglers=3)
+    >>> code.generator.shape, code.threshold, code.weight
+    ((12, 9), 9, 3)
+    """
 
     scheme: str
     workers: int
     stragglers: int
     generator: Array
+    """``tasks`` rows for each worker; a column for each block, and then ``tasks`` for each mask."""
     condition: float
+    """κ_worst, the largest condition number that any ``stragglers`` losses leave."""
+    condition_is_exact: bool = True
+    """If not, there were too many sets to check, and ``condition`` is an estimate from below."""
     masks: int = 0
 
     @classmethod
@@ -42,8 +52,14 @@ class Code(Struct, frozen=True, eq=False):
         scheme: str = "min-weight",
         seed: int | None = None,
     ) -> "Code":
-        """Find a stable code for ``workers``, of which any ``stragglers`` may be lost."""
-        return design(Settings.of(workers=workers, stragglers=stragglers, scheme=scheme, seed=seed))
+        """Find a stable code for ``workers``, of which any ``stragglers`` may be lost.
+
+        The same ``seed`` gives the same code, which is cached in ``$KOFN_CACHE`` or ``~/.cache/kofn``.
+        """
+        code = design(Settings.of(workers=workers, stragglers=stragglers, scheme=scheme, seed=seed))
+        for caveat in code._caveats():
+            warnings.warn(caveat, KofnWarning, stacklevel=2)
+        return code
 
     @property
     def threshold(self) -> int:
@@ -80,6 +96,28 @@ class Code(Struct, frozen=True, eq=False):
         columns = self.generator.shape[1]
         return self.generator.reshape(self.workers, -1, columns)[list(workers)].reshape(-1, columns)
 
+    def _stability(self) -> str:
+        if self.exact:
+            return "none, since decoding is exact"
+        return f"{self.condition:.2e}" + (
+            "" if self.condition_is_exact else " (an estimate: too many sets to check)"
+        )
+
+    def _caveats(self) -> list[str]:
+        if self.condition <= _UNTRUSTED:
+            return []
+        return [
+            f"the {self.scheme} code for {self.workers} workers and {self.stragglers} stragglers is too "
+            f"ill-conditioned to trust with every set of losses: κ_worst is {self._stability()}. Watch each "
+            "run's error estimate, or use exact arithmetic"
+        ]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Code {self.scheme}: any {self.threshold} of {self.workers} workers; weight {self.weight} of "
+            f"{self.blocks} blocks; κ_worst {self._stability()}>"
+        )
+
 
 def arithmetic_of(code: Code) -> Arithmetic:
     return Exact() if code.exact else Floating()
@@ -107,16 +145,15 @@ def _user_cache() -> Store:
 def _in_the_field(settings: Settings) -> Code:
     """Algorithm 2. The field is so large that a set of random rows is singular with odds of k in 10¹⁸."""
     n, rng = settings.workers, np.random.default_rng(settings.seed)
-    support = min_weight(n, settings.stragglers + settings.masks)
+    support = SCHEMES[settings.scheme].template(n, settings.stragglers + settings.masks) != 0
     data = support * rng.integers(1, field.P, support.shape)
     G = np.hstack([data, masks.coefficients(len(data), settings.masks * len(data) // n, rng)])
     return Code(settings.scheme, n, settings.stragglers, G, condition=1.0, masks=settings.masks)
 
 
 def _searched(settings: Settings) -> Code:
-    support = min_weight(settings.workers, settings.stragglers)
-    rng = np.random.default_rng(settings.seed)
-    shape = (10, *support.shape)
-    draws = support * rng.choice([-1, 1], shape) * rng.uniform(0.7, 1.3, shape)
-    G = min(draws, key=worst_condition)
-    return Code(settings.scheme, settings.workers, settings.stragglers, G, worst_condition(G))
+    from kofn.coding.search import search  # It brings scipy.optimize, which decoding does not need.
+
+    n, s = settings.workers, settings.stragglers
+    G, found = search(SCHEMES[settings.scheme].template(n, s), n, s, np.random.default_rng(settings.seed))
+    return Code(settings.scheme, n, s, G, found.condition, found.exact)

@@ -48,7 +48,7 @@ def caveats(manifest: Manifest) -> list[str]:
     """The warnings that go with an encoding."""
     privacy = Privacy.of(manifest)
     if privacy is None or privacy.density == 1:
-        return []
+        return manifest.encoding.code._caveats()
     return [
         f"with privacy={privacy.density:g}, entries are visible to the workers: {privacy.unmasked:.1%} of "
         "coded nonzeros are unmasked. Only privacy=1 hides the matrix"

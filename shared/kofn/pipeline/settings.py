@@ -7,12 +7,14 @@ from typing import Any, Self
 
 from msgspec import Struct
 
+from kofn.coding.schemes import SCHEMES
 from kofn.errors import InputError
 from kofn.pipeline import keys
 
 DEFAULT_WORKERS = 12
 DEFAULT_TIMEOUT = 900.0
 MOST_WORKERS = 500
+MOST_BLOCKS = 1000
 
 
 def whole(what: str, value: Any, least: int) -> int:
@@ -71,15 +73,22 @@ class Settings(Struct, frozen=True):
         T = whole("colluders", colluders, 1) * (density > 0)
         if colluders > 1 and not density:
             raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
-        s = max(0, min(3, n // 2 - T)) if stragglers is None else whole("stragglers", stragglers, 0)
-        if 2 * (s + T) > n:
-            raise _impossible(n, s, T)
+        family = SCHEMES[one_of("scheme", scheme, SCHEMES)]
+        most = family.most_lost(n)
+        s = max(0, min(3, n // 2 - T, most)) if stragglers is None else whole("stragglers", stragglers, 0)
+        if s + T > most:
+            raise _impossible(scheme, n, s, T)
+        if (blocks := family.blocks(n, s + T)) > MOST_BLOCKS:
+            raise InputError(
+                f"the {scheme} scheme for {n} workers and {s} stragglers has {blocks:,} blocks, and kofn "
+                f"handles {MOST_BLOCKS:,}: choose numbers with a larger common factor"
+            )
         return cls(
             workers=n,
             stragglers=s,
             name=None if name is None else keys.checked(name, "matrix"),
             product=one_of("product", product, ("ATx", "Ax", "both")),
-            scheme=one_of("scheme", scheme, ("min-weight",)),
+            scheme=scheme,
             layout=one_of("layout", layout, ("auto", "contiguous")),
             exact=bool(exact or density),
             privacy=density,
@@ -107,14 +116,19 @@ class Settings(Struct, frozen=True):
                 )
 
 
-def _impossible(n: int, s: int, T: int) -> InputError:
-    """Each mask takes the place of a block, and Algorithm 1 needs s + T ≤ k = n − s − T."""
-    most = n // 2
+def _impossible(scheme: str, n: int, s: int, T: int) -> InputError:
+    """Name the nearest settings that work. A mask takes the place of a block, as a straggler does."""
+    most_lost = SCHEMES[scheme].most_lost
+    most = most_lost(n)
     fixes = [f"at most {most - T} stragglers"] * (most >= T)
     fixes += [f"at most {most - s} colluders"] * (T > 1 and most > s)
-    fixes += [f"at least {2 * (s + T)} workers"]
+    enough = next((m for m in range(n, MOST_WORKERS + 1) if most_lost(m) >= s + T), None)
+    fixes += [f"at least {enough} workers" if enough else "another scheme"]
     private = f" and hide the matrix from {T} colluder{'s' * (T > 1)}" * (T > 0)
-    return InputError(f"{n} workers cannot tolerate {s} stragglers{private}: use {', or '.join(fixes)}")
+    return InputError(
+        f"{n} workers cannot tolerate {s} stragglers{private} in the {scheme} scheme: "
+        f"use {', or '.join(fixes)}"
+    )
 
 
 class Drill(Struct, frozen=True):
