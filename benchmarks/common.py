@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from unittest import mock
 
 import numpy as np
@@ -14,6 +14,8 @@ import scipy.sparse as sp
 
 from kofn._types import CSC
 from tests.support import DATA
+
+T = TypeVar("T")
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -41,10 +43,13 @@ def emulated() -> Iterator[Any]:
         yield emulator
 
 
-def seconds(action: Callable[[], object]) -> float:
+def timed(action: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
+    return action(), time.perf_counter() - start
+
+
+def seconds(action: Callable[[], object]) -> float:
+    return timed(action)[1]
 
 
 def medians(actions: Sequence[Callable[[], object]], repeats: int) -> list[float]:
