@@ -30,8 +30,7 @@ if TYPE_CHECKING:
     from kofn.backends.matrix import CodedMatrix
     from kofn.backends.run import Run
     from kofn.coding.stability import worst_condition
-    from kofn.formats.matrices import read_matrix
-    from kofn.formats.vectors import read_vector
+    from kofn.formats.reading import read_matrix, read_vector
     from kofn.pipeline.code import Code
 
 __version__ = "0.1.0"
@@ -69,8 +68,8 @@ _HOMES = {
     "Run": "backends.run",
     "aws": "backends.aws.cluster",
     "local": "backends.local.cluster",
-    "read_matrix": "formats.matrices",
-    "read_vector": "formats.vectors",
+    "read_matrix": "formats.reading",
+    "read_vector": "formats.reading",
     "worst_condition": "coding.stability",
 }
 

@@ -1,6 +1,9 @@
 """``kofn multiply`` and ``kofn demo``."""
 
 import json
+import resource
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -41,6 +44,7 @@ def test_the_other_product_as_a_file_with_a_json_summary(inputs):
         ("none.mtx x.txt", 2, "none.mtx"),
         ("A.mtx x.txt --slow 3", 2, "WORKER:SECONDS"),
         ("A.mtx x.txt -o nowhere/y.npy", 2, "nowhere"),
+        ("none.mtx x.txt -o y.xlsx", 2, "must end in"),
         ("s3://bucket/A.mtx x.txt", 2, "--stack"),
     ],
 )
@@ -57,3 +61,24 @@ def test_encode_privately_then_multiply_by_name(inputs):
     first, second = (command("multiply", "@a", "x.txt", "--fail", lost).stdout for lost in ("0,1,2", "4,7,9"))
     assert first == second
     assert error(np.array(first.split(), float), *inputs) < 1e-9
+
+
+def test_guesses_are_in_the_summary_and_flags_settle_them(inputs):
+    Path("A.csv").write_text("row,col,value\n1,1,2\n2,2,3\n")
+    guessed = command("multiply", "A.csv", "-", "--vector-decimal", ",", input="1,5\n2,5\n")
+    assert np.array(guessed.stdout.split(), float) == pytest.approx([3, 7.5])
+    assert "A.csv: counted indices from 1" in guessed.stderr
+    told = command("multiply", "A.csv", "-", "--base", 0, "--shape", "3x4", "-o", "y.csv", input="[1, 2, 3]")
+    assert np.loadtxt("y.csv") == pytest.approx([0, 4, 9, 0])
+    assert "counted" not in told.stderr
+
+
+def test_a_failed_write_keeps_the_old_file(inputs):
+    Path("y.txt").write_text("old")
+    limited = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (10_000, 10_000))
+    np.save("X.npy", np.ones((3, 100)) / 3)
+    np.save("B.npy", np.ones((3, 20)) / 7)
+    done = command("multiply", "B.npy", "X.npy", "-o", "y.txt", preexec_fn=limited)
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (1, "kofn: cannot write y.txt: File too large")
+    assert Path("y.txt").read_text() == "old"
+    assert not list(Path().glob(".kofn-*"))

@@ -1,5 +1,6 @@
 """Executions started with JSON alone, and through the library and the command line."""
 
+import gzip
 import json
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 import kofn
 from kofn.coding.schemes import SCHEMES
 from kofn.pipeline.demo import plate
+from tests.formats.samples import hdf5
 from tests.stack.driving import failed, keys_under, put, succeeded, upload
 from tests.support import DATA, command, error, needs_data, problem
 
@@ -121,3 +123,16 @@ def test_every_scheme_runs_on_the_stack(stack, scheme):
     run = stack.multiply(A, x, workers=4, stragglers=len(lost), scheme=scheme, corrupt=lost)
     assert run.report.scheme == scheme
     assert error(run.y, A, x) < 1e-9
+
+
+def test_files_in_s3_are_read_as_local_ones_are(emulator):
+    job = {
+        "matrix": put(emulator, "A", gzip.compress(hdf5(K=2 * sp.eye_array(2), M=sp.eye_array(2)))),
+        "workers": 2,
+    }
+    job["vector"] = put(emulator, "x.csv", "Größe\r\n1,5\r\n2,5\r\n".encode("utf-16"))
+    assert "--vector-decimal" in failed(emulator, emulator.start(job))[1]
+    options = {"matrix_options": {"variable": "K"}, "vector_options": {"decimal": ","}}
+    output, y = succeeded(emulator, emulator.start(job | options))
+    assert y == pytest.approx([3, 5])
+    assert "x.csv: took 'Größe' on line 1 for a heading" in output["notes"][0]

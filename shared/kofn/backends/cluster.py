@@ -19,6 +19,8 @@ from kofn.backends.progress import Progress
 from kofn.backends.run import Run
 from kofn.errors import Cancelled, InputError, KofnError, KofnWarning
 from kofn.formats.arrays import as_vectors
+from kofn.formats.options import Options
+from kofn.formats.reading import Reader
 from kofn.pipeline import keys
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
@@ -41,6 +43,7 @@ class Errand(NamedTuple):
     product: str
     drill: Drill
     timeout: float
+    reader: Reader
 
 
 class Cluster(ABC):
@@ -68,6 +71,7 @@ class Cluster(ABC):
         privacy: float = 0.0,
         colluders: int = 1,
         seed: int | None = None,
+        matrix_options: Mapping[str, Any] | None = None,
     ) -> CodedMatrix:
         """Code a matrix and store a block for each worker.
 
@@ -89,6 +93,7 @@ class Cluster(ABC):
                 less leaves entries visible. It implies ``exact``.
             colluders: How many workers may pool what they see.
             seed: Picks the code's coefficients. Masks never depend on it.
+            matrix_options: For a file, the options of ``read_matrix``.
         """
         settings = self._settings(
             workers,
@@ -102,11 +107,11 @@ class Cluster(ABC):
             colluders=colluders,
             seed=seed,
         )
-        manifest = self._encode(A, settings)
+        manifest = self._encode(A, settings, reader := Reader(Options.of(matrix_options)))
         if name is None:
             self._cleanup.callback(_remove_quietly, self._store, manifest.encoding.root)
         _log.info("encoded %s as %s", manifest.label, manifest.encoding.id)
-        M = CodedMatrix(self, manifest)
+        M = CodedMatrix(self, manifest, reader.notes)
         if M.privacy:
             _log.info("%s", M.privacy)
         for caveat in caveats(manifest):
@@ -128,12 +133,15 @@ class Cluster(ABC):
         fail: Iterable[int] | None = None,
         corrupt: Iterable[int] | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        matrix_options: Mapping[str, Any] | None = None,
+        vector_options: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> Run:
         """Encode ``matrix``, multiply it once and remove its blocks. On a stack this is one execution.
 
         ``matrix`` is anything that ``encode`` takes, with the same ``settings``, or "@NAME".
-        ``vector`` is an array or a file. The other arguments are those of ``CodedMatrix.multiply``.
+        ``vector`` is an array or a file, and the two ``options`` are those of ``read_matrix``. The
+        other arguments are those of ``CodedMatrix.multiply``.
         """
         if (name := sources.stored_name(matrix)) is not None:
             matrix = self.open(name)
@@ -146,7 +154,10 @@ class Cluster(ABC):
             product = Settings.single_product(product)
             chosen = self._settings(settings.pop("workers", None), product=product, **settings)
         drill = Drill.of(chosen.workers, slow, fail, corrupt)
-        return self._multiply(Errand(matrix, vector, chosen, product, drill, number("timeout", timeout)))
+        reader = Reader(Options.of(matrix_options), Options.of(vector_options))
+        return self._multiply(
+            Errand(matrix, vector, chosen, product, drill, number("timeout", timeout), reader)
+        )
 
     def cancel(self, run: str) -> bool:
         """End a run that is under way, in any process. False means that it had already ended."""
@@ -165,7 +176,7 @@ class Cluster(ABC):
         self.close()
 
     @abstractmethod
-    def _encode(self, source: Any, settings: Settings) -> Manifest: ...
+    def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest: ...
 
     @abstractmethod
     def _multiply(self, errand: Errand) -> Run: ...

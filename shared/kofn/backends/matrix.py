@@ -1,6 +1,6 @@
 """An encoded matrix, as a scipy ``LinearOperator``."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -68,8 +68,9 @@ class CodedMatrix(_Operator):
     ``M.T @ x`` and ``M @ x`` are products on the cluster, so scipy's solvers work on ``M`` unchanged.
     """
 
-    def __init__(self, cluster: "Cluster", manifest: Manifest) -> None:
+    def __init__(self, cluster: "Cluster", manifest: Manifest, assumed: Sequence[str] = ()) -> None:
         super().__init__(cluster, manifest, transposed=False)
+        self._assumed = list(assumed)
 
     @property
     def name(self) -> str | None:
@@ -160,6 +161,7 @@ class CodedMatrix(_Operator):
             "block_nnz": self.block_nnz,
             "stored_bytes": self.stored_bytes,
             "protection": privacy._asdict() if (privacy := self.privacy) else None,
+            "notes": self._assumed + ([str(privacy)] if privacy else []),
             "warnings": caveats(self._manifest),
         }
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from kofn._types import CSC, Array
 from kofn.errors import InputError
 from kofn.formats.arrays import as_matrix, as_vectors
-from kofn.formats.matrices import read_matrix
+from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards import in_order
-from kofn.formats.vectors import read_vector
 
 
 def is_remote(source: Any) -> bool:
@@ -24,26 +23,29 @@ def stored_name(source: Any) -> str | None:
 
 
 def label(source: Any) -> str:
-    return fspath(source) if isinstance(source, str | PathLike) else "a matrix in memory"
+    return name_of(source) if isinstance(source, str | PathLike) else "a matrix in memory"
 
 
-def _path(source: Any) -> Path | None:
+def _is_file(source: Any) -> bool:
     if is_remote(source):
         raise InputError(f"{source} is in S3: multiply it on a stack (--stack), or download it first")
-    return Path(source) if isinstance(source, str | PathLike) else None
+    return isinstance(source, str | PathLike)
 
 
-def matrix_shards(source: Any) -> list[tuple[str, Callable[[], CSC]]]:
+def matrix_shards(source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
     """The name of each column shard, and a function that reads it. Most matrices are one shard."""
-    if (path := _path(source)) is None:
+
+    def read(file: Any) -> CSC:
+        return as_matrix(reader.matrix(file))
+
+    if not _is_file(source):
         return [("A", partial(as_matrix, source))]
-    files = [path]
-    if path.is_dir():
-        names = (file.name for file in path.iterdir() if not file.is_dir())
-        files = [path / name for name in in_order(names, str(path))]
-    return [(str(file), partial(read_matrix, file)) for file in files]
+    files = [source]
+    if source and (folder := Path(source)).is_dir():
+        names = (file.name for file in folder.iterdir() if not file.is_dir())
+        files = [folder / name for name in in_order(names, str(folder))]
+    return [(label(file), partial(read, file)) for file in files]
 
 
-def vectors(source: Any) -> Array:
-    path = _path(source)
-    return as_vectors(source) if path is None else read_vector(path)
+def vectors(source: Any, reader: Reader) -> Array:
+    return reader.vectors(source) if _is_file(source) else as_vectors(source)

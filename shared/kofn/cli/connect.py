@@ -12,6 +12,7 @@ from kofn.backends.cluster import Cluster
 from kofn.cli.parser import SETTINGS
 from kofn.cli.progress import shown
 from kofn.errors import InputError
+from kofn.formats.options import Options
 
 
 def default_store() -> Path:
@@ -35,3 +36,8 @@ def connect(arguments: Namespace) -> Iterator[Cluster]:
 def settings_of(arguments: Namespace) -> dict[str, Any]:
     """The encoding settings that were given."""
     return {name: value for name in SETTINGS if (value := getattr(arguments, name, None)) is not None}
+
+
+def options_of(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
+    """The reading options that were given, for the matrix or with the prefix "vector_"."""
+    return {name: getattr(arguments, prefix + name) for name in Options.__struct_fields__}

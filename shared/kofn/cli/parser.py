@@ -1,8 +1,9 @@
 """The command line's grammar. It imports nothing heavy, so that ``--help`` answers at once."""
 
 import argparse
+import re
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from kofn import __version__
 from kofn.errors import InputError
@@ -10,6 +11,8 @@ from kofn.errors import InputError
 SETTINGS = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed")
 """The flags that are passed to the library under their own names."""
 
+_FORMATS = ("mtx", "hb", "mat", "npy", "npz", "libsvm", "edges", "triplets", "table", "json")
+_DELIMITERS = (",", ";", "|", "tab", "space")
 _MATRIX = "a file or a directory of column shards; with --stack, also an S3 URI or prefix"
 
 
@@ -31,6 +34,18 @@ def _delay(text: str) -> tuple[int, float]:
         return int(worker), float(seconds)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not WORKER:SECONDS, such as 3:20") from None
+
+
+def _shape(text: str) -> tuple[int, int]:
+    if not (sides := re.fullmatch(r"([0-9]+)[x,×]([0-9]+)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not ROWSxCOLUMNS, such as 100x80")
+    return int(sides[1]), int(sides[2])
+
+
+def _yes(text: str) -> bool:
+    if text not in ("yes", "no"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not yes or no")
+    return text == "yes"
 
 
 def _add_place(command: argparse.ArgumentParser) -> None:
@@ -59,6 +74,27 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
     add("--colluders", type=int, metavar="T", help="how many workers may pool what they see (default: 1)")
     add("--seed", type=int, help="picks the code's coefficients")
+
+
+def _add_reading(command: argparse.ArgumentParser, *, vector: bool) -> None:
+    title = "reading MATRIX" + " (for VECTOR, put vector- before a name, as in --vector-decimal)" * vector
+    group = command.add_argument_group(title)
+    flags: dict[str, tuple[str, dict[str, Any]]] = {
+        "format": ("where the content does not tell", {"choices": _FORMATS, "metavar": "FORMAT"}),
+        "variable": ("which variable, archive member or column of values", {"metavar": "NAME"}),
+        "base": ("what indices count from", {"type": int, "choices": (0, 1)}),
+        "shape": ("where the file does not give it", {"type": _shape, "metavar": "ROWSxCOLUMNS"}),
+        "delimiter": ("',', ';', '|', tab or space", {"choices": _DELIMITERS, "metavar": "MARK"}),
+        "decimal": ("'.' or ','", {"choices": (".", ","), "metavar": "MARK"}),
+        "skip": ("lines to drop from the top of a table", {"type": int, "metavar": "LINES"}),
+        "index-column": ("whether a table's first column is an index", {"type": _yes, "metavar": "yes|no"}),
+        "empty": ("the value of an empty cell", {"type": float, "metavar": "VALUE"}),
+        "max-bytes": ("how far the file may inflate", {"type": int, "metavar": "BYTES"}),
+    }
+    for name, (meaning, form) in flags.items():
+        group.add_argument(f"--{name}", help=meaning, **form)
+        if vector:
+            group.add_argument(f"--vector-{name}", help=argparse.SUPPRESS, **form)
 
 
 def _add_drill(command: argparse.ArgumentParser) -> None:
@@ -105,11 +141,16 @@ def build_parser() -> argparse.ArgumentParser:
         "kofn multiply @bridge x.txt --stack Kofn",
     )
     multiply.add_argument("matrix", metavar="MATRIX", help=f"@NAME, {_MATRIX}")
-    multiply.add_argument("vector", metavar="VECTOR", help="a vector file")
-    multiply.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
+    multiply.add_argument(
+        "vector", metavar="VECTOR", help="a file with a vector or a batch; - is standard input"
+    )
+    multiply.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help=".npy, .txt, .csv, .mtx or .mat (default: print y)"
+    )
     multiply.add_argument("--timeout", type=float, default=900, metavar="SECONDS", help="default: 900")
     _add_settings(multiply, ("ATx", "Ax"))
     _add_drill(multiply)
+    _add_reading(multiply, vector=True)
 
     encode = command(
         "encode",
@@ -122,4 +163,5 @@ def build_parser() -> argparse.ArgumentParser:
         "--name", required=True, help="use the matrix as @NAME; replaces another of that name"
     )
     _add_settings(encode, ("ATx", "Ax", "both"))
+    _add_reading(encode, vector=False)
     return parser

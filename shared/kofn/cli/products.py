@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 
 from kofn._types import Array
 from kofn.cli import show
-from kofn.cli.connect import connect, settings_of
+from kofn.cli.connect import connect, options_of, settings_of
 from kofn.errors import InaccurateProduct
 from kofn.formats.results import require_writable, write_result, write_text
 from kofn.pipeline import demo as example
@@ -29,6 +29,8 @@ def multiply(arguments: Namespace) -> None:
             fail=arguments.fail,
             corrupt=arguments.corrupt,
             timeout=arguments.timeout,
+            matrix_options=options_of(arguments),
+            vector_options=options_of(arguments, "vector_"),
             **settings_of(arguments),
         )
     summary, rows = run.report.summary(), show.run_facts(run.report)

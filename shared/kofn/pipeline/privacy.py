@@ -58,4 +58,4 @@ def caveats(manifest: Manifest) -> list[str]:
 def with_caveats(report: Report, manifest: Manifest) -> Report:
     """``report``, for a run that made this encoding."""
     notes = [str(privacy)] if (privacy := Privacy.of(manifest)) else []
-    return replace(report, notes=notes, warnings=caveats(manifest))
+    return replace(report, notes=report.notes + notes, warnings=caveats(manifest))

@@ -25,6 +25,7 @@ from kofn.backends.cluster import Cluster, Errand
 from kofn.backends.lanes import Inbox
 from kofn.backends.run import Run
 from kofn.errors import KofnError
+from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
 from kofn.pipeline.job import Job, require_fit
 from kofn.pipeline.manifest import Manifest
@@ -69,36 +70,46 @@ class AwsCluster(Cluster):
             self._referee.settle(job)
         return cancelled
 
-    def _encode(self, source: Any, settings: Settings) -> Manifest:
+    def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
         self._deployment.require_workers(settings.workers)
-        with self._new_run(sources.label(source)) as report:
-            matrix = self._upload_matrix(report.id, source, settings, None)
-            self._execute(report.id, Request(matrix=matrix, encode_only=True, **asdict(settings)))
-        return records.load(self._store, keys.run(report.id, "manifest"), Manifest)
+        with self._new_run(sources.label(source)) as ours:
+            matrix = self._send_matrix(ours.id, source, settings, reader, None)
+            report = self._execute(ours.id, Request(encode_only=True, **matrix, **asdict(settings)))
+        reader.notes += report.notes
+        return records.load(self._store, keys.run(ours.id, "manifest"), Manifest)
 
     def _multiply(self, errand: Errand) -> Run:
-        matrix, vector, settings, product, drill, timeout = errand
+        matrix, vector, settings, product, drill, timeout, reader = errand
         self._deployment.require_workers(settings.workers)
         number("timeout", timeout, LONGEST_TIMEOUT)
         stored = isinstance(matrix, Manifest)
         if stored and settings.name is None:  # An execution finds a matrix only by its name.
-            return self._run(matrix, product, sources.vectors(vector), drill, timeout)
+            return self._run(matrix, product, sources.vectors(vector, reader), drill, timeout)
+        given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
         with self._new_run(matrix.label if stored else sources.label(matrix)) as ours:
             with timed(ours.stages, "upload"):
-                x = None if sources.is_remote(vector) else sources.vectors(vector)
+                x = None if sources.is_remote(vector) else sources.vectors(vector, reader)
                 if stored and x is not None:
                     require_fit(matrix.shape, product, x.shape)
-                matrix = matrix.label if stored else self._upload_matrix(ours.id, matrix, settings, x)
-                if x is not None:
+                given |= (
+                    {"matrix": matrix.label}
+                    if stored
+                    else self._send_matrix(ours.id, matrix, settings, reader, x)
+                )
+                if x is None:
+                    given |= {"vector": vector, "vector_options": reader.vector_options}
+                else:
                     np.save(buffer := io.BytesIO(), x)
-                    vector = self._upload(ours.id, "x.npy", buffer)
-            given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
-            report = self._execute(ours.id, Request(matrix=matrix, vector=vector, **given))
+                    given["vector"] = self._upload(ours.id, "x.npy", buffer)
+            report = self._execute(ours.id, Request(**given))
         assert report.result is not None
         with timed(report.stages, "download"):
             self._progress.stage("downloading")
             y = np.load(io.BytesIO(self._store.get(split_uri(report.result)[1])))
-        return self._deliver(Run(y, replace(report, matrix=ours.matrix, stages=ours.stages | report.stages)))
+        whole = replace(
+            report, matrix=ours.matrix, stages=ours.stages | report.stages, notes=reader.notes + report.notes
+        )
+        return self._deliver(Run(y, whole))
 
     def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
         return self._direct.dispatch(job, task)
@@ -122,11 +133,13 @@ class AwsCluster(Cluster):
         self._executions.start(job, request)
         return self._executions.follow(job, self._progress)
 
-    def _upload_matrix(self, job: str, source: Any, settings: Settings, x: Array | None) -> str:
-        """Read and check a matrix here, so that a bad one is refused before anything is stored."""
+    def _send_matrix(
+        self, job: str, source: Any, settings: Settings, reader: Reader, x: Array | None
+    ) -> dict[str, Any]:
+        """The request's fields for a matrix. A local one is read here, and refused before it is uploaded."""
         if sources.is_remote(source):
-            return str(source)
-        readers, names = sources.matrix_shards(source), count()
+            return {"matrix": source, "matrix_options": reader.matrix_options}
+        readers, names = sources.matrix_shards(source, reader), count()
         for done, (_, read) in enumerate(readers):
             self._progress.stage("reading", done, len(readers))
             A = read()
@@ -144,7 +157,7 @@ class AwsCluster(Cluster):
                 self._progress.stage("uploading", done * len(pieces) + sent, len(readers) * len(pieces))
                 sp.save_npz(buffer := io.BytesIO(), piece, compressed=False)
                 self._upload(job, f"A/{next(names)}.npz", buffer)
-        return self._store.uri(f"{keys.uploads(job)}A/")
+        return {"matrix": self._store.uri(f"{keys.uploads(job)}A/")}
 
     def _upload(self, job: str, name: str, buffer: io.BytesIO) -> str:
         self._store.put(keys.uploads(job) + name, [buffer.getbuffer()])

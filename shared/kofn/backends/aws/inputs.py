@@ -36,9 +36,8 @@ def sizes(clients: Clients, uri: str) -> dict[str, int]:
         return {bucket.uri(folder + name): files[name] for name in in_order(files, uri)}
 
 
-def read(clients: Clients, uri: str, reader: Callable[..., T]) -> T:
-    """Download a file and give it to one of the readers in ``kofn.formats``."""
+def read(clients: Clients, uri: str, reader: Callable[[Path, str], T]) -> T:
+    """Download a file, and give it with its name to a method of ``Reader``."""
     with _opened(clients, uri) as (bucket, key), tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "input" + "".join(Path(key).suffixes[-2:]))
-        bucket.download(key, path)
-        return reader(path, name=uri)
+        bucket.download(key, path := Path(folder, "input"))
+        return reader(path, uri)

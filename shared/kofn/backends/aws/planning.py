@@ -9,8 +9,8 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import Request
-from kofn.formats.matrices import read_matrix
-from kofn.formats.vectors import read_vector
+from kofn.formats.arrays import as_matrix
+from kofn.formats.reading import Reader
 from kofn.pipeline import demo, keys, records
 from kofn.pipeline.code import design
 from kofn.pipeline.footprint import Problem, real_vectors
@@ -45,7 +45,8 @@ class StagedVectors(Struct, frozen=True):
 
 
 class Planner:
-    def __init__(self, clients: Clients, store: Bucket, stack: Deployment) -> None:
+    def __init__(self, clients: Clients, store: Bucket, stack: Deployment, reader: Reader) -> None:
+        self._reader = reader
         self._clients = clients
         self._store = store
         self._stack = stack
@@ -104,14 +105,14 @@ class Planner:
             return None
         for uri, size in inputs.sizes(self._clients, request.vector).items():
             capacity.require_readable(self._stack, uri, size)
-        return inputs.read(self._clients, request.vector, read_vector)
+        return inputs.read(self._clients, request.vector, self._reader.vectors)
 
     def _first_shard(self, matrix: str) -> tuple[CSC, dict[str, int]]:
         files = inputs.sizes(self._clients, matrix)
         capacity.require_parts(len(files))
         for uri, size in files.items():
             capacity.require_readable(self._stack, uri, size)
-        return inputs.read(self._clients, next(iter(files)), read_matrix), files
+        return as_matrix(inputs.read(self._clients, next(iter(files)), self._reader.matrix)), files
 
     def _stage(self, job: str, plan: Plan, A: CSC) -> Plan:
         whole = Shard.of(A, plan.request.matrix or "A", plan.encoding, whole=True)

@@ -7,6 +7,7 @@ import msgspec
 
 from kofn.backends.aws.bucket import split_uri
 from kofn.errors import InputError
+from kofn.formats.options import Options
 from kofn.pipeline import keys
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Settings, number
 
@@ -36,6 +37,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     fail: list[int] | None = None
     corrupt: list[int] | None = None
     timeout: float = DEFAULT_TIMEOUT
+    matrix_options: Options | None = None
+    vector_options: Options | None = None
 
     @classmethod
     def parse(cls, given: Any) -> Self:

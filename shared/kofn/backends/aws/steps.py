@@ -19,7 +19,8 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.planning import Plan, Planner, StagedStripe, StagedVectors
 from kofn.backends.aws.request import Request, job_of
-from kofn.formats.matrices import read_matrix
+from kofn.formats.arrays import as_matrix
+from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.job import Job, Secrets, prepare
@@ -54,9 +55,10 @@ class Steps:
         report = Report(job, request.matrix or "the demo matrix", started, execution=execution)
         self._require_wanted(job)
         announce(self._store, report)
-        plan = Planner(self._clients, self._store, self._deployment).plan(job, request)
+        reader = Reader(request.matrix_options, request.vector_options)
+        plan = Planner(self._clients, self._store, self._deployment, reader).plan(job, request)
         records.save(self._store, keys.run(job, "plan"), plan)
-        announce(self._store, replace(report, stages={"read": time.time() - started}))
+        announce(self._store, replace(report, notes=reader.notes, stages={"read": time.time() - started}))
         return {"job": job, "parts": list(range(plan.parts))}
 
     def encode(self, job: str, part: int) -> None:
@@ -68,7 +70,9 @@ class Steps:
             shard, number = plan.whole, 0
             cuts = iter([Cut(staged.product, staged.start, sp.csc_array(staged.columns.matrix()))])
         else:
-            A = inputs.read(self._clients, plan.shards[part], read_matrix)
+            A = as_matrix(
+                inputs.read(self._clients, plan.shards[part], Reader(plan.request.matrix_options).matrix)
+            )
             shard, number = Shard.of(A, plan.shards[part], plan.encoding, whole=False), part
             cuts = cut(A, shard, plan.encoding, capacity.most_nnz(self._deployment, plan.encoding.code))
         coded = Coded(shard, [encode_stripe(self._store, plan.encoding, number, piece) for piece in cuts])
@@ -87,7 +91,7 @@ class Steps:
                 shards = [(plan.whole, [stripe for part in parts for stripe in part.stripes])]
             manifest = describe(plan.encoding, shards)
             seal(store, manifest)
-            report = with_caveats(report, manifest)
+            report = report if plan.request.encode_only else with_caveats(report, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
             records.save(store, keys.run(job, "manifest"), manifest)

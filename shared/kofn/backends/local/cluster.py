@@ -17,6 +17,7 @@ from kofn.backends.local.processes import Processes
 from kofn.backends.machine import free_disk, physical_memory
 from kofn.backends.run import Run
 from kofn.errors import InputError, KofnError
+from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
 from kofn.pipeline.code import design
 from kofn.pipeline.directory import DirectoryStore
@@ -65,18 +66,19 @@ class LocalCluster(Cluster):
     def __repr__(self) -> str:
         return f"<kofn cluster on this machine, with its store in {self._store.uri('')}>"
 
-    def _encode(self, source: Any, settings: Settings) -> Manifest:
-        return self._encode_timed(source, settings, {}, lambda shape, whole: None)
+    def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
+        return self._encode_timed(source, settings, reader, {}, lambda shape, whole: None)
 
     def _encode_timed(
         self,
         source: Any,
         settings: Settings,
+        reader: Reader,
         stages: dict[str, float],
         vet: Callable[[tuple[int, int], bool], None],
     ) -> Manifest:
         """Encode shard by shard. ``vet`` may refuse a shard's shape before any of it is stored."""
-        readers = sources.matrix_shards(source)
+        readers = sources.matrix_shards(source, reader)
         encoding = None
         shards: list[tuple[Shard, list[Stripe]]] = []
         try:
@@ -111,12 +113,14 @@ class LocalCluster(Cluster):
         return manifest
 
     def _multiply(self, errand: Errand) -> Run:
-        matrix, vector, settings, product, drill, timeout = errand
+        matrix, vector, settings, product, drill, timeout, reader = errand
         stored = isinstance(matrix, Manifest)
-        report = Report(keys.new_id(), matrix.label if stored else sources.label(matrix), time.time())
+        report = Report(
+            keys.new_id(), matrix.label if stored else sources.label(matrix), time.time(), notes=reader.notes
+        )
         self._processes.warm_up()
         with timed(report.stages, "read"):
-            x = sources.vectors(vector)
+            x = sources.vectors(vector, reader)
 
         def vet(shape: tuple[int, int], whole: bool) -> None:
             if whole or product == "ATx":
@@ -124,7 +128,7 @@ class LocalCluster(Cluster):
 
         if stored:
             return self._run(matrix, product, x, drill, timeout, begun=report)
-        manifest = self._encode_timed(matrix, settings, report.stages, vet)
+        manifest = self._encode_timed(matrix, settings, reader, report.stages, vet)
         try:
             return self._run(manifest, product, x, drill, timeout, begun=with_caveats(report, manifest))
         finally:

@@ -1,0 +1,90 @@
+"""From rows, columns and values to a matrix, for every format that lists its entries."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import Array
+from kofn.formats.source import Source
+
+MIRRORS: dict[str, Callable[[Array], Array]] = {
+    "symmetric": np.positive,
+    "skew-symmetric": np.negative,
+    "hermitian": np.conjugate,
+}
+
+
+class Entries(NamedTuple):
+    """Indices as the file gives them. ``line_of`` finds an entry's line, for a message."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    line_of: Callable[[int], int | None]
+
+
+def positions(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
+    """One integer for each place in the matrix."""
+    if shape[0] * shape[1] >= 1 << 63:
+        return np.unique(np.column_stack([rows, columns]), axis=0, return_inverse=True)[1].ravel()
+    places: Array = columns.astype(np.uint32 if shape[0] * shape[1] < 1 << 32 else np.int64)
+    places *= shape[0]
+    return np.asarray(np.add(places, rows, out=places, casting="unsafe"))
+
+
+def guess_base(source: Source, indices: list[Array]) -> int:
+    """Indices count from 1, unless a 0 occurs."""
+    if source.options.base is not None:
+        return source.options.base
+    if any((some == 0).any() for some in indices):
+        return 0
+    source.assume("counted indices from 1, since no 0 occurs", "base")
+    return 1
+
+
+def guess_shape(source: Source, rows: float, columns: float) -> tuple[int, int]:
+    if source.options.shape:
+        return source.options.shape
+    shape = max(int(rows), 0), max(int(columns), 0)
+    source.require_shape(shape)
+    source.assume(f"took the shape {shape[0]:,} × {shape[1]:,} from the largest indices", "shape")
+    return shape
+
+
+def assemble(
+    source: Source, entries: Entries, shape: tuple[int, int], base: int, symmetry: str = "general"
+) -> Any:
+    """A COO array, with the missing triangle filled in."""
+    source.require_shape(shape)
+    index = sp.get_index_dtype(maxval=max(shape))
+    indices = []
+    for what, given, size in zip(("row", "column"), entries[:2], shape, strict=True):
+        bad = (given != np.floor(given.real)) | (given.real < base) | (given.real >= size + base)
+        if bad.any():
+            first = int(bad.argmax())
+            cause = (
+                f"the {what} index {given[first]:.15g} is not a whole number from {base} to {size + base - 1}"
+            )
+            fix = (
+                f"; if indices count from 0, set {source.option('base')}"
+                if base and given[first] == 0
+                else ""
+            )
+            raise source.error(cause + fix, entries.line_of(first))
+        indices.append((given.real - base).astype(index))
+    (rows, columns), values = indices, entries.values
+    if symmetry != "general":
+        if shape[0] != shape[1]:
+            raise source.error(f"a {symmetry} matrix must be square, not {shape[0]} × {shape[1]}")
+        above, below = np.flatnonzero(rows < columns), rows > columns
+        if len(above) and below.any():
+            places = positions(np.maximum(rows, columns), np.minimum(rows, columns), shape)
+            if len(twice := above[np.isin(places[above], places[below])]):
+                cause = f"it is marked {symmetry}, which stores one triangle, but has this entry in both"
+                raise source.error(f"{cause}; mark it general", entries.line_of(int(twice[0])))
+        off = rows != columns
+        rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
+        values = np.concatenate([values, MIRRORS[symmetry](values[off])])
+    return sp.coo_array((values, (rows, columns)), shape=shape)

@@ -1,0 +1,99 @@
+"""Rows of cells in a text, and the numbers in them."""
+
+import csv
+import io
+import re
+import warnings
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.formats import numbers
+from kofn.formats.source import Source, numbered_lines
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?]|#+$)"
+_REMARK = re.compile(rf"\s*(?:%|```|(?!{_SPREADSHEET_ERROR})#)")
+_WORD = re.compile(r'"([^"]*)"|([^ \t\f\v]+)')
+
+
+def is_remark(line: str) -> bool:
+    return _REMARK.match(line) is not None
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line, unquoted and trimmed. A delimiter of None is any run of blanks."""
+    if delimiter is None:
+        return [(inside or bare).strip() for inside, bare in _WORD.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+
+
+@dataclass
+class Grid:
+    """The rows of ``text`` from its line ``first`` on, each of which must have ``width`` cells."""
+
+    source: Source
+    text: str
+    first: int
+    width: int
+    delimiter: str | None = None
+    expectation: str = ""
+    """Why the rows should have that width."""
+
+    def rows(self) -> Iterator[Row]:
+        for number, line in islice(numbered_lines(self.text), self.first - 1, None):
+            if is_remark(line):
+                continue
+            cells = split(line, self.delimiter)
+            while len(cells) > self.width and not cells[-1]:
+                cells.pop()
+            if any(cells) or line.strip() == '""':  # That is how pandas writes a lone missing value.
+                if len(cells) != self.width:
+                    why = self.expectation or f"line {self.first} has {self.width}"
+                    raise self.source.error(
+                        f"it has {len(cells)} field{'s' * (len(cells) != 1)}, but {why}", number
+                    )
+                yield number, cells
+
+    def line_of(self, row: int) -> int:
+        return next(islice(self.rows(), row, None))[0]
+
+    def columns(self, wanted: Sequence[int], likely_mark: str | None = None) -> Array:
+        """The numbers in these columns: a rows × columns array, complex only where it must be."""
+        if (values := self._at_speed()) is not None:
+            return values[:, list(wanted)]
+
+        def cells() -> Iterator[tuple[int, str]]:
+            return ((line, row[column]) for line, row in self.rows() for column in wanted)
+
+        mark = numbers.decimal_mark(self.source, cells(), "," if self.delimiter == ";" else likely_mark)
+        parts = array("d")
+        for line, cell in cells():
+            value = numbers.parse(self.source, line, cell, mark)
+            parts.extend((value.real, value.imag))
+        values = np.array(parts).view(complex).reshape(-1, len(wanted))
+        return values if values.imag.any() else values.real
+
+    def _at_speed(self) -> Array | None:
+        """All columns by numpy's strict reader, if they are plain finite numbers."""
+        body = self.text.split("\n", self.first - 1)[-1] if self.text.count("\n") >= self.first - 1 else ""
+        if self.source.options.decimal == "," or not body.isascii():
+            return None
+        plain = io.BytesIO(body.encode().translate(bytes.maketrans(b"dD", b"ee")))
+        try:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                values = np.loadtxt(plain, delimiter=self.delimiter, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return values if values.shape[1] == self.width and np.isfinite(values).all() else None

@@ -1,0 +1,48 @@
+"""LIBSVM: a line for each row, with its label and then index:value pairs."""
+
+import re
+from array import array
+from typing import Any
+
+import numpy as np
+
+from kofn.formats import numbers
+from kofn.formats.entries import Entries, assemble, guess_base, guess_shape, positions
+from kofn.formats.source import Source, numbered_lines, quoted
+
+_PAIR = re.compile(r"([0-9]{1,18}):([^:,]+)")
+
+
+def read(source: Source) -> Any:
+    lines, counts, features, values = array("q"), array("q"), array("q"), array("d")
+    for number, line in numbered_lines(source.text()):
+        if not (fields := re.sub(r":\s+(?![0-9]+:)", ":", line.partition("#")[0]).split()):
+            continue
+        if ":" not in fields[0] and not all(map(numbers.is_number, (label := fields.pop(0)).split(","))):
+            raise source.error(f"the label {quoted(label)} is not a number", number)
+        before = len(values)
+        for field in fields:
+            if pair := _PAIR.fullmatch(field):
+                if isinstance(value := numbers.parse(source, number, pair[2]), complex):
+                    raise source.error(f"{quoted(field)} is complex, and LIBSVM's values are real", number)
+                features.append(int(pair[1]))
+                values.append(value)
+            elif not field.startswith("qid:"):
+                raise source.error(f"{quoted(field)} is not index:value", number)
+        lines.append(number)
+        counts.append(len(values) - before)
+    if not lines:
+        raise source.error("it holds no rows")
+
+    columns = np.array(features)
+    base = guess_base(source, [columns])
+    shape = guess_shape(source, len(lines), columns.max(initial=base - 1) + 1 - base)
+    rows = np.repeat(np.arange(len(lines)), np.array(counts))
+    A = assemble(
+        source, Entries(rows + base, columns, np.array(values), lambda entry: lines[rows[entry]]), shape, base
+    )
+    order = np.argsort(places := positions(A.row, A.col, shape), kind="stable")
+    if len(twice := order[1:][np.diff(places[order]) == 0]):
+        raise source.error(f"feature {columns[twice[0]]} is given twice", lines[rows[twice[0]]])
+    source.assume("dropped the labels")
+    return A

@@ -1,0 +1,153 @@
+"""Matrix Market."""
+
+import io
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+
+from kofn.formats import wellformed
+from kofn.formats.entries import MIRRORS, Entries, assemble
+from kofn.formats.grid import Grid, is_remark
+from kofn.formats.source import Source, numbered_lines, quoted
+
+_VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_BANNER = (
+    ("object", ("matrix", "vector")),
+    ("format", ("coordinate", "array")),
+    ("field", tuple(_VALUES)),
+    ("symmetry", ("general", *MIRRORS)),
+)
+_HEADER_BYTES = 1 << 20
+
+
+class _Header(NamedTuple):
+    kind: str
+    format: str
+    field: str
+    symmetry: str
+    shape: tuple[int, int]
+    entries: int
+    line: int
+    """That of the sizes."""
+
+    @property
+    def indices(self) -> int:
+        return 0 if self.format == "array" else 2 if self.kind == "matrix" else 1
+
+
+def read(source: Source) -> Any:
+    text = source.text(_HEADER_BYTES)
+    if len(source.data) > _HEADER_BYTES and not re.search(r"\n\s*\d.*\n", text):
+        text = source.text()
+    header = _header(source, text)
+    matrix = _by_scipy(source, header)
+    return _by_line(source, header) if matrix is None else matrix
+
+
+def _header(source: Source, text: str) -> _Header:
+    lines = ((n, line) for n, line in numbered_lines(text) if line.strip() and not line.startswith("```"))
+    line, banner = next(lines, (1, ""))
+    mark, *words = banner.lower().replace("% ", "%").split() or [""]
+    if mark not in ("%%matrixmarket", "%matrixmarket"):
+        raise source.error(f"its banner should begin %%MatrixMarket, not {quoted(banner)}", line)
+    words = [*words, "general"] if len(words) == 3 else words
+    if len(words) != len(_BANNER):
+        raise source.error("its banner should name an object, a format, a field and a symmetry", line)
+    for word, (what, allowed) in zip(words, _BANNER, strict=True):
+        if word not in allowed:
+            raise source.error(
+                f"the banner's {what} is {quoted(word)}, not one of {', '.join(allowed)}", line
+            )
+    kind, layout, field, symmetry = words
+    if (layout, field) == ("array", "pattern"):
+        raise source.error("an array cannot have the field pattern", line)
+
+    names = ["rows"] + ["columns"] * (kind == "matrix") + ["entries"] * (layout == "coordinate")
+    line, sizes = next(((n, text) for n, text in lines if not is_remark(text)), (0, ""))
+    if not line:
+        raise source.error(f"it is truncated: the size line ({', '.join(names)}) is missing")
+    if len(fields := sizes.split()) != len(names) or not all(re.fullmatch(r"[0-9]{1,30}", f) for f in fields):
+        cause = f"the size line is missing or wrong: it should be {', '.join(names)}, not {quoted(sizes)}"
+        raise source.error(cause, line)
+    given = dict(zip(names, map(int, fields), strict=True))
+    rows, columns = shape = given["rows"], given.get("columns", 1)
+    source.require_shape(shape, line=line)
+    if symmetry != "general" and rows != columns:
+        raise source.error(f"a {symmetry} matrix must be square, not {rows} × {columns}", line)
+    stored = {"general": rows * columns, "skew-symmetric": rows * (rows - 1) // 2}.get(
+        symmetry, rows * (rows + 1) // 2
+    )
+    return _Header(kind, layout, field, symmetry, shape, given.get("entries", stored), line)
+
+
+def _by_scipy(source: Source, header: _Header) -> Any:
+    """The matrix, if the file is so regular that scipy's reader cannot misread it."""
+    data, start = source.data, 0
+    for _ in range(header.line):
+        start = data.find(b"\n", start) + 1 or len(data)
+    values = _VALUES[header.field]
+    # scipy cuts fractions off under an integer banner, so there all fields must look like indices.
+    fields = (header.indices + values, 0) if "integer" in header.field else (header.indices, values)
+    usual = header.format == "coordinate" and header.kind == "matrix" and source.options.base != 0
+    if not (usual and header.entries and re.search(rb"[0-9][ \t\r]*\n\Z", data[:start][-80:])):
+        return None
+    if data[-1:] != b"\n" or data[: start - 2].count(b"\r") != data[: start - 2].count(b"\r\n"):
+        return None
+    if wellformed.count_lines(data, start, *fields) != header.entries:
+        return None
+    plain = source.path and source.path.suffix not in (".gz", ".bz2")  # scipy goes by the name.
+    try:
+        A: Any = scipy.io.mmread(source.path if source.path and plain else io.BytesIO(data), spmatrix=False)
+    except (ValueError, OverflowError, RuntimeError, TypeError):
+        return None
+    if not np.isfinite(A.data).all():
+        return None
+    if header.symmetry != "general":  # The file's own entries come first.
+        own = A.row[: header.entries] - A.col[: header.entries]
+        if own.min() < 0 < own.max():
+            return None
+    return A
+
+
+def _by_line(source: Source, header: _Header) -> Any:
+    indices, width = header.indices, header.indices + _VALUES[header.field]
+    why = f"an entry of a {header.field} {header.kind} in {header.format} format has {width}"
+    grid = Grid(
+        source,
+        source.text(),
+        header.line + 1,
+        width,
+        expectation=f"{why}; the line is cut short, or the banner is wrong",
+    )
+    table = grid.columns(range(width), likely_mark=",")
+    promise = f"{header.entries:,} entries that line {header.line} promises"
+    if len(table) < header.entries:
+        raise source.error(f"it is truncated: it has {len(table):,} of the {promise}")
+    if len(table) > header.entries:
+        raise source.error(
+            f"it has more than the {promise}",
+            grid.line_of(header.entries),
+        )
+    if np.iscomplexobj(table):
+        raise source.error(
+            "a complex number must be written as two fields",
+            grid.line_of(int(table.imag.any(axis=1).argmax())),
+        )
+    values = table[:, indices] if width > indices else np.ones(len(table))
+    if header.field == "complex":
+        values = values + 1j * table[:, -1]
+    if "integer" in header.field and (values % 1).any():
+        source.assume("kept its fractions, although its banner says integer")
+
+    base = 1 if source.options.base is None else source.options.base
+    if header.format == "coordinate":
+        rows, columns = table[:, 0], table[:, 1] if indices == 2 else np.full(len(table), base)
+    elif header.symmetry == "general":
+        return values.reshape(header.shape, order="F")
+    else:
+        columns, rows = np.add(
+            np.triu_indices(header.shape[0], int(header.symmetry == "skew-symmetric")), base
+        )
+    return assemble(source, Entries(rows, columns, values, grid.line_of), header.shape, base, header.symmetry)

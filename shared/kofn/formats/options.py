@@ -1,0 +1,36 @@
+"""What a file cannot show about itself."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import msgspec
+from msgspec import Meta
+
+from kofn.errors import InputError
+
+Format = Literal["mtx", "hb", "mat", "npy", "npz", "libsvm", "edges", "triplets", "table", "json"]
+_Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
+
+
+class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """``kofn.read_matrix`` describes the fields."""
+
+    format: Format | None = None
+    variable: str | None = None
+    base: Literal[0, 1] | None = None
+    shape: tuple[_Count, _Count] | None = None
+    delimiter: Literal[",", ";", "|", "tab", "space"] | None = None
+    decimal: Literal[".", ","] | None = None
+    skip: _Count | None = None
+    index_column: bool | None = None
+    empty: float | None = None
+    max_bytes: _Count | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None) -> Self:
+        try:
+            return msgspec.convert(
+                msgspec.to_builtins(given or {}, enc_hook=lambda value: value.tolist()), cls
+            )
+        except (msgspec.ValidationError, AttributeError, TypeError) as error:
+            raise InputError(f"{error}. The reading options are {', '.join(cls.__struct_fields__)}") from None

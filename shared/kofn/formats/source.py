@@ -1,0 +1,135 @@
+"""A file being read: its bytes, the limits on it, and how to speak of it."""
+
+import codecs
+import io
+import mmap
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO, TypeVar
+
+from kofn.errors import InputError, KofnError, TooLarge
+from kofn.formats.options import Options
+
+T = TypeVar("T")
+
+ALWAYS_INFLATED = 1 << 28
+"""Any file may inflate to so many bytes. Beyond them it may not exceed ``MOST_INFLATION``."""
+MOST_INFLATION = 100
+MOST_CLAIMED = 1 << 33
+"""The bytes that a shape may call for without the data to back it: an x and a y, or a dense batch."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+@dataclass
+class Source:
+    name: str
+    options: Options
+    flag: str = "--"
+    """How the command line's flags for this file begin."""
+    notes: list[str] = field(default_factory=list)
+    data: bytes | mmap.mmap = b""
+    path: Path | None = None
+    """A file that holds ``data`` as it is, if there is one."""
+    suffix: str = ""
+
+    def option(self, name: str) -> str:
+        return f"the option {name} ({self.flag}{name.replace('_', '-')})"
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+
+    def assume(self, guess: str, option: str | None = None) -> None:
+        """Record a guess, and the option that overrides it."""
+        self.notes.append(f"{self.name}: {guess}" + (f"; see {self.option(option)}" if option else ""))
+
+    def stream(self) -> BinaryIO:
+        return self.path.open("rb") if self.path else io.BytesIO(self.data)
+
+    def text(self, most: int | None = None) -> str:
+        """The content, or its start, in whatever encoding and with plain line ends."""
+        data = self.data[:most]
+        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and (start := data[:200]).count(0) > len(start) // 3:
+            encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        try:
+            text = codecs.getincrementaldecoder(encoding)().decode(data, final=most is None)
+        except UnicodeDecodeError:
+            if encoding.startswith(("utf-16", "utf-32")) and most is None:
+                raise self.error(f"it is truncated or damaged: it is not valid {encoding.upper()}") from None
+            # Digits are the same in every legacy code page, so a wrong guess can only garble words.
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+    def require_inflation(self, inflated: int, packed: int) -> None:
+        limit = self.options.max_bytes
+        if inflated > (max(ALWAYS_INFLATED, MOST_INFLATION * packed) if limit is None else limit):
+            rule = (
+                f"{ALWAYS_INFLATED:,} bytes and {MOST_INFLATION} times its size"
+                if limit is None
+                else f"{limit:,} bytes"
+            )
+            raise TooLarge(
+                f"{self.name}: it inflates past {rule}; if that is right, set {self.option('max_bytes')}"
+            )
+
+    def require_shape(
+        self, shape: tuple[int, ...], numbers: int | None = None, line: int | None = None
+    ) -> None:
+        """Refuse an absurd shape, for which so many ``numbers`` (by default an x and a y) would be needed."""
+        limit = MOST_CLAIMED if self.options.max_bytes is None else self.options.max_bytes
+        if (needed := 8 * (sum(shape) if numbers is None else numbers)) > limit:
+            claim = f"a shape of {' × '.join(f'{side:,}' for side in shape)} needs {needed:,} bytes"
+            fix = f"the limit is {limit:,}. If the shape is right, set {self.option('max_bytes')}"
+            raise TooLarge(str(self.error(f"{claim}, and {fix}", line)))
+
+    def choose(self, found: Mapping[str, T], what: str, *preferences: Callable[[str], bool]) -> T:
+        """The one that ``variable`` names, or the only one, or the only one that meets a preference."""
+        listed = ", ".join(list(found)[:20]) or "none"
+        if (wanted := self.options.variable) is not None:
+            if wanted not in found:
+                raise self.error(f"it has no {what} named {wanted!r}; it has {listed}")
+            return found[wanted]
+        if not found:
+            raise self.error(f"it holds no {what}")
+        for preferred in (lambda name: True, *preferences):
+            if len(names := [name for name in found if preferred(name)]) == 1:
+                if len(found) > 1:
+                    self.assume(f"read {names[0]}, out of {listed}", "variable")
+                return found[names[0]]
+        raise self.error(
+            f"it holds {len(found)} {what}s ({listed}); choose one with {self.option('variable')}"
+        )
+
+    @contextmanager
+    def blaming(self, what: str) -> Iterator[None]:
+        """Around a library's reader, which may raise anything at a damaged file."""
+        try:
+            yield
+        except KofnError:
+            raise
+        except Exception as error:
+            detail = " ".join(str(error).split())[:200] or type(error).__name__
+            raise self.error(f"it is truncated, damaged or not {what} ({detail})") from None
+
+
+def numbered_lines(text: str, start: int = 0, first: int = 1) -> Iterator[tuple[int, str]]:
+    """The lines from offset ``start``, without holding them all."""
+    while start < len(text):
+        stop = text.find("\n", start + (1 << 16))
+        lines = text[start : stop if stop >= 0 else None].split("\n")
+        yield from enumerate(lines, first)
+        start, first = stop + 1 if stop >= 0 else len(text), first + len(lines)
+
+
+def quoted(text: str) -> str:
+    """A piece of a file, for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

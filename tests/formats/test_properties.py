@@ -1,0 +1,117 @@
+"""Round trips through every format, and damage that gives only a KofnError or a valid matrix."""
+
+import bz2
+import gzip
+import lzma
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import kofn
+from kofn.formats import wellformed
+from kofn.formats.results import write_result
+from tests.formats.samples import WRITERS
+
+doubles = st.floats(allow_nan=False, allow_infinity=False)
+SAMPLE = sp.coo_array(np.array([[1.5, 0, -2e-3], [0, 0, 40], [7, 1e10, 0.25]]))
+
+
+@st.composite
+def matrices(draw):
+    dense = draw(
+        arrays(float, st.tuples(st.integers(1, 7), st.integers(1, 7)), elements=st.just(0.0) | doubles)
+    )
+    dense[-1, -1] = 1  # Some formats show their shape by the largest index alone.
+    return sp.coo_array(dense)
+
+
+@pytest.mark.parametrize("form", WRITERS)
+@settings(max_examples=25)
+@given(matrices(), st.sampled_from([bytes, gzip.compress, bz2.compress, lzma.compress]))
+def test_round_trip_under_any_compression_and_no_name(write, form, A, compress):
+    np.testing.assert_array_equal(
+        kofn.read_matrix(write(compress(WRITERS[form](A)))).toarray(), A.toarray(), strict=True
+    )
+
+
+def damaged(content, rng):
+    content = bytearray(content)
+    for _ in range(rng.integers(1, 4)):
+        place = rng.integers(len(content) + 1)
+        pieces = [
+            b"",
+            b" ",
+            b"\n",
+            b"-",
+            b",",
+            b".",
+            b'"',
+            b"9" * 25,
+            b"\0",
+            b"\xff",
+            b"e",
+            b":",
+            rng.bytes(1),
+            rng.bytes(4),
+        ]
+        piece = pieces[rng.integers(len(pieces))]
+        content[place : place + rng.choice([0, len(piece), len(piece), 3, 10**6])] = piece
+    return bytes(content)
+
+
+TEXTS = {
+    "table": b'Loads\n\n;a;b\n1;1,5;"2"\n2;-3;4,25\n',
+    "json": b'{"x": [[1, 2.5], [3, 4e1]]}',
+    "edges": b"# g\n0 1\n1 2\n",
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", [*WRITERS, *TEXTS])
+def test_damage_gives_a_named_refusal_or_a_valid_result(write, form):
+    content, rng, refused = TEXTS.get(form) or WRITERS[form](SAMPLE), np.random.default_rng(0), 0
+    for _ in range(150):
+        path = write(damaged(content, rng))
+        try:
+            found = (kofn.read_vector if form == "table" else kofn.read_matrix)(path, max_bytes=10**6)
+        except kofn.InputError as error:
+            assert path.name in str(error)
+            refused += 1
+        else:
+            assert np.isfinite(found @ np.full(found.shape[-1], 1e-9)).all()
+    assert refused > 10
+
+
+NUMBER = rb"[-+]?(?=[\d.])\d*\.?\d*(?:[eE][-+]?\d+)?"
+LINE = re.compile(rb"[ \t\r]*\d+[ \t\r]+" + NUMBER + rb"[ \t\r]*")
+lines = st.from_regex(LINE, fullmatch=True).filter(lambda line: len(line) < 60) | st.text(
+    "12 .-+eE\tx,", max_size=8
+).map(str.encode)
+
+
+@settings(max_examples=300)
+@given(st.lists(lines, min_size=1, max_size=12))
+@example([b"1 1.2.3"])
+@example([b"1 1e5e5"])
+@example([b"1.5", b"1 2 3"])
+def test_the_fast_grammar_check_agrees_with_a_regular_expression(lines):
+    filled = [line for line in lines if line.strip()]
+    expected = len(filled) if all(map(LINE.fullmatch, filled)) else None
+    assert wellformed.count_lines(b"\n".join(lines) + b"\n", 0, 1, 1) == expected
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".txt", ".csv", ".mtx", ".MAT"])
+@settings(max_examples=25)
+@given(
+    st.sampled_from([(1,), (4,), (3, 3)]).flatmap(lambda shape: arrays(float, (*shape, 2), elements=doubles)),
+    st.booleans(),
+)
+def test_a_result_comes_back_to_the_last_bit(write, suffix, parts, is_complex):
+    y = parts.view(complex)[..., 0] if is_complex else parts[..., 0]
+    write_result(path := write(b"", suffix), y)
+    np.testing.assert_array_equal(kofn.read_vector(path), y)
