@@ -2,7 +2,6 @@
 
 import socket
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -57,28 +56,26 @@ def transfer(payload: bytes) -> float:
     return min(times)
 
 
-def one_setting(A: CSC, n: int, s: int) -> Iterator[tuple[str, list[float]]]:
+def one_setting(A: CSC, n: int, s: int) -> dict[str, list[float]]:
     """For each scheme, the last worker's ms, MB and transfer ms. For rkrp, also the mean of all workers."""
     arithmetic, rng = Floating(), np.random.default_rng(0)
     x = rng.standard_normal((A.shape[0], 1))
-    for scheme in PAPER:
+    products, sizes = {}, {}
+    for name, scheme, worker in [*((name, name, n - 1) for name in PAPER), ("plain", "rkrp", 0)]:
         G = draw(SCHEMES[scheme].template(n, s), rng)
         height = A.shape[1] // G.shape[1]
         mix = arithmetic.mixer([A[:, q * height : (q + 1) * height].T for q in range(G.shape[1])])
-        figures = []
-        for rows in np.split(G, n)[:: 1 - n][: 1 + (scheme == "rkrp")]:
-            stored = b"".join(records.pack(Block(Packed.of(mix(rows)))))
-            kernel = arithmetic.kernel(records.unpack(stored, Block, "the block").matrix.matrix())
-            figures.append(
-                [1000 * medians([partial(kernel, x)], 15)[0], len(stored) / 1e6, 1000 * transfer(stored)]
-            )
-        yield scheme, figures[0]
-        if scheme == "rkrp":
-            yield "rkrp, mean", np.average(figures, axis=0, weights=[s, n - s]).tolist()
+        stored = b"".join(records.pack(Block(Packed.of(mix(np.split(G, n)[worker])))))
+        products[name] = partial(arithmetic.kernel(records.unpack(stored, Block, name).matrix.matrix()), x)
+        sizes[name] = [len(stored) / 1e6, 1000 * transfer(stored)]
+    times = medians(list(products.values()), 25)
+    found = {name: [1000 * spent, *sizes[name]] for name, spent in zip(products, times, strict=True)}
+    found["rkrp, mean"] = np.average([found["rkrp"], found.pop("plain")], axis=0, weights=[s, n - s]).tolist()
+    return found
 
 
 def table_one(quick: bool) -> dict[str, list[float]]:
-    ours = [dict(one_setting(paper_matrix(quick, density), n, s)) for n, s, density in SETTINGS]
+    ours = [one_setting(paper_matrix(quick, density), n, s) for n, s, density in SETTINGS]
     header = ["Scheme", *(f"({n}, {s}), {1 - density:.0%} zeros" for n, s, density in SETTINGS)]
 
     def row(scheme: str, figure: int, published: tuple[float, ...] | None) -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sp
 
 import kofn
@@ -133,16 +134,26 @@ def tenfold(A: CSC, quick: bool) -> Iterator[Figure]:
     yield Figure("Ten times the columns: peak private memory", large_peak / small_peak, "≤ 2", detail)
 
 
+def reading(quick: bool) -> Iterator[Figure]:
+    A = sp.random_array((10**6, 10**6), density=1e-7 if quick else 1e-5, rng=0)
+    with tempfile.TemporaryDirectory() as folder:
+        for order, entries in (("by columns", A.tocsc()), ("at random", A)):
+            scipy.io.mmwrite(path := Path(folder, "A.mtx"), entries)
+            ours, theirs = medians([partial(kofn.read_matrix, path), partial(scipy.io.mmread, path)], 7)
+            yield ratio(f"Reading {A.nnz:,} entries, ordered {order} ÷ mmread", ours, theirs, "≤ 1.5")
+
+
 def main() -> None:
     parser = arguments(__doc__)
     add_matrices(parser)
-    parser.add_argument("--only", nargs="+", help="some of: layouts encoding products direct tenfold")
+    parser.add_argument("--only", nargs="+", help="some of: layouts encoding products reading direct tenfold")
     options = parser.parse_args()
     A = paper_matrix(options.quick)
     groups = {
         "layouts": layouts(options.matrices, options.quick),
         "encoding": encoding(A),
         "products": products(A),
+        "reading": reading(options.quick),
         "direct": direct(),
         "tenfold": tenfold(A, options.quick),
     }
