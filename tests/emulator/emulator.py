@@ -10,7 +10,7 @@ from pathlib import Path
 import boto3
 from botocore.config import Config
 
-from tests.emulator import states
+from tests.emulator import account, states
 from tests.emulator.access import Access
 from tests.emulator.assembly import REGION, aws_env, synthesize
 from tests.emulator.deploy import Stack
@@ -161,6 +161,8 @@ class Emulator:
     def _route(self, request):
         if request.service == "lambda" and request.path.endswith("/invocations"):
             return self.functions.respond(request)
+        if account.asks_for_settings(request):
+            return account.settings()
         if request.service == "states":
             return states.respond(request, self._moto)
         if request.service == "sqs":

@@ -1,0 +1,17 @@
+"""Lambda's account settings, which moto lacks."""
+
+import json
+
+from tests.emulator.wire import Response
+
+# An established account's quota. The emulator reports it and does not enforce it.
+CONCURRENCY = 1000
+
+
+def asks_for_settings(request):
+    return request.service == "lambda" and request.path.rstrip("/").endswith("/account-settings")
+
+
+def settings():
+    limits = {"ConcurrentExecutions": CONCURRENCY, "UnreservedConcurrentExecutions": CONCURRENCY}
+    return Response(200, json.dumps({"AccountLimit": limits}).encode(), {"Content-Type": "application/json"})
