@@ -1,4 +1,4 @@
-"""Where workers are. A worker's function, or its queue and its group, are named `<stack>-worker-<i>`."""
+"""ARNs by name. A worker's function, or its queue and its group, are named `<stack>-worker-<i>`."""
 
 from aws_cdk import Aws
 
@@ -18,3 +18,8 @@ def queue_arn(name: str) -> str:
 def group_arn(name: str) -> str:
     """The wildcard stands for the id that Auto Scaling gives a group when it creates it."""
     return f"arn:{Aws.PARTITION}:autoscaling:{_HERE}:autoScalingGroup:*:autoScalingGroupName/{name}"
+
+
+def executions_arn(machine: str) -> str:
+    """Every execution of the state machine with this name."""
+    return f"arn:{Aws.PARTITION}:states:{_HERE}:execution:{machine}:*"

@@ -51,8 +51,8 @@ SUPPRESSIONS = (
     ),
     Suppression(
         _wildcard(rf"({_BUCKET}|arn:<AWS::Partition>:s3:::[a-z0-9.-]+)/(\w+/)?\*"),
-        "/EncoderRole/",
-        "The encoder reads inputs wherever users put them, and writes under kofn's own prefixes.",
+        "/EncoderRole/|/Callers/",
+        "Both read inputs wherever users put them, and write under kofn's own prefixes.",
     ),
     Suppression(
         _wildcard(r"<Functions(En|De)coder\w+\.Arn>:\*"),
@@ -66,8 +66,18 @@ SUPPRESSIONS = (
     ),
     Suppression(
         _wildcard(r".*[:/][\w-]+-worker-\*"),
-        "/Machine/Role/",
-        "The state machine dispatches to all of this stack's workers, and a list would outgrow a policy.",
+        "/Machine/Role/|/Callers/",
+        "Both dispatch to all of this stack's workers, and a list would outgrow a policy.",
+    ),
+    Suppression(
+        _wildcard(r".*:execution:<WorkflowMachine\w+\.Name>:\*"),
+        "/Callers/",
+        "The wildcard is the name of an execution of this stack's state machine.",
+    ),
+    Suppression(
+        _wildcard(r"\*"),
+        "/Callers/",
+        "GetAccountSettings has no resource, and SendTaskFailure is authorised by the task token.",
     ),
     Suppression(
         r"IAM4\[.*/AWSLambdaBasicExecutionRole\]",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import jsii
 from aws_cdk import Aws, Duration
@@ -18,6 +19,11 @@ from cdk.settings import Settings
 
 BOOT_SCRIPT = Path(__file__).with_name("boot.sh")
 AMAZON_LINUX = "/aws/service/ami-amazon-linux-latest/al2023-ami-kernel-default-x86_64"
+
+
+class Queues(NamedTuple):
+    orders: sqs.Queue
+    dead_letters: sqs.Queue
 
 
 class Fleet(Construct):
@@ -50,6 +56,7 @@ class Fleet(Construct):
         )
         self._firewall.add_egress_rule(ec2.Peer.any_ipv4(), ec2.Port.HTTPS, "AWS APIs and packages")
 
+        self.queues: dict[int, Queues] = {}
         # The construct's id is the worker's number, so a change of the counts never moves a name in use.
         self.roles = {
             i: self._worker(Construct(self, f"Worker{i}"), i)
@@ -58,7 +65,8 @@ class Fleet(Construct):
 
     def _worker(self, scope: Construct, i: int) -> iam.Role:
         name = self._settings.worker_name(i)
-        queue = _queue(scope, name)
+        self.queues[i] = _queues(scope, name)
+        queue = self.queues[i].orders
         role = iam.Role(scope, "Role", assumed_by=iam.ServicePrincipal("ec2.amazonaws.com"))
         queue.grant(role, "sqs:ReceiveMessage", "sqs:ChangeMessageVisibility", "sqs:DeleteMessage")
         self._log.grant_write(role)
@@ -119,12 +127,12 @@ class Fleet(Construct):
         )
 
 
-def _queue(scope: Construct, name: str) -> sqs.Queue:
+def _queues(scope: Construct, name: str) -> Queues:
     encryption = sqs.QueueEncryption.SQS_MANAGED
     dead = sqs.Queue(
         scope, "DeadLetters", retention_period=Duration.days(14), encryption=encryption, enforce_ssl=True
     )
-    return sqs.Queue(
+    orders = sqs.Queue(
         scope,
         "Queue",
         queue_name=name,
@@ -133,6 +141,7 @@ def _queue(scope: Construct, name: str) -> sqs.Queue:
         encryption=encryption,
         enforce_ssl=True,
     )
+    return Queues(orders, dead)
 
 
 @jsii.implements(ec2.IMachineImage)

@@ -18,8 +18,8 @@ InstanceType = Annotated[str, Meta(pattern=r"^[a-z][a-z0-9-]*\.[a-z0-9-]+\Z")]
 # An image's id, or the name of an SSM parameter that holds one.
 Image = Annotated[str, Meta(pattern=r"^(ami-[0-9a-f]{8,17}|(/[\w.-]+)+)\Z")]
 
-# A stack has 500 resources at most, of which up to 40 belong to no worker.
-WORKER_RESOURCES, PER_LAMBDA_WORKER, PER_EC2_WORKER = 460, 4, 9
+# A stack has 500 resources at most, of which up to 41 belong to no worker.
+WORKER_RESOURCES, PER_LAMBDA_WORKER, PER_EC2_WORKER = 459, 4, 9
 # Installing packages runs out of memory below this.
 LEAST_EC2_MB = 1024
 
@@ -61,8 +61,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
 
     # An inline Map runs 40 iterations at once at most.
     encode_concurrency: Annotated[int, Meta(ge=1, le=40)] = 4
-    # Buckets that the encoder may read besides the stack's own.
-    input_buckets: tuple[BucketName, ...] = ()
+    # Buckets to read inputs from besides the stack's own. More would outgrow the policy for callers.
+    input_buckets: Annotated[tuple[BucketName, ...], Meta(max_length=16)] = ()
 
     run_days: Annotated[int, Meta(ge=1)] = 7
     log_days: int = 30

@@ -2,7 +2,7 @@
 
 import json
 
-from aws_cdk import Aws, CfnOutput, Stack
+from aws_cdk import CfnOutput, Stack
 from aws_cdk import aws_iam as iam
 from aws_cdk import aws_lambda as lambda_
 from aws_cdk import aws_s3 as s3
@@ -11,7 +11,9 @@ from constructs import Construct
 
 import kofn
 from cdk import addresses, bundle
-from cdk.fleet import Fleet
+from cdk.callers import Callers
+from cdk.dashboard import Dashboard
+from cdk.fleet import Fleet, Queues
 from cdk.functions import Functions
 from cdk.logs import expire_helper_logs
 from cdk.settings import Settings
@@ -40,10 +42,16 @@ class KofnStack(Stack):
             layer=layer,
         )
         workers: dict[int, iam.IGrantable] = dict(enumerate(functions.workers))
+        queues: dict[int, Queues] = {}
         if settings.ec2_workers:
             fleet = Fleet(self, "Fleet", settings=settings, bucket=bucket.bucket_name, code=code, layer=layer)
             workers.update(fleet.roles)
-        workflow = Workflow(self, "Workflow", functions=functions, settings=settings)
+            queues = fleet.queues
+        machine = Workflow(self, "Workflow", functions=functions, settings=settings).machine
+        callers = Callers(self, "Callers", settings=settings, storage=storage, machine=machine)
+        dashboard = Dashboard(
+            self, "Dashboard", settings=settings, machine=machine, functions=functions, queues=queues
+        )
 
         bucket.add_object_created_notification(
             notifications.LambdaDestination(functions.decoder), s3.NotificationKeyFilter(prefix="results/")
@@ -54,24 +62,21 @@ class KofnStack(Stack):
             _grant_worker(storage, worker, i)
         expire_helper_logs(self, days=settings.log_days)
 
-        CfnOutput(self, "StateMachineArn", value=workflow.machine.state_machine_arn)
+        CfnOutput(self, "StateMachineArn", value=machine.state_machine_arn)
         CfnOutput(self, "BucketName", value=bucket.bucket_name)
         CfnOutput(self, "Deployment", value=deployment)
+        CfnOutput(self, "CallerPolicyArn", value=callers.policy.managed_policy_arn)
+        CfnOutput(self, "DashboardUrl", value=dashboard.url)
 
 
 def _grant_encoder(storage: Storage, encoder: lambda_.Function, input_buckets: tuple[str, ...]) -> None:
-    storage.allow_listing(encoder)
-    storage.allow(encoder, ["GetObject"], ["*"])
+    storage.allow_reading(encoder, input_buckets)
     storage.allow(
         encoder,
         ["PutObject", "DeleteObject", "AbortMultipartUpload"],
         ["matrices/*", "scratch/*", "runs/*", "tasks/*", "codes/*"],
     )
     storage.allow(encoder, ["DeleteObject"], ["uploads/*", "parts/*"])
-    for name in input_buckets:
-        arn = f"arn:{Aws.PARTITION}:s3:::{name}"
-        encoder.add_to_role_policy(iam.PolicyStatement(actions=["s3:ListBucket"], resources=[arn]))
-        encoder.add_to_role_policy(iam.PolicyStatement(actions=["s3:GetObject"], resources=[f"{arn}/*"]))
 
 
 def _grant_decoder(storage: Storage, decoder: lambda_.Function) -> None:

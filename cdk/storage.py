@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from aws_cdk import Duration, RemovalPolicy
+from aws_cdk import Aws, Duration, RemovalPolicy
 from aws_cdk import aws_iam as iam
 from aws_cdk import aws_s3 as s3
 from constructs import Construct
@@ -43,3 +43,12 @@ class Storage(Construct):
         iam.Grant.add_to_principal(
             grantee=who, actions=["s3:ListBucket"], resource_arns=[self.bucket.bucket_arn]
         )
+
+    def allow_reading(self, who: iam.IGrantable, other_buckets: Sequence[str]) -> None:
+        """Grant reading everything here and in `other_buckets`, since an input may have any key."""
+        self.allow_listing(who)
+        self.allow(who, ["GetObject"], ["*"])
+        for name in other_buckets:
+            arn = f"arn:{Aws.PARTITION}:s3:::{name}"
+            iam.Grant.add_to_principal(grantee=who, actions=["s3:ListBucket"], resource_arns=[arn])
+            iam.Grant.add_to_principal(grantee=who, actions=["s3:GetObject"], resource_arns=[f"{arn}/*"])

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 
 from aws_cdk import Aws, Duration
-from aws_cdk import aws_iam as iam
 from aws_cdk import aws_lambda as lambda_
 from aws_cdk import aws_stepfunctions as sfn
 from aws_cdk import aws_stepfunctions_tasks as tasks
 from constructs import Construct
 
 from cdk import addresses
+from cdk.dispatch import dispatch_statements
 from cdk.functions import Functions
 from cdk.settings import Settings
 
@@ -71,7 +71,8 @@ class Workflow(Construct):
             definition_body=sfn.DefinitionBody.from_chainable(plan),
             timeout=Duration.seconds(settings.execution_seconds),
         )
-        self._allow_dispatch(settings)
+        for statement in dispatch_statements(settings):
+            self.machine.add_to_role_policy(statement)
 
     def _step(self, name: str, payload: Mapping[str, str], *, keep: bool = True) -> tasks.LambdaInvoke:
         """Call the encoder. Its answer replaces the state's input, or with `keep=False` is dropped."""
@@ -133,16 +134,6 @@ class Workflow(Construct):
             },
         )
         return call.add_retry(errors=[retry], interval=Duration.seconds(1), max_attempts=2, backoff_rate=1)
-
-    def _allow_dispatch(self, settings: Settings) -> None:
-        anyone, grants = settings.worker_name("*"), {}
-        if settings.lambda_workers:
-            grants["lambda:InvokeFunction"] = addresses.function_arn(anyone)
-        if settings.ec2_workers:
-            grants["sqs:SendMessage"] = addresses.queue_arn(anyone)
-            grants["autoscaling:SetDesiredCapacity"] = addresses.group_arn(anyone)
-        for action, arn in grants.items():
-            self.machine.add_to_role_policy(iam.PolicyStatement(actions=[action], resources=[arn]))
 
     def _wait(self, decoder: lambda_.IFunction) -> tasks.LambdaInvoke:
         wait = tasks.LambdaInvoke(

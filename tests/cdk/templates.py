@@ -53,6 +53,8 @@ def joined(value):
             return known.get(name, name)
         case {"Fn::GetAtt": [name, "Arn"]}:
             return f"arn:aws:lambda:us-east-1:123456789012:function:{name}"
+        case {"Fn::GetAtt": [name, attribute]}:
+            return f"{name}.{attribute}"
         case {"Fn::Sub": text}:
             return text
     return value
@@ -60,3 +62,10 @@ def joined(value):
 
 def deployment(template):
     return json.loads(joined(template["Outputs"]["Deployment"]["Value"]))
+
+
+def graphs(template):
+    """By title, the lines of the dashboard's graphs: (namespace, metric, dimension, value, statistic)."""
+    (dashboard,) = properties(template, "AWS::CloudWatch::Dashboard")
+    widgets = [widget["properties"] for widget in json.loads(joined(dashboard["DashboardBody"]))["widgets"]]
+    return {w["title"]: [(*line[:-1], line[-1]["stat"]) for line in w["metrics"]] for w in widgets}

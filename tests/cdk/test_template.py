@@ -6,7 +6,7 @@ import pytest
 
 import kofn
 from cdk import settings
-from tests.cdk.templates import deployment, functions, grants, properties, resources
+from tests.cdk.templates import deployment, functions, grants, graphs, joined, listed, properties, resources
 from tests.emulator.assembly import synthesize
 
 CONTEXT = {
@@ -16,7 +16,8 @@ CONTEXT = {
     "workerMb": "1024",
     "runDays": "2",
     "logDays": "7",
-    "inputBuckets": "survey-data",
+    # As many buckets as are allowed, with the longest names.
+    "inputBuckets": ",".join(f"survey-data-{i}-".ljust(63, "x") for i in range(16)),
     "destroyBucket": "true",
 }
 
@@ -147,3 +148,31 @@ def test_the_most_workers_fit_cloudformation(customised):
     # The command line adds one resource, for its metadata.
     assert len(customised.template["Resources"]) + room_left < 500
     assert customised.template_path.stat().st_size < 1_000_000
+
+
+def test_the_most_workers_fit_a_dashboard(customised):
+    lines = [len(graph) for graph in graphs(customised.template).values()]
+    # CloudWatch allows 500 metrics in a graph and 2,500 in a dashboard.
+    assert max(lines) == 100 and sum(lines) <= 2500
+
+
+def caller_statements(template):
+    (policy,) = properties(template, "AWS::IAM::ManagedPolicy")
+    return [
+        statement | {"Resource": [joined(resource) for resource in listed(statement["Resource"])]}
+        for statement in policy["PolicyDocument"]["Statement"]
+    ]
+
+
+def test_the_largest_policy_for_callers_fits_iam(customised):
+    text = json.dumps(caller_statements(customised.template), separators=(",", ":"))
+    # Generated names and the stack's own may be longer than their stand-ins, by less than 80 characters.
+    own_arns = text.count("arn:") - text.count("survey-data")
+    assert text.count("survey-data") == 32 and len(text) + 80 * own_arns < 6144
+
+
+def test_the_callers_policy_names_its_actions_and_resources(template):
+    pairs = [(a, s["Resource"]) for s in caller_statements(template) for a in listed(s["Action"])]
+    assert not [action for action, _ in pairs if "*" in action]
+    anywhere = {action for action, arns in pairs if "*" in arns}
+    assert anywhere == {"states:SendTaskFailure", "lambda:GetAccountSettings"}

@@ -9,8 +9,11 @@ from fnmatch import fnmatchcase
 from urllib.parse import unquote
 from xml.etree import ElementTree
 
+from moto.cloudformation.models import cloudformation_backends
+
+from tests.emulator.account import asks_for_settings
 from tests.emulator.assembly import ACCOUNT, REGION
-from tests.emulator.wire import refusal
+from tests.emulator.wire import XML_SERVICES, refusal
 
 OBJECT_ACTIONS = {
     "GET": "GetObject",
@@ -69,7 +72,14 @@ def _needs(request):
     if request.service == "lambda" and request.path.endswith("/invocations"):
         return [("lambda:InvokeFunction", function_arn(request.path.split("/")[-2]))]
     if request.service == "states":
-        return [(f"states:{request.action}", "*")]
+        call = json.loads(request.body)
+        return [(f"states:{request.action}", call.get("stateMachineArn") or call.get("executionArn", "*"))]
+    if asks_for_settings(request):
+        return [("lambda:GetAccountSettings", "*")]
+    if request.service == "cloudformation":
+        stacks = cloudformation_backends[ACCOUNT][REGION].stacks.values()
+        arns = {stack.name: stack.stack_id for stack in stacks}
+        return [(f"cloudformation:{request.action}", arns.get(request.form.get("StackName"), "*"))]
     if request.service == "sqs":
         call = json.loads(request.body)
         name = call.get("QueueUrl", call.get("QueueName", "*")).rpartition("/")[2]
@@ -104,7 +114,7 @@ def _matches(value, patterns):
 
 
 def _denial(request, action, resource):
-    code = "AccessDenied" if request.service in ("s3", "sqs", "autoscaling") else "AccessDeniedException"
+    code = "AccessDenied" if request.service in ("sqs", *XML_SERVICES) else "AccessDeniedException"
     return refusal(
         request, 403, code, f"{request.access_key} is not authorized to perform {action} on {resource}"
     )

@@ -15,8 +15,9 @@ from tests.emulator.sandbox import Function
 
 ASSETS = f"cdk-hnb659fds-assets-{ACCOUNT}-{REGION}"
 # The host's packages stand in for the layer, and loopback has no TLS for the resource policies to require.
-# `Stack` itself applies the invoke settings and the notifications.
+# `Stack` itself applies the invoke settings and the notifications. No metrics exist for a dashboard to show.
 LEFT_OUT = (
+    "AWS::CloudWatch::Dashboard",
     "AWS::Lambda::LayerVersion",
     "AWS::S3::BucketPolicy",
     "AWS::SQS::QueuePolicy",
@@ -57,6 +58,12 @@ class Stack:
     def machine_role(self):
         (machine,) = self._resolved("AWS::StepFunctions::StateMachine")
         return machine["RoleArn"].rpartition("/")[2]
+
+    @property
+    def caller_policy(self):
+        """The document, as JSON, of the policy that the stack outputs."""
+        (version,) = iam_backends[ACCOUNT]["aws"].get_policy(self.outputs["CallerPolicyArn"]).versions
+        return version.document
 
     def roles(self):
         """Each role's name, and its inline policies as JSON."""

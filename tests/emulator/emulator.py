@@ -20,6 +20,9 @@ from tests.emulator.patches import patched_moto
 from tests.emulator.queues import Queues
 from tests.emulator.server import Moto, Server
 
+# The access key of someone who has the stack's policy for callers, and no other.
+CALLER = "kofn-caller"
+
 # moto's state is global.
 _only_one = threading.Lock()
 
@@ -65,6 +68,7 @@ class Emulator:
             self._machine_role = stack.machine_role
             for role, policies in stack.roles().items():
                 self.access.add_role(role, policies)
+            self.access.add_role(CALLER, [stack.caller_policy])
 
             self.log_directory = directory / "logs"
             self.log_directory.mkdir()

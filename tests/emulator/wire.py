@@ -12,6 +12,7 @@ from urllib.parse import parse_qs, parse_qsl, unquote
 from xml.sax.saxutils import escape
 
 SCOPE = re.compile(r"Credential=([^/]*)/[^/]*/[^/]*/([^/]*)/")
+XML_SERVICES = ("s3", "autoscaling", "cloudformation", "sts")
 
 
 @dataclass
@@ -64,9 +65,9 @@ class Response:
 
 def refusal(request, status, code, message):
     """An AWS error, in the format of the service that `request` is for."""
-    if request.service in ("s3", "autoscaling"):
+    if request.service in XML_SERVICES:
         body = f"<Error><Code>{code}</Code><Message>{escape(message)}</Message></Error>"
-        if request.service == "autoscaling":
+        if request.service != "s3":
             body = f"<ErrorResponse>{body}<RequestId>{uuid.uuid4()}</RequestId></ErrorResponse>"
         return Response(status, body.encode(), {"Content-Type": "application/xml"})
     body = json.dumps({"__type": code, "message": message})

@@ -5,9 +5,11 @@ import contextlib
 import pytest
 from botocore.exceptions import ClientError
 
+import kofn
 from kofn.pipeline import keys
-from tests.stack.driving import keys_under, succeeded, upload
-from tests.support import eventually, problem
+from tests.emulator.emulator import CALLER
+from tests.stack.driving import failed, keys_under, succeeded, upload
+from tests.support import error, eventually, problem
 
 NAME = "privileged"
 # One worker of each kind. "worker-1" begins "worker-10" and "worker-11", so a loose pattern would show.
@@ -138,3 +140,60 @@ def test_the_decoder_reads_keys_and_results_but_no_block_or_input(scene):
     assert scene.readable("decoder", scene.stored) == scene.secrets
     assert scene.readable("decoder", scene.results) == scene.results
     assert scene.readable("decoder", scene.inputs + scene.staged) == []
+
+
+@pytest.fixture
+def caller(emulator, monkeypatch):
+    """The stack under the policy for callers alone. A refusal fails the test even if kofn swallows it."""
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", CALLER)
+    signers, before = set(), len(emulator.access.denied)
+    with emulator.intercept(lambda request: signers.add(request.access_key)), kofn.aws() as cluster:
+        yield cluster
+    assert CALLER in signers
+    assert [refusal for refusal in emulator.access.denied[before:] if refusal[0] == CALLER] == []
+
+
+def test_a_caller_encodes_and_multiplies_on_both_kinds_of_worker(caller):
+    A, x = problem()
+    M = caller.encode(A, 12, 2)
+    run = M.multiply(x, slow={2: 200, 3: 200}, timeout=120)
+    assert {0, 10, 11} <= set(run.used) and error(run.y, A, x) < 1e-9
+    assert M.block(4).nnz == M.block_nnz[4]
+
+
+def test_a_caller_lists_and_removes_what_it_stored(emulator, caller):
+    caller.encode(problem()[0], 4, 1, name="callers-own")
+    assert "callers-own" in caller.names() and caller.runs()
+    caller.remove("callers-own")
+    assert keys_under(emulator, keys.matrix("callers-own")) == []
+
+
+def test_a_caller_multiplies_through_the_state_machine(caller):
+    A, x = problem()
+    run = caller.multiply(A, x, workers=6, stragglers=2, timeout=120)
+    assert run.report.execution and error(run.y, A, x) < 1e-9
+
+
+def test_a_caller_cancels_a_waiting_execution(emulator, caller):
+    stuck = {"demo": True, "workers": 4, "stragglers": 1, "slow": {"0": 200, "1": 200}}
+    execution, callbacks = emulator.start(stuck, name="cancelled-by-a-caller"), []
+    eventually(lambda: keys_under(emulator, keys.run("cancelled-by-a-caller", "token")), 60)
+    with emulator.intercept(lambda request: callbacks.append((request.access_key, request.action))):
+        assert caller.cancel("cancelled-by-a-caller")
+    assert (CALLER, "SendTaskFailure") in callbacks
+    assert failed(emulator, execution)[0] == "Cancelled"
+
+
+def test_a_caller_reads_the_concurrency_quota_and_a_worker_does_not(emulator):
+    assert emulator.client("lambda", role=CALLER).get_account_settings()["AccountLimit"]
+    with denied():
+        emulator.client("lambda", role=emulator.role(1)).get_account_settings()
+
+
+def test_a_caller_neither_rewrites_blocks_nor_calls_the_encoder_nor_deletes_the_stack(emulator, scene):
+    with denied():
+        emulator.client("s3", role=CALLER).put_object(Bucket=emulator.bucket, Key=scene.blocks[0], Body=b"")
+    with denied():
+        emulator.client("lambda", role=CALLER).invoke(FunctionName=emulator.function("encoder").name)
+    with denied():
+        emulator.client("cloudformation", role=CALLER).delete_stack(StackName=emulator.stack_name)
