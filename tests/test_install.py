@@ -1,0 +1,78 @@
+"""kofn as a user gets it: installed by pip, far from the checkout, with none of the development tools."""
+
+import os
+import shutil
+import subprocess
+import sys
+import venv
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+
+import kofn
+from tests.support import ROOT, error, problem
+
+PROBE = """
+import importlib.util, kofn
+print(kofn.__file__)
+print([name for name in ("aws_cdk", "moto", "cdk", "lambdas", "tests") if importlib.util.find_spec(name)])
+"""
+
+
+def run(*command, cwd):
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The working tree as one commit, since a git URL of the checkout would miss uncommitted changes."""
+    copy = tmp_path_factory.mktemp("repository")
+    listed = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
+    for name in listed.split("\0"):
+        if (ROOT / name).is_file():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, copy / name)
+    author = ("-c", "user.name=kofn", "-c", "user.email=kofn@example.invalid", "-c", "commit.gpgsign=false")
+    run("git", "init", cwd=copy)
+    run("git", "add", ".", cwd=copy)
+    run("git", *author, "commit", "--message", "Copy the working tree", cwd=copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", repository, cwd=folder)
+    (built,) = folder.glob("*.whl")
+    return built
+
+
+def test_the_wheel_holds_the_typed_package_and_nothing_else(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {name.partition("/")[0] for name in names} == {"kofn", f"kofn-{kofn.__version__}.dist-info"}
+    assert "kofn/py.typed" in names
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_a_fresh_installation_runs_the_demo_and_multiplies(origin, wheel, repository, tmp_path):
+    venv.create(home := tmp_path / "venv", symlinks=True)
+    python, command = home / "bin" / "python", home / "bin" / "kofn"
+    pins = [f"--constraint={ROOT}/requirements-{name}.txt" for name in ("lambda", "indirect")]
+    source = wheel if origin == "wheel" else f"git+{repository.as_uri()}"
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", *pins, source, cwd=home)
+
+    location, strays = run(python, "-c", PROBE, cwd=tmp_path).splitlines()
+    assert location.startswith(str(home)) and strays == "[]"
+    assert "agrees" in run(command, "demo", cwd=tmp_path)
+
+    A, x = problem()
+    scipy.io.mmwrite(tmp_path / "A.mtx", A)
+    np.savetxt(tmp_path / "x.txt", x)
+    printed = run(command, "multiply", "A.mtx", "x.txt", "--fail", "5", cwd=tmp_path)
+    assert error(np.array(printed.split(), dtype=float), A, x) < 1e-9
