@@ -7,8 +7,7 @@ from aws_cdk import aws_iam as iam
 from aws_cdk import aws_s3 as s3
 from constructs import Construct
 
-# Everything else (stored matrices, codes, users' inputs) stays until it is deleted.
-EXPIRING = ("runs/", "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/")
+from kofn.pipeline.keys import TRANSIENT
 
 
 class Storage(Construct):
@@ -26,7 +25,10 @@ class Storage(Construct):
             auto_delete_objects=destroy,
             lifecycle_rules=[
                 s3.LifecycleRule(abort_incomplete_multipart_upload_after=Duration.days(1)),
-                *(s3.LifecycleRule(prefix=prefix, expiration=Duration.days(run_days)) for prefix in EXPIRING),
+                *(
+                    s3.LifecycleRule(prefix=prefix, expiration=Duration.days(run_days))
+                    for prefix in TRANSIENT
+                ),
             ],
         )
 

@@ -1,8 +1,12 @@
 """Problems to solve, and independent ways to judge the answers."""
 
+import json
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 
@@ -62,3 +66,22 @@ def command(*arguments, **options):
     done = subprocess.run(line, capture_output=True, text=True, timeout=120, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def as_json(*arguments, **options):
+    return json.loads(command(*arguments, "--json", **options).stdout)
+
+
+@contextmanager
+def started(*arguments, **options):
+    """``kofn`` in the background, killed at the end if it is still there."""
+    line = [sys.executable, "-m", "kofn", *map(str, arguments)]
+    # A test runner in the background may have inherited an ignored SIGINT.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        line, text=True, preexec_fn=heed, **{"stderr": subprocess.PIPE} | options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

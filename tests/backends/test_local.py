@@ -12,7 +12,8 @@ from tests.backends.faults import processes_of
 from tests.support import error, eventually, problem
 
 SCRIPT = """
-import numpy as np, kofn
+import signal, numpy as np, kofn
+signal.signal(signal.SIGINT, signal.default_int_handler)
 M = kofn.local().encode(np.eye(30))
 M.multiply(np.ones(30), fail=[0, 1, 2])
 print("ready", flush=True)

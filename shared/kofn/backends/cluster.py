@@ -1,30 +1,32 @@
 """What the local cluster and a deployed stack have in common."""
 
 import logging
+import re
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any, NamedTuple, Self
 from weakref import finalize
 
 from msgspec.structs import replace
 
+from kofn._types import CSC
 from kofn.backends import sources
 from kofn.backends.gather import assemble, gather
 from kofn.backends.lanes import Inbox
 from kofn.backends.matrix import CodedMatrix
 from kofn.backends.progress import Progress
 from kofn.backends.run import Run
-from kofn.errors import Cancelled, InputError, KofnError, KofnWarning
+from kofn.errors import Cancelled, DamagedRecord, InputError, KofnError, KofnWarning, NotFound, RunError
 from kofn.formats.arrays import as_vectors
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
-from kofn.pipeline.manifest import Manifest, open_manifest
+from kofn.pipeline.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.messages import Task
 from kofn.pipeline.privacy import caveats
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome, timed
@@ -32,6 +34,8 @@ from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number
 from kofn.pipeline.store import Store
 
 _log = logging.getLogger(__name__)
+
+_ABANDONED_AFTER = 300  # Seconds past a deadline.
 
 
 class Errand(NamedTuple):
@@ -159,11 +163,45 @@ class Cluster(ABC):
             Errand(matrix, vector, chosen, product, drill, number("timeout", timeout), reader)
         )
 
+    def names(self) -> list[str]:
+        """The names of the stored matrices."""
+        return [name for name in self._folders() if "manifest" in self._store.children(keys.matrix(name))]
+
+    def remove(self, *names: str) -> None:
+        """Delete everything of these matrices, unfinished encodings too. Nothing is, if one is unknown."""
+        known = self._folders()
+        for name in names:
+            if keys.checked(name, "matrix") not in known:
+                raise no_such_matrix(self._store, name)
+        for name in names:
+            self._store.delete(keys.manifest(name))  # First, so that no half of it ever opens.
+            self._store.delete(keys.matrix(name))
+
+    def runs(self, most: int = 20) -> list[Report]:
+        """The latest recorded runs, the newest first."""
+        self._require_open()
+        names = list(filter(keys.is_name, self._store.children(keys.RUNS)))
+        # An execution may have any name, so only its record tells its age.
+        dated = [name for name in names if re.fullmatch(keys.ID, name)]
+        reports = []
+        for name in dated[-most:] + sorted(set(names) - set(dated)):
+            with suppress(NotFound, DamagedRecord):
+                reports.append(self.status(name))
+        return sorted(reports, key=lambda report: -report.started)[:most]
+
+    def status(self, run: str) -> Report:
+        """The record of a run, from any process."""
+        self._require_open()
+        report = latest(self._store, run)
+        if report.state == "running" and report.deadline and time.time() > report.deadline + _ABANDONED_AFTER:
+            return report.ended_by(RunError("the process that started it ended without an outcome"))
+        return report
+
     def cancel(self, run: str) -> bool:
         """End a run that is under way, in any process. False means that it had already ended."""
-        self._require_open()
-        cancelled = latest(self._store, run).ended_by(Cancelled(f"run {run} was cancelled"))
-        return conclude(self._store, cancelled) is cancelled
+        report = self.status(run)
+        cancelled = report.ended_by(Cancelled(f"run {report.id} was cancelled"))
+        return report.state == "running" and conclude(self._store, cancelled) is cancelled
 
     def close(self) -> None:
         """Stop the workers that this object started, and remove the matrices that have no name."""
@@ -184,6 +222,13 @@ class Cluster(ABC):
     @abstractmethod
     def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
         """Set the workers going, and call them off when the ``with`` block ends."""
+
+    def _shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
+        return sources.matrix_shards(source, reader)
+
+    def _folders(self) -> list[str]:
+        self._require_open()
+        return list(filter(keys.is_name, self._store.children(keys.MATRICES)))
 
     def _require_open(self) -> None:
         if not self._finalizer.alive:
@@ -219,8 +264,9 @@ class Cluster(ABC):
         if recorded:
             announce(self._store, decoder.describe(report))
         try:
-            with self._dispatch(job, task) as inbox:
+            with ExitStack() as running:  # Spilled results last only as long as the job.
                 with timed(report.stages, "work"):
+                    inbox = running.enter_context(self._dispatch(job, task))
                     code = manifest.encoding.code
                     self._progress.dispatched(report, code.workers, code.threshold)
                     gather(decoder, inbox, self._progress, check_cancelled)

@@ -15,9 +15,11 @@ from kofn.errors import InputError
 from kofn.formats.options import Options
 
 
-def default_store() -> Path:
+def store_of(arguments: Namespace) -> Path:
+    if arguments.profile or arguments.region:
+        raise InputError("--profile and --region go with --stack NAME")
     data = os.environ.get("XDG_DATA_HOME") or "~/.local/share"
-    return Path(os.environ.get("KOFN_STORE") or f"{data}/kofn")
+    return Path(arguments.store or os.environ.get("KOFN_STORE") or f"{data}/kofn").expanduser()
 
 
 @contextmanager
@@ -25,10 +27,8 @@ def connect(arguments: Namespace) -> Iterator[Cluster]:
     """The cluster, with its progress shown on standard error."""
     if arguments.stack is not None:
         cluster = kofn.aws(arguments.stack, profile=arguments.profile, region=arguments.region)
-    elif arguments.profile or arguments.region:
-        raise InputError("--profile and --region go with --stack NAME")
     else:
-        cluster = kofn.local(arguments.store or default_store())
+        cluster = kofn.local(store_of(arguments))
     with cluster, shown() as cluster._progress:
         yield cluster
 

@@ -1,6 +1,6 @@
 """Running a command, and turning its end into an exit code."""
 
-import json
+import io
 import os
 import signal
 import sys
@@ -9,19 +9,23 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from kofn.cli.parser import build_parser
-from kofn.errors import InputError, KofnError, KofnWarning, TooLarge
+from kofn.cli.show import as_json, printable
+from kofn.errors import InputError, KofnError, KofnWarning, StoreError, TooLarge
 
-_MODULES = {"demo": "products", "multiply": "products", "encode": "matrices"}
-
-
-def printable(text: str) -> str:
-    """``text`` with its control characters spelled out, so that a file's name cannot drive the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+_MODULES = {
+    **dict.fromkeys(("demo", "multiply"), "products"),
+    **dict.fromkeys(("encode", "ls", "rm"), "matrices"),
+    **dict.fromkeys(("status", "cancel", "report"), "runs"),
+    "plan": "plan",
+    "doctor": "doctor",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     parser = build_parser()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every locale can spell κ or ×.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = parser.parse_args(argv)
         if arguments.command is None:
@@ -31,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", KofnWarning)  # The commands print them, in their summaries.
             module = import_module(f"kofn.cli.{_MODULES[arguments.command]}")
-            status: int | None = getattr(module, arguments.command)(arguments)
+            getattr(module, arguments.command)(arguments)
         sys.stdout.flush()
-        return status or 0
+        return 0
     except KofnError as error:
         return _fail(error, "--json" in argv)
     except MemoryError:
@@ -44,10 +48,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, perhaps `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except OSError as error:  # Such as a full disk under standard output.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _fail(StoreError(str(error)), wants_json=False)
 
 
-def _fail(error: KofnError, as_json: bool) -> int:
+def _fail(error: KofnError, wants_json: bool) -> int:
     print(f"kofn: {printable(str(error))}", file=sys.stderr)
-    if as_json:
-        print(json.dumps({"error": type(error).__name__, "cause": str(error), "run": error.run_id}))
+    if wants_json:
+        as_json({"error": type(error).__name__, "cause": str(error), "run": error.run_id})
     return 2 if isinstance(error, InputError) else 1

@@ -5,26 +5,71 @@ from argparse import Namespace
 
 from kofn.cli import show
 from kofn.cli.connect import connect, options_of, settings_of
+from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.footprint import size
 
 
 def encode(arguments: Namespace) -> None:
+    product, options = arguments.product or "ATx", options_of(arguments)
     with connect(arguments) as cluster:
-        product = arguments.product or "ATx"
         M = cluster.encode(
             arguments.matrix,
             name=arguments.name,
             product=product,
-            matrix_options=options_of(arguments),
+            matrix_options=options,
             **settings_of(arguments),
         )
+    summary = M.summary()
     rows = [
-        ("matrix", f"{M.shape[0]:,} × {M.shape[1]:,}, with {M.nnz:,} nonzeros"),
+        show.matrix_fact(M.shape, M.nnz),
         *show.code_facts(M.code),
         ("blocks", f"at most {max(M.block_nnz):,} nonzeros each, {size(M.stored_bytes)} in all"),
-        *(("note", note) for note in M.summary()["notes"]),
-        *(("warning", warning) for warning in M.summary()["warnings"]),
+        *show.remarks(summary["notes"], summary["warnings"]),
     ]
     show.facts(f"Encoded @{M.name} for {'ATx and Ax' if product == 'both' else product}", rows, sys.stderr)
     if arguments.json:
-        show.as_json(M.summary())
+        show.as_json(summary)
+
+
+def ls(arguments: Namespace) -> None:
+    matrices, problems = [], []
+    with connect(arguments) as cluster:
+        for name in cluster._folders():
+            try:
+                matrices.append(cluster.open(name))
+            except NotFound:
+                problems.append(
+                    f"@{name} is being encoded, or was left unfinished; `kofn rm {name}` removes it"
+                )
+            except DamagedRecord as error:
+                problems.append(f"@{name} does not open: {error}")
+    if arguments.json:
+        show.as_json([M.summary() for M in matrices])
+    elif matrices:
+        rows = [
+            (
+                f"@{M.name}",
+                f"{M.shape[0]:,} × {M.shape[1]:,}",
+                f"{M.nnz:,}",
+                M.product,
+                f"{M.code.scheme}, {M.code.threshold} of {M.code.workers}",
+                f"privacy {M.privacy.density:g}" if M.privacy else "exact" if M.code.exact else "float",
+                size(M.stored_bytes),
+            )
+            for M in matrices
+        ]
+        show.table([("NAME", "SHAPE", "NONZEROS", "PRODUCT", "CODE", "MODE", "STORED"), *rows])
+    else:
+        problems.append("There are no stored matrices. `kofn encode` makes one.")
+    for problem in problems:
+        print(show.printable(problem), file=sys.stderr)
+
+
+def rm(arguments: Namespace) -> None:
+    names = [name.removeprefix("@") for name in arguments.names]
+    with connect(arguments) as cluster:
+        cluster.remove(*names)
+    if arguments.json:
+        show.as_json({"removed": names})
+    else:
+        print("Removed", ", ".join(f"@{name}" for name in names))

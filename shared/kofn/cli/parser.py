@@ -13,6 +13,7 @@ SETTINGS = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "co
 
 _FORMATS = ("mtx", "hb", "mat", "npy", "npz", "libsvm", "edges", "triplets", "table", "json")
 _DELIMITERS = (",", ";", "|", "tab", "space")
+_RUN = "20260105-093000-5c1e0d77a2"
 _MATRIX = "a file or a directory of column shards; with --stack, also an S3 URI or prefix"
 
 
@@ -164,4 +165,27 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_settings(encode, ("ATx", "Ax", "both"))
     _add_reading(encode, vector=False)
+
+    plan = command(
+        "plan",
+        "show the code, the block sizes, the memory and the cost, without running anything",
+        "kofn plan A.mtx.gz --workers 30 --stragglers 5",
+    )
+    plan.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
+    _add_settings(plan, ("ATx", "Ax", "both"))
+    _add_reading(plan, vector=False)
+
+    command("ls", "list the stored matrices", "kofn ls", "kofn ls --stack Kofn --json")
+    rm = command("rm", "remove everything of stored matrices", "kofn rm bridge")
+    rm.add_argument("names", nargs="+", metavar="NAME")
+
+    status = command("status", "list the latest runs, or show one", "kofn status", f"kofn status {_RUN}")
+    status.add_argument("run", nargs="?", metavar="RUN", help="a run's id, or an execution's name")
+    cancel = command("cancel", "end a run that is under way", f"kofn cancel {_RUN}")
+    cancel.add_argument("run", metavar="RUN", help="a run's id, or an execution's name")
+    report = command("report", "draw a run as one HTML page", f"kofn report {_RUN} -o run.html")
+    report.add_argument("run", nargs="?", metavar="RUN", help="default: the latest")
+    report.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: RUN.html")
+
+    command("doctor", "check that this machine or a stack is ready", "kofn doctor --stack Kofn")
     return parser

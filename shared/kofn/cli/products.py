@@ -57,7 +57,7 @@ def demo(arguments: Namespace) -> None:
     faults = [f"worker {i} sleeps for {seconds:g} s" for i, seconds in drill.slow.items()]
     faults += [f"worker {i} is killed" for i in drill.fail] + [f"worker {i} lies" for i in drill.corrupt]
     rows = [
-        ("matrix", f"{A.shape[0]:,} × {A.shape[1]:,}, with {A.nnz:,} nonzeros"),
+        show.matrix_fact(A.shape, A.nnz),
         ("drill", ", ".join(faults) or "none"),
         *show.run_facts(run.report),
         ("scipy", f"agrees: the largest error is {error:.1e} of its entry's scale"),

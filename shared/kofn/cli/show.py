@@ -4,13 +4,18 @@ import json
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import groupby
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
-from kofn.cli.main import printable
-from kofn.pipeline.code import Code
-from kofn.pipeline.report import Report
+if TYPE_CHECKING:  # main imports this module, and must stay quick to load.
+    from kofn.pipeline.code import Code
+    from kofn.pipeline.report import Report
 
 Rows = list[tuple[str, str]]
+
+
+def printable(text: str) -> str:
+    """``text`` with its control characters spelled out, so that a file's name cannot drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def spans(workers: Iterable[int]) -> str:
@@ -41,13 +46,13 @@ def as_json(value: Any) -> None:
     print()
 
 
-def run_heading(report: Report) -> str:
+def run_heading(report: "Report") -> str:
     product = {"ATx": "ATx (the transpose of A, times x)", "Ax": "Ax (A times x)", None: "the encoding"}
     verb = {"done": "Computed", "running": "Computing", "failed": "Failed:", "cancelled": "Cancelled:"}
     return f"{verb[report.state]} {product[report.product]} for {report.matrix}"
 
 
-def run_facts(report: Report) -> Rows:
+def run_facts(report: "Report") -> Rows:
     """Who did what, how long it took, and how far to trust it."""
     rows = [("run", report.id)]
     if report.workers and report.state != "running":
@@ -63,11 +68,20 @@ def run_facts(report: Report) -> Rows:
     if report.error_estimate is not None:
         size = f"about {report.error_estimate:.0e}" if report.error_estimate else "none"
         rows.append(("error", f"{size}; the result passed its check"))
-    rows += [("note", note) for note in report.notes] + [("warning", text) for text in report.warnings]
+    rows += remarks(report.notes, report.warnings)
     return [*rows, (report.error, report.cause or "")] if report.error else rows
 
 
-def code_facts(code: Code) -> Rows:
+def remarks(notes: list[str], warnings: list[str]) -> Rows:
+    shown = notes if len(notes) <= 12 else [*notes[:10], f"and {len(notes) - 10} more, which --json lists"]
+    return [("note", note) for note in shown] + [("warning", text) for text in warnings]
+
+
+def matrix_fact(shape: Sequence[int], nnz: int) -> tuple[str, str]:
+    return "matrix", f"{shape[0]:,} × {shape[1]:,}, with {nnz:,} nonzeros"
+
+
+def code_facts(code: "Code") -> Rows:
     return [
         ("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice"),
         ("weight", f"{code.weight} of {code.blocks} blocks"),

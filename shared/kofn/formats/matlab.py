@@ -95,10 +95,9 @@ def _vet(source: Source, data: memoryview, order: str) -> None:
                     or {k for k, _ in parts} - _PLAIN_ELEMENTS
                 ):
                     raise ValueError("an array lacks some of its parts")
+            elif species < _CHAR and prod(np.frombuffer(parts[1][1], f"{order}i4").tolist()) > len(content):
+                raise ValueError("an array claims more cells than it has")
             else:
-                if species < _CHAR:  # Cells and structures: scipy makes room for all that the header claims.
-                    if prod(np.frombuffer(parts[1][1], f"{order}i4").tolist()) > len(content):
-                        raise ValueError("an array claims more cells than it has")
                 _vet(source, content, order)
         elif kind not in _PLAIN_ELEMENTS | {_MATRIX}:
             raise ValueError(f"an element has the unknown type {kind}")

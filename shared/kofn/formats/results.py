@@ -1,6 +1,5 @@
 """Writing a product to a file, at full precision."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -9,8 +8,8 @@ import numpy as np
 import scipy.io
 
 from kofn._types import Array
-from kofn.errors import InputError, StoreError
-from kofn.formats.atomic import staged
+from kofn.errors import InputError
+from kofn.formats.atomic import replacing, require_replaceable
 
 
 def write_text(file: BinaryIO, y: Array, delimiter: str = " ") -> None:
@@ -38,23 +37,12 @@ def require_writable(path: Path) -> None:
     """Refuse an output that cannot be written, before any work is spent on it."""
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"cannot write {path}: its name must end in one of {', '.join(_WRITERS)}")
-    try:
-        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise InputError(f"cannot write {path}: it exists, and is not a file that may be replaced")
-        with staged(path.resolve()) as draft:
-            draft.touch()
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from None
+    require_replaceable(path)
 
 
 def write_result(path: Path, y: Array) -> None:
-    """Replace ``path`` with the whole of ``y``, or leave it as it was."""
     try:
-        with staged(path.resolve()) as draft:
-            with draft.open("wb") as file:
-                _WRITERS[path.suffix.lower()](file, y)
-            draft.replace(path.resolve())
-    except OSError as error:
-        raise StoreError(f"cannot write {path}: {error.strerror or error}") from None
+        with replacing(path) as file:
+            _WRITERS[path.suffix.lower()](file, y)
     except scipy.io.matlab.MatWriteError:
         raise InputError(f"cannot write {path}: the product is too large for a .mat file; use .npy") from None

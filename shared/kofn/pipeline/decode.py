@@ -125,6 +125,7 @@ class Decoder:
         combined: Any = code.support.any(axis=1)
         report = replace(
             report,
+            deadline=self.job.deadline,
             product=self.job.product,
             scheme=code.scheme,
             threshold=code.threshold,

@@ -28,7 +28,7 @@ class DirectoryStore:
                     if os.fstat(file.fileno()).st_size < _MAP_FROM:
                         return file.read()
                     return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            except FileNotFoundError:
+            except (FileNotFoundError, NotADirectoryError):
                 raise NotFound(f"{self.uri(key)} does not exist") from None
 
     def put(self, key: str, chunks: Iterable[Bytes]) -> None:

@@ -12,6 +12,9 @@ from kofn.errors import InputError
 
 MATRICES = "matrices/"
 RUNS = "runs/"
+TRANSIENT = (RUNS, "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/")
+"""These expire. Stored matrices, codes and users' inputs stay until they are deleted."""
+ID = r"[0-9]{8}-[0-9]{6}-[0-9a-f]{10}"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 
 
@@ -30,9 +33,11 @@ def checked(name: str, what: str) -> str:
     return name
 
 
-def new_id() -> str:
-    """An id that is unique, and sorts by the second of its making."""
-    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(5)}"
+def new_id(when: float | None = None) -> str:
+    """An id that is unique, and sorts by the time of its making."""
+    seconds, fraction = divmod(time.time() if when is None else when, 1)
+    second = time.strftime("%Y%m%d-%H%M%S", time.gmtime(seconds))
+    return f"{second}-{int(256 * fraction):02x}{secrets.token_hex(4)}"
 
 
 def matrix(name: str) -> str:

@@ -1,6 +1,5 @@
 """The records that describe an encoded matrix."""
 
-from collections.abc import Iterator
 from typing import Literal, Self
 
 from msgspec import Struct
@@ -107,11 +106,9 @@ def open_manifest(store: Store, name: str) -> Manifest:
     """The manifest of the matrix stored as ``name``, with or without its @."""
     name = name.removeprefix("@") if isinstance(name, str) else name
     if (manifest := records.find(store, keys.manifest(name), Manifest)) is None:
-        raise NotFound(f"there is no matrix named {name!r} in {store.uri('')}; `kofn ls` lists them")
+        raise no_such_matrix(store, name)
     return manifest
 
 
-def manifests(store: Store) -> Iterator[Manifest]:
-    for name in filter(keys.is_name, store.children(keys.MATRICES)):
-        if manifest := records.find(store, keys.manifest(name), Manifest):
-            yield manifest
+def no_such_matrix(store: Store, name: str) -> NotFound:
+    return NotFound(f"there is no matrix named {name!r} in {store.uri('')}; `kofn ls` lists them")

@@ -35,6 +35,7 @@ class Report(Struct, frozen=True):
     state: Literal["running", "done", "failed", "cancelled"] = "running"
     execution: str | None = None
     """The name of the Step Functions execution, if the run is one."""
+    deadline: float | None = None
     product: str | None = None
     scheme: str | None = None
     threshold: int | None = None
@@ -50,6 +51,11 @@ class Report(Struct, frozen=True):
     result: str | None = None
     error: str | None = None
     cause: str | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<Report {self.id}: {self.product or 'encoding'} for {self.matrix}, {self.error or self.state}>"
+        )
 
     def having(self, state: WorkerState) -> list[int]:
         """The workers that ended in ``state``."""

@@ -15,7 +15,7 @@ MOST_PARTS = 2000
 """Each part adds 7 events to the execution's history of 25,000, and waiting may add 8,000."""
 
 _MB = 1 << 20
-_RUNTIME = 150 * _MB  # Python, numpy, scipy and boto3.
+RUNTIME = 150 * _MB  # Python, numpy, scipy and boto3.
 _FEWER = "multiply fewer vectors at once"
 
 
@@ -29,18 +29,18 @@ def _worker_mb(stack: Deployment, code: Code) -> dict[str, int]:
 def most_nnz(stack: Deployment, code: Code) -> int:
     """The size of a stripe on this stack."""
     worker = min(_worker_mb(stack, code).values()) * _MB
-    return stripe_nnz(code, stack.encoder_mb * _MB - _RUNTIME, worker - _RUNTIME, MOST_THREADS)
+    return stripe_nnz(code, stack.encoder_mb * _MB - RUNTIME, worker - RUNTIME, MOST_THREADS)
 
 
 def reads_whole(stack: Deployment, file_size: int) -> bool:
     """Whether the encoder has room for a .npz file, its arrays and their transpose."""
-    return 4 * file_size <= min(stack.encoder_mb * _MB - _RUNTIME, stack.disk_mb * _MB)
+    return 4 * file_size <= min(stack.encoder_mb * _MB - RUNTIME, stack.disk_mb * _MB)
 
 
 def require_readable(stack: Deployment, uri: str, file_size: int) -> None:
     shards = "give the matrix as a prefix of smaller column shards"
     _require(f"the download of {uri}", file_size / _MB, stack.disk_mb, "diskMb", shards)
-    _require(f"reading {uri}", (2 * file_size + _RUNTIME) / _MB, stack.encoder_mb, "encoderMb", shards)
+    _require(f"reading {uri}", (2 * file_size + RUNTIME) / _MB, stack.encoder_mb, "encoderMb", shards)
 
 
 def require_parts(parts: int) -> None:
@@ -59,7 +59,7 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
         fix = f"use more workers, or deploy with a larger -c {setting}"
         require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
         # Half of a worker's memory may be taken by the blocks that it keeps.
-        held = 2 * (needs.x + 2 * needs.result / needs.stripe_count) + _RUNTIME
+        held = 2 * (needs.x + 2 * needs.result / needs.stripe_count) + RUNTIME
         _require(f"a worker with x ({size(needs.x)})", held / _MB, megabytes, setting, _FEWER)
     if stack.lambda_workers:
         seconds = (needs.block + needs.x + needs.result) / S3_SPEED
@@ -71,7 +71,7 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
 def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> None:
     """For an execution."""
     needs = require_worker_room(stack, encoding, problem)
-    sealing = 4 * needs.checks + 3 * needs.x + _RUNTIME
+    sealing = 4 * needs.checks + 3 * needs.x + RUNTIME
     _require("the encoder with x and the check vectors", sealing / _MB, stack.encoder_mb, "encoderMb", _FEWER)
     rows = "split the matrix by rows, and add up the products"
     _require(
@@ -79,7 +79,7 @@ def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Non
     )
 
     results = encoding.code.workers * needs.result
-    decoding = 2 * needs.checks + (2 * results + 4 * needs.y) / needs.stripe_count + _RUNTIME
+    decoding = 2 * needs.checks + (2 * results + 4 * needs.y) / needs.stripe_count + RUNTIME
     _require("the decoder", decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
     what = f"the decoder with {size(results)} of results"
     _require(what, (2 * results + needs.y) / S3_SPEED, stack.decoder_seconds, "decoderSeconds", _FEWER)

@@ -2,18 +2,17 @@
 
 import io
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from itertools import count
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from msgspec.structs import asdict, replace
 
-from kofn._types import Array
+from kofn._types import CSC
 from kofn.backends import sources
-from kofn.backends.aws import capacity
+from kofn.backends.aws import inputs
 from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
@@ -21,20 +20,18 @@ from kofn.backends.aws.direct import Direct
 from kofn.backends.aws.executions import Executions
 from kofn.backends.aws.referee import Referee
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
+from kofn.backends.aws.uploads import Uploads
 from kofn.backends.cluster import Cluster, Errand
 from kofn.backends.lanes import Inbox
 from kofn.backends.run import Run
 from kofn.errors import KofnError
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
-from kofn.pipeline.job import Job, require_fit
+from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.messages import Task
 from kofn.pipeline.report import Report, conclude, timed
 from kofn.pipeline.settings import Settings, number
-from kofn.pipeline.stripes import split_columns
-
-_SHARD_NNZ_PER_MB = 5000  # Of the encoder's memory, where a matrix is too large to upload as one file.
 
 
 def aws(stack: str = "Kofn", *, profile: str | None = None, region: str | None = None) -> Cluster:
@@ -63,6 +60,13 @@ class AwsCluster(Cluster):
             f"with {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers>"
         )
 
+    def status(self, run: str) -> Report:
+        report = super().status(job_of(run))
+        if report.state == "running" and report.execution:
+            _, error = self._executions.status(report.execution)
+            return report.ended_by(error) if error else report
+        return report
+
     def cancel(self, run: str) -> bool:
         # The outcome in the store is what stops the run. An execution then fails with Cancelled by
         # way of its own clean-up, which StopExecution would skip.
@@ -73,7 +77,7 @@ class AwsCluster(Cluster):
     def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
         self._deployment.require_workers(settings.workers)
         with self._new_run(sources.label(source)) as ours:
-            matrix = self._send_matrix(ours.id, source, settings, reader, None)
+            matrix = self._send(ours.id, reader, source, None, settings.product)
             report = self._execute(ours.id, Request(encode_only=True, **matrix, **asdict(settings)))
         reader.notes += report.notes
         return records.load(self._store, keys.run(ours.id, "manifest"), Manifest)
@@ -88,27 +92,13 @@ class AwsCluster(Cluster):
         given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
         with self._new_run(matrix.label if stored else sources.label(matrix)) as ours:
             with timed(ours.stages, "upload"):
-                x = None if sources.is_remote(vector) else sources.vectors(vector, reader)
-                if stored and x is not None:
-                    require_fit(matrix.shape, product, x.shape)
-                given |= (
-                    {"matrix": matrix.label}
-                    if stored
-                    else self._send_matrix(ours.id, matrix, settings, reader, x)
-                )
-                if x is None:
-                    given |= {"vector": vector, "vector_options": reader.vector_options}
-                else:
-                    np.save(buffer := io.BytesIO(), x)
-                    given["vector"] = self._upload(ours.id, "x.npy", buffer)
+                given |= self._send(ours.id, reader, matrix, vector, product)
             report = self._execute(ours.id, Request(**given))
         assert report.result is not None
         with timed(report.stages, "download"):
             self._progress.stage("downloading")
             y = np.load(io.BytesIO(self._store.get(split_uri(report.result)[1])))
-        whole = replace(
-            report, matrix=ours.matrix, stages=ours.stages | report.stages, notes=reader.notes + report.notes
-        )
+        whole = replace(report, stages=ours.stages | report.stages, notes=reader.notes + report.notes)
         return self._deliver(Run(y, whole))
 
     def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
@@ -133,32 +123,13 @@ class AwsCluster(Cluster):
         self._executions.start(job, request)
         return self._executions.follow(job, self._progress)
 
-    def _send_matrix(
-        self, job: str, source: Any, settings: Settings, reader: Reader, x: Array | None
-    ) -> dict[str, Any]:
-        """The request's fields for a matrix. A local one is read here, and refused before it is uploaded."""
-        if sources.is_remote(source):
-            return {"matrix": source, "matrix_options": reader.matrix_options}
-        readers, names = sources.matrix_shards(source, reader), count()
-        for done, (_, read) in enumerate(readers):
-            self._progress.stage("reading", done, len(readers))
-            A = read()
-            if x is not None and (len(readers) == 1 or settings.product == "ATx"):
-                require_fit(A.shape, settings.product, x.shape)
-            pieces = [A]
-            if not capacity.reads_whole(self._deployment, A.data.nbytes + A.indices.nbytes + A.indptr.nbytes):
-                pieces = [
-                    piece
-                    for _, piece in split_columns(
-                        A, A.indptr, self._deployment.encoder_mb * _SHARD_NNZ_PER_MB
-                    )
-                ]
-            for sent, piece in enumerate(pieces):
-                self._progress.stage("uploading", done * len(pieces) + sent, len(readers) * len(pieces))
-                sp.save_npz(buffer := io.BytesIO(), piece, compressed=False)
-                self._upload(job, f"A/{next(names)}.npz", buffer)
-        return {"matrix": self._store.uri(f"{keys.uploads(job)}A/")}
+    def _send(self, job: str, reader: Reader, matrix: Any, vector: Any, product: str) -> dict[str, Any]:
+        return Uploads(self._bucket, self._deployment, job, reader, self._progress).send(
+            matrix, vector, product
+        )
 
-    def _upload(self, job: str, name: str, buffer: io.BytesIO) -> str:
-        self._store.put(keys.uploads(job) + name, [buffer.getbuffer()])
-        return self._store.uri(keys.uploads(job) + name)
+    def _shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
+        if not sources.is_remote(source):
+            return super()._shards(source, reader)
+        read = partial(inputs.matrix, self._clients, reader)
+        return [(uri, partial(read, uri)) for uri in inputs.sizes(self._clients, source)]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import msgspec
 from botocore.exceptions import ClientError
 
+from kofn import __version__
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import InputError, NotFound
 
@@ -24,7 +25,7 @@ class Deployment(msgspec.Struct, frozen=True):
     worker_seconds: int
     decoder_seconds: int
     disk_mb: int
-    ec2_mb: int = 0
+    ec2_mb: int
 
     @property
     def workers(self) -> int:
@@ -43,6 +44,10 @@ class Deployment(msgspec.Struct, frozen=True):
                 f"the job needs {workers} workers, but the stack {self.name} has {self.workers}: "
                 f"use fewer, or deploy with -c lambdaWorkers={workers - self.ec2_workers}"
             )
+
+
+DEFAULTS = Deployment("Kofn", __version__, 10, 2, "", 3008, 1769, 3008, 900, 300, 300, 10_240, 2048)
+"""What `cdk deploy` makes with no settings."""
 
 
 class Outputs(NamedTuple):

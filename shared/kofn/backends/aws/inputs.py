@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
+from kofn._types import CSC
 from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
 from kofn.errors import AwsError, InputError, NotFound
+from kofn.formats.arrays import as_matrix
+from kofn.formats.reading import Reader
 from kofn.formats.shards import in_order
 
 T = TypeVar("T")
@@ -41,3 +44,7 @@ def read(clients: Clients, uri: str, reader: Callable[[Path, str], T]) -> T:
     with _opened(clients, uri) as (bucket, key), tempfile.TemporaryDirectory() as folder:
         bucket.download(key, path := Path(folder, "input"))
         return reader(path, uri)
+
+
+def matrix(clients: Clients, reader: Reader, uri: str) -> CSC:
+    return as_matrix(read(clients, uri, reader.matrix))

@@ -9,7 +9,6 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import Request
-from kofn.formats.arrays import as_matrix
 from kofn.formats.reading import Reader
 from kofn.pipeline import demo, keys, records
 from kofn.pipeline.code import design
@@ -112,7 +111,7 @@ class Planner:
         capacity.require_parts(len(files))
         for uri, size in files.items():
             capacity.require_readable(self._stack, uri, size)
-        return as_matrix(inputs.read(self._clients, next(iter(files)), self._reader.matrix)), files
+        return inputs.matrix(self._clients, self._reader, next(iter(files))), files
 
     def _stage(self, job: str, plan: Plan, A: CSC) -> Plan:
         whole = Shard.of(A, plan.request.matrix or "A", plan.encoding, whole=True)

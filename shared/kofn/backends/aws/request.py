@@ -21,6 +21,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
 
     matrix: str | None = None
     vector: str | None = None
+    label: str | None = None
+    """What summaries call the matrix, in place of its URI."""
     demo: bool = False
     encode_only: bool = False
     workers: int | None = None

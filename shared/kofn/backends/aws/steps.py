@@ -19,7 +19,6 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.planning import Plan, Planner, StagedStripe, StagedVectors
 from kofn.backends.aws.request import Request, job_of
-from kofn.formats.arrays import as_matrix
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
 from kofn.pipeline.encode import encode_stripe
@@ -52,7 +51,9 @@ class Steps:
         """Settle what the Map is to encode."""
         job, started = job_of(execution), time.time()
         request = Request.parse(given)
-        report = Report(job, request.matrix or "the demo matrix", started, execution=execution)
+        report = Report(
+            job, request.label or request.matrix or "the demo matrix", started, execution=execution
+        )
         self._require_wanted(job)
         announce(self._store, report)
         reader = Reader(request.matrix_options, request.vector_options)
@@ -70,13 +71,13 @@ class Steps:
             shard, number = plan.whole, 0
             cuts = iter([Cut(staged.product, staged.start, sp.csc_array(staged.columns.matrix()))])
         else:
-            A = as_matrix(
-                inputs.read(self._clients, plan.shards[part], Reader(plan.request.matrix_options).matrix)
-            )
+            A = inputs.matrix(self._clients, Reader(plan.request.matrix_options), plan.shards[part])
             shard, number = Shard.of(A, plan.shards[part], plan.encoding, whole=False), part
             cuts = cut(A, shard, plan.encoding, capacity.most_nnz(self._deployment, plan.encoding.code))
         coded = Coded(shard, [encode_stripe(self._store, plan.encoding, number, piece) for piece in cuts])
         records.save(self._store, keys.run(job, f"parts/{part}"), coded)
+        if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
+            discard(self._store, plan.encoding)
 
     def seal(self, job: str) -> dict[str, Any]:
         """Publish the matrix, store the task, and list the workers' orders."""

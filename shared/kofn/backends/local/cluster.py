@@ -13,6 +13,7 @@ from kofn._types import CSC
 from kofn.backends import sources
 from kofn.backends.cluster import Cluster, Errand
 from kofn.backends.lanes import Inbox, Lanes
+from kofn.backends.local.expiry import expire
 from kofn.backends.local.processes import Processes
 from kofn.backends.machine import free_disk, physical_memory
 from kofn.backends.run import Run
@@ -60,6 +61,7 @@ class LocalCluster(Cluster):
         self._root = root
         self._processes = Processes(root)
         self._lanes = Lanes(self._processes.call)
+        cleanup.callback(expire, self._store)
         cleanup.callback(self._processes.close)
         cleanup.callback(self._lanes.close)
 

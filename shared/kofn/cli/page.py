@@ -1,0 +1,122 @@
+"""A run as one self-contained HTML page.
+
+The page is built as a tree of elements and never from strings, so no name can become markup.
+"""
+
+from importlib.resources import files
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+from kofn.cli import show
+from kofn.pipeline.report import Report
+
+_WIDTH, _LEFT, _RIGHT, _TOP = 640, 40, 90, 26
+
+
+def _add(parent: Element, tag: str, text: str | None = None, kind: str = "", **attributes: object) -> Element:
+    values = {
+        name: f"{value:.1f}" if isinstance(value, float) else str(value) for name, value in attributes.items()
+    }
+    child = SubElement(parent, tag, values | ({"class": kind} if kind else {}))
+    child.text = text and show.printable(text)
+    return child
+
+
+def _figure(parent: Element, title: str, caption: str, width: float, height: float) -> Element:
+    section = _add(parent, "section")
+    _add(section, "h2", title)
+    picture = _add(section, "svg", viewBox=f"0 0 {width} {height}", width=width, role="img")
+    picture.set("aria-label", title)
+    _add(section, "p", caption)
+    return picture
+
+
+def page(report: Report) -> str:
+    root = Element("html", lang="en")
+    head, body = _add(root, "head"), _add(root, "body")
+    _add(head, "meta", charset="utf-8")
+    _add(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
+    _add(head, "title", f"kofn run {report.id}")
+    _add(head, "style").text = files("kofn.cli").joinpath("page.css").read_text()
+    _add(body, "h1", show.run_heading(report))
+    if report.workers and report.state != "running":
+        figures = _add(body, "div", kind="figures")
+        _timeline(figures, report)
+        _pattern(figures, report)
+    if report.stages:
+        _stages(body, report.stages)
+    table = _add(body, "table")
+    for name, value in show.run_facts(report):
+        row = _add(table, "tr")
+        _add(row, "th", name)
+        _add(row, "td", value)
+    return "<!DOCTYPE html>\n" + tostring(root, "unicode", method="html") + "\n"
+
+
+def _pitch(report: Report) -> int:
+    return 22 if len(report.workers) <= 16 else 14
+
+
+def _timeline(parent: Element, report: Report) -> None:
+    pitch, workers = _pitch(report), report.workers
+    bottom = _TOP + pitch * len(workers)
+    caption = (
+        "From the dispatch to each answer, by the worker's clock. The pale part is queueing and start-up."
+    )
+    svg = _figure(parent, "Workers", caption, _WIDTH, bottom + 24)
+    end = 1.12 * max(1e-4, report.stages.get("work", 0), *(entry.finished or 0 for entry in workers))
+
+    def x(seconds: float) -> float:
+        return _LEFT + (_WIDTH - _LEFT - _RIGHT) * min(max(seconds / end, 0.0), 1.0)
+
+    for tick in range(5):
+        at = x(end * tick / 4)
+        _add(svg, "line", kind="grid", x1=at, x2=at, y1=_TOP, y2=bottom)
+        _add(svg, "text", show.duration(end * tick / 4), "middle", x=at, y=bottom + 16)
+    for entry in workers:
+        top, stop = _TOP + pitch * entry.worker, end if entry.finished is None else entry.finished
+        row = _add(svg, "g", kind=f"worker {entry.state}")
+        _add(row, "title", f"worker {entry.worker}: {entry.cause or entry.state}")
+        _add(row, "text", str(entry.worker), "end", x=_LEFT - 8, y=top + pitch / 2 + 4)
+        for kind, start in (("pale", 0.0), ("", entry.started)):
+            if start is not None:
+                _add(
+                    row,
+                    "rect",
+                    kind=kind,
+                    x=x(start),
+                    y=top + 2,
+                    width=max(1.0, x(stop) - x(start)),
+                    height=pitch - 4,
+                )
+        _add(row, "text", entry.state + ", cold" * entry.cold, x=x(end) + 8, y=top + pitch / 2 + 4)
+    answers = sorted(entry.finished or 0 for entry in workers if entry.state == "used")
+    if report.threshold and len(answers) >= report.threshold:
+        moment = answers[report.threshold - 1]
+        _add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)
+        label = f"result {report.threshold} of {len(workers)}, at {show.duration(moment)}"
+        _add(svg, "text", label, "middle strong", x=max(x(moment), 90.0), y=_TOP - 13)
+
+
+def _pattern(parent: Element, report: Report) -> None:
+    pitch, blocks = _pitch(report), 1 + max(max(row) for row in report.pattern)
+    cell = min(float(pitch), 280 / blocks)
+    caption = f"The blocks, of {blocks}, in each worker's row."
+    svg = _figure(parent, f"The {report.scheme} code", caption, 280, _TOP + pitch * len(report.workers) + 24)
+    for entry, combined in zip(report.workers, report.pattern, strict=True):
+        row, top = _add(svg, "g", kind=f"pattern {entry.state}"), _TOP + pitch * entry.worker + 2
+        _add(row, "rect", kind="empty", x=0, y=top, width=cell * blocks, height=pitch - 4)
+        for block in combined:
+            _add(row, "rect", x=f"{cell * block:.2f}", y=top, width=f"{0.9 * cell:.2f}", height=pitch - 4)
+
+
+def _stages(parent: Element, stages: dict[str, float]) -> None:
+    svg = _figure(
+        parent, "Stages", f"{show.duration(sum(stages.values()))} in all.", _WIDTH, 20 * len(stages)
+    )
+    scale, elapsed = (_WIDTH - 80 - _RIGHT) / max(sum(stages.values()), 1e-9), 0.0
+    for place, (stage, seconds) in enumerate(stages.items()):
+        row, left, width = _add(svg, "g", kind="stage"), 80 + scale * elapsed, max(1.0, scale * seconds)
+        _add(row, "text", stage, "end", x=72, y=20 * place + 14)
+        _add(row, "rect", x=left, y=20 * place + 2, width=width, height=16)
+        _add(row, "text", show.duration(seconds), x=left + width + 6, y=20 * place + 14)
+        elapsed += seconds

@@ -1,0 +1,134 @@
+"""The commands that look after matrices and runs, on this machine."""
+
+import os
+import pty
+import re
+import select
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kofn
+from kofn.cli.main import _MODULES
+from kofn.cli.parser import SETTINGS, build_parser
+from kofn.pipeline import keys
+from kofn.pipeline.settings import Settings
+from tests.support import as_json, command, eventually, started
+
+ASLEEP = [f"--slow={i}:600" for i in range(4)]
+
+
+def blocks():
+    return list(Path("store").rglob("worker-*"))
+
+
+@pytest.mark.parametrize("name", _MODULES)
+def test_each_help_has_examples_that_parse(name, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([name, "--help"])
+    examples = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    assert {build_parser().parse_args([*line.split()[1:], "--json"]).command for line in examples} == {name}
+
+
+def test_every_setting_has_a_flag():
+    assert {*SETTINGS, "name", "product"} == set(Settings.__struct_fields__)
+
+
+@pytest.mark.parametrize("settings", [[], ["--product", "both", "--scheme", "cyclic"], ["--privacy", 1]])
+def test_plan_foretells_the_encoding_and_stores_nothing(inputs, settings):
+    plan = as_json("plan", "A.mtx", *settings)
+    assert not Path("store").exists()
+    made = as_json("encode", "A.mtx", "--name", "a", *settings)
+    for field in ("threshold", "weight", "worst_condition", "nnz", "shape"):
+        assert plan[field] == made[field]
+    headers = 700 * 12 * made["stripes"]
+    assert 0 <= made["stored_bytes"] - plan["stored_bytes"] <= headers
+    if not settings:
+        contiguous = as_json("encode", "A.mtx", "--name", "a", "--layout", "contiguous")
+        dense = as_json("encode", "A.mtx", "--name", "a", "--layout", "contiguous", "--scheme", "orthopoly")
+        found = [max(summary["block_nnz"]) for summary in (made, contiguous, dense)]
+        assert list(plan["heaviest_block_nnz"].values()) == found
+        assert 0 < plan["dollars"]["direct_product"] < plan["dollars"]["execution_product"] < 0.01
+        assert "prices assumed" in command("plan", "A.mtx").stdout
+
+
+def test_ls_and_rm(inputs):
+    assert as_json("ls") == []
+    command("multiply", "A.mtx", "x.txt")
+    assert not blocks()
+    for name in ("a", "ab"):
+        command("encode", "A.mtx", "--name", name)
+    assert re.search(r"@a +60 × 47 +564 +ATx +min-weight, 9 of 12", command("ls").stdout)
+    assert command("rm", "a", "absent").returncode == 2
+    assert as_json("rm", "@a") == {"removed": ["a"]}
+    assert [matrix["name"] for matrix in as_json("ls")] == ["ab"]
+    Path("store/matrices/ab/manifest").unlink()
+    assert "kofn rm ab" in command("ls").stderr
+    command("rm", "ab")
+    assert not list(Path("store/matrices").iterdir())
+
+
+@pytest.mark.parametrize("how", ["cancel", "ctrl-c"])
+def test_a_run_is_seen_and_cancelled(inputs, how):
+    with started("multiply", "A.mtx", "x.txt", *ASLEEP) as job:
+        (run,) = eventually(lambda: as_json("status"))
+        assert (run["state"], run["matrix"]) == ("running", "A.mtx")
+        if how == "cancel":
+            assert as_json("cancel", run["run"])["cancelled"]
+        else:
+            job.send_signal(signal.SIGINT)
+        assert job.wait(30) == (1 if how == "cancel" else 130)
+        assert "cancelled" in job.stderr.read().splitlines()[-1]
+    assert as_json("status", run["run"])["state"] == "cancelled"
+    assert as_json("cancel", run["run"])["cancelled"] is False
+    assert not blocks()
+
+
+def test_a_failed_run_keeps_its_causes(inputs):
+    failure = as_json("multiply", "A.mtx", "x.txt", "--fail", "0,1,2", "--corrupt", 3)
+    assert failure["error"] == "TooManyFailures"
+    assert re.search(r"wrong +3: its result failed the check", command("status", failure["run"]).stdout)
+    assert command("status", "absent").returncode == 2
+
+
+def test_old_runs_expire_and_nothing_else_does(inputs):
+    old, recent = (Path("store/runs", keys.new_id(time.time() - days * 86_400)) for days in (8, 6))
+    for folder in (old, recent, foreign := Path("store/runs/1-my-experiment")):
+        folder.mkdir(parents=True)
+    kofn.local("store").close()
+    assert [folder.exists() for folder in (old, recent, foreign)] == [False, True, True]
+
+
+def test_a_run_whose_caller_was_killed_does_not_run_for_ever(inputs, monkeypatch):
+    with started("multiply", "A.mtx", "x.txt", *ASLEEP):
+        eventually(lambda: as_json("status"))
+    monkeypatch.setattr(time, "time", lambda now=time.time: now() + 3600)
+    with kofn.local("store") as cluster:
+        assert [report.state for report in cluster.runs()] == ["failed"]
+
+
+def test_doctor(inputs):
+    assert {finding["status"] for finding in as_json("doctor")} == {"ok"}
+    broken = command("doctor", "--store", "A.mtx/store")
+    assert (broken.returncode, "cannot write in A.mtx/store" in broken.stderr) == (1, True)
+
+
+def test_a_terminal_gets_a_live_view_and_a_pipe_plain_lines(inputs):
+    arguments = ["multiply", "A.mtx", "x.txt", "-o", "y.npy", "--fail", "0,1,2", "--slow", "3:1"]
+    assert "\x1b" not in command(*arguments).stderr
+    screen, terminal = pty.openpty()
+    environment = os.environ | {"TERM": "xterm", "PYTHONUTF8": "1"}
+    with started(*arguments, stderr=terminal, env=environment) as job:
+        os.close(terminal)
+        shown = b""
+        with suppress(OSError):  # That is how a terminal reports its end.
+            while select.select([screen], [], [], 60)[0] and (more := os.read(screen, 4096)):
+                shown += more
+        os.close(screen)
+        assert job.wait(30) == 0
+    assert all(cell in shown.decode() for cell in ("2✗", "3·", "4✓"))
+    assert np.load("y.npy").shape == (47,)

@@ -1,0 +1,68 @@
+"""The report, as a browser sees it."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+from pathlib import Path
+
+import pytest
+
+from tests.support import as_json, command
+
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+NAME = "<img src=x onerror=document.title=1>&amp;\"'.mtx"
+PROBE = """<script>
+const all = selector => [...document.querySelectorAll(selector)], box = e => e.getBoundingClientRect();
+document.body.textContent = JSON.stringify({
+  heading: all("h1")[0].textContent,
+  foreign: all("img, link, a, [src], [href]").length,
+  workers: all(".worker").map(g => [g.classList[1], box([...g.querySelectorAll("rect")].pop()).right]),
+  colours: new Set(all(".worker rect").map(e => getComputedStyle(e).fill)).size,
+  kth: all(".kth").map(e => box(e).left),
+  pattern: all(".pattern").map(g => g.querySelectorAll("rect:not(.empty)").length),
+  stages: all(".stage").map(g => g.firstChild.textContent),
+  clipped: all("svg text").filter(e => box(e).right > box(e.closest("svg")).right + 1).length,
+});
+</script>"""
+
+pytestmark = pytest.mark.skipif(not (BROWSER or os.environ.get("CI")), reason="there is no Chromium on PATH")
+
+
+def rendered(page):
+    Path("probed.html").write_text(Path(page).read_text() + PROBE)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --window-size=1100,900 --dump-dom"
+    flags += " --no-sandbox" * (os.geteuid() == 0)
+    line = [
+        BROWSER,
+        *flags.split(),
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        f"--user-data-dir={Path.cwd()}/browser",
+    ]
+    done = subprocess.run(
+        [*line, Path("probed.html").absolute().as_uri()], capture_output=True, text=True, timeout=120
+    )
+    return json.loads(unescape(re.search("<body>(.*)</body>", done.stdout, re.DOTALL)[1]))
+
+
+def test_the_page_shows_the_run_and_names_stay_text(inputs):
+    Path("A.mtx").rename(NAME)
+    run = as_json("multiply", NAME, "x.txt", "--slow=1:600", "--slow=0:0.3", "--fail=3", "--corrupt=5")
+    assert command("report", run["run"], "-o", "run.html").returncode == 0
+    seen = rendered("run.html")
+    assert seen["heading"].endswith(NAME)
+    assert (seen["foreign"], seen["clipped"], seen["colours"]) == (0, 0, 4)
+    assert [state for state, _ in seen["workers"][:6]] == ["used", "late", "used", "dead", "used", "wrong"]
+    last_used = max(right for state, right in seen["workers"] if state == "used")
+    assert seen["kth"] == [pytest.approx(last_used, abs=2)]
+    assert seen["workers"][1][1] > last_used
+    assert (seen["pattern"], seen["stages"]) == ([3] * 12, list(run["seconds"]))
+
+
+def test_a_failed_run_has_no_kth_result(inputs):
+    command("multiply", "A.mtx", "x.txt", "--fail=0,1,2,3")
+    seen = rendered(as_json("report")["output"])
+    assert (seen["heading"][:6], seen["kth"]) == ("Failed", [])

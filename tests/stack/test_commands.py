@@ -1,0 +1,124 @@
+"""The commands, with --stack."""
+
+import json
+import os
+import signal
+
+import msgspec
+import numpy as np
+import pytest
+
+from kofn.backends.aws.deployment import DEFAULTS, Deployment
+from kofn.cli.main import main
+from tests.emulator.wire import Response
+from tests.stack import faults
+from tests.stack.driving import failed, keys_under, upload
+from tests.support import as_json, command, eventually, problem, started
+
+STACK = ("--stack", "Kofn")
+
+
+@pytest.fixture
+def run(emulator, capsys):
+    """A command in this process, which is quicker: its exit code, its JSON and its error lines."""
+
+    def ran(*arguments):
+        status = main([*map(str, arguments), "--json"])
+        out, err = capsys.readouterr()
+        return status, json.loads(out), err.splitlines()
+
+    before = signal.getsignal(signal.SIGTERM)
+    yield ran
+    signal.signal(signal.SIGTERM, before)
+
+
+def test_the_life_of_a_matrix(emulator, run, tmp_path):
+    job = upload(emulator, *problem())
+    plan = run("plan", job["matrix"], *STACK)[1]
+    made = run("encode", job["matrix"], "--name", "life", *STACK)[1]
+    assert plan["heaviest_block_nnz"]["chosen"] == max(made["block_nnz"])
+    assert "life" in [matrix["name"] for matrix in run("ls", *STACK)[1]]
+    done = run("multiply", "@life", job["vector"], *STACK)[1]
+    assert run("status", *STACK)[1][0]["run"] == done["run"]
+    assert run("report", done["run"], "-o", tmp_path / "run.html", *STACK)[1]["used"] == done["used"]
+    assert "result 9 of 12" in (tmp_path / "run.html").read_text()
+    assert run("rm", "life", *STACK)[0] == 0
+    assert not keys_under(emulator, "matrices/life/")
+
+
+def test_the_demo(emulator):
+    assert as_json("demo", *STACK)["error_against_scipy"] < 1e-9
+
+
+def test_ctrl_c_cancels_the_execution_and_leaves_no_blocks(emulator, stack, tmp_path):
+    np.save(tmp_path / "A.npy", np.eye(5))
+    np.save(tmp_path / "x.npy", np.ones(5))
+    before = keys_under(emulator, "scratch/")
+    asleep = ["--workers=2", "--slow=0:200", "--slow=1:200"]
+    with started("multiply", "A.npy", "x.npy", *asleep, *STACK, cwd=tmp_path) as job:
+        name = next(line for line in job.stderr if line.startswith("run ")).split()[1].rstrip(":")
+        job.send_signal(signal.SIGINT)
+        assert job.wait(60) == 130
+    execution = emulator.machine_arn.replace("stateMachine", "execution") + f":{name}"
+    assert failed(emulator, execution)[0] == "Cancelled"
+    assert stack.status(name).state == "cancelled"
+    assert keys_under(emulator, "scratch/") == before
+
+
+def test_an_execution_stopped_in_the_console_is_not_shown_as_running(emulator, stack, small):
+    execution = emulator.start(small[2] | {"slow": dict.fromkeys("012", 5)}, name="stopped(1)")
+    eventually(lambda: [report for report in stack.runs() if report.execution == "stopped(1)"])
+    emulator.client("stepfunctions").stop_execution(executionArn=execution)
+    assert stack.status("stopped(1)").state == "cancelled"
+
+
+def test_doctor_compares_the_version_and_the_quota(emulator, run, monkeypatch):
+    def statuses():
+        return {finding["check"]: finding["status"] for finding in run("doctor", *STACK)[1]}
+
+    healthy = dict.fromkeys(("credentials", "region", "stack", "version", "concurrency"), "ok")
+    assert statuses() == healthy
+    monkeypatch.setattr("kofn.__version__", "99.0")
+    new_account = Response(200, b'{"AccountLimit": {"ConcurrentExecutions": 10}}')
+    with faults.on_request(emulator, "account-settings", lambda request: new_account):
+        assert statuses() == healthy | {"version": "warning", "concurrency": "warning"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "demo",
+        "multiply A x",
+        "encode A --name a",
+        "plan A",
+        "ls",
+        "rm a",
+        "status",
+        "cancel r",
+        "report",
+        "doctor",
+    ],
+)
+def test_a_missing_stack_or_missing_credentials_give_one_line(run, monkeypatch, line):
+    status, _, (said,) = run(*line.split(), "--stack", "Absent")
+    assert (status, "no stack named 'Absent' in us-east-1" in said) == (2, True)
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    status, _, (said,) = run(*line.split(), *STACK)
+    assert (status, "no AWS credentials" in said) == (1, True)
+
+
+def test_a_profile_gives_the_credentials_and_the_region(emulator, tmp_path):
+    settings = "region=us-east-1\naws_access_key_id=a\naws_secret_access_key=b"
+    (tmp_path / "config").write_text(f"[profile lab]\n{settings}\n")
+    bare = {name: value for name, value in os.environ.items() if "KEY" not in name and "REGION" not in name}
+    bare["AWS_CONFIG_FILE"] = str(tmp_path / "config")
+    assert command("ls", *STACK, "--profile", "lab", env=bare).returncode == 0
+    assert command("ls", *STACK, env=bare | {"AWS_PROFILE": "lab"}).returncode == 0
+    assert "(other) could not be found" in command("ls", *STACK, "--profile", "other", env=bare).stderr
+    assert "no AWS region" in command("ls", *STACK, env=bare).stderr
+
+
+def test_plan_assumes_the_stacks_real_defaults(emulator):
+    deployed = msgspec.json.decode(emulator.outputs["Deployment"], type=Deployment)
+    assert msgspec.structs.replace(deployed, queue_prefix="") == DEFAULTS
