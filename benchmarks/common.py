@@ -12,7 +12,9 @@ from unittest import mock
 import numpy as np
 import scipy.sparse as sp
 
+import kofn
 from kofn._types import CSC
+from kofn.pipeline.demo import plate
 from tests.support import DATA
 
 T = TypeVar("T")
@@ -86,3 +88,12 @@ def plot(path: Path, panels: int = 1) -> Iterator[Any]:
     figure = Figure(figsize=(4 + 3.5 * panels, 4.2), layout="constrained")
     yield figure.subplots(1, panels, squeeze=False)[0]
     figure.savefig(path, dpi=110, metadata={"Software": None})
+
+
+def real_matrices(options: argparse.Namespace, pattern: str = "*") -> Iterator[tuple[str, CSC]]:
+    """Those in ``--matrices``. A quick run, or one without them, gets the demo's plate instead."""
+    paths = [] if options.quick else sorted(options.matrices.glob(pattern))
+    for path in paths:
+        yield path.name.partition(".")[0], sp.csc_array(kofn.read_matrix(path))
+    if not paths:
+        yield "the demo's plate", plate(30)[0]

@@ -12,7 +12,16 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
-from benchmarks.common import add_matrices, arguments, emulated, medians, paper_matrix, seconds, table
+from benchmarks.common import (
+    add_matrices,
+    arguments,
+    emulated,
+    medians,
+    paper_matrix,
+    real_matrices,
+    seconds,
+    table,
+)
 from benchmarks.scaling import time_and_memory
 from kofn._types import CSC, Array
 from kofn.pipeline.demo import plate
@@ -40,11 +49,9 @@ def ratio(measure: str, ours: float, theirs: float, target: str, more: str = "")
     return Figure(measure, ours / theirs, target, f"{1000 * ours:,.0f} ms ÷ {1000 * theirs:,.0f} ms{more}")
 
 
-def layouts(folder: Path, quick: bool) -> Iterator[Figure]:
-    paths = [] if quick or not folder.is_dir() else sorted(folder.iterdir())
-    matrices = {path.name: kofn.read_matrix(path) for path in paths} or {"the demo's plate": plate(30)[0]}
+def layouts(matrices: Iterator[tuple[str, CSC]]) -> Iterator[Figure]:
     rows, gains = [], []
-    for name, A in matrices.items():
+    for name, A in matrices:
         with kofn.local() as cluster:
             paper, ours = (
                 max(cluster.encode(A, 30, 5, layout=way).block_nnz) for way in ("contiguous", "auto")
@@ -150,7 +157,7 @@ def main() -> None:
     options = parser.parse_args()
     A = paper_matrix(options.quick)
     groups = {
-        "layouts": layouts(options.matrices, options.quick),
+        "layouts": layouts(real_matrices(options)),
         "encoding": encoding(A),
         "products": products(A),
         "reading": reading(options.quick),

@@ -9,7 +9,6 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from pathlib import Path
 from queue import Empty
 from typing import NamedTuple
 
@@ -17,13 +16,12 @@ import numpy as np
 from msgspec.structs import replace
 
 import kofn
-from benchmarks.common import add_matrices, arguments, table
+from benchmarks.common import add_matrices, arguments, real_matrices, table
 from kofn._types import CSC, Array
 from kofn.backends.gather import assemble
 from kofn.backends.local.cluster import LocalCluster
 from kofn.pipeline import keys, records
 from kofn.pipeline.decode import Decoder
-from kofn.pipeline.demo import plate
 from kofn.pipeline.job import prepare
 from kofn.pipeline.messages import Result
 from kofn.pipeline.settings import Drill
@@ -141,13 +139,11 @@ def compare(name: str, A: CSC, trials: int) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     add_matrices(parser)
-    parser.add_argument("--names", nargs="+", default=["bcsstk16.mtx.gz", "cora_ml.mtx.gz"])
+    parser.add_argument("--names", nargs="+", default=["bcsstk16", "cora_ml"])
     options = parser.parse_args()
-    paths: list[Path] = [path for name in options.names if (path := options.matrices / name).exists()]
-    if options.quick or not paths:
-        compare("the demo's plate", plate(30)[0], 2 if options.quick else 200)
-    for path in [] if options.quick else paths:
-        compare(path.name, kofn.read_matrix(path), 200)
+    chosen = dict(found for name in options.names for found in real_matrices(options, f"{name}.*"))
+    for name, A in chosen.items():
+        compare(name, A, 2 if options.quick else 200)
 
 
 if __name__ == "__main__":

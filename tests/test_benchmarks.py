@@ -11,6 +11,7 @@ from tests.support import ROOT
 @pytest.mark.parametrize(
     ("name", "row"),
     [
+        ("accuracy", "| the demo's plate |"),
         ("paper", "| class-based |"),
         ("privacy", "| 0.02 |"),
         ("soak", "| all |"),
