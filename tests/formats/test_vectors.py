@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 import kofn
-from tests.formats.samples import saved
+from tests.formats.samples import saved, tar
 
 X = [1.5, -2.25, 1234.5]
 SAME = {
@@ -20,6 +20,15 @@ SAME = {
     "index last, as floats": "load,node\n1.5,1.0\n-2.25,2.0\n1234.5,3.0\n",
     "a column of notes": "load,status\n1.5,checked\n-2.25,ok\n1234.5,ok\n",
     "title, empty row": 'Loads\n""\nload\n1.5\n-2.25\n1234.5\n',
+    "a title one word short": "Load vector\n1.5 -2.25 1234.5\n",
+    "a named index over pandas's 0": "node,0\na,1.5\nb,-2.25\nc,1234.5\n",
+    "dates": "date,x\n2020-01-01,1.5\n2020-01-02,-2.25\n2020-01-03,1234.5\n",
+    "trailing comments": "1.5 # left\n-2.25\n1234.5 # right\n",
+    "R print, wrapped": "[1] 1.50 -2.25\n[3] 1234.50\n",
+    "Octave": "# name: x\n# type: matrix\n# rows: 3\n# columns: 1\n 1.5\n -2.25\n 1234.5\n",
+    "SuiteSparse": tar(
+        {"k/k.mtx": saved(scipy.io.mmwrite, np.eye(3)), "k/k_b.mtx": saved(scipy.io.mmwrite, np.c_[X])}
+    ),
     "R csv": '"","x"\n"1",1.5\n"2",-2.25\n"3",1234.5\n',
     "R table": '"x"\n"1" 1.5\n"2" -2.25\n"3" 1234.5\n',
     "R csv2": '"";"x"\n"1";1,5\n"2";-2,25\n"3";1234,5\n',
@@ -60,6 +69,9 @@ def test_each_gives_the_clean_values(write, content):
     ("content", "values"),
     [
         ("7", [7]),
+        ("[1., 2., 3.]", [1, 2, 3]),
+        (" " * 40_000 + "1\n2\n", [1, 2]),
+        ("<!-- a -->\n" * 40 + "x\n1\n", [1]),
         ("0\n1.5\n", [0, 1.5]),
         ("1,2,3\n", [1, 2, 3]),
         ("a,b\n5,2\n3,4\n", [[5, 2], [3, 4]]),
@@ -91,6 +103,9 @@ def test_other_values(write, content, values):
         ("0,1.5\n1,2.5\n", "index or a vector.*--vector-index-column", {"index_column": True}, [1.5, 2.5]),
         ("1 5\n2 6\n", "index or a vector", {"index_column": False}, [[1, 5], [2, 6]]),
         ("0,1,2\n1.5,2.5,3.5\n", "line 1: .*pandas.*--vector-skip", {"skip": 1}, [1.5, 2.5, 3.5]),
+        ("0;1\n1,5;2,5\n", "pandas", {"skip": 1}, [1.5, 2.5]),
+        ("a,b\n1.5,\n,\n3,4\n,\n", "a cell is empty", {"empty": 0}, [[1.5, 0], [0, 0], [3, 4]]),
+        ("a,b\n1,x\n2,3\n", "'x' is not", {"variable": "a"}, [1, 2]),
         ("n/a\n1\n2\n", "line 1: 'n/a' is not a number.*--vector-skip", {"skip": 1}, [1, 2]),
     ],
 )
@@ -117,6 +132,10 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(write, content, caus
         "approx 1.5",
         "1.2.3",
         "10²",
+        "#NV",
+        "#¡DIV/0!",
+        "<NA>",
+        "Err:502",
     ],
 )
 def test_a_spoiled_value_is_never_dropped_or_bent(write, cell, place):
@@ -133,6 +152,10 @@ def test_a_spoiled_value_is_never_dropped_or_bent(write, cell, place):
         ("a,1.5\nb,oops\nc,2\n", "line 2: 'oops'"),
         ("n/a,1.5,2\n", "line 1: 'n/a'"),
         ("load\nabout 7\n1\n", "line 2: 'about 7'"),
+        ("x =\n\n 1.0e+03 *\n\n 1.2\n 2.5\n", "line 3: '1.0e"),
+        ("a,b\nNA,NA\n1,2\n", "line 2: 'NA NA'"),
+        ("a,b\n,0\n1,2\n", "line 2: a cell is empty"),
+        ("# name: x\n# type: scalar\n1\n\n# name: y\n# type: scalar\n2\n", "Octave"),
         ("load\n", "no numbers"),
         ("[1, null]", "'null' at position 1"),
         ("[1, true]", "'true' at position 1"),

@@ -37,10 +37,12 @@ def _not_finite(what: str, value: Any, place: str, count: int) -> InputError:
 def as_matrix(value: Any, what: str = "A") -> CSC:
     """``value`` by columns, sorted, with duplicates summed and no stored zero. It is not changed."""
     is_sparse = sp.issparse(value)
-    M = value if is_sparse else _dense(value, what)
+    M: Any = value if is_sparse else _dense(value, what)
     dtype = _double(M.dtype, what)
     if M.ndim != 2:
         raise InputError(f"{what} must have 2 dimensions, but its shape is {M.shape}")
+    if is_sparse and M.format == "coo" and M.dtype != dtype:  # Repeated entries must not overflow.
+        M = sp.coo_array((M.data.astype(dtype), M.coords), shape=M.shape)
     A: CSC = sp.csc_array(M if is_sparse else M.astype(dtype, copy=False))
     if A.dtype != dtype:
         A = sp.csc_array((A.data.astype(dtype), A.indices, A.indptr), shape=A.shape)

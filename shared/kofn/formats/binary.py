@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from kofn.formats.source import Source
 
 
-def choose_array(source: Source, shapes: Mapping[str, tuple[int, ...]], *, vector: bool) -> str:
+def choose_array(source: Source, shapes: Mapping[str, tuple[int, ...]]) -> str:
     """Of several arrays, SuiteSparse's matrix, or the only one that is shaped like what is wanted."""
 
     def long_sides(name: str) -> int:
@@ -20,8 +20,8 @@ def choose_array(source: Source, shapes: Mapping[str, tuple[int, ...]], *, vecto
     return source.choose(
         {name: name for name in shapes},
         "numeric variable",
-        lambda name: name == ("Problem.b" if vector else "Problem.A"),
-        lambda name: long_sides(name) == (1 if vector else 2),
+        lambda name: name == ("Problem.b" if source.is_vector else "Problem.A"),
+        lambda name: long_sides(name) == (1 if source.is_vector else 2),
     )
 
 
@@ -48,7 +48,7 @@ def read_npy(source: Source) -> Any:
         return np.load(file, allow_pickle=False)
 
 
-def read_npz(source: Source, *, vector: bool) -> Any:
+def read_npz(source: Source) -> Any:
     with source.blaming("a .npz file"), source.stream() as file:
         shapes = {}
         with zipfile.ZipFile(file) as archive:
@@ -58,7 +58,7 @@ def read_npz(source: Source, *, vector: bool) -> Any:
         file.seek(0)
         with np.load(file, allow_pickle=False) as arrays:
             if not {"format", "shape", "data"} <= shapes.keys():
-                return arrays[choose_array(source, shapes, vector=vector)]
+                return arrays[choose_array(source, shapes)]
             source.require_shape(tuple(arrays["shape"].tolist()))
         file.seek(0)
         return checked(sp.load_npz(file))

@@ -43,7 +43,7 @@ class _Cards:
         self._source, self._lines, self.position = source, lines, position
 
     def read(self, what: str, count: int, form: _Format) -> Array:
-        first, self.position = self.position, self.position - (-count // form.repeat)
+        first, self.position = self.position, self.position + math.ceil(count / form.repeat)
         if self.position > len(self._lines):
             raise self._source.error(f"it is truncated: it ends before the last of its {count:,} {what}")
         values: list[float] = []
@@ -95,7 +95,8 @@ def read(source: Source) -> Any:
         values = cards.read("values", count * (1 + (field == "c")), last).view(
             complex if field == "c" else float
         )
-    if cards.position == len(lines) and not text.endswith("\n") and len(lines[-1]) % max(1, last.width):
+    ends_whole = re.search(r"(\n|[EeDd][-+]\d\d)\Z", text[-4:]) or len(lines[-1]) % max(1, last.width) == 0
+    if cards.position == len(lines) and not ends_whole:
         raise source.error("it is truncated in the middle of a number", len(lines))
     owners = np.repeat(np.arange(1, columns + 1), steps.astype(int))
     entries = Entries(indices, owners, values, lambda entry: first + entry // formats[1].repeat)

@@ -23,14 +23,26 @@ _FOREIGN = {
     rb"\x89HDF": "an HDF5 file that MATLAB did not write; save it as .npz",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it, or use gzip, bzip2 or xz",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
-    rb"(?is)\s*(<!--.*?-->\s*)*<(!doctype|html|\?xml|head|body)": (
+    rb"(?is)\s*+(?><!--.*?-->\s*)*+<(!doctype|html|\?xml|head|body)": (
         "an HTML or XML page, perhaps from a failed download; fetch it again"
     ),
 }
-_HEAD = 1 << 16
+_HEAD, _LINES = 1 << 16, 200
+_BANNER = re.compile(r"%+ ?matrixmarket\s+(matrix|vector)", re.IGNORECASE)
+# Version 4 has no signature. It begins with a small type code, two sizes and a flag, in either byte order.
+_MATLAB_4 = re.compile(rb"(?s)(.\x00\x00\x00|\x00\x00[\x03\x04].).{8}[\x00\x01]\x00\x00[\x00\x01]")
+# One plain matrix reads as a table. Anything else, or a second variable, would be misread as one.
+_OCTAVE = re.compile(r"(?m)^# name: .*\n# type: (?!matrix$|scalar$)|\d\s*+^# name: ")
+_LIBSVM_ROW = re.compile(r"(?:[-+\d.,eE]++\s++)?(qid:\d+\s+)?\d+: *[-+.\d][^:\s]*+(\s|$)")
+_JSON = re.compile(r"\s*+(\{|\[\s*+(\[|[^\s;,\]]++\s*+[,\]]))")
+_NOT_JSON = re.compile(r"\A\s*+\[\d+,?\] +\S|\A\s*+\[[^][\"]*?\d\.[,\]\s]")  # As R and numpy print.
 
 
-def format_of(source: Source, *, vector: bool) -> Format:
+def format_of_suffix(suffix: str) -> Format | None:
+    return next((found for suffixes, found in _SUFFIXES.items() if re.fullmatch(suffixes, suffix)), None)
+
+
+def format_of(source: Source) -> Format:
     start = source.data[:_HEAD]
     for pattern, what in _FOREIGN.items():
         if re.match(pattern, start):
@@ -41,23 +53,22 @@ def format_of(source: Source, *, vector: bool) -> Format:
         if start.startswith(signature) and (found != "mat" or b"MAT-file" in start[:128]):
             return found
     text = source.text(_HEAD)
-    lines = text.split("\n")
-    if re.match(r"(```.*\n)?\s*%+ ?matrixmarket", text, re.IGNORECASE):
+    lines = [line.strip() for line in text.split("\n")]
+    if any(_BANNER.match(line) for line in lines[:_LINES]):
         return "mtx"
     if len(lines) > 2 and TYPE_LINE.fullmatch(lines[2]):
         return "hb"
-    # Version 4 has no signature. It begins with five small integers, and so with zero bytes.
-    binary = re.search(r"[\x00-\x08]", text) is not None
-    for suffixes, found in _SUFFIXES.items():
-        if re.fullmatch(suffixes, source.suffix) and (found != "mat" or binary):  # `save -ascii` is text.
-            return found
-    if binary:
-        if re.match(rb"(?s)(.\x00\x00\x00|\x00\x00[\x03\x04].).{8}[\x00\x01]\x00\x00[\x00\x01]", start):
+    is_binary = re.search(r"[\x00-\x08]", text) is not None
+    if (named := format_of_suffix(source.suffix)) and (named != "mat" or is_binary):  # `save -ascii` is text.
+        return named
+    if is_binary:
+        if _MATLAB_4.match(start):
             return "mat"
         raise source.error("it is binary, and in no format that kofn reads")
-    data = [line for line in lines if line.strip() and not is_remark(line)][:200]
-    if any(re.match(r"\s*[-+\d.,eE]*\s+(qid:\d+\s+)?\d+: *[-+.\d][^:\s]*(\s|$)", line) for line in data):
+    if _OCTAVE.search(text):
+        raise source.error("it is in Octave's own text format; save it with `save -v7`")
+    if any(_LIBSVM_ROW.match(line) for line in lines[:_LINES] if not is_remark(line)):
         return "libsvm"
-    if re.match(r"\s*(\{|\[\s*(\[|[^\s;,\]]+\s*[,\]]))", text) and not re.match(r"\s*\[\d+,?\] +\S", text):
+    if _JSON.match(text) and not _NOT_JSON.search(text):
         return "json"
-    return "table" if vector else "triplets"
+    return "table" if source.is_vector else "triplets"

@@ -18,8 +18,9 @@ from kofn.formats.source import Source, numbered_lines
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
-_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?]|#+$)"
-_REMARK = re.compile(rf"\s*(?:%|```|(?!{_SPREADSHEET_ERROR})#)")
+# A cell such as #N/A, #NV or #1 is a spreadsheet's error or a label, in any language, and no comment.
+_NO_COMMENT = r"#[¡¿]?[^\Wa-z_][^\sa-z,;]*+(?:[,;\t]|\s*$)"
+_REMARK = re.compile(rf"\s*+(?:%|```|(?!{_NO_COMMENT})#)")
 _WORD = re.compile(r'"([^"]*)"|([^ \t\f\v]+)')
 
 
@@ -29,6 +30,8 @@ def is_remark(line: str) -> bool:
 
 def split(line: str, delimiter: str | None) -> list[str]:
     """The cells of a line, unquoted and trimmed. A delimiter of None is any run of blanks."""
+    if '"' not in line:
+        line = line.partition(" # ")[0]
     if delimiter is None:
         return [(inside or bare).strip() for inside, bare in _WORD.findall(line)]
     if '"' not in line:
@@ -52,6 +55,7 @@ class Grid:
     """Why the rows should have that width."""
 
     def rows(self) -> Iterator[Row]:
+        gap: list[Row] = []  # Empty rows count only between others, and where their value is given.
         for number, line in islice(numbered_lines(self.text), self.first - 1, None):
             if is_remark(line):
                 continue
@@ -64,7 +68,11 @@ class Grid:
                     raise self.source.error(
                         f"it has {len(cells)} field{'s' * (len(cells) != 1)}, but {why}", number
                     )
+                yield from gap
                 yield number, cells
+                gap.clear()
+            elif self.source.options.empty is not None and (self.width == 1 or len(cells) == self.width):
+                gap.append((number, [""] * self.width))
 
     def line_of(self, row: int) -> int:
         return next(islice(self.rows(), row, None))[0]
@@ -88,7 +96,7 @@ class Grid:
     def _at_speed(self) -> Array | None:
         """All columns by numpy's strict reader, if they are plain finite numbers."""
         body = self.text.split("\n", self.first - 1)[-1] if self.text.count("\n") >= self.first - 1 else ""
-        if self.source.options.decimal == "," or not body.isascii():
+        if self.source.options.decimal == "," or self.source.options.empty is not None or not body.isascii():
             return None
         plain = io.BytesIO(body.encode().translate(bytes.maketrans(b"dD", b"ee")))
         try:

@@ -17,6 +17,8 @@ def read(source: Source) -> Any:
     lines, counts, features, values = array("q"), array("q"), array("q"), array("d")
     for number, line in numbered_lines(source.text()):
         if not (fields := re.sub(r":\s+(?![0-9]+:)", ":", line.partition("#")[0]).split()):
+            if line.isspace() and lines:  # scikit-learn writes a row with no label and no value so.
+                source.assume(f"skipped line {number}, which may be an empty row")
             continue
         if ":" not in fields[0] and not all(map(numbers.is_number, (label := fields.pop(0)).split(","))):
             raise source.error(f"the label {quoted(label)} is not a number", number)

@@ -104,6 +104,7 @@ def _by_scipy(source: Source, header: _Header) -> Any:
         return None
     if not np.isfinite(A.data).all():
         return None
+    A.data = A.data.astype(np.result_type(A.data, float), copy=False)
     if header.symmetry != "general":  # The file's own entries come first.
         own = A.row[: header.entries] - A.col[: header.entries]
         if own.min() < 0 < own.max():
@@ -121,7 +122,7 @@ def _by_line(source: Source, header: _Header) -> Any:
         width,
         expectation=f"{why}; the line is cut short, or the banner is wrong",
     )
-    table = grid.columns(range(width), likely_mark=",")
+    table = grid.columns(range(width), likely_mark=None if "integer" in header.field else ",")
     promise = f"{header.entries:,} entries that line {header.line} promises"
     if len(table) < header.entries:
         raise source.error(f"it is truncated: it has {len(table):,} of the {promise}")

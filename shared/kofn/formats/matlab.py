@@ -25,12 +25,12 @@ _NUMERIC_NAMES = {
 }
 
 
-def read(source: Source, *, vector: bool) -> Any:
+def read(source: Source) -> Any:
     file: Any  # scipy's stubs admit only paths.
     with source.blaming("a MATLAB file"), source.stream() as file:
         version, _ = scipy.io.matlab.matfile_version(file)
         if version == 2:
-            return _read_hdf5(source, file, vector)
+            return _read_hdf5(source, file)
         if version == 1:
             _vet(source, memoryview(source.data)[128:], "<" if source.data[126:128] == b"IM" else ">")
         else:
@@ -42,9 +42,7 @@ def read(source: Source, *, vector: bool) -> Any:
         found = dict(
             entry for name, value in variables.items() if name[:2] != "__" for entry in _arrays(name, value)
         )
-        value = found[
-            choose_array(source, {name: value.shape for name, value in found.items()}, vector=vector)
-        ]
+        value = found[choose_array(source, {name: value.shape for name, value in found.items()})]
         source.require_shape(value.shape)
         return checked(value)
 
@@ -103,7 +101,7 @@ def _vet(source: Source, data: memoryview, order: str) -> None:
             raise ValueError(f"an element has the unknown type {kind}")
 
 
-def _read_hdf5(source: Source, file: Any, vector: bool) -> Any:
+def _read_hdf5(source: Source, file: Any) -> Any:
     try:
         import h5py
     except ImportError:
@@ -127,9 +125,7 @@ def _read_hdf5(source: Source, file: Any, vector: bool) -> Any:
     found: dict[str, tuple[Any, tuple[int, ...]]] = {}
     with h5py.File(file) as root:
         root.visititems(note)
-        node, shape = found[
-            choose_array(source, {name: shape for name, (_, shape) in found.items()}, vector=vector)
-        ]
+        node, shape = found[choose_array(source, {name: shape for name, (_, shape) in found.items()})]
         source.require_shape(shape)
         if "MATLAB_sparse" not in node.attrs:
             return values(node).T

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 
 from kofn.formats.source import Source, quoted
 
-_TYPOGRAPHY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
+_TYPOGRAPHY = str.maketrans(
+    {**dict.fromkeys("−‐‑‒–", "-"), "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
+)
 _TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # Full-width forms.
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _UNSIGNED = rf"(?:\d+(?:\.\d*)?|\.\d+){_EXPONENT}"

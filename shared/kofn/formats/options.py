@@ -33,4 +33,5 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
                 msgspec.to_builtins(given or {}, enc_hook=lambda value: value.tolist()), cls
             )
         except (msgspec.ValidationError, AttributeError, TypeError) as error:
-            raise InputError(f"{error}. The reading options are {', '.join(cls.__struct_fields__)}") from None
+            known = ", ".join(cls.__struct_fields__)
+            raise InputError(f"cannot read with {given!r}: {error}. The options are {known}") from None

@@ -2,15 +2,15 @@
 
 import logging
 from collections.abc import Callable
-from functools import partial
 from math import prod
-from os import PathLike, fspath
+from os import PathLike, fsdecode
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kofn._types import Array
+from kofn.errors import InputError
 from kofn.formats import binary, boeing, dense, libsvm, market, matlab, triplets, unpack
 from kofn.formats.arrays import as_matrix, as_vectors
 from kofn.formats.detect import format_of
@@ -60,7 +60,7 @@ class Reader:
 
     def matrix(self, path: str | PathLike[str], name: str | None = None) -> Any:
         source = Source(name or name_of(path), self.matrix_options)
-        A = _content(source, path, vector=False)
+        A = _content(source, path)
         if source.options.shape not in (None, A.shape):
             raise source.error(f"its shape is {A.shape}, not the {source.options.shape} that was given")
         if not (getattr(A, "format", None) == "coo" and _is_tidy(source, A)):
@@ -69,15 +69,15 @@ class Reader:
         return A
 
     def vectors(self, path: str | PathLike[str], name: str | None = None) -> Array:
-        source = Source(name or name_of(path), self.vector_options, flag="--vector-")
-        x = _content(source, path, vector=True)
+        source = Source(name or name_of(path), self.vector_options, is_vector=True)
+        x = _content(source, path)
         if not prod(x.shape):
             raise source.error("it holds no values")
         source.require_shape(x.shape, 0 if isinstance(x, np.ndarray) else prod(x.shape))
         x = as_vectors(x, source.name)
         self._keep(source)
         # Only .npy can tell a vector from a batch of one.
-        keeps_shape = source.data[:6] == b"\x93NUMPY" and x.shape[1:] == (1,)
+        keeps_shape = source.data[:6] == np.lib.format.MAGIC_PREFIX and x.shape[1:] == (1,)
         return x.ravel() if 1 in x.shape and not keeps_shape else x
 
     def _keep(self, source: Source) -> None:
@@ -87,24 +87,26 @@ class Reader:
 
 
 def name_of(path: str | PathLike[str]) -> str:
-    return "standard input" if path == "-" else fspath(path).encode(errors="backslashreplace").decode()
+    if not isinstance(path, str | bytes | PathLike):
+        raise InputError(f"a file is given by its path, not as a {type(path).__name__}")
+    return "standard input" if path == "-" else fsdecode(path).encode(errors="backslashreplace").decode()
 
 
-def _content(source: Source, path: str | PathLike[str], *, vector: bool) -> Any:
+def _content(source: Source, path: str | PathLike[str]) -> Any:
     readers: dict[str, Callable[[Source], Any]] = {
         "mtx": market.read,
         "hb": boeing.read,
-        "mat": partial(matlab.read, vector=vector),
+        "mat": matlab.read,
         "npy": binary.read_npy,
-        "npz": partial(binary.read_npz, vector=vector),
+        "npz": binary.read_npz,
         "libsvm": libsvm.read,
         "edges": triplets.read,
         "triplets": triplets.read,
         "table": dense.read_table,
         "json": dense.read_json,
     }
-    unpack.load(source, Path(path))
-    return readers[format_of(source, vector=vector)](source)
+    unpack.load(source, Path(fsdecode(path)))
+    return readers[format_of(source)](source)
 
 
 def _is_tidy(source: Source, A: Any) -> bool:

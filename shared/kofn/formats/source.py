@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
+from msgspec.structs import replace
+
 from kofn.errors import InputError, KofnError, TooLarge
 from kofn.formats.options import Options
 
@@ -33,8 +35,8 @@ _MARKS = {
 class Source:
     name: str
     options: Options
-    flag: str = "--"
-    """How the command line's flags for this file begin."""
+    is_vector: bool = False
+    """Whether a vector or a batch is wanted from it, and not a matrix."""
     notes: list[str] = field(default_factory=list)
     data: bytes | mmap.mmap = b""
     path: Path | None = None
@@ -42,7 +44,7 @@ class Source:
     suffix: str = ""
 
     def option(self, name: str) -> str:
-        return f"the option {name} ({self.flag}{name.replace('_', '-')})"
+        return f"the option {name} (--{'vector-' * self.is_vector}{name.replace('_', '-')})"
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
@@ -65,7 +67,7 @@ class Source:
         except UnicodeDecodeError:
             if encoding.startswith(("utf-16", "utf-32")) and most is None:
                 raise self.error(f"it is truncated or damaged: it is not valid {encoding.upper()}") from None
-            # Digits are the same in every legacy code page, so a wrong guess can only garble words.
+            # Plain digits are the same in every legacy code page.
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
         return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
@@ -87,7 +89,7 @@ class Source:
         """Refuse an absurd shape, for which so many ``numbers`` (by default an x and a y) would be needed."""
         limit = MOST_CLAIMED if self.options.max_bytes is None else self.options.max_bytes
         if (needed := 8 * (sum(shape) if numbers is None else numbers)) > limit:
-            claim = f"a shape of {' × '.join(f'{side:,}' for side in shape)} needs {needed:,} bytes"
+            claim = f"a shape of {' × '.join(_count(side) for side in shape)} needs {_count(needed)} bytes"
             fix = f"the limit is {limit:,}. If the shape is right, set {self.option('max_bytes')}"
             raise TooLarge(str(self.error(f"{claim}, and {fix}", line)))
 
@@ -109,6 +111,12 @@ class Source:
             f"it holds {len(found)} {what}s ({listed}); choose one with {self.option('variable')}"
         )
 
+    def descend(self, found: Mapping[str, T], what: str, *preferences: Callable[[str], bool]) -> T:
+        """Choose a container's member. That uses ``variable`` up."""
+        chosen = self.choose(found, what, *preferences)
+        self.options = replace(self.options, variable=None)
+        return chosen
+
     @contextmanager
     def blaming(self, what: str) -> Iterator[None]:
         """Around a library's reader, which may raise anything at a damaged file."""
@@ -121,13 +129,18 @@ class Source:
             raise self.error(f"it is truncated, damaged or not {what} ({detail})") from None
 
 
-def numbered_lines(text: str, start: int = 0, first: int = 1) -> Iterator[tuple[int, str]]:
-    """The lines from offset ``start``, without holding them all."""
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines, without holding them all."""
+    start, first = 0, 1
     while start < len(text):
         stop = text.find("\n", start + (1 << 16))
         lines = text[start : stop if stop >= 0 else None].split("\n")
         yield from enumerate(lines, first)
         start, first = stop + 1 if stop >= 0 else len(text), first + len(lines)
+
+
+def _count(number: int) -> str:
+    return f"{number:,}" if number < 10**16 else f"about 1e{len(str(number)) - 1}"
 
 
 def quoted(text: str) -> str:

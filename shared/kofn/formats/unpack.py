@@ -13,9 +13,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
-from msgspec.structs import replace
-
 from kofn.errors import NotFound
+from kofn.formats.detect import format_of_suffix
 from kofn.formats.source import Source
 
 T = TypeVar("T")
@@ -50,15 +49,16 @@ def load(source: Source, path: Path) -> None:
         raise source.error(f"it cannot be read: {getattr(error, 'strerror', error)}") from None
     outermost = len(source.data)
     for _ in range(_NESTING):
-        if (inner := _inflated(source) or _member(source)) is None:
+        inner = _inflated(source)
+        if inner is None and (inner := _member(source)) is None:
             break
-        source.data, source.path = inner[0], None
+        source.data, source.path = inner, None
         source.require_inflation(len(source.data), outermost)
     if not source.data:
         raise source.error("it is empty")
 
 
-def _inflated(source: Source) -> tuple[bytes] | None:
+def _inflated(source: Source) -> bytes | None:
     for magic, (what, opener) in _COMPRESSIONS.items():
         if re.match(magic, source.data[:8]):
             inflated = io.BytesIO()
@@ -66,11 +66,11 @@ def _inflated(source: Source) -> tuple[bytes] | None:
                 while chunk := file.read(1 << 22):
                     source.require_inflation(inflated.tell() + len(chunk), packed.tell())
                     inflated.write(chunk)
-            return (inflated.getvalue(),)
+            return inflated.getvalue()
     return None
 
 
-def _member(source: Source) -> tuple[bytes] | None:
+def _member(source: Source) -> bytes | None:
     """The matrix in a tar or zip archive. An .npz file is a zip too, and is left whole."""
     if source.data[257:262] == b"ustar":
         with (
@@ -81,7 +81,7 @@ def _member(source: Source) -> tuple[bytes] | None:
             entry = _main(source, {entry.name: entry for entry in tar if entry.isfile()})
             source.require_inflation(entry.size, len(source.data))
             content = tar.extractfile(entry)
-            return (content.read() if content else b"",)
+            return content.read() if content else b""
     if source.data[:4] == b"PK\x03\x04":
         with (
             source.blaming("a zip or .npz archive"),
@@ -93,21 +93,23 @@ def _member(source: Source) -> tuple[bytes] | None:
             if "[Content_Types].xml" in entries or "mimetype" in entries:
                 raise source.error("it is a spreadsheet or a document; save it as CSV")
             if not all(name.endswith(".npy") for name in entries):
-                return (archive.read(_main(source, entries)),)
+                return archive.read(_main(source, entries))
     return None
 
 
 def _main(source: Source, entries: Mapping[str, T]) -> T:
-    """SuiteSparse keeps the matrix in NAME/NAME.mtx or NAME/NAME.rb, among other files."""
+    """SuiteSparse keeps the matrix in NAME/NAME.mtx or NAME/NAME.rb, and a vector in NAME/NAME_b.mtx."""
 
     def is_matrix(name: str) -> bool:
-        return re.fullmatch(r"\.(mtx|rb|mat|npz|[rcpi][surhz]a)", _suffix(name)) is not None
+        return format_of_suffix(_suffix(name)) is not None
 
     def is_namesake(name: str) -> bool:
-        return is_matrix(name) and PurePosixPath(name).stem == PurePosixPath(name).parent.name
+        return (
+            is_matrix(name)
+            and PurePosixPath(name).stem == PurePosixPath(name).parent.name + "_b" * source.is_vector
+        )
 
     visible = {name: name for name in entries if not PurePosixPath(name).name.startswith(".")}
-    name = source.choose(visible, "file", is_namesake, is_matrix)
-    source.options = replace(source.options, variable=None)
+    name = source.descend(visible, "file", is_namesake, is_matrix)
     source.name, source.suffix = f"{source.name} ({name})", _suffix(name)
     return entries[name]

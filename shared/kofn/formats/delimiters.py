@@ -1,0 +1,51 @@
+"""Which mark separates the cells of a table."""
+
+import re
+
+from kofn.formats.grid import split
+from kofn.formats.numbers import is_number
+from kofn.formats.source import Source, quoted
+
+Line = tuple[int, str]
+
+_DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": None}
+_SAMPLED = 2000  # Characters of a line.
+
+
+def find_delimiter(source: Source, head: list[Line], *, may_be_one_column: bool) -> str | None:
+    """The one that was asked for, or that leaves the largest share of cells as numbers. None is blanks."""
+    if source.options.delimiter:
+        return _DELIMITERS[source.options.delimiter]
+    lines = [line[:_SAMPLED] for _, line in head if re.search(r"\d", line)][-20:]
+
+    def share(delimiter: str | None) -> float:
+        if delimiter and not any(len(split(line, delimiter)) > 1 for line in lines):
+            return -1
+        cells = [cell for line in lines for cell in split(line, delimiter) if cell]
+        return sum(map(is_number, cells)) / max(1, len(cells))
+
+    best = max(_DELIMITERS.values(), key=share)
+    return None if best == "," and may_be_one_column and _commas_are_in_numbers(source, head) else best
+
+
+def _commas_are_in_numbers(source: Source, head: list[tuple[int, str]]) -> bool:
+    """Whether lines like 1,5 are each one number."""
+    start = next((place for place, (_, line) in enumerate(head) if any(map(is_number, split(line, ",")))), 0)
+    data = head[start:]
+    if not all(
+        is_number(line.strip()) and not line.strip().endswith(",") and line[0] != "," for _, line in data
+    ):
+        return False
+    if len(widths := {line.count(",") for _, line in data}) > 1:
+        return True
+    if widths != {1}:
+        return False
+    if source.options.decimal:
+        return source.options.decimal == ","
+    if start and "," in head[start - 1][1]:
+        return False
+    raise source.error(
+        f"{quoted(data[0][1])} may be one number or two; set {source.option('decimal')} to ',' for one, "
+        "or to '.' for two",
+        data[0][0],
+    )
