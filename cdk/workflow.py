@@ -57,11 +57,8 @@ class Workflow(Construct):
             .otherwise(finish)
         )
         # S3 events can straggle too, so the decoder counts again whenever the wait times out.
-        # moto follows Next when a Catch names its own state, hence the Pass.
-        recount = sfn.Pass(self, "Count again")
-        recount.next(wait)
-        wait.add_catch(recount, errors=[sfn.Errors.TIMEOUT], result_path=DISCARD)
         abandon = self._abandon()
+        wait.add_catch(self._recount(wait, abandon), errors=[sfn.Errors.TIMEOUT], result_path=DISCARD)
         for state in (plan, encode, seal, fan_out, wait, finish):
             state.add_catch(abandon)
 
@@ -150,6 +147,16 @@ class Workflow(Construct):
         )
         wait.add_retry(errors=CRASHED, interval=Duration.seconds(1), max_attempts=3)
         return _patient(wait)
+
+    def _recount(self, wait: sfn.IChainable, abandon: sfn.IChainable) -> sfn.IChainable:
+        """Wait again. The decoder enforces the deadline, unless it keeps dying later than the wait ends."""
+        clock = sfn.Pass(
+            self, "Read the clock", parameters={"now.$": "$$.State.EnteredTime"}, result_path="$.clock"
+        )
+        cause = "the decoder never finished: see its log, and raise decoderMb or decoderSeconds"
+        give_up = sfn.Pass(self, "Give up", parameters={"Error": "DeadlineExceeded", "Cause": cause})
+        overdue = sfn.Condition.string_greater_than_json_path("$.clock.now", "$.give_up")
+        return clock.next(sfn.Choice(self, "Overdue?").when(overdue, give_up.next(abandon)).otherwise(wait))
 
     def _abandon(self) -> sfn.IChainable:
         """Record the failure and put it in a person's words. Its input is the caught {Error, Cause}."""

@@ -50,6 +50,7 @@ def test_frozen_workers_are_stragglers(own):
     for worker in processes_of(own)[:3]:
         worker.suspend()
     assert all(error(M.T @ x, A, x) < 1e-9 for _ in range(300))
+    assert max(lane.qsize() for lane in own._lanes._lanes.values()) < 50
 
 
 def test_damaged_missing_and_newer_blocks_are_stragglers(own, tmp_path):

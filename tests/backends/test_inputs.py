@@ -127,3 +127,31 @@ def test_the_operator_says_what_is_wrong(cluster):
         M.T @ np.ones(3)
     with pytest.raises(kofn.InputError, match="product='both'"):
         M @ np.ones(47)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8])
+def test_repeated_entries_are_summed_as_doubles(cluster, dtype):
+    A = sp.coo_array((np.full(2, 100, dtype), ([0, 0], [0, 0])))
+    np.testing.assert_allclose(cluster.encode(A).T @ [1.0], A.T @ np.ones(1))
+
+
+def test_numpy_scalars_serve_as_settings(cluster):
+    words, numbers = np.array(["cyclic", "np", "ATx"]), np.arange(5)
+    M = cluster.encode(np.eye(2), numbers[4], numbers[1], scheme=words[0], name=words[1], exact=np.True_)
+    assert M.multiply([1, 2], product=words[2], fail=numbers[:1]).y.tolist() == [1, 2]
+
+
+def test_every_way_to_multiply_names_a_bad_shape_or_setting(cluster):
+    M = cluster.encode(problem()[0], product="both")
+    for multiply in (M.matvec, M.rmatvec, M.matmat, M.rmatmat):
+        with pytest.raises(kofn.InputError, match="but x has 3"):
+            multiply(np.ones((3, 1)))
+    with pytest.raises(kofn.InputError, match="not 'worker'"):
+        cluster.multiply([[1]], [1], worker=3)
+    with kofn.local() as other, pytest.raises(kofn.InputError, match="belongs to"):
+        other.multiply(M, np.ones(60))
+
+
+def test_an_overflow_comes_with_a_warning(cluster):
+    with pytest.warns(kofn.KofnWarning, match="overflow"):
+        assert cluster.multiply([[1e308]], [1e10]).y.tolist() == [np.inf]

@@ -77,3 +77,24 @@ def test_only_named_matrices_outlive_the_cluster(tmp_path):
     assert {path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("worker-*")} == {"matrices"}
     with kofn.local(tmp_path) as cluster:
         assert error(cluster.open("kept").T @ x, A, x) < 1e-9
+
+
+FORKING = """
+import os, sys, numpy as np, kofn
+M = kofn.local().encode(np.eye(3))
+M.T @ np.ones(3)
+if os.fork() == 0:
+    try:
+        M.T @ np.ones(3)
+    except kofn.InputError as error:
+        print(error)
+    sys.exit()
+os.wait()
+print(M.multiply(np.ones(3), fail=[0]).y.round())
+"""
+
+
+def test_a_forked_child_is_refused_and_leaves_its_parents_cluster_alone():
+    done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=60)
+    assert "does not survive a fork" in done.stdout
+    assert done.stdout.endswith("[1. 1. 1.]\n")

@@ -56,6 +56,9 @@ def test_shards_that_do_not_match_leave_nothing(tmp_path):
             sp.save_npz(tmp_path / "shards" / name, problem(rows)[0])
         with pytest.raises(kofn.InputError, match=r"a.npz has 60 and .*b.npz has 61"):
             cluster.encode(tmp_path / "shards", name="a")
+        (tmp_path / "shards/c").mkdir()
+        with pytest.raises(kofn.InputError, match="holds the folder c"):
+            cluster.encode(tmp_path / "shards")
     assert not list(tmp_path.rglob("worker-*"))
 
 

@@ -18,6 +18,7 @@ class Script:
         self.emulator = emulator
         self.states = emulator.client("stepfunctions", role=emulator.function("decoder").role)
         self.events, self.instead = [], {}
+        self.give_up = "9999-01-01T00:00:00"
         self.parts, self.workers, self.ec2 = [0, 1], [0], set()
         self.tasks, self.worker_may_finish = queue.Queue(), threading.Event()
         self.on_token = lambda token: self.states.send_task_success(taskToken=token, output="{}")
@@ -48,7 +49,7 @@ class Script:
         answers = {
             "plan": {"job": "j", "parts": self.parts},
             "encode": {"ignored": True},
-            "seal": {"job": "j", "recount": 2, "workers": workers},
+            "seal": {"job": "j", "recount": 2, "give_up": self.give_up, "workers": workers},
             "finish": {"result": "s3://b/y.npy"},
             "abandon": {"error": "Named", "cause": "in words"},
         }
@@ -201,3 +202,10 @@ def test_a_stopped_execution_never_finishes(script, emulator):
     with pytest.raises(script.states.exceptions.TaskTimedOut):
         script.states.send_task_success(taskToken=token, output="{}")
     assert not script.steps("finish")
+
+
+def test_a_decoder_that_never_calls_back_is_given_up_on(script):
+    script.on_token, script.give_up = lambda token: None, "2020-01-01T00:00:00"
+    assert script.run()["status"] == "FAILED"
+    assert len(script.steps("wait")) == 1
+    assert script.steps("abandon")[0]["error"]["Error"] == "DeadlineExceeded"

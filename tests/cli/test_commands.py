@@ -72,7 +72,7 @@ def test_ls_and_rm(inputs):
     assert not list(Path("store/matrices").iterdir())
 
 
-@pytest.mark.parametrize("how", ["cancel", "ctrl-c"])
+@pytest.mark.parametrize("how", ["cancel", signal.SIGINT, signal.SIGTERM])
 def test_a_run_is_seen_and_cancelled(inputs, how):
     with started("multiply", "A.mtx", "x.txt", *ASLEEP) as job:
         (run,) = eventually(lambda: as_json("status"))
@@ -80,7 +80,7 @@ def test_a_run_is_seen_and_cancelled(inputs, how):
         if how == "cancel":
             assert as_json("cancel", run["run"])["cancelled"]
         else:
-            job.send_signal(signal.SIGINT)
+            job.send_signal(how)
         assert job.wait(30) == (1 if how == "cancel" else 130)
         assert "cancelled" in job.stderr.read().splitlines()[-1]
     assert as_json("status", run["run"])["state"] == "cancelled"

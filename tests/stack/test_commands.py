@@ -27,9 +27,10 @@ def run(emulator, capsys):
         out, err = capsys.readouterr()
         return status, json.loads(out), err.splitlines()
 
-    before = signal.getsignal(signal.SIGTERM)
+    before = {ending: signal.getsignal(ending) for ending in (signal.SIGTERM, signal.SIGHUP)}
     yield ran
-    signal.signal(signal.SIGTERM, before)
+    for ending, handler in before.items():
+        signal.signal(ending, handler)
 
 
 def test_the_life_of_a_matrix(emulator, run, tmp_path):

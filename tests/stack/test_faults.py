@@ -165,3 +165,20 @@ def test_logs_are_json_and_carry_the_job(emulator, right):
             lambda name=name: [line for line in emulator.logs()[name].splitlines() if job in line]
         )
         assert json.loads(lines[-1])["job"] == job
+
+
+def test_a_handle_never_multiplies_the_matrix_that_took_its_name(stack):
+    old = stack.encode([[1.0]], 2, name="replaced")
+    stack.encode([[7.0]], 2, name="replaced")
+    with pytest.raises(kofn.NotFound, match="encoded again"):
+        stack.multiply(old, [1.0])
+
+
+def test_a_worker_that_writes_under_anothers_name_is_ignored(emulator, small):
+    A, x, job = small
+    s3 = emulator.client("s3", role=emulator.role(3))
+    s3.put_object(Bucket=emulator.bucket, Key="results/nested/worker-0/worker-3", Body=b"")
+    assert (
+        error(succeeded(emulator, emulator.start(job | {"slow": {"0": NEVER}}, name="nested"))[1], A, x)
+        < 1e-9
+    )

@@ -70,6 +70,8 @@ def test_a_matrix_too_large_for_one_file_is_uploaded_as_shards(emulator, stack, 
     monkeypatch.setattr(stack, "_deployment", deployment(emulator, encoder_mb=5))
     M = stack.encode(A, 6)
     assert M.summary()["stripes"] == 3
+    with pytest.raises(kofn.TooLarge, match="would show the workers"):
+        stack.encode(A, 6, privacy=1)
     assert error(M.T @ x, A, x) < 1e-9
 
 

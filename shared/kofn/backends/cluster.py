@@ -1,6 +1,7 @@
 """What the local cluster and a deployed stack have in common."""
 
 import logging
+import os
 import re
 import time
 import warnings
@@ -24,13 +25,13 @@ from kofn.formats.arrays import as_vectors
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys
+from kofn.pipeline.caveats import caveats
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.messages import Task
-from kofn.pipeline.privacy import caveats
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome, timed
-from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number
+from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number, one_of, whole
 from kofn.pipeline.store import Store
 
 _log = logging.getLogger(__name__)
@@ -59,7 +60,8 @@ class Cluster(ABC):
         self._secrets = Secrets(store)
         self._progress = Progress()
         self._cleanup = cleanup
-        self._finalizer = finalize(self, cleanup.close)
+        self._pid = os.getpid()
+        self._finalizer = finalize(self, _close, cleanup, self._pid)
 
     def encode(
         self,
@@ -143,13 +145,22 @@ class Cluster(ABC):
     ) -> Run:
         """Encode ``matrix``, multiply it once and remove its blocks. On a stack this is one execution.
 
-        ``matrix`` is anything that ``encode`` takes, with the same ``settings``, or "@NAME".
+        ``matrix`` is anything that ``encode`` takes, with the same ``settings``, or "@NAME". With
+        a ``name``, the encoding is kept as by ``encode``, whether or not the product succeeds.
         ``vector`` is an array or a file, and the two ``options`` are those of ``read_matrix``. The
         other arguments are those of ``CodedMatrix.multiply``.
         """
+        for setting in settings:
+            one_of("a setting", setting, Settings.__struct_fields__)
         if (name := sources.stored_name(matrix)) is not None:
             matrix = self.open(name)
         if isinstance(matrix, CodedMatrix):
+            if matrix._cluster._store.uri("") != self._store.uri(""):
+                raise InputError(f"the matrix belongs to {matrix._cluster!r}: multiply it there")
+            if matrix_options:
+                raise InputError(
+                    f"an encoded matrix is not read again, so leave out {', '.join(matrix_options)}"
+                )
             matrix = matrix._manifest
             chosen = matrix.encoding.settings
             chosen.require_same(settings, matrix.label)
@@ -169,7 +180,7 @@ class Cluster(ABC):
 
     def remove(self, *names: str) -> None:
         """Delete everything of these matrices, unfinished encodings too. Nothing is, if one is unknown."""
-        known = self._folders()
+        known, names = self._folders(), tuple(str(name).removeprefix("@") for name in names)
         for name in names:
             if keys.checked(name, "matrix") not in known:
                 raise no_such_matrix(self._store, name)
@@ -184,7 +195,7 @@ class Cluster(ABC):
         # An execution may have any name, so only its record tells its age.
         dated = [name for name in names if re.fullmatch(keys.ID, name)]
         reports = []
-        for name in dated[-most:] + sorted(set(names) - set(dated)):
+        for name in dated[-whole("most", most, 1) :] + sorted(set(names) - set(dated)):
             with suppress(NotFound, DamagedRecord):
                 reports.append(self.status(name))
         return sorted(reports, key=lambda report: -report.started)[:most]
@@ -231,6 +242,10 @@ class Cluster(ABC):
         return list(filter(keys.is_name, self._store.children(keys.MATRICES)))
 
     def _require_open(self) -> None:
+        if os.getpid() != self._pid:
+            raise InputError(
+                "a cluster does not survive a fork: open another on the same store in this process"
+            )
         if not self._finalizer.alive:
             raise InputError("the cluster is closed: use it, and its matrices, inside its `with` block")
 
@@ -289,6 +304,11 @@ class Cluster(ABC):
         for warning in run.report.warnings:
             warnings.warn(warning, KofnWarning, stacklevel=4)
         return run
+
+
+def _close(cleanup: ExitStack, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child that exits must not take its parent's cluster along.
+        cleanup.close()
 
 
 def _remove_quietly(store: Store, folder: str) -> None:

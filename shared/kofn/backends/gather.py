@@ -32,7 +32,9 @@ def gather(decoder: Decoder, inbox: Inbox, progress: Progress, check_cancelled: 
         if time.monotonic() >= next_look:
             check_cancelled()
             next_look = time.monotonic() + _TICK
-    take(decoder.patience())
+    enough = time.monotonic() + decoder.patience()
+    while decoder.patience() and take(max(0, enough - time.monotonic())):
+        pass
     while take(0):  # Spare results make the system better conditioned.
         pass
 

@@ -1,8 +1,8 @@
 """Handing orders to workers, one at a time each."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from queue import SimpleQueue
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 
 from kofn._types import Bytes
@@ -15,6 +15,20 @@ Call = Callable[[Order, Event], Bytes | None]
 
 Inbox = SimpleQueue[tuple[int, Bytes]]
 _Lane = SimpleQueue[tuple[Order, Event, Inbox] | None]
+
+
+_BACKLOG = 32
+
+
+def _drop_ended(lane: _Lane) -> None:
+    """Behind a worker that hangs, a solver's orders would otherwise fill the memory."""
+    waiting = []
+    with suppress(Empty):
+        while True:
+            waiting.append(lane.get_nowait())
+    for entry in waiting:
+        if entry and not entry[1].is_set():
+            lane.put(entry)
 
 
 class Lanes:
@@ -40,6 +54,8 @@ class Lanes:
                         lane = self._lanes[order.worker] = _Lane()
                         name = f"kofn-worker-{order.worker}"
                         Thread(target=self._serve, args=(lane,), name=name, daemon=True).start()
+                    if self._lanes[order.worker].qsize() > _BACKLOG:
+                        _drop_ended(self._lanes[order.worker])
                     self._lanes[order.worker].put((order, ended, inbox))
             yield inbox
         finally:

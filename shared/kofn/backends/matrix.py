@@ -14,11 +14,12 @@ from kofn.backends.run import Run
 from kofn.errors import InputError
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline import keys, records
+from kofn.pipeline.caveats import caveats
 from kofn.pipeline.code import Code
 from kofn.pipeline.job import require_fit
 from kofn.pipeline.manifest import Manifest, Stripe
 from kofn.pipeline.messages import Block
-from kofn.pipeline.privacy import Privacy, caveats
+from kofn.pipeline.privacy import Privacy
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, whole
 
 if TYPE_CHECKING:
@@ -40,10 +41,24 @@ class _Operator(LinearOperator):  # type: ignore[misc]
         self._transposed = transposed
 
     def dot(self, x: Any) -> Any:
-        if not hasattr(x, "matvec") and not np.isscalar(x):
-            x = as_vectors(x)
-            require_fit(self._manifest.shape, "ATx" if self._transposed else "Ax", x.shape)
-        return super().dot(x)
+        return super().dot(x if hasattr(x, "matvec") or np.isscalar(x) else self._fitting(x))
+
+    def matvec(self, x: Any) -> Any:
+        return super().matvec(self._fitting(x))
+
+    def matmat(self, X: Any) -> Any:
+        return super().matmat(self._fitting(X))
+
+    def rmatvec(self, x: Any) -> Any:
+        return super().rmatvec(self._transpose()._fitting(x))
+
+    def rmatmat(self, X: Any) -> Any:
+        return super().rmatmat(self._transpose()._fitting(X))
+
+    def _fitting(self, x: Any) -> Array:
+        vectors = as_vectors(x)
+        require_fit(self._manifest.shape, "ATx" if self._transposed else "Ax", vectors.shape)
+        return vectors
 
     def _matmat(self, x: Any) -> Array:
         product = self._manifest.choose("ATx" if self._transposed else "Ax")

@@ -1,5 +1,6 @@
 """Matrices and vectors as callers give them: in memory, as a file, or as a directory of shards."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from os import PathLike
@@ -29,6 +30,10 @@ def label(source: Any) -> str:
 def _is_file(source: Any) -> bool:
     if is_remote(source):
         raise InputError(f"{source} is in S3: multiply it on a stack (--stack), or download it first")
+    if stored_name(source) is not None:
+        raise InputError(
+            f"{source} is encoded already; here a file is needed (write ./{source} for one so named)"
+        )
     return isinstance(source, str | PathLike)
 
 
@@ -42,8 +47,8 @@ def matrix_shards(source: Any, reader: Reader) -> list[tuple[str, Callable[[], C
         return [("A", partial(as_matrix, source))]
     files = [source]
     if source and (folder := Path(source)).is_dir():
-        names = (file.name for file in folder.iterdir() if not file.is_dir())
-        files = [folder / name for name in in_order(names, str(folder))]
+        _, folders, names = next(os.walk(folder), ("", [], []))
+        files = [folder / name for name in in_order(names, folders, str(folder))]
     return [(label(file), partial(read, file)) for file in files]
 
 

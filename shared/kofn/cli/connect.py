@@ -1,6 +1,7 @@
 """The cluster and the settings that the flags ask for."""
 
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +30,9 @@ def connect(arguments: Namespace) -> Iterator[Cluster]:
         cluster = kofn.aws(arguments.stack, profile=arguments.profile, region=arguments.region)
     else:
         cluster = kofn.local(store_of(arguments))
-    with cluster, shown() as cluster._progress:
+    typing = "-" in vars(arguments).values() and sys.stdin.isatty()
+    with cluster, shown(live=not typing) as progress:
+        cluster._progress = progress
         yield cluster
 
 
@@ -40,4 +43,8 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
 
 def options_of(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
     """The reading options that were given, for the matrix or with the prefix "vector_"."""
-    return {name: getattr(arguments, prefix + name) for name in Options.__struct_fields__}
+    return {
+        name: value
+        for name in Options.__struct_fields__
+        if (value := getattr(arguments, prefix + name)) is not None
+    }

@@ -6,11 +6,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from kofn.cli.parser import build_parser
 from kofn.cli.show import as_json, printable
-from kofn.errors import InputError, KofnError, KofnWarning, StoreError, TooLarge
+from kofn.errors import Cancelled, InputError, KofnError, KofnWarning, StoreError, TooLarge
 
 _MODULES = {
     **dict.fromkeys(("demo", "multiply"), "products"),
@@ -31,7 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command is None:
             parser.print_help()
             return 2
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        for ending in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(ending) == signal.SIG_DFL:  # nohup ignores SIGHUP, and must go on doing so.
+                signal.signal(ending, signal.default_int_handler)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", KofnWarning)  # The commands print them, in their summaries.
             module = import_module(f"kofn.cli.{_MODULES[arguments.command]}")
@@ -43,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail(TooLarge("out of memory: give the matrix as a directory of shards"), "--json" in argv)
     except KeyboardInterrupt:
-        print("kofn: cancelled", file=sys.stderr)
+        with suppress(OSError):  # The terminal may be gone.
+            _fail(Cancelled("cancelled"), "--json" in argv)
         return 130
     except BrokenPipeError:  # The reader, perhaps `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

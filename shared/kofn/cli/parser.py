@@ -11,8 +11,6 @@ from kofn.errors import InputError
 SETTINGS = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed")
 """The flags that are passed to the library under their own names."""
 
-_FORMATS = ("mtx", "hb", "mat", "npy", "npz", "libsvm", "edges", "triplets", "table", "json")
-_DELIMITERS = (",", ";", "|", "tab", "space")
 _RUN = "20260105-093000-5c1e0d77a2"
 _MATRIX = "a file or a directory of column shards; with --stack, also an S3 URI or prefix"
 
@@ -81,12 +79,12 @@ def _add_reading(command: argparse.ArgumentParser, *, vector: bool) -> None:
     title = "reading MATRIX" + " (for VECTOR, put vector- before a name, as in --vector-decimal)" * vector
     group = command.add_argument_group(title)
     flags: dict[str, tuple[str, dict[str, Any]]] = {
-        "format": ("where the content does not tell", {"choices": _FORMATS, "metavar": "FORMAT"}),
+        "format": ("mtx, hb, mat, npy, npz, libsvm, edges, triplets, table or json", {}),
         "variable": ("which variable, archive member or column of values", {"metavar": "NAME"}),
         "base": ("what indices count from", {"type": int, "choices": (0, 1)}),
         "shape": ("where the file does not give it", {"type": _shape, "metavar": "ROWSxCOLUMNS"}),
-        "delimiter": ("',', ';', '|', tab or space", {"choices": _DELIMITERS, "metavar": "MARK"}),
-        "decimal": ("'.' or ','", {"choices": (".", ","), "metavar": "MARK"}),
+        "delimiter": ("',', ';', '|', tab or space", {"metavar": "MARK"}),
+        "decimal": ("'.' or ','", {"metavar": "MARK"}),
         "skip": ("lines to drop from the top of a table", {"type": int, "metavar": "LINES"}),
         "index-column": ("whether a table's first column is an index", {"type": _yes, "metavar": "yes|no"}),
         "empty": ("the value of an empty cell", {"type": float, "metavar": "VALUE"}),

@@ -1,22 +1,23 @@
 """``kofn plan``: what a job would take, before anything runs."""
 
+import math
 from argparse import Namespace
 from typing import Any
 
 from msgspec.structs import replace
 
-from kofn.backends.aws import capacity, prices
+from kofn.backends.aws import capacity
 from kofn.backends.aws.cluster import AwsCluster
-from kofn.backends.aws.deployment import DEFAULTS, Deployment
+from kofn.backends.aws.deployment import DEFAULTS
+from kofn.backends.aws.forecast import forecast
 from kofn.cli import show
 from kofn.cli.connect import connect, options_of, settings_of
-from kofn.errors import TooLarge
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.pipeline.code import design
-from kofn.pipeline.footprint import Footprint, size
+from kofn.pipeline.footprint import size
 from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.survey import Survey, survey
+from kofn.pipeline.survey import survey
 
 
 def plan(arguments: Namespace) -> None:
@@ -35,50 +36,12 @@ def plan(arguments: Namespace) -> None:
         cluster._progress.stage("reading and counting")
         matrices = ((name, read()) for name, read in shards)
         found = survey(encoding, matrices, len(shards) == 1, capacity.most_nnz(stack, encoding.code))
-    facts = _forecast(encoding, found, stack)
+    facts = forecast(encoding, found, stack)
     facts |= {"notes": reader.notes, "warnings": encoding.code._caveats() + facts["warnings"]}
     if arguments.json:
         show.as_json(facts)
     else:
         show.facts(f"Plan for {arguments.matrix}", _rows(encoding, facts))
-
-
-def _forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, Any]:
-    code, settings, problem = encoding.code, encoding.settings, found.problem
-    sides = problem.sides(settings.product)
-    footprints = [
-        Footprint.of(side, code, settings.privacy, capacity.most_nnz(stack, code)) for side in sides
-    ]
-    masks, entry = sum(needs.mask for needs in footprints), 18 if problem.is_complex else 10
-    blocks = [masks + entry * nnz * (settings.privacy < 1) for nnz in found.block_nnz["chosen"]]
-    needs = footprints[0]._replace(block=max(blocks) / len(sides))
-    warnings = []
-    try:
-        for side in sides:
-            capacity.require_room(stack, encoding, side)
-    except TooLarge as error:
-        warnings.append(f"on AWS, {error}")
-    return {
-        "shape": [problem.inputs, problem.outputs],
-        "nnz": problem.nnz,
-        "product": settings.product,
-        "scheme": code.scheme,
-        "workers": code.workers,
-        "stragglers": code.stragglers,
-        "k": code.threshold - code.masks,
-        "threshold": code.threshold,
-        "weight": code.weight,
-        "worst_condition": code.condition,
-        "worst_condition_is_exact": code.condition_is_exact,
-        "heaviest_block_nnz": {way: max(counts) for way, counts in found.block_nnz.items()},
-        "mask_bytes": round(masks),
-        "stored_bytes": round(sum(blocks)),
-        "worker_memory_bytes": round(capacity.RUNTIME + 2 * (max(blocks) + needs.x + needs.result)),
-        "dollars": prices.costs(stack, code, needs, sum(blocks))._asdict(),
-        "prices": prices.PRICES,
-        "scipy_seconds": found.scipy_seconds,
-        "warnings": warnings,
-    }
 
 
 def _rows(encoding: Encoding, facts: dict[str, Any]) -> show.Rows:
@@ -88,7 +51,8 @@ def _rows(encoding: Encoding, facts: dict[str, Any]) -> show.Rows:
         return f"{heaviest[way]:,} nonzeros, {heaviest[way] / max(1, heaviest['chosen']):.2f} times as many"
 
     def money(item: str) -> str:
-        return f"${dollars[item]:,.{2 if dollars[item] >= 0.1 else 5}f}"
+        amount = dollars[item]
+        return f"${amount:,.{max(2, 1 - math.floor(math.log10(amount or 1)))}f}"
 
     stored = size(facts["stored_bytes"])
     prices_assumed = (f"{item}: ${price:.10f}".rstrip("0") for item, price in facts["prices"].items())

@@ -10,7 +10,7 @@ from msgspec.structs import asdict
 from kofn._types import Array
 from kofn.cli import show
 from kofn.cli.connect import connect, options_of, settings_of
-from kofn.errors import InaccurateProduct
+from kofn.errors import InaccurateProduct, InputError
 from kofn.formats.results import require_writable, write_result, write_text
 from kofn.pipeline import demo as example
 
@@ -18,6 +18,8 @@ _DEMO_BOUND = 1e-9
 
 
 def multiply(arguments: Namespace) -> None:
+    if arguments.matrix == arguments.vector == "-":
+        raise InputError("only one of MATRIX and VECTOR can be standard input")
     if arguments.output:
         require_writable(arguments.output)
     with connect(arguments) as cluster:

@@ -76,9 +76,9 @@ class _View(Progress):
 
 
 @contextmanager
-def shown() -> Iterator[Progress]:
+def shown(*, live: bool) -> Iterator[Progress]:
     console = Console(stderr=True)
-    if not (sys.stderr.isatty() and console.is_interactive):
+    if not (live and sys.stderr.isatty() and console.is_interactive):
         yield _Lines()
         return
     with Live(view := _View(), console=console, transient=True, redirect_stdout=False, refresh_per_second=12):

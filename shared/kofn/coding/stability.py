@@ -39,7 +39,10 @@ def worst_condition(G: Any) -> float:
     >>> round(worst_condition([[1, 0], [0, 1], [1, 1]]), 3)
     2.618
     """
-    G = np.asarray(G)
+    try:
+        G = np.asarray(G.toarray() if hasattr(G, "toarray") else G)
+    except ValueError:
+        raise InputError("G must be n × k finite numbers, but its rows differ in length") from None
     if (
         G.dtype.kind not in "biufc"
         or G.ndim != 2

@@ -43,6 +43,9 @@ class Code(Struct, frozen=True, eq=False):
     """If not, there were too many sets to check, and ``condition`` is an estimate from below."""
     masks: int = 0
 
+    def __post_init__(self) -> None:
+        self.generator.flags.writeable = False
+
     @classmethod
     def design(
         cls,

@@ -57,6 +57,7 @@ class Decoder:
         self._solved: tuple[list[int], Array, float] | None = None
         self._error: float | None = None
         self._integers = job.integers
+        self._overflowed = False
 
     def offer(self, worker: int, data: Bytes) -> None:
         """Take what came from ``worker``, whatever it is."""
@@ -108,7 +109,7 @@ class Decoder:
         """The rows of y, in order, a stripe at a time. The last step checks the whole."""
         shape, dtype = self.job.output
         pieces = self._decoded_stripes()
-        if any(stripe.inputs != self._stripes[0].inputs for stripe in self._stripes):
+        if sum(stop - start for start, stop in (stripe.outputs for stripe in self._stripes)) > shape[0]:
             # Ax from column shards: every shard contributes to all of y.
             total: Array = np.zeros((shape[0], len(self.job.exponents)), dtype)
             for piece, stripe in zip(pieces, self._stripes, strict=True):
@@ -116,7 +117,7 @@ class Decoder:
                 self._watch_range(total[slice(*stripe.outputs)])
             pieces = iter([total])
         for piece in pieces:
-            piece = piece.conj() if self.job.conjugated else piece
+            piece = piece.conj() if self.job.manifest.conjugates(self.job.product) else piece
             yield piece.astype(dtype, copy=False).reshape(len(piece), *shape[1:])
 
     def describe(self, report: Report) -> Report:
@@ -136,6 +137,7 @@ class Decoder:
             return report
         condition = self._solve()[2]
         doubts = [self._doubt(condition, self._error)] if self._error > DOUBTFUL_ERROR else []
+        doubts += ["some entries of the product overflow, and are infinite; scale x down"] * self._overflowed
         notes = [_INTEGER_NOTES[self._integers]] if self._integers else []
         return replace(
             report,
@@ -221,7 +223,9 @@ class Decoder:
         self._error = 0.0 if self._integers == "exact" else error
 
     def _watch_range(self, y: Array) -> None:
-        if self._integers and not abs(y.view(float)).max(initial=0) < 2.0**WHOLE_BITS:
+        largest = abs(y.view(float)).max(initial=0)
+        self._overflowed |= not largest < np.inf
+        if self._integers and not largest < 2.0**WHOLE_BITS:
             self._integers = "beyond"
 
     def _doubt(self, condition: float, error: float) -> str:

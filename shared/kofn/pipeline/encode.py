@@ -56,7 +56,7 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
         nnz, sizes = zip(*pool.map(write_block, range(code.workers)), strict=True)
 
     records.save(store, keys.secret(folder), StripeKey(order.astype(np.int32), exponents))
-    records.save(store, f"{encoding.folder('unsealed')}{label}", Checks(probe, Packed.of(images)))
+    records.save(store, encoding.unsealed(label), Checks(probe, Packed.of(images)))
     counts = np.diff(rows.indptr)[order]
     summed = np.minimum(code.weight * counts.max(axis=0), counts.sum(axis=0))
     return Stripe(

@@ -74,11 +74,6 @@ class Job(Struct, frozen=True):
         return self.manifest.stripes_for(self.product)
 
     @property
-    def conjugated(self) -> bool:
-        """Ax is computed as conj(Aᵀ conj(x)) where A is Hermitian."""
-        return self.product == "Ax" and self.manifest.symmetry == "hermitian"
-
-    @property
     def output(self) -> tuple[tuple[int, ...], type]:
         """The shape and the type of y."""
         length = self.manifest.shape[1 if self.product == "ATx" else 0]
@@ -120,8 +115,7 @@ def prepare(
     encoding, stripes = manifest.encoding, manifest.stripes_for(product)
     arithmetic = arithmetic_of(encoding.code)
     batch = x[:, None] if x.ndim == 1 else x
-    conjugated = product == "Ax" and manifest.symmetry == "hermitian"
-    scaled, exponents = arithmetic.scale_vectors(batch.conj() if conjugated else batch)
+    scaled, exponents = arithmetic.scale_vectors(batch.conj() if manifest.conjugates(product) else batch)
     probe, images = secrets.checks(encoding, stripes[0].product)
     expected = arithmetic.matmul(images, scaled)
     spill = len(encoding.code.generator) * len(probe) * expected[0].nbytes > HELD_BYTES

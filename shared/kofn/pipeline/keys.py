@@ -30,7 +30,7 @@ def checked(name: str, what: str) -> str:
             f"{name!r} cannot name a {what}: use 1 to 100 letters, digits, dots, dashes and "
             "underscores, starting with a letter or a digit"
         )
-    return name
+    return str(name)
 
 
 def new_id(when: float | None = None) -> str:

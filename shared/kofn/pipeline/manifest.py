@@ -35,6 +35,10 @@ class Encoding(Struct, frozen=True):
         """The folder of a stripe, or of a product's checks."""
         return f"{self.root}{label}/"
 
+    def unsealed(self, label: str = "") -> str:
+        """A stripe's own checks, until they are merged."""
+        return self.folder("unsealed") + label
+
 
 class Stripe(Struct, frozen=True):
     """A piece of the matrix, coded by itself, that maps ``x[inputs]`` into ``y[outputs]``."""
@@ -92,11 +96,15 @@ class Manifest(Struct, frozen=True):
         encoded = self.encoding.settings.product
         if product is None:
             return "ATx" if encoded == "both" else encoded
-        if encoded not in (one_of("product", product, ("ATx", "Ax")), "both"):
+        if encoded not in (product := one_of("product", product, ("ATx", "Ax")), "both"):
             raise InputError(
                 f"{self.label} is encoded for {encoded}, not {product}; encode it with product='both'"
             )
         return product
+
+    def conjugates(self, product: str) -> bool:
+        """Ax is computed as conj(Aᵀ conj(x)) where A is Hermitian."""
+        return product == "Ax" and self.symmetry == "hermitian"
 
     def stripes_for(self, product: str) -> list[Stripe]:
         return [stripe for stripe in self.stripes if self.symmetry or stripe.product == product]

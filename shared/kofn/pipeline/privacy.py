@@ -2,12 +2,9 @@
 
 from typing import NamedTuple, Self
 
-from msgspec.structs import replace
-
 from kofn.coding.masks import leak_bits
 from kofn.pipeline.footprint import share, size
 from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.report import Report
 
 
 class Privacy(NamedTuple):
@@ -42,20 +39,3 @@ class Privacy(NamedTuple):
             f"privacy {self.density:g}: {who} {leak} of A; {self.unmasked:.1%} of coded nonzeros are "
             f"unmasked; blocks hold {self.growth:,.1f} times the entries; workers see x"
         )
-
-
-def caveats(manifest: Manifest) -> list[str]:
-    """The warnings that go with an encoding."""
-    privacy = Privacy.of(manifest)
-    if privacy is None or privacy.density == 1:
-        return manifest.encoding.code._caveats()
-    return [
-        f"with privacy={privacy.density:g}, entries are visible to the workers: {privacy.unmasked:.1%} of "
-        "coded nonzeros are unmasked. Only privacy=1 hides the matrix"
-    ]
-
-
-def with_caveats(report: Report, manifest: Manifest) -> Report:
-    """``report``, for a run that made this encoding."""
-    notes = [str(privacy)] if (privacy := Privacy.of(manifest)) else []
-    return replace(report, notes=report.notes + notes, warnings=caveats(manifest))

@@ -56,7 +56,7 @@ def seal(store: Store, manifest: Manifest) -> None:
         key = keys.secret(encoding.folder(product))
         if not store.children(encoding.folder(product)):
             records.save(store, key, _merged_checks(store, manifest, product))
-    store.delete(encoding.folder("unsealed"))
+    store.delete(encoding.unsealed())
     if (name := encoding.settings.name) is None:
         return
     previous = None
@@ -84,7 +84,7 @@ def _merged_checks(store: Store, manifest: Manifest, product: str) -> Checks:
     probes = []
     total: CSR | None = None
     for stripe in manifest.stripes_for(product):
-        checks = records.load(store, f"{encoding.folder('unsealed')}{stripe.label}", Checks)
+        checks = records.load(store, encoding.unsealed(stripe.label), Checks)
         own = sp.csr_array(checks.images.matrix())
         shape = (own.shape[0], manifest.shape[0 if product == "ATx" else 1])
         columns = own.indices.astype(np.int64) + stripe.inputs[0]

@@ -34,7 +34,7 @@ def number(what: str, value: Any, most: float = math.inf) -> float:
 def one_of(what: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
-    return value
+    return str(value)
 
 
 class Settings(Struct, frozen=True):
@@ -69,11 +69,13 @@ class Settings(Struct, frozen=True):
         n = whole("workers", workers, 1)
         if n > MOST_WORKERS:
             raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
+        if exact not in (True, False):
+            raise InputError(f"exact must be True or False, not {exact!r}")
         density = number("privacy", privacy, 1)
         T = whole("colluders", colluders, 1) * (density > 0)
         if colluders > 1 and not density:
             raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
-        family = SCHEMES[one_of("scheme", scheme, SCHEMES)]
+        family = SCHEMES[scheme := one_of("scheme", scheme, SCHEMES)]
         most = family.most_lost(n)
         s = max(0, min(3, n // 2 - T, most)) if stragglers is None else whole("stragglers", stragglers, 0)
         if s + T > most:
@@ -108,7 +110,6 @@ class Settings(Struct, frozen=True):
     def require_same(self, given: Mapping[str, Any], matrix: str) -> None:
         """Refuse settings that a stored matrix cannot honour, rather than ignore them."""
         for setting, value in given.items():
-            one_of("a setting", setting, self.__struct_fields__)
             if value is not None and value != (held := getattr(self, setting)):
                 raise InputError(
                     f"{matrix} was encoded with {setting} = {held!r}, not {value!r}; "

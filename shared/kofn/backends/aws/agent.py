@@ -13,6 +13,7 @@ import msgspec
 
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, explained
+from kofn.backends.aws.deployment import scale
 from kofn.backends.aws.serving import reply, serve, watch
 from kofn.errors import KofnError, StoreError
 from kofn.pipeline.messages import Order
@@ -165,9 +166,3 @@ class Agent:
         else:
             _log.info("scaled to %d", capacity)
             self._leaving = capacity == 0
-
-
-def scale(clients: Clients, group: str, capacity: int) -> None:
-    """Wake an EC2 worker, or let it go."""
-    with explained(f"scale {group} to {capacity}"):
-        clients.autoscaling.set_desired_capacity(AutoScalingGroupName=group, DesiredCapacity=capacity)

@@ -24,7 +24,7 @@ from kofn.backends.aws.uploads import Uploads
 from kofn.backends.cluster import Cluster, Errand
 from kofn.backends.lanes import Inbox
 from kofn.backends.run import Run
-from kofn.errors import KofnError
+from kofn.errors import AwsError, KofnError, StoreError
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
 from kofn.pipeline.job import Job
@@ -76,57 +76,59 @@ class AwsCluster(Cluster):
 
     def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
         self._deployment.require_workers(settings.workers)
-        with self._new_run(sources.label(source)) as ours:
-            matrix = self._send(ours.id, reader, source, None, settings.product)
-            report = self._execute(ours.id, Request(encode_only=True, **matrix, **asdict(settings)))
-        reader.notes += report.notes
-        return records.load(self._store, keys.run(ours.id, "manifest"), Manifest)
+        with self._new_run(reader) as (job, uploads):
+            matrix = uploads.send(source, None, settings.product, settings.privacy)
+            reader.notes += self._execute(job, Request(encode_only=True, **matrix, **asdict(settings))).notes
+        return records.load(self._store, keys.run(job, "manifest"), Manifest)
 
     def _multiply(self, errand: Errand) -> Run:
         matrix, vector, settings, product, drill, timeout, reader = errand
         self._deployment.require_workers(settings.workers)
         number("timeout", timeout, LONGEST_TIMEOUT)
-        stored = isinstance(matrix, Manifest)
-        if stored and settings.name is None:  # An execution finds a matrix only by its name.
+        if (
+            isinstance(matrix, Manifest) and settings.name is None
+        ):  # An execution finds a matrix only by its name.
             return self._run(matrix, product, sources.vectors(vector, reader), drill, timeout)
         given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
-        with self._new_run(matrix.label if stored else sources.label(matrix)) as ours:
-            with timed(ours.stages, "upload"):
-                given |= self._send(ours.id, reader, matrix, vector, product)
-            report = self._execute(ours.id, Request(**given))
+        stages: dict[str, float] = {}
+        with self._new_run(reader) as (job, uploads):
+            with timed(stages, "upload"):
+                given |= uploads.send(matrix, vector, product, settings.privacy)
+            report = self._execute(job, Request(**given))
         assert report.result is not None
         with timed(report.stages, "download"):
             self._progress.stage("downloading")
             y = np.load(io.BytesIO(self._store.get(split_uri(report.result)[1])))
-        whole = replace(report, stages=ours.stages | report.stages, notes=reader.notes + report.notes)
+        whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
         return self._deliver(Run(y, whole))
 
     def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
         return self._direct.dispatch(job, task)
 
     @contextmanager
-    def _new_run(self, matrix: str) -> Iterator[Report]:
-        """A run that is cancelled by Ctrl-C, and whose uploads do not outlive a failure."""
+    def _new_run(self, reader: Reader) -> Iterator[tuple[str, Uploads]]:
+        """The id of a run, and its uploads, which do not outlive a failure."""
         job = keys.new_id()
-        report = Report(job, matrix, time.time(), execution=job)
         try:
-            yield report
-        except BaseException as error:
+            yield job, Uploads(self._bucket, self._deployment, job, reader, self._progress)
+        except BaseException:
             with suppress(KofnError):
-                if isinstance(error, KeyboardInterrupt):
-                    conclude(self._store, report.ended_by(error))
-                    self._referee.settle(job)
                 self._store.delete(keys.uploads(job))
             raise
 
     def _execute(self, job: str, request: Request) -> Report:
-        self._executions.start(job, request)
-        return self._executions.follow(job, self._progress)
-
-    def _send(self, job: str, reader: Reader, matrix: Any, vector: Any, product: str) -> dict[str, Any]:
-        return Uploads(self._bucket, self._deployment, job, reader, self._progress).send(
-            matrix, vector, product
-        )
+        """An execution that the caller stops following, by Ctrl-C or by an error, is ended too."""
+        report = Report(job, request.label or str(request.matrix), time.time(), execution=job)
+        try:
+            self._executions.start(job, request)
+            return self._executions.follow(job, self._progress)
+        except (KeyboardInterrupt, AwsError, StoreError) as error:
+            with suppress(KofnError):
+                conclude(self._store, report.ended_by(error))
+                self._referee.settle(job)
+            if isinstance(error, KofnError):
+                error.run_id = job
+            raise
 
     def _shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
         if not sources.is_remote(source):

@@ -75,3 +75,9 @@ def find_stack(clients: Clients, name: str) -> Outputs:
         raise InputError(
             f"the stack {name} ({stack['StackStatus']}) lacks kofn's outputs: deploy it with `make deploy`"
         ) from None
+
+
+def scale(clients: Clients, group: str, capacity: int) -> None:
+    """Wake an EC2 worker, or let it go."""
+    with explained(f"scale {group} to {capacity}"):
+        clients.autoscaling.set_desired_capacity(AutoScalingGroupName=group, DesiredCapacity=capacity)

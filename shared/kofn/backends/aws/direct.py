@@ -14,10 +14,9 @@ from msgspec.structs import replace
 
 from kofn._types import Bytes
 from kofn.backends.aws import capacity
-from kofn.backends.aws.agent import scale
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
-from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.deployment import Deployment, scale
 from kofn.backends.aws.serving import crash_of
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.errors import KofnError, NotFound, RunError

@@ -36,7 +36,10 @@ def sizes(clients: Clients, uri: str) -> dict[str, int]:
         folder = key.removesuffix("/") + "/"
         if not (files := bucket.files(folder)):
             raise NotFound(f"{uri} does not exist")
-        return {bucket.uri(folder + name): files[name] for name in in_order(files, uri)}
+        return {
+            bucket.uri(folder + name): files[name]
+            for name in in_order(files, set(bucket.children(folder)) - set(files), uri)
+        }
 
 
 def read(clients: Clients, uri: str, reader: Callable[[Path, str], T]) -> T:

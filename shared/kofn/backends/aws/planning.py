@@ -9,6 +9,7 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import Request
+from kofn.errors import NotFound
 from kofn.formats.reading import Reader
 from kofn.pipeline import demo, keys, records
 from kofn.pipeline.code import design
@@ -82,6 +83,8 @@ class Planner:
         stored = None
         if request.matrix and request.matrix.startswith("@"):
             stored = open_manifest(self._store, request.matrix)
+            if request.encoding not in (None, stored.encoding.id):
+                raise NotFound(f"{stored.label} has been encoded again; open it anew")
             settings, product = stored.encoding.settings, stored.choose(request.product)
             settings.require_same(request.settings, stored.label)
         else:

@@ -86,7 +86,7 @@ class Referee:
 
     def _collect(self, decoder: Decoder) -> None:
         folder = keys.results(decoder.job.id)
-        landed = map(keys.owner, self._store.children(folder))
+        landed = map(keys.owner, self._store.files(folder))
         new = [i for i in landed if i is not None and i not in decoder.heard]
         with ThreadPoolExecutor(16) as pool:
             answers = pool.map(self._store.get, [keys.owned(folder, i) for i in new])

@@ -23,6 +23,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     vector: str | None = None
     label: str | None = None
     """What summaries call the matrix, in place of its URI."""
+    encoding: str | None = None
+    """With "@NAME", the id that its encoding must still have."""
     demo: bool = False
     encode_only: bool = False
     workers: int | None = None

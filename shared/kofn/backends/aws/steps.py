@@ -21,10 +21,10 @@ from kofn.backends.aws.planning import Plan, Planner, StagedStripe, StagedVector
 from kofn.backends.aws.request import Request, job_of
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
+from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Stripe
-from kofn.pipeline.privacy import with_caveats
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome
 from kofn.pipeline.seal import describe, discard, seal
 from kofn.pipeline.stripes import Cut, Shard, cut
@@ -97,7 +97,7 @@ class Steps:
         if plan.request.encode_only:
             records.save(store, keys.run(job, "manifest"), manifest)
             conclude(store, replace(report, state="done"))
-            return {"job": job, "recount": 1, "workers": []}
+            return {"job": job, "workers": []}
 
         x = records.load(store, keys.staged(job, "x"), StagedVectors).x
         prepared, task = prepare(
@@ -115,7 +115,10 @@ class Steps:
             }
             for i in range(plan.encoding.code.workers)
         ]
-        return {"job": job, "recount": _recount(prepared), "workers": workers}
+        recount = _recount(prepared)
+        last_count = time.gmtime(prepared.deadline + recount + self._deployment.decoder_seconds)
+        give_up = time.strftime("%Y-%m-%dT%H:%M:%S", last_count)
+        return {"job": job, "recount": recount, "give_up": give_up, "workers": workers}
 
     def finish(self, job: str) -> dict[str, Any]:
         """Clean up after a success, and give the execution's output."""

@@ -13,6 +13,7 @@ from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.progress import Progress
+from kofn.errors import TooLarge
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys
 from kofn.pipeline.job import require_fit
@@ -34,29 +35,34 @@ class Uploads:
         self._reader = reader
         self._progress = progress
 
-    def send(self, matrix: Any, vector: Any, product: str) -> dict[str, Any]:
+    def send(self, matrix: Any, vector: Any, product: str, privacy: float) -> dict[str, Any]:
         """The request's fields for the inputs. There is no ``vector`` where a matrix is only encoded."""
         x = None if vector is None or sources.is_remote(vector) else sources.vectors(vector, self._reader)
-        fields = self._matrix(matrix, x, product)
+        fields = self._matrix(matrix, x, product, privacy)
         if x is None:
             return fields | {"vector": vector, "vector_options": self._reader.vector_options}
         np.save(buffer := io.BytesIO(), x)
         return fields | {"vector": self._put("x.npy", buffer)}
 
-    def _matrix(self, source: Any, x: Array | None, product: str) -> dict[str, Any]:
+    def _matrix(self, source: Any, x: Array | None, product: str, privacy: float) -> dict[str, Any]:
         if sources.is_remote(source):
             return {"matrix": source, "matrix_options": self._reader.matrix_options}
         if isinstance(source, Manifest):
             if x is not None:
                 require_fit(source.shape, product, x.shape)
-            return {"matrix": source.label}
+            return {"matrix": source.label, "encoding": source.encoding.id}
         shards, names = sources.matrix_shards(source, self._reader), count()
-        for done, (_, read) in enumerate(shards):
+        for done, (name, read) in enumerate(shards):
             self._progress.stage("reading", done, len(shards))
             A = read()
             if x is not None and (len(shards) == 1 or product == "ATx"):
                 require_fit(A.shape, product, x.shape)
             pieces = self._readable_pieces(A)
+            if privacy == 1 and len(pieces) > 1:
+                raise TooLarge(
+                    f"{name} is too large for the encoder, and cutting it by its nonzeros would show the "
+                    "workers where they lie: give it as column shards, or deploy with a larger -c encoderMb"
+                )
             for sent, piece in enumerate(pieces):
                 self._progress.stage("uploading", done * len(pieces) + sent, len(shards) * len(pieces))
                 sp.save_npz(buffer := io.BytesIO(), piece, compressed=False)

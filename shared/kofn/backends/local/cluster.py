@@ -20,6 +20,7 @@ from kofn.backends.run import Run
 from kofn.errors import InputError, KofnError
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys, records
+from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.code import design
 from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.encode import encode_stripe
@@ -27,7 +28,6 @@ from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.messages import Task
-from kofn.pipeline.privacy import with_caveats
 from kofn.pipeline.report import Report, timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
@@ -54,6 +54,8 @@ class LocalCluster(Cluster):
         if store is None:
             store = tempfile.mkdtemp(prefix="kofn-")
             cleanup.callback(shutil.rmtree, store, ignore_errors=True)
+        if not isinstance(store, str | PathLike):
+            raise InputError(f"the store must be the path of a directory, not {store!r}")
         root = Path(store).expanduser().absolute()
         if root.exists() and not root.is_dir():
             raise InputError(f"the store {root} is a file; give a directory")
