@@ -1,6 +1,5 @@
 """Speed, size and memory against their targets. Each figure is a ratio within this run."""
 
-import shutil
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -125,17 +124,15 @@ def direct() -> Iterator[Figure]:
 
 
 def tenfold(A: CSC, quick: bool) -> Iterator[Figure]:
-    folder = Path(tempfile.mkdtemp())
-    try:
-        sp.save_npz(folder / "0.npz", A, compressed=False)
-        small_time, small_peak = np.median(
-            [time_and_memory(folder, A.shape[0]) for _ in range(1 if quick else 3)], axis=0
-        )
-        for shard in range(1, 10):
-            sp.save_npz(folder / f"{shard}.npz", paper_matrix(quick, seed=shard), compressed=False)
-        large_time, large_peak = time_and_memory(folder, A.shape[0])
-    finally:
-        shutil.rmtree(folder)
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as ten:
+        sp.save_npz(Path(one, "0.npz"), A, compressed=False)
+        for shard in range(10):
+            sp.save_npz(Path(ten, f"{shard}.npz"), paper_matrix(quick, seed=shard), compressed=False)
+        rounds = [
+            [time_and_memory(Path(shards), A.shape[0]) for shards in (one, ten)]
+            for _ in range(1 if quick else 3)
+        ]
+    (small_time, small_peak), (large_time, large_peak) = np.median(rounds, axis=0)
     yield ratio("Ten times the columns: time to encode and make ten products", large_time, small_time, "≤ 12")
     detail = f"{large_peak / 1e6:,.0f} MB ÷ {small_peak / 1e6:,.0f} MB"
     yield Figure("Ten times the columns: peak private memory", large_peak / small_peak, "≤ 2", detail)

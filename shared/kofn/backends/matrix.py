@@ -56,7 +56,8 @@ class _Operator(LinearOperator):  # type: ignore[misc]
         return super().rmatmat(self._transpose()._fitting(X))
 
     def _fitting(self, x: Any) -> Array:
-        vectors = as_vectors(x)
+        # The run itself checks the values, and a batch is too large to scan twice.
+        vectors = x if type(x) is np.ndarray and x.ndim in (1, 2) else as_vectors(x)
         require_fit(self._manifest.shape, "ATx" if self._transposed else "Ax", vectors.shape)
         return vectors
 
