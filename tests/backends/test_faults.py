@@ -1,6 +1,7 @@
 """On the local backend, each fault ends in the right product or a named error."""
 
 from concurrent.futures import ThreadPoolExecutor
+from threading import Timer
 
 import numpy as np
 import pytest
@@ -126,3 +127,13 @@ def test_names_cannot_leave_their_folder(own, tmp_path, name):
         with pytest.raises(kofn.InputError, match="cannot name"):
             use()
     assert not files(tmp_path)
+
+
+def test_a_worker_that_dies_before_it_reads_an_order_costs_that_job_nothing(own):
+    M = own.encode(A, 2, 0)
+    M.multiply(x)
+    idle, frozen = processes_of(own)
+    idle.kill()
+    frozen.suspend()
+    Timer(0.3, frozen.kill).start()
+    assert M.multiply(x, timeout=30).used == [0, 1]

@@ -45,15 +45,18 @@ class Processes:
 
     def call(self, order: Order, ended: Event) -> bytes | None:
         """Carry ``order`` to its worker. Only that worker's lane calls this."""
-        connection = self._connections.get(order.worker)
-        if connection is None or connection.poll():  # An idle worker is readable only once it is dead.
-            connection = self._connections[order.worker] = self._spawn(order.worker)
-        try:
-            connection.send_bytes(msgspec.json.encode(order))
-            return connection.recv_bytes() or None
-        except (EOFError, OSError):
-            self._connections.pop(order.worker, None)
-            raise RunError("its process died") from None
+        for _ in range(2):
+            if (connection := self._connections.get(order.worker)) is None:
+                connection = self._connections[order.worker] = self._spawn(order.worker)
+            try:
+                connection.send_bytes(msgspec.json.encode(order))
+                return connection.recv_bytes() or None
+            except (EOFError, OSError) as error:
+                self._connections.pop(order.worker, None)
+                # A broken pipe or a reset means that it died without reading the order: try its successor.
+                if not isinstance(error, ConnectionError):
+                    break
+        raise RunError("its process died")
 
     def close(self) -> None:
         """End every process. The nursery does the same by itself if this process is killed."""
