@@ -276,9 +276,9 @@ class Cluster(ABC):
             if recorded and (ended := outcome(self._store, job.id)):
                 ended.raise_for_failure()
 
-        if recorded:
-            announce(self._store, decoder.describe(report))
         try:
+            if recorded:
+                announce(self._store, decoder.describe(report))
             with ExitStack() as running:  # Spilled results last only as long as the job.
                 with timed(report.stages, "work"):
                     inbox = running.enter_context(self._dispatch(job, task))
