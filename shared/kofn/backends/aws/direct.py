@@ -107,10 +107,10 @@ class Direct:
 
     def _invoke(self, order: Order, ended: Event) -> Bytes | None:
         name = self._deployment.worker_name(order.worker)
+        payload = msgspec.json.encode(order)
         with explained(f"invoke {name}"):
             for pause in (*_THROTTLE_PAUSES, None):
                 try:
-                    payload = msgspec.json.encode(order)
                     response = self._clients.functions.invoke(FunctionName=name, Payload=payload)
                     break
                 except ClientError as error:

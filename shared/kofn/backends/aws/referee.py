@@ -60,7 +60,6 @@ class Referee:
             job, self._decoder = records.find(self._store, keys.run(job_id, "job"), Job), None
         if job is None:
             return None
-        report = latest(self._store, job_id)
         key = keys.run(job_id, f"y-{secrets.token_hex(4)}.npy")  # Racing decoders must not share one.
         try:
             decoder = self._decoder = self._decoder or Decoder(self._secrets, job)
@@ -70,6 +69,7 @@ class Referee:
             if pause := decoder.patience():
                 time.sleep(pause)
                 self._collect(decoder)
+            report = latest(self._store, job_id)
             report.stages["work"] = time.time() - job.dispatched
             with timed(report.stages, "decode"):
                 self._store.put(key, _npy(decoder))
@@ -77,6 +77,7 @@ class Referee:
         except StoreError:
             raise
         except KofnError as error:
+            report = latest(self._store, job_id)
             report = (self._decoder.describe(report) if self._decoder else report).ended_by(error)
         standing = conclude(self._store, report)
         if report.result not in (None, standing.result):
