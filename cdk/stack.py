@@ -19,6 +19,7 @@ from cdk.logs import expire_helper_logs
 from cdk.settings import Settings
 from cdk.storage import Storage
 from cdk.workflow import Workflow
+from kofn.pipeline import keys
 
 
 class KofnStack(Stack):
@@ -91,7 +92,7 @@ def _grant_decoder(storage: Storage, decoder: lambda_.Function) -> None:
 
 
 def _grant_worker(storage: Storage, worker: iam.IGrantable, i: int) -> None:
-    own = f"*/worker-{i}"
+    own = keys.owned("*/", i)
     storage.allow(worker, ["GetObject"], [f"matrices/{own}", f"scratch/{own}", "tasks/*"])
     storage.allow(worker, ["PutObject"], [f"results/{own}", f"replies/{own}", f"parts/{own}"])
 

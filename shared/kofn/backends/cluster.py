@@ -30,7 +30,7 @@ from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.messages import Task
-from kofn.pipeline.report import Report, announce, conclude, latest, outcome, timed
+from kofn.pipeline.report import Report, announce, conclude, latest, require_wanted, timed
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number, one_of, whole
 from kofn.pipeline.store import Store
 
@@ -273,8 +273,8 @@ class Cluster(ABC):
             decoder = Decoder(self._secrets, job)
 
         def check_cancelled() -> None:
-            if recorded and (ended := outcome(self._store, job.id)):
-                ended.raise_for_failure()
+            if recorded:
+                require_wanted(self._store, job.id)
 
         try:
             if recorded:

@@ -107,6 +107,12 @@ def require_fit(shape: tuple[int, int], product: str, x_shape: tuple[int, ...]) 
         )
 
 
+def require_shard_fit(shape: tuple[int, int], product: str, x: Array, *, whole: bool) -> None:
+    """Refuse ``x`` as early as a shard can tell: it has all of the matrix's rows, but not all its columns."""
+    if whole or product == "ATx":
+        require_fit(shape, product, x.shape)
+
+
 def prepare(
     secrets: Secrets, job_id: str, manifest: Manifest, product: str, x: Array, drill: Drill, timeout: float
 ) -> tuple[Job, Task]:

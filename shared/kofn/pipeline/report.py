@@ -108,6 +108,12 @@ def outcome(store: Store, job: str) -> Report | None:
     return records.find(store, keys.run(job, "outcome"), Report)
 
 
+def require_wanted(store: Store, job: str) -> None:
+    """Raise the error of a run that has been cancelled, or has failed elsewhere."""
+    if ended := outcome(store, job):
+        ended.raise_for_failure()
+
+
 def conclude(store: Store, report: Report) -> Report:
     """Record how a run ended. The first outcome stands, and is the one returned."""
     key = keys.run(report.id, "outcome")

@@ -59,22 +59,25 @@ def seal(store: Store, manifest: Manifest) -> None:
     store.delete(encoding.unsealed())
     if (name := encoding.settings.name) is None:
         return
-    previous = None
-    with suppress(DamagedRecord):
-        previous = records.find(store, keys.manifest(name), Manifest)
+    previous = _published(store, name)
     records.save(store, keys.manifest(name), manifest)
-    if previous and previous.encoding.id != encoding.id:
-        store.delete(previous.encoding.root)
+    if previous and previous.id != encoding.id:
+        store.delete(previous.root)
 
 
 def discard(store: Store, encoding: Encoding) -> None:
     """Remove an encoding's objects, unless it has been published under a name."""
-    name = encoding.settings.name
+    published = _published(store, name) if (name := encoding.settings.name) else None
+    if published is None or published.id != encoding.id:
+        store.delete(encoding.root)
+
+
+def _published(store: Store, name: str) -> Encoding | None:
+    """The encoding that opens as ``name``, if one does."""
     with suppress(DamagedRecord):
-        published = records.find(store, keys.manifest(name), Manifest) if name else None
-        if published and published.encoding.id == encoding.id:
-            return
-    store.delete(encoding.root)
+        if manifest := records.find(store, keys.manifest(name), Manifest):
+            return manifest.encoding
+    return None
 
 
 def _merged_checks(store: Store, manifest: Manifest, product: str) -> Checks:

@@ -85,9 +85,8 @@ class AwsCluster(Cluster):
         matrix, vector, settings, product, drill, timeout, reader = errand
         self._deployment.require_workers(settings.workers)
         number("timeout", timeout, LONGEST_TIMEOUT)
-        if (
-            isinstance(matrix, Manifest) and settings.name is None
-        ):  # An execution finds a matrix only by its name.
+        # An execution finds a matrix only by its name.
+        if isinstance(matrix, Manifest) and settings.name is None:
             return self._run(matrix, product, sources.vectors(vector, reader), drill, timeout)
         given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}

@@ -14,7 +14,7 @@ from kofn.formats.reading import Reader
 from kofn.pipeline import demo, keys, records
 from kofn.pipeline.code import design
 from kofn.pipeline.footprint import Problem, real_vectors
-from kofn.pipeline.job import require_fit
+from kofn.pipeline.job import require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, open_manifest
 from kofn.pipeline.packed import Packed
 from kofn.pipeline.settings import Drill, Settings
@@ -70,8 +70,8 @@ class Planner:
             )
             if len(files) > 1:
                 plan = replace(plan, shards=list(files), parts=len(files))
-        if x is not None and (plan.product == "ATx" or not plan.shards):
-            require_fit(shape, plan.product, x.shape)
+        if x is not None:
+            require_shard_fit(shape, plan.product, x, whole=not plan.shards)
         for side in Problem(*shape, nnz, is_complex, real_vectors(x)).sides(plan.product):
             capacity.require_room(self._stack, plan.encoding, side)
         if x is not None:

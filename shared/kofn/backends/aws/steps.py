@@ -25,7 +25,7 @@ from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Stripe
-from kofn.pipeline.report import Report, announce, conclude, latest, outcome
+from kofn.pipeline.report import Report, announce, conclude, latest, outcome, require_wanted
 from kofn.pipeline.seal import describe, discard, seal
 from kofn.pipeline.stripes import Cut, Shard, cut
 
@@ -54,7 +54,7 @@ class Steps:
         report = Report(
             job, request.label or request.matrix or "the demo matrix", started, execution=execution
         )
-        self._require_wanted(job)
+        require_wanted(self._store, job)
         announce(self._store, report)
         reader = Reader(request.matrix_options, request.vector_options)
         plan = Planner(self._clients, self._store, self._deployment, reader).plan(job, request)
@@ -64,7 +64,7 @@ class Steps:
 
     def encode(self, job: str, part: int) -> None:
         """Encode one part."""
-        self._require_wanted(job)
+        require_wanted(self._store, job)
         plan = records.load(self._store, keys.run(job, "plan"), Plan)
         if plan.whole:
             staged = records.load(self._store, keys.staged(job, f"stripe-{part}"), StagedStripe)
@@ -81,7 +81,7 @@ class Steps:
 
     def seal(self, job: str) -> dict[str, Any]:
         """Publish the matrix, store the task, and list the workers' orders."""
-        self._require_wanted(job)
+        require_wanted(self._store, job)
         store, plan = self._store, records.load(self._store, keys.run(job, "plan"), Plan)
         report = latest(store, job)
         manifest = plan.stored
@@ -142,10 +142,6 @@ class Steps:
             self._clean_up(job, succeeded=False)
         cause = report.cause or str(error)
         return {"error": report.error or type(error).__name__, "cause": cause[:30_000]}
-
-    def _require_wanted(self, job: str) -> None:
-        if ended := outcome(self._store, job):
-            ended.raise_for_failure()
 
     def _clean_up(self, job: str, *, succeeded: bool) -> None:
         plan = records.find(self._store, keys.run(job, "plan"), Plan)

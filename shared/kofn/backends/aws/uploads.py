@@ -16,7 +16,7 @@ from kofn.backends.progress import Progress
 from kofn.errors import TooLarge
 from kofn.formats.reading import Reader
 from kofn.pipeline import keys
-from kofn.pipeline.job import require_fit
+from kofn.pipeline.job import require_fit, require_shard_fit
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.stripes import split_columns
 
@@ -55,8 +55,8 @@ class Uploads:
         for done, (name, read) in enumerate(shards):
             self._progress.stage("reading", done, len(shards))
             A = read()
-            if x is not None and (len(shards) == 1 or product == "ATx"):
-                require_fit(A.shape, product, x.shape)
+            if x is not None:
+                require_shard_fit(A.shape, product, x, whole=len(shards) == 1)
             pieces = self._readable_pieces(A)
             if privacy == 1 and len(pieces) > 1:
                 raise TooLarge(

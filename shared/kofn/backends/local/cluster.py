@@ -25,7 +25,7 @@ from kofn.pipeline.code import design
 from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
-from kofn.pipeline.job import Job, require_fit
+from kofn.pipeline.job import Job, require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.messages import Task
 from kofn.pipeline.report import Report, timed
@@ -127,8 +127,7 @@ class LocalCluster(Cluster):
             x = sources.vectors(vector, reader)
 
         def vet(shape: tuple[int, int], whole: bool) -> None:
-            if whole or product == "ATx":
-                require_fit(shape, product, x.shape)
+            require_shard_fit(shape, product, x, whole=whole)
 
         if stored:
             return self._run(matrix, product, x, drill, timeout, begun=report)
