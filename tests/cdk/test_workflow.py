@@ -9,6 +9,7 @@ import pytest
 
 from tests.emulator import refusal
 from tests.emulator.scripting import scripted
+from tests.support import eventually
 
 
 class Script:
@@ -18,13 +19,14 @@ class Script:
         self.emulator = emulator
         self.states = emulator.client("stepfunctions", role=emulator.function("decoder").role)
         self.events, self.instead = [], {}
-        self.give_up = "9999-01-01T00:00:00"
+        # No wait times out unless a test asks for it, however long a cold start takes.
+        self.recount, self.give_up = 600, "9999-01-01T00:00:00"
         self.parts, self.workers, self.ec2 = [0, 1], [0], set()
         self.tasks, self.worker_may_finish = queue.Queue(), threading.Event()
         self.on_token = lambda token: self.states.send_task_success(taskToken=token, output="{}")
 
     def run(self, job=None):
-        return self.emulator.wait(self.emulator.start({} if job is None else job), seconds=60)
+        return self.emulator.wait(self.emulator.start({} if job is None else job))
 
     def steps(self, name=None):
         return (
@@ -49,7 +51,7 @@ class Script:
         answers = {
             "plan": {"job": "j", "parts": self.parts},
             "encode": {"ignored": True},
-            "seal": {"job": "j", "recount": 2, "give_up": self.give_up, "workers": workers},
+            "seal": {"job": "j", "recount": self.recount, "give_up": self.give_up, "workers": workers},
             "finish": {"result": "s3://b/y.npy"},
             "abandon": {"error": "Named", "cause": "in words"},
         }
@@ -142,10 +144,10 @@ def test_an_ec2_worker_is_sent_its_order_and_then_woken(script, emulator, refuse
 
 
 def test_the_wait_counts_again_with_a_new_token(script):
-    script.instead["wait"] = [{"return": None}] * 2
+    script.recount, script.instead["wait"] = 2, [{"return": None}] * 2
     assert script.run()["status"] == "SUCCEEDED"
     waits = script.steps("wait")
-    assert len({wait["token"] for wait in waits}) == 3
+    assert len({wait["token"] for wait in waits}) == len(waits) >= 3
     assert all((wait["job"], wait["dispatch"]) == ("j", [{}]) for wait in waits)
 
 
@@ -181,8 +183,8 @@ def test_the_first_error_survives_a_failure_to_abandon(script):
 
 
 def test_a_callback_on_a_closed_task_is_refused(script):
-    script.instead["wait"] = [{"return": None}]
-    script.run()
+    script.recount, script.instead["wait"] = 2, [{"return": None}]
+    assert script.run()["status"] == "SUCCEEDED"
     for wait in script.steps("wait"):
         with pytest.raises(script.states.exceptions.TaskTimedOut):
             script.states.send_task_success(taskToken=wait["token"], output="{}")
@@ -198,14 +200,14 @@ def test_a_stopped_execution_never_finishes(script, emulator):
     arn = emulator.start({})
     token = tokens.get(timeout=30)
     emulator.client("stepfunctions").stop_execution(executionArn=arn)
-    assert emulator.wait(arn, seconds=10)["status"] == "ABORTED"
+    assert emulator.wait(arn)["status"] == "ABORTED"
     with pytest.raises(script.states.exceptions.TaskTimedOut):
         script.states.send_task_success(taskToken=token, output="{}")
     assert not script.steps("finish")
 
 
 def test_a_decoder_that_never_calls_back_is_given_up_on(script):
-    script.on_token, script.give_up = lambda token: None, "2020-01-01T00:00:00"
+    script.on_token, script.recount, script.give_up = lambda token: None, 1, "2020-01-01T00:00:00"
     assert script.run()["status"] == "FAILED"
-    assert len(script.steps("wait")) == 1
+    assert len(eventually(lambda: script.steps("wait"))) == 1
     assert script.steps("abandon")[0]["error"]["Error"] == "DeadlineExceeded"
