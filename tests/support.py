@@ -51,7 +51,7 @@ def conditions(G, workers, lost):
     }
 
 
-def eventually(condition, seconds=20):
+def eventually(condition, seconds=60):
     """Wait for ``condition()`` to be true, and return its value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):

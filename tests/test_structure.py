@@ -9,6 +9,7 @@ from importlib import import_module
 import pytest
 
 import kofn
+from tests.backends.faults import held_back
 from tests.support import ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
@@ -78,7 +79,8 @@ def test_the_library_logs_instead_of_printing_and_its_objects_describe_themselve
     A, x = problem()
     with caplog.at_level("INFO", "kofn"), kofn.local() as cluster:
         M = cluster.encode(A, name="a")
-        run = M.multiply(x, fail=[2], slow={0: 0.2, 1: 600, 3: 600})
+        with held_back(cluster, 0, until_heard=[2]):
+            run = M.multiply(x, fail=[2], slow={1: 600, 3: 600})
     assert capfd.readouterr() == ("", "")
     assert "worker 2 is dead" in caplog.text
     described = [

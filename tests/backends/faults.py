@@ -11,6 +11,8 @@ from unittest import mock
 
 import psutil
 
+from tests.support import eventually
+
 _DYING_ENCODER = """
 import itertools, os, sys, numpy as np, kofn
 from kofn.pipeline.directory import DirectoryStore
@@ -27,6 +29,23 @@ kofn.local(sys.argv[1]).encode(np.ones((60, 47)), name=sys.argv[2])
 def processes_of(cluster):
     """A local cluster's workers."""
     return psutil.Process(cluster._processes._nursery[0].pid).children()
+
+
+@contextmanager
+def held_back(cluster, worker, *, until_heard):
+    """``worker`` gets its order only once the decoder has heard from all of ``until_heard``."""
+    heard, call = set(), cluster._lanes._call
+
+    def late_call(order, ended):
+        if order.worker == worker:
+            eventually(lambda: heard >= set(until_heard))
+        return call(order, ended)
+
+    with (
+        mock.patch.object(cluster._progress, "answered", lambda worker, state: heard.add(worker)),
+        mock.patch.object(cluster._lanes, "_call", late_call),
+    ):
+        yield
 
 
 def kill_encoder(store, name, *, after):

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import kofn
-from tests.backends.faults import processes_of
+from tests.backends.faults import held_back, processes_of
 from tests.support import error, eventually, problem
 
 SCRIPT = """
@@ -42,7 +42,8 @@ def test_a_failed_worker_really_dies_and_is_replaced():
         cluster.encode(A, 4, 0).multiply(x)
         before = processes_of(cluster)
         M = cluster.encode(A, 4, 1)
-        assert M.multiply(x, fail=[2], slow={0: 0.3}).dead == [2]
+        with held_back(cluster, 0, until_heard=[2]):
+            assert M.multiply(x, fail=[2]).dead == [2]
         assert sum(worker.status() != psutil.STATUS_ZOMBIE for worker in before) == 3
         assert M.multiply(x, fail=[0]).used == [1, 2, 3]
         everyone = processes_of(cluster)

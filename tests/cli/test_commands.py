@@ -118,17 +118,21 @@ def test_doctor(inputs):
 
 
 def test_a_terminal_gets_a_live_view_and_a_pipe_plain_lines(inputs):
-    arguments = ["multiply", "A.mtx", "x.txt", "-o", "y.npy", "--fail", "0,1,2", "--slow", "3:1"]
+    arguments = ["multiply", "A.mtx", "x.txt", "-o", "y.npy", "--fail", "0,1,2"]
     assert "\x1b" not in command(*arguments).stderr
+    assert np.load("y.npy").shape == (47,)
     screen, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "PYTHONUTF8": "1"}
-    with started(*arguments, stderr=terminal, env=environment) as job:
+    with started(*arguments, "--slow=3:600", stderr=terminal, env=environment) as job:
         os.close(terminal)
-        shown = b""
+        shown, deadline = b"", time.monotonic() + 60
+        while not all(cell.encode() in shown for cell in ("2✗", "3·", "4✓")):
+            assert time.monotonic() < deadline, shown
+            if select.select([screen], [], [], 1)[0]:
+                shown += os.read(screen, 4096)
+        job.terminate()
         with suppress(OSError):  # That is how a terminal reports its end.
-            while select.select([screen], [], [], 60)[0] and (more := os.read(screen, 4096)):
-                shown += more
+            while select.select([screen], [], [], 60)[0] and os.read(screen, 4096):
+                pass
         os.close(screen)
-        assert job.wait(30) == 0
-    assert all(cell in shown.decode() for cell in ("2✗", "3·", "4✓"))
-    assert np.load("y.npy").shape == (47,)
+        assert job.wait(30) == 130

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+import kofn
+from tests.backends.faults import held_back
 from tests.support import as_json, command
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -50,8 +52,9 @@ def rendered(page):
 
 def test_the_page_shows_the_run_and_names_stay_text(inputs):
     Path("A.mtx").rename(NAME)
-    run = as_json("multiply", NAME, "x.txt", "--slow=1:600", "--slow=0:0.3", "--fail=3", "--corrupt=5")
-    assert command("report", run["run"], "-o", "run.html").returncode == 0
+    with kofn.local("store") as cluster, held_back(cluster, 0, until_heard=[3, 5]):
+        run = cluster.multiply(NAME, "x.txt", slow={1: 600}, fail=[3], corrupt=[5]).report
+    assert command("report", run.id, "-o", "run.html").returncode == 0
     seen = rendered("run.html")
     assert seen["heading"].endswith(NAME)
     assert (seen["foreign"], seen["clipped"], seen["colours"]) == (0, 0, 4)
@@ -59,7 +62,7 @@ def test_the_page_shows_the_run_and_names_stay_text(inputs):
     last_used = max(right for state, right in seen["workers"] if state == "used")
     assert seen["kth"] == [pytest.approx(last_used, abs=2)]
     assert seen["workers"][1][1] > last_used
-    assert (seen["pattern"], seen["stages"]) == ([3] * 12, list(run["seconds"]))
+    assert (seen["pattern"], seen["stages"]) == ([3] * 12, list(run.stages))
 
 
 def test_a_failed_run_has_no_kth_result(inputs):

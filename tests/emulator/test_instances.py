@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from tests.emulator.processes import gone
+from tests.emulator.queues import RECHECK_SECONDS
 from tests.support import eventually
 
 
@@ -51,15 +52,21 @@ def test_an_agent_follows_its_capacity_and_is_restarted(emulator):
     eventually(lambda: instance.pid is None)
 
 
-def test_a_long_poll_sleeps_without_holding_others_up(emulator, queue):
-    sqs = emulator.client("sqs")
+def test_a_long_poll_sleeps_without_holding_others_up(emulator, queue, monkeypatch):
+    sqs, moto, looks = emulator.client("sqs"), emulator._queues._moto, []
+
+    def counted(request):
+        if request.action == "ReceiveMessage" and queue.encode() in request.body:
+            looks.append(time.monotonic())
+        return moto(request)
+
+    monkeypatch.setattr(emulator._queues, "_moto", counted)
     with ThreadPoolExecutor(1) as thread:
         poll = thread.submit(sqs.receive_message, QueueUrl=queue, WaitTimeSeconds=20)
-        before = time.process_time()
-        time.sleep(1)
-        assert not poll.done() and time.process_time() - before < 0.5
+        eventually(lambda: len(looks) >= 4)
+        assert not poll.done() and looks[3] - looks[0] >= RECHECK_SECONDS
         sqs.send_message(QueueUrl=queue, MessageBody="order")
-        assert poll.result(timeout=10)["Messages"][0]["Body"] == "order"
+        assert poll.result(timeout=60)["Messages"][0]["Body"] == "order"
 
 
 def test_a_dead_clients_long_poll_takes_no_message(emulator, queue):

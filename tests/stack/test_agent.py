@@ -1,11 +1,12 @@
 """The EC2 workers, each the real agent in a process of its own."""
 
 import json
-import os
-import signal
 
+import psutil
 import pytest
 
+from tests.emulator import refusal
+from tests.emulator.processes import gone
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, succeeded, upload
 from tests.support import error, eventually, problem
@@ -19,10 +20,6 @@ def job(emulator, stack):
     """An input that needs worker 10: it is on twelve workers, of which three others sleep."""
     stack.encode(A, name="twelve")
     return upload(emulator, A, x) | {"matrix": "@twelve", "slow": {"0": NEVER, "1": NEVER, "11": NEVER}}
-
-
-def delayed(job, seconds):
-    return job | {"slow": job["slow"] | {"10": seconds}}
 
 
 def said(emulator, run, worker=10):
@@ -61,31 +58,47 @@ def test_the_operator_reaches_ec2_workers_too(stack, job):
 
 
 def test_a_long_task_stays_hidden_until_its_result_is_stored(emulator, job):
-    stored_at_deletion = []
+    calls, stored_at_deletion = [], []
 
     def look(request):
         if b"worker-10" in request.body:
-            stored_at_deletion.append(keys_under(emulator, "results/long/worker-10"))
+            calls.append((request.action, json.loads(request.body).get("VisibilityTimeout")))
+            if request.action == "DeleteMessage":
+                stored_at_deletion.append(keys_under(emulator, "results/long/worker-10"))
 
-    with emulator.instances[10].changed(KOFN_VISIBILITY_SECONDS="2"):
-        execution = emulator.start(delayed(job, 4), name="long")
-        eventually(lambda: said(emulator, "long"))
-        with faults.on_request(emulator, "DeleteMessage", look):
-            assert eventually(lambda: (now := queued(emulator)) != (0, 1) and now) == (0, 0)
-            succeeded(emulator, execution)
+    def outlast_the_visibility(request):
+        calls.clear()
+        eventually(lambda: calls.count(("ChangeMessageVisibility", 2)) >= 4)
+
+    with (
+        emulator.instances[10].changed(KOFN_VISIBILITY_SECONDS="2"),
+        faults.on_request(emulator, "PUT .*/results/long/worker-10", outlast_the_visibility),
+    ):
+        eventually(lambda: queued(emulator) == (0, 0))
+        with faults.on_request(emulator, "DeleteMessage|ChangeMessageVisibility", look):
+            succeeded(emulator, emulator.start(job, name="long"))
+            eventually(lambda: queued(emulator) == (0, 0))
+    assert calls.count(("ChangeMessageVisibility", 2)) >= 4
     assert stored_at_deletion == [["results/long/worker-10"]]
     assert said(emulator, "long") == ["working"]
 
 
 @pytest.mark.parametrize("ending", ["killed", "terminated"])
 def test_an_agent_ended_in_the_middle_of_a_task_takes_it_up_again(emulator, job, ending):
-    # Only a clean stop hands the order back. After a kill it must wait out its visibility.
     instance = emulator.instances[10]
-    with instance.changed(KOFN_VISIBILITY_SECONDS="2" if ending == "killed" else "600"):
-        execution = emulator.start(delayed(job, 2), name=ending)
-        eventually(lambda: said(emulator, ending))
-        instance.kill() if ending == "killed" else os.kill(instance.pid, signal.SIGTERM)
-        assert error(succeeded(emulator, execution)[1], A, x) < 1e-9
+
+    def end(request):
+        agent = psutil.Process(instance.pid)
+        instance.kill() if ending == "killed" else agent.terminate()
+        eventually(lambda: gone(agent))
+        return refusal(request, 500, "InternalError", "the caller is dead")
+
+    # Only a clean stop hands the order back. After a kill it must wait out its visibility.
+    with (
+        instance.changed(KOFN_VISIBILITY_SECONDS="2" if ending == "killed" else "600"),
+        faults.on_request(emulator, f"PUT .*/results/{ending}/worker-10", end, times=1),
+    ):
+        assert error(succeeded(emulator, emulator.start(job, name=ending))[1], A, x) < 1e-9
     assert said(emulator, ending) == ["working", "working"]
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from kofn.backends.aws.deployment import DEFAULTS, Deployment
 from kofn.cli.main import main
+from kofn.pipeline import keys
 from tests.emulator.wire import Response
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, upload
@@ -67,10 +68,12 @@ def test_ctrl_c_cancels_the_execution_and_leaves_no_blocks(emulator, stack, tmp_
 
 
 def test_an_execution_stopped_in_the_console_is_not_shown_as_running(emulator, stack, small):
-    execution = emulator.start(small[2] | {"slow": dict.fromkeys("012", 5)}, name="stopped(1)")
+    execution = emulator.start(small[2] | {"slow": dict.fromkeys("012", 200)}, name="stopped(1)")
     eventually(lambda: [report for report in stack.runs() if report.execution == "stopped(1)"])
     emulator.client("stepfunctions").stop_execution(executionArn=execution)
-    assert stack.status("stopped(1)").state == "cancelled"
+    report = stack.status("stopped(1)")
+    emulator.client("s3").put_object(Bucket=emulator.bucket, Key=keys.closed(report.id))  # Ends the sleep.
+    assert report.state == "cancelled"
 
 
 def test_doctor_compares_the_version_and_the_quota(emulator, run, monkeypatch):

@@ -27,8 +27,13 @@ def right(emulator, small):
     return run
 
 
-def test_a_liar_is_reported(right):
-    output = right(corrupt=[1], slow={"0": 1, "2": NEVER})
+def test_a_liar_is_reported(emulator, right):
+    def after_the_lie(request):
+        folder = request.path.removeprefix(f"/{emulator.bucket}/").removesuffix("worker-0")
+        eventually(lambda: keys_under(emulator, f"{folder}worker-1"))
+
+    with faults.on_request(emulator, "PUT .*/results/.*/worker-0", after_the_lie):
+        output = right(corrupt=[1], slow={"2": NEVER})
     assert (output["wrong"], output["late"]) == ([1], [2])
 
 
