@@ -71,6 +71,7 @@ def test_an_execution_stopped_in_the_console_is_not_shown_as_running(emulator, s
     execution = emulator.start(small[2] | {"slow": dict.fromkeys("012", 200)}, name="stopped(1)")
     eventually(lambda: [report for report in stack.runs() if report.execution == "stopped(1)"])
     emulator.client("stepfunctions").stop_execution(executionArn=execution)
+    emulator.wait(execution)  # A stop takes a moment to show.
     report = stack.status("stopped(1)")
     emulator.client("s3").put_object(Bucket=emulator.bucket, Key=keys.closed(report.id))  # Ends the sleep.
     assert report.state == "cancelled"
