@@ -4,11 +4,12 @@ import bz2
 import gzip
 import lzma
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -87,22 +88,31 @@ def test_damage_gives_a_named_refusal_or_a_valid_result(write, form):
     assert refused > 10
 
 
-NUMBER = rb"[-+]?(?=[\d.])\d*\.?\d*(?:[eE][-+]?\d+)?"
-LINE = re.compile(rb"[ \t\r]*\d+[ \t\r]+" + NUMBER + rb"[ \t\r]*")
-lines = st.from_regex(LINE, fullmatch=True).filter(lambda line: len(line) < 60) | st.text(
-    "12 .-+eE\tx,", max_size=8
-).map(str.encode)
+NUMBER = rb"(?=[-+\d.])[-+]?\d*\.?\d*(?:[eE][-+]?\d+)?"
 
 
-@settings(max_examples=300)
-@given(st.lists(lines, min_size=1, max_size=12))
-@example([b"1 1.2.3"])
-@example([b"1 1e5e5"])
-@example([b"1.5", b"1 2 3"])
-def test_the_fast_grammar_check_agrees_with_a_regular_expression(lines):
+@pytest.mark.parametrize(("indices", "values"), [(2, 0), (1, 1), (1, 2)])
+@settings(max_examples=100)
+@given(data=st.data(), chunk=st.sampled_from([1, 50, 1000]))
+def test_the_fast_grammar_check_agrees_with_a_regular_expression(indices, values, data, chunk):
+    grammar = re.compile(rb"[ \t\r]*%b[ \t\r]*" % rb"[ \t\r]+".join([rb"\d+"] * indices + [NUMBER] * values))
+    sound = st.from_regex(grammar, fullmatch=True).filter(lambda line: len(line) < 60)
+    lines = data.draw(st.lists(sound | st.just(b""), min_size=1, max_size=8))
+    spoiled = data.draw(st.integers(0, len(lines) - 1))
+    at = data.draw(st.integers(0, len(lines[spoiled])))
+    insertion = data.draw(st.text("1 .-+eE\tx,", max_size=2)).encode()
+    lines[spoiled] = lines[spoiled][:at] + insertion + lines[spoiled][at:]
     filled = [line for line in lines if line.strip()]
-    expected = len(filled) if all(map(LINE.fullmatch, filled)) else None
-    assert wellformed.count_lines(b"\n".join(lines) + b"\n", 0, 1, 1) == expected
+    expected = len(filled) if all(map(grammar.fullmatch, filled)) else None
+    with mock.patch.object(wellformed, "_CHUNK", chunk):
+        assert wellformed.count_lines(b"\n".join(lines) + b"\n", 0, indices, values) == expected
+
+
+@pytest.mark.parametrize("value", ["-", ".", "-.", "-e5", ".e5", "1e", "1e+", "1.2.3", "1e5e5", "--1", "1 2"])
+def test_what_only_begins_like_a_number_is_refused(tmp_path, value):
+    (tmp_path / "A.mtx").write_text(f"%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 {value}\n")
+    with pytest.raises(kofn.InputError, match="line 3"):
+        kofn.read_matrix(tmp_path / "A.mtx")
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".txt", ".csv", ".mtx", ".MAT"])

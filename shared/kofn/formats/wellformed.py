@@ -11,13 +11,27 @@ class carries it through a run of that class.
 import mmap
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from kofn._types import Array
 
 _CHUNK = 1 << 21
+_MARKS = (b"\n", b" \t\r", b".", b"+-", b"eE")
+
+
+class _Classes(NamedTuple):
+    """Each has a clear bit or more after the last byte."""
+
+    newline: Array
+    blank: Array
+    point: Array
+    sign: Array
+    e: Array
+    digit: Array
 
 
 def count_lines(data: bytes | mmap.mmap, start: int, indices: int, values: int) -> int | None:
@@ -25,16 +39,40 @@ def count_lines(data: bytes | mmap.mmap, start: int, indices: int, values: int) 
     bounds = [start]
     while bounds[-1] < len(data):
         bounds.append(data.find(b"\n", bounds[-1] + _CHUNK) + 1 or len(data))
-    chunks = [np.frombuffer(data, np.uint8, end - begin, begin) for begin, end in pairwise(bounds)]
+    seen = set(b"\n")  # Each mark costs a pass, so one is looked for only once a chunk has held it.
+
+    def count(span: tuple[int, int]) -> int | None:
+        text = np.frombuffer(data, np.uint8, span[1] - span[0], span[0])
+        if (lines := _count(_classes(text, seen), indices, values)) is None:
+            seen.update(mark for mark in b"".join(_MARKS) if data.find(bytes([mark]), *span) >= 0)
+            return _count(_classes(text, seen), indices, values)
+        return lines
+
+    # Once glibc has freed a block this large, it keeps the memory of smaller ones for reuse. Otherwise
+    # every chunk's arrays are new pages, and the faults add nearly half to the work.
+    np.empty(8 * _CHUNK, np.uint8)
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-        counts = list(pool.map(lambda chunk: _count(chunk, indices, values), chunks))
+        counts = list(pool.map(count, pairwise(bounds)))
     return None if None in counts else sum(filter(None, counts))
 
 
-def _bits(mask: Array) -> Array:
-    """With a clear bit or more after the last byte."""
-    packed = np.packbits(mask, bitorder="little")
-    return np.concatenate([packed, np.zeros(8 - len(packed) % 8, np.uint8)]).view("<u8")
+def _classes(text: Array, seen: set[int]) -> _Classes:
+    """A character that is left out of every class stops its line's cursor, and so fails the check."""
+    if text[-1] != ord("\n"):
+        text = np.append(text, np.uint8(ord("\n")))
+    padded = np.empty((len(text) // 64 + 1) * 64, bool)
+    mask, padded[len(text) :] = padded[: len(text)], False
+
+    def bits(compare: np.ufunc, source: Array, value: int) -> Array:
+        compare(source, value, out=mask)
+        return np.packbits(padded, bitorder="little").view("<u8")
+
+    def any_of(marks: bytes) -> Array:
+        found = [bits(np.equal, text, mark) for mark in marks if mark in seen]
+        return reduce(np.bitwise_or, found) if found else np.zeros(len(padded) // 64, np.uint64)
+
+    digit = bits(np.less, np.subtract(text, ord("0"), out=mask.view(np.uint8)), 10)
+    return _Classes._make([*map(any_of, _MARKS), digit])
 
 
 def _advanced(cursor: Array) -> Array:
@@ -43,50 +81,38 @@ def _advanced(cursor: Array) -> Array:
     return moved
 
 
-def _through(cursor: Array, run: Array) -> Array:
-    """Past any run. A run of more than a whole word may lose its cursor, which only fails the check."""
+def _through(cursor: Array, run: Array, onto: Array) -> Array:
+    """Past any run, for the cursors that then stand on the class ``onto``. The others are lost.
+
+    A run of more than a whole word may lose its cursor too, which only fails the check.
+    """
     total: Array = cursor + run
-    total[1:] += (total[:-1] < cursor[:-1]).astype(np.uint64)
-    total |= run
-    total ^= run
+    total[1:] += total[:-1] < cursor[:-1]
+    total &= onto
     return total
 
 
-def _past(cursor: Array, optional: Array) -> Array:
-    hit = cursor & optional
-    return np.asarray((cursor ^ hit) | _advanced(hit))
-
-
-def _count(text: Array, indices: int, values: int) -> int | None:
-    if text[-1] != ord("\n"):
-        text = np.append(text, np.uint8(ord("\n")))
-    scratch, mask = np.empty_like(text), np.empty(len(text), bool)
-
-    def where(values: Array, byte: str) -> Array:
-        return _bits(np.equal(values, ord(byte), out=mask))
-
-    newline, point, space = (where(text, byte) for byte in "\n. ")
-    e = where(np.bitwise_or(text, 0x20, out=scratch), "e")
-    sign = where(np.bitwise_and(np.subtract(text, ord("+"), out=scratch), 0xFD, out=scratch), "\0")
-    digit = _bits(np.less(np.subtract(text, ord("0"), out=scratch), 10, out=mask))
-    starts = _advanced(newline)
-    starts[0] |= 1
-
-    def count(blanks: Array) -> int | None:
-        cursor = _through(starts, blanks) if (starts & blanks).any() else starts
-        empty = cursor & newline
-        for field in range(indices + values):
-            if field:
-                cursor = _through(cursor & blanks, blanks)
-            if field < indices:
-                cursor = _through(cursor & digit, digit)
-                continue
-            # scipy itself refuses a leading plus, and a number with no digit before its exponent.
-            cursor = _past(cursor, sign) & (digit | point)
-            cursor = _through(_past(_through(cursor, digit), point), digit)
-            exponent = _past(_advanced(at_e := cursor & e), sign)
-            cursor = (cursor ^ at_e) | _through(exponent & digit, digit)
-        ends = _through(cursor, blanks) if (cursor & blanks).any() else cursor
-        return int(np.bitwise_count(ends).sum()) if np.array_equal(ends | empty, newline) else None
-
-    return count(space) or count(space | where(text, "\t") | where(text, "\r"))
+def _count(classes: _Classes, indices: int, values: int) -> int | None:
+    newline, blank, point, sign, e, digit = classes
+    no_digit, numeral = ~digit, digit | point | sign
+    cursor = _advanced(newline)
+    cursor[0] |= 1
+    if (cursor & blank).max():
+        cursor = _through(cursor, blank, ~blank)
+    empty = cursor & newline
+    cursor &= digit if indices else numeral
+    for field in range(indices + values):
+        if field:
+            cursor = _through(cursor & blank, blank, digit if field < indices else numeral)
+        if field < indices:
+            cursor = _through(cursor, digit, no_digit)
+            continue
+        # scipy itself refuses a leading plus, and a number with no digit before its exponent.
+        for optional in (sign, point):
+            cursor = _through(cursor, digit | (cursor & optional), no_digit)
+        exponent = _advanced(at_e := cursor & e)
+        cursor ^= at_e
+        cursor |= _through(exponent, digit | (exponent & sign), no_digit) & _advanced(digit)
+    if (cursor & blank).max():
+        cursor = _through(cursor, blank, newline)
+    return int(np.bitwise_count(cursor).sum()) if np.array_equal(cursor | empty, newline) else None
