@@ -17,6 +17,7 @@ from kofn.cli.main import _MODULES
 from kofn.cli.parser import SETTINGS, build_parser
 from kofn.pipeline import keys
 from kofn.pipeline.settings import Settings
+from tests.backends.faults import held_back
 from tests.support import as_json, command, eventually, started
 
 ASLEEP = [f"--slow={i}:600" for i in range(4)]
@@ -93,6 +94,18 @@ def test_a_failed_run_keeps_its_causes(inputs):
     assert failure["error"] == "TooManyFailures"
     assert re.search(r"wrong +3: its result failed the check", command("status", failure["run"]).stdout)
     assert command("status", "absent").returncode == 2
+
+
+def test_a_run_without_a_product_used_no_worker(inputs):
+    with (
+        kofn.local("store") as cluster,
+        held_back(cluster, 0, until_heard=[2, 3]),
+        pytest.raises(kofn.TooManyFailures) as failure,
+    ):
+        cluster.multiply("A.mtx", "x.txt", workers=4, stragglers=1, fail=[0, 1])
+    status = as_json("status", failure.value.run_id)
+    assert (status["used"], status["unused"], status["dead"]) == ([], [2, 3], [0, 1])
+    assert re.search("unused +2, 3", command("status", failure.value.run_id).stdout)
 
 
 def test_old_runs_expire_and_nothing_else_does(inputs):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:  # main imports this module, and must stay quick to load.
     from kofn.pipeline.code import Code
-    from kofn.pipeline.report import Report
+    from kofn.pipeline.report import Report, WorkerState
 
 Rows = list[tuple[str, str]]
 
@@ -56,8 +56,9 @@ def run_facts(report: "Report") -> Rows:
     """Who did what, how long it took, and how far to trust it."""
     rows = [("run", report.id)]
     if report.workers and report.state != "running":
-        used = spans(report.having("used")) or "none"
-        rows.append(("used", f"{used} (any {report.threshold} of {len(report.workers)} suffice)"))
+        state: WorkerState = "unused" if report.error else "used"
+        sound = spans(report.having(state)) or "none"
+        rows.append((state, f"{sound} (any {report.threshold} of {len(report.workers)} suffice)"))
         rows += [("late", spans(late))] if (late := report.having("late")) else []
         rows += [(entry.state, f"{entry.worker}: {entry.cause}") for entry in report.workers if entry.cause]
         rows.append(("cold starts", spans(entry.worker for entry in report.workers if entry.cold) or "none"))

@@ -12,7 +12,8 @@ from kofn import errors
 from kofn.pipeline import keys, records
 from kofn.pipeline.store import Store
 
-WorkerState = Literal["used", "late", "dead", "wrong"]
+WorkerState = Literal["used", "unused", "late", "dead", "wrong"]
+"""A result is "unused" if it was sound, but the run ended without a product."""
 
 
 class WorkerReport(Struct, frozen=True):
@@ -80,7 +81,8 @@ class Report(Struct, frozen=True):
         if isinstance(error, KeyboardInterrupt):
             error = errors.Cancelled(f"run {self.id} was interrupted")
         state = "cancelled" if isinstance(error, errors.Cancelled) else "failed"
-        return replace(self, state=state, error=type(error).__name__, cause=str(error))
+        workers = [replace(one, state="unused") if one.state == "used" else one for one in self.workers]
+        return replace(self, state=state, workers=workers, error=type(error).__name__, cause=str(error))
 
     def raise_for_failure(self) -> None:
         if self.error is not None:
