@@ -136,3 +136,10 @@ def test_files_in_s3_are_read_as_local_ones_are(emulator):
     output, y = succeeded(emulator, emulator.start(job | options))
     assert y == pytest.approx([3, 5])
     assert "x.csv: took 'Größe' on line 1 for a heading" in output["notes"][0]
+
+
+def test_guesses_about_a_vector_are_kept_where_the_matrix_has_no_name(stack, tmp_path):
+    (tmp_path / "x.txt").write_text("load\n2\n3\n")
+    run = stack.multiply(stack.encode(np.eye(2), 2), tmp_path / "x.txt")
+    assert run.y == pytest.approx([2, 3])
+    assert "took 'load' on line 1 for a heading" in run.report.notes[0]

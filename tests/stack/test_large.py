@@ -12,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 import kofn
 from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.steps import Coded, _with_guesses
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.manifest import Encoding
 from kofn.pipeline.settings import Settings
@@ -55,6 +56,25 @@ def test_a_prefix_of_shards_is_encoded_by_the_map(emulator, product):
     output, y = succeeded(emulator, emulator.start(job))
     assert len(keys_under(emulator, f"runs/{output['run']}/parts/")) == 3
     assert error(y, A, x) < 1e-9
+
+
+def test_the_guesses_about_every_shard_are_listed_once(emulator):
+    for name, text in enumerate(["1,1,5\n2,1,6\n", "1,2,7\n2,1,8\n"]):
+        emulator.client("s3").put_object(
+            Bucket=emulator.bucket, Key=f"inputs/guessed/{name}.csv", Body=f"row,col,value\n{text}".encode()
+        )
+    job = upload(emulator, sp.eye_array(2), [1, 10]) | {"matrix": f"s3://{emulator.bucket}/inputs/guessed"}
+    output, y = succeeded(emulator, emulator.start(job | {"workers": 2}))
+    assert y == pytest.approx([65, 80, 7])
+    counted = [note.split(": ")[0][-5:] for note in output["notes"] if "counted indices from 1" in note]
+    assert counted == ["0.csv", "1.csv"]
+
+
+def test_the_guesses_about_many_shards_fit_an_executions_output():
+    parts = [Coded(None, [], [f"{i}: {'é' * 100}"]) for i in range(1000)]
+    *listed, rest = _with_guesses([], parts)
+    assert len(json.dumps(listed)) < 128 * 1024
+    assert (listed[0][:2], int(rest.split()[0])) == ("0:", 1000 - len(listed))
 
 
 def test_a_small_encoder_cuts_more_stripes(emulator):

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from contextlib import suppress
+from itertools import accumulate, chain
 from typing import Any
 
 import msgspec
@@ -31,12 +32,16 @@ from kofn.pipeline.stripes import Cut, Shard, cut
 
 _log = logging.getLogger(__name__)
 
+_NOTE_BYTES = 100_000  # An execution's output may have 256 KiB.
+
 
 class Coded(Struct, frozen=True):
     """What one invocation of the Map encoded."""
 
     shard: Shard
     stripes: list[Stripe]
+    notes: list[str] = []
+    """What was guessed about the shard's file."""
 
 
 class Steps:
@@ -66,16 +71,17 @@ class Steps:
         """Encode one part."""
         require_wanted(self._store, job)
         plan = records.load(self._store, keys.run(job, "plan"), Plan)
+        reader = Reader(plan.request.matrix_options)
         if plan.whole:
             staged = records.load(self._store, keys.staged(job, f"stripe-{part}"), StagedStripe)
             shard, number = plan.whole, 0
             cuts = iter([Cut(staged.product, staged.start, sp.csc_array(staged.columns.matrix()))])
         else:
-            A = inputs.matrix(self._clients, Reader(plan.request.matrix_options), plan.shards[part])
+            A = inputs.matrix(self._clients, reader, plan.shards[part])
             shard, number = Shard.of(A, plan.shards[part], plan.encoding, whole=False), part
             cuts = cut(A, shard, plan.encoding, capacity.most_nnz(self._deployment, plan.encoding.code))
-        coded = Coded(shard, [encode_stripe(self._store, plan.encoding, number, piece) for piece in cuts])
-        records.save(self._store, keys.run(job, f"parts/{part}"), coded)
+        stripes = [encode_stripe(self._store, plan.encoding, number, piece) for piece in cuts]
+        records.save(self._store, keys.run(job, f"parts/{part}"), Coded(shard, stripes, reader.notes))
         if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
             discard(self._store, plan.encoding)
 
@@ -92,6 +98,7 @@ class Steps:
                 shards = [(plan.whole, [stripe for part in parts for stripe in part.stripes])]
             manifest = describe(plan.encoding, shards)
             seal(store, manifest)
+            report = replace(report, notes=_with_guesses(report.notes, parts))
             report = report if plan.request.encode_only else with_caveats(report, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
@@ -149,6 +156,15 @@ class Steps:
             discard(self._store, plan.encoding)
         for folder in (keys.staged(job), keys.uploads(job), keys.parts(job)):
             self._store.delete(folder)
+
+
+def _with_guesses(notes: list[str], parts: list[Coded]) -> list[str]:
+    """``notes`` and those about the shards, as far as an execution's output has room."""
+    every = list(dict.fromkeys(chain(notes, *(part.notes for part in parts))))
+    sizes = accumulate(len(json.dumps(note)) for note in every)
+    kept = [note for note, size in zip(every, sizes, strict=True) if size <= _NOTE_BYTES]
+    more = len(every) - len(kept)
+    return kept + [f"{more:,} more guesses about the shards are not listed"] * (more > 0)
 
 
 def _recount(job: Job) -> int:
