@@ -54,6 +54,7 @@ SAME = {
     "JSON": "[1.5, -2.25, 1234.5]",
     "JSON object": '{"unit": "kN", "x": [[1.5], [-2.25], [1234.5]]}',
     "JSON series": '{"0": 1.5, "1": -2.25, "2": 1234.5}',
+    "JSON records": '[{"x": 1.5}, {"x": -2.25}, {"x": 1234.5}]',
     "Matrix Market": saved(scipy.io.mmwrite, np.c_[X]),
     "mat": saved(scipy.io.savemat, {"A": np.eye(3), "n": 3, "b": X}),
     "npy row": saved(np.save, [X]),
@@ -80,6 +81,8 @@ def test_each_gives_the_clean_values(write, content):
         ("1,5 2,5\n3 4\n", [[1.5, 2.5], [3, 4]]),
         ("1,234;2\n", [1.234, 2]),
         (" (1e0+2e0j)\n3-4i\n5\n-2j\n", [1 + 2j, 3 - 4j, 5, -2j]),
+        ("x =\n\n   1.5000 + 2.0000i\n  -3.0000 - 4e-01i\n", [1.5 + 2j, -3 - 0.4j]),
+        ("1 + 2i   3 - 4i   5 -6i\n", [1 + 2j, 3 - 4j, 5, -6j]),
     ],
 )
 def test_other_values(write, content, values):
@@ -90,6 +93,8 @@ def test_other_values(write, content, values):
     ("content", "cause", "options", "values"),
     [
         ("a,b\n5,\n3,4\n", "line 2: a cell is empty.*--vector-empty", {"empty": 0}, [[5, 0], [3, 4]]),
+        ('[{"a": 1, "b": 2}, {"a": 3, "b": 4}]', "a, b.*--vector-variable", {"variable": "b"}, [2, 4]),
+        ('[{"id": 1, "x": "2"}, {"x": "4", "id": 3}]', "id, x", {"variable": "id"}, [1, 3]),
         ('1\n""\n3\n', "line 2: a cell is empty", {"empty": 2}, [1, 2, 3]),
         (
             "7,5\n2,25\n",

@@ -11,11 +11,14 @@ from kofn.formats.source import Source, quoted
 from kofn.formats.tables import INDEX_NAME, Table, find_table, holds_words
 
 _LITERAL = re.compile(r"(?:\s*+\w++\s*+=)?\s*+\[([^][]*+)\]\s*+'?;?\s*")
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([-+]) (?=[\d.]++(?:[eE][-+]?\d++)?[ij]\b)")
 _GAP = re.compile(r'\d"?[ \t]*+\n[,;|" \t]*+\n\s*+[-+."\d]')
 
 
 def read_table(source: Source) -> Array:
     text = source.text()
+    if " + " in text or " - " in text:  # MATLAB and Octave print 1.5 + 2.0i.
+        text = _SPACED_COMPLEX.sub(r"\1", text)
     if literal := _LITERAL.fullmatch(text):  # x = [1; 2; 3]
         text = re.sub(r";[ \t]*\n?", "\n", literal[1])
     elif re.match(r" *\[1\] ", text):  # R prints one vector over several numbered lines.
@@ -66,14 +69,14 @@ def _without_index(source: Source, table: Table, places: list[int], values: Arra
 
 
 def read_json(source: Source) -> Array:
-    """An array, or one inside an object. A pandas Series is an object whose keys count up."""
+    """An array, one inside an object, or a field of records. A pandas Series has keys that count up."""
     try:
         value = json.loads(source.text(), parse_int=float)
     except json.JSONDecodeError as error:
         raise source.error(f"it is truncated or not JSON: {error.msg}", error.lineno) from None
     except RecursionError:
         raise source.error("it is nested too deeply") from None
-    while isinstance(value, dict):
+    while isinstance(value := _by_field(value), dict):
         arrays = {name: inner for name, inner in value.items() if isinstance(inner, list | dict)}
         if {"row", "indices"} & arrays.keys():
             raise source.error("it lists a sparse matrix's entries; save it as .npz or as triplets")
@@ -91,3 +94,11 @@ def read_json(source: Source) -> Array:
                     f"{quoted(json.dumps(item))} at position {place} (counting from 0) is not a number"
                 )
     return np.array(rows)
+
+
+def _by_field(value: Any) -> Any:
+    """Records that have the same fields, as an object of arrays. Anything else as it is."""
+    records = value if isinstance(value, list) else []
+    if records and all(isinstance(one, dict) and one.keys() == records[0].keys() for one in records):
+        return {name: [record[name] for record in records] for name in records[0]}
+    return value

@@ -34,7 +34,7 @@ _MATLAB_4 = re.compile(rb"(?s)(.\x00\x00\x00|\x00\x00[\x03\x04].).{8}[\x00\x01]\
 # One plain matrix reads as a table. Anything else, or a second variable, would be misread as one.
 _OCTAVE = re.compile(r"(?m)^# name: .*\n# type: (?!matrix$|scalar$)|\d\s*+^# name: ")
 _LIBSVM_ROW = re.compile(r"(?:[-+\d.,eE]++\s++)?(qid:\d+\s+)?\d+: *[-+.\d][^:\s]*+(\s|$)")
-_JSON = re.compile(r"\s*+(\{|\[\s*+(\[|[^\s;,\]]++\s*+[,\]]))")
+_JSON = re.compile(r"\s*+(\{|\[\s*+([\[{]|[^\s;,\]]++\s*+[,\]]))")
 _NOT_JSON = re.compile(r"\A\s*+\[\d+,?\] +\S|\A\s*+\[[^][\"]*?\d\.[,\]\s]")  # As R and numpy print.
 
 
