@@ -33,7 +33,7 @@ def one_worker(A: CSC, settings: Settings) -> tuple[list[Callable[[], object]], 
     exact = partial(arithmetic.kernel(block.matrix()), arithmetic.scale_vectors(x)[0])
     floating = partial(Floating().kernel(block.matrix().astype(float)), x)
     leak = masks.leak_bits(share(code) * A.nnz, settings.privacy)
-    return [exact, floating], leak, sum(array.nbytes for array in block.arrays)
+    return [exact, floating], leak, block.nbytes
 
 
 def main() -> None:

@@ -50,6 +50,11 @@ class Errand(NamedTuple):
     timeout: float
     reader: Reader
 
+    def begin(self) -> Report:
+        """The record of a run decoded in this process. Its notes grow as the reader makes guesses."""
+        label = self.matrix.label if isinstance(self.matrix, Manifest) else sources.label(self.matrix)
+        return Report(keys.new_id(), label, time.time(), notes=self.reader.notes)
+
 
 class Cluster(ABC):
     """Workers and a store. ``kofn.local`` and ``kofn.aws`` give one; use it in a ``with`` block."""

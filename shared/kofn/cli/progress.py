@@ -23,6 +23,10 @@ _LOOKS = {
 }
 
 
+def _waiting(report: Report, workers: int, threshold: int) -> str:
+    return f"run {report.id}: waiting for any {threshold} of {workers} workers"
+
+
 class _Lines(Progress):
     """A line for each stage, and at most one a second within it."""
 
@@ -38,7 +42,7 @@ class _Lines(Progress):
             print(line, file=sys.stderr)
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
-        print(f"run {report.id}: waiting for any {threshold} of {workers} workers", file=sys.stderr)
+        print(_waiting(report, workers, threshold), file=sys.stderr)
 
     def answered(self, worker: int, state: str) -> None:
         print(
@@ -61,7 +65,7 @@ class _View(Progress):
         self._bar = ProgressBar(total, done, width=40) if total and total > 1 else None
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
-        self.stage(f"run {report.id}: waiting for any {threshold} of {workers} workers")
+        self.stage(_waiting(report, workers, threshold))
         self._workers = ["waiting"] * workers
 
     def answered(self, worker: int, state: str) -> None:

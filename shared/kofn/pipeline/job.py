@@ -33,7 +33,7 @@ class Secrets:
 
         def load() -> tuple[tuple[Array, Matrix], int]:
             checks = self._load(encoding, product, Checks)
-            size = checks.probe.nbytes + sum(array.nbytes for array in checks.images.arrays)
+            size = checks.probe.nbytes + checks.images.nbytes
             return (checks.probe, checks.images.matrix()), size
 
         return self._checks.get(encoding.id, product, load)

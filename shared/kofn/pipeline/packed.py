@@ -33,6 +33,10 @@ class Packed(Struct, frozen=True):
     def nnz(self) -> int:
         return int(np.count_nonzero(self.arrays[0]) if self.layout == "dense" else self.arrays[0].size)
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays)
+
     def matrix(self) -> Matrix:
         if self.layout == "dense":
             return self.arrays[0]

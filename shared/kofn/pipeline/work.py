@@ -81,7 +81,7 @@ class Worker:
         except NotFound as error:
             raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
         # Widened indices and limbs come on top of the stored bytes.
-        size = 2 * sum(array.nbytes for array in block.matrix.arrays)
+        size = 2 * block.matrix.nbytes
         matrix = block.matrix.matrix()
         return (Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix), size
 

@@ -87,7 +87,7 @@ class AwsCluster(Cluster):
         number("timeout", timeout, LONGEST_TIMEOUT)
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
-            begun = Report(keys.new_id(), matrix.label, time.time(), notes=reader.notes)
+            begun = errand.begin()
             return self._run(matrix, product, sources.vectors(vector, reader), drill, timeout, begun=begun)
         given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}

@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from os import PathLike
@@ -28,7 +27,7 @@ from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.messages import Task
-from kofn.pipeline.report import Report, timed
+from kofn.pipeline.report import timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.stripes import STRIPE_NNZ, Shard, cut
@@ -118,10 +117,7 @@ class LocalCluster(Cluster):
 
     def _multiply(self, errand: Errand) -> Run:
         matrix, vector, settings, product, drill, timeout, reader = errand
-        stored = isinstance(matrix, Manifest)
-        report = Report(
-            keys.new_id(), matrix.label if stored else sources.label(matrix), time.time(), notes=reader.notes
-        )
+        report = errand.begin()
         self._processes.warm_up()
         with timed(report.stages, "read"):
             x = sources.vectors(vector, reader)
@@ -129,7 +125,7 @@ class LocalCluster(Cluster):
         def vet(shape: tuple[int, int], whole: bool) -> None:
             require_shard_fit(shape, product, x, whole=whole)
 
-        if stored:
+        if isinstance(matrix, Manifest):
             return self._run(matrix, product, x, drill, timeout, begun=report)
         manifest = self._encode_timed(matrix, settings, reader, report.stages, vet)
         try:
