@@ -35,7 +35,10 @@ class _Classes(NamedTuple):
 
 
 def count_lines(data: bytes | mmap.mmap, start: int, indices: int, values: int) -> int | None:
-    """The lines from ``start`` on that are not blank, if each is so many indices and then plain numbers."""
+    """The lines from ``start`` on that are not blank, if each is so many indices and then plain numbers.
+
+    There must be an index or more, and the last line must end in a newline.
+    """
     bounds = [start]
     while bounds[-1] < len(data):
         bounds.append(data.find(b"\n", bounds[-1] + _CHUNK) + 1 or len(data))
@@ -58,8 +61,6 @@ def count_lines(data: bytes | mmap.mmap, start: int, indices: int, values: int) 
 
 def _classes(text: Array, seen: set[int]) -> _Classes:
     """A character that is left out of every class stops its line's cursor, and so fails the check."""
-    if text[-1] != ord("\n"):
-        text = np.append(text, np.uint8(ord("\n")))
     padded = np.empty((len(text) // 64 + 1) * 64, bool)
     mask, padded[len(text) :] = padded[: len(text)], False
 
@@ -100,7 +101,7 @@ def _count(classes: _Classes, indices: int, values: int) -> int | None:
     if (cursor & blank).max():
         cursor = _through(cursor, blank, ~blank)
     empty = cursor & newline
-    cursor &= digit if indices else numeral
+    cursor &= digit
     for field in range(indices + values):
         if field:
             cursor = _through(cursor & blank, blank, digit if field < indices else numeral)
