@@ -1,7 +1,9 @@
 """On the local backend, each fault ends in the right product or a named error."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Timer
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -39,11 +41,13 @@ def test_too_many_failures_end_the_run_while_others_still_sleep(cluster):
         cluster.encode(A).multiply(x, fail=[0, 1], corrupt=[2, 3], slow=asleep, timeout=60)
 
 
-def test_too_many_sleepers_meet_the_deadline(cluster):
-    M = cluster.encode(A)
-    M.multiply(x)
-    with pytest.raises(kofn.DeadlineExceeded, match=r"workers \[0, 1, 2, 3\b.*\] did not answer"):
-        M.multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=2)
+def test_too_many_sleepers_meet_the_deadline(cluster, monkeypatch):
+    heard = []  # The decoder's clock jumps once all who are awake have answered.
+    clock = SimpleNamespace(time=lambda: time.time() + NEVER * (len(heard) == 8))
+    monkeypatch.setattr("kofn.pipeline.decode.time", clock)
+    monkeypatch.setattr(cluster._progress, "answered", lambda worker, state: heard.append(worker))
+    with pytest.raises(kofn.DeadlineExceeded, match=r"workers \[0, 1, 2, 3\] did not answer"):
+        cluster.encode(A).multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=60)
 
 
 def test_frozen_workers_are_stragglers(own):

@@ -130,22 +130,29 @@ def test_doctor(inputs):
     assert (broken.returncode, "cannot write in A.mtx/store" in broken.stderr) == (1, True)
 
 
-def test_a_terminal_gets_a_live_view_and_a_pipe_plain_lines(inputs):
-    arguments = ["multiply", "A.mtx", "x.txt", "-o", "y.npy", "--fail", "0,1,2"]
-    assert "\x1b" not in command(*arguments).stderr
-    assert np.load("y.npy").shape == (47,)
+def on_a_terminal(*arguments, stop_at=()):
+    """The exit code of a command that is interrupted once it has shown all of ``stop_at``, if any."""
     screen, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "PYTHONUTF8": "1"}
-    with started(*arguments, "--slow=3:600", stderr=terminal, env=environment) as job:
+    with started(*arguments, stderr=terminal, env=environment) as job:
         os.close(terminal)
         shown, deadline = b"", time.monotonic() + 60
-        while not all(cell.encode() in shown for cell in ("2✗", "3·", "4✓")):
+        while not all(cell.encode() in shown for cell in stop_at):
             assert time.monotonic() < deadline, shown
             if select.select([screen], [], [], 1)[0]:
                 shown += os.read(screen, 4096)
-        job.terminate()
+        if stop_at:
+            job.terminate()
         with suppress(OSError):  # That is how a terminal reports its end.
             while select.select([screen], [], [], 60)[0] and os.read(screen, 4096):
                 pass
         os.close(screen)
-        assert job.wait(30) == 130
+        return job.wait(30)
+
+
+def test_a_terminal_gets_a_live_view_and_a_pipe_plain_lines(inputs):
+    arguments = ["multiply", "A.mtx", "x.txt", "-o", "y.npy", "--fail", "0,1,2"]
+    assert on_a_terminal(*arguments) == 0
+    assert np.load("y.npy").shape == (47,)
+    assert on_a_terminal(*arguments, "--slow=3:600", stop_at=("2✗", "3·", "4✓")) == 130
+    assert "\x1b" not in command(*arguments).stderr
