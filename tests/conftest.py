@@ -44,3 +44,13 @@ def stack(emulator):
     """The emulated stack, as a caller sees it."""
     with kofn.aws(emulator.stack_name) as connected:
         yield connected
+
+
+@pytest.fixture(
+    scope="module",
+    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}],
+    ids=["float", "exact", "private"],
+)
+def mode(request):
+    """The keywords of ``encode`` for each kind of arithmetic."""
+    return request.param

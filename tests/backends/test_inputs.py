@@ -8,13 +8,6 @@ import kofn
 from tests.support import error, problem
 
 
-@pytest.fixture(
-    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}], ids=["float", "exact", "private"]
-)
-def mode(request):
-    return request.param
-
-
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "lil", "dok", "bsr", "dia", "matrix", "dense", "list"])
 def test_any_format(cluster, form):
     A, x = problem(30, 25)

@@ -9,6 +9,7 @@ import pytest
 
 import kofn
 from tests.backends.faults import held_back, processes_of
+from tests.emulator.processes import gone
 from tests.support import error, eventually, problem
 
 SCRIPT = """
@@ -66,7 +67,7 @@ def test_a_script_needs_no_guard_and_leaves_no_process(tmp_path, monkeypatch, en
             script.send_signal(ending)
         assert script.wait(30) == (-ending if ending else 0)
     assert len(family) >= 10
-    eventually(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
+    eventually(lambda: all(map(gone, family)))
 
 
 def test_only_named_matrices_outlive_the_cluster(tmp_path):

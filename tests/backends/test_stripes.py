@@ -9,13 +9,6 @@ from kofn.pipeline.cache import Cache
 from tests.support import error, problem
 
 
-@pytest.fixture(
-    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}], ids=["float", "exact", "private"]
-)
-def mode(request):
-    return request.param
-
-
 @pytest.fixture(params=["held", "spilled"])
 def small_limits(request, monkeypatch):
     monkeypatch.setattr("kofn.backends.local.cluster.STRIPE_NNZ", 150)

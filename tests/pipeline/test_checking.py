@@ -13,15 +13,11 @@ from tests.pipeline.rig import Rig
 from tests.support import data_files, error, problem
 
 
-@pytest.fixture(
-    scope="module",
-    params=[{}, {"exact": True}, {"privacy": 1, "colluders": 2}],
-    ids=["float", "exact", "private"],
-)
-def batch(request, cluster):
+@pytest.fixture(scope="module")
+def batch(mode, cluster):
     A, _ = problem()
     x = np.random.default_rng(0).standard_normal((60, 3)) * [1e-100, 1, 1e100]
-    return A, x, Rig(cluster.encode(A, **request.param), x)
+    return A, x, Rig(cluster.encode(A, **mode), x)
 
 
 def packed(result, **changes):
