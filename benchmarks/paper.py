@@ -15,9 +15,9 @@ from kofn.coding.floating import Floating
 from kofn.coding.schemes import SCHEMES
 from kofn.coding.search import draw, search
 from kofn.coding.stability import worst
-from kofn.pipeline import records
 from kofn.pipeline.messages import Block
-from kofn.pipeline.packed import Packed
+from kofn.storage import records
+from kofn.storage.packed import Packed
 
 SETTINGS = [(30, 5, 0.01), (30, 5, 0.02), (36, 8, 0.01), (36, 8, 0.02)]
 

@@ -12,8 +12,8 @@ from kofn.coding import masks
 from kofn.coding.floating import Floating
 from kofn.pipeline.code import arithmetic_of, design
 from kofn.pipeline.footprint import share
-from kofn.pipeline.packed import Packed
 from kofn.pipeline.settings import Settings
+from kofn.storage.packed import Packed
 
 DENSITIES = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1)
 PAPER_MS = {

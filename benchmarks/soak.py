@@ -17,7 +17,7 @@ import psutil
 
 import kofn
 from benchmarks.common import arguments, emulated, table
-from kofn.pipeline import keys
+from kofn.storage import keys
 from tests.backends import faults as machine
 from tests.stack import faults as cloud
 from tests.support import error, problem

@@ -20,11 +20,11 @@ from benchmarks.common import add_matrices, arguments, real_matrices, table
 from kofn._types import CSC, Array
 from kofn.backends.gather import assemble
 from kofn.backends.local.cluster import LocalCluster
-from kofn.pipeline import keys, records
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import prepare
 from kofn.pipeline.messages import Result
 from kofn.pipeline.settings import Drill
+from kofn.storage import keys, records
 
 N, S, TASK = 12, 3, 0.02
 

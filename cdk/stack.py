@@ -19,7 +19,7 @@ from cdk.logs import expire_helper_logs
 from cdk.settings import Settings
 from cdk.storage import Storage
 from cdk.workflow import Workflow
-from kofn.pipeline import keys
+from kofn.storage import keys
 
 
 class KofnStack(Stack):

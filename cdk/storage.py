@@ -7,7 +7,7 @@ from aws_cdk import aws_iam as iam
 from aws_cdk import aws_s3 as s3
 from constructs import Construct
 
-from kofn.pipeline.keys import TRANSIENT
+from kofn.storage.keys import TRANSIENT
 
 
 class Storage(Construct):

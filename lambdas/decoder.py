@@ -7,7 +7,7 @@ from urllib.parse import unquote_plus
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.referee import Referee
 from kofn.backends.aws.serving import crash_of
-from kofn.pipeline import keys
+from kofn.storage import keys
 from lambdas.environment import environment
 
 

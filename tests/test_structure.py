@@ -14,9 +14,10 @@ from tests.support import ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
 BELOW = {
-    "cli": {"backends", "pipeline", "coding", "formats"},
-    "backends": {"pipeline", "coding", "formats"},
-    "pipeline": {"coding", "formats"},
+    "cli": {"backends", "pipeline", "storage", "coding", "formats"},
+    "backends": {"pipeline", "storage", "coding", "formats"},
+    "pipeline": {"storage", "coding", "formats"},
+    "storage": {"formats"},
     "coding": set(),
     "formats": set(),
 }

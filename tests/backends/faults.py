@@ -15,7 +15,7 @@ from tests.support import eventually
 
 _DYING_ENCODER = """
 import itertools, os, sys, numpy as np, kofn
-from kofn.pipeline.directory import DirectoryStore
+from kofn.storage.directory import DirectoryStore
 put, writes = DirectoryStore.put, itertools.count()
 def dying_put(self, key, chunks):
     if key.startswith("matrices/") and next(writes) == int(sys.argv[3]):

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import kofn
-from kofn.pipeline.cache import Cache
+from kofn.storage.cache import Cache
 from tests.support import error, problem
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from kofn.backends.gather import assemble
-from kofn.pipeline import keys, records
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import prepare
 from kofn.pipeline.settings import Drill
 from kofn.pipeline.work import Worker
+from kofn.storage import keys, records
 
 
 class Rig:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 import kofn
 from kofn.backends.gather import assemble
-from kofn.pipeline import records
+from kofn.storage import records
 from tests.pipeline.rig import Rig
 from tests.support import data_files, error, problem
 

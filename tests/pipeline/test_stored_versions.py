@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kofn
-from kofn.pipeline.records import VERSION
+from kofn.storage.records import VERSION
 from tests.support import error
 
 PLACES = np.arange(48).reshape(6, 8)

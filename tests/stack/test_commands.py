@@ -10,7 +10,7 @@ import pytest
 
 from kofn.backends.aws.deployment import DEFAULTS, Deployment
 from kofn.cli.main import main
-from kofn.pipeline import keys
+from kofn.storage import keys
 from tests.emulator.wire import Response
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, upload

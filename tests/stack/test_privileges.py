@@ -6,7 +6,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 import kofn
-from kofn.pipeline import keys
+from kofn.storage import keys
 from tests.emulator.emulator import CALLER
 from tests.stack.driving import failed, keys_under, succeeded, upload
 from tests.support import error, eventually, problem

@@ -24,7 +24,6 @@ from kofn.errors import Cancelled, DamagedRecord, InputError, KofnError, KofnWar
 from kofn.formats.arrays import as_vectors
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
-from kofn.pipeline import keys
 from kofn.pipeline.caveats import caveats
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
@@ -32,7 +31,8 @@ from kofn.pipeline.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.messages import Task
 from kofn.pipeline.report import Report, announce, conclude, latest, require_wanted, timed
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number, one_of, whole
-from kofn.pipeline.store import Store
+from kofn.storage import keys
+from kofn.storage.store import Store
 
 _log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 
 from kofn._types import Bytes
-from kofn.pipeline import records
 from kofn.pipeline.messages import Order
 from kofn.pipeline.work import failure
+from kofn.storage import records
 
 Call = Callable[[Order, Event], Bytes | None]
 """Delivers an order and waits for the packed result. The event is set when the job has ended."""

@@ -13,7 +13,6 @@ from kofn._types import CSR, Array
 from kofn.backends.run import Run
 from kofn.errors import InputError
 from kofn.formats.arrays import as_vectors
-from kofn.pipeline import keys, records
 from kofn.pipeline.caveats import caveats
 from kofn.pipeline.code import Code
 from kofn.pipeline.job import require_fit
@@ -21,6 +20,7 @@ from kofn.pipeline.manifest import Manifest, Stripe
 from kofn.pipeline.messages import Block
 from kofn.pipeline.privacy import Privacy
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, whole
+from kofn.storage import keys, records
 
 if TYPE_CHECKING:
     from kofn.backends.cluster import Cluster

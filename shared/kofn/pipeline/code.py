@@ -15,10 +15,10 @@ from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
 from kofn.coding.schemes import SCHEMES
 from kofn.errors import KofnError, KofnWarning
-from kofn.pipeline import keys, records
-from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
-from kofn.pipeline.store import Store
+from kofn.storage import keys, records
+from kofn.storage.directory import DirectoryStore
+from kofn.storage.store import Store
 
 _UNTRUSTED = 5e7  # Times the rounding of a double, this leaves eight digits.
 _REVISION = 1  # Raise it when the search changes, so that a seed gives one code with or without a cache.

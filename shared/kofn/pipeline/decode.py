@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from kofn._types import Array, Bytes
 from kofn.coding.exact import COLUMN_BITS, WHOLE_BITS
 from kofn.errors import DamagedRecord, DeadlineExceeded, InaccurateProduct, NotFound, TooManyFailures
-from kofn.pipeline import keys, records
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.job import Job, Secrets
 from kofn.pipeline.messages import Piece, Result
 from kofn.pipeline.report import Report, WorkerReport, WorkerState
+from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 

@@ -11,13 +11,13 @@ from kofn.coding import masks
 from kofn.coding.exact import is_whole
 from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
-from kofn.pipeline import keys, records
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.manifest import Checks, Encoding, Stripe, StripeKey
 from kofn.pipeline.messages import Block
-from kofn.pipeline.packed import Packed
-from kofn.pipeline.store import Store
 from kofn.pipeline.stripes import Cut
+from kofn.storage import keys, records
+from kofn.storage.packed import Packed
+from kofn.storage.store import Store
 
 MOST_THREADS = 2
 """Blocks built at once. scipy's kernels and the writes release the GIL; each thread holds one block."""

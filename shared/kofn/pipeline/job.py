@@ -8,13 +8,13 @@ from msgspec import Struct
 from kofn._types import Array, Matrix
 from kofn.coding.exact import is_whole
 from kofn.errors import InputError, NotFound
-from kofn.pipeline import keys, records
-from kofn.pipeline.cache import Cache
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.manifest import Checks, Encoding, Integers, Manifest, Stripe, StripeKey
 from kofn.pipeline.messages import Order, Task
 from kofn.pipeline.settings import Drill
-from kofn.pipeline.store import Store
+from kofn.storage import keys, records
+from kofn.storage.cache import Cache
+from kofn.storage.store import Store
 
 HELD_BYTES = 1 << 28
 """The most that all workers' results may weigh together before they are spilled to the store."""

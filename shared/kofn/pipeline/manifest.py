@@ -6,11 +6,11 @@ from msgspec import Struct
 
 from kofn._types import Array
 from kofn.errors import InputError, NotFound
-from kofn.pipeline import keys, records
 from kofn.pipeline.code import Code
-from kofn.pipeline.packed import Packed
 from kofn.pipeline.settings import Settings, one_of
-from kofn.pipeline.store import Store
+from kofn.storage import keys, records
+from kofn.storage.packed import Packed
+from kofn.storage.store import Store
 
 Integers = Literal["exact", "beyond"] | None
 """In exact arithmetic, whether values are whole numbers, and if so whether within its range."""

@@ -5,7 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 from kofn._types import Array
-from kofn.pipeline.packed import Packed
+from kofn.storage.packed import Packed
 
 
 class Block(Struct, frozen=True):

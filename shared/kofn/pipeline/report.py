@@ -9,8 +9,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
-from kofn.pipeline import keys, records
-from kofn.pipeline.store import Store
+from kofn.storage import keys, records
+from kofn.storage.store import Store
 
 WorkerState = Literal["used", "unused", "late", "dead", "wrong"]
 """A result is "unused" if it was sound, but the run ended without a product."""

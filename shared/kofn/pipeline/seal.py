@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from kofn._types import CSR
 from kofn.errors import DamagedRecord, InputError
-from kofn.pipeline import keys, records
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.manifest import Checks, Encoding, Manifest, Stripe
-from kofn.pipeline.packed import Packed
-from kofn.pipeline.store import Store
 from kofn.pipeline.stripes import Shard
+from kofn.storage import keys, records
+from kofn.storage.packed import Packed
+from kofn.storage.store import Store
 
 
 def require_same_rows(first: Shard, shard: Shard) -> None:

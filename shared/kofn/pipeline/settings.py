@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from kofn.coding.schemes import SCHEMES
 from kofn.errors import InputError
-from kofn.pipeline import keys
+from kofn.storage import keys
 
 DEFAULT_WORKERS = 12
 DEFAULT_TIMEOUT = 900.0

@@ -13,10 +13,10 @@ from kofn._types import Array
 from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
 from kofn.errors import KofnError, NotFound
-from kofn.pipeline import keys, records
-from kofn.pipeline.cache import Cache
 from kofn.pipeline.messages import Block, Order, Piece, Result, Task
-from kofn.pipeline.store import Store
+from kofn.storage import keys, records
+from kofn.storage.cache import Cache
+from kofn.storage.store import Store
 
 _log = logging.getLogger(__name__)
 

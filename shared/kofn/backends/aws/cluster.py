@@ -26,12 +26,12 @@ from kofn.backends.lanes import Inbox
 from kofn.backends.run import Run
 from kofn.errors import AwsError, KofnError, StoreError
 from kofn.formats.reading import Reader
-from kofn.pipeline import keys, records
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.messages import Task
 from kofn.pipeline.report import Report, conclude, timed
 from kofn.pipeline.settings import Settings, number
+from kofn.storage import keys, records
 
 
 def aws(stack: str = "Kofn", *, profile: str | None = None, region: str | None = None) -> Cluster:

@@ -20,10 +20,10 @@ from kofn.backends.aws.deployment import Deployment, scale
 from kofn.backends.aws.serving import crash_of
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.errors import KofnError, NotFound, RunError
-from kofn.pipeline import keys, records
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Order, Task
+from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 

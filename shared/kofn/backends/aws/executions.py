@@ -12,8 +12,8 @@ from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.planning import Plan
 from kofn.backends.aws.request import Request
 from kofn.backends.progress import Progress
-from kofn.pipeline import keys, records
 from kofn.pipeline.report import Report, latest, outcome
+from kofn.storage import keys, records
 
 _LONGEST = 25 * 3600  # Beyond the state machine's own timeout.
 _VISIBLE_WITHIN = 30  # DescribeExecution is eventually consistent.

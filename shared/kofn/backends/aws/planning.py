@@ -11,14 +11,15 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import Request
 from kofn.errors import NotFound
 from kofn.formats.reading import Reader
-from kofn.pipeline import demo, keys, records
+from kofn.pipeline import demo
 from kofn.pipeline.code import design
 from kofn.pipeline.footprint import Problem, real_vectors
 from kofn.pipeline.job import require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, open_manifest
-from kofn.pipeline.packed import Packed
 from kofn.pipeline.settings import Drill, Settings
 from kofn.pipeline.stripes import Shard, cut
+from kofn.storage import keys, records
+from kofn.storage.packed import Packed
 
 
 class Plan(Struct, frozen=True):

@@ -17,11 +17,11 @@ from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import KofnError, NotFound, StoreError
-from kofn.pipeline import keys, records
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets
 from kofn.pipeline.report import Report, conclude, latest, outcome, timed
 from kofn.pipeline.work import failure
+from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 

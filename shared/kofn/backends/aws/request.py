@@ -8,8 +8,8 @@ import msgspec
 from kofn.backends.aws.bucket import split_uri
 from kofn.errors import InputError
 from kofn.formats.options import Options
-from kofn.pipeline import keys
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Settings, number
+from kofn.storage import keys
 
 LONGEST_TIMEOUT = 6 * 3600
 

@@ -6,9 +6,9 @@ import time
 
 from kofn.backends.aws.bucket import Bucket
 from kofn.errors import NotFound, StoreError
-from kofn.pipeline import keys, records
 from kofn.pipeline.messages import Order, Result
 from kofn.pipeline.work import Closed, Worker
+from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 

@@ -21,7 +21,6 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.planning import Plan, Planner, StagedStripe, StagedVectors
 from kofn.backends.aws.request import Request, job_of
 from kofn.formats.reading import Reader
-from kofn.pipeline import keys, records
 from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.job import Job, Secrets, prepare
@@ -29,6 +28,7 @@ from kofn.pipeline.manifest import Stripe
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome, require_wanted
 from kofn.pipeline.seal import describe, discard, seal
 from kofn.pipeline.stripes import Cut, Shard, cut
+from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 

@@ -15,10 +15,10 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.progress import Progress
 from kofn.errors import TooLarge
 from kofn.formats.reading import Reader
-from kofn.pipeline import keys
 from kofn.pipeline.job import require_fit, require_shard_fit
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.stripes import split_columns
+from kofn.storage import keys
 
 _SHARD_NNZ_PER_MB = 5000  # Of the encoder's memory, where a matrix is too large to upload as one file.
 

@@ -18,10 +18,8 @@ from kofn.backends.machine import free_disk, physical_memory
 from kofn.backends.run import Run
 from kofn.errors import InputError, KofnError
 from kofn.formats.reading import Reader
-from kofn.pipeline import keys, records
 from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.code import design
-from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_shard_fit
@@ -31,6 +29,8 @@ from kofn.pipeline.report import timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.stripes import STRIPE_NNZ, Shard, cut
+from kofn.storage import keys, records
+from kofn.storage.directory import DirectoryStore
 
 
 def local(store: str | PathLike[str] | None = None) -> Cluster:

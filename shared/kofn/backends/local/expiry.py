@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 
 from kofn.errors import KofnError
-from kofn.pipeline import keys
-from kofn.pipeline.store import Store
+from kofn.storage import keys
+from kofn.storage.store import Store
 
 KEPT_DAYS = 7
 

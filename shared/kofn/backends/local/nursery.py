@@ -18,10 +18,10 @@ from pathlib import Path
 import msgspec
 
 from kofn.errors import StoreError
-from kofn.pipeline import keys, records
-from kofn.pipeline.directory import DirectoryStore
 from kofn.pipeline.messages import Order
 from kofn.pipeline.work import Worker
+from kofn.storage import keys, records
+from kofn.storage.directory import DirectoryStore
 
 _POLL = 0.005
 

@@ -14,7 +14,7 @@ import xxhash
 
 from kofn._types import Array, Bytes
 from kofn.errors import DamagedRecord, NotFound
-from kofn.pipeline.store import Store
+from kofn.storage.store import Store
 
 VERSION = 1
 
@@ -43,7 +43,7 @@ def pack(record: msgspec.Struct) -> list[Bytes]:
         dtype = _DTYPE_NAMES[array.dtype.str]
         table[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": (start, end)}
         chunks.append(array.reshape(-1).view(np.uint8).data)
-    metadata = {"kofn": str(VERSION), "kind": type(record).__name__, "fields": fields}
+    metadata = {"kofn": str(VERSION), "kind": _stored_name(type(record)), "fields": fields}
     metadata["xxh3"] = _checksum(fields, table, chunks)
     header = msgspec.json.encode({"__metadata__": metadata, **table})
     header += b" " * (-len(header) % 8)
@@ -73,11 +73,18 @@ def unpack(data: Bytes, kind: type[R], where: str) -> R:
             )
         if metadata["xxh3"] != _checksum(metadata["fields"], table, [view[body:]]):
             raise DamagedRecord(f"{where} is damaged: it does not match its checksum")
-        if metadata["kind"] != kind.__name__:
-            raise DamagedRecord(f"{where} is damaged: it holds a {metadata['kind']}, not a {kind.__name__}")
+        if metadata["kind"] != _stored_name(kind):
+            raise DamagedRecord(
+                f"{where} is damaged: it holds a {metadata['kind']}, not a {_stored_name(kind)}"
+            )
         return msgspec.json.decode(metadata["fields"], type=kind, dec_hook=fetch)
     except (msgspec.MsgspecError, AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
         raise DamagedRecord(f"{where} is damaged: it is not a whole kofn record") from error
+
+
+def _stored_name(kind: type[msgspec.Struct]) -> str:
+    """A record's name is part of its format, so a class that is renamed keeps it in ``STORED_AS``."""
+    return getattr(kind, "STORED_AS", kind.__name__)
 
 
 def _checksum(fields: str, table: dict[str, Any], chunks: list[Bytes]) -> str:

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kofn
-from kofn.pipeline import records
 from kofn.pipeline.messages import Piece, Result
+from kofn.storage import records
 
 VALUES = [np.arange(3, dtype="u2"), np.eye(2), np.array([[1 + 2j]]), np.zeros((0, 4)), np.arange(5)[::2]]
 STORED = b"".join(records.pack(Result("job", 3, 1.5, values=VALUES)))
