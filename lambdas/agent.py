@@ -5,8 +5,8 @@ import logging
 import signal
 import sys
 
-from kofn.backends.aws.agent import Agent, Post
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.service.agent import Agent, Post
 from kofn.backends.machine import physical_memory
 from lambdas.environment import environment
 

@@ -5,29 +5,29 @@ from typing import Any
 from urllib.parse import unquote_plus
 
 from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.referee import Referee
-from kofn.backends.aws.serving import crash_of
+from kofn.backends.aws.crashes import crash_of
+from kofn.backends.aws.service.decoder import ExecutionDecoder
 from kofn.storage import keys
 from lambdas.environment import environment
 
 
 @cache
-def _referee() -> Referee:
-    return Referee(Clients(), environment().kofn_bucket)
+def _decoder() -> ExecutionDecoder:
+    return ExecutionDecoder(Clients(), environment().kofn_bucket)
 
 
 def handler(event: dict[str, Any], context: object) -> None:
-    referee = _referee()
+    decoder = _decoder()
     match event:
         case {"job": job, "token": token, "dispatch": dispatch}:
             for lost in filter(None, dispatch):
-                referee.lose(job, lost["worker"], f"its order could not be sent: {lost['cause']}")
-            referee.register(job, token)
+                decoder.lose(job, lost["worker"], f"its order could not be sent: {lost['cause']}")
+            decoder.register(job, token)
         case {"requestPayload": {"job": job, "worker": worker}, "requestContext": {"condition": condition}}:
             response = event.get("responsePayload") or {"errorMessage": condition}
-            referee.lose(job, worker, crash_of(response))
-            referee.settle(job)
+            decoder.lose(job, worker, crash_of(response))
+            decoder.settle(job)
         case {"Records": notices}:
             jobs = {unquote_plus(notice["s3"]["object"]["key"]).split("/")[1] for notice in notices}
             for job in filter(keys.is_name, jobs):
-                referee.settle(job)
+                decoder.settle(job)

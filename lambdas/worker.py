@@ -7,7 +7,7 @@ import msgspec
 
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.serving import serve
+from kofn.backends.aws.service.worker import serve
 from kofn.pipeline.messages import Order
 from kofn.pipeline.work import Worker
 from lambdas.environment import environment

@@ -24,7 +24,7 @@ from kofn.errors import (
 )
 
 if TYPE_CHECKING:
-    from kofn.backends.aws.cluster import aws
+    from kofn.backends.aws.caller.backend import aws
     from kofn.backends.cluster import Cluster
     from kofn.backends.local.cluster import local
     from kofn.backends.matrix import CodedMatrix
@@ -66,7 +66,7 @@ _HOMES = {
     "Code": "pipeline.code",
     "CodedMatrix": "backends.matrix",
     "Run": "backends.run",
-    "aws": "backends.aws.cluster",
+    "aws": "backends.aws.caller.backend",
     "local": "backends.local.cluster",
     "read_matrix": "formats.reading",
     "read_vector": "formats.reading",

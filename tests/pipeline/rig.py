@@ -20,7 +20,7 @@ class Rig:
         self.job, task = prepare(
             self.secrets, keys.new_id(), M._manifest, product, np.asarray(x), Drill(), 600
         )
-        records.save(self.store, keys.task(self.job.id), task)
+        records.save(self.store, keys.brief(self.job.id), task)
         self.results = [
             Worker(i, self.store, 0).run(self.job.order(i), lambda seconds: False)
             for i in range(M.code.workers)

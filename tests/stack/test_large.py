@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsqr
 import kofn
 from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.steps import Coded, _with_guesses
+from kofn.backends.aws.service.encoder import Coded, _with_guesses
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.manifest import Encoding
 from kofn.pipeline.settings import Settings

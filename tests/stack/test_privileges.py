@@ -86,7 +86,7 @@ def test_of_a_stored_matrix_a_worker_reads_its_own_block_only(scene, worker):
 
 @either_kind
 def test_of_a_run_a_worker_reads_x_only(scene, worker):
-    assert scene.readable(worker, [keys.task(scene.job)])
+    assert scene.readable(worker, [keys.brief(scene.job)])
     assert len(scene.staged) >= 2 and keys.run(scene.job, "token") in scene.records
     for private in (scene.inputs, scene.staged, scene.results, scene.records):
         assert scene.readable(worker, private) == []
@@ -96,7 +96,7 @@ def test_of_a_run_a_worker_reads_x_only(scene, worker):
 def test_a_worker_writes_its_own_result_only(scene, worker):
     own = keys.owned(keys.results(scene.job), worker)
     scene.rewrite(worker, own)
-    for key in {*scene.results, *scene.stored, *scene.records, *scene.inputs, keys.task(scene.job)} - {own}:
+    for key in {*scene.results, *scene.stored, *scene.records, *scene.inputs, keys.brief(scene.job)} - {own}:
         with denied():
             scene.rewrite(worker, key)
 

@@ -28,7 +28,7 @@ from kofn.pipeline.caveats import caveats
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets, prepare
 from kofn.pipeline.manifest import Manifest, no_such_matrix, open_manifest
-from kofn.pipeline.messages import Task
+from kofn.pipeline.messages import Brief
 from kofn.pipeline.report import Report, announce, conclude, latest, require_wanted, timed
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number, one_of, whole
 from kofn.storage import keys
@@ -39,7 +39,7 @@ _log = logging.getLogger(__name__)
 _ABANDONED_AFTER = 300  # Seconds past a deadline.
 
 
-class Errand(NamedTuple):
+class OneOff(NamedTuple):
     """A whole job, from the inputs to the product. ``matrix`` is a manifest if it is already encoded."""
 
     matrix: Any
@@ -176,7 +176,7 @@ class Cluster(ABC):
         drill = Drill.of(chosen.workers, slow, fail, corrupt)
         reader = Reader(Options.of(matrix_options), Options.of(vector_options))
         return self._multiply(
-            Errand(matrix, vector, chosen, product, drill, number("timeout", timeout), reader)
+            OneOff(matrix, vector, chosen, product, drill, number("timeout", timeout), reader)
         )
 
     def names(self) -> list[str]:
@@ -233,10 +233,10 @@ class Cluster(ABC):
     def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest: ...
 
     @abstractmethod
-    def _multiply(self, errand: Errand) -> Run: ...
+    def _multiply(self, one_off: OneOff) -> Run: ...
 
     @abstractmethod
-    def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
+    def _dispatch(self, job: Job, task: Brief) -> AbstractContextManager[Inbox]:
         """Set the workers going, and call them off when the ``with`` block ends."""
 
     def _shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:

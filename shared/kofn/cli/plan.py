@@ -7,9 +7,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from kofn.backends.aws import capacity
-from kofn.backends.aws.cluster import AwsCluster
+from kofn.backends.aws.caller.backend import AwsCluster
+from kofn.backends.aws.caller.forecast import forecast
 from kofn.backends.aws.deployment import DEFAULTS
-from kofn.backends.aws.forecast import forecast
 from kofn.cli import show
 from kofn.cli.connect import connect, options_of, settings_of
 from kofn.formats.options import Options

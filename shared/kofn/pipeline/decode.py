@@ -13,7 +13,7 @@ from kofn.coding.exact import COLUMN_BITS, WHOLE_BITS
 from kofn.errors import DamagedRecord, DeadlineExceeded, InaccurateProduct, NotFound, TooManyFailures
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.job import Job, Secrets
-from kofn.pipeline.messages import Piece, Result
+from kofn.pipeline.messages import Result, Spill
 from kofn.pipeline.report import Report, WorkerReport, WorkerState
 from kofn.storage import keys, records
 
@@ -160,8 +160,8 @@ class Decoder:
     def _values(self, result: Result, number: int) -> Array:
         """One stripe of a result, as tasks × height × vectors."""
         if self.job.spill:
-            key = keys.owned(keys.parts(self.job.id, number), result.worker)
-            values = records.load(self._secrets.store, key, Piece).values
+            key = keys.owned(keys.spills(self.job.id, number), result.worker)
+            values = records.load(self._secrets.store, key, Spill).values
         elif len(result.values) == len(self._stripes):
             values = result.values[number]
         else:

@@ -10,7 +10,7 @@ from kofn.coding.exact import is_whole
 from kofn.errors import InputError, NotFound
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.manifest import Checks, Encoding, Integers, Manifest, Stripe, StripeKey
-from kofn.pipeline.messages import Order, Task
+from kofn.pipeline.messages import Brief, Order
 from kofn.pipeline.settings import Drill
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
@@ -115,7 +115,7 @@ def require_shard_fit(shape: tuple[int, int], product: str, x: Array, *, whole: 
 
 def prepare(
     secrets: Secrets, job_id: str, manifest: Manifest, product: str, x: Array, drill: Drill, timeout: float
-) -> tuple[Job, Task]:
+) -> tuple[Job, Brief]:
     """Set up the product of an encoded matrix and ``x``, which has passed ``as_vectors``."""
     require_fit(manifest.shape, product, x.shape)
     encoding, stripes = manifest.encoding, manifest.stripes_for(product)
@@ -141,7 +141,7 @@ def prepare(
         integers=_integers(stripes, x, exponents),
     )
     ranges = [(encoding.folder(stripe.label), *stripe.inputs) for stripe in stripes]
-    return job, Task(encoding.id, ranges, scaled, spill)
+    return job, Brief(encoding.id, ranges, scaled, spill)
 
 
 def _integers(stripes: list[Stripe], x: Array, exponents: Array) -> Integers:

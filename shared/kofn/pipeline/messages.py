@@ -1,6 +1,6 @@
 """Everything that a worker is given, and what it gives back."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from msgspec import Struct
 
@@ -14,8 +14,10 @@ class Block(Struct, frozen=True):
     matrix: Packed
 
 
-class Task(Struct, frozen=True):
+class Brief(Struct, frozen=True):
     """What all workers of a job share."""
+
+    STORED_AS: ClassVar[str] = "Task"
 
     encoding: str
     stripes: list[tuple[str, int, int]]
@@ -39,8 +41,10 @@ class Order(Struct, frozen=True, omit_defaults=True):
     corrupt: bool = False
 
 
-class Piece(Struct, frozen=True):
+class Spill(Struct, frozen=True):
     """One stripe of a spilled result."""
+
+    STORED_AS: ClassVar[str] = "Piece"
 
     values: Array
 

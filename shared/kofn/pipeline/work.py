@@ -13,7 +13,7 @@ from kofn._types import Array
 from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
 from kofn.errors import KofnError, NotFound
-from kofn.pipeline.messages import Block, Order, Piece, Result, Task
+from kofn.pipeline.messages import Block, Brief, Order, Result, Spill
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from kofn.storage.store import Store
@@ -57,9 +57,9 @@ class Worker:
 
     def _multiply(self, order: Order, closed: Closed) -> list[Array] | None:
         if order.task is None:
-            task = records.load(self._store, keys.task(order.job), Task)
+            task = records.load(self._store, keys.brief(order.job), Brief)
         else:
-            task = records.unpack(order.task, Task, "the task")
+            task = records.unpack(order.task, Brief, "the task")
         values = []
         for number, (folder, start, stop) in enumerate(task.stripes):
             if closed(0):
@@ -69,8 +69,8 @@ class Worker:
             if order.corrupt and number == 0:
                 _spoil(product)
             if task.spill:
-                piece = keys.owned(keys.parts(order.job, number), self._index)
-                records.save(self._store, piece, Piece(product))
+                piece = keys.owned(keys.spills(order.job, number), self._index)
+                records.save(self._store, piece, Spill(product))
             else:
                 values.append(product)
         return values

@@ -79,7 +79,7 @@ def shared(job: str) -> str:
     return f"tasks/{job}/"
 
 
-def task(job: str) -> str:
+def brief(job: str) -> str:
     return f"{shared(job)}task"
 
 
@@ -97,7 +97,7 @@ def replies(job: str) -> str:
     return f"replies/{job}/"
 
 
-def parts(job: str, stripe: int | None = None) -> str:
+def spills(job: str, stripe: int | None = None) -> str:
     """Results too large to hold at once, a stripe at a time."""
     return f"parts/{job}/" if stripe is None else f"parts/{job}/{stripe}/"
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from kofn._types import CSC
 from kofn.backends import sources
-from kofn.backends.cluster import Cluster, Errand
+from kofn.backends.cluster import Cluster, OneOff
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.backends.local.expiry import expire
 from kofn.backends.local.processes import Processes
@@ -24,7 +24,7 @@ from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
-from kofn.pipeline.messages import Task
+from kofn.pipeline.messages import Brief
 from kofn.pipeline.report import timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
@@ -115,9 +115,9 @@ class LocalCluster(Cluster):
             raise
         return manifest
 
-    def _multiply(self, errand: Errand) -> Run:
-        matrix, vector, settings, product, drill, timeout, reader = errand
-        report = errand.begin()
+    def _multiply(self, one_off: OneOff) -> Run:
+        matrix, vector, settings, product, drill, timeout, reader = one_off
+        report = one_off.begin()
         self._processes.warm_up()
         with timed(report.stages, "read"):
             x = sources.vectors(vector, reader)
@@ -145,14 +145,14 @@ class LocalCluster(Cluster):
             require_mask_room(needed, free_disk(self._root), "the store's disk has", "or free some space")
 
     @contextmanager
-    def _dispatch(self, job: Job, task: Task) -> Iterator[Inbox]:
+    def _dispatch(self, job: Job, task: Brief) -> Iterator[Inbox]:
         self._processes.workers = workers = job.manifest.encoding.code.workers
         try:
-            records.save(self._store, keys.task(job.id), task)
+            records.save(self._store, keys.brief(job.id), task)
             with self._lanes.dispatch(map(job.order, range(workers))) as inbox:
                 yield inbox
         finally:
             self._store.delete(keys.shared(job.id))
             if job.spill:
                 with suppress(KofnError):  # A late worker may still be writing; it then cleans up.
-                    self._store.delete(keys.parts(job.id))
+                    self._store.delete(keys.spills(job.id))

@@ -42,10 +42,10 @@ def _serve(connection: Connection, store: DirectoryStore, index: int, memory: in
     with suppress(EOFError, ConnectionError):
         while True:
             order = msgspec.json.decode(connection.recv_bytes(), type=Order)
-            result = worker.run(order, partial(_closed, store.root / keys.task(order.job)))
-            if not (store.root / keys.task(order.job)).exists():
+            result = worker.run(order, partial(_closed, store.root / keys.brief(order.job)))
+            if not (store.root / keys.brief(order.job)).exists():
                 with suppress(StoreError):
-                    store.delete(keys.parts(order.job))
+                    store.delete(keys.spills(order.job))
             connection.send_bytes(b"".join(records.pack(result)) if result else b"")
 
 

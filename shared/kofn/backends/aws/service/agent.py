@@ -14,7 +14,7 @@ import msgspec
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.deployment import scale
-from kofn.backends.aws.serving import reply, serve, watch
+from kofn.backends.aws.service.worker import reply, serve, watch
 from kofn.errors import KofnError, StoreError
 from kofn.pipeline.messages import Order
 from kofn.pipeline.work import Worker, failure

@@ -18,8 +18,9 @@ from kofn.backends.aws import capacity, inputs
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.planning import Plan, Planner, StagedStripe, StagedVectors
+from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.backends.aws.request import Request, job_of
+from kofn.backends.aws.service.planning import Planner, StagedStripe, StagedVectors
 from kofn.formats.reading import Reader
 from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.encode import encode_stripe
@@ -44,7 +45,7 @@ class Coded(Struct, frozen=True):
     """What was guessed about the shard's file."""
 
 
-class Steps:
+class ExecutionEncoder:
     """Each step may be retried, so each can be repeated."""
 
     def __init__(self, clients: Clients, bucket: str, deployment: Deployment) -> None:
@@ -70,7 +71,7 @@ class Steps:
     def encode(self, job: str, part: int) -> None:
         """Encode one part."""
         require_wanted(self._store, job)
-        plan = records.load(self._store, keys.run(job, "plan"), Plan)
+        plan = records.load(self._store, keys.run(job, "plan"), ExecutionPlan)
         reader = Reader(plan.request.matrix_options)
         if plan.whole:
             staged = records.load(self._store, keys.staged(job, f"stripe-{part}"), StagedStripe)
@@ -88,7 +89,7 @@ class Steps:
     def seal(self, job: str) -> dict[str, Any]:
         """Publish the matrix, store the task, and list the workers' orders."""
         require_wanted(self._store, job)
-        store, plan = self._store, records.load(self._store, keys.run(job, "plan"), Plan)
+        store, plan = self._store, records.load(self._store, keys.run(job, "plan"), ExecutionPlan)
         report = latest(store, job)
         manifest = plan.stored
         if manifest is None:
@@ -110,7 +111,7 @@ class Steps:
         prepared, task = prepare(
             Secrets(store), job, manifest, plan.product, x, plan.drill, plan.request.timeout
         )
-        records.save(store, keys.task(job), task)
+        records.save(store, keys.brief(job), task)
         records.save(store, keys.run(job, "job"), prepared)
         announce(store, replace(report, product=plan.product))
         workers = [
@@ -151,10 +152,10 @@ class Steps:
         return {"error": report.error or type(error).__name__, "cause": cause[:30_000]}
 
     def _clean_up(self, job: str, *, succeeded: bool) -> None:
-        plan = records.find(self._store, keys.run(job, "plan"), Plan)
+        plan = records.find(self._store, keys.run(job, "plan"), ExecutionPlan)
         if plan and not plan.stored and not (succeeded and plan.request.encode_only):
             discard(self._store, plan.encoding)
-        for folder in (keys.staged(job), keys.uploads(job), keys.parts(job)):
+        for folder in (keys.staged(job), keys.uploads(job), keys.spills(job)):
             self._store.delete(folder)
 
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from kofn.backends.aws import capacity, prices
+from kofn.backends.aws import capacity
+from kofn.backends.aws.caller import prices
 from kofn.backends.aws.deployment import Deployment
 from kofn.errors import TooLarge
 from kofn.pipeline.footprint import Footprint

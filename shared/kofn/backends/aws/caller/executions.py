@@ -9,7 +9,7 @@ from botocore.exceptions import ClientError
 from kofn import errors
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
-from kofn.backends.aws.planning import Plan
+from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.backends.aws.request import Request
 from kofn.backends.progress import Progress
 from kofn.pipeline.report import Report, latest, outcome
@@ -78,13 +78,13 @@ class _Watcher:
         self._store = store
         self._job = job
         self._progress = progress
-        self._plan: Plan | None = None
+        self._plan: ExecutionPlan | None = None
         self._landed: set[int] | None = None
 
     def look(self) -> None:
         store, job = self._store, self._job
         with suppress(errors.StoreError):
-            self._plan = self._plan or records.find(store, keys.run(job, "plan"), Plan)
+            self._plan = self._plan or records.find(store, keys.run(job, "plan"), ExecutionPlan)
             if self._plan is None:
                 self._progress.stage("reading on the stack")
             elif self._landed is not None:

@@ -16,21 +16,21 @@ from kofn._types import Bytes
 from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.backends.aws.crashes import crash_of
 from kofn.backends.aws.deployment import Deployment, scale
-from kofn.backends.aws.serving import crash_of
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.job import Job
-from kofn.pipeline.messages import Order, Task
+from kofn.pipeline.messages import Brief, Order
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
-INLINE_TASK = 1_000_000
+INLINE_BRIEF = 1_000_000
 """The largest task sent in each invocation. A larger one is uploaded once instead."""
 
-_QUEUED_TASK = 150_000  # With base64, this stays under the 256 KiB that any SQS queue takes.
+_QUEUED_BRIEF = 150_000  # With base64, this stays under the 256 KiB that any SQS queue takes.
 _WAKE_EVERY = 5.0
 _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 
@@ -47,7 +47,7 @@ class Direct:
         self._closings: list[Thread] = []
 
     @contextmanager
-    def dispatch(self, job: Job, task: Task) -> Iterator[Inbox]:
+    def dispatch(self, job: Job, task: Brief) -> Iterator[Inbox]:
         workers = job.manifest.encoding.code.workers
         self._deployment.require_workers(workers)
         manifest = job.manifest
@@ -55,9 +55,9 @@ class Direct:
         (problem,) = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, vectors).sides(job.product)
         capacity.require_worker_room(self._deployment, manifest.encoding, problem)
         chunks = records.pack(task)
-        inline = b"".join(chunks) if sum(map(len, chunks)) <= INLINE_TASK else None
+        inline = b"".join(chunks) if sum(map(len, chunks)) <= INLINE_BRIEF else None
         if inline is None:
-            self._store.put(keys.task(job.id), chunks)
+            self._store.put(keys.brief(job.id), chunks)
         orders = [replace(job.order(i), reply="inline", task=inline) for i in range(workers)]
         try:
             with self._lanes.dispatch(orders) as inbox:
@@ -76,7 +76,7 @@ class Direct:
         try:
             self._store.put(keys.closed(job.id), [])
             if job.spill:
-                self._store.delete(keys.parts(job.id))
+                self._store.delete(keys.spills(job.id))
         except KofnError as error:
             _log.warning("the stragglers of %s will run to their end: %s", job.id, error)
 
@@ -87,8 +87,8 @@ class Direct:
     def _post(self, order: Order, ended: Event) -> Bytes | None:
         """Queue an order for an EC2 worker, wake it, and watch the store for its reply."""
         name = self._deployment.worker_name(order.worker)
-        if order.task is not None and len(order.task) > _QUEUED_TASK:
-            self._store.put(keys.task(order.job), [order.task])
+        if order.task is not None and len(order.task) > _QUEUED_BRIEF:
+            self._store.put(keys.brief(order.job), [order.task])
             order = replace(order, task=None)
         with explained(f"send to the queue {name}"):
             body = msgspec.json.encode(replace(order, reply="replies")).decode()

@@ -1,7 +1,6 @@
 """The decoder's part of an execution: count the results, write the outcome once, and call back."""
 
 import io
-import json
 import logging
 import secrets
 import time
@@ -10,13 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from botocore.exceptions import ClientError
 from msgspec.structs import replace
 
 from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.clients import Clients, code_of, explained
-from kofn.errors import KofnError, NotFound, StoreError
+from kofn.backends.aws.callback import end_execution
+from kofn.backends.aws.clients import Clients
+from kofn.errors import KofnError, StoreError
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job, Secrets
 from kofn.pipeline.report import Report, conclude, latest, outcome, timed
@@ -25,10 +24,8 @@ from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
-_TOKEN_SPENT = {"TaskTimedOut", "TaskDoesNotExist", "InvalidToken"}
 
-
-class Referee:
+class ExecutionDecoder:
     """Any number of these may act on one job at once, in any order, any number of times."""
 
     def __init__(self, clients: Clients, bucket: str) -> None:
@@ -50,8 +47,7 @@ class Referee:
     def settle(self, job: str) -> None:
         """End the job if it can be ended, and tell the execution."""
         if report := outcome(self._store, job) or self._decide(job):
-            self._store.put(keys.closed(job), [])
-            self._call_back(report)
+            end_execution(self._clients, self._store, report)
 
     def _decide(self, job_id: str) -> Report | None:
         if self._decoder and self._decoder.job.id == job_id:
@@ -93,22 +89,6 @@ class Referee:
             answers = pool.map(self._store.get, [keys.owned(folder, i) for i in new])
             for worker, answer in zip(new, answers, strict=True):
                 decoder.offer(worker, answer)
-
-    def _call_back(self, report: Report) -> None:
-        try:
-            token = bytes(self._store.get(keys.run(report.id, "token"))).decode()
-        except NotFound:
-            return  # The state is not waiting yet. It counts when it starts to.
-        with explained("call the execution back", StoreError):
-            try:
-                if report.error is None:
-                    self._clients.states.send_task_success(taskToken=token, output=json.dumps({}))
-                else:
-                    cause = (report.cause or "")[:30_000]
-                    self._clients.states.send_task_failure(taskToken=token, error=report.error, cause=cause)
-            except ClientError as error:
-                if code_of(error) not in _TOKEN_SPENT:
-                    raise
 
 
 def _npy(decoder: Decoder) -> Iterator[Bytes]:

@@ -14,21 +14,21 @@ from kofn._types import CSC
 from kofn.backends import sources
 from kofn.backends.aws import inputs
 from kofn.backends.aws.bucket import Bucket, split_uri
+from kofn.backends.aws.callback import end_execution
+from kofn.backends.aws.caller.direct import Direct
+from kofn.backends.aws.caller.executions import Executions
+from kofn.backends.aws.caller.uploads import Uploads
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
-from kofn.backends.aws.direct import Direct
-from kofn.backends.aws.executions import Executions
-from kofn.backends.aws.referee import Referee
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
-from kofn.backends.aws.uploads import Uploads
-from kofn.backends.cluster import Cluster, Errand
+from kofn.backends.cluster import Cluster, OneOff
 from kofn.backends.lanes import Inbox
 from kofn.backends.run import Run
 from kofn.errors import AwsError, KofnError, StoreError
 from kofn.formats.reading import Reader
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.messages import Task
+from kofn.pipeline.messages import Brief
 from kofn.pipeline.report import Report, conclude, timed
 from kofn.pipeline.settings import Settings, number
 from kofn.storage import keys, records
@@ -49,7 +49,6 @@ class AwsCluster(Cluster):
         self._bucket = Bucket(clients, bucket)
         super().__init__(self._bucket, self._deployment.workers, ExitStack())
         self._executions = Executions(clients, self._bucket, state_machine)
-        self._referee = Referee(clients, bucket)
         self._direct = Direct(clients, self._bucket, self._deployment)
         self._cleanup.callback(self._direct.close)
 
@@ -71,7 +70,7 @@ class AwsCluster(Cluster):
         # The outcome in the store is what stops the run. An execution then fails with Cancelled by
         # way of its own clean-up, which StopExecution would skip.
         if cancelled := super().cancel(job := job_of(run)):
-            self._referee.settle(job)
+            end_execution(self._clients, self._bucket, self.status(job))
         return cancelled
 
     def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
@@ -81,13 +80,13 @@ class AwsCluster(Cluster):
             reader.notes += self._execute(job, Request(encode_only=True, **matrix, **asdict(settings))).notes
         return records.load(self._store, keys.run(job, "manifest"), Manifest)
 
-    def _multiply(self, errand: Errand) -> Run:
-        matrix, vector, settings, product, drill, timeout, reader = errand
+    def _multiply(self, one_off: OneOff) -> Run:
+        matrix, vector, settings, product, drill, timeout, reader = one_off
         self._deployment.require_workers(settings.workers)
         number("timeout", timeout, LONGEST_TIMEOUT)
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
-            begun = errand.begin()
+            begun = one_off.begin()
             return self._run(matrix, product, sources.vectors(vector, reader), drill, timeout, begun=begun)
         given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}
@@ -102,7 +101,7 @@ class AwsCluster(Cluster):
         whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
         return self._deliver(Run(y, whole))
 
-    def _dispatch(self, job: Job, task: Task) -> AbstractContextManager[Inbox]:
+    def _dispatch(self, job: Job, task: Brief) -> AbstractContextManager[Inbox]:
         return self._direct.dispatch(job, task)
 
     @contextmanager
@@ -124,8 +123,7 @@ class AwsCluster(Cluster):
             return self._executions.follow(job, self._progress)
         except (KeyboardInterrupt, AwsError, StoreError) as error:
             with suppress(KofnError):
-                conclude(self._store, report.ended_by(error))
-                self._referee.settle(job)
+                end_execution(self._clients, self._bucket, conclude(self._store, report.ended_by(error)))
             if isinstance(error, KofnError):
                 error.run_id = job
             raise

@@ -8,6 +8,7 @@ from kofn.backends.aws import capacity, inputs
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.backends.aws.request import Request
 from kofn.errors import NotFound
 from kofn.formats.reading import Reader
@@ -15,24 +16,11 @@ from kofn.pipeline import demo
 from kofn.pipeline.code import design
 from kofn.pipeline.footprint import Problem, real_vectors
 from kofn.pipeline.job import require_shard_fit
-from kofn.pipeline.manifest import Encoding, Manifest, open_manifest
+from kofn.pipeline.manifest import Encoding, open_manifest
 from kofn.pipeline.settings import Drill, Settings
 from kofn.pipeline.stripes import Shard, cut
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
-
-
-class Plan(Struct, frozen=True):
-    """What the first step settled. The matrix is ``stored``, or staged ``whole``, or in ``shards``."""
-
-    request: Request
-    encoding: Encoding
-    product: str
-    drill: Drill
-    stored: Manifest | None = None
-    whole: Shard | None = None
-    shards: list[str] = []
-    parts: int = 0
 
 
 class StagedStripe(Struct, frozen=True):
@@ -52,7 +40,7 @@ class Planner:
         self._store = store
         self._stack = stack
 
-    def plan(self, job: str, request: Request) -> Plan:
+    def plan(self, job: str, request: Request) -> ExecutionPlan:
         """Nothing of the matrix is stored until every check has passed."""
         plan = self._settle(request)
         A, x = demo.plate() if request.demo else (None, self._vector(request))
@@ -79,7 +67,7 @@ class Planner:
             records.save(self._store, keys.staged(job, "x"), StagedVectors(x))
         return plan if A is None or plan.shards else self._stage(job, plan, A)
 
-    def _settle(self, request: Request) -> Plan:
+    def _settle(self, request: Request) -> ExecutionPlan:
         """All that can be checked without reading a file."""
         stored = None
         if request.matrix and request.matrix.startswith("@"):
@@ -101,7 +89,7 @@ class Planner:
         else:
             drill = Drill.of(settings.workers, request.slow, request.fail, request.corrupt)
         encoding = stored.encoding if stored else Encoding.new(settings, design(settings, self._store))
-        return Plan(request, encoding, product, drill, stored)
+        return ExecutionPlan(request, encoding, product, drill, stored)
 
     def _vector(self, request: Request) -> Array | None:
         if request.vector is None:
@@ -117,7 +105,7 @@ class Planner:
             capacity.require_readable(self._stack, uri, size)
         return inputs.matrix(self._clients, self._reader, next(iter(files))), files
 
-    def _stage(self, job: str, plan: Plan, A: CSC) -> Plan:
+    def _stage(self, job: str, plan: ExecutionPlan, A: CSC) -> ExecutionPlan:
         whole = Shard.of(A, plan.request.matrix or "A", plan.encoding, whole=True)
         cuts = list(cut(A, whole, plan.encoding, capacity.most_nnz(self._stack, plan.encoding.code)))
         capacity.require_parts(len(cuts))

@@ -56,8 +56,3 @@ def serve(worker: Worker, store: Bucket, order: Order) -> dict[str, str]:
     result = worker.run(order, watch(store, order))
     _log.info("answering" if result else "dropped: the job has ended", extra={"job": order.job})
     return reply(store, order, result) if result else {}
-
-
-def crash_of(response: dict[str, str]) -> str:
-    """Lambda's account of a failed invocation, as a cause."""
-    return f"its function failed with {response.get('errorType', 'an error')}: {response.get('errorMessage')}"
