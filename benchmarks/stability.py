@@ -48,7 +48,7 @@ def main() -> None:
         *(
             [
                 f"κ_worst at ({code.workers}, {code.stragglers})",
-                f"{code._stability()}, designed in {spent:.1f} s",
+                f"{code.stability}, designed in {spent:.1f} s",
                 "",
             ]
             for code, spent in larger

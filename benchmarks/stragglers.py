@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from queue import Empty
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ import kofn
 from benchmarks.common import add_matrices, arguments, real_matrices, table
 from kofn._types import CSC, Array
 from kofn.backends.gather import assemble
-from kofn.backends.local.cluster import LocalCluster
+from kofn.backends.local.backend import LocalBackend
 from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import prepare
 from kofn.pipeline.messages import Result
@@ -50,20 +50,20 @@ def _drill(delays: Array) -> Drill:
 
 def coded(M: kofn.CodedMatrix, x: Array, delays: Array) -> Trial:
     start = time.perf_counter()
-    M._cluster._run(M._manifest, "ATx", x, _drill(delays[0]), 60, recorded=False)
+    M._session.multiply(M._manifest, "ATx", x, _drill(delays[0]), 60, recorded=False)
     spent = time.perf_counter() - start
     return Trial(spent, float(np.minimum(delays[0], spent).sum()))
 
 
-def speculating(M: kofn.CodedMatrix, x: Array, delays: Array, spare: LocalCluster) -> Trial:
+def speculating(M: kofn.CodedMatrix, x: Array, delays: Array, spare: kofn.Cluster) -> Trial:
     """Once half are done, back up any task that has run 3 times the median. Retry a death at once."""
-    start, cluster = time.perf_counter(), M._cluster
-    job, task = prepare(cluster._secrets, keys.new_id(), M._manifest, "ATx", x, _drill(delays[0]), 60)
-    decoder = Decoder(cluster._secrets, job)
+    start, cluster = time.perf_counter(), M._session
+    job, task = prepare(cluster.secrets, keys.new_id(), M._manifest, "ATx", x, _drill(delays[0]), 60)
+    decoder = Decoder(cluster.secrets, job)
     done: dict[int, float] = {}
     backed_up: dict[int, float] = {}
     with ExitStack() as running:
-        inboxes, dead = [running.enter_context(cluster._dispatch(job, task))], set()
+        inboxes, dead = [running.enter_context(cluster.backend.dispatch(job, task))], set()
         while not decoder.ready:
             time.sleep(0.0005)
             now = time.perf_counter() - start
@@ -80,7 +80,9 @@ def speculating(M: kofn.CodedMatrix, x: Array, delays: Array, spare: LocalCluste
             for worker in (set(range(N)) if overdue else dead) - done.keys() - backed_up.keys():
                 backed_up[worker] = now
                 order = replace(job.order(worker), delay=float(delays[1, worker]), fail=False)
-                inboxes.append(running.enter_context(spare._lanes.dispatch([order])))
+                inboxes.append(
+                    running.enter_context(cast(LocalBackend, spare._backend)._lanes.dispatch([order]))
+                )
         assemble(decoder)
     spent = time.perf_counter() - start
     work = np.minimum(delays[0], spent).sum() + sum(
@@ -91,7 +93,7 @@ def speculating(M: kofn.CodedMatrix, x: Array, delays: Array, spare: LocalCluste
 
 def compare(name: str, A: CSC, trials: int) -> None:
     x, rows = np.random.default_rng(0).standard_normal(A.shape[0]), []
-    with tempfile.TemporaryDirectory() as store, LocalCluster(store) as cluster, LocalCluster(store) as spare:
+    with tempfile.TemporaryDirectory() as store, kofn.local(store) as cluster, kofn.local(store) as spare:
         plain = cluster.encode(A, N, 0, scheme="uncoded", name="plain")
         spare.open("plain").multiply(x)
         strategies = {

@@ -2,8 +2,10 @@
 
 import ast
 import doctest
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib import import_module
 
 import pytest
@@ -13,18 +15,12 @@ from tests.backends.faults import held_back
 from tests.support import ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
-BELOW = {
-    "cli": {"backends", "pipeline", "storage", "coding", "formats"},
-    "backends": {"pipeline", "storage", "coding", "formats"},
-    "pipeline": {"storage", "coding", "formats"},
-    "storage": {"formats"},
-    "coding": set(),
-    "formats": set(),
-}
+LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding"]
+"""Each imports only from those after it."""
 
 
 def imports(folder):
-    for path in folder.rglob("*.py"):
+    for path in [folder] if folder.is_file() else folder.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -40,14 +36,50 @@ def loaded_by(code):
     return set(done.stdout.split())
 
 
-@pytest.mark.parametrize("layer", BELOW)
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     reached = {name.split(".")[1] for name in imports(PACKAGE / layer) if name.startswith("kofn.")}
-    assert reached - {"_types", "errors", "__version__"} <= {layer, *BELOW[layer]}
+    public = set(kofn.__all__) if layer == "cli" else set()
+    assert reached - {"_types", "errors", "__version__"} - public <= set(LAYERS[LAYERS.index(layer) :])
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0]) if part in paths}
+        for module, path in paths.items()
+    }
+    assert "kofn.api.matrix" in graph["kofn.api.cluster"]
+    TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize(("folder", "other"), [("caller", "service"), ("service", "caller")])
+def test_the_two_ends_on_aws_do_not_import_each_other(folder, other):
+    aws = PACKAGE / "backends/aws"
+    for path in (aws / folder, *aws.glob("*.py")):
+        assert not [name for name in imports(path) if name.startswith(f"kofn.backends.aws.{other}")]
+
+
+@pytest.mark.parametrize("folder", [PACKAGE / "cli", ROOT / "examples"], ids=["cli", "examples"])
+def test_the_command_line_and_the_examples_use_only_the_public_interface(folder):
+    reached = {name.split(".")[1] for name in imports(folder) if name.startswith("kofn.")}
+    assert reached <= {"cli", "__version__", *kofn.__all__}
+    private = [
+        ast.unparse(node)
+        for path in folder.glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.match("_(?!_|asdict)", node.attr)
+        and ast.unparse(node.value) != "self"
+    ]
+    assert private == []
 
 
 def test_the_library_knows_nothing_of_what_is_built_on_it():
-    assert {path.name for path in PACKAGE.iterdir() if (path / "__init__.py").exists()} == set(BELOW)
+    assert {path.name for path in PACKAGE.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
     outside = {"aws_cdk", "benchmarks", "cdk", "lambdas", "moto", "tests", "pickle"}
     assert not outside & {name.split(".")[0] for name in imports(PACKAGE)}
 

@@ -24,14 +24,19 @@ from kofn.errors import (
 )
 
 if TYPE_CHECKING:
-    from kofn.backends.aws.caller.backend import aws
-    from kofn.backends.cluster import Cluster
-    from kofn.backends.local.cluster import local
-    from kofn.backends.matrix import CodedMatrix
-    from kofn.backends.run import Run
+    from kofn.api.cluster import Cluster
+    from kofn.api.connect import aws, local
+    from kofn.api.diagnosis import diagnose
+    from kofn.api.matrix import CodedMatrix
+    from kofn.api.plan import Plan
+    from kofn.api.run import Run
+    from kofn.backends.progress import Progress
     from kofn.coding.stability import worst_condition
     from kofn.formats.reading import read_matrix, read_vector
+    from kofn.formats.results import Output
     from kofn.pipeline.code import Code
+    from kofn.pipeline.footprint import format_bytes
+    from kofn.pipeline.report import Report
 
 __version__ = "0.1.0"
 
@@ -48,12 +53,18 @@ __all__ = [
     "KofnError",
     "KofnWarning",
     "NotFound",
+    "Output",
+    "Plan",
+    "Progress",
+    "Report",
     "Run",
     "RunError",
     "StoreError",
     "TooLarge",
     "TooManyFailures",
     "aws",
+    "diagnose",
+    "format_bytes",
     "local",
     "read_matrix",
     "read_vector",
@@ -62,12 +73,18 @@ __all__ = [
 
 # Imported on first use, so that `kofn --help` and a worker's cold start pay only for what they need.
 _HOMES = {
-    "Cluster": "backends.cluster",
+    "Cluster": "api.cluster",
     "Code": "pipeline.code",
-    "CodedMatrix": "backends.matrix",
-    "Run": "backends.run",
-    "aws": "backends.aws.caller.backend",
-    "local": "backends.local.cluster",
+    "CodedMatrix": "api.matrix",
+    "Output": "formats.results",
+    "Plan": "api.plan",
+    "Progress": "backends.progress",
+    "Report": "pipeline.report",
+    "Run": "api.run",
+    "aws": "api.connect",
+    "diagnose": "api.diagnosis",
+    "format_bytes": "pipeline.footprint",
+    "local": "api.connect",
     "read_matrix": "formats.reading",
     "read_vector": "formats.reading",
     "worst_condition": "coding.stability",

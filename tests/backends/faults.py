@@ -28,13 +28,13 @@ kofn.local(sys.argv[1]).encode(np.ones((60, 47)), name=sys.argv[2])
 
 def processes_of(cluster):
     """A local cluster's workers."""
-    return psutil.Process(cluster._processes._nursery[0].pid).children()
+    return psutil.Process(cluster._backend._processes._nursery[0].pid).children()
 
 
 @contextmanager
 def held_back(cluster, worker, *, until_heard):
     """``worker`` gets its order only once the decoder has heard from all of ``until_heard``."""
-    heard, call = set(), cluster._lanes._call
+    heard, call = set(), cluster._backend._lanes._call
 
     def late_call(order, ended):
         if order.worker == worker:
@@ -42,8 +42,8 @@ def held_back(cluster, worker, *, until_heard):
         return call(order, ended)
 
     with (
-        mock.patch.object(cluster._progress, "answered", lambda worker, state: heard.add(worker)),
-        mock.patch.object(cluster._lanes, "_call", late_call),
+        mock.patch.object(cluster._session.progress, "answered", lambda worker, state: heard.add(worker)),
+        mock.patch.object(cluster._backend._lanes, "_call", late_call),
     ):
         yield
 

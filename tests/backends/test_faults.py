@@ -45,7 +45,7 @@ def test_too_many_sleepers_meet_the_deadline(cluster, monkeypatch):
     heard = []  # The decoder's clock jumps once all who are awake have answered.
     clock = SimpleNamespace(time=lambda: time.time() + NEVER * (len(heard) == 8))
     monkeypatch.setattr("kofn.pipeline.decode.time", clock)
-    monkeypatch.setattr(cluster._progress, "answered", lambda worker, state: heard.append(worker))
+    monkeypatch.setattr(cluster._session.progress, "answered", lambda worker, state: heard.append(worker))
     with pytest.raises(kofn.DeadlineExceeded, match=r"workers \[0, 1, 2, 3\] did not answer"):
         cluster.encode(A).multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=60)
 
@@ -56,7 +56,7 @@ def test_frozen_workers_are_stragglers(own):
     for worker in processes_of(own)[:3]:
         worker.suspend()
     assert all(error(M.T @ x, A, x) < 1e-9 for _ in range(300))
-    assert max(lane.qsize() for lane in own._lanes._lanes.values()) < 50
+    assert max(lane.qsize() for lane in own._backend._lanes._lanes.values()) < 50
 
 
 def test_damaged_missing_and_newer_blocks_are_stragglers(own, tmp_path):

@@ -11,7 +11,7 @@ from tests.support import error, problem
 
 @pytest.fixture(params=["held", "spilled"])
 def small_limits(request, monkeypatch):
-    monkeypatch.setattr("kofn.backends.local.cluster.STRIPE_NNZ", 150)
+    monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 150)
     if request.param == "spilled":
         monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
 

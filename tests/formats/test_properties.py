@@ -15,7 +15,6 @@ from hypothesis.extra.numpy import arrays
 
 import kofn
 from kofn.formats import wellformed
-from kofn.formats.results import write_result
 from tests.formats.samples import WRITERS
 
 doubles = st.floats(allow_nan=False, allow_infinity=False)
@@ -123,5 +122,5 @@ def test_what_only_begins_like_a_number_is_refused(tmp_path, value):
 )
 def test_a_result_comes_back_to_the_last_bit(write, suffix, parts, is_complex):
     y = parts.view(complex)[..., 0] if is_complex else parts[..., 0]
-    write_result(path := write(b"", suffix), y)
+    kofn.Output(path := write(b"", suffix)).write_product(y)
     np.testing.assert_array_equal(kofn.read_vector(path), y)

@@ -14,8 +14,7 @@ class Rig:
     """Every worker's result for one product."""
 
     def __init__(self, M, x, product=None):
-        cluster = M._cluster
-        self.store, self.secrets = cluster._store, cluster._secrets
+        self.store, self.secrets = M._session.backend.store, M._session.secrets
         product = M._manifest.choose(product)
         self.job, task = prepare(
             self.secrets, keys.new_id(), M._manifest, product, np.asarray(x), Drill(), 600

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:with privacy=")
 
 def given_to(M, worker):
     return [
-        bytes(M._cluster._store.get(f"{M._manifest.encoding.folder(stripe.label)}worker-{worker}"))
+        bytes(M._session.backend.store.get(f"{M._manifest.encoding.folder(stripe.label)}worker-{worker}"))
         for stripe in M._manifest.stripes
     ]
 
@@ -57,7 +57,7 @@ def rank(vectors):
 
 
 def test_under_a_full_mask_a_zero_matrix_and_a_real_one_look_alike(cluster, monkeypatch):
-    monkeypatch.setattr("kofn.backends.local.cluster.STRIPE_NNZ", 5000)
+    monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 5000)
     A = sp.csc_array(np.triu(problem(200, 200, density=0.5)[0].toarray()))
     zero, real = (cluster.encode(matrix, product="both", privacy=1, seed=1) for matrix in (0 * A, A))
     for worker in range(12):

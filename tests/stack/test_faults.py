@@ -139,8 +139,8 @@ def test_ten_executions_at_once(emulator, small):
 def test_the_same_execution_submitted_twice_runs_once(emulator, stack, small):
     A, x, job = small
     request = Request(**job)
-    first = stack._execute("submitted-twice", request)
-    assert stack._execute("submitted-twice", request).result == first.result
+    first = stack._backend._execute("submitted-twice", request, kofn.Progress())
+    assert stack._backend._execute("submitted-twice", request, kofn.Progress()).result == first.result
     execution = emulator.machine_arn.replace("stateMachine", "execution") + ":submitted-twice"
     assert error(succeeded(emulator, execution)[1], A, x) < 1e-9
 

@@ -87,7 +87,7 @@ def test_a_small_encoder_cuts_more_stripes(emulator):
 
 def test_a_matrix_too_large_for_one_file_is_uploaded_as_shards(emulator, stack, monkeypatch):
     A, x = problem(600, 500)
-    monkeypatch.setattr(stack, "_deployment", deployment(emulator, encoder_mb=5))
+    monkeypatch.setattr(stack._backend, "deployment", deployment(emulator, encoder_mb=5))
     M = stack.encode(A, 6)
     assert M.summary()["stripes"] == 3
     with pytest.raises(kofn.TooLarge, match="would show the workers"):

@@ -4,7 +4,7 @@ from kofn.pipeline.report import Report
 
 
 class Progress:
-    """Is told how the work goes, and does nothing about it. The command line draws it."""
+    """Is told how the work goes, and does nothing. Give a subclass to ``kofn.local`` or ``kofn.aws``."""
 
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
         """A stage such as "reading" has begun, or has finished ``done`` of its ``total`` steps."""

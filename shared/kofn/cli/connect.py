@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import kofn
-from kofn.backends.cluster import Cluster
-from kofn.cli.parser import SETTINGS
+from kofn import Cluster, InputError
+from kofn.cli.parser import READING, SETTINGS
 from kofn.cli.progress import shown
-from kofn.errors import InputError
-from kofn.formats.options import Options
 
 
 def store_of(arguments: Namespace) -> Path:
@@ -26,14 +24,16 @@ def store_of(arguments: Namespace) -> Path:
 @contextmanager
 def connect(arguments: Namespace) -> Iterator[Cluster]:
     """The cluster, with its progress shown on standard error."""
-    if arguments.stack is not None:
-        cluster = kofn.aws(arguments.stack, profile=arguments.profile, region=arguments.region)
-    else:
-        cluster = kofn.local(store_of(arguments))
     typing = "-" in vars(arguments).values() and sys.stdin.isatty()
-    with cluster, shown(live=not typing) as progress:
-        cluster._progress = progress
-        yield cluster
+    with shown(live=not typing) as progress:
+        if arguments.stack is None:
+            cluster = kofn.local(store_of(arguments), progress=progress)
+        else:
+            cluster = kofn.aws(
+                arguments.stack, profile=arguments.profile, region=arguments.region, progress=progress
+            )
+        with cluster:
+            yield cluster
 
 
 def settings_of(arguments: Namespace) -> dict[str, Any]:
@@ -43,8 +43,4 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
 
 def options_of(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
     """The reading options that were given, for the matrix or with the prefix "vector_"."""
-    return {
-        name: value
-        for name in Options.__struct_fields__
-        if (value := getattr(arguments, prefix + name)) is not None
-    }
+    return {name: value for name in READING if (value := getattr(arguments, prefix + name)) is not None}

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 
+from kofn import Cancelled, InputError, KofnError, KofnWarning, StoreError, TooLarge
 from kofn.cli.parser import build_parser
 from kofn.cli.show import as_json, printable
-from kofn.errors import Cancelled, InputError, KofnError, KofnWarning, StoreError, TooLarge
 
 _MODULES = {
     **dict.fromkeys(("demo", "multiply"), "products"),

@@ -3,10 +3,9 @@
 import sys
 from argparse import Namespace
 
+from kofn import DamagedRecord, NotFound, format_bytes
 from kofn.cli import show
 from kofn.cli.connect import connect, options_of, settings_of
-from kofn.errors import DamagedRecord, NotFound
-from kofn.pipeline.footprint import size
 
 
 def encode(arguments: Namespace) -> None:
@@ -23,7 +22,7 @@ def encode(arguments: Namespace) -> None:
     rows = [
         show.matrix_fact(M.shape, M.nnz),
         *show.code_facts(M.code),
-        ("blocks", f"at most {max(M.block_nnz):,} nonzeros each, {size(M.stored_bytes)} in all"),
+        ("blocks", f"at most {max(M.block_nnz):,} nonzeros each, {format_bytes(M.stored_bytes)} in all"),
         *show.remarks(summary["notes"], summary["warnings"]),
     ]
     show.facts(f"Encoded @{M.name} for {'ATx and Ax' if product == 'both' else product}", rows, sys.stderr)
@@ -34,7 +33,7 @@ def encode(arguments: Namespace) -> None:
 def ls(arguments: Namespace) -> None:
     matrices, problems = [], []
     with connect(arguments) as cluster:
-        for name in cluster._folders():
+        for name in cluster.names(unfinished=True):
             try:
                 matrices.append(cluster.open(name))
             except NotFound:
@@ -54,7 +53,7 @@ def ls(arguments: Namespace) -> None:
                 M.product,
                 f"{M.code.scheme}, {M.code.threshold} of {M.code.workers}",
                 f"privacy {M.privacy.density:g}" if M.privacy else "exact" if M.code.exact else "float",
-                size(M.stored_bytes),
+                format_bytes(M.stored_bytes),
             )
             for M in matrices
         ]

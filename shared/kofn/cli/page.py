@@ -6,8 +6,8 @@ The page is built as a tree of elements and never from strings, so no name can b
 from importlib.resources import files
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+from kofn import Report
 from kofn.cli import show
-from kofn.pipeline.report import Report
 
 _WIDTH, _LEFT, _RIGHT, _TOP = 640, 40, 90, 26
 

@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from kofn import __version__
-from kofn.errors import InputError
+from kofn import InputError, __version__
 
 SETTINGS = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed")
 """The flags that are passed to the library under their own names."""
@@ -47,6 +46,21 @@ def _yes(text: str) -> bool:
     return text == "yes"
 
 
+READING: dict[str, tuple[str, dict[str, Any]]] = {
+    "format": ("mtx, hb, mat, npy, npz, libsvm, edges, triplets, table or json", {}),
+    "variable": ("which variable, archive member or column of values", {"metavar": "NAME"}),
+    "base": ("what indices count from", {"type": int, "choices": (0, 1)}),
+    "shape": ("where the file does not give it", {"type": _shape, "metavar": "ROWSxCOLUMNS"}),
+    "delimiter": ("',', ';', '|', tab or space", {"metavar": "MARK"}),
+    "decimal": ("'.' or ','", {"metavar": "MARK"}),
+    "skip": ("lines to drop from the top of a table", {"type": int, "metavar": "LINES"}),
+    "index_column": ("whether a table's first column is an index", {"type": _yes, "metavar": "yes|no"}),
+    "empty": ("the value of an empty cell", {"type": float, "metavar": "VALUE"}),
+    "max_bytes": ("how far the file may inflate", {"type": int, "metavar": "BYTES"}),
+}
+"""The options of ``read_matrix``, each with its help and its form."""
+
+
 def _add_place(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("where")
     either = group.add_mutually_exclusive_group()
@@ -76,24 +90,15 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
 
 
 def _add_reading(command: argparse.ArgumentParser, *, vector: bool) -> None:
-    title = "reading MATRIX" + " (for VECTOR, put vector- before a name, as in --vector-decimal)" * vector
+    title = "reading MATRIX"
+    if vector:
+        title += " (for VECTOR, put vector- before a name, as in --vector-decimal)"
     group = command.add_argument_group(title)
-    flags: dict[str, tuple[str, dict[str, Any]]] = {
-        "format": ("mtx, hb, mat, npy, npz, libsvm, edges, triplets, table or json", {}),
-        "variable": ("which variable, archive member or column of values", {"metavar": "NAME"}),
-        "base": ("what indices count from", {"type": int, "choices": (0, 1)}),
-        "shape": ("where the file does not give it", {"type": _shape, "metavar": "ROWSxCOLUMNS"}),
-        "delimiter": ("',', ';', '|', tab or space", {"metavar": "MARK"}),
-        "decimal": ("'.' or ','", {"metavar": "MARK"}),
-        "skip": ("lines to drop from the top of a table", {"type": int, "metavar": "LINES"}),
-        "index-column": ("whether a table's first column is an index", {"type": _yes, "metavar": "yes|no"}),
-        "empty": ("the value of an empty cell", {"type": float, "metavar": "VALUE"}),
-        "max-bytes": ("how far the file may inflate", {"type": int, "metavar": "BYTES"}),
-    }
-    for name, (meaning, form) in flags.items():
-        group.add_argument(f"--{name}", help=meaning, **form)
+    for name, (meaning, form) in READING.items():
+        flag = name.replace("_", "-")
+        group.add_argument(f"--{flag}", help=meaning, **form)
         if vector:
-            group.add_argument(f"--vector-{name}", help=argparse.SUPPRESS, **form)
+            group.add_argument(f"--vector-{flag}", help=argparse.SUPPRESS, **form)
 
 
 def _add_drill(command: argparse.ArgumentParser) -> None:

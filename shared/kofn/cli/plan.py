@@ -4,47 +4,24 @@ import math
 from argparse import Namespace
 from typing import Any
 
-from msgspec.structs import replace
-
-from kofn.backends.aws import capacity
-from kofn.backends.aws.caller.backend import AwsCluster
-from kofn.backends.aws.caller.forecast import forecast
-from kofn.backends.aws.deployment import DEFAULTS
+from kofn import Code, format_bytes
 from kofn.cli import show
 from kofn.cli.connect import connect, options_of, settings_of
-from kofn.formats.options import Options
-from kofn.formats.reading import Reader
-from kofn.pipeline.code import design
-from kofn.pipeline.footprint import size
-from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.survey import survey
 
 
 def plan(arguments: Namespace) -> None:
-    reader = Reader(Options.of(options_of(arguments)))
+    product, options = arguments.product or "ATx", options_of(arguments)
     with connect(arguments) as cluster:
-        settings = cluster._settings(
-            **{"workers": None, **settings_of(arguments)}, product=arguments.product or "ATx"
+        planned = cluster.plan(
+            arguments.matrix, product=product, matrix_options=options, **settings_of(arguments)
         )
-        stack = replace(DEFAULTS, lambda_workers=settings.workers)
-        if isinstance(cluster, AwsCluster):
-            stack = cluster._deployment
-            stack.require_workers(settings.workers)
-        shards = cluster._shards(arguments.matrix, reader)
-        cluster._progress.stage("designing the code")
-        encoding = Encoding.new(settings, design(settings))
-        cluster._progress.stage("reading and counting")
-        matrices = ((name, read()) for name, read in shards)
-        found = survey(encoding, matrices, len(shards) == 1, capacity.most_nnz(stack, encoding.code))
-    facts = forecast(encoding, found, stack)
-    facts |= {"notes": reader.notes, "warnings": encoding.code._caveats() + facts["warnings"]}
     if arguments.json:
-        show.as_json(facts)
+        show.as_json(planned.summary())
     else:
-        show.facts(f"Plan for {arguments.matrix}", _rows(encoding, facts))
+        show.facts(f"Plan for {arguments.matrix}", _rows(planned.code, planned.summary()))
 
 
-def _rows(encoding: Encoding, facts: dict[str, Any]) -> show.Rows:
+def _rows(code: Code, facts: dict[str, Any]) -> show.Rows:
     heaviest, dollars = facts["heaviest_block_nnz"], facts["dollars"]
 
     def against(way: str) -> str:
@@ -54,16 +31,19 @@ def _rows(encoding: Encoding, facts: dict[str, Any]) -> show.Rows:
         amount = dollars[item]
         return f"${amount:,.{max(2, 1 - math.floor(math.log10(amount or 1)))}f}"
 
-    stored = size(facts["stored_bytes"])
+    stored = format_bytes(facts["stored_bytes"])
     prices_assumed = (f"{item}: ${price:.10f}".rstrip("0") for item, price in facts["prices"].items())
     return [
         show.matrix_fact(facts["shape"], facts["nnz"]),
-        *show.code_facts(encoding.code),
+        *show.code_facts(code),
         ("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"),
         ("  if contiguous", against("contiguous")),
         ("  in a dense code", against("dense")),
-        *([("masks", f"{size(facts['mask_bytes'])} in each block")] if facts["mask_bytes"] else []),
-        ("worker memory", f"{size(facts['worker_memory_bytes'])} to keep its block, with Python itself"),
+        *([("masks", f"{format_bytes(facts['mask_bytes'])} in each block")] if facts["mask_bytes"] else []),
+        (
+            "worker memory",
+            f"{format_bytes(facts['worker_memory_bytes'])} to keep its block, with Python itself",
+        ),
         (
             "AWS: encoding",
             f"about {money('encoding')}, then {money('storage_a_month')} a month for {stored}",

@@ -11,8 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.spinner import Spinner
 from rich.text import Text
 
-from kofn.backends.progress import Progress
-from kofn.pipeline.report import Report
+from kofn import Progress, Report
 
 _LOOKS = {
     "waiting": ("·", "dim"),

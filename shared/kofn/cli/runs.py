@@ -5,11 +5,10 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
+from kofn import NotFound, Output
 from kofn.cli import show
 from kofn.cli.connect import connect
 from kofn.cli.page import page
-from kofn.errors import NotFound
-from kofn.formats.atomic import replacing
 
 
 def status(arguments: Namespace) -> None:
@@ -52,8 +51,7 @@ def report(arguments: Namespace) -> None:
     if not found:
         raise NotFound("there are no runs to report on; `kofn demo` makes one")
     output = arguments.output or Path(f"{found[0].id}.html")
-    with replacing(output) as file:
-        file.write(page(found[0]).encode())
+    Output(output).write_text(page(found[0]))
     if arguments.json:
         show.as_json(found[0].summary() | {"output": str(output)})
     else:

@@ -7,8 +7,7 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:  # main imports this module, and must stay quick to load.
-    from kofn.pipeline.code import Code
-    from kofn.pipeline.report import Report, WorkerState
+    from kofn import Code, Report
 
 Rows = list[tuple[str, str]]
 
@@ -56,10 +55,15 @@ def run_facts(report: "Report") -> Rows:
     """Who did what, how long it took, and how far to trust it."""
     rows = [("run", report.id)]
     if report.workers and report.state != "running":
-        state: WorkerState = "unused" if report.error else "used"
-        sound = spans(report.having(state)) or "none"
-        rows.append((state, f"{sound} (any {report.threshold} of {len(report.workers)} suffice)"))
-        rows += [("late", spans(late))] if (late := report.having("late")) else []
+        sound = spans(report.having("unused" if report.error else "used")) or "none"
+        rows.append(
+            (
+                "unused" if report.error else "used",
+                f"{sound} (any {report.threshold} of {len(report.workers)} suffice)",
+            )
+        )
+        if late := report.having("late"):
+            rows.append(("late", spans(late)))
         rows += [(entry.state, f"{entry.worker}: {entry.cause}") for entry in report.workers if entry.cause]
         rows.append(("cold starts", spans(entry.worker for entry in report.workers if entry.cold) or "none"))
     if report.stages:
@@ -86,5 +90,5 @@ def code_facts(code: "Code") -> Rows:
     return [
         ("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice"),
         ("weight", f"{code.weight} of {code.blocks} blocks"),
-        ("κ_worst", code._stability()),
+        ("κ_worst", code.stability),
     ]

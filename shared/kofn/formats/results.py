@@ -1,8 +1,10 @@
 """Writing a product to a file, at full precision."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, Self
 
 import numpy as np
 import scipy.io
@@ -12,12 +14,12 @@ from kofn.errors import InputError
 from kofn.formats.atomic import replacing, require_replaceable
 
 
-def write_text(file: BinaryIO, y: Array, delimiter: str = " ") -> None:
+def _lines(y: Array, delimiter: str) -> Iterator[str]:
     """One row of ``y`` a line, each number with the fewest digits that give it back."""
     spell = (lambda z: f"{z.real!r}{z.imag:+}j") if np.iscomplexobj(y) else repr
     for start in range(0, len(y), 10_000):
         rows = _columns(y)[start : start + 10_000].tolist()
-        file.write("".join(delimiter.join(map(spell, row)) + "\n" for row in rows).encode())
+        yield "".join(delimiter.join(map(spell, row)) + "\n" for row in rows)
 
 
 def _columns(y: Array) -> Array:
@@ -26,23 +28,58 @@ def _columns(y: Array) -> Array:
 
 _WRITERS: dict[str, Callable[[Any, Array], object]] = {
     ".npy": np.save,
-    ".txt": write_text,
-    ".csv": lambda file, y: write_text(file, y, ","),
+    ".txt": lambda file, y: file.writelines(map(str.encode, _lines(y, " "))),
+    ".csv": lambda file, y: file.writelines(map(str.encode, _lines(y, ","))),
     ".mtx": lambda file, y: scipy.io.mmwrite(file, _columns(y), symmetry="general"),
     ".mat": lambda file, y: scipy.io.savemat(file, {"y": _columns(y)}),
 }
 
 
-def require_writable(path: Path) -> None:
-    """Refuse an output that cannot be written, before any work is spent on it."""
+class Output:
+    """A file that is replaced whole or left as it was, or standard output if ``path`` is None.
+
+    One that cannot be written is refused here, before any work is spent on it.
+
+    >>> Output(None).write_product(np.array([0.1, 2.0]))
+    0.1
+    2.0
+    """
+
+    def __init__(self, path: str | PathLike[str] | None) -> None:
+        self._path = None if path is None else Path(path)
+        if self._path is not None:
+            require_replaceable(self._path)
+
+    @classmethod
+    def for_product(cls, path: str | PathLike[str] | None) -> Self:
+        """Also refuses a name that does not tell the format."""
+        if path is not None:
+            _writer(Path(path))
+        return cls(path)
+
+    def write_product(self, y: Array) -> None:
+        """As .npy, .txt, .csv, .mtx or .mat, by the file's name."""
+        if self._path is None:
+            sys.stdout.writelines(_lines(y, " "))
+            sys.stdout.flush()
+            return
+        try:
+            with replacing(self._path) as file:
+                _writer(self._path)(file, y)
+        except scipy.io.matlab.MatWriteError:
+            raise InputError(
+                f"cannot write {self._path}: the product is too large for a .mat file; use .npy"
+            ) from None
+
+    def write_text(self, text: str) -> None:
+        if self._path is None:
+            sys.stdout.write(text)
+            return
+        with replacing(self._path) as file:
+            file.write(text.encode())
+
+
+def _writer(path: Path) -> Callable[[Any, Array], object]:
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"cannot write {path}: its name must end in one of {', '.join(_WRITERS)}")
-    require_replaceable(path)
-
-
-def write_result(path: Path, y: Array) -> None:
-    try:
-        with replacing(path) as file:
-            _WRITERS[path.suffix.lower()](file, y)
-    except scipy.io.matlab.MatWriteError:
-        raise InputError(f"cannot write {path}: the product is too large for a .mat file; use .npy") from None
+    return _WRITERS[path.suffix.lower()]

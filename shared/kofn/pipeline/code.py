@@ -99,7 +99,9 @@ class Code(Struct, frozen=True, eq=False):
         columns = self.generator.shape[1]
         return self.generator.reshape(self.workers, -1, columns)[list(workers)].reshape(-1, columns)
 
-    def _stability(self) -> str:
+    @property
+    def stability(self) -> str:
+        """κ_worst, in words."""
         if self.exact:
             return "none, since decoding is exact"
         return f"{self.condition:.2e}" + (
@@ -111,14 +113,14 @@ class Code(Struct, frozen=True, eq=False):
             return []
         return [
             f"the {self.scheme} code for {self.workers} workers and {self.stragglers} stragglers is too "
-            f"ill-conditioned to trust with every set of losses: κ_worst is {self._stability()}. Watch each "
+            f"ill-conditioned to trust with every set of losses: κ_worst is {self.stability}. Watch each "
             "run's error estimate, or use exact arithmetic"
         ]
 
     def __repr__(self) -> str:
         return (
             f"<Code {self.scheme}: any {self.threshold} of {self.workers} workers; weight {self.weight} of "
-            f"{self.blocks} blocks; κ_worst {self._stability()}>"
+            f"{self.blocks} blocks; κ_worst {self.stability}>"
         )
 
 

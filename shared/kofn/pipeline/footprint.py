@@ -91,11 +91,12 @@ class Footprint(NamedTuple):
 def require_mask_room(needed: float, available: float, where: str, fix: str) -> None:
     if needed > available:
         raise TooLarge(
-            f"the masks would take {size(needed)}, and {where} {size(available)}: lower privacy, {fix}"
+            f"the masks would take {format_bytes(needed)}, and {where} {format_bytes(available)}: "
+            f"lower privacy, {fix}"
         )
 
 
-def size(count: float) -> str:
+def format_bytes(count: float) -> str:
     """A number of bytes, in words."""
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:

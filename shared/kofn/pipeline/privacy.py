@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 from kofn.coding.masks import leak_bits
-from kofn.pipeline.footprint import share, size
+from kofn.pipeline.footprint import format_bytes, share
 from kofn.pipeline.manifest import Manifest
 
 
@@ -34,7 +34,11 @@ class Privacy(NamedTuple):
 
     def __str__(self) -> str:
         who = "a worker learns" if self.colluders == 1 else f"any {self.colluders} workers together learn"
-        leak = f"about {size(self.colluders_leak_bits / 8)}" if self.density < 1 else "nothing but the shape"
+        leak = (
+            f"about {format_bytes(self.colluders_leak_bits / 8)}"
+            if self.density < 1
+            else "nothing but the shape"
+        )
         return (
             f"privacy {self.density:g}: {who} {leak} of A; {self.unmasked:.1%} of coded nonzeros are "
             f"unmasked; blocks hold {self.growth:,.1f} times the entries; workers see x"

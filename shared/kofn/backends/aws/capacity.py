@@ -6,7 +6,7 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
 from kofn.pipeline.encode import MOST_THREADS
-from kofn.pipeline.footprint import Footprint, Problem, require_mask_room, size, stripe_nnz
+from kofn.pipeline.footprint import Footprint, Problem, format_bytes, require_mask_room, stripe_nnz
 from kofn.pipeline.manifest import Encoding
 
 S3_SPEED = 75e6
@@ -60,10 +60,10 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
         require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
         # Half of a worker's memory may be taken by the blocks that it keeps.
         held = 2 * (needs.x + 2 * needs.result / needs.stripe_count) + RUNTIME
-        _require(f"a worker with x ({size(needs.x)})", held / _MB, megabytes, setting, _FEWER)
+        _require(f"a worker with x ({format_bytes(needs.x)})", held / _MB, megabytes, setting, _FEWER)
     if stack.lambda_workers:
         seconds = (needs.block + needs.x + needs.result) / S3_SPEED
-        what = f"a worker with its block ({size(needs.block)})"
+        what = f"a worker with its block ({format_bytes(needs.block)})"
         _require(what, seconds, stack.worker_seconds, "workerSeconds", "use more workers or fewer stragglers")
     return needs
 
@@ -81,7 +81,7 @@ def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Non
     results = encoding.code.workers * needs.result
     decoding = 2 * needs.checks + (2 * results + 4 * needs.y) / needs.stripe_count + RUNTIME
     _require("the decoder", decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
-    what = f"the decoder with {size(results)} of results"
+    what = f"the decoder with {format_bytes(results)} of results"
     _require(what, (2 * results + needs.y) / S3_SPEED, stack.decoder_seconds, "decoderSeconds", _FEWER)
 
 

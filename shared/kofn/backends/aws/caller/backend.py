@@ -3,14 +3,14 @@
 import io
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from kofn._types import CSC
+from kofn._types import CSC, Array
 from kofn.backends import sources
 from kofn.backends.aws import inputs
 from kofn.backends.aws.bucket import Bucket, split_uri
@@ -21,115 +21,109 @@ from kofn.backends.aws.caller.uploads import Uploads
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
-from kofn.backends.cluster import Cluster, OneOff
+from kofn.backends.backend import DecodeHere, OneOff
 from kofn.backends.lanes import Inbox
-from kofn.backends.run import Run
+from kofn.backends.progress import Progress
 from kofn.errors import AwsError, KofnError, StoreError
 from kofn.formats.reading import Reader
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.messages import Brief
-from kofn.pipeline.report import Report, conclude, timed
+from kofn.pipeline.report import Report, conclude, latest, timed
 from kofn.pipeline.settings import Settings, number
 from kofn.storage import keys, records
 
 
-def aws(stack: str = "Kofn", *, profile: str | None = None, region: str | None = None) -> Cluster:
-    """The cluster deployed as the CloudFormation stack ``stack``.
+class AwsBackend:
+    """``Backend`` describes each method."""
 
-    The profile, the region and the endpoint default to the usual AWS settings.
-    """
-    return AwsCluster(stack, Clients(profile, region))
-
-
-class AwsCluster(Cluster):
     def __init__(self, stack: str, clients: Clients) -> None:
-        self._deployment, bucket, state_machine = find_stack(clients, stack)
+        self.deployment, bucket, state_machine = find_stack(clients, stack)
+        self.default_workers = self.deployment.workers
+        self.store = Bucket(clients, bucket)
         self._clients = clients
-        self._bucket = Bucket(clients, bucket)
-        super().__init__(self._bucket, self._deployment.workers, ExitStack())
-        self._executions = Executions(clients, self._bucket, state_machine)
-        self._direct = Direct(clients, self._bucket, self._deployment)
-        self._cleanup.callback(self._direct.close)
+        self._executions = Executions(clients, self.store, state_machine)
+        self._direct = Direct(clients, self.store, self.deployment)
 
-    def __repr__(self) -> str:
-        stack = self._deployment
+    def describe(self) -> str:
+        stack = self.deployment
         return (
-            f"<kofn cluster on the stack {stack.name} in {self._clients.s3.meta.region_name}, "
-            f"with {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers>"
+            f"on the stack {stack.name} in {self._clients.s3.meta.region_name}, "
+            f"with {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
         )
 
     def status(self, run: str) -> Report:
-        report = super().status(job_of(run))
+        report = latest(self.store, job_of(run))
         if report.state == "running" and report.execution:
             _, error = self._executions.status(report.execution)
             return report.ended_by(error) if error else report
         return report
 
-    def cancel(self, run: str) -> bool:
-        # The outcome in the store is what stops the run. An execution then fails with Cancelled by
-        # way of its own clean-up, which StopExecution would skip.
-        if cancelled := super().cancel(job := job_of(run)):
-            end_execution(self._clients, self._bucket, self.status(job))
-        return cancelled
+    def stop(self, outcome: Report) -> None:
+        # The execution fails with Cancelled by way of its own clean-up, which StopExecution would skip.
+        end_execution(self._clients, self.store, outcome)
 
-    def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
-        self._deployment.require_workers(settings.workers)
-        with self._new_run(reader) as (job, uploads):
+    def close(self) -> None:
+        self._direct.close()
+
+    def encode(self, source: Any, settings: Settings, reader: Reader, progress: Progress) -> Manifest:
+        self.deployment.require_workers(settings.workers)
+        with self._new_run(reader, progress) as (job, uploads):
             matrix = uploads.send(source, None, settings.product, settings.privacy)
-            reader.notes += self._execute(job, Request(encode_only=True, **matrix, **asdict(settings))).notes
-        return records.load(self._store, keys.run(job, "manifest"), Manifest)
+            request = Request(encode_only=True, **matrix, **asdict(settings))
+            reader.notes += self._execute(job, request, progress).notes
+        return records.load(self.store, keys.run(job, "manifest"), Manifest)
 
-    def _multiply(self, one_off: OneOff) -> Run:
+    def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Array, Report]:
         matrix, vector, settings, product, drill, timeout, reader = one_off
-        self._deployment.require_workers(settings.workers)
+        self.deployment.require_workers(settings.workers)
         number("timeout", timeout, LONGEST_TIMEOUT)
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
             begun = one_off.begin()
-            return self._run(matrix, product, sources.vectors(vector, reader), drill, timeout, begun=begun)
+            return here(matrix, sources.vectors(vector, reader), begun)
         given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}
-        with self._new_run(reader) as (job, uploads):
+        with self._new_run(reader, progress) as (job, uploads):
             with timed(stages, "upload"):
                 given |= uploads.send(matrix, vector, product, settings.privacy)
-            report = self._execute(job, Request(**given))
+            report = self._execute(job, Request(**given), progress)
         assert report.result is not None
         with timed(report.stages, "download"):
-            self._progress.stage("downloading")
-            y = np.load(io.BytesIO(self._store.get(split_uri(report.result)[1])))
+            progress.stage("downloading")
+            y = np.load(io.BytesIO(self.store.get(split_uri(report.result)[1])))
         whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
-        return self._deliver(Run(y, whole))
+        return y, whole
 
-    def _dispatch(self, job: Job, task: Brief) -> AbstractContextManager[Inbox]:
-        return self._direct.dispatch(job, task)
+    def dispatch(self, job: Job, brief: Brief) -> AbstractContextManager[Inbox]:
+        return self._direct.dispatch(job, brief)
 
     @contextmanager
-    def _new_run(self, reader: Reader) -> Iterator[tuple[str, Uploads]]:
+    def _new_run(self, reader: Reader, progress: Progress) -> Iterator[tuple[str, Uploads]]:
         """The id of a run, and its uploads, which do not outlive a failure."""
         job = keys.new_id()
         try:
-            yield job, Uploads(self._bucket, self._deployment, job, reader, self._progress)
+            yield job, Uploads(self.store, self.deployment, job, reader, progress)
         except BaseException:
             with suppress(KofnError):
-                self._store.delete(keys.uploads(job))
+                self.store.delete(keys.uploads(job))
             raise
 
-    def _execute(self, job: str, request: Request) -> Report:
+    def _execute(self, job: str, request: Request, progress: Progress) -> Report:
         """An execution that the caller stops following, by Ctrl-C or by an error, is ended too."""
         report = Report(job, request.label or str(request.matrix), time.time(), execution=job)
         try:
             self._executions.start(job, request)
-            return self._executions.follow(job, self._progress)
+            return self._executions.follow(job, progress)
         except (KeyboardInterrupt, AwsError, StoreError) as error:
             with suppress(KofnError):
-                end_execution(self._clients, self._bucket, conclude(self._store, report.ended_by(error)))
+                self.stop(conclude(self.store, report.ended_by(error)))
             if isinstance(error, KofnError):
                 error.run_id = job
             raise
 
-    def _shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
+    def shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
         if not sources.is_remote(source):
-            return super()._shards(source, reader)
+            return sources.matrix_shards(source, reader)
         read = partial(inputs.matrix, self._clients, reader)
         return [(uri, partial(read, uri)) for uri in inputs.sizes(self._clients, source)]

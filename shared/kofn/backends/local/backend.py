@@ -1,4 +1,4 @@
-"""The cluster on this machine."""
+"""The backend on this machine."""
 
 import shutil
 import tempfile
@@ -8,14 +8,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from kofn._types import CSC
+from kofn._types import CSC, Array
 from kofn.backends import sources
-from kofn.backends.cluster import Cluster, OneOff
+from kofn.backends.backend import DecodeHere, OneOff
 from kofn.backends.lanes import Inbox, Lanes
 from kofn.backends.local.expiry import expire
 from kofn.backends.local.processes import Processes
 from kofn.backends.machine import free_disk, physical_memory
-from kofn.backends.run import Run
+from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError
 from kofn.formats.reading import Reader
 from kofn.pipeline.caveats import with_caveats
@@ -25,7 +25,7 @@ from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.messages import Brief
-from kofn.pipeline.report import timed
+from kofn.pipeline.report import Report, latest, timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.stripes import STRIPE_NNZ, Shard, cut
@@ -33,50 +33,52 @@ from kofn.storage import keys, records
 from kofn.storage.directory import DirectoryStore
 
 
-def local(store: str | PathLike[str] | None = None) -> Cluster:
-    """A cluster of processes on this machine, which keeps its matrices in the directory ``store``.
+class LocalBackend:
+    """``Backend`` describes each method."""
 
-    Without ``store`` it uses a temporary directory, and removes that when it closes.
+    default_workers = DEFAULT_WORKERS
 
-    >>> import numpy as np, kofn
-    >>> with kofn.local() as cluster:
-    ...     M = cluster.encode(np.diag([1.0, 2.0, 3.0]))
-    ...     (M.T @ np.ones(3)).round(9)
-    array([1., 2., 3.])
-    """
-    return LocalCluster(store)
-
-
-class LocalCluster(Cluster):
     def __init__(self, store: str | PathLike[str] | None) -> None:
-        cleanup = ExitStack()
+        self._cleanup = ExitStack()
         if store is None:
             store = tempfile.mkdtemp(prefix="kofn-")
-            cleanup.callback(shutil.rmtree, store, ignore_errors=True)
+            self._cleanup.callback(shutil.rmtree, store, ignore_errors=True)
         if not isinstance(store, str | PathLike):
             raise InputError(f"the store must be the path of a directory, not {store!r}")
         root = Path(store).expanduser().absolute()
         if root.exists() and not root.is_dir():
             raise InputError(f"the store {root} is a file; give a directory")
-        super().__init__(DirectoryStore(root), DEFAULT_WORKERS, cleanup)
-        self._root = root
+        self.store = DirectoryStore(root)
         self._processes = Processes(root)
         self._lanes = Lanes(self._processes.call)
-        cleanup.callback(expire, self._store)
-        cleanup.callback(self._processes.close)
-        cleanup.callback(self._lanes.close)
+        self._cleanup.callback(expire, self.store)
+        self._cleanup.callback(self._processes.close)
+        self._cleanup.callback(self._lanes.close)
 
-    def __repr__(self) -> str:
-        return f"<kofn cluster on this machine, with its store in {self._store.uri('')}>"
+    def describe(self) -> str:
+        return f"on this machine, with its store in {self.store.uri('')}"
 
-    def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest:
-        return self._encode_timed(source, settings, reader, {}, lambda shape, whole: None)
+    def shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
+        return sources.matrix_shards(source, reader)
+
+    def status(self, run: str) -> Report:
+        return latest(self.store, run)
+
+    def stop(self, outcome: Report) -> None:
+        """The run's caller finds the outcome in the store, and calls off its own workers."""
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def encode(self, source: Any, settings: Settings, reader: Reader, progress: Progress) -> Manifest:
+        return self._encode_timed(source, settings, reader, progress, {}, lambda shape, whole: None)
 
     def _encode_timed(
         self,
         source: Any,
         settings: Settings,
         reader: Reader,
+        progress: Progress,
         stages: dict[str, float],
         vet: Callable[[tuple[int, int], bool], None],
     ) -> Manifest:
@@ -87,12 +89,12 @@ class LocalCluster(Cluster):
         try:
             for number, (name, read) in enumerate(readers):
                 with timed(stages, "read"):
-                    self._progress.stage("reading", number, len(readers))
+                    progress.stage("reading", number, len(readers))
                     A = read()
                     vet(A.shape, len(readers) == 1)
                 if encoding is None:
                     with timed(stages, "design"):
-                        self._progress.stage("designing the code")
+                        progress.stage("designing the code")
                         encoding = Encoding.new(settings, design(settings))
                     self._require_mask_room(encoding, A, len(readers))
                 with timed(stages, "encode"):
@@ -102,21 +104,21 @@ class LocalCluster(Cluster):
                     cuts = list(cut(A, shard, encoding, STRIPE_NNZ))
                     del A
                     for done in range(count := len(cuts)):
-                        self._progress.stage("encoding", number * count + done, len(readers) * count)
-                        shards[-1][1].append(encode_stripe(self._store, encoding, number, cuts.pop(0)))
+                        progress.stage("encoding", number * count + done, len(readers) * count)
+                        shards[-1][1].append(encode_stripe(self.store, encoding, number, cuts.pop(0)))
             assert encoding is not None
             with timed(stages, "encode"):
                 manifest = describe(encoding, shards)
-                seal(self._store, manifest)
+                seal(self.store, manifest)
         except BaseException:
             if encoding is not None:
                 with suppress(KofnError):
-                    discard(self._store, encoding)
+                    discard(self.store, encoding)
             raise
         return manifest
 
-    def _multiply(self, one_off: OneOff) -> Run:
-        matrix, vector, settings, product, drill, timeout, reader = one_off
+    def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Array, Report]:
+        matrix, vector, settings, product, _, _, reader = one_off
         report = one_off.begin()
         self._processes.warm_up()
         with timed(report.stages, "read"):
@@ -126,12 +128,12 @@ class LocalCluster(Cluster):
             require_shard_fit(shape, product, x, whole=whole)
 
         if isinstance(matrix, Manifest):
-            return self._run(matrix, product, x, drill, timeout, begun=report)
-        manifest = self._encode_timed(matrix, settings, reader, report.stages, vet)
+            return here(matrix, x, report)
+        manifest = self._encode_timed(matrix, settings, reader, progress, report.stages, vet)
         try:
-            return self._run(manifest, product, x, drill, timeout, begun=with_caveats(report, manifest))
+            return here(manifest, x, with_caveats(report, manifest))
         finally:
-            discard(self._store, manifest.encoding)
+            discard(self.store, manifest.encoding)
 
     def _require_mask_room(self, encoding: Encoding, A: CSC, shards: int) -> None:
         """Refuse masks beyond this machine, taking all shards to be like the first."""
@@ -142,17 +144,19 @@ class LocalCluster(Cluster):
         each = sum(Footprint.of(side, encoding.code, settings.privacy, STRIPE_NNZ).mask for side in sides)
         if needed := settings.workers * each:
             require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
-            require_mask_room(needed, free_disk(self._root), "the store's disk has", "or free some space")
+            require_mask_room(
+                needed, free_disk(self.store.root), "the store's disk has", "or free some space"
+            )
 
     @contextmanager
-    def _dispatch(self, job: Job, task: Brief) -> Iterator[Inbox]:
+    def dispatch(self, job: Job, brief: Brief) -> Iterator[Inbox]:
         self._processes.workers = workers = job.manifest.encoding.code.workers
         try:
-            records.save(self._store, keys.brief(job.id), task)
+            records.save(self.store, keys.brief(job.id), brief)
             with self._lanes.dispatch(map(job.order, range(workers))) as inbox:
                 yield inbox
         finally:
-            self._store.delete(keys.shared(job.id))
+            self.store.delete(keys.shared(job.id))
             if job.spill:
                 with suppress(KofnError):  # A late worker may still be writing; it then cleans up.
-                    self._store.delete(keys.spills(job.id))
+                    self.store.delete(keys.spills(job.id))

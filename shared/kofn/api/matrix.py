@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from msgspec.structs import asdict
 
 from kofn._types import CSR, Array
-from kofn.backends.run import Run
+from kofn.api.run import Run
+from kofn.backends.session import Session
 from kofn.errors import InputError
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline.caveats import caveats
@@ -23,8 +24,6 @@ from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, whole
 from kofn.storage import keys, records
 
 if TYPE_CHECKING:
-    from kofn.backends.cluster import Cluster
-
     LinearOperator = Any
 else:
     from scipy.sparse.linalg import LinearOperator
@@ -33,10 +32,10 @@ else:
 class _Operator(LinearOperator):  # type: ignore[misc]
     """A, or its transpose. Unlike scipy's own operators, it says what is wrong with a shape."""
 
-    def __init__(self, cluster: "Cluster", manifest: Manifest, transposed: bool) -> None:
+    def __init__(self, session: Session, manifest: Manifest, transposed: bool) -> None:
         shape = manifest.shape[::-1] if transposed else manifest.shape
         super().__init__(np.dtype(complex if manifest.is_complex else float), shape)
-        self._cluster = cluster
+        self._session = session
         self._manifest = manifest
         self._transposed = transposed
 
@@ -63,7 +62,8 @@ class _Operator(LinearOperator):  # type: ignore[misc]
 
     def _matmat(self, x: Any) -> Array:
         product = self._manifest.choose("ATx" if self._transposed else "Ax")
-        return self._cluster._run(self._manifest, product, x, Drill(), DEFAULT_TIMEOUT, recorded=False).y
+        y, _ = self._session.multiply(self._manifest, product, x, Drill(), DEFAULT_TIMEOUT, recorded=False)
+        return y
 
     def _rmatmat(self, x: Any) -> Array:
         return self._transpose()._matmat(as_vectors(x).conj()).conj()
@@ -72,10 +72,11 @@ class _Operator(LinearOperator):  # type: ignore[misc]
     _rmatvec = _rmatmat
 
     def _transpose(self) -> "_Operator":
-        return _Operator(self._cluster, self._manifest, not self._transposed)
+        return _Operator(self._session, self._manifest, not self._transposed)
 
     def __repr__(self) -> str:
-        return f"<{'the transpose of ' * self._transposed}{self._manifest.label}, coded by kofn>"
+        label = self._manifest.label
+        return f"<{f'the transpose of {label}' if self._transposed else label}, coded by kofn>"
 
 
 class CodedMatrix(_Operator):
@@ -84,8 +85,8 @@ class CodedMatrix(_Operator):
     ``M.T @ x`` and ``M @ x`` are products on the cluster, so scipy's solvers work on ``M`` unchanged.
     """
 
-    def __init__(self, cluster: "Cluster", manifest: Manifest, assumed: Sequence[str] = ()) -> None:
-        super().__init__(cluster, manifest, transposed=False)
+    def __init__(self, session: Session, manifest: Manifest, assumed: Sequence[str] = ()) -> None:
+        super().__init__(session, manifest, transposed=False)
         self._assumed = list(assumed)
 
     @property
@@ -131,7 +132,9 @@ class CodedMatrix(_Operator):
 
         def load(stripe: Stripe) -> CSR:
             key = keys.owned(self._manifest.encoding.folder(stripe.label), worker)
-            return sp.csr_array(records.load(self._cluster._store, key, Block).matrix.matrix(), copy=True)
+            return sp.csr_array(
+                records.load(self._session.backend.store, key, Block).matrix.matrix(), copy=True
+            )
 
         shards = groupby(self._stripes(product), key=lambda stripe: stripe.inputs)
         stacks = [sp.vstack([load(stripe) for stripe in stripes], format="csr") for _, stripes in shards]
@@ -160,7 +163,8 @@ class CodedMatrix(_Operator):
             timeout: Seconds to wait for enough results.
         """
         drill = Drill.of(self.code.workers, slow, fail, corrupt)
-        return self._cluster._run(self._manifest, self._manifest.choose(product), x, drill, timeout)
+        product = self._manifest.choose(product)
+        return Run(*self._session.multiply(self._manifest, product, x, drill, timeout, recorded=True))
 
     def summary(self) -> dict[str, Any]:
         """The matrix and its encoding, as JSON values."""

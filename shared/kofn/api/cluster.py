@@ -1,72 +1,44 @@
-"""What the local cluster and a deployed stack have in common."""
+"""A cluster: where matrices are encoded, kept and multiplied."""
 
 import logging
-import os
 import re
 import time
 import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, ExitStack, suppress
-from typing import Any, NamedTuple, Self
-from weakref import finalize
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any, Self
 
-from msgspec.structs import replace
+from msgspec.structs import asdict
 
-from kofn._types import CSC
+from kofn.api.matrix import CodedMatrix
+from kofn.api.plan import Plan, make_plan
+from kofn.api.run import Run
 from kofn.backends import sources
-from kofn.backends.gather import assemble, gather
-from kofn.backends.lanes import Inbox
-from kofn.backends.matrix import CodedMatrix
+from kofn.backends.backend import Backend, OneOff
 from kofn.backends.progress import Progress
-from kofn.backends.run import Run
-from kofn.errors import Cancelled, DamagedRecord, InputError, KofnError, KofnWarning, NotFound, RunError
-from kofn.formats.arrays import as_vectors
+from kofn.backends.session import Session
+from kofn.errors import Cancelled, DamagedRecord, InputError, KofnWarning, NotFound, RunError
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
+from kofn.pipeline import demo
 from kofn.pipeline.caveats import caveats
-from kofn.pipeline.decode import Decoder
-from kofn.pipeline.job import Job, Secrets, prepare
-from kofn.pipeline.manifest import Manifest, no_such_matrix, open_manifest
-from kofn.pipeline.messages import Brief
-from kofn.pipeline.report import Report, announce, conclude, latest, require_wanted, timed
+from kofn.pipeline.manifest import no_such_matrix, open_manifest
+from kofn.pipeline.report import Report, conclude
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number, one_of, whole
 from kofn.storage import keys
-from kofn.storage.store import Store
 
 _log = logging.getLogger(__name__)
 
 _ABANDONED_AFTER = 300  # Seconds past a deadline.
 
 
-class OneOff(NamedTuple):
-    """A whole job, from the inputs to the product. ``matrix`` is a manifest if it is already encoded."""
-
-    matrix: Any
-    vector: Any
-    settings: Settings
-    product: str
-    drill: Drill
-    timeout: float
-    reader: Reader
-
-    def begin(self) -> Report:
-        """The record of a run decoded in this process. Its notes grow as the reader makes guesses."""
-        label = self.matrix.label if isinstance(self.matrix, Manifest) else sources.label(self.matrix)
-        return Report(keys.new_id(), label, time.time(), notes=self.reader.notes)
-
-
-class Cluster(ABC):
+class Cluster:
     """Workers and a store. ``kofn.local`` and ``kofn.aws`` give one; use it in a ``with`` block."""
 
-    def __init__(self, store: Store, default_workers: int, cleanup: ExitStack) -> None:
-        self._store = store
-        self._default_workers = default_workers
-        self._secrets = Secrets(store)
-        self._progress = Progress()
-        self._cleanup = cleanup
-        self._pid = os.getpid()
-        self._finalizer = finalize(self, _close, cleanup, self._pid)
+    def __init__(self, backend: Backend, progress: Progress | None = None) -> None:
+        self._backend = backend
+        self._store = backend.store
+        self._session = Session(backend, progress or Progress())
 
     def encode(
         self,
@@ -118,11 +90,12 @@ class Cluster(ABC):
             colluders=colluders,
             seed=seed,
         )
-        manifest = self._encode(A, settings, reader := Reader(Options.of(matrix_options)))
+        reader = Reader(Options.of(matrix_options))
+        manifest = self._backend.encode(A, settings, reader, self._session.progress)
         if name is None:
-            self._cleanup.callback(_remove_quietly, self._store, manifest.encoding.root)
+            self._session.remove_at_close(manifest.encoding)
         _log.info("encoded %s as %s", manifest.label, manifest.encoding.id)
-        M = CodedMatrix(self, manifest, reader.notes)
+        M = CodedMatrix(self._session, manifest, reader.notes)
         if M.privacy:
             _log.info("%s", M.privacy)
         for caveat in caveats(manifest):
@@ -131,8 +104,8 @@ class Cluster(ABC):
 
     def open(self, name: str) -> CodedMatrix:
         """The matrix that was encoded as ``name``."""
-        self._require_open()
-        return CodedMatrix(self, open_manifest(self._store, name))
+        self._session.require_open()
+        return CodedMatrix(self._session, open_manifest(self._store, name))
 
     def multiply(
         self,
@@ -155,13 +128,13 @@ class Cluster(ABC):
         ``vector`` is an array or a file, and the two ``options`` are those of ``read_matrix``. The
         other arguments are those of ``CodedMatrix.multiply``.
         """
-        for setting in settings:
-            one_of("a setting", setting, Settings.__struct_fields__)
+        _require_known(settings)
         if (name := sources.stored_name(matrix)) is not None:
             matrix = self.open(name)
         if isinstance(matrix, CodedMatrix):
-            if matrix._cluster._store.uri("") != self._store.uri(""):
-                raise InputError(f"the matrix belongs to {matrix._cluster!r}: multiply it there")
+            home = matrix._session.backend
+            if home.store.uri("") != self._store.uri(""):
+                raise InputError(f"the matrix belongs to the cluster {home.describe()}: multiply it there")
             if matrix_options:
                 raise InputError(
                     f"an encoded matrix is not read again, so leave out {', '.join(matrix_options)}"
@@ -172,16 +145,45 @@ class Cluster(ABC):
             product = matrix.choose(product)
         else:
             product = Settings.single_product(product)
-            chosen = self._settings(settings.pop("workers", None), product=product, **settings)
+            chosen = self._settings(product=product, **settings)
         drill = Drill.of(chosen.workers, slow, fail, corrupt)
         reader = Reader(Options.of(matrix_options), Options.of(vector_options))
-        return self._multiply(
-            OneOff(matrix, vector, chosen, product, drill, number("timeout", timeout), reader)
-        )
+        one_off = OneOff(matrix, vector, chosen, product, drill, number("timeout", timeout), reader)
+        return Run(*self._session.multiply_once(one_off))
 
-    def names(self) -> list[str]:
-        """The names of the stored matrices."""
-        return [name for name in self._folders() if "manifest" in self._store.children(keys.matrix(name))]
+    def plan(
+        self,
+        A: Any,
+        workers: int | None = None,
+        stragglers: int | None = None,
+        *,
+        matrix_options: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> Plan:
+        """What ``encode`` would store, given the same arguments, and what products would take.
+
+        >>> import numpy as np, kofn
+        >>> with kofn.local() as cluster:
+        ...     cluster.plan(np.eye(90), workers=12).summary()["heaviest_block_nnz"]["chosen"]
+        30
+        """
+        _require_known(settings)
+        chosen = self._settings(workers, stragglers=stragglers, **settings)
+        return make_plan(self._session, A, chosen, Reader(Options.of(matrix_options)))
+
+    def demo_arguments(self) -> dict[str, Any]:
+        """Keywords for ``multiply``: a stiffness matrix, a vector, and faults that this cluster survives."""
+        workers = self._backend.default_workers
+        A, x = demo.plate()
+        return {"matrix": A, "vector": x, **asdict(demo.drill(workers, min(3, workers // 2)))}
+
+    def names(self, *, unfinished: bool = False) -> list[str]:
+        """The names of the stored matrices. With ``unfinished``, also those that do not open yet."""
+        return [
+            name
+            for name in self._folders()
+            if unfinished or "manifest" in self._store.children(keys.matrix(name))
+        ]
 
     def remove(self, *names: str) -> None:
         """Delete everything of these matrices, unfinished encodings too. Nothing is, if one is unknown."""
@@ -195,7 +197,7 @@ class Cluster(ABC):
 
     def runs(self, most: int = 20) -> list[Report]:
         """The latest recorded runs, the newest first."""
-        self._require_open()
+        self._session.require_open()
         names = list(filter(keys.is_name, self._store.children(keys.RUNS)))
         # An execution may have any name, so only its record tells its age.
         dated = [name for name in names if re.fullmatch(keys.ID, name)]
@@ -207,8 +209,8 @@ class Cluster(ABC):
 
     def status(self, run: str) -> Report:
         """The record of a run, from any process."""
-        self._require_open()
-        report = latest(self._store, run)
+        self._session.require_open()
+        report = self._backend.status(run)
         if report.state == "running" and report.deadline and time.time() > report.deadline + _ABANDONED_AFTER:
             return report.ended_by(RunError("the process that started it ended without an outcome"))
         return report
@@ -217,11 +219,14 @@ class Cluster(ABC):
         """End a run that is under way, in any process. False means that it had already ended."""
         report = self.status(run)
         cancelled = report.ended_by(Cancelled(f"run {report.id} was cancelled"))
-        return report.state == "running" and conclude(self._store, cancelled) is cancelled
+        if report.state != "running" or conclude(self._store, cancelled) is not cancelled:
+            return False
+        self._backend.stop(cancelled)
+        return True
 
     def close(self) -> None:
         """Stop the workers that this object started, and remove the matrices that have no name."""
-        self._finalizer()
+        self._session.close()
 
     def __enter__(self) -> Self:
         return self
@@ -229,95 +234,18 @@ class Cluster(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @abstractmethod
-    def _encode(self, source: Any, settings: Settings, reader: Reader) -> Manifest: ...
-
-    @abstractmethod
-    def _multiply(self, one_off: OneOff) -> Run: ...
-
-    @abstractmethod
-    def _dispatch(self, job: Job, task: Brief) -> AbstractContextManager[Inbox]:
-        """Set the workers going, and call them off when the ``with`` block ends."""
-
-    def _shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
-        return sources.matrix_shards(source, reader)
+    def __repr__(self) -> str:
+        return f"<kofn cluster {self._backend.describe()}>"
 
     def _folders(self) -> list[str]:
-        self._require_open()
+        self._session.require_open()
         return list(filter(keys.is_name, self._store.children(keys.MATRICES)))
 
-    def _require_open(self) -> None:
-        if os.getpid() != self._pid:
-            raise InputError(
-                "a cluster does not survive a fork: open another on the same store in this process"
-            )
-        if not self._finalizer.alive:
-            raise InputError("the cluster is closed: use it, and its matrices, inside its `with` block")
-
-    def _settings(self, workers: int | None, **others: Any) -> Settings:
-        self._require_open()
-        return Settings.of(workers=self._default_workers if workers is None else workers, **others)
-
-    def _run(
-        self,
-        manifest: Manifest,
-        product: str,
-        x: Any,
-        drill: Drill,
-        timeout: float,
-        *,
-        recorded: bool = True,
-        begun: Report | None = None,
-    ) -> Run:
-        """One product, decoded here. A solver's products are not ``recorded``: they are too many."""
-        self._require_open()
-        report = begun or Report(keys.new_id(), manifest.label, time.time())
-        with timed(report.stages, "prepare"):
-            x, timeout = as_vectors(x), number("timeout", timeout)
-            job, task = prepare(self._secrets, report.id, manifest, product, x, drill, timeout)
-            decoder = Decoder(self._secrets, job)
-
-        def check_cancelled() -> None:
-            if recorded:
-                require_wanted(self._store, job.id)
-
-        try:
-            if recorded:
-                announce(self._store, decoder.describe(report))
-            with ExitStack() as running:  # Spilled results last only as long as the job.
-                with timed(report.stages, "work"):
-                    inbox = running.enter_context(self._dispatch(job, task))
-                    code = manifest.encoding.code
-                    self._progress.dispatched(report, code.workers, code.threshold)
-                    gather(decoder, inbox, self._progress, check_cancelled)
-                with timed(report.stages, "decode"):
-                    y = assemble(decoder)
-        except BaseException as error:
-            if recorded:
-                with suppress(KofnError):
-                    conclude(self._store, decoder.describe(report).ended_by(error))
-                if isinstance(error, KofnError):
-                    error.run_id = job.id
-            raise
-        report = replace(decoder.describe(report), state="done")
-        if recorded:
-            conclude(self._store, report).raise_for_failure()
-        return self._deliver(Run(y, report))
-
-    def _deliver(self, run: Run) -> Run:
-        _log.debug("%r", run)
-        for warning in run.report.warnings:
-            warnings.warn(warning, KofnWarning, stacklevel=4)
-        return run
+    def _settings(self, workers: int | None = None, **others: Any) -> Settings:
+        self._session.require_open()
+        return Settings.of(workers=self._backend.default_workers if workers is None else workers, **others)
 
 
-def _close(cleanup: ExitStack, owner: int) -> None:
-    if os.getpid() == owner:  # A forked child that exits must not take its parent's cluster along.
-        cleanup.close()
-
-
-def _remove_quietly(store: Store, folder: str) -> None:
-    try:
-        store.delete(folder)
-    except KofnError as error:
-        _log.warning("could not remove %s: %s", store.uri(folder), error)
+def _require_known(settings: Iterable[str]) -> None:
+    for setting in settings:
+        one_of("a setting", setting, Settings.__struct_fields__)

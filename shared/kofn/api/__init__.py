@@ -1,0 +1,1 @@
+"""What users hold: clusters, coded matrices, runs and plans."""

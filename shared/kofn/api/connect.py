@@ -1,0 +1,39 @@
+"""Opening a cluster."""
+
+from os import PathLike
+
+from kofn.api.cluster import Cluster
+from kofn.backends.local.backend import LocalBackend
+from kofn.backends.progress import Progress
+
+
+def local(store: str | PathLike[str] | None = None, *, progress: Progress | None = None) -> Cluster:
+    """A cluster of processes on this machine, which keeps its matrices in the directory ``store``.
+
+    Without ``store`` it uses a temporary directory, and removes that when it closes.
+    ``progress`` is told how the work goes.
+
+    >>> import numpy as np, kofn
+    >>> with kofn.local() as cluster:
+    ...     M = cluster.encode(np.diag([1.0, 2.0, 3.0]))
+    ...     (M.T @ np.ones(3)).round(9)
+    array([1., 2., 3.])
+    """
+    return Cluster(LocalBackend(store), progress)
+
+
+def aws(
+    stack: str = "Kofn",
+    *,
+    profile: str | None = None,
+    region: str | None = None,
+    progress: Progress | None = None,
+) -> Cluster:
+    """The cluster deployed as the CloudFormation stack ``stack``.
+
+    The profile, the region and the endpoint default to the usual AWS settings.
+    """
+    from kofn.backends.aws.caller.backend import AwsBackend  # boto3 is slow to import.
+    from kofn.backends.aws.clients import Clients
+
+    return Cluster(AwsBackend(stack, Clients(profile, region)), progress)

@@ -1,0 +1,85 @@
+"""Whether this machine, or a stack, is ready for work."""
+
+import tempfile
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from kofn import __version__
+from kofn.api.connect import local
+from kofn.backends.machine import free_disk, physical_memory
+from kofn.errors import AwsError, StoreError
+from kofn.pipeline.footprint import format_bytes
+
+
+class Finding(NamedTuple):
+    status: Literal["ok", "warning"]
+    check: str
+    detail: str
+
+
+def diagnose(
+    store: str | PathLike[str] | None = None,
+    *,
+    stack: str | None = None,
+    profile: str | None = None,
+    region: str | None = None,
+) -> Iterator[Finding]:
+    """Check this machine and ``store``, or else a stack, one thing at a time. A check that fails raises.
+
+    >>> [finding.status for finding in diagnose()]
+    ['ok', 'ok', 'ok']
+    """
+    if stack is not None:
+        return _stack(stack, profile, region)
+    return _machine(Path(store or tempfile.gettempdir()).expanduser())
+
+
+def _machine(store: Path) -> Iterator[Finding]:
+    try:
+        store.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=store).close()
+    except OSError as error:
+        raise StoreError(f"cannot write in {store}: {error.strerror}; choose another with --store") from None
+    yield Finding("ok", "store", f"{store}, with {format_bytes(free_disk(store))} free")
+    yield Finding("ok", "memory", f"{format_bytes(physical_memory())}, which the workers share")
+    with local() as cluster:
+        run = cluster.multiply([[1.0]], [1.0], workers=2, stragglers=0, timeout=60)
+    yield Finding("ok", "workers", f"{len(run.used)} processes started and gave a checked product")
+
+
+def _stack(name: str, profile: str | None, region: str | None) -> Iterator[Finding]:
+    from kofn.backends.aws.clients import Clients, explained  # boto3 is slow to import.
+    from kofn.backends.aws.deployment import find_stack
+
+    clients = Clients(profile, region)
+    with explained("check the credentials"):
+        yield Finding("ok", "credentials", clients.sts.get_caller_identity()["Arn"])
+    meta = clients.stacks.meta
+    yield Finding("ok", "region", f"{meta.region_name}, at {meta.endpoint_url}")
+    stack = find_stack(clients, name).deployment
+    yield Finding(
+        "ok", "stack", f"{stack.name}: {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
+    )
+    if stack.version == __version__:
+        yield Finding("ok", "version", f"{stack.version}, on the stack and here")
+    else:
+        versions = f"the stack has {stack.version} and this client {__version__}"
+        yield Finding("warning", "version", f"{versions}: deploy again, or install the stack's version")
+
+    try:
+        with explained("read the Lambda quota"):
+            limits = clients.functions.get_account_settings()["AccountLimit"]
+    except AwsError as error:
+        yield Finding("warning", "concurrency", str(error))
+        return
+    quota = limits.get("UnreservedConcurrentExecutions", limits["ConcurrentExecutions"])
+    needed = stack.lambda_workers + 2
+    detail = f"{quota} functions may run at once, and the workers, encoder and decoder need {needed}"
+    if quota >= needed:
+        yield Finding("ok", "concurrency", detail)
+    else:
+        yield Finding(
+            "warning", "concurrency", f"{detail}, so some will queue: raise the quota in Service Quotas"
+        )

@@ -1,0 +1,71 @@
+"""What a cluster needs from the place where it runs."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from kofn._types import CSC, Array
+from kofn.backends import sources
+from kofn.backends.lanes import Inbox
+from kofn.backends.progress import Progress
+from kofn.formats.reading import Reader
+from kofn.pipeline.job import Job
+from kofn.pipeline.manifest import Manifest
+from kofn.pipeline.messages import Brief
+from kofn.pipeline.report import Report
+from kofn.pipeline.settings import Drill, Settings
+from kofn.storage import keys
+from kofn.storage.store import Store
+
+DecodeHere = Callable[[Manifest, Array, Report], tuple[Array, Report]]
+"""Multiplies an encoded matrix by x in this process, and completes the run's report."""
+
+
+class OneOff(NamedTuple):
+    """All of a run, from the inputs to the product. ``matrix`` is a manifest if it is already encoded."""
+
+    matrix: Any
+    vector: Any
+    settings: Settings
+    product: str
+    drill: Drill
+    timeout: float
+    reader: Reader
+
+    def begin(self) -> Report:
+        """The record of a run decoded in this process. Its notes grow as the reader makes guesses."""
+        label = self.matrix.label if isinstance(self.matrix, Manifest) else sources.label(self.matrix)
+        return Report(keys.new_id(), label, time.time(), notes=self.reader.notes)
+
+
+class Backend(Protocol):
+    """A store, and workers that can read it."""
+
+    @property
+    def store(self) -> Store: ...
+
+    @property
+    def default_workers(self) -> int: ...
+
+    def describe(self) -> str:
+        """Where this is, to follow the words "kofn cluster"."""
+
+    def shards(self, source: Any, reader: Reader) -> list[tuple[str, Callable[[], CSC]]]:
+        """The name of each shard of a matrix, and a function that reads it into this process."""
+
+    def encode(self, source: Any, settings: Settings, reader: Reader, progress: Progress) -> Manifest: ...
+
+    def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Array, Report]:
+        """Carry out a whole run, by way of ``here`` unless the backend has a decoder of its own."""
+
+    def dispatch(self, job: Job, brief: Brief) -> AbstractContextManager[Inbox]:
+        """Set the workers going, and call them off when the ``with`` block ends."""
+
+    def status(self, run: str) -> Report:
+        """The latest that is known of a run."""
+
+    def stop(self, outcome: Report) -> None:
+        """Stop whatever still works on a run that has been cancelled."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,131 @@
+"""An open backend, which a cluster and its matrices share, and the products that are decoded here."""
+
+import logging
+import os
+import time
+import warnings
+from contextlib import ExitStack, suppress
+from typing import Any
+from weakref import finalize
+
+from msgspec.structs import replace
+
+from kofn._types import Array
+from kofn.backends.backend import Backend, OneOff
+from kofn.backends.gather import assemble, gather
+from kofn.backends.progress import Progress
+from kofn.errors import InputError, KofnError, KofnWarning
+from kofn.formats.arrays import as_vectors
+from kofn.pipeline.decode import Decoder
+from kofn.pipeline.job import Secrets, prepare
+from kofn.pipeline.manifest import Encoding, Manifest
+from kofn.pipeline.report import Report, announce, conclude, require_wanted, timed
+from kofn.pipeline.settings import Drill, number
+from kofn.storage import keys
+from kofn.storage.store import Store
+
+_log = logging.getLogger(__name__)
+
+
+class Session:
+    """The backend closes with ``close``, or when neither the cluster nor a matrix is left to use it."""
+
+    def __init__(self, backend: Backend, progress: Progress) -> None:
+        self.backend = backend
+        self.progress = progress
+        self.secrets = Secrets(backend.store)
+        self._cleanup = ExitStack()
+        self._cleanup.callback(backend.close)
+        self._pid = os.getpid()
+        self._finalizer = finalize(self, _close, self._cleanup, self._pid)
+
+    def close(self) -> None:
+        self._finalizer()
+
+    def remove_at_close(self, encoding: Encoding) -> None:
+        self._cleanup.callback(_remove_quietly, self.backend.store, encoding.root)
+
+    def require_open(self) -> None:
+        if os.getpid() != self._pid:
+            raise InputError(
+                "a cluster does not survive a fork: open another on the same store in this process"
+            )
+        if not self._finalizer.alive:
+            raise InputError("the cluster is closed: use it, and its matrices, inside its `with` block")
+
+    def multiply(
+        self, manifest: Manifest, product: str, x: Any, drill: Drill, timeout: float, *, recorded: bool
+    ) -> tuple[Array, Report]:
+        """One product of an encoded matrix. A solver's products are not ``recorded``: they are too many."""
+        begun = Report(keys.new_id(), manifest.label, time.time())
+        return _delivered(*self._run(manifest, product, x, drill, timeout, begun, recorded))
+
+    def multiply_once(self, one_off: OneOff) -> tuple[Array, Report]:
+        def here(manifest: Manifest, x: Array, begun: Report) -> tuple[Array, Report]:
+            return self._run(manifest, one_off.product, x, one_off.drill, one_off.timeout, begun, True)
+
+        self.require_open()
+        return _delivered(*self.backend.multiply(one_off, self.progress, here))
+
+    def _run(
+        self,
+        manifest: Manifest,
+        product: str,
+        x: Any,
+        drill: Drill,
+        timeout: float,
+        report: Report,
+        recorded: bool,
+    ) -> tuple[Array, Report]:
+        self.require_open()
+        store = self.backend.store
+        with timed(report.stages, "prepare"):
+            x, timeout = as_vectors(x), number("timeout", timeout)
+            job, brief = prepare(self.secrets, report.id, manifest, product, x, drill, timeout)
+            decoder = Decoder(self.secrets, job)
+
+        def check_cancelled() -> None:
+            if recorded:
+                require_wanted(store, job.id)
+
+        try:
+            if recorded:
+                announce(store, decoder.describe(report))
+            with ExitStack() as running:  # Spilled results last only as long as the job.
+                with timed(report.stages, "work"):
+                    inbox = running.enter_context(self.backend.dispatch(job, brief))
+                    code = manifest.encoding.code
+                    self.progress.dispatched(report, code.workers, code.threshold)
+                    gather(decoder, inbox, self.progress, check_cancelled)
+                with timed(report.stages, "decode"):
+                    y = assemble(decoder)
+        except BaseException as error:
+            if recorded:
+                with suppress(KofnError):
+                    conclude(store, decoder.describe(report).ended_by(error))
+                if isinstance(error, KofnError):
+                    error.run_id = job.id
+            raise
+        report = replace(decoder.describe(report), state="done")
+        if recorded:
+            conclude(store, report).raise_for_failure()
+        return y, report
+
+
+def _delivered(y: Array, report: Report) -> tuple[Array, Report]:
+    _log.debug("%r", report)
+    for warning in report.warnings:
+        warnings.warn(warning, KofnWarning, stacklevel=4)
+    return y, report
+
+
+def _close(cleanup: ExitStack, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child that exits must not take its parent's cluster along.
+        cleanup.close()
+
+
+def _remove_quietly(store: Store, folder: str) -> None:
+    try:
+        store.delete(folder)
+    except KofnError as error:
+        _log.warning("could not remove %s: %s", store.uri(folder), error)
