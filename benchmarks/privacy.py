@@ -26,7 +26,7 @@ def one_worker(A: CSC, settings: Settings) -> tuple[list[Callable[[], object]], 
     """Worker 0's exact product and a float one on the same block; the leak in bits; the block's bytes."""
     code = design(settings)
     arithmetic, height = arithmetic_of(code), A.shape[1] // code.blocks
-    parts = [arithmetic.scale_part(A[:, q * height : (q + 1) * height].T)[0] for q in range(code.blocks)]
+    parts = [arithmetic.scale_block(A[:, q * height : (q + 1) * height].T)[0] for q in range(code.blocks)]
     noise = masks.draw(code.masks, (height, A.shape[0]), settings.privacy)
     block = Packed.of(arithmetic.mixer([*parts, *noise])(code.rows(0)))
     x = np.random.default_rng(0).standard_normal((A.shape[0], 1))

@@ -88,7 +88,13 @@ def _timeline(parent: Element, report: Report) -> None:
                     width=max(1.0, x(stop) - x(start)),
                     height=pitch - 4,
                 )
-        _add(row, "text", entry.state + ", cold" * entry.cold, x=x(end) + 8, y=top + pitch / 2 + 4)
+        _add(
+            row,
+            "text",
+            f"{entry.state}, cold" if entry.cold else entry.state,
+            x=x(end) + 8,
+            y=top + pitch / 2 + 4,
+        )
     answers = sorted(entry.finished or 0 for entry in workers if entry.state == "used")
     if report.threshold and len(answers) >= report.threshold:
         moment = answers[report.threshold - 1]

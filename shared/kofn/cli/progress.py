@@ -84,5 +84,6 @@ def shown(*, live: bool) -> Iterator[Progress]:
     if not (live and sys.stderr.isatty() and console.is_interactive):
         yield _Lines()
         return
-    with Live(view := _View(), console=console, transient=True, redirect_stdout=False, refresh_per_second=12):
+    view = _View()
+    with Live(view, console=console, transient=True, redirect_stdout=False, refresh_per_second=12):
         yield view

@@ -1,7 +1,7 @@
 """What the pipeline asks of a number system.
 
-Throughout, a *part* is one uncoded block, transposed: a height × t matrix whose rows are columns
-of A. A worker's block is a combination of parts, and its result is that block times x.
+Throughout, a block is transposed: a height × t matrix whose rows are columns of A. A worker's coded
+block is a combination of blocks, and its result is that times x.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,8 +13,8 @@ from kofn._types import CSR, Array, Matrix
 class Arithmetic(Protocol):
     """Floating point, or fixed point in a prime field."""
 
-    def scale_part(self, part: CSR) -> tuple[CSR, Array]:
-        """``part`` in this system's numbers, and the power of two that each row was divided by."""
+    def scale_block(self, block: CSR) -> tuple[CSR, Array]:
+        """``block`` in this system's numbers, and the power of two that each row was divided by."""
 
     def scale_vectors(self, x: Array) -> tuple[Array, Array]:
         """What workers get in place of the t × m batch ``x``, and the power of two of each vector."""
@@ -22,8 +22,8 @@ class Arithmetic(Protocol):
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         """Undo both scalings of a blocks × height × m product. ``split`` says that x was complex."""
 
-    def mixer(self, parts: Sequence[Matrix]) -> Callable[[Array], Matrix]:
-        """A function from a worker's rows of the generator to its block: its tasks, stacked."""
+    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+        """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
 
     def kernel(self, block: Matrix) -> Callable[[Array], Array]:
         """A function from scaled vectors to ``block`` times them."""

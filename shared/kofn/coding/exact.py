@@ -2,7 +2,7 @@
 
 A column is scaled to integers with a 1-norm below 2⁴⁸, and x is sent as digits of at most 2¹², each
 digit a vector of its own. So every product is below 2⁶⁰ and cannot wrap around, whatever x is.
-A complex part is its real rows above its imaginary rows; a complex vector is two real ones.
+A complex block is its real rows above its imaginary rows; a complex vector is two real ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,12 +30,14 @@ def is_whole(values: Array, axis: int | None = None) -> Array:
 
 
 class Exact:
-    def scale_part(self, part: CSR) -> tuple[CSR, Array]:
-        logs = log_norms(part)
+    def scale_block(self, block: CSR) -> tuple[CSR, Array]:
+        logs = log_norms(block)
         exponents = np.where(logs == ZERO, ZERO, np.ceil(logs + _HEADROOM) - COLUMN_BITS).astype(np.int32)
-        values = np.rint(scale_rows(part, exponents))
+        values = np.rint(scale_rows(block, exponents))
         planes = [
-            sp.csr_array((field.reduce(plane.astype(np.int64)), part.indices, part.indptr), shape=part.shape)
+            sp.csr_array(
+                (field.reduce(plane.astype(np.int64)), block.indices, block.indptr), shape=block.shape
+            )
             for plane in ([values.real, values.imag] if values.dtype.kind == "c" else [values])
         ]
         return sp.vstack(planes, format="csr"), exponents
@@ -62,19 +64,20 @@ class Exact:
         (ac, ad), (bc, bd) = np.pad(terms, missing).transpose(1, 4, 0, 2, 3, 5)
         return shift(_joined(ac - bd) + 1j * _joined(ad + bc), rows[:, :, None] + vectors)
 
-    def mixer(self, parts: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
         def combine(coefficients: Array) -> Matrix:
-            sparse: CSR = sp.csr_array(parts[0].shape, dtype=np.int64)
+            sparse: CSR = sp.csr_array(blocks[0].shape, dtype=np.int64)
             dense = None
             for q in np.flatnonzero(coefficients).tolist():
-                if isinstance(part := parts[q], np.ndarray):
-                    dense = np.zeros_like(part) if dense is None else dense
-                    field.add_multiple(dense, part, int(coefficients[q]))
+                block = blocks[q]
+                if isinstance(block, np.ndarray):
+                    dense = np.zeros_like(block) if dense is None else dense
+                    field.add_multiple(dense, block, int(coefficients[q]))
                 else:
                     term = sp.csr_array(
-                        (np.zeros_like(part.data), part.indices, part.indptr), shape=part.shape
+                        (np.zeros_like(block.data), block.indices, block.indptr), shape=block.shape
                     )
-                    field.add_multiple(term.data, part.data, int(coefficients[q]))
+                    field.add_multiple(term.data, block.data, int(coefficients[q]))
                     sparse = self.add_sparse(sparse, term)
             if dense is None:
                 return sparse
@@ -86,8 +89,8 @@ class Exact:
             tasks: list[Any] = [combine(row) for row in rows]
             if isinstance(tasks[0], np.ndarray):
                 return np.vstack(tasks)
-            block: CSR = sp.vstack(tasks, format="csr")
-            return block.tocsc() if block.nnz >= 4 * block.shape[1] else block
+            coded: CSR = sp.vstack(tasks, format="csr")
+            return coded.tocsc() if coded.nnz >= 4 * coded.shape[1] else coded
 
         return mix
 

@@ -17,9 +17,9 @@ _EPSILON = float(np.finfo(float).eps)
 class Floating:
     """Columns are scaled to a 1-norm near 1, and vectors to entries below 1."""
 
-    def scale_part(self, part: CSR) -> tuple[CSR, Array]:
-        exponents = np.rint(log_norms(part)).astype(np.int32)
-        scaled = sp.csr_array((scale_rows(part, exponents), part.indices, part.indptr), shape=part.shape)
+    def scale_block(self, block: CSR) -> tuple[CSR, Array]:
+        exponents = np.rint(log_norms(block)).astype(np.int32)
+        scaled = sp.csr_array((scale_rows(block, exponents), block.indices, block.indptr), shape=block.shape)
         return scaled, exponents
 
     def scale_vectors(self, x: Array) -> tuple[Array, Array]:
@@ -29,21 +29,21 @@ class Floating:
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         return shift(decoded, rows[:, :, None] + vectors) + 0.0
 
-    def mixer(self, parts: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
         # One sparse product with a selector is over twice as fast as a chain of additions.
-        sparse: list[Any] = list(parts)
-        height, t = parts[0].shape
+        sparse: list[Any] = list(blocks)
+        height, t = blocks[0].shape
         # Blocks are kept by columns, so that a batch's output stays in cache, unless the t column
         # pointers would be a noticeable share of a block.
-        by_columns = sum(part.nnz for part in sparse) >= len(parts) * t
-        stack = sp.vstack([part.T.tocsr() for part in sparse] if by_columns else sparse, format="csr")
+        by_columns = sum(block.nnz for block in sparse) >= len(blocks) * t
+        stack = sp.vstack([block.T.tocsr() for block in sparse] if by_columns else sparse, format="csr")
 
         def mix(rows: Array) -> Matrix:
             tasks: list[Any] = [selector(row, t if by_columns else height) @ stack for row in rows]
             if by_columns:
                 tasks = [task.T for task in tasks]
-            block: Matrix = tasks[0] if len(tasks) == 1 else sp.vstack(tasks, format=tasks[0].format)
-            return block
+            coded: Matrix = tasks[0] if len(tasks) == 1 else sp.vstack(tasks, format=tasks[0].format)
+            return coded
 
         return mix
 

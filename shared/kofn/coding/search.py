@@ -46,7 +46,8 @@ def _filled(template: Array, n: int, s: int, rng: np.random.Generator) -> Array:
         G = _shaped(draw(template, rng), free, rng)
         if minors.cost(n, s) * 1e-9 > _CHECKING:
             return G
-        candidates = [G, once := _centred(G, free, n, s), _centred(once, free, n, s)]
+        once = _centred(G, free, n, s)
+        candidates = [G, once, _centred(once, free, n, s)]
         return min(candidates, key=lambda G: worst(G, n, s, _CHECKING).condition)
     G = draw(template, rng)
     count, labels = connected_components(

@@ -50,10 +50,12 @@ class _Cards:
         for number, line in enumerate(self._lines[first : self.position], first + 1):
             expected = min(form.repeat, count - len(values))
             # Fields may touch, and then only their width tells. But some writers do not keep to it.
-            if len(fields := line.split()) != expected or any(len(field) > form.width for field in fields):
+            fields = line.split()
+            if len(fields) != expected or any(len(field) > form.width for field in fields):
                 fields = [line[i * form.width : (i + 1) * form.width] for i in range(expected)]
             for field in fields:
-                if not math.isfinite(value := form.value(field)):
+                value = form.value(field)
+                if not math.isfinite(value):
                     cause = f"{quoted(field)} is not a finite number" if field.strip() else "it is cut short"
                     raise self._source.error(f"among the {what}, {cause}", number)
                 values.append(value)
@@ -88,7 +90,8 @@ def read(source: Source) -> Any:
     if pointers[0] != 1 or pointers[-1] != count + 1 or (steps < 0).any() or (steps % 1).any():
         raise source.error(f"its column pointers do not rise from 1 to {count + 1:,}", 5 + has_right_sides)
     first = cards.position + 1
-    indices = cards.read("row indices", count, last := formats[1]._replace(decimals=0))
+    last = formats[1]._replace(decimals=0)
+    indices = cards.read("row indices", count, last)
     values = np.ones(count)
     if field != "p":
         last = formats[2]._replace(decimals=0) if field == "i" else formats[2]

@@ -36,7 +36,8 @@ def _commas_are_in_numbers(source: Source, head: list[tuple[int, str]]) -> bool:
         is_number(line.strip()) and not line.strip().endswith(",") and line[0] != "," for _, line in data
     ):
         return False
-    if len(widths := {line.count(",") for _, line in data}) > 1:
+    widths = {line.count(",") for _, line in data}
+    if len(widths) > 1:
         return True
     if widths != {1}:
         return False

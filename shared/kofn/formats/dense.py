@@ -76,7 +76,8 @@ def read_json(source: Source) -> Array:
         raise source.error(f"it is truncated or not JSON: {error.msg}", error.lineno) from None
     except RecursionError:
         raise source.error("it is nested too deeply") from None
-    while isinstance(value := _by_field(value), dict):
+    value = _by_field(value)
+    while isinstance(value, dict):
         arrays = {name: inner for name, inner in value.items() if isinstance(inner, list | dict)}
         if {"row", "indices"} & arrays.keys():
             raise source.error("it lists a sparse matrix's entries; save it as .npz or as triplets")
@@ -84,6 +85,7 @@ def read_json(source: Source) -> Array:
             value = list(value.values())
         else:
             value = source.descend(arrays, "array", lambda name: name in ("data", "values"))
+        value = _by_field(value)
     rows: Any = value if isinstance(value, list) and value and isinstance(value[0], list) else [value]
     if not all(isinstance(row, list) and row and len(row) == len(rows[0]) for row in rows):
         raise source.error("it is not an array of numbers, nor of equally long arrays")

@@ -81,7 +81,8 @@ def assemble(
         above, below = np.flatnonzero(rows < columns), rows > columns
         if len(above) and below.any():
             places = positions(np.maximum(rows, columns), np.minimum(rows, columns), shape)
-            if len(twice := above[np.isin(places[above], places[below])]):
+            twice = above[np.isin(places[above], places[below])]
+            if len(twice):
                 cause = f"it is marked {symmetry}, which stores one triangle, but has this entry in both"
                 raise source.error(f"{cause}; mark it general", entries.line_of(int(twice[0])))
         off = rows != columns

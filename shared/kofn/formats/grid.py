@@ -66,7 +66,7 @@ class Grid:
                 if len(cells) != self.width:
                     why = self.expectation or f"line {self.first} has {self.width}"
                     raise self.source.error(
-                        f"it has {len(cells)} field{'s' * (len(cells) != 1)}, but {why}", number
+                        f"it has {len(cells)} field{'' if len(cells) == 1 else 's'}, but {why}", number
                     )
                 yield from gap
                 yield number, cells

@@ -25,7 +25,8 @@ def read(source: Source) -> Any:
         before = len(values)
         for field in fields:
             if pair := _PAIR.fullmatch(field):
-                if isinstance(value := numbers.parse(source, number, pair[2]), complex):
+                value = numbers.parse(source, number, pair[2])
+                if isinstance(value, complex):
                     raise source.error(f"{quoted(field)} is complex, and LIBSVM's values are real", number)
                 features.append(int(pair[1]))
                 values.append(value)
@@ -43,8 +44,10 @@ def read(source: Source) -> Any:
     A = assemble(
         source, Entries(rows + base, columns, np.array(values), lambda entry: lines[rows[entry]]), shape, base
     )
-    order = np.argsort(places := positions(A.row, A.col, shape), kind="stable")
-    if len(twice := order[1:][np.diff(places[order]) == 0]):
+    places = positions(A.row, A.col, shape)
+    order = np.argsort(places, kind="stable")
+    twice = order[1:][np.diff(places[order]) == 0]
+    if len(twice):
         raise source.error(f"feature {columns[twice[0]]} is given twice", lines[rows[twice[0]]])
     source.assume("dropped the labels")
     return A

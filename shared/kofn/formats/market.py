@@ -64,11 +64,14 @@ def _header(source: Source, text: str) -> _Header:
     if (layout, field) == ("array", "pattern"):
         raise source.error("an array cannot have the field pattern", line)
 
-    names = ["rows"] + ["columns"] * (kind == "matrix") + ["entries"] * (layout == "coordinate")
+    names = ["rows", "columns"] if kind == "matrix" else ["rows"]
+    if layout == "coordinate":
+        names.append("entries")
     line, sizes = next(((n, text) for n, text in lines if not is_remark(text)), (0, ""))
     if not line:
         raise source.error(f"it is truncated: the size line ({', '.join(names)}) is missing")
-    if len(fields := sizes.split()) != len(names) or not all(re.fullmatch(r"[0-9]{1,30}", f) for f in fields):
+    fields = sizes.split()
+    if len(fields) != len(names) or not all(re.fullmatch(r"[0-9]{1,30}", f) for f in fields):
         cause = f"the size line is missing or wrong: it should be {', '.join(names)}, not {quoted(sizes)}"
         raise source.error(cause, line)
     given = dict(zip(names, map(int, fields), strict=True))

@@ -44,7 +44,7 @@ class Source:
     suffix: str = ""
 
     def option(self, name: str) -> str:
-        return f"the option {name} (--{'vector-' * self.is_vector}{name.replace('_', '-')})"
+        return f"the option {name} (--{'vector-' if self.is_vector else ''}{name.replace('_', '-')})"
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
@@ -103,7 +103,8 @@ class Source:
         if not found:
             raise self.error(f"it holds no {what}")
         for preferred in (lambda name: True, *preferences):
-            if len(names := [name for name in found if preferred(name)]) == 1:
+            names = [name for name in found if preferred(name)]
+            if len(names) == 1:
                 if len(found) > 1:
                     self.assume(f"read {names[0]}, out of {listed}", "variable")
                 return found[names[0]]

@@ -53,7 +53,8 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool) -> Table:
         head, delimiter = head[1:], declared[1]
     else:
         delimiter = find_delimiter(source, head, may_be_one_column=may_be_one_column)
-    rows = [(n, cells) for n, line in head if any(cells := split(line, delimiter)) or line.strip() == '""']
+    every = [(n, line, split(line, delimiter)) for n, line in head]
+    rows = [(n, cells) for n, line, cells in every if any(cells) or line.strip() == '""']
     if not any(is_number(cell) for _, cells in rows for cell in cells):
         raise source.error("it holds no numbers" + (f": it begins {quoted(head[0][1])}" if head else ""))
 
@@ -139,7 +140,8 @@ def _account_for_headings(source: Source, above: list[Row]) -> None:
             f"{quoted(joined)} is not a number; if it is a heading, set {source.option('skip')}", line
         )
     source.assume(
-        f"took {quoted(joined)} on line {line}{' and all above it' * (len(above) > 1)} for a heading", "skip"
+        f"took {quoted(joined)} on line {line}{' and all above it' if len(above) > 1 else ''} for a heading",
+        "skip",
     )
 
 

@@ -104,9 +104,8 @@ def _main(source: Source, entries: Mapping[str, T]) -> T:
         return format_of_suffix(_suffix(name)) is not None
 
     def is_namesake(name: str) -> bool:
-        return (
-            is_matrix(name)
-            and PurePosixPath(name).stem == PurePosixPath(name).parent.name + "_b" * source.is_vector
+        return is_matrix(name) and PurePosixPath(name).stem == PurePosixPath(name).parent.name + (
+            "_b" if source.is_vector else ""
         )
 
     visible = {name: name for name in entries if not PurePosixPath(name).name.startswith(".")}

@@ -111,7 +111,8 @@ def _count(classes: _Classes, indices: int, values: int) -> int | None:
         # scipy itself refuses a leading plus, and a number with no digit before its exponent.
         for optional in (sign, point):
             cursor = _through(cursor, digit | (cursor & optional), no_digit)
-        exponent = _advanced(at_e := cursor & e)
+        at_e = cursor & e
+        exponent = _advanced(at_e)
         cursor ^= at_e
         cursor |= _through(exponent, digit | (exponent & sign), no_digit) & _advanced(digit)
     if (cursor & blank).max():

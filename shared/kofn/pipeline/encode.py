@@ -1,17 +1,20 @@
 """The encoder: stripes in, one block for each worker out."""
 
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from kofn._types import CSR, Array, Matrix
+from kofn._types import CSC, Array, Matrix
 from kofn.coding import masks
+from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.exact import is_whole
 from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
-from kofn.pipeline.code import arithmetic_of
+from kofn.pipeline.code import Code, arithmetic_of
 from kofn.pipeline.manifest import Checks, Encoding, Stripe, StripeKey
 from kofn.pipeline.messages import Block
 from kofn.pipeline.stripes import Cut
@@ -23,41 +26,37 @@ MOST_THREADS = 2
 """Blocks built at once. scipy's kernels and the writes release the GIL; each thread holds one block."""
 
 
+class _Dealt(NamedTuple):
+    """A stripe's columns in blocks, scaled."""
+
+    order: Array
+    """The column at each place, as blocks × height."""
+    counts: Array
+    """The nonzeros at each place."""
+    exponents: Array
+    blocks: list[Matrix]
+
+
 def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Stripe:
     """Code one stripe and store its blocks. Its ranges are relative to its shard until it is sealed."""
-    code, A = encoding.code, cut.columns
+    code, A, density = encoding.code, cut.columns, encoding.settings.privacy
     arithmetic = arithmetic_of(code)
     label = f"{cut.product}-{shard}-{cut.start}"
     folder = encoding.folder(label)
 
-    density = encoding.settings.privacy
-    order = deal(A, code.support, "contiguous" if density == 1 else encoding.settings.layout)
-    rows = padded_rows(A, order.size)
-
-    def write_block(worker: int) -> tuple[int, int]:
-        block = Block(Packed.of(mix(code.rows(worker))))
-        return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
-
-    def image(part: Matrix) -> CSR:
-        return sp.csr_array(arithmetic.matmul(part.T, probe[:, None]).T)
-
     with ThreadPoolExecutor(MOST_THREADS) as pool:
-        scaled = list(pool.map(lambda chosen: arithmetic.scale_part(rows[chosen]), order))
-        parts: list[Matrix] = [part for part, _ in scaled]
-        exponents: Array = np.stack([powers for _, powers in scaled])
-        height = int(parts[0].shape[0])
-        coded_nnz = _coded_nnz(parts, code.support) if density else 0
-        parts += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
-        masked_nnz = len(code.generator) * parts[-1].size  # A sparse array's size counts what it stores.
-        probe = arithmetic.probe(height)
-        images = sp.vstack(list(pool.map(image, parts)), format="csr")
-        mix = arithmetic.mixer(parts)
-        del scaled, parts
-        nnz, sizes = zip(*pool.map(write_block, range(code.workers)), strict=True)
+        order, counts, exponents, blocks = _deal_and_scale(A, encoding, pool)
+        height = int(blocks[0].shape[0])
+        coded_nnz = _coded_nnz(blocks, code.support) if density else 0
+        blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
+        masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
+        checks = _checks(blocks, arithmetic, pool)
+        write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks))
+        del blocks
+        nnz, sizes = zip(*pool.map(write, range(code.workers)), strict=True)
 
     records.save(store, keys.secret(folder), StripeKey(order.astype(np.int32), exponents))
-    records.save(store, encoding.unsealed(label), Checks(probe, Packed.of(images)))
-    counts = np.diff(rows.indptr)[order]
+    records.save(store, encoding.unsealed(label), checks)
     summed = np.minimum(code.weight * counts.max(axis=0), counts.sum(axis=0))
     return Stripe(
         label=label,
@@ -75,6 +74,30 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
     )
 
 
-def _coded_nnz(parts: list[Any], support: Array) -> int:
-    stack = sp.vstack(parts, format="csr").astype(bool).astype(np.float32)
-    return int(loads(stack, np.arange(stack.shape[0]).reshape(len(parts), -1), support).sum())
+def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:
+    layout = "contiguous" if encoding.settings.privacy == 1 else encoding.settings.layout
+    order = deal(A, encoding.code.support, layout)
+    rows, arithmetic = padded_rows(A, order.size), arithmetic_of(encoding.code)
+    blocks, exponents = zip(
+        *pool.map(lambda chosen: arithmetic.scale_block(rows[chosen]), order), strict=True
+    )
+    return _Dealt(order, np.diff(rows.indptr)[order], np.stack(exponents), list(blocks))
+
+
+def _checks(blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> Checks:
+    probe = arithmetic.probe(blocks[0].shape[0])
+    images = pool.map(lambda block: sp.csr_array(arithmetic.matmul(block.T, probe[:, None]).T), blocks)
+    return Checks(probe, Packed.of(sp.vstack(list(images), format="csr")))
+
+
+def _write_coded_block(
+    store: Store, folder: str, code: Code, mix: Callable[[Array], Matrix], worker: int
+) -> tuple[int, int]:
+    """Gives its nonzeros and its bytes."""
+    block = Block(Packed.of(mix(code.rows(worker))))
+    return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
+
+
+def _coded_nnz(blocks: list[Any], support: Array) -> int:
+    stack = sp.vstack(blocks, format="csr").astype(bool).astype(np.float32)
+    return int(loads(stack, np.arange(stack.shape[0]).reshape(len(blocks), -1), support).sum())

@@ -27,7 +27,7 @@ class Problem(NamedTuple):
 
     def sides(self, product: str) -> list["Problem"]:
         """What an encoding for ``product`` must serve, where this is the problem of Aᵀx."""
-        return [self] * (product != "Ax") + [self.transposed()] * (product != "ATx")
+        return {"ATx": [self], "Ax": [self.transposed()], "both": [self, self.transposed()]}[product]
 
 
 def real_vectors(x: Array | None) -> int:

@@ -96,7 +96,8 @@ class Manifest(Struct, frozen=True):
         encoded = self.encoding.settings.product
         if product is None:
             return "ATx" if encoded == "both" else encoded
-        if encoded not in (product := one_of("product", product, ("ATx", "Ax")), "both"):
+        product = one_of("product", product, ("ATx", "Ax"))
+        if encoded not in (product, "both"):
             raise InputError(
                 f"{self.label} is encoded for {encoded}, not {product}; encode it with product='both'"
             )

@@ -72,10 +72,12 @@ class Settings(Struct, frozen=True):
         if exact not in (True, False):
             raise InputError(f"exact must be True or False, not {exact!r}")
         density = number("privacy", privacy, 1)
-        T = whole("colluders", colluders, 1) * (density > 0)
+        colluders = whole("colluders", colluders, 1)
+        T = colluders if density else 0
         if colluders > 1 and not density:
             raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
-        family = SCHEMES[scheme := one_of("scheme", scheme, SCHEMES)]
+        scheme = one_of("scheme", scheme, SCHEMES)
+        family = SCHEMES[scheme]
         most = family.most_lost(n)
         s = max(0, min(3, n // 2 - T, most)) if stragglers is None else whole("stragglers", stragglers, 0)
         if s + T > most:
@@ -110,7 +112,8 @@ class Settings(Struct, frozen=True):
     def require_same(self, given: Mapping[str, Any], matrix: str) -> None:
         """Refuse settings that a stored matrix cannot honour, rather than ignore them."""
         for setting, value in given.items():
-            if value is not None and value != (held := getattr(self, setting)):
+            held = getattr(self, setting)
+            if value is not None and value != held:
                 raise InputError(
                     f"{matrix} was encoded with {setting} = {held!r}, not {value!r}; "
                     "leave the setting out, or encode the matrix again"
@@ -121,11 +124,14 @@ def _impossible(scheme: str, n: int, s: int, T: int) -> InputError:
     """Name the nearest settings that work. A mask takes the place of a block, as a straggler does."""
     most_lost = SCHEMES[scheme].most_lost
     most = most_lost(n)
-    fixes = [f"at most {most - T} stragglers"] * (most >= T)
-    fixes += [f"at most {most - s} colluders"] * (T > 1 and most > s)
+    fixes = []
+    if most >= T:
+        fixes.append(f"at most {most - T} stragglers")
+    if T > 1 and most > s:
+        fixes.append(f"at most {most - s} colluders")
     enough = next((m for m in range(n, MOST_WORKERS + 1) if most_lost(m) >= s + T), None)
-    fixes += [f"at least {enough} workers" if enough else "another scheme"]
-    private = f" and hide the matrix from {T} colluder{'s' * (T > 1)}" * (T > 0)
+    fixes.append(f"at least {enough} workers" if enough else "another scheme")
+    private = f" and hide the matrix from {T} colluder{'s' if T > 1 else ''}" if T else ""
     return InputError(
         f"{n} workers cannot tolerate {s} stragglers{private} in the {scheme} scheme: "
         f"use {', or '.join(fixes)}"

@@ -45,7 +45,8 @@ def sizes(clients: Clients, uri: str) -> dict[str, int]:
 def read(clients: Clients, uri: str, reader: Callable[[Path, str], T]) -> T:
     """Download a file, and give it with its name to a method of ``Reader``."""
     with _opened(clients, uri) as (bucket, key), tempfile.TemporaryDirectory() as folder:
-        bucket.download(key, path := Path(folder, "input"))
+        path = Path(folder, "input")
+        bucket.download(key, path)
         return reader(path, uri)
 
 

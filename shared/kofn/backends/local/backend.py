@@ -103,7 +103,8 @@ class LocalBackend:
                     require_same_rows(shards[0][0], shard)
                     cuts = list(cut(A, shard, encoding, STRIPE_NNZ))
                     del A
-                    for done in range(count := len(cuts)):
+                    count = len(cuts)
+                    for done in range(count):
                         progress.stage("encoding", number * count + done, len(readers) * count)
                         shards[-1][1].append(encode_stripe(self.store, encoding, number, cuts.pop(0)))
             assert encoding is not None

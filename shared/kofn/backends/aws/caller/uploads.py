@@ -41,7 +41,8 @@ class Uploads:
         fields = self._matrix(matrix, x, product, privacy)
         if x is None:
             return fields | {"vector": vector, "vector_options": self._reader.vector_options}
-        np.save(buffer := io.BytesIO(), x)
+        buffer = io.BytesIO()
+        np.save(buffer, x)
         return fields | {"vector": self._put("x.npy", buffer)}
 
     def _matrix(self, source: Any, x: Array | None, product: str, privacy: float) -> dict[str, Any]:
@@ -65,7 +66,8 @@ class Uploads:
                 )
             for sent, piece in enumerate(pieces):
                 self._progress.stage("uploading", done * len(pieces) + sent, len(shards) * len(pieces))
-                sp.save_npz(buffer := io.BytesIO(), piece, compressed=False)
+                buffer = io.BytesIO()
+                sp.save_npz(buffer, piece, compressed=False)
                 self._put(f"A/{next(names)}.npz", buffer)
         return {"matrix": self._store.uri(f"{self._folder}A/"), "label": sources.label(source)}
 

@@ -95,7 +95,8 @@ def _npy(decoder: Decoder) -> Iterator[Bytes]:
     """The product as a .npy file, of which only one stripe is in memory at a time."""
     shape, dtype = decoder.job.output
     header: dict[str, Any] = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    buffer = io.BytesIO()
+    np.lib.format.write_array_header_1_0(buffer, header)
     yield buffer.getvalue()
     for piece in decoder.product():
         yield piece.tobytes()

@@ -165,7 +165,9 @@ def _with_guesses(notes: list[str], parts: list[Coded]) -> list[str]:
     sizes = accumulate(len(json.dumps(note)) for note in every)
     kept = [note for note, size in zip(every, sizes, strict=True) if size <= _NOTE_BYTES]
     more = len(every) - len(kept)
-    return kept + [f"{more:,} more guesses about the shards are not listed"] * (more > 0)
+    if more:
+        kept.append(f"{more:,} more guesses about the shards are not listed")
+    return kept
 
 
 def _recount(job: Job) -> int:
