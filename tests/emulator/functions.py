@@ -17,6 +17,9 @@ RETRY_SECONDS = (1.0, 2.0)
 # How long an event waits for a busy sandbox before it gets a new one. Without this, the S3 events of one
 # job would start ten interpreters at once on a machine with a few cores.
 QUEUE_SECONDS = 0.5
+# Beyond this many for one function, invocations wait. On a busy machine each new sandbox slows the others,
+# which calls for more still, until the memory is gone.
+MOST_SANDBOXES = 12
 
 
 class Pool:
@@ -37,6 +40,7 @@ class Pool:
     def run(self, request_id, payload, *, patience=0.0):
         with self._changed:
             self._changed.wait_for(lambda: self._idle or not self._busy, patience)
+            self._changed.wait_for(lambda: len(self._busy) < MOST_SANDBOXES or self.closed.is_set(), 900)
             if self.closed.is_set():
                 return Outcome.error("Runtime.ExitError", "The function was removed")
             sandbox = self._take()
