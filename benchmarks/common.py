@@ -45,21 +45,29 @@ def emulated() -> Iterator[Any]:
         yield emulator
 
 
-def timed(action: Callable[[], T]) -> tuple[T, float]:
-    start = time.perf_counter()
-    return action(), time.perf_counter() - start
+def timed(action: Callable[[], T], clock: Callable[[], float] = time.perf_counter) -> tuple[T, float]:
+    start = clock()
+    return action(), clock() - start
 
 
 def seconds(action: Callable[[], object]) -> float:
     return timed(action)[1]
 
 
-def medians(actions: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+def medians(
+    actions: Sequence[Callable[[], object]], repeats: int, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The median time of each action. They take turns, so that a noisy machine slows them alike."""
     for action in actions:
         action()
-    rounds = [[seconds(action) for action in actions] for _ in range(repeats)]
+    rounds = [[timed(action, clock)[1] for action in actions] for _ in range(repeats)]
     return [float(median) for median in np.median(rounds, axis=0)]
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has had resident, mapped files and shared memory included."""
+    (line,) = (line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
+    return 1024 * int(line.split()[1])
 
 
 def paper_matrix(quick: bool, density: float = 0.01, seed: int = 0) -> CSC:

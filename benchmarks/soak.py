@@ -1,5 +1,6 @@
 """Many runs under random faults, counting right, refused, wrong and hung. The last two must be 0."""
 
+from kofn.storage.records import VERSION
 import sys
 import tempfile
 import time
@@ -56,7 +57,7 @@ def common_faults(cluster: kofn.Cluster, rng: np.random.Generator, run_takes: fl
     return {
         "none": (0, nullcontext),
         "a damaged block": (1, partial(block_spoiled, cluster, rng, b"F64", b"I64")),
-        "a newer block": (1, partial(block_spoiled, cluster, rng, b'"kofn":"1"', b'"kofn":"7"')),
+        "a newer block": (1, partial(block_spoiled, cluster, rng, b'"kofn":"%d"' % VERSION, b'"kofn":"9"')),
         "cancelled": (None, partial(soon, rng, run_takes, cancel)),
     }
 

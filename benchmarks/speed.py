@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -21,31 +20,10 @@ from benchmarks.common import (
     seconds,
     table,
 )
+from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.scaling import time_and_memory
 from kofn._types import CSC, Array
 from kofn.pipeline.demo import plate
-
-
-class Figure(NamedTuple):
-    measure: str
-    value: float
-    target: str
-    detail: str
-
-    def row(self) -> list[str]:
-        sign, bound = self.target.split()
-        met = self.value >= float(bound) if sign == "≥" else self.value <= float(bound)
-        return [
-            self.measure,
-            f"{self.value:.3g}" if self.value < 10 else f"{self.value:.2f}",
-            self.target,
-            "met" if met else "MISSED",
-            self.detail,
-        ]
-
-
-def ratio(measure: str, ours: float, theirs: float, target: str, more: str = "") -> Figure:
-    return Figure(measure, ours / theirs, target, f"{1000 * ours:,.0f} ms ÷ {1000 * theirs:,.0f} ms{more}")
 
 
 def layouts(matrices: Iterator[tuple[str, CSC]]) -> Iterator[Figure]:
@@ -162,8 +140,7 @@ def main() -> None:
         "tenfold": tenfold(A, options.quick),
     }
     chosen = options.only or [name for name in groups if not (options.quick and name == "direct")]
-    rows = [figure.row() for name in chosen for figure in groups[name]]
-    table("Targets", ["Measure", "Figure", "Target", "", "From"], rows)
+    print_figures(figure for name in chosen for figure in groups[name])
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from cdk.logs import expire_helper_logs
 from cdk.settings import Settings
 from cdk.storage import Storage
 from cdk.workflow import Workflow
+from kofn.pipeline.messages import PROTOCOL
 from kofn.storage import keys
 
 
@@ -103,6 +104,7 @@ def _describe(settings: Settings) -> str:
         {
             "name": settings.stack_name,
             "version": kofn.__version__,
+            "protocol": PROTOCOL,
             "lambda_workers": settings.lambda_workers,
             "ec2_workers": settings.ec2_workers,
             "queue_prefix": addresses.QUEUE_PREFIX if settings.ec2_workers else "",

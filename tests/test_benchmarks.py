@@ -12,6 +12,8 @@ from tests.support import ROOT
     ("name", "row"),
     [
         ("accuracy", "| the demo's plate |"),
+        ("caller", "| Caller's bytes for each of t + r, mesh at (30, 5) |"),
+        ("ceiling", "| com-Friendster |"),
         ("paper", "| class-based |"),
         ("privacy", "| 0.02 |"),
         ("soak", "| all |"),

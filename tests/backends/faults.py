@@ -11,7 +11,7 @@ from unittest import mock
 
 import psutil
 
-from tests.support import eventually
+from kofn.backends.local.switchboard import LocalLine
 
 _DYING_ENCODER = """
 import itertools, os, sys, numpy as np, kofn
@@ -34,16 +34,18 @@ def processes_of(cluster):
 @contextmanager
 def held_back(cluster, worker, *, until_heard):
     """``worker`` gets its order only once the decoder has heard from all of ``until_heard``."""
-    heard, call = set(), cluster._backend._lanes._call
+    heard, held, send = set(), [], LocalLine.send
 
-    def late_call(order, ended):
-        if order.worker == worker:
-            eventually(lambda: heard >= set(until_heard))
-        return call(order, ended)
+    def holding_send(line, orders):
+        held.extend(order for order in orders if order.worker == worker)
+        send(line, [order for order in orders if order.worker != worker])
+        if heard >= set(until_heard):
+            send(line, held.copy())
+            held.clear()
 
     with (
         mock.patch.object(cluster._session.progress, "answered", lambda worker, state: heard.add(worker)),
-        mock.patch.object(cluster._backend._lanes, "_call", late_call),
+        mock.patch.object(LocalLine, "send", holding_send),
     ):
         yield
 

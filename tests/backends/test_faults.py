@@ -44,7 +44,7 @@ def test_too_many_failures_end_the_run_while_others_still_sleep(cluster):
 def test_too_many_sleepers_meet_the_deadline(cluster, monkeypatch):
     heard = []  # The decoder's clock jumps once all who are awake have answered.
     clock = SimpleNamespace(time=lambda: time.time() + NEVER * (len(heard) == 8))
-    monkeypatch.setattr("kofn.pipeline.decode.time", clock)
+    monkeypatch.setattr("kofn.backends.gather.time", clock)
     monkeypatch.setattr(cluster._session.progress, "answered", lambda worker, state: heard.append(worker))
     with pytest.raises(kofn.DeadlineExceeded, match=r"workers \[0, 1, 2, 3\] did not answer"):
         cluster.encode(A).multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=60)
@@ -56,14 +56,14 @@ def test_frozen_workers_are_stragglers(own):
     for worker in processes_of(own)[:3]:
         worker.suspend()
     assert all(error(M.T @ x, A, x) < 1e-9 for _ in range(300))
-    assert max(lane.qsize() for lane in own._backend._lanes._lanes.values()) < 50
+    assert not any(desk.waiting for desk in own._backend._switchboard._desks.values())
 
 
 def test_damaged_missing_and_newer_blocks_are_stragglers(own, tmp_path):
     M = own.encode(A, name="a")
     block = {i: next(tmp_path.rglob(f"worker-{i}")) for i in range(4)}
     block[0].write_bytes(block[0].read_bytes()[:-1] + b"\xff")
-    block[1].write_bytes(block[1].read_bytes().replace(b'"kofn":"1"', b'"kofn":"9"'))
+    block[1].write_bytes(block[1].read_bytes().replace(b'"kofn":"2"', b'"kofn":"9"'))
     block[2].unlink()
     assert error(M.T @ x, A, x) < 1e-9
     with pytest.raises(kofn.TooManyFailures, match=r"checksum.*version 9.*upgrade kofn.*does not exist"):
@@ -78,7 +78,7 @@ def test_a_damaged_manifest_is_named_and_can_be_replaced(own, tmp_path):
     assert error(own.encode(A, name="a").T @ x, A, x) < 1e-9
 
 
-@pytest.mark.parametrize("writes", [6, 15], ids=["among the blocks", "before the manifest"])
+@pytest.mark.parametrize("writes", [6, 16], ids=["among the blocks", "before the manifest"])
 def test_a_killed_encoder_publishes_nothing(own, tmp_path, writes):
     own.encode(A, name="old")
     for name in ("old", "new"):
@@ -89,7 +89,7 @@ def test_a_killed_encoder_publishes_nothing(own, tmp_path, writes):
     assert error(own.encode(A, name="new").T @ x, A, x) < 1e-9
 
 
-@pytest.mark.parametrize("room", [0, 7, 15])
+@pytest.mark.parametrize("room", [0, 7, 16])
 def test_a_full_disk_loses_nothing_and_leaves_nothing(own, tmp_path, room):
     own.encode(A, name="a")
     before = files(tmp_path)
@@ -97,7 +97,7 @@ def test_a_full_disk_loses_nothing_and_leaves_nothing(own, tmp_path, room):
         with pytest.raises(kofn.StoreError, match="No space left on device; free some space"):
             own.encode(2 * A, name="a")
         with pytest.raises(kofn.StoreError, match="No space left"):
-            own.open("a").T @ x
+            own.open("a").multiply(x)
     assert files(tmp_path) == before
     assert error(own.open("a").T @ x, A, x) < 1e-9
 

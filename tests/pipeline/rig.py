@@ -2,36 +2,46 @@
 
 import numpy as np
 
-from kofn.backends.gather import assemble
-from kofn.pipeline.decode import Decoder
+from kofn.pipeline.assemble import Assembly
+from kofn.pipeline.collect import Collector
 from kofn.pipeline.job import prepare
+from kofn.pipeline.messages import Reply
 from kofn.pipeline.settings import Drill
+from kofn.pipeline.standing import Standing
 from kofn.pipeline.work import Worker
 from kofn.storage import keys, records
 
 
 class Rig:
-    """Every worker's result for one product."""
+    """Every worker's result for one product. The clock stands still at the dispatch."""
 
-    def __init__(self, M, x, product=None):
-        self.store, self.secrets = M._session.backend.store, M._session.secrets
+    def __init__(self, M, x, product=None, *, liars=()):
         product = M._manifest.choose(product)
-        self.job, task = prepare(
-            self.secrets, keys.new_id(), M._manifest, product, np.asarray(x), Drill(), 600
+        self.store, self.side = M._session.backend.store, M._session.secrets.side(M._manifest, product)
+        standing = Standing(frozenset(liars))
+        self.job, self.x = prepare(
+            self.side, keys.new_id(), M._manifest, product, np.asarray(x), Drill(), 600, standing
         )
-        records.save(self.store, keys.brief(self.job.id), task)
-        self.results = [
-            Worker(i, self.store, 0).run(self.job.order(i), lambda seconds: False)
-            for i in range(M.code.workers)
-        ]
+        self.now = self.job.dispatched
+        self.results = [self.work(order) for order in self.collector().orders]
 
-    def decoder(self, results=()):
-        decoder = Decoder(self.secrets, self.job)
+    def work(self, order):
+        worker = Worker(order.worker, self.store, 0)
+        return worker.run(order, lambda: (self.job.brief, lambda ranges: self.x), lambda seconds: False)
+
+    def collector(self, results=()):
+        collector = Collector(self.side, self.job, lambda: self.x)
+        collector.step(self.now)
         for result in results:
-            decoder.offer(result.worker, b"".join(records.pack(result)))
-        return decoder
+            self.offer(collector, result.worker, b"".join(records.pack(result)))
+        return collector
+
+    def offer(self, collector, worker, content):
+        collector.tally.offer(Reply(worker, content), self.now)
+
+    def product(self, collector):
+        assert collector.step(self.now).decodable
+        return collector.decode(Assembly.whole)
 
     def decode(self, workers):
-        decoder = self.decoder(self.results[i] for i in workers)
-        assert decoder.ready
-        return assemble(decoder)
+        return self.product(self.collector(self.results[i] for i in workers))

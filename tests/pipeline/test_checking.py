@@ -7,8 +7,10 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
-from kofn.backends.gather import assemble
-from kofn.storage import records
+from kofn.pipeline.messages import Spill
+from kofn.pipeline.side import Side
+from kofn.storage import keys, records
+from tests.backends.faults import held_back
 from tests.pipeline.rig import Rig
 from tests.support import data_files, error, problem
 
@@ -52,34 +54,115 @@ FAULTS = {
 @pytest.mark.parametrize(("spoil", "cause"), FAULTS.values(), ids=FAULTS)
 def test_a_bad_result_is_reported_and_left_out(batch, spoil, cause):
     A, x, rig = batch
-    decoder = rig.decoder(rig.results[1:9])
-    decoder.offer(0, spoil(rig.results[0]))
-    assert decoder.heard[0].state == "wrong"
-    assert cause in decoder.heard[0].cause
-    decoder.offer(0, packed(rig.results[0]))
-    assert not decoder.ready
-    decoder.offer(11, packed(rig.results[11]))
-    assert decoder.ready
-    assert error(assemble(decoder), A, x) < 1e-9
+    collector = rig.collector(rig.results[1:9])
+    rig.offer(collector, 0, spoil(rig.results[0]))
+    assert not collector.step(rig.now).decodable
+    assert collector.tally.heard[0].state == "wrong"
+    assert cause in collector.tally.lost[0]
+    rig.offer(collector, 0, packed(rig.results[0]))
+    assert not collector.step(rig.now).decodable
+    rig.offer(collector, 11, packed(rig.results[11]))
+    assert error(rig.product(collector), A, x) < 1e-9
 
 
-def test_one_liar_too_many_ends_the_run(batch):
+def test_one_liar_too_many_ends_the_run_once_the_others_stall(batch):
     *_, rig = batch
-    decoder = rig.decoder()
+    collector = rig.collector()
     for result in rig.results[:4]:
-        assert not decoder.ready
-        decoder.offer(result.worker, nudged(result, (0, 0), 1.0))
+        rig.offer(collector, result.worker, nudged(result, (0, 0), 1.0))
+    stalled = collector.step(rig.now).again_at
+    assert stalled < rig.now + 1
     with pytest.raises(kofn.TooManyFailures, match="worker 3: its result failed the check"):
-        _ = decoder.ready
+        collector.step(stalled)
 
 
 def test_the_product_itself_is_checked(batch, monkeypatch):
     *_, rig = batch
-    decoder = rig.decoder(rig.results[:9])
-    used, inverse, condition = decoder._solve()
-    monkeypatch.setattr(decoder, "_solve", lambda: (used, inverse[::-1], condition))
+    inverse, condition = rig.side.invert(tuple(range(9)))
+    monkeypatch.setattr(rig.side, "invert", lambda workers: (inverse[::-1], condition))
     with pytest.raises(kofn.InaccurateProduct):
-        assemble(decoder)
+        rig.decode(range(9))
+
+
+@pytest.mark.parametrize("heard", [9, 12])
+@pytest.mark.parametrize("cancelling", ["in the results", "in y"])
+def test_liars_whose_errors_cancel_in_a_plain_sum_are_all_named(batch, heard, cancelling):
+    A, x, rig = batch
+    lies = np.array([1, 1, -2])
+    if cancelling == "in y" and not rig.side.code.exact:
+        effects = np.linalg.pinv(rig.side.code.generator[:heard]).sum(axis=0)[:3]
+        lies = 1e-3 * lies / effects
+    collector = rig.collector(rig.results[3:heard])
+    for result, lie in zip(rig.results, lies, strict=False):
+        values = result.values[0].copy()
+        values[0, 1] += lie
+        rig.offer(collector, result.worker, packed(result, values=[values]))
+    collector.step(rig.now)
+    assert sorted(collector.tally.lost) == [0, 1, 2]
+    for result in rig.results[heard:]:
+        rig.offer(collector, result.worker, packed(result))
+    assert error(rig.product(collector), A, x) < 1e-9
+
+
+def test_a_spare_result_that_lies_is_named(batch):
+    *_, rig = batch
+    collector = rig.collector(rig.results[:11])
+    rig.offer(collector, 11, nudged(rig.results[11], (0, 0), 1e-9))
+    assert collector.step(rig.now).ready
+    assert list(collector.tally.lost) == [11]
+
+
+@pytest.fixture
+def audits(monkeypatch):
+    """One entry for each time that the blocks' check vectors are read."""
+    found, block_targets = [], Side.block_targets
+    monkeypatch.setattr(Side, "block_targets", lambda side, x: found.append(1) or block_targets(side, x))
+    return found
+
+
+def test_a_known_liar_is_named_without_an_audit_and_pardoned_when_it_stops(cluster, mode, audits):
+    A, x = problem()
+    rig = Rig(cluster.encode(A, **mode), x, liars=[0])
+    collector = rig.collector(rig.results[1:9])
+    rig.offer(collector, 0, nudged(rig.results[0], (0, 0), 1e-3))
+    assert not collector.step(rig.now).decodable
+    rig.offer(collector, 9, packed(rig.results[9]))
+    assert error(rig.product(collector), A, x) < 1e-9
+    assert (list(collector.tally.lost), audits) == ([0], [])
+    assert error(rig.decode(range(9)), A, x) < 1e-9
+
+
+def test_a_worker_that_lies_in_every_product_costs_one_audit(cluster, audits):
+    A, x = problem()
+    M = cluster.encode(A, exact=True)
+    for _ in range(10):
+        with held_back(cluster, 0, until_heard=[7]):
+            run = M.multiply(x, corrupt=[7], fail=[1, 2])
+        assert (run.wrong, error(run.y, A, x) < 1e-9) == ([7], True)
+    assert len(audits) == 1
+    assert 7 in M.multiply(x, fail=[1, 2, 3]).used
+
+
+def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster, audits):
+    A, x = problem(200_000, 300, density=0.01)
+    rig = Rig(cluster.encode(A), x)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        assert error(rig.decode(rng.permutation(12)[:9]), A, x) < 1e-9
+    assert len(audits) <= 2  # The secret weights may give a result so little say that rounding calls for one.
+
+
+def test_a_spill_that_is_changed_after_its_check_makes_its_worker_wrong(cluster, monkeypatch):
+    monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+    A, x = problem()
+    rig = Rig(cluster.encode(A), x)
+    collector = rig.collector(rig.results[:10])
+    assert collector.step(rig.now).ready
+    key = keys.owned(keys.spills(rig.job.id, 0), 4)
+    records.save(rig.store, key, Spill(records.load(rig.store, key, Spill).values + 1e-9))
+    assert rig.product(collector) is None
+    assert error(rig.product(collector), A, x) < 1e-9
+    assert collector.tally.lost == {4: "it changed its result after the check"}
 
 
 @pytest.mark.parametrize("path", data_files("matrices"))
@@ -93,7 +176,11 @@ def test_real_matrices_raise_no_false_alarm_and_small_lies_are_caught(path):
             wild = rng.standard_normal(t) * 10 ** rng.uniform(-9, 9, t)
             x = np.column_stack([np.ones(t), np.full(t, 0.1), np.full(t, 0.999), rng.random(t), wild])
             rig = Rig(M, x, product)
-            assert {entry.state for entry in rig.decoder(rig.results).heard.values()} == {"used"}
-            liar = rig.decoder()
-            liar.offer(0, nudged(rig.results[0], (0, 3), 1e-8))
-            assert liar.heard[0].state == "wrong"
+            for first in range(4):
+                honest = rig.collector(rig.results[first:])
+                assert honest.step(rig.now).decodable
+                assert not honest.tally.lost
+                liar = rig.collector(rig.results[first:11])
+                rig.offer(liar, 11, nudged(rig.results[11], (0, 3), 1e-8))
+                liar.step(rig.now)
+                assert list(liar.tally.lost) == [11]

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import kofn
-from kofn.backends.gather import assemble
 from kofn.coding.schemes import SCHEMES
 from kofn.pipeline.report import Report
 from tests.pipeline.rig import Rig
@@ -76,15 +75,15 @@ def test_a_poor_set_waits_for_a_spare_result_which_mends_it(cluster):
     rig = Rig(cluster.encode(A, 30, 5, scheme="orthopoly"), x)
     found = []
     for results in (rig.results[5:], rig.results[5:] + rig.results[2:3]):
-        decoder = rig.decoder(results)
-        patience, y = decoder.patience(), assemble(decoder)
-        report = decoder.describe(Report("id", "A", 0))
+        collector = rig.collector(results)
+        patient, y = not collector.step(rig.now).ready, rig.product(collector)
+        report = collector.describe(Report("id", "A", 0))
         rows = rig.job.manifest.encoding.code.rows(*report.having("used"))
         assert report.condition == pytest.approx(np.linalg.cond(rows), rel=1e-3)
         assert report.error_estimate / 1000 < error(y, A, x) < report.error_estimate
-        found.append((patience > 0, len(report.warnings), error(y, A, x) < 1e-10))
+        found.append((patient, len(report.warnings), error(y, A, x) < 1e-10))
     assert found == [(True, 1, False), (True, 0, True)]
-    assert rig.decoder(rig.results[2:]).patience() == 0
+    assert rig.collector(rig.results[2:]).step(rig.now).ready
 
 
 def test_a_scheme_too_ill_conditioned_says_so_and_gives_no_garbage(cluster):

@@ -45,8 +45,8 @@ def test_every_truncation_is_noticed():
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    with pytest.raises(kofn.DamagedRecord, match=r"version 2.*upgrade"):
-        records.unpack(STORED.replace(b'"kofn":"1"', b'"kofn":"2"'), Result, "it")
+    with pytest.raises(kofn.DamagedRecord, match=r"version 9.*upgrade"):
+        records.unpack(STORED.replace(b'"kofn":"%d"' % records.VERSION, b'"kofn":"9"'), Result, "it")
 
 
 def test_one_kind_does_not_open_as_another():

@@ -62,6 +62,7 @@ def _stack(name: str, profile: str | None, region: str | None) -> Iterator[Findi
     yield Finding(
         "ok", "stack", f"{stack.name}: {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
     )
+    stack.require_ready(stack.workers)
     if stack.version == __version__:
         yield Finding("ok", "version", f"{stack.version}, on the stack and here")
     else:

@@ -49,6 +49,18 @@ class Run:
         assert self.report.error_estimate is not None
         return self.report.error_estimate
 
+    @property
+    def work(self) -> float:
+        """The nonzeros in all the orders sent ÷ the matrix's nonzeros. A plain product has 1."""
+        assert self.report.work is not None
+        return self.report.work
+
+    @property
+    def moved(self) -> int:
+        """The bytes of x and of results that travelled."""
+        assert self.report.moved is not None
+        return self.report.moved
+
     def __repr__(self) -> str:
         others = {"late": self.late, "dead": self.dead, "wrong": self.wrong}
         listed = "".join(f", {state}={workers}" for state, workers in others.items() if workers)

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, Protocol
 
 from kofn._types import CSC, Array
 from kofn.backends import sources
-from kofn.backends.lanes import Inbox
 from kofn.backends.progress import Progress
 from kofn.formats.reading import Reader
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.messages import Brief
+from kofn.pipeline.messages import Order, Reply
 from kofn.pipeline.report import Report
 from kofn.pipeline.settings import Drill, Settings
 from kofn.storage import keys
@@ -39,6 +38,19 @@ class OneOff(NamedTuple):
         return Report(keys.new_id(), label, time.time(), notes=self.reader.notes)
 
 
+class Line(Protocol):
+    """One job's way to the workers. A worker has one order in hand at a time, and the others wait here."""
+
+    def send(self, orders: list[Order]) -> None:
+        """This never waits for a worker. An order that cannot be delivered gets a failure as its reply."""
+
+    def receive(self, seconds: float) -> list[Reply]:
+        """The replies that have come. If there are none, waits up to so long for one."""
+
+    def call_off(self) -> None:
+        """Tell the workers that no more results are wanted."""
+
+
 class Backend(Protocol):
     """A store, and workers that can read it."""
 
@@ -59,8 +71,8 @@ class Backend(Protocol):
     def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Array, Report]:
         """Carry out a whole run, by way of ``here`` unless the backend has a decoder of its own."""
 
-    def dispatch(self, job: Job, brief: Brief) -> AbstractContextManager[Inbox]:
-        """Set the workers going, and call them off when the ``with`` block ends."""
+    def connect(self, job: Job, x: Array) -> AbstractContextManager[Line]:
+        """Put ``x`` within the workers' reach. They are called off when the ``with`` block ends."""
 
     def status(self, run: str) -> Report:
         """The latest that is known of a run."""

@@ -10,7 +10,7 @@ class Progress:
         """A stage such as "reading" has begun, or has finished ``done`` of its ``total`` steps."""
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
-        """The workers have their orders."""
+        """The workers are getting their orders."""
 
     def answered(self, worker: int, state: str) -> None:
-        """A worker's result is "used", "dead" or "wrong", or has "landed" and awaits the decoder."""
+        """A worker has "answered", or is "dead" or "wrong". One that has answered may yet be found wrong."""

@@ -12,15 +12,17 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.backends.backend import Backend, OneOff
-from kofn.backends.gather import assemble, gather
+from kofn.backends.gather import gather
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError, KofnWarning
 from kofn.formats.arrays import as_vectors
-from kofn.pipeline.decode import Decoder
-from kofn.pipeline.job import Secrets, prepare
+from kofn.pipeline.assemble import Assembly
+from kofn.pipeline.collect import Collector
+from kofn.pipeline.job import prepare
 from kofn.pipeline.manifest import Encoding, Manifest
 from kofn.pipeline.report import Report, announce, conclude, require_wanted, timed
 from kofn.pipeline.settings import Drill, number
+from kofn.pipeline.side import Secrets
 from kofn.storage import keys
 from kofn.storage.store import Store
 
@@ -79,10 +81,11 @@ class Session:
     ) -> tuple[Array, Report]:
         self.require_open()
         store = self.backend.store
+        side = self.secrets.side(manifest, product)
         with timed(report.stages, "prepare"):
             x, timeout = as_vectors(x), number("timeout", timeout)
-            job, brief = prepare(self.secrets, report.id, manifest, product, x, drill, timeout)
-            decoder = Decoder(self.secrets, job)
+            job, sent = prepare(side, report.id, manifest, product, x, drill, timeout, side.standing)
+            collector = Collector(side, job, lambda: sent, self.progress.answered)
 
         def check_cancelled() -> None:
             if recorded:
@@ -90,23 +93,26 @@ class Session:
 
         try:
             if recorded:
-                announce(store, decoder.describe(report))
-            with ExitStack() as running:  # Spilled results last only as long as the job.
-                with timed(report.stages, "work"):
-                    inbox = running.enter_context(self.backend.dispatch(job, brief))
-                    code = manifest.encoding.code
-                    self.progress.dispatched(report, code.workers, code.threshold)
-                    gather(decoder, inbox, self.progress, check_cancelled)
-                with timed(report.stages, "decode"):
-                    y = assemble(decoder)
+                announce(store, collector.describe(report))
+            with self.backend.connect(job, sent) as line:
+                self.progress.dispatched(report, side.code.workers, side.code.threshold)
+                y = None
+                while y is None:
+                    with timed(report.stages, "work"):
+                        gather(collector, line, check_cancelled)
+                    if not job.brief.spill:  # Spills last only as long as the line, and may yet be changed.
+                        line.call_off()
+                    with timed(report.stages, "decode"):
+                        y = collector.decode(Assembly.whole)
         except BaseException as error:
             if recorded:
                 with suppress(KofnError):
-                    conclude(store, decoder.describe(report).ended_by(error))
+                    conclude(store, collector.describe(report).ended_by(error))
                 if isinstance(error, KofnError):
                     error.run_id = job.id
             raise
-        report = replace(decoder.describe(report), state="done")
+        report = replace(collector.describe(report), state="done")
+        side.standing = side.standing.after(report)
         if recorded:
             conclude(store, report).raise_for_failure()
         return y, report

@@ -15,8 +15,7 @@ from kofn import Progress, Report
 
 _LOOKS = {
     "waiting": ("·", "dim"),
-    "used": ("✓", "green"),
-    "landed": ("•", "cyan"),
+    "answered": ("✓", "green"),
     "dead": ("✗", "red"),
     "wrong": ("!", "magenta"),
 }
@@ -44,9 +43,7 @@ class _Lines(Progress):
         print(_waiting(report, workers, threshold), file=sys.stderr)
 
     def answered(self, worker: int, state: str) -> None:
-        print(
-            f"worker {worker} {'answered' if state in ('used', 'landed') else f'is {state}'}", file=sys.stderr
-        )
+        print(f"worker {worker} {'answered' if state == 'answered' else f'is {state}'}", file=sys.stderr)
 
 
 class _View(Progress):

@@ -5,9 +5,17 @@ block is a combination of blocks, and its result is that times x.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from kofn._types import CSR, Array, Matrix
+
+
+class Scaled(NamedTuple):
+    x: Array
+    exponents: Array
+    """The power of two that each of the user's vectors was divided by."""
+    peaks: Array
+    """A bound on the entries of each column of ``x``. Rounding errors are in proportion to it."""
 
 
 class Arithmetic(Protocol):
@@ -16,8 +24,8 @@ class Arithmetic(Protocol):
     def scale_block(self, block: CSR) -> tuple[CSR, Array]:
         """``block`` in this system's numbers, and the power of two that each row was divided by."""
 
-    def scale_vectors(self, x: Array) -> tuple[Array, Array]:
-        """What workers get in place of the t × m batch ``x``, and the power of two of each vector."""
+    def scale_vectors(self, x: Array) -> Scaled:
+        """What workers get in place of the t × m batch ``x``."""
 
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         """Undo both scalings of a blocks × height × m product. ``split`` says that x was complex."""
@@ -37,8 +45,11 @@ class Arithmetic(Protocol):
     def add(self, left: Array, right: Array) -> Array:
         """The sum of two arrays."""
 
-    def add_sparse(self, left: CSR, right: CSR) -> CSR:
-        """The sum of two sparse matrices."""
+    def multiply(self, left: Array, right: Array) -> Array:
+        """The product of two arrays, entry by entry."""
+
+    def inner(self, vector: Array, matrices: Array) -> Array:
+        """``vector @ matrices``, for a long vector and a stack of tall matrices."""
 
     def distance(self, left: Array, right: Array) -> Array:
         """How far apart two arrays are, entry by entry."""

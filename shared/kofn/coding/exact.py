@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from kofn._types import CSR, Array, Matrix
 from kofn.coding import field
+from kofn.coding.arithmetic import Scaled
 from kofn.coding.masks import secret_residues
 from kofn.coding.scaling import ZERO, log_norms, peak_exponents, scale_rows, shift
 
@@ -42,7 +43,7 @@ class Exact:
         ]
         return sp.vstack(planes, format="csr"), exponents
 
-    def scale_vectors(self, x: Array) -> tuple[Array, Array]:
+    def scale_vectors(self, x: Array) -> Scaled:
         peaks = peak_exponents(x)
         exponents = np.where(is_whole(x, axis=0) & (peaks <= WHOLE_BITS), 0, peaks - VECTOR_BITS).astype(
             np.int32
@@ -50,7 +51,8 @@ class Exact:
         integers = np.rint(shift(x, -exponents))
         if x.dtype.kind == "c":
             integers = np.hstack([integers.real, integers.imag])
-        return np.hstack(field.digits(integers.astype(np.int64))), exponents
+        digits = np.hstack(field.digits(integers.astype(np.int64)))
+        return Scaled(digits, exponents, np.ones(digits.shape[1]))
 
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         blocks, height = rows.shape
@@ -78,7 +80,7 @@ class Exact:
                         (np.zeros_like(block.data), block.indices, block.indptr), shape=block.shape
                     )
                     field.add_multiple(term.data, block.data, int(coefficients[q]))
-                    sparse = self.add_sparse(sparse, term)
+                    sparse = _sparse_sum(sparse, term)
             if dense is None:
                 return sparse
             places = sparse.tocoo().coords
@@ -106,10 +108,13 @@ class Exact:
     def add(self, left: Array, right: Array) -> Array:
         return field.reduce(left + right)
 
-    def add_sparse(self, left: CSR, right: CSR) -> CSR:
-        total = left + right
-        total.data = field.reduce(total.data)
-        return total
+    def multiply(self, left: Array, right: Array) -> Array:
+        return field.multiply(left, right)
+
+    def inner(self, vector: Array, matrices: Array) -> Array:
+        count, height, width = matrices.shape
+        side_by_side = matrices.transpose(1, 0, 2).reshape(height, count * width)
+        return self.matmul(vector[None], side_by_side).reshape(count, width)
 
     def distance(self, left: Array, right: Array) -> Array:
         return np.asarray(left != right, float)
@@ -122,6 +127,12 @@ class Exact:
 
     def error(self, condition: float, residual: float, longest: int) -> float:
         return longest * 2.0**-COLUMN_BITS + 2.0**-VECTOR_BITS
+
+
+def _sparse_sum(left: CSR, right: CSR) -> CSR:
+    total = left + right
+    total.data = field.reduce(total.data)
+    return total
 
 
 def _joined(products: Array) -> Array:

@@ -8,26 +8,36 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSR, Array, Matrix
+from kofn.coding.arithmetic import Scaled
 from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
 from kofn.coding.sparse import selector
 
 _EPSILON = float(np.finfo(float).eps)
+_SAFE_EXPONENT = 64  # A vector whose peak is within so many powers of two of 1 is sent as it is.
+
+# BLAS keeps products of these sizes on one thread. Its other threads would spin on the workers' cores.
+_SMALL_DOT = 4096
+_SMALL_PRODUCT = 1 << 18
 
 
 class Floating:
-    """Columns are scaled to a 1-norm near 1, and vectors to entries below 1."""
+    """Columns are scaled to a 1-norm near 1, and so are vectors that are far from it."""
 
     def scale_block(self, block: CSR) -> tuple[CSR, Array]:
         exponents = np.rint(log_norms(block)).astype(np.int32)
         scaled = sp.csr_array((scale_rows(block, exponents), block.indices, block.indptr), shape=block.shape)
         return scaled, exponents
 
-    def scale_vectors(self, x: Array) -> tuple[Array, Array]:
-        exponents = peak_exponents(x)
-        return shift(x, -exponents), exponents
+    def scale_vectors(self, x: Array) -> Scaled:
+        peaks = peak_exponents(x)
+        exponents = np.where(abs(peaks) <= _SAFE_EXPONENT, 0, peaks)
+        scaled = shift(x, -exponents) if exponents.any() else x
+        return Scaled(scaled, exponents, np.ldexp(1.0, peaks - exponents))
 
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
-        return shift(decoded, rows[:, :, None] + vectors) + 0.0
+        restored = shift(decoded, rows[:, :, None] + vectors if vectors.any() else rows[:, :, None])
+        restored += 0.0  # So that no zero is negative.
+        return restored
 
     def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
         # One sparse product with a selector is over twice as fast as a chain of additions.
@@ -59,14 +69,29 @@ class Floating:
         if right.dtype.kind == "c" and left.dtype.kind != "c":
             # scipy would make a complex copy of the whole matrix.
             pairs = np.ascontiguousarray(right).view(float)
-            return np.ascontiguousarray(left @ pairs).view(complex)
-        return np.asarray(left @ right)
+            return np.ascontiguousarray(self.matmul(left, pairs)).view(complex)
+        if not isinstance(left, np.ndarray) or left.size * right.shape[1] <= _SMALL_PRODUCT:
+            return np.asarray(left @ right)
+        step = max(256, _SMALL_PRODUCT // left.size)
+        product = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+        for start in range(0, right.shape[1], step):
+            np.matmul(left, right[:, start : start + step], out=product[:, start : start + step])
+        return product
 
     def add(self, left: Array, right: Array) -> Array:
         return np.asarray(left + right)
 
-    def add_sparse(self, left: CSR, right: CSR) -> CSR:
-        return left + right
+    def multiply(self, left: Array, right: Array) -> Array:
+        return np.asarray(left * right)
+
+    def inner(self, vector: Array, matrices: Array) -> Array:
+        count, height, width = matrices.shape
+        whole = height - height % _SMALL_DOT
+        total: Array = vector[whole:] @ matrices[:, whole:]
+        if whole:
+            runs = matrices[:, :whole].reshape(count, -1, _SMALL_DOT, width)
+            total += (vector[:whole].reshape(-1, 1, _SMALL_DOT) @ runs).sum(axis=(1, 2))
+        return total
 
     def distance(self, left: Array, right: Array) -> Array:
         return np.asarray(abs(left - right))

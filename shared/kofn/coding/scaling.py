@@ -40,6 +40,7 @@ def scale_rows(rows: CSR, exponents: Array) -> Array:
 
 def peak_exponents(x: Array) -> Array:
     """For each column of ``x``, the least e for which every real and imaginary part is below 2**e."""
-    parts = np.maximum(abs(x.real), abs(x.imag)) if np.iscomplexobj(x) else abs(x)
-    peaks = parts.max(axis=0, initial=0.0)
+    if np.iscomplexobj(x):
+        return np.asarray(np.maximum(peak_exponents(x.real), peak_exponents(x.imag)))
+    peaks = np.maximum(x.max(axis=0, initial=0.0), -x.min(axis=0, initial=0.0))
     return np.where(peaks > 0, np.frexp(peaks)[1], ZERO).astype(np.int32)

@@ -18,9 +18,16 @@ _NEAREST = 8
 def likeness(P: CSR) -> float:
     """The share of a typical set that the most similar other set covers, from a sample."""
     sample = np.searchsorted(P.indptr, np.linspace(0, P.nnz - 1, 16).astype(int), side="right") - 1
-    shared = P @ P[sample].toarray().T
-    shared[sample, np.arange(len(sample))] = 0
-    return float(np.mean(shared.max(axis=0) / np.diff(P.indptr)[sample]))
+    # As many at a time as keeps their dense form within the size of P.
+    groups = np.array_split(sample, min(len(sample), 1 + len(sample) * P.shape[1] // P.nnz))
+    most_shared = np.concatenate([_most_shared(P, group) for group in groups])
+    return float(np.mean(most_shared / np.diff(P.indptr)[sample]))
+
+
+def _most_shared(P: CSR, chosen: Array) -> Array:
+    shared = P @ P[chosen].toarray().T
+    shared[chosen, np.arange(len(chosen))] = 0
+    return np.asarray(shared.max(axis=0))
 
 
 def orders(P: CSR) -> Iterator[Array]:

@@ -71,8 +71,8 @@ def _by_position(source: Source, table: Table) -> _Columns:
         places = places[:3]
     if len(places) not in (2, 3):
         raise source.error(
-            f"it has {len(places)} column{'' if len(places) == 1 else 's'}, and entries need 2 or 3, or a header "
-            f"such as row,col,value; set {source.option('format')} to table for a dense matrix, "
+            f"it has {len(places)} column{'' if len(places) == 1 else 's'}, and entries need 2 or 3, "
+            f"or a header such as row,col,value; set {source.option('format')} to table for a dense matrix, "
             "or to edges for the first three",
             table.grid.first,
         )

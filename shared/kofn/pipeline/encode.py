@@ -15,7 +15,7 @@ from kofn.coding.exact import is_whole
 from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
 from kofn.pipeline.code import Code, arithmetic_of
-from kofn.pipeline.manifest import Checks, Encoding, Stripe, StripeKey
+from kofn.pipeline.manifest import BlockChecks, Encoding, Stripe, StripeKey
 from kofn.pipeline.messages import Block
 from kofn.pipeline.stripes import Cut
 from kofn.storage import keys, records
@@ -55,8 +55,8 @@ def encode_stripe(store: Store, encoding: Encoding, shard: int, cut: Cut) -> Str
         del blocks
         nnz, sizes = zip(*pool.map(write, range(code.workers)), strict=True)
 
-    records.save(store, keys.secret(folder), StripeKey(order.astype(np.int32), exponents))
-    records.save(store, encoding.unsealed(label), checks)
+    records.save(store, encoding.secret(label), StripeKey(order.astype(np.int32), exponents))
+    records.save(store, encoding.secret(label, "checks"), checks)
     summed = np.minimum(code.weight * counts.max(axis=0), counts.sum(axis=0))
     return Stripe(
         label=label,
@@ -84,10 +84,10 @@ def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:
     return _Dealt(order, np.diff(rows.indptr)[order], np.stack(exponents), list(blocks))
 
 
-def _checks(blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> Checks:
+def _checks(blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> BlockChecks:
     probe = arithmetic.probe(blocks[0].shape[0])
     images = pool.map(lambda block: sp.csr_array(arithmetic.matmul(block.T, probe[:, None]).T), blocks)
-    return Checks(probe, Packed.of(sp.vstack(list(images), format="csr")))
+    return BlockChecks(probe, Packed.of(sp.vstack(list(images), format="csr")))
 
 
 def _write_coded_block(

@@ -6,10 +6,12 @@ from typing import NamedTuple, Self
 from kofn._types import Array
 from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
+from kofn.pipeline.encode import MOST_THREADS
 from kofn.pipeline.stripes import STRIPE_NNZ, column_cost
 
 _ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
 _BUILDING_BYTES = 40  # For each nonzero of a block that is being built or loaded.
+_ROW_BYTES = 40  # For each entry of x, whatever the stripe: sorting rows, and the images of the probe.
 
 
 class Problem(NamedTuple):
@@ -40,11 +42,15 @@ def share(code: Code) -> float:
     return float(code.support.sum(axis=(1, 2)).max()) / code.blocks
 
 
-def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int, threads: int) -> int:
+def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int) -> int:
     """The largest stripe that takes at most half of the encoder's memory and a third of a worker's."""
     block = _BUILDING_BYTES * share(code)
     return int(
-        min(STRIPE_NNZ, encoder_memory / 2 / (_ENCODING_BYTES + threads * block), worker_memory / 3 / block)
+        min(
+            STRIPE_NNZ,
+            encoder_memory / 2 / (_ENCODING_BYTES + MOST_THREADS * block),
+            worker_memory / 3 / block,
+        )
     )
 
 
@@ -60,10 +66,12 @@ class Footprint(NamedTuple):
     result: float
     """One worker's result, over all stripes."""
     y: float
-    checks: float
-    """The merged check vectors."""
-    unsealed: float
-    """The check vectors of all stripes, which are read once to be merged."""
+    check: float
+    """The whole check: the probe and its image."""
+    block_checks: float
+    """The check vectors of every block and stripe, which are only ever streamed."""
+    stripe: float
+    """The encoder's work on one stripe."""
 
     @classmethod
     def of(cls, problem: Problem, code: Code, density: float, most_nnz: int) -> Self:
@@ -74,6 +82,7 @@ class Footprint(NamedTuple):
         stripes = max(1, ceil((nnz + column_cost(code, density, t) * r) / most_nnz))
         dense_checks, sparse_checks = value * code.generator.shape[1] * t, (value + 4) * nnz
         sparse_checks += value * code.masks * code.tasks * t * stripes
+        building = _ENCODING_BYTES + MOST_THREADS * _BUILDING_BYTES * share(code)
         sent = vectors * (3 if code.exact else 1)  # Digits.
         mask = min((value + 4) * density, value) * height * t
         return cls(
@@ -83,8 +92,9 @@ class Footprint(NamedTuple):
             x=8 * t * sent,
             result=value * height * sent,
             y=value * r * vectors,
-            checks=min(dense_checks, sparse_checks),
-            unsealed=min(stripes * dense_checks, sparse_checks),
+            check=value * t + 8 * height,
+            block_checks=min(stripes * dense_checks, sparse_checks),
+            stripe=building * min(most_nnz, nnz + column_cost(code, density, t) * r) + _ROW_BYTES * t,
         )
 
 

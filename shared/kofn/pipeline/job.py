@@ -5,51 +5,17 @@ import time
 import numpy as np
 from msgspec import Struct
 
-from kofn._types import Array, Matrix
+from kofn._types import Array
 from kofn.coding.exact import is_whole
-from kofn.errors import InputError, NotFound
-from kofn.pipeline.code import arithmetic_of
-from kofn.pipeline.manifest import Checks, Encoding, Integers, Manifest, Stripe, StripeKey
-from kofn.pipeline.messages import Brief, Order
+from kofn.errors import InputError
+from kofn.pipeline.manifest import Integers, Manifest, Stripe
+from kofn.pipeline.messages import PROTOCOL, Brief, Order
 from kofn.pipeline.settings import Drill
-from kofn.storage import keys, records
-from kofn.storage.cache import Cache
-from kofn.storage.store import Store
+from kofn.pipeline.side import Side
+from kofn.pipeline.standing import Standing
 
 HELD_BYTES = 1 << 28
 """The most that all workers' results may weigh together before they are spilled to the store."""
-
-
-class Secrets:
-    """The decoder's records of the matrices in a store, cached."""
-
-    def __init__(self, store: Store) -> None:
-        self.store = store
-        self._checks: Cache[tuple[Array, Matrix]] = Cache(1 << 30)
-        self._keys: Cache[StripeKey] = Cache(1 << 28)
-
-    def checks(self, encoding: Encoding, product: str) -> tuple[Array, Matrix]:
-        """The probe and its images."""
-
-        def load() -> tuple[tuple[Array, Matrix], int]:
-            checks = self._load(encoding, product, Checks)
-            size = checks.probe.nbytes + checks.images.nbytes
-            return (checks.probe, checks.images.matrix()), size
-
-        return self._checks.get(encoding.id, product, load)
-
-    def key(self, encoding: Encoding, stripe: Stripe) -> StripeKey:
-        def load() -> tuple[StripeKey, int]:
-            key = self._load(encoding, stripe.label, StripeKey)
-            return key, key.order.nbytes + key.exponents.nbytes
-
-        return self._keys.get(encoding.id, stripe.label, load)
-
-    def _load(self, encoding: Encoding, label: str, kind: type[records.R]) -> records.R:
-        try:
-            return records.load(self.store, keys.secret(encoding.folder(label)), kind)
-        except NotFound:
-            raise NotFound("the matrix has been removed or encoded again; open it anew") from None
 
 
 class Job(Struct, frozen=True):
@@ -64,14 +30,13 @@ class Job(Struct, frozen=True):
     is_batch: bool
     complex_x: bool
     exponents: Array
-    expected: Array
-    """For each block, the probe times its true result."""
-    spill: bool
+    peaks: Array
+    weights: Array
+    target: Array
+    """What the blocks' probed products, times ``weights``, must add up to: one number for each vector."""
+    brief: Brief
     integers: Integers
-
-    @property
-    def stripes(self) -> list[Stripe]:
-        return self.manifest.stripes_for(self.product)
+    standing: Standing
 
     @property
     def output(self) -> tuple[tuple[int, ...], type]:
@@ -85,6 +50,7 @@ class Job(Struct, frozen=True):
             job=self.id,
             worker=worker,
             deadline=self.deadline,
+            protocol=PROTOCOL,
             delay=self.drill.slow.get(worker, 0.0),
             fail=worker in self.drill.fail,
             corrupt=worker in self.drill.corrupt,
@@ -114,17 +80,26 @@ def require_shard_fit(shape: tuple[int, int], product: str, x: Array, *, whole: 
 
 
 def prepare(
-    secrets: Secrets, job_id: str, manifest: Manifest, product: str, x: Array, drill: Drill, timeout: float
-) -> tuple[Job, Brief]:
-    """Set up the product of an encoded matrix and ``x``, which has passed ``as_vectors``."""
+    side: Side,
+    job_id: str,
+    manifest: Manifest,
+    product: str,
+    x: Array,
+    drill: Drill,
+    timeout: float,
+    standing: Standing,
+) -> tuple[Job, Array]:
+    """Set up the product of an encoded matrix and ``x``, which has passed ``as_vectors``.
+
+    Gives the job, and x as the workers are to get it.
+    """
     require_fit(manifest.shape, product, x.shape)
-    encoding, stripes = manifest.encoding, manifest.stripes_for(product)
-    arithmetic = arithmetic_of(encoding.code)
     batch = x[:, None] if x.ndim == 1 else x
-    scaled, exponents = arithmetic.scale_vectors(batch.conj() if manifest.conjugates(product) else batch)
-    probe, images = secrets.checks(encoding, stripes[0].product)
-    expected = arithmetic.matmul(images, scaled)
-    spill = len(encoding.code.generator) * len(probe) * expected[0].nbytes > HELD_BYTES
+    sent, exponents, peaks = side.arithmetic.scale_vectors(
+        batch.conj() if manifest.conjugates(product) else batch
+    )
+    target = side.whole_target(sent)
+    spill = len(side.code.generator) * side.height * target.nbytes > HELD_BYTES
     now = time.time()
     job = Job(
         id=job_id,
@@ -136,12 +111,14 @@ def prepare(
         is_batch=x.ndim == 2,
         complex_x=np.iscomplexobj(x),
         exponents=exponents,
-        expected=expected,
-        spill=spill,
-        integers=_integers(stripes, x, exponents),
+        peaks=peaks,
+        weights=side.weights,
+        target=target,
+        brief=Brief(manifest.encoding.id, side.places, sent.shape, sent.dtype.str, float(peaks[0]), spill),
+        integers=_integers(side.stripes, x, exponents),
+        standing=standing,
     )
-    ranges = [(encoding.folder(stripe.label), *stripe.inputs) for stripe in stripes]
-    return job, Brief(encoding.id, ranges, scaled, spill)
+    return job, sent
 
 
 def _integers(stripes: list[Stripe], x: Array, exponents: Array) -> Integers:

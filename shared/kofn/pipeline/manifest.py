@@ -1,6 +1,6 @@
 """The records that describe an encoded matrix."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from msgspec import Struct
 
@@ -32,12 +32,12 @@ class Encoding(Struct, frozen=True):
         return keys.encoding(self.settings.name, self.id)
 
     def folder(self, label: str) -> str:
-        """The folder of a stripe, or of a product's checks."""
+        """The folder of a stripe, or of a side."""
         return f"{self.root}{label}/"
 
-    def unsealed(self, label: str = "") -> str:
-        """A stripe's own checks, until they are merged."""
-        return self.folder("unsealed") + label
+    def secret(self, label: str, name: str = "") -> str:
+        """The key of a record that is for the decoder alone."""
+        return keys.secret(self.folder(f"{label}/{name}" if name else label))
 
 
 class Stripe(Struct, frozen=True):
@@ -67,11 +67,29 @@ class StripeKey(Struct, frozen=True):
     exponents: Array
 
 
-class Checks(Struct, frozen=True):
-    """For the decoder: a secret vector u, and the product A_q u for each block q as a row."""
+class BlockChecks(Struct, frozen=True):
+    """For naming a liar: a stripe's secret probe p, and the product A_q p for each block q as a row.
+
+    Format version 1 merged those of all a side's stripes into one.
+    """
+
+    STORED_AS: ClassVar[str] = "Checks"
 
     probe: Array
     images: Packed
+
+
+class Probe(Struct, frozen=True):
+    """For checking a whole product: the probes of a side's stripes, and a secret weight for each block."""
+
+    probe: Array
+    weights: Array
+
+
+class ProbeImage(Struct, frozen=True):
+    """v = Σ weights[q] A_q p. Its inner product with x tells what the probed product must be."""
+
+    image: Array
 
 
 class Manifest(Struct, frozen=True):
@@ -85,6 +103,8 @@ class Manifest(Struct, frozen=True):
     """"symmetric" or "hermitian" where the blocks for Aᵀx also give Ax."""
     stripes: list[Stripe]
     created: float
+    version: int = 1
+    """The format version that the encoding was made under."""
 
     @property
     def label(self) -> str:
@@ -107,8 +127,12 @@ class Manifest(Struct, frozen=True):
         """Ax is computed as conj(Aᵀ conj(x)) where A is Hermitian."""
         return product == "Ax" and self.symmetry == "hermitian"
 
+    def side(self, product: str) -> str:
+        """The product whose stripes serve ``product``."""
+        return "ATx" if self.symmetry else product
+
     def stripes_for(self, product: str) -> list[Stripe]:
-        return [stripe for stripe in self.stripes if self.symmetry or stripe.product == product]
+        return [stripe for stripe in self.stripes if stripe.product == self.side(product)]
 
 
 def open_manifest(store: Store, name: str) -> Manifest:

@@ -1,11 +1,15 @@
 """Everything that a worker is given, and what it gives back."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
+import numpy as np
 from msgspec import Struct
 
-from kofn._types import Array
+from kofn._types import Array, Bytes
 from kofn.storage.packed import Packed
+
+PROTOCOL = 2
+"""Raised whenever a caller and a stack of different versions would misunderstand each other."""
 
 
 class Block(Struct, frozen=True):
@@ -14,17 +18,34 @@ class Block(Struct, frozen=True):
     matrix: Packed
 
 
-class Brief(Struct, frozen=True):
-    """What all workers of a job share."""
+class Place(Struct, frozen=True, array_like=True):
+    """Where a stripe is stored, and the range of x that it multiplies."""
 
-    STORED_AS: ClassVar[str] = "Task"
+    folder: str
+    start: int
+    stop: int
+
+
+class Brief(Struct, frozen=True):
+    """What all workers of a job are told. x itself travels apart, as each backend sees fit."""
 
     encoding: str
-    stripes: list[tuple[str, int, int]]
-    """Each stripe's folder, and the range of ``x`` that it multiplies."""
-    x: Array
+    stripes: list[Place]
+    shape: tuple[int, int]
+    """That of x as it is sent, with a vector in each column."""
+    dtype: str
+    peak: float
+    """A bound on the entries of the first vector, by which a drill sizes its lie."""
     spill: bool
     """Whether results are too large to hold, and go to the store one stripe at a time."""
+
+    @property
+    def row_bytes(self) -> int:
+        return self.shape[1] * np.dtype(self.dtype).itemsize
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.row_bytes
 
 
 class Order(Struct, frozen=True, omit_defaults=True):
@@ -33,12 +54,22 @@ class Order(Struct, frozen=True, omit_defaults=True):
     job: str
     worker: int
     deadline: float
+    protocol: int = 1
     reply: Literal["results", "replies", "inline"] = "results"
-    task: bytes | None = None
-    """The packed task, where it was small enough to skip the store."""
+    brief: Brief | None = None
+    """Where it is small enough to skip the store."""
+    x: bytes | None = None
+    """Likewise, a packed ``Excerpt``."""
     delay: float = 0.0
     fail: bool = False
     corrupt: bool = False
+
+
+class Excerpt(Struct, frozen=True):
+    """Some ranges of x, one after the other."""
+
+    ranges: Array
+    values: Array
 
 
 class Spill(Struct, frozen=True):
@@ -59,3 +90,10 @@ class Result(Struct, frozen=True):
     cold: bool = False
     values: list[Array] = []
     failure: str | None = None
+
+
+class Reply(NamedTuple):
+    """What came back for an order: a result, or bytes that may or may not hold one."""
+
+    worker: int
+    content: Result | Bytes

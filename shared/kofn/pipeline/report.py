@@ -52,6 +52,10 @@ class Report(Struct, frozen=True):
     result: str | None = None
     error: str | None = None
     cause: str | None = None
+    work: float | None = None
+    """The nonzeros in all the orders sent ÷ the matrix's nonzeros."""
+    moved: int | None = None
+    """The bytes of x that the orders called for, and of the results that came back."""
 
     def __repr__(self) -> str:
         return (
@@ -64,7 +68,8 @@ class Report(Struct, frozen=True):
 
     def summary(self) -> dict[str, Any]:
         """The run in brief, as JSON values: an execution's output, and what ``--json`` prints."""
-        fields = ("matrix", "state", "product", "result", "condition", "error_estimate", "error", "cause")
+        fields = ["matrix", "state", "product", "result", "condition", "error_estimate"]
+        fields += ["work", "moved", "error", "cause"]
         lost = {str(entry.worker): entry.cause for entry in self.workers if entry.cause}
         return {
             "run": self.id,

@@ -4,17 +4,13 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-import numpy as np
-import scipy.sparse as sp
 from msgspec.structs import replace
 
-from kofn._types import CSR
 from kofn.errors import DamagedRecord, InputError
-from kofn.pipeline.code import arithmetic_of
-from kofn.pipeline.manifest import Checks, Encoding, Manifest, Stripe
+from kofn.pipeline.manifest import Encoding, Manifest, Stripe
+from kofn.pipeline.probes import block_checks, whole_check
 from kofn.pipeline.stripes import Shard
 from kofn.storage import keys, records
-from kofn.storage.packed import Packed
 from kofn.storage.store import Store
 
 
@@ -46,6 +42,7 @@ def describe(encoding: Encoding, shards: Sequence[tuple[Shard, Sequence[Stripe]]
         symmetry=first.symmetry,
         stripes=stripes,
         created=time.time(),
+        version=records.VERSION,
     )
 
 
@@ -53,11 +50,13 @@ def seal(store: Store, manifest: Manifest) -> None:
     """Publish ``manifest``, and remove the encoding that had its name. Safe to repeat."""
     encoding = manifest.encoding
     for product in {stripe.product for stripe in manifest.stripes}:
-        key = keys.secret(encoding.folder(product))
-        if not store.children(encoding.folder(product)):
-            records.save(store, key, _merged_checks(store, manifest, product))
-    store.delete(encoding.unsealed())
-    if (name := encoding.settings.name) is None:
+        # The probe is stored last. Once it is there, products may be relying on it.
+        if "key" not in store.children(encoding.folder(product)):
+            probe, image = whole_check(manifest, product, block_checks(store, manifest, product))
+            records.save(store, encoding.secret(product, "image"), image)
+            records.save(store, encoding.secret(product), probe)
+    name = encoding.settings.name
+    if name is None:
         return
     previous = _published(store, name)
     records.save(store, keys.manifest(name), manifest)
@@ -78,21 +77,3 @@ def _published(store: Store, name: str) -> Encoding | None:
         if manifest := records.find(store, keys.manifest(name), Manifest):
             return manifest.encoding
     return None
-
-
-def _merged_checks(store: Store, manifest: Manifest, product: str) -> Checks:
-    """One check for all stripes, so that checking a product does not cost more as they multiply."""
-    encoding = manifest.encoding
-    arithmetic = arithmetic_of(encoding.code)
-    probes = []
-    total: CSR | None = None
-    for stripe in manifest.stripes_for(product):
-        checks = records.load(store, encoding.unsealed(stripe.label), Checks)
-        own = sp.csr_array(checks.images.matrix())
-        shape = (own.shape[0], manifest.shape[0 if product == "ATx" else 1])
-        columns = own.indices.astype(np.int64) + stripe.inputs[0]
-        placed = sp.csr_array((own.data, columns, own.indptr), shape=shape)
-        total = placed if total is None else arithmetic.add_sparse(total, placed)
-        probes.append(checks.probe.copy())
-    assert total is not None
-    return Checks(np.concatenate(probes), Packed.of(total))

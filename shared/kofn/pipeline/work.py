@@ -1,4 +1,4 @@
-"""The worker: one block times x."""
+"""The worker: its blocks times x."""
 
 import logging
 import os
@@ -6,6 +6,7 @@ import signal
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,17 @@ from kofn.storage.store import Store
 
 _log = logging.getLogger(__name__)
 
+_LIE = 1e-3  # Of the largest value that the entry could have.
+
 Closed = Callable[[float], bool]
 """Waits up to so many seconds for the job to end, and says whether it has."""
+
+ReadX = Callable[[list[tuple[int, int]]], Array]
+"""Gives x at its full length, with at least these ranges of it filled in."""
+
+
+class _Loaded(NamedTuple):
+    times: Callable[[Array], Array]
 
 
 def failure(job: str, worker: int, cause: str) -> Result:
@@ -34,10 +44,10 @@ class Worker:
     def __init__(self, index: int, store: Store, memory: int) -> None:
         self._index = index
         self._store = store
-        self._kernels: Cache[Callable[[Array], Array]] = Cache(memory)
+        self._loaded: Cache[_Loaded] = Cache(memory)
         self._cold = True
 
-    def run(self, order: Order, closed: Closed) -> Result | None:
+    def run(self, order: Order, fetch: Callable[[], tuple[Brief, ReadX]], closed: Closed) -> Result | None:
         """Carry out ``order``. There is no result if the job ended first."""
         started = time.time()
         if order.fail:
@@ -46,7 +56,7 @@ class Worker:
             return None
         cold, self._cold = self._cold, False
         try:
-            values = self._multiply(order, closed)
+            values = self._multiply(order, *fetch(), closed)
         except (KofnError, MemoryError) as error:
             if closed(0):
                 return None
@@ -55,27 +65,25 @@ class Worker:
             return failure(order.job, self._index, cause)
         return None if values is None else Result(order.job, self._index, time.time(), started, cold, values)
 
-    def _multiply(self, order: Order, closed: Closed) -> list[Array] | None:
-        if order.task is None:
-            task = records.load(self._store, keys.brief(order.job), Brief)
-        else:
-            task = records.unpack(order.task, Brief, "the task")
+    def _multiply(self, order: Order, brief: Brief, read_x: ReadX, closed: Closed) -> list[Array] | None:
         values = []
-        for number, (folder, start, stop) in enumerate(task.stripes):
-            if closed(0):
+        for number, place in enumerate(brief.stripes):
+            if number and closed(0):
                 return None
-            key = keys.owned(folder, self._index)
-            product = self._kernels.get(task.encoding, key, partial(self._load, key))(task.x[start:stop])
+            key = keys.owned(place.folder, self._index)
+            block = self._loaded.get(brief.encoding, key, partial(self._load, key))
+            product = block.times(read_x([(place.start, place.stop)])[place.start : place.stop])
             if order.corrupt and number == 0:
-                _spoil(product)
-            if task.spill:
-                piece = keys.owned(keys.spills(order.job, number), self._index)
-                records.save(self._store, piece, Spill(product))
+                _spoil(product, brief.peak)
+            if brief.spill:
+                records.save(
+                    self._store, keys.owned(keys.spills(order.job, number), self._index), Spill(product)
+                )
             else:
                 values.append(product)
         return values
 
-    def _load(self, key: str) -> tuple[Callable[[Array], Array], int]:
+    def _load(self, key: str) -> tuple[_Loaded, int]:
         try:
             block = records.load(self._store, key, Block)
         except NotFound as error:
@@ -83,9 +91,11 @@ class Worker:
         # Widened indices and limbs come on top of the stored bytes.
         size = 2 * block.matrix.nbytes
         matrix = block.matrix.matrix()
-        return (Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix), size
+        return _Loaded((Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix)), size
 
 
-def _spoil(product: Array) -> None:
+def _spoil(product: Array, peak: float) -> None:
     """Change one entry a little, as a faulty machine might."""
-    product.flat[np.random.default_rng().integers(product.size)] += 1 if product.dtype.kind == "i" else 1e-3
+    product[np.random.default_rng().integers(len(product)), 0] += (
+        1 if product.dtype.kind == "i" else _LIE * peak
+    )

@@ -83,6 +83,15 @@ def brief(job: str) -> str:
     return f"{shared(job)}task"
 
 
+def vectors(job: str) -> str:
+    return f"{shared(job)}x"
+
+
+def standing(encoding_id: str) -> str:
+    """What executions have learned of an encoding's workers. It expires, as they come and go."""
+    return f"{shared(encoding_id)}standing"
+
+
 def closed(job: str) -> str:
     return f"{shared(job)}closed"
 

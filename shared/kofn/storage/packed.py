@@ -1,5 +1,7 @@
 """A matrix as the fields of a record."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Literal, Self
 
 import numpy as np
@@ -44,3 +46,11 @@ class Packed(Struct, frozen=True):
         if self.layout == "csr":
             return sp.csr_array((values, indices, pointers), shape=self.shape)
         return sp.csc_array((values, indices, pointers), shape=self.shape)
+
+    def rows(self) -> Iterator[tuple[Array | slice, Array]]:
+        """For each row of a dense or CSR matrix, where its stored values lie, and those values."""
+        if self.layout == "dense":
+            yield from ((slice(None), row) for row in self.arrays[0])
+        else:
+            values, indices, pointers = self.arrays
+            yield from ((indices[start:stop], values[start:stop]) for start, stop in pairwise(pointers))

@@ -16,12 +16,17 @@ from kofn._types import Array, Bytes
 from kofn.errors import DamagedRecord, NotFound
 from kofn.storage.store import Store
 
-VERSION = 1
+VERSION = 2
 
 R = TypeVar("R", bound=msgspec.Struct)
 
 _DTYPES = {"F64": "<f8", "I64": "<i8", "I32": "<i4", "U16": "<u2", "U8": "|u1"}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+
+
+def bytes_of(array: Array) -> memoryview:
+    """In C order, and without a copy where that is its order."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def pack(record: msgspec.Struct) -> list[Bytes]:
@@ -42,7 +47,7 @@ def pack(record: msgspec.Struct) -> list[Bytes]:
         start, end = end, end + array.nbytes
         dtype = _DTYPE_NAMES[array.dtype.str]
         table[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": (start, end)}
-        chunks.append(array.reshape(-1).view(np.uint8).data)
+        chunks.append(bytes_of(array))
     metadata = {"kofn": str(VERSION), "kind": _stored_name(type(record)), "fields": fields}
     metadata["xxh3"] = _checksum(fields, table, chunks)
     header = msgspec.json.encode({"__metadata__": metadata, **table})

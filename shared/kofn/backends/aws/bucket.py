@@ -62,6 +62,12 @@ class Bucket:
         with self._reporting("read", key):
             return self._s3.get_object(Bucket=self.name, Key=key)["Body"].read()
 
+    def get_range(self, key: str, start: int, stop: int) -> bytes:
+        with self._reporting("read", key):
+            return self._s3.get_object(Bucket=self.name, Key=key, Range=f"bytes={start}-{stop - 1}")[
+                "Body"
+            ].read()
+
     def download(self, key: str, path: Path) -> None:
         with self._reporting("read", key):
             self._s3.download_file(self.name, key, str(path))

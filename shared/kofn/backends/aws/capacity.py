@@ -1,13 +1,15 @@
 """Refusing, before it starts, a job that cannot fit the stack."""
 
 from math import ceil
+from typing import NamedTuple, Self
 
 from kofn.backends.aws.deployment import Deployment
 from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
-from kofn.pipeline.encode import MOST_THREADS
 from kofn.pipeline.footprint import Footprint, Problem, format_bytes, require_mask_room, stripe_nnz
+from kofn.pipeline.job import HELD_BYTES
 from kofn.pipeline.manifest import Encoding
+from kofn.pipeline.side import KEPT_KEYS
 
 S3_SPEED = 75e6
 """Bytes a second between S3 and one function. An assumption: it has not been measured on AWS."""
@@ -17,6 +19,50 @@ MOST_PARTS = 2000
 _MB = 1 << 20
 RUNTIME = 150 * _MB  # Python, numpy, scipy and boto3.
 _FEWER = "multiply fewer vectors at once"
+
+
+class Memory(NamedTuple):
+    """The most bytes that each step holds at once, with the runtime. A benchmark holds them to it."""
+
+    encoding: float
+    sealing: float
+    working: float
+    """Without the blocks that a worker keeps between products, which take up to half its memory."""
+    decoding: float
+    """With the search for a liar."""
+
+    @classmethod
+    def of(cls, needs: Footprint, workers: int) -> Self:
+        stripes, results = needs.stripe_count, workers * needs.result
+        checks = 3 * needs.block_checks / stripes
+        held = results if results <= HELD_BYTES else 0
+        keys = min(2 * needs.y, KEPT_KEYS)
+        return cls(
+            encoding=RUNTIME + needs.stripe,
+            sealing=RUNTIME + 2 * needs.check + 2 * needs.x + checks,
+            working=RUNTIME + needs.x + 2 * (needs.block + needs.result) / stripes + held / workers,
+            decoding=RUNTIME + needs.x + checks + held + keys + (3 * results + 4 * needs.y) / stripes,
+        )
+
+
+class Seconds(NamedTuple):
+    """What each step spends moving bytes to and from S3."""
+
+    sealing: float
+    working: float
+    """With none of the block kept from an earlier product."""
+    decoding: float
+    auditing: float
+    """What the search for a liar adds to decoding."""
+
+    @classmethod
+    def of(cls, needs: Footprint, workers: int) -> Self:
+        return cls(
+            sealing=(needs.block_checks + 2 * (needs.check + needs.x)) / S3_SPEED,
+            working=(needs.block + needs.x + needs.result) / S3_SPEED,
+            decoding=2 * (workers * needs.result + needs.y) / S3_SPEED,
+            auditing=(needs.x + needs.block_checks) / S3_SPEED,
+        )
 
 
 def _worker_mb(stack: Deployment, code: Code) -> dict[str, int]:
@@ -29,7 +75,7 @@ def _worker_mb(stack: Deployment, code: Code) -> dict[str, int]:
 def most_nnz(stack: Deployment, code: Code) -> int:
     """The size of a stripe on this stack."""
     worker = min(_worker_mb(stack, code).values()) * _MB
-    return stripe_nnz(code, stack.encoder_mb * _MB - RUNTIME, worker - RUNTIME, MOST_THREADS)
+    return stripe_nnz(code, stack.encoder_mb * _MB - RUNTIME, worker - RUNTIME)
 
 
 def reads_whole(stack: Deployment, file_size: int) -> bool:
@@ -58,11 +104,10 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
     for setting, megabytes in _worker_mb(stack, code).items():
         fix = f"use more workers, or deploy with a larger -c {setting}"
         require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
-        # Half of a worker's memory may be taken by the blocks that it keeps.
-        held = 2 * (needs.x + 2 * needs.result / needs.stripe_count) + RUNTIME
+        held = 2 * Memory.of(needs, code.workers).working - RUNTIME
         _require(f"a worker with x ({format_bytes(needs.x)})", held / _MB, megabytes, setting, _FEWER)
     if stack.lambda_workers:
-        seconds = (needs.block + needs.x + needs.result) / S3_SPEED
+        seconds = Seconds.of(needs, code.workers).working
         what = f"a worker with its block ({format_bytes(needs.block)})"
         _require(what, seconds, stack.worker_seconds, "workerSeconds", "use more workers or fewer stragglers")
     return needs
@@ -71,18 +116,20 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
 def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> None:
     """For an execution."""
     needs = require_worker_room(stack, encoding, problem)
-    sealing = 4 * needs.checks + 3 * needs.x + RUNTIME
-    _require("the encoder with x and the check vectors", sealing / _MB, stack.encoder_mb, "encoderMb", _FEWER)
+    memory = Memory.of(needs, encoding.code.workers)
     rows = "split the matrix by rows, and add up the products"
-    _require(
-        "merging the check vectors", needs.unsealed / S3_SPEED, stack.encoder_seconds, "encoderSeconds", rows
-    )
+    _require("encoding a stripe", memory.encoding / _MB, stack.encoder_mb, "encoderMb", rows)
+    _require("the encoder with x and the check", memory.sealing / _MB, stack.encoder_mb, "encoderMb", _FEWER)
+    seconds = Seconds.of(needs, encoding.code.workers)
+    _require("adding up the check vectors", seconds.sealing, stack.encoder_seconds, "encoderSeconds", rows)
 
+    _require("the decoder", memory.decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
     results = encoding.code.workers * needs.result
-    decoding = 2 * needs.checks + (2 * results + 4 * needs.y) / needs.stripe_count + RUNTIME
-    _require("the decoder", decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
-    what = f"the decoder with {format_bytes(results)} of results"
-    _require(what, (2 * results + needs.y) / S3_SPEED, stack.decoder_seconds, "decoderSeconds", _FEWER)
+    decoding = seconds.decoding + seconds.auditing
+    what = f"the decoder, with {format_bytes(results)} of results and a liar to find,"
+    _require(
+        what, decoding, stack.decoder_seconds, "decoderSeconds", _FEWER if needs.x > needs.check else rows
+    )
 
 
 def _require(what: str, needed: float, available: int, setting: str, alternative: str) -> None:

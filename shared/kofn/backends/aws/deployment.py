@@ -8,6 +8,7 @@ from botocore.exceptions import ClientError
 from kofn import __version__
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import InputError, NotFound
+from kofn.pipeline.messages import PROTOCOL
 
 
 class Deployment(msgspec.Struct, frozen=True):
@@ -26,6 +27,7 @@ class Deployment(msgspec.Struct, frozen=True):
     decoder_seconds: int
     disk_mb: int
     ec2_mb: int
+    protocol: int = 1
 
     @property
     def workers(self) -> int:
@@ -38,6 +40,12 @@ class Deployment(msgspec.Struct, frozen=True):
         """The name of a worker's function, or of its queue and its Auto Scaling group."""
         return f"{self.name}-worker-{worker}"
 
+    def require_ready(self, workers: int) -> None:
+        """Refuse work that the stack would misunderstand, or has too few workers for."""
+        if self.protocol != PROTOCOL:
+            raise InputError(mismatch(self.protocol, PROTOCOL, f"the stack {self.name}"))
+        self.require_workers(workers)
+
     def require_workers(self, workers: int) -> None:
         if workers > self.workers:
             raise InputError(
@@ -46,7 +54,20 @@ class Deployment(msgspec.Struct, frozen=True):
             )
 
 
-DEFAULTS = Deployment("Kofn", __version__, 10, 2, "", 3008, 1769, 3008, 900, 300, 300, 10_240, 2048)
+def mismatch(stack: int, client: int, name: str = "this stack") -> str:
+    """What to do about a stack and a client that speak different protocols."""
+    if stack < client:
+        return (
+            f"{name} was deployed by an older kofn (protocol {stack}; this client speaks {client}): run "
+            "`make deploy` from this version, with the same settings. Its stored matrices are kept"
+        )
+    return (
+        f"{name} was deployed by a newer kofn (protocol {stack}; this client speaks {client}): upgrade "
+        "kofn here, or deploy another stack from this version with -c stackName=NAME"
+    )
+
+
+DEFAULTS = Deployment("Kofn", __version__, 10, 2, "", 3008, 1769, 3008, 900, 300, 300, 10_240, 2048, PROTOCOL)
 """What `cdk deploy` makes with no settings."""
 
 

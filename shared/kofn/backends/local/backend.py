@@ -10,10 +10,11 @@ from typing import Any
 
 from kofn._types import CSC, Array
 from kofn.backends import sources
-from kofn.backends.backend import DecodeHere, OneOff
-from kofn.backends.lanes import Inbox, Lanes
+from kofn.backends.backend import DecodeHere, Line, OneOff
 from kofn.backends.local.expiry import expire
+from kofn.backends.local.memory import Boards
 from kofn.backends.local.processes import Processes
+from kofn.backends.local.switchboard import LocalLine, Switchboard
 from kofn.backends.machine import free_disk, physical_memory
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError
@@ -24,12 +25,11 @@ from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.job import Job, require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
-from kofn.pipeline.messages import Brief
 from kofn.pipeline.report import Report, latest, timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.stripes import STRIPE_NNZ, Shard, cut
-from kofn.storage import keys, records
+from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
 
@@ -50,10 +50,12 @@ class LocalBackend:
             raise InputError(f"the store {root} is a file; give a directory")
         self.store = DirectoryStore(root)
         self._processes = Processes(root)
-        self._lanes = Lanes(self._processes.call)
+        self._switchboard = Switchboard(self._processes)
+        self._boards = Boards()
         self._cleanup.callback(expire, self.store)
         self._cleanup.callback(self._processes.close)
-        self._cleanup.callback(self._lanes.close)
+        self._cleanup.callback(self._boards.close)
+        self._cleanup.callback(self._switchboard.close)
 
     def describe(self) -> str:
         return f"on this machine, with its store in {self.store.uri('')}"
@@ -150,14 +152,14 @@ class LocalBackend:
             )
 
     @contextmanager
-    def dispatch(self, job: Job, brief: Brief) -> Iterator[Inbox]:
-        self._processes.workers = workers = job.manifest.encoding.code.workers
-        try:
-            records.save(self.store, keys.brief(job.id), brief)
-            with self._lanes.dispatch(map(job.order, range(workers))) as inbox:
-                yield inbox
-        finally:
-            self.store.delete(keys.shared(job.id))
-            if job.spill:
-                with suppress(KofnError):  # A late worker may still be writing; it then cleans up.
-                    self.store.delete(keys.spills(job.id))
+    def connect(self, job: Job, x: Array) -> Iterator[Line]:
+        self._processes.workers = job.manifest.encoding.code.workers
+        with self._boards.showing(x, job.brief) as board:
+            line = LocalLine(self._switchboard, board)
+            try:
+                yield line
+            finally:
+                line.call_off()
+                if job.brief.spill:
+                    with suppress(KofnError):  # A late worker may still be writing; it then cleans up.
+                        self.store.delete(keys.spills(job.id))

@@ -8,45 +8,11 @@ import os
 import signal
 import socket
 import sys
-import time
 import traceback
-from contextlib import suppress
-from functools import partial
-from multiprocessing.connection import Connection
 from pathlib import Path
 
-import msgspec
-
-from kofn.errors import StoreError
-from kofn.pipeline.messages import Order
-from kofn.pipeline.work import Worker
-from kofn.storage import keys, records
+from kofn.backends.local.worker import WorkerProcess
 from kofn.storage.directory import DirectoryStore
-
-_POLL = 0.005
-
-
-def _closed(task: Path, seconds: float) -> bool:
-    """A job lasts as long as its task is in the store."""
-    end = time.monotonic() + seconds
-    while task.exists():
-        if time.monotonic() >= end:
-            return False
-        time.sleep(_POLL)
-    return True
-
-
-def _serve(connection: Connection, store: DirectoryStore, index: int, memory: int) -> None:
-    """A worker's life: answer every order, with nothing if its job has ended."""
-    worker = Worker(index, store, memory)
-    with suppress(EOFError, ConnectionError):
-        while True:
-            order = msgspec.json.decode(connection.recv_bytes(), type=Order)
-            result = worker.run(order, partial(_closed, store.root / keys.brief(order.job)))
-            if not (store.root / keys.brief(order.job)).exists():
-                with suppress(StoreError):
-                    store.delete(keys.spills(order.job))
-            connection.send_bytes(b"".join(records.pack(result)) if result else b"")
 
 
 def main(control: socket.socket, store: DirectoryStore) -> None:
@@ -59,7 +25,7 @@ def main(control: socket.socket, store: DirectoryStore) -> None:
             if (child := os.fork()) == 0:
                 try:
                     control.close()
-                    _serve(Connection(descriptor), store, index, memory)
+                    WorkerProcess(socket.socket(fileno=descriptor), store, index, memory).serve()
                 except Exception:
                     traceback.print_exc()
                 finally:

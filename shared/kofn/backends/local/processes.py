@@ -1,4 +1,4 @@
-"""The caller's end of the local worker processes."""
+"""Starting and ending the local worker processes."""
 
 import os
 import signal
@@ -6,15 +6,11 @@ import socket
 import subprocess
 import sys
 from contextlib import suppress
-from multiprocessing.connection import Connection
 from pathlib import Path
-from threading import Event, Lock
-
-import msgspec
+from threading import Lock
 
 from kofn.backends.machine import physical_memory
 from kofn.errors import RunError
-from kofn.pipeline.messages import Order
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -27,14 +23,13 @@ def _socket_pair() -> tuple[socket.socket, socket.socket]:
 
 
 class Processes:
-    """One process for each worker, started when it is first needed and again after it dies."""
+    """The caller's end of the nursery, which is started when it is first needed and again if it dies."""
 
     def __init__(self, root: Path) -> None:
         self.workers = 1
         """How many workers share the machine's memory."""
         self._root = root
         self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
-        self._connections: dict[int, Connection] = {}
         self._closed = False
         self._lock = Lock()
 
@@ -42,21 +37,6 @@ class Processes:
         """Let the nursery import its libraries while the caller does something else."""
         with self._lock:
             self._control()
-
-    def call(self, order: Order, ended: Event) -> bytes | None:
-        """Carry ``order`` to its worker. Only that worker's lane calls this."""
-        for _ in range(2):
-            if (connection := self._connections.get(order.worker)) is None:
-                connection = self._connections[order.worker] = self._spawn(order.worker)
-            try:
-                connection.send_bytes(msgspec.json.encode(order))
-                return connection.recv_bytes() or None
-            except (EOFError, OSError) as error:
-                self._connections.pop(order.worker, None)
-                # A broken pipe or a reset means that it died without reading the order: try its successor.
-                if not isinstance(error, ConnectionError):
-                    break
-        raise RunError("its process died")
 
     def close(self) -> None:
         """End every process. The nursery does the same by itself if this process is killed."""
@@ -73,14 +53,14 @@ class Processes:
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(process.pid, signal.SIGKILL)
                 process.wait(10)
-            self._connections.clear()
 
-    def _spawn(self, worker: int) -> Connection:
+    def spawn(self, worker: int) -> socket.socket:
+        """A connection to a new process for ``worker``, which ends when that is closed."""
         ours, theirs = _socket_pair()
         request = worker.to_bytes(8) + (physical_memory() // (2 * self.workers)).to_bytes(8)
         with ours, theirs, self._lock:
             socket.send_fds(self._control(), [request], [theirs.fileno()])
-            return Connection(ours.detach())
+            return ours.dup()
 
     def _control(self) -> socket.socket:
         if self._closed:

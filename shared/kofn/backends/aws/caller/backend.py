@@ -21,14 +21,12 @@ from kofn.backends.aws.caller.uploads import Uploads
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
-from kofn.backends.backend import DecodeHere, OneOff
-from kofn.backends.lanes import Inbox
+from kofn.backends.backend import DecodeHere, Line, OneOff
 from kofn.backends.progress import Progress
 from kofn.errors import AwsError, KofnError, StoreError
 from kofn.formats.reading import Reader
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.messages import Brief
 from kofn.pipeline.report import Report, conclude, latest, timed
 from kofn.pipeline.settings import Settings, number
 from kofn.storage import keys, records
@@ -67,7 +65,7 @@ class AwsBackend:
         self._direct.close()
 
     def encode(self, source: Any, settings: Settings, reader: Reader, progress: Progress) -> Manifest:
-        self.deployment.require_workers(settings.workers)
+        self.deployment.require_ready(settings.workers)
         with self._new_run(reader, progress) as (job, uploads):
             matrix = uploads.send(source, None, settings.product, settings.privacy)
             request = Request(encode_only=True, **matrix, **asdict(settings))
@@ -76,7 +74,7 @@ class AwsBackend:
 
     def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Array, Report]:
         matrix, vector, settings, product, drill, timeout, reader = one_off
-        self.deployment.require_workers(settings.workers)
+        self.deployment.require_ready(settings.workers)
         number("timeout", timeout, LONGEST_TIMEOUT)
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
@@ -95,8 +93,8 @@ class AwsBackend:
         whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
         return y, whole
 
-    def dispatch(self, job: Job, brief: Brief) -> AbstractContextManager[Inbox]:
-        return self._direct.dispatch(job, brief)
+    def connect(self, job: Job, x: Array) -> AbstractContextManager[Line]:
+        return self._direct.connect(job, x)
 
     @contextmanager
     def _new_run(self, reader: Reader, progress: Progress) -> Iterator[tuple[str, Uploads]]:

@@ -6,33 +6,74 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from queue import Empty
 from threading import Event, Thread
 
 import msgspec
 from botocore.exceptions import ClientError
 from msgspec.structs import replace
 
-from kofn._types import Bytes
-from kofn.backends.aws import capacity
+from kofn._types import Array, Bytes
+from kofn.backends.aws import capacity, vectors
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.caller.lanes import Inbox, Lanes
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.crashes import crash_of
 from kofn.backends.aws.deployment import Deployment, scale
-from kofn.backends.lanes import Inbox, Lanes
+from kofn.backends.backend import Line
 from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.job import Job
-from kofn.pipeline.messages import Brief, Order
+from kofn.pipeline.messages import Brief, Order, Reply
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
-INLINE_BRIEF = 1_000_000
-"""The largest task sent in each invocation. A larger one is uploaded once instead."""
+INLINE_X = 600_000
+"""The most bytes of x in all the orders of a round together. Beyond that, one upload is less."""
 
-_QUEUED_BRIEF = 150_000  # With base64, this stays under the 256 KiB that any SQS queue takes.
+_QUEUED_X = 150_000  # With base64 and the brief, this stays under the 256 KiB that any SQS queue takes.
+_INLINE_STRIPES = 100
 _WAKE_EVERY = 5.0
 _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
+
+
+class _DirectLine:
+    """One job's ``Line``."""
+
+    def __init__(self, lanes: Lanes, store: Bucket, job: Job, x: Array) -> None:
+        self._lanes = lanes
+        self._store = store
+        self._job = job
+        self._x = x
+        self._inbox = Inbox()
+        self._ended = Event()
+        self._brief: Brief | None = job.brief
+        if len(job.brief.stripes) > _INLINE_STRIPES:
+            records.save(store, keys.brief(job.id), job.brief)
+            self._brief = None
+
+    def send(self, orders: list[Order]) -> None:
+        if not orders:
+            return
+        x = None
+        if self._x.nbytes <= min(_QUEUED_X, INLINE_X / len(orders)):
+            x = vectors.excerpt(self._x, [(0, len(self._x))])
+        else:
+            vectors.store_x(self._store, self._job.id, self._x)
+        filled = [replace(order, reply="inline", brief=self._brief, x=x) for order in orders]
+        self._lanes.send(filled, self._ended, self._inbox)
+
+    def receive(self, seconds: float) -> list[Reply]:
+        replies = []
+        with suppress(Empty):
+            replies.append(self._inbox.get(timeout=seconds))
+            while True:
+                replies.append(self._inbox.get_nowait())
+        return replies
+
+    def call_off(self) -> None:
+        self._ended.set()
 
 
 class Direct:
@@ -47,22 +88,17 @@ class Direct:
         self._closings: list[Thread] = []
 
     @contextmanager
-    def dispatch(self, job: Job, task: Brief) -> Iterator[Inbox]:
-        workers = job.manifest.encoding.code.workers
-        self._deployment.require_workers(workers)
+    def connect(self, job: Job, x: Array) -> Iterator[Line]:
         manifest = job.manifest
-        vectors = len(job.exponents) * (1 + job.complex_x)
-        (problem,) = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, vectors).sides(job.product)
+        self._deployment.require_ready(manifest.encoding.code.workers)
+        count = len(job.exponents) * (1 + job.complex_x)
+        (problem,) = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, count).sides(job.product)
         capacity.require_worker_room(self._deployment, manifest.encoding, problem)
-        chunks = records.pack(task)
-        inline = b"".join(chunks) if sum(map(len, chunks)) <= INLINE_BRIEF else None
-        if inline is None:
-            self._store.put(keys.brief(job.id), chunks)
-        orders = [replace(job.order(i), reply="inline", task=inline) for i in range(workers)]
+        line = _DirectLine(self._lanes, self._store, job, x)
         try:
-            with self._lanes.dispatch(orders) as inbox:
-                yield inbox
+            yield line
         finally:
+            line.call_off()
             closing = Thread(target=self._call_off, args=(job,))
             closing.start()
             self._closings = [*filter(Thread.is_alive, self._closings), closing]
@@ -75,7 +111,7 @@ class Direct:
     def _call_off(self, job: Job) -> None:
         try:
             self._store.put(keys.closed(job.id), [])
-            if job.spill:
+            if job.brief.spill:
                 self._store.delete(keys.spills(job.id))
         except KofnError as error:
             _log.warning("the stragglers of %s will run to their end: %s", job.id, error)
@@ -87,9 +123,6 @@ class Direct:
     def _post(self, order: Order, ended: Event) -> Bytes | None:
         """Queue an order for an EC2 worker, wake it, and watch the store for its reply."""
         name = self._deployment.worker_name(order.worker)
-        if order.task is not None and len(order.task) > _QUEUED_BRIEF:
-            self._store.put(keys.brief(order.job), [order.task])
-            order = replace(order, task=None)
         with explained(f"send to the queue {name}"):
             body = msgspec.json.encode(replace(order, reply="replies")).decode()
             self._clients.sqs.send_message(QueueUrl=self._deployment.queue_prefix + name, MessageBody=body)

@@ -101,4 +101,4 @@ class _Watcher:
         for worker in map(keys.owner, self._store.children(keys.results(self._job))):
             if worker is not None and worker not in landed:
                 landed.add(worker)
-                self._progress.answered(worker, "landed")
+                self._progress.answered(worker, "answered")

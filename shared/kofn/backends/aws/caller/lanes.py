@@ -1,19 +1,18 @@
 """Handing orders to workers, one at a time each."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 
 from kofn._types import Bytes
-from kofn.pipeline.messages import Order
+from kofn.pipeline.messages import Order, Reply, Result
 from kofn.pipeline.work import failure
-from kofn.storage import records
 
 Call = Callable[[Order, Event], Bytes | None]
 """Delivers an order and waits for the packed result. The event is set when the job has ended."""
 
-Inbox = SimpleQueue[tuple[int, Bytes]]
+Inbox = SimpleQueue[Reply]
 _Lane = SimpleQueue[tuple[Order, Event, Inbox] | None]
 
 
@@ -43,23 +42,17 @@ class Lanes:
         self._lanes: dict[int, _Lane] = {}
         self._lock = Lock()
 
-    @contextmanager
-    def dispatch(self, orders: Iterable[Order]) -> Iterator[Inbox]:
-        """Send ``orders``, and yield the queue of answers. The job ends with the ``with`` block."""
-        inbox, ended = Inbox(), Event()
-        try:
-            with self._lock:  # All workers take concurrent jobs in the same order.
-                for order in orders:
-                    if order.worker not in self._lanes:
-                        lane = self._lanes[order.worker] = _Lane()
-                        name = f"kofn-worker-{order.worker}"
-                        Thread(target=self._serve, args=(lane,), name=name, daemon=True).start()
-                    if self._lanes[order.worker].qsize() > _BACKLOG:
-                        _drop_ended(self._lanes[order.worker])
-                    self._lanes[order.worker].put((order, ended, inbox))
-            yield inbox
-        finally:
-            ended.set()
+    def send(self, orders: Iterable[Order], ended: Event, inbox: Inbox) -> None:
+        """Replies go to ``inbox``. Once ``ended`` is set, orders that are still waiting are dropped."""
+        with self._lock:  # All workers take concurrent jobs in the same order.
+            for order in orders:
+                if order.worker not in self._lanes:
+                    lane = self._lanes[order.worker] = _Lane()
+                    name = f"kofn-worker-{order.worker}"
+                    Thread(target=self._serve, args=(lane,), name=name, daemon=True).start()
+                if self._lanes[order.worker].qsize() > _BACKLOG:
+                    _drop_ended(self._lanes[order.worker])
+                self._lanes[order.worker].put((order, ended, inbox))
 
     def close(self) -> None:
         with self._lock:
@@ -70,9 +63,10 @@ class Lanes:
         for order, ended, inbox in iter(lane.get, None):
             if ended.is_set():
                 continue
+            answer: Result | Bytes | None
             try:
                 answer = self._call(order, ended)
             except Exception as error:  # Whatever keeps an answer from coming makes one more straggler.
-                answer = b"".join(records.pack(failure(order.job, order.worker, str(error))))
+                answer = failure(order.job, order.worker, str(error))
             if answer is not None:
-                inbox.put((order.worker, answer))
+                inbox.put(Reply(order.worker, answer))

@@ -44,7 +44,7 @@ def costs(stack: Deployment, code: Code, needs: Footprint, stored: float) -> Cos
     encoder, worker, decoder = (size / 1024 for size in (stack.encoder_mb, stack.worker_mb, stack.decoder_mb))
 
     steps = 3 + stripes
-    seconds = steps * _CALL_SECONDS + stored / _ENCODING_SPEED + (stored + needs.unsealed) / S3_SPEED
+    seconds = steps * _CALL_SECONDS + stored / _ENCODING_SPEED + (stored + 2 * needs.block_checks) / S3_SPEED
     encoding = _dollars(encoder * seconds, steps, steps + 3, (n + 4) * stripes + 20, 5 * stripes + 10)
 
     fetching = needs.block / S3_SPEED
@@ -54,7 +54,7 @@ def costs(stack: Deployment, code: Code, needs: Footprint, stored: float) -> Cos
     direct = _dollars(n * worker * (working + streamed * fetching), n, 0, 2, streamed * n * stripes)
 
     # Each result wakes the decoder, which lists the results and reads the new ones.
-    decoding = (n + 1) * _CALL_SECONDS + (n * needs.result + needs.y + needs.checks) / S3_SPEED
+    decoding = (n + 1) * _CALL_SECONDS + (n * needs.result + needs.y + needs.check) / S3_SPEED
     gb_seconds = n * worker * (working + fetching) + decoder * decoding + 3 * encoder * _CALL_SECONDS
     execution = _dollars(gb_seconds, 2 * n + 4, 3 * n + 7, 3 * n + 20, n * (stripes + 6) + 15)
     return Costs(encoding, stored / 2**30 * PRICES["S3, a GB-month"], direct, execution)

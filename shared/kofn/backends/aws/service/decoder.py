@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,14 @@ from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.callback import end_execution
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.vectors import StoredX
 from kofn.errors import KofnError, StoreError
-from kofn.pipeline.decode import Decoder
-from kofn.pipeline.job import Job, Secrets
+from kofn.pipeline.assemble import Assembly
+from kofn.pipeline.collect import Collector
+from kofn.pipeline.job import Job
+from kofn.pipeline.messages import Reply
 from kofn.pipeline.report import Report, conclude, latest, outcome, timed
+from kofn.pipeline.side import Secrets
 from kofn.pipeline.work import failure
 from kofn.storage import keys, records
 
@@ -32,7 +37,7 @@ class ExecutionDecoder:
         self._clients = clients
         self._store = Bucket(clients, bucket)
         self._secrets = Secrets(self._store)
-        self._decoder: Decoder | None = None  # The last job's, so that each result is checked once.
+        self._collector: Collector | None = None  # The last job's, so that each result is checked once.
 
     def register(self, job: str, token: str) -> None:
         """Store the waiting state's token, then count, so that no result falls between the two."""
@@ -49,54 +54,83 @@ class ExecutionDecoder:
         if report := outcome(self._store, job) or self._decide(job):
             end_execution(self._clients, self._store, report)
 
-    def _decide(self, job_id: str) -> Report | None:
-        if self._decoder and self._decoder.job.id == job_id:
-            job: Job | None = self._decoder.job
-        else:
-            job, self._decoder = records.find(self._store, keys.run(job_id, "job"), Job), None
-        if job is None:
+    def _decide(self, job: str) -> Report | None:
+        if self._collector is None or self._collector.job.id != job:
+            self._collector = self._open(job)
+        if self._collector is None:
             return None
-        key = keys.run(job_id, f"y-{secrets.token_hex(4)}.npy")  # Racing decoders must not share one.
+        collector = self._collector
+        key = keys.run(job, f"y-{secrets.token_hex(4)}.npy")  # Racing decoders must not share one.
         try:
-            decoder = self._decoder = self._decoder or Decoder(self._secrets, job)
-            self._collect(decoder)
-            if not decoder.ready:
+            report = self._decode(collector, key)
+            if report is None:
                 return None
-            if pause := decoder.patience():
-                time.sleep(pause)
-                self._collect(decoder)
-            report = latest(self._store, job_id)
-            report.stages["work"] = time.time() - job.dispatched
-            with timed(report.stages, "decode"):
-                self._store.put(key, _npy(decoder))
-            report = replace(decoder.describe(report), state="done", result=self._store.uri(key))
         except StoreError:
+            self._collector = None  # It may have stopped halfway through a reply.
             raise
         except KofnError as error:
-            report = latest(self._store, job_id)
-            report = (self._decoder.describe(report) if self._decoder else report).ended_by(error)
+            report = collector.describe(latest(self._store, job)).ended_by(error)
         standing = conclude(self._store, report)
         if report.result not in (None, standing.result):
             self._store.delete(key)
-        _log.info("the run is %s", standing.state, extra={"job": job_id})
+        _log.info("the run is %s", standing.state, extra={"job": job})
         return standing
 
-    def _collect(self, decoder: Decoder) -> None:
-        folder = keys.results(decoder.job.id)
+    def _open(self, job_id: str) -> Collector | None:
+        job = records.find(self._store, keys.run(job_id, "job"), Job)
+        if job is None:
+            return None
+        side = self._secrets.side(job.manifest, job.product)
+        collector = Collector(
+            side, job, lambda: StoredX(self._store, job_id, job.brief)([(0, job.brief.shape[0])])
+        )
+        collector.step(job.dispatched)  # The first orders, which the state machine has sent.
+        return collector
+
+    def _decode(self, collector: Collector, key: str) -> Report | None:
+        """Store y at ``key``, unless more must be heard first."""
+        job = collector.job
+        while self._is_ready(collector):
+            report = latest(self._store, job.id)
+            report.stages["work"] = time.time() - job.dispatched
+            with timed(report.stages, "decode"):
+                stored = collector.decode(partial(self._store_product, key, job))
+            if stored:
+                report = replace(collector.describe(report), state="done", result=self._store.uri(key))
+                if (standing := job.standing.after(report)) != job.standing:
+                    records.save(self._store, keys.standing(job.manifest.encoding.id), standing)
+                return report
+        return None
+
+    def _is_ready(self, collector: Collector) -> bool:
+        self._collect(collector)
+        step = collector.step(time.time())
+        if step.decodable and not step.ready:
+            time.sleep(max(0.0, step.again_at - time.time()))
+            self._collect(collector)
+            step = collector.step(max(step.again_at, time.time()))
+        return step.ready
+
+    def _collect(self, collector: Collector) -> None:
+        folder = keys.results(collector.job.id)
         landed = map(keys.owner, self._store.files(folder))
-        new = [i for i in landed if i is not None and i not in decoder.heard]
+        new = [i for i in landed if i is not None and i not in collector.tally.heard]
         with ThreadPoolExecutor(16) as pool:
-            answers = pool.map(self._store.get, [keys.owned(folder, i) for i in new])
-            for worker, answer in zip(new, answers, strict=True):
-                decoder.offer(worker, answer)
+            contents = pool.map(self._store.get, [keys.owned(folder, i) for i in new])
+            for worker, content in zip(new, contents, strict=True):
+                collector.tally.offer(Reply(worker, content), None)
+
+    def _store_product(self, key: str, job: Job, assembly: Assembly) -> bool:
+        self._store.put(key, _npy(job, assembly))
+        return True
 
 
-def _npy(decoder: Decoder) -> Iterator[Bytes]:
+def _npy(job: Job, assembly: Assembly) -> Iterator[Bytes]:
     """The product as a .npy file, of which only one stripe is in memory at a time."""
-    shape, dtype = decoder.job.output
+    shape, dtype = job.output
     header: dict[str, Any] = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
     buffer = io.BytesIO()
     np.lib.format.write_array_header_1_0(buffer, header)
     yield buffer.getvalue()
-    for piece in decoder.product():
-        yield piece.tobytes()
+    for rows in assembly.rows():
+        yield records.bytes_of(rows)

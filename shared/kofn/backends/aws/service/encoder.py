@@ -14,7 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
-from kofn.backends.aws import capacity, inputs
+from kofn.backends.aws import capacity, inputs, vectors
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
@@ -24,10 +24,12 @@ from kofn.backends.aws.service.planning import Planner, StagedStripe, StagedVect
 from kofn.formats.reading import Reader
 from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.encode import encode_stripe
-from kofn.pipeline.job import Job, Secrets, prepare
+from kofn.pipeline.job import Job, prepare
 from kofn.pipeline.manifest import Stripe
 from kofn.pipeline.report import Report, announce, conclude, latest, outcome, require_wanted
 from kofn.pipeline.seal import describe, discard, seal
+from kofn.pipeline.side import Secrets
+from kofn.pipeline.standing import Standing
 from kofn.pipeline.stripes import Cut, Shard, cut
 from kofn.storage import keys, records
 
@@ -87,7 +89,7 @@ class ExecutionEncoder:
             discard(self._store, plan.encoding)
 
     def seal(self, job: str) -> dict[str, Any]:
-        """Publish the matrix, store the task, and list the workers' orders."""
+        """Publish the matrix, store x, and list the workers' orders."""
         require_wanted(self._store, job)
         store, plan = self._store, records.load(self._store, keys.run(job, "plan"), ExecutionPlan)
         report = latest(store, job)
@@ -108,10 +110,13 @@ class ExecutionEncoder:
             return {"job": job, "workers": []}
 
         x = records.load(store, keys.staged(job, "x"), StagedVectors).x
-        prepared, task = prepare(
-            Secrets(store), job, manifest, plan.product, x, plan.drill, plan.request.timeout
+        side = Secrets(store).side(manifest, plan.product)
+        standing = records.find(store, keys.standing(manifest.encoding.id), Standing) or Standing()
+        prepared, sent = prepare(
+            side, job, manifest, plan.product, x, plan.drill, plan.request.timeout, standing
         )
-        records.save(store, keys.brief(job), task)
+        vectors.store_x(store, job, sent)
+        records.save(store, keys.brief(job), prepared.brief)
         records.save(store, keys.run(job, "job"), prepared)
         announce(store, replace(report, product=plan.product))
         workers = [

@@ -3,11 +3,14 @@
 import base64
 import logging
 import time
+from functools import partial
 
+from kofn.backends.aws import vectors
 from kofn.backends.aws.bucket import Bucket
-from kofn.errors import NotFound, StoreError
-from kofn.pipeline.messages import Order, Result
-from kofn.pipeline.work import Closed, Worker
+from kofn.backends.aws.deployment import mismatch
+from kofn.errors import InputError, NotFound, StoreError
+from kofn.pipeline.messages import PROTOCOL, Brief, Order, Result
+from kofn.pipeline.work import Closed, ReadX, Worker
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
@@ -51,8 +54,18 @@ def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
     return {"stored": folder}
 
 
+def _fetch(store: Bucket, order: Order) -> tuple[Brief, ReadX]:
+    brief = order.brief or records.load(store, keys.brief(order.job), Brief)
+    if order.x is None:
+        return brief, vectors.StoredX(store, order.job, brief)
+    x = vectors.from_excerpt(brief, order.x)
+    return brief, lambda ranges: x
+
+
 def serve(worker: Worker, store: Bucket, order: Order) -> dict[str, str]:
     """Carry out one order."""
-    result = worker.run(order, watch(store, order))
+    if order.protocol != PROTOCOL:
+        raise InputError(mismatch(PROTOCOL, order.protocol))
+    result = worker.run(order, partial(_fetch, store, order), watch(store, order))
     _log.info("answering" if result else "dropped: the job has ended", extra={"job": order.job})
     return reply(store, order, result) if result else {}

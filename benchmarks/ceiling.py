@@ -1,0 +1,175 @@
+"""The memory that the stack's limits expect of each step, against what the step takes.
+
+Each step runs in a process of its own, on a directory that hands over copies as S3 does.
+"""
+
+import multiprocessing
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from msgspec.structs import replace
+
+from benchmarks.common import arguments, peak_memory, table
+from benchmarks.large import graph, mesh
+from kofn._types import CSC
+from kofn.backends.aws import capacity
+from kofn.backends.aws.deployment import DEFAULTS
+from kofn.backends.aws.service.planning import StagedStripe
+from kofn.pipeline.code import design
+from kofn.pipeline.collect import Collector
+from kofn.pipeline.encode import encode_stripe
+from kofn.pipeline.footprint import Footprint, Problem
+from kofn.pipeline.job import Job, prepare
+from kofn.pipeline.manifest import Encoding, Manifest, Stripe
+from kofn.pipeline.messages import Reply
+from kofn.pipeline.seal import describe, seal
+from kofn.pipeline.settings import Drill, Settings
+from kofn.pipeline.side import Secrets
+from kofn.pipeline.standing import Standing
+from kofn.pipeline.stripes import STRIPE_NNZ, Cut, Shard, cut
+from kofn.pipeline.work import Worker
+from kofn.storage import records
+from kofn.storage.directory import DirectoryStore
+from kofn.storage.packed import Packed
+
+N, S = 30, 5
+PUBLIC = {
+    "nlpkkt240": Problem(27_993_600, 27_993_600, 760_648_352),
+    "twitter7": Problem(41_652_230, 41_652_230, 1_468_365_182),
+    "com-Friendster": Problem(65_608_366, 65_608_366, 3_612_134_270),
+}
+LARGEST = replace(
+    DEFAULTS,
+    lambda_workers=N,
+    ec2_workers=0,
+    encoder_mb=10_240,
+    worker_mb=10_240,
+    decoder_mb=10_240,
+    decoder_seconds=900,
+)
+
+
+class Copying(DirectoryStore):
+    def get(self, key: str) -> bytes:
+        return (self.root / key).read_bytes()
+
+
+def encoding_step(store: Copying, part: int) -> None:
+    staged = records.load(store, f"staged-{part}", StagedStripe)
+    columns = Cut(staged.product, staged.start, sp.csc_array(staged.columns.matrix()))
+    stripe = encode_stripe(store, records.load(store, "encoding", Encoding), 0, columns)
+    records.save(store, f"stripe-{part}", stripe)
+
+
+def sealing_step(store: Copying, _: int) -> None:
+    manifest = records.load(store, "manifest", Manifest)
+    seal(store, manifest)
+    x, side = np.load(store.root / "x.npy"), Secrets(store).side(manifest, "ATx")
+    job, _sent = prepare(side, "job", manifest, "ATx", x, Drill(corrupt=[0]), 3600, Standing())
+    records.save(store, "job", job)
+
+
+def working_step(store: Copying, workers: int) -> None:
+    job, x = records.load(store, "job", Job), np.load(store.root / "x.npy")
+    for i in range(workers):
+        result = Worker(i, store, 0).run(
+            job.order(i), lambda: (job.brief, lambda ranges: x), lambda seconds: False
+        )
+        assert result is not None
+        records.save(store, f"result-{i}", result)
+
+
+def decoding_step(store: Copying, workers: int) -> None:
+    job = records.load(store, "job", Job)
+    collector = Collector(
+        Secrets(store).side(job.manifest, "ATx"), job, lambda: np.load(store.root / "x.npy")
+    )
+    collector.step(job.dispatched)
+    for i in range(workers):
+        collector.tally.offer(Reply(i, store.get(f"result-{i}")), None)
+    assert collector.step(job.dispatched).ready
+    assert list(collector.tally.lost) == [0]
+    collector.decode(lambda assembly: sum(map(len, assembly.rows())))
+
+
+def _measured(step: Callable[[Copying, int], None], store: Copying, number: int) -> int:
+    step(store, number)
+    return peak_memory()
+
+
+def peak(step: Callable[[Copying, int], None], store: Copying, number: int) -> int:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, (step, store, number))
+
+
+def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
+    with tempfile.TemporaryDirectory() as folder:
+        store, shard = Copying(Path(folder)), Shard.of(A, "A", encoding, whole=True)
+        records.save(store, "encoding", encoding)
+        np.save(store.root / "x.npy", np.random.default_rng(0).standard_normal((A.shape[0], 1)))
+        encoders, stripes = [], []
+        for part, (product, start, columns) in enumerate(cut(A, shard, encoding, STRIPE_NNZ)):
+            records.save(store, f"staged-{part}", StagedStripe(product, start, Packed.of(columns)))
+            encoders.append(peak(encoding_step, store, part))
+            stripes.append(records.load(store, f"stripe-{part}", Stripe))
+        records.save(store, "manifest", describe(encoding, [(shard, stripes)]))
+        others = [peak(step, store, N) for step in (sealing_step, working_step, decoding_step)]
+    return capacity.Memory(max(encoders), *others)
+
+
+def estimate(problem: Problem, encoding: Encoding) -> tuple[Footprint, capacity.Memory]:
+    needs = Footprint.of(problem, encoding.code, 0, STRIPE_NNZ)
+    return needs, capacity.Memory.of(needs, N)
+
+
+def main() -> None:
+    options = arguments(__doc__).parse_args()
+    settings = Settings.of(workers=N, stragglers=S)
+    encoding = Encoding.new(settings, design(settings))
+    makers: dict[str, Callable[[], CSC]] = {
+        "mesh, 74³": lambda: mesh(74),
+        "mesh, 160³": lambda: mesh(160),
+        "graph, 600,000 nodes": lambda: graph(600_000),
+        "graph, 6,000,000 nodes": lambda: graph(6_000_000),
+    }
+    if options.quick:
+        makers = {"mesh, 10³": lambda: mesh(10)}
+    rows = []
+    for name, make in makers.items():
+        A = make()
+        _, expected = estimate(Problem(*A.shape, A.nnz), encoding)
+        cells = [
+            f"{found / 1e6:,.0f} of {most / 1e6:,.0f}{' (EXCEEDED)' if found > most else ''}"
+            for found, most in zip(peaks(A, encoding), expected, strict=True)
+        ]
+        rows.append([name, f"{A.nnz:,}", *cells])
+    steps = [step.capitalize() for step in capacity.Memory._fields]
+    table("Peak MB, of the estimate", ["Matrix", "Nonzeros", *steps], rows)
+
+    rows = []
+    for name, problem in PUBLIC.items():
+        capacity.require_room(LARGEST, encoding, problem)
+        needs, memory = estimate(problem, encoding)
+        seconds = capacity.Seconds.of(needs, N)
+        rows.append(
+            [
+                name,
+                f"{needs.stripe_count}",
+                *(f"{held / 1e6:,.0f}" for held in memory),
+                *(f"{spent:.0f}" for spent in seconds),
+            ]
+        )
+    header = [
+        "Matrix",
+        "Stripes",
+        *(f"{step}, MB" for step in steps),
+        *(f"{step}, s" for step in capacity.Seconds._fields),
+    ]
+    table("Admitted by the limits (estimates)", header, rows)
+
+
+if __name__ == "__main__":
+    main()

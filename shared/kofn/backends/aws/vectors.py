@@ -1,0 +1,59 @@
+"""How x reaches the workers of a stack: inside their orders, or as one object of which each reads some."""
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.backends.aws.bucket import Bucket
+from kofn.errors import DamagedRecord
+from kofn.pipeline.messages import Brief, Excerpt
+from kofn.storage import keys, records
+
+_PAGE = 1 << 16  # Bytes. Nearer ranges than this are not worth a request each.
+_MOST_PAGES = 1 << 10  # In one request.
+
+
+def store_x(store: Bucket, job: str, x: Array) -> None:
+    """As bare bytes, so that any range of it can be read. A damaged x gives results that fail the check."""
+    store.put(keys.vectors(job), [records.bytes_of(x)])
+
+
+def excerpt(x: Array, ranges: list[tuple[int, int]]) -> bytes:
+    values = np.concatenate([x[:0], *(x[start:stop] for start, stop in ranges)])
+    return b"".join(records.pack(Excerpt(np.array(ranges, np.int64).reshape(-1, 2), values)))
+
+
+def from_excerpt(brief: Brief, packed: bytes) -> Array:
+    found, x, taken = records.unpack(packed, Excerpt, "x"), np.zeros(brief.shape, brief.dtype), 0
+    for start, stop in found.ranges:
+        x[start:stop] = found.values[taken : taken + stop - start]
+        taken += stop - start
+    return x
+
+
+class StoredX:
+    """A ``ReadX`` that fetches what it lacks. The rest of x is never touched, and so takes no memory."""
+
+    def __init__(self, store: Bucket, job: str, brief: Brief) -> None:
+        self._store = store
+        self._key = keys.vectors(job)
+        self._row_bytes = brief.row_bytes
+        self._x = np.zeros(brief.shape, brief.dtype)
+        self._fetched = np.zeros(-(-brief.nbytes // _PAGE), bool)
+
+    def __call__(self, ranges: list[tuple[int, int]]) -> Array:
+        wanted = np.zeros_like(self._fetched)
+        for start, stop in ranges:
+            wanted[start * self._row_bytes // _PAGE : -(-stop * self._row_bytes // _PAGE)] = True
+        edges = np.flatnonzero(np.diff(wanted & ~self._fetched, prepend=False, append=False))
+        for first, last in edges.reshape(-1, 2).tolist():
+            for page in range(first, last, _MOST_PAGES):
+                self._fetch(page * _PAGE, min(last, page + _MOST_PAGES) * _PAGE)
+        self._fetched |= wanted
+        return self._x
+
+    def _fetch(self, start: int, stop: int) -> None:
+        place = self._x.reshape(-1).view(np.uint8)[start:stop]
+        content = self._store.get_range(self._key, start, start + len(place))
+        if len(content) != len(place):
+            raise DamagedRecord(f"{self._store.uri(self._key)} is damaged: it is too short")
+        place[:] = np.frombuffer(content, np.uint8)

@@ -1,0 +1,144 @@
+"""Memory that the caller and the local workers share.
+
+It is held in files that have no name. So only a process that is handed one can reach it, and the system
+frees it with its last holder, however that ends.
+"""
+
+import fcntl
+import itertools
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import msgspec
+import numpy as np
+
+from kofn._types import Array, Bytes
+from kofn.pipeline.messages import Brief, Result
+from kofn.storage.records import bytes_of
+
+_SEAL_FUTURE_WRITE = 0x10  # Python names this only from 3.13.
+_SPARE_BOARDS = 2
+
+
+def _nameless(size: int) -> tuple[mmap.mmap, int]:
+    """A mapping to write to, and a descriptor through which the same memory can only be read."""
+    with suppress(AttributeError, OSError):
+        return _sealed(size)
+    with tempfile.NamedTemporaryFile(prefix="kofn-") as named:
+        named.truncate(size)
+        return mmap.mmap(named.fileno(), size), os.open(named.name, os.O_RDONLY)
+
+
+def _sealed(size: int) -> tuple[mmap.mmap, int]:
+    """This way needs Linux 5.1."""
+    with os.fdopen(os.memfd_create("kofn-x", os.MFD_ALLOW_SEALING | os.MFD_CLOEXEC), "r+b", 0) as file:
+        file.truncate(size)
+        mapping = mmap.mmap(file.fileno(), size)
+        fcntl.fcntl(file, fcntl.F_ADD_SEALS, _SEAL_FUTURE_WRITE | fcntl.F_SEAL_SHRINK)
+        return mapping, os.dup(file.fileno())
+
+
+class Board:
+    """Where the caller puts up a job's x and then its brief, for all workers to read and none to write."""
+
+    _numbers = itertools.count()
+
+    def __init__(self, size: int) -> None:
+        self.number = next(self._numbers)
+        self.size = size
+        self._mapping, self.descriptor = _nameless(size)
+        self.brief = (0, 0)
+        """Where the brief starts and stops."""
+
+    def put_up(self, x: Array, brief: bytes) -> None:
+        np.frombuffer(self._mapping, x.dtype, x.size).reshape(x.shape)[:] = x
+        self.brief = (x.nbytes, x.nbytes + len(brief))
+        self._mapping[slice(*self.brief)] = brief
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+        self._mapping.close()
+
+
+class Boards:
+    """Boards are used again, because fresh memory costs more than copying x does."""
+
+    def __init__(self) -> None:
+        self._spare: list[Board] = []
+        self._closed = False
+
+    @contextmanager
+    def showing(self, x: Array, brief: Brief) -> Iterator[Board]:
+        encoded = msgspec.msgpack.encode(brief)
+        board = self._take(x.nbytes + len(encoded))
+        try:
+            board.put_up(x, encoded)
+            yield board
+        finally:
+            if self._closed or len(self._spare) >= _SPARE_BOARDS:
+                board.close()
+            else:
+                self._spare.append(board)
+
+    def close(self) -> None:
+        self._closed = True
+        with suppress(IndexError):
+            while True:
+                self._spare.pop().close()
+
+    def _take(self, size: int) -> Board:
+        with suppress(IndexError):
+            board = self._spare.pop()
+            if board.size >= size:
+                return board
+            board.close()
+        return Board(size)
+
+
+class Tray:
+    """Where one worker leaves its latest result."""
+
+    def __init__(self) -> None:
+        if hasattr(os, "memfd_create"):
+            self.descriptor = os.memfd_create("kofn-result")
+        else:
+            with tempfile.TemporaryFile() as file:
+                self.descriptor = os.dup(file.fileno())
+
+    def leave(self, result: Result) -> tuple[int, int]:
+        """Write the result's arrays, and then the rest of it. Gives the range of that rest."""
+        end = 0
+
+        def write(content: Bytes) -> int:
+            nonlocal end
+            start, rest = end, memoryview(content)
+            while rest:
+                written = os.pwrite(self.descriptor, rest, end)
+                rest, end = rest[written:], end + written
+            return start
+
+        def set_aside(array: Array) -> tuple[int, str, tuple[int, ...]]:
+            return write(bytes_of(array)), array.dtype.str, array.shape
+
+        return write(msgspec.msgpack.encode(result, enc_hook=set_aside)), end
+
+
+def take_result(tray: int, start: int, stop: int) -> Result | bytes:
+    """A private copy of what a worker has left, so that nothing it does later can change the product."""
+
+    def fetch(_: type, reference: tuple[int, str, list[int]]) -> Array:
+        offset, dtype, shape = reference
+        if dtype not in ("<f8", "<c16", "<i8"):
+            raise ValueError(dtype)
+        array = np.empty(shape, dtype)
+        if array.size and os.preadv(tray, [array.data], offset) != array.nbytes:
+            raise ValueError("truncated")
+        return array
+
+    try:
+        return msgspec.msgpack.decode(os.pread(tray, stop - start, start), type=Result, dec_hook=fetch)
+    except (msgspec.MsgspecError, OSError, MemoryError, OverflowError):
+        return b""  # The tally calls that damaged.

@@ -1,0 +1,126 @@
+"""Putting y together from decoded stripes, and saying how far to trust it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+from msgspec.structs import replace
+
+from kofn._types import Array
+from kofn.coding.exact import COLUMN_BITS, WHOLE_BITS
+from kofn.errors import InaccurateProduct
+from kofn.pipeline.answers import Answer
+from kofn.pipeline.check import Checker
+from kofn.pipeline.decode import Decoder
+from kofn.pipeline.job import Job
+from kofn.pipeline.report import Report
+from kofn.pipeline.side import Side
+
+DOUBTFUL_ERROR = 1e-8
+"""Above this estimate, the product comes with a warning."""
+USELESS_ERROR = 1e-3
+"""Above this estimate, there is no product."""
+
+_INTEGER_NOTES = {
+    "exact": "the inputs are integers, and so is the product, exactly",
+    "beyond": (
+        "the integers are outside the exact range (column 1-norms up to 2^47; x and the product below "
+        "2^53), so they were rounded as floats are"
+    ),
+}
+
+
+class Assembly:
+    """One attempt at y, from answers that are sound and enough."""
+
+    def __init__(
+        self, side: Side, job: Job, decoder: Decoder, checker: Checker, answers: Sequence[Answer]
+    ) -> None:
+        self.error: float | None = None
+        """The estimate, once all of y has passed."""
+        self._side = side
+        self._job = job
+        self._decoder = decoder
+        self._checker = checker
+        self._answers = answers
+        self._condition = decoder.condition(answers)
+        self._integers = job.integers
+        self._overflowed = False
+        self._probed: list[Array] = []
+
+    def whole(self) -> Array:
+        """y, in memory."""
+        shape, dtype = self._job.output
+        y: Array = (np.zeros if self._side.overlaps else np.empty)(
+            (shape[0], len(self._job.exponents)), dtype
+        )
+        for number, stripe in enumerate(self._side.stripes):
+            own = y[slice(*stripe.outputs)]
+            if self._side.overlaps:
+                own += self._stripe(number, np.empty_like(own))
+                self._watch_range(own)
+            else:
+                self._stripe(number, own)
+        self._check()
+        return y.reshape(shape)
+
+    def rows(self) -> Iterator[Array]:
+        """y in order, a stripe at a time where the stripes allow it. The last step checks the whole."""
+        if self._side.overlaps:
+            yield self.whole()
+            return
+        _, dtype = self._job.output
+        for number, stripe in enumerate(self._side.stripes):
+            start, stop = stripe.outputs
+            yield self._stripe(number, np.empty((stop - start, len(self._job.exponents)), dtype))
+        self._check()
+
+    def describe(self, report: Report) -> Report:
+        if self.error is None:
+            return report
+        notes, warnings = list(report.notes), list(report.warnings)
+        if self._integers:
+            notes.append(_INTEGER_NOTES[self._integers])
+        if self.error > DOUBTFUL_ERROR:
+            warnings.append(self._doubt(self.error))
+        if self._overflowed:
+            warnings.append("some entries of the product overflow, and are infinite; scale x down")
+        return replace(
+            report, condition=self._condition, error_estimate=self.error, notes=notes, warnings=warnings
+        )
+
+    def _stripe(self, number: int, out: Array) -> Array:
+        self._probed.append(self._decoder.stripe(self._answers, number, out))
+        if self._job.manifest.conjugates(self._job.product):
+            np.subtract(0.0, out.imag, out=out.imag)
+        self._watch_range(out)
+        return out
+
+    def _watch_range(self, y: Array) -> None:
+        parts = y.view(float)
+        largest = max(parts.max(initial=0), -parts.min(initial=0))
+        self._overflowed |= not largest < np.inf
+        if self._integers and not largest < 2.0**WHOLE_BITS:
+            self._integers = "beyond"
+
+    def _check(self) -> None:
+        """The whole check again, on what was decoded. Masks are not decoded, so their targets stand in."""
+        arithmetic, targets = self._side.arithmetic, self._checker.targets
+        assert targets is not None
+        probed = reduce(arithmetic.add, self._probed)
+        residual = self._checker.residual(np.concatenate([probed, targets[len(probed) :]]))
+        error = arithmetic.error(self._condition, residual / math.sqrt(len(targets)), self._side.longest)
+        if not (residual <= USELESS_ERROR and error <= USELESS_ERROR):
+            raise InaccurateProduct(self._doubt(max(residual, error)))
+        self.error = 0.0 if self._integers == "exact" else error
+
+    def _doubt(self, error: float) -> str:
+        code = self._side.code
+        if code.exact:
+            return f"the product may be off by {error:.0e} of ‖a_j‖₁‖x‖∞, in {COLUMN_BITS}-bit fixed point"
+        return (
+            f"the product may be off by {error:.0e} of ‖a_j‖₁‖x‖∞: the {code.scheme} code of the "
+            f"workers that answered has condition number {self._condition:.1e}. "
+            "Use the min-weight scheme, fewer stragglers or exact arithmetic"
+        )

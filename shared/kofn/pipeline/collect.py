@@ -1,0 +1,127 @@
+"""One job, from its first orders to y. The caller's loop and the decoder on AWS both drive this."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from msgspec.structs import replace
+
+from kofn._types import Array
+from kofn.errors import DeadlineExceeded, TooManyFailures
+from kofn.pipeline.answers import WrongResult
+from kofn.pipeline.assemble import Assembly
+from kofn.pipeline.check import Checker
+from kofn.pipeline.decode import Decoder
+from kofn.pipeline.job import Job
+from kofn.pipeline.messages import Order
+from kofn.pipeline.report import Report
+from kofn.pipeline.schedule import whom_to_ask
+from kofn.pipeline.side import Side
+from kofn.pipeline.tally import Notify, Tally
+
+T = TypeVar("T")
+
+POOR_CONDITION = 1e5
+"""Above this, one more result is worth a short wait."""
+
+_LEAST_STALL = 0.5  # Seconds.
+
+
+class Step(NamedTuple):
+    """What to do now."""
+
+    orders: list[Order]
+    again_at: float
+    """When to take the next step, if nothing is heard before."""
+    decodable: bool = False
+    ready: bool = False
+    """Whether to decode now. A poorly conditioned set is decodable, but waits a little for a better one."""
+
+
+class Collector:
+    """``x`` gives the vectors that the workers got. Only an audit needs them."""
+
+    def __init__(
+        self, side: Side, job: Job, x: Callable[[], Array], notify: Notify = lambda worker, state: None
+    ) -> None:
+        self.job = job
+        self.tally = Tally(side, job, notify)
+        self.orders: list[Order] = []
+        self._side = side
+        self._decoder = Decoder(side, job)
+        self._checker = Checker(side, job, self.tally, self._decoder, x)
+        self._assembly: Assembly | None = None
+        self._patient_until: float | None = None
+
+    def step(self, now: float) -> Step:
+        """Take stock. Raises as soon as there can be no product."""
+        tally, job = self.tally, self.job
+        self._checker.review()
+        sound = [answer for answer in tally.answers if answer.sound]
+        if self._decoder.enough(sound):
+            return self._ready_or_patient(self._decoder.condition(sound), now)
+        asking = whom_to_ask(self._side.code, self.orders, tally.lost)
+        again_at = job.deadline
+        if len(sound) < len(tally.answers):
+            # Unchecked results may hide so many liars that waiting is useless.
+            stalled_at = tally.last_heard + max(_LEAST_STALL, 2 * (tally.last_heard - job.dispatched))
+            again_at = min(again_at, stalled_at)
+            if now >= again_at or asking.hopeless or len(tally.heard) == len(self.orders):
+                self._checker.audit()
+                return self.step(now)
+        if asking.hopeless:
+            raise self._too_many_failures()
+        if now > job.deadline and self.orders:
+            raise self._too_late(len(sound))
+        orders = [job.order(worker) for worker in asking.workers]
+        self.orders += orders
+        return Step(orders, again_at)
+
+    def decode(self, take: Callable[[Assembly], T]) -> T | None:
+        """Once ready, let ``take`` read y. None means that a worker has cheated, and more steps are due."""
+        sound = [answer for answer in self.tally.answers if answer.sound]
+        self._assembly = Assembly(self._side, self.job, self._decoder, self._checker, sound)
+        try:
+            return take(self._assembly)
+        except WrongResult as wrong:
+            self.tally.lose(wrong.worker, "wrong", str(wrong))
+            return None
+
+    def describe(self, report: Report) -> Report:
+        """``report`` with all that is known so far."""
+        side, job = self._side, self.job
+        report = replace(
+            report,
+            deadline=job.deadline,
+            product=job.product,
+            scheme=side.code.scheme,
+            threshold=side.code.threshold,
+            pattern=side.pattern,
+            workers=self.tally.reports(),
+            work=sum(side.block_nnz[order.worker] for order in self.orders) / max(1, job.manifest.nnz),
+            moved=len(self.orders) * job.brief.nbytes + self.tally.received,
+        )
+        return self._assembly.describe(report) if self._assembly else report
+
+    def _ready_or_patient(self, condition: float, now: float) -> Step:
+        if condition <= POOR_CONDITION or len(self.tally.heard) == len(self.orders):
+            return Step([], now, decodable=True, ready=True)
+        if self._patient_until is None:
+            self._patient_until = now + min(max((now - self.job.dispatched) / 2, 0.05), 2.0)
+        return Step([], self._patient_until, decodable=True, ready=now >= self._patient_until)
+
+    def _too_many_failures(self) -> TooManyFailures:
+        code, lost = self._side.code, sorted(self.tally.lost.items())
+        causes = "; ".join(f"worker {worker}: {cause}" for worker, cause in lost)
+        return TooManyFailures(
+            f"{len(lost)} of {code.workers} workers failed, and the code tolerates "
+            f"{code.stragglers} ({causes}). Run again, or encode with more stragglers"
+        )
+
+    def _too_late(self, sound: int) -> DeadlineExceeded:
+        code = self._side.code
+        silent = sorted(set(range(code.workers)) - set(self.tally.heard))
+        return DeadlineExceeded(
+            f"{sound} of the {code.threshold} results needed came within "
+            f"{self.job.deadline - self.job.dispatched:.3g} s; workers {silent} did not answer. "
+            "Raise the timeout, or encode with more stragglers"
+        )

@@ -1,0 +1,53 @@
+"""The stored vectors with which results are checked.
+
+Each stripe keeps an image of its probe under every block. Together these can be as large as the matrix,
+so they are only ever streamed: once to add them up into the whole check, and again if that check fails.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from kofn.errors import NotFound
+from kofn.pipeline.code import arithmetic_of
+from kofn.pipeline.manifest import BlockChecks, Manifest, Probe, ProbeImage
+from kofn.storage import records
+from kofn.storage.store import Store
+
+
+def load_secret(store: Store, key: str, kind: type[records.R]) -> records.R:
+    try:
+        return records.load(store, key, kind)
+    except NotFound:
+        raise NotFound("the matrix has been removed or encoded again; open it anew") from None
+
+
+def check_keys(manifest: Manifest, product: str) -> list[tuple[str, int]]:
+    """The key of each record of block checks, and the entry of x at which its images start."""
+    encoding = manifest.encoding
+    if manifest.version == 1:
+        return [(encoding.secret(manifest.side(product)), 0)]
+    return [(encoding.secret(s.label, "checks"), s.inputs[0]) for s in manifest.stripes_for(product)]
+
+
+def block_checks(store: Store, manifest: Manifest, product: str) -> Iterator[tuple[BlockChecks, int]]:
+    for key, start in check_keys(manifest, product):
+        yield load_secret(store, key, BlockChecks), start
+
+
+def whole_check(
+    manifest: Manifest, product: str, checks: Iterable[tuple[BlockChecks, int]]
+) -> tuple[Probe, ProbeImage]:
+    """Add up the images of all blocks and stripes, with a random weight for each block."""
+    code = manifest.encoding.code
+    arithmetic = arithmetic_of(code)
+    weights = arithmetic.probe(code.generator.shape[1])
+    dtype = complex if manifest.is_complex and not code.exact else weights.dtype
+    image = np.zeros(manifest.shape[0 if product == "ATx" else 1], dtype)
+    probes = []
+    for check, start in checks:
+        probes.append(check.probe.copy())
+        own = image[start : start + check.images.shape[1]]
+        for weight, (places, values) in zip(weights, check.images.rows(), strict=True):
+            own[places] = arithmetic.add(own[places], arithmetic.multiply(values, weight))
+    return Probe(np.concatenate(probes), weights), ProbeImage(image)

@@ -1,0 +1,133 @@
+"""What the decoder's end knows of one side of a matrix: the stripes that serve Aᵀx, or those for Ax."""
+
+from functools import cached_property, lru_cache, partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from kofn._types import Array, Matrix
+from kofn.pipeline import probes
+from kofn.pipeline.code import arithmetic_of
+from kofn.pipeline.manifest import BlockChecks, Manifest, Probe, ProbeImage, Stripe, StripeKey
+from kofn.pipeline.messages import Place
+from kofn.pipeline.standing import Standing
+from kofn.storage.cache import Cache
+from kofn.storage.store import Store
+
+KEPT_KEYS = 1 << 28
+"""In bytes."""
+
+
+class Dealing(NamedTuple):
+    """A stripe's key, as decoding uses it."""
+
+    places: Array
+    """Where each column lies in the blocks."""
+    exponents: Array
+
+
+class Secrets:
+    """The decoder's records of the matrices in a store, cached."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.keys: Cache[Dealing] = Cache(KEPT_KEYS)
+        self.images: Cache[Matrix] = Cache(1 << 24)
+        self._sides: Cache[Side] = Cache(1 << 31)
+
+    def side(self, manifest: Manifest, product: str) -> "Side":
+        def load() -> tuple[Side, int]:
+            return Side(self, manifest, manifest.side(product)), 16 * sum(manifest.shape)
+
+        return self._sides.get(manifest.encoding.id, manifest.side(product), load)
+
+
+class Side:
+    """It holds O(t + r) numbers, each loaded when it is first needed."""
+
+    def __init__(self, secrets: Secrets, manifest: Manifest, product: str) -> None:
+        encoding = manifest.encoding
+        self.store = secrets.store
+        self.code = encoding.code
+        self.arithmetic = arithmetic_of(self.code)
+        self.stripes = manifest.stripes_for(product)
+        self.places = [Place(encoding.folder(stripe.label), *stripe.inputs) for stripe in self.stripes]
+        self.height = sum(stripe.height for stripe in self.stripes)
+        self.overlaps = any(a.outputs[1] > b.outputs[0] for a, b in pairwise(self.stripes))
+        """Whether stripes add to the same entries of y, as they do for Ax from column shards."""
+        self.longest = max(stripe.longest for stripe in self.stripes)
+        self.block_nnz = [sum(counts) for counts in zip(*(s.block_nnz for s in self.stripes), strict=True)]
+        self.pattern = [np.flatnonzero(row).tolist() for row in np.asarray(self.code.support.any(axis=1))]
+        norms = abs(self.code.generator).sum(axis=1, dtype=float)
+        self.widest = float(norms.max())
+        """The largest 1-norm of a task's coefficients."""
+        self.slacks = sum(stripe.slack for stripe in self.stripes) * norms
+        """How far rounding can move each task's probed result, for an x with entries up to 1."""
+        self.invert = lru_cache(64)(self._invert)
+        self.standing = Standing()
+        """What this process has learned of the workers."""
+        self._secrets = secrets
+        self._manifest = manifest
+        self._product = product
+
+    @cached_property
+    def probes(self) -> list[Array]:
+        """One for each stripe."""
+        return np.split(self._probe.probe, np.cumsum([stripe.height for stripe in self.stripes])[:-1])
+
+    @property
+    def weights(self) -> Array:
+        return self._probe.weights
+
+    def whole_target(self, x: Array) -> Array:
+        """v·x for each vector: what the probed blocks' products, weighted, must add up to."""
+        return self.arithmetic.inner(self._image, x[None])
+
+    def block_targets(self, x: Array) -> Array:
+        """What each block's probed product must be. This reads about as much as one product does."""
+        total = None
+        for key, start in probes.check_keys(self._manifest, self._product):
+            images = self._secrets.images.get(self._manifest.encoding.id, key, partial(self._images, key))
+            own = self.arithmetic.matmul(images, x[start : start + images.shape[1]])
+            total = own if total is None else self.arithmetic.add(total, own)
+        assert total is not None
+        return total
+
+    def key(self, stripe: Stripe) -> Dealing:
+        encoding = self._manifest.encoding
+
+        def load() -> tuple[Dealing, int]:
+            key = probes.load_secret(self.store, encoding.secret(stripe.label), StripeKey)
+            places = np.empty(key.order.size, np.intp)
+            places[key.order.ravel()] = np.arange(len(places))
+            return Dealing(places, key.exponents.copy()), places.nbytes + key.exponents.nbytes
+
+        return self._secrets.keys.get(encoding.id, stripe.label, load)
+
+    def _invert(self, workers: tuple[int, ...]) -> tuple[Array, float]:
+        """The matrix that decodes these workers' results, and its condition number."""
+        return self.arithmetic.invert(self.code.rows(*workers))
+
+    def _images(self, key: str) -> tuple[Matrix, int]:
+        images = probes.load_secret(self.store, key, BlockChecks).images
+        return images.matrix(), images.nbytes
+
+    @cached_property
+    def _migrated(self) -> tuple[Probe, ProbeImage]:
+        """Format version 1 stored no whole check, so each process makes its own."""
+        checks = probes.block_checks(self.store, self._manifest, self._product)
+        return probes.whole_check(self._manifest, self._product, checks)
+
+    @cached_property
+    def _probe(self) -> Probe:
+        if self._manifest.version == 1:
+            return self._migrated[0]
+        return probes.load_secret(self.store, self._manifest.encoding.secret(self._product), Probe)
+
+    @cached_property
+    def _image(self) -> Array:
+        if self._manifest.version == 1:
+            return self._migrated[1].image
+        key = self._manifest.encoding.secret(self._product, "image")
+        return probes.load_secret(self.store, key, ProbeImage).image
