@@ -1,6 +1,5 @@
 """Many runs under random faults, counting right, refused, wrong and hung. The last two must be 0."""
 
-from kofn.storage.records import VERSION
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ import psutil
 import kofn
 from benchmarks.common import arguments, emulated, table
 from kofn.storage import keys
+from kofn.storage.records import VERSION
 from tests.backends import faults as machine
 from tests.stack import faults as cloud
 from tests.support import error, problem

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kofn
+from kofn.coding import similarity
 from kofn.coding.layout import _window_sizes, deal, pattern
 
 SUPPORT = kofn.Code.design(12, 3).support
@@ -59,3 +60,12 @@ def test_heavy_columns_are_spread():
 def test_a_uniformly_random_matrix_is_left_alone():
     A = sp.csc_array(sp.random_array((20_000, 900), density=0.01, rng=0))
     assert (deal(A, SUPPORT, "auto") == deal(A, SUPPORT, "contiguous")).all()
+
+
+def test_a_hub_is_not_compared_with_every_other_column(monkeypatch):
+    monkeypatch.setattr(similarity, "_EFFORT", 1000)
+    sizes = np.r_[2000, np.full(99, 3)]
+    others = np.arange(1, 100)
+    a, b = similarity._affordable(np.r_[0 * others, others[1:]], np.r_[others, others[:-1]], sizes)
+    assert (sizes[a] + sizes[b]).sum() <= 3000
+    assert {(i, i + 1) for i in range(1, 99)} <= set(zip(a.tolist(), b.tolist(), strict=True))

@@ -49,13 +49,23 @@ def orders(P: CSR) -> Iterator[Array]:
     pairs = [(order[:-step], order[step:]) for step in (1, 2) for order in sorts][:affordable]
     pairs.append(_sharing_rare_elements(P, popularity))
     a, b = (np.concatenate(side).astype(np.int64) for side in zip(*pairs, strict=True))
-    a, b = np.divmod(np.unique(np.minimum(a, b) * count + np.maximum(a, b)), count)
+    a, b = _affordable(a, b, sizes)
     batches = np.array_split(np.arange(len(a)), 1 + int((sizes[a] + sizes[b]).sum()) // 4_000_000)
     shared = np.concatenate([np.diff(P[a[some]].multiply(P[b[some]]).tocsr().indptr) for some in batches])
     a, b, shared = a[shared > 0], b[shared > 0], shared[shared > 0]
     for closeness in (shared, shared / (sizes[a] + sizes[b] - shared)):
         closest_first = np.argsort(-closeness, kind="stable")
         yield _chained(a[closest_first], b[closest_first], by_popular)
+
+
+def _affordable(a: Array, b: Array, sizes: Array) -> tuple[Array, Array]:
+    """Each pair once, and only the cheapest to compare: a graph's hub may be paired with every other set."""
+    numbered = np.sort(np.minimum(a, b) * len(sizes) + np.maximum(a, b))
+    a, b = np.divmod(numbered[np.diff(numbered, prepend=-1) > 0], len(sizes))
+    costs = sizes[a].astype(np.int64) + sizes[b]
+    cheap_first = np.argsort(costs, kind="stable")
+    kept = np.sort(cheap_first[np.cumsum(costs[cheap_first]) <= 3 * _EFFORT])
+    return a[kept], b[kept]
 
 
 def _alphabetical(P: CSR, renaming: Array) -> Array:
