@@ -100,3 +100,29 @@ def test_a_forked_child_is_refused_and_leaves_its_parents_cluster_alone():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=60)
     assert "does not survive a fork" in done.stdout
     assert done.stdout.endswith("[1. 1. 1.]\n")
+
+
+def test_a_run_counts_its_work_and_its_bytes(cluster):
+    A, x = problem()
+    M = cluster.encode(A)
+    run = M.multiply(x, slow=dict.fromkeys(range(3), 3600))
+    assert run.work == sum(M.block(i).nnz for i in range(12)) / A.nnz
+    assert run.moved == 12 * x.nbytes + 9 * 8 * M.block(0).shape[0]
+
+
+def test_a_progress_hook_hears_of_the_stages_and_the_workers():
+    heard = []
+
+    class Listener(kofn.Progress):
+        def stage(self, name, done=0, total=None):
+            heard.append(name)
+
+        def dispatched(self, report, workers, threshold):
+            heard.append((workers, threshold))
+
+        def answered(self, worker, state):
+            heard.append((worker, state))
+
+    with kofn.local(progress=Listener()) as cluster:
+        cluster.multiply(*problem(), workers=2, stragglers=1, slow={0: 3600})
+    assert heard == ["reading", "designing the code", "encoding", (2, 1), (1, "answered")]

@@ -5,23 +5,48 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import kofn
 from kofn.storage.records import VERSION
+from tests.backends.faults import held_back
+from tests.stack.driving import succeeded, upload
 from tests.support import error
 
 PLACES = np.arange(48).reshape(6, 8)
 A = PLACES % 5 * (PLACES % 3 == 0)
+MATRICES = {"complex": A * (1 + 2j), "float": A, "private": A}
+x = np.arange(1.0, 9)
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_an_old_store_opens(version, tmp_path):
-    with tarfile.open(Path(__file__).parent / f"stored/version-{version}.tar.xz") as archive:
+@pytest.fixture(params=range(1, VERSION + 1))
+def store(request, tmp_path):
+    with tarfile.open(Path(__file__).parent / f"stored/version-{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    x = np.arange(1.0, 9)
-    with kofn.local(tmp_path) as cluster:
+    return tmp_path
+
+
+def test_an_old_store_opens_and_survives_deaths_and_liars(store):
+    with kofn.local(store) as cluster:
         assert [report.having("used") for report in cluster.runs()] == [[1, 2, 3]]
-        assert cluster.names() == ["complex", "float", "private"]
-        for name, matrix in (("float", A), ("complex", A * (1 + 2j)), ("private", A)):
-            assert error(cluster.open(name).multiply(x[:6], fail=[2]).y, matrix, x[:6]) < 1e-9
+        assert cluster.names() == list(MATRICES)
+        for name, matrix in MATRICES.items():
+            M = cluster.open(name)
+            assert error(M.multiply(x[:6], fail=[2]).y, matrix, x[:6]) < 1e-9
+            with held_back(cluster, 0, until_heard=[1]):
+                run = M.multiply(x[:6], corrupt=[1])
+            assert (run.wrong, error(run.y, matrix, x[:6]) < 1e-9) == ([1], True)
         assert error(cluster.open("float") @ x, A.T, x) < 1e-9
+
+
+def test_an_old_bucket_opens_and_survives_liars(store, emulator, stack):
+    for path in filter(Path.is_file, store.rglob("*")):
+        key = str(path.relative_to(store))
+        emulator.client("s3").put_object(Bucket=emulator.bucket, Key=key, Body=path.read_bytes())
+    (run,) = (store / "runs").iterdir()
+    assert stack.status(run.name).having("used") == [1, 2, 3]
+    for name, matrix in MATRICES.items():
+        assert error(stack.open(name).multiply(x[:6], corrupt=[1]).y, matrix, x[:6]) < 1e-9
+    job = upload(emulator, sp.csc_array(A), x[:6]) | {"matrix": "@float", "corrupt": [1]}
+    assert error(succeeded(emulator, emulator.start(job))[1], A, x[:6]) < 1e-9
+    stack.remove(*MATRICES)

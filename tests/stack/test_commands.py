@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 import pytest
 
+import kofn
 from kofn.backends.aws.deployment import DEFAULTS, Deployment
 from kofn.cli.main import main
 from kofn.storage import keys
@@ -127,3 +128,25 @@ def test_a_profile_gives_the_credentials_and_the_region(emulator, tmp_path):
 def test_plan_assumes_the_stacks_real_defaults(emulator):
     deployed = msgspec.json.decode(emulator.outputs["Deployment"], type=Deployment)
     assert msgspec.structs.replace(deployed, queue_prefix="") == DEFAULTS
+
+
+@pytest.mark.parametrize(
+    ("protocol", "advice"), [(1, "older kofn.*make deploy"), (99, "newer kofn.*upgrade")]
+)
+def test_a_stack_of_another_protocol_is_refused_at_once(stack, small, monkeypatch, protocol, advice):
+    A, x, _ = small
+    other = msgspec.structs.replace(stack._backend.deployment, protocol=protocol)
+    monkeypatch.setattr("kofn.backends.aws.caller.backend.find_stack", lambda *_: (other, bucket, "none"))
+    bucket = stack._store.name
+    with kofn.aws() as cluster:
+        assert "small" in cluster.names()
+        M = cluster.open("small")
+        for use in (lambda: cluster.encode(A), lambda: cluster.multiply("@small", x), lambda: M.T @ x):
+            with pytest.raises(kofn.InputError, match=advice):
+                use()
+
+
+def test_a_worker_tells_an_older_client_to_upgrade(emulator):
+    order = {"job": "old", "worker": 0, "deadline": 1e12, "reply": "inline", "task": "AAAA"}
+    answer = emulator.client("lambda").invoke(FunctionName="Kofn-worker-0", Payload=json.dumps(order))
+    assert "upgrade kofn here" in json.load(answer["Payload"])["errorMessage"]

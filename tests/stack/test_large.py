@@ -144,6 +144,19 @@ def test_each_limit_names_its_setting(emulator, size, setting):
         capacity.require_room(deployment(emulator), encoding(12, 3), size)
 
 
+@pytest.mark.parametrize(
+    ("side", "nnz"),
+    [(27_993_600, 760_648_352), (41_652_230, 1_468_365_182), (65_608_366, 3_612_134_270)],
+    ids=["nlpkkt240", "twitter7", "com-Friendster"],
+)
+def test_the_large_public_matrices_are_admitted(emulator, side, nnz):
+    memory = dict.fromkeys(("encoder_mb", "worker_mb", "decoder_mb"), 10_240)
+    stack = deployment(emulator, lambda_workers=30, ec2_workers=0, decoder_seconds=900, **memory)
+    capacity.require_room(stack, encoding(30, 5), Problem(side, side, nnz))
+    with pytest.raises(kofn.TooLarge):
+        capacity.require_room(stack, encoding(30, 5), Problem(10 * side, 10 * side, 30 * nnz))
+
+
 def test_ten_billion_nonzeros_fit_the_documented_stack(emulator):
     stack = deployment(emulator, lambda_workers=30, ec2_workers=0, worker_seconds=900)
     capacity.require_room(stack, encoding(30, 5), Problem(10**5, 10**7, 10**10))

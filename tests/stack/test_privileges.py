@@ -86,7 +86,7 @@ def test_of_a_stored_matrix_a_worker_reads_its_own_block_only(scene, worker):
 
 @either_kind
 def test_of_a_run_a_worker_reads_x_only(scene, worker):
-    assert scene.readable(worker, [keys.brief(scene.job)])
+    assert len(scene.readable(worker, [keys.brief(scene.job), keys.vectors(scene.job)])) == 2
     assert len(scene.staged) >= 2 and keys.run(scene.job, "token") in scene.records
     for private in (scene.inputs, scene.staged, scene.results, scene.records):
         assert scene.readable(worker, private) == []

@@ -1,0 +1,74 @@
+"""x and the results pass through shared memory, which gives no worker a hold on anything but its own."""
+
+import mmap
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import kofn
+from kofn.backends.local import memory
+from kofn.pipeline.messages import Result
+from tests.backends.faults import processes_of
+from tests.emulator.processes import gone
+from tests.support import eventually, problem
+
+A, x = problem()
+
+
+def shared_files(pid, name):
+    """The inodes of the nameless files that a process holds."""
+    links = Path(f"/proc/{pid}/fd").iterdir()
+    return {link.stat().st_ino for link in links if link.exists() and f"memfd:{name}" in str(link.readlink())}
+
+
+@pytest.mark.parametrize("sealing", [True, False])
+def test_a_workers_descriptor_cannot_change_x(sealing, monkeypatch):
+    if not sealing:
+        monkeypatch.delattr(os, "memfd_create")
+    board = memory.Board(x.nbytes)
+    board.put_up(x, b"")
+    assert np.frombuffer(os.pread(board.descriptor, x.nbytes, 0)).tolist() == x.tolist()
+    for write in (lambda: os.pwrite(board.descriptor, b"0", 0), lambda: mmap.mmap(board.descriptor, 0)):
+        with pytest.raises(OSError):
+            write()
+    board.close()
+
+
+def test_a_result_cannot_be_changed_once_it_is_taken():
+    tray = memory.Tray()
+    taken = memory.take_result(tray.descriptor, *tray.leave(Result("job", 0, 0.0, values=[x])))
+    tray.leave(Result("job", 0, 0.0, values=[-x]))
+    os.close(tray.descriptor)
+    assert taken.values[0].tolist() == x.tolist()
+
+
+def test_no_worker_holds_anothers_tray_and_the_caller_keeps_nothing():
+    before = shared_files(os.getpid(), "kofn")
+    with kofn.local() as cluster:
+        M = cluster.encode(A, 4, 0)
+        M.multiply(x)
+        trays = [shared_files(worker.pid, "kofn-result") for worker in processes_of(cluster)]
+        assert [len(own) for own in trays] == [1] * 4
+        assert len(set().union(*trays)) == 4
+        with pytest.raises(kofn.TooManyFailures):
+            M.multiply(x, fail=[0])
+    assert shared_files(os.getpid(), "kofn") <= before
+
+
+def test_a_killed_caller_leaves_no_segment(tmp_path):
+    script = "import sys, numpy as np, kofn; M = kofn.local(sys.argv[1]).encode(np.eye(9)); M.T @ np.ones(9)"
+    script += "; print(flush=True); M.multiply(np.ones(9), slow=dict.fromkeys(range(12), 600))"
+    before = set(Path("/dev/shm").iterdir())
+    with psutil.Popen([sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE) as caller:
+        caller.stdout.readline()
+        family = caller.children(recursive=True)
+        assert shared_files(caller.pid, "kofn-x")
+        caller.send_signal(signal.SIGKILL)
+    eventually(lambda: all(map(gone, family)))  # Memory without a name goes with its last holder.
+    assert set(Path("/dev/shm").iterdir()) <= before
