@@ -87,7 +87,7 @@ def decoding_step(store: Copying, workers: int) -> None:
     collector = Collector(
         Secrets(store).side(job.manifest, "ATx"), job, lambda: np.load(store.root / "x.npy")
     )
-    collector.step(job.dispatched)
+    collector.tally.sent(collector.step(job.dispatched).orders, job.dispatched)
     for i in range(workers):
         collector.tally.offer(Reply(i, store.get(f"result-{i}")), None)
     assert collector.step(job.dispatched).ready

@@ -40,7 +40,8 @@ def soon(rng: np.random.Generator, within: float, act: Callable[[], object]) -> 
 @contextmanager
 def block_spoiled(cluster: kofn.Cluster, rng: np.random.Generator, old: bytes, new: bytes) -> Iterator[None]:
     """Store the matrix afresh, so that no worker has it cached, and edit one block."""
-    manifest = cluster.encode(problem()[0], name="soak")._manifest
+    scheme = cluster.open("soak").code.scheme
+    manifest = cluster.encode(problem()[0], name="soak", scheme=scheme)._manifest
     key = keys.owned(manifest.encoding.folder(manifest.stripes[0].label), int(rng.integers(WORKERS)))
     sound = bytes(cluster._store.get(key))
     cluster._store.put(key, [sound.replace(old, new)])
@@ -114,16 +115,25 @@ def judge(attempt: Callable[[], kofn.Run], x: Any, tolerable: bool, patience: fl
         return "needlessly refused" if tolerable else "refused"
 
 
+def _execution(cluster: kofn.Cluster, x: Any, **options: Any) -> kofn.Run:
+    return cluster.multiply("@soak", x, **options)
+
+
+def _direct(cluster: kofn.Cluster, x: Any, **options: Any) -> kofn.Run:
+    return cluster.open("soak").multiply(x, **options)
+
+
 def soak(
     cluster: kofn.Cluster,
     faults: Callable[[np.random.Generator], Faults],
+    scheme: str,
     runs: int,
     seed: int,
     timeout: float,
 ) -> Counter[tuple[str, str]]:
     """Each run has one fault of the surroundings, and up to five workers slow, dead or lying."""
     counts: Counter[tuple[str, str]] = Counter()
-    cluster.multiply(problem()[0], problem()[1], name="soak")
+    cluster.multiply(problem()[0], problem()[1], name="soak", scheme=scheme)
     for number in range(runs):
         rng = np.random.default_rng([seed, number])
         choices = faults(rng)
@@ -138,7 +148,8 @@ def soak(
         drill["slow"] = {int(i): rng.choice([0.05, 200]) for i in victims[fates == 2]}
         x = rng.standard_normal((60, rng.integers(1, 4)))
         tolerable = cost is not None and cost + len(victims) <= STRAGGLERS
-        attempt = partial(cluster.multiply, "@soak", x, timeout=timeout, **drill)
+        # On a stack, the first is an execution and the second calls the workers directly.
+        attempt = partial(_execution if number % 3 else _direct, cluster, x, timeout=timeout, **drill)
         with cause():
             counts[fault, judge(attempt, x, tolerable, timeout + 60)] += 1
     return counts
@@ -146,19 +157,24 @@ def soak(
 
 def main() -> int:
     parser = arguments(__doc__)
-    parser.add_argument("--local", type=int, default=1000, help="runs on this machine")
-    parser.add_argument("--moto", type=int, default=100, help="runs on the emulated stack")
+    parser.add_argument("--local", type=int, default=1000, help="runs of each scheme on this machine")
+    parser.add_argument("--moto", type=int, default=100, help="runs of each scheme on the emulated stack")
+    parser.add_argument("--schemes", nargs="+", default=["min-weight", "hedged"])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    local_runs, stack_runs = (25, 0) if options.quick else (options.local, options.moto)
+    local_runs, stack_runs = (15, 0) if options.quick else (options.local, options.moto)
     results, start = {}, time.monotonic()
     with tempfile.TemporaryDirectory() as store, kofn.local(store) as cluster:
         faults = partial(local_faults, cluster, store=Path(store))
-        results["Local"] = soak(cluster, faults, local_runs, options.seed, timeout=1)
+        for scheme in options.schemes:
+            results[f"Local, {scheme}"] = soak(cluster, faults, scheme, local_runs, options.seed, timeout=1)
     if stack_runs:
         with emulated() as emulator, kofn.aws() as cluster:
             faults = partial(stack_faults, cluster, emulator=emulator)
-            results["Emulated"] = soak(cluster, faults, stack_runs, options.seed, timeout=15)
+            for scheme in options.schemes:
+                results[f"Emulated, {scheme}"] = soak(
+                    cluster, faults, scheme, stack_runs, options.seed, timeout=15
+                )
     bad = 0
     for title, counts in results.items():
         rows = [

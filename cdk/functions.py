@@ -49,8 +49,6 @@ class Functions(Construct):
             disk_mb=settings.disk_mb,
             log=log_group(self, "EncoderLogs", days=settings.log_days),
         )
-        self.encoder.add_environment("KOFN_STACK", deployment)
-
         self.decoder = self._function(
             "Decoder",
             handler="lambdas.decoder.handler",
@@ -58,6 +56,9 @@ class Functions(Construct):
             seconds=settings.decoder_seconds,
             log=log_group(self, "DecoderLogs", days=settings.log_days),
         )
+
+        for function in (self.encoder, self.decoder):
+            function.add_environment("KOFN_STACK", deployment)
 
         self.workers: list[lambda_.Function] = []
         if settings.lambda_workers:

@@ -1,4 +1,4 @@
-"""The state machine: encode, hand out the tasks, and wait until the decoder has k results."""
+"""The state machine: encode, hand out the orders, and wait until the decoder has enough results."""
 
 from collections.abc import Mapping
 
@@ -50,10 +50,20 @@ class Workflow(Construct):
         wait = self._wait(functions.decoder)
         finish = self._step("Finish", {"step": "finish", **JOB})
 
+        # The hedged scheme's decoder may call back with more orders, to cover for a straggler.
+        kept = {f"{name}.$": f"$.{name}" for name in ("job", "recount", "give_up")}
+        next_round = sfn.Pass(
+            self, "Next round", parameters=kept | {"round.$": "$.next.round", "workers.$": "$.next.workers"}
+        )
+        more = (
+            sfn.Choice(self, "More orders?")
+            .when(sfn.Condition.is_present("$.next.workers"), next_round.next(fan_out))
+            .otherwise(finish)
+        )
         start = plan.next(encode).next(seal)
         start.next(
             sfn.Choice(self, "Any workers?")
-            .when(sfn.Condition.is_present("$.workers[0]"), fan_out.next(wait).next(finish))
+            .when(sfn.Condition.is_present("$.workers[0]"), fan_out.next(wait).next(more))
             .otherwise(finish)
         )
         # S3 events can straggle too, so the decoder counts again whenever the wait times out.
@@ -139,10 +149,10 @@ class Workflow(Construct):
             lambda_function=decoder,
             integration_pattern=sfn.IntegrationPattern.WAIT_FOR_TASK_TOKEN,
             payload=sfn.TaskInput.from_object(
-                {**JOB, "token": sfn.JsonPath.task_token, "dispatch.$": "$.dispatch"}
+                {**JOB, "token": sfn.JsonPath.task_token, "round.$": "$.round", "dispatch.$": "$.dispatch"}
             ),
             task_timeout=sfn.Timeout.at("$.recount"),
-            result_path=DISCARD,
+            result_path="$.next",
             retry_on_service_exceptions=False,
         )
         wait.add_retry(errors=CRASHED, interval=Duration.seconds(1), max_attempts=3)

@@ -4,6 +4,7 @@ from functools import cache
 from typing import Any
 from urllib.parse import unquote_plus
 
+from kofn.backends.aws.callback import Waiting
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.crashes import crash_of
 from kofn.backends.aws.service.decoder import ExecutionDecoder
@@ -13,19 +14,22 @@ from lambdas.environment import environment
 
 @cache
 def _decoder() -> ExecutionDecoder:
-    return ExecutionDecoder(Clients(), environment().kofn_bucket)
+    return ExecutionDecoder(Clients(), environment().kofn_bucket, environment().deployment)
 
 
 def handler(event: dict[str, Any], context: object) -> None:
     decoder = _decoder()
     match event:
-        case {"job": job, "token": token, "dispatch": dispatch}:
+        case {"job": job, "token": token, "round": round, "dispatch": dispatch}:
             for lost in filter(None, dispatch):
-                decoder.lose(job, lost["worker"], f"its order could not be sent: {lost['cause']}")
-            decoder.register(job, token)
-        case {"requestPayload": {"job": job, "worker": worker}, "requestContext": {"condition": condition}}:
+                decoder.lose(job, lost["worker"], round, f"its order could not be sent: {lost['cause']}")
+            decoder.register(job, Waiting(token, round))
+        case {
+            "requestPayload": {"job": job, "worker": worker} as order,
+            "requestContext": {"condition": condition},
+        }:
             response = event.get("responsePayload") or {"errorMessage": condition}
-            decoder.lose(job, worker, crash_of(response))
+            decoder.lose(job, worker, order.get("round", 0), crash_of(response))
             decoder.settle(job)
         case {"Records": notices}:
             jobs = {unquote_plus(notice["s3"]["object"]["key"]).split("/")[1] for notice in notices}

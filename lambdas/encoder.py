@@ -4,10 +4,7 @@ import logging
 from functools import cache
 from typing import Any
 
-import msgspec
-
 from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import job_of
 from kofn.backends.aws.service.encoder import ExecutionEncoder
 from lambdas.environment import environment
@@ -17,10 +14,7 @@ _log = logging.getLogger("kofn.encoder")
 
 @cache
 def _encoder() -> ExecutionEncoder:
-    settings = environment()
-    return ExecutionEncoder(
-        Clients(), settings.kofn_bucket, msgspec.json.decode(settings.kofn_stack, type=Deployment)
-    )
+    return ExecutionEncoder(Clients(), environment().kofn_bucket, environment().deployment)
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, Any]:

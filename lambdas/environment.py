@@ -6,6 +6,8 @@ from functools import cache
 
 import msgspec
 
+from kofn.backends.aws.deployment import Deployment
+
 
 class Environment(msgspec.Struct, frozen=True, rename="upper"):
     kofn_bucket: str
@@ -16,6 +18,10 @@ class Environment(msgspec.Struct, frozen=True, rename="upper"):
     kofn_idle_seconds: float = 600
     kofn_visibility_seconds: int = 30
     aws_lambda_function_memory_size: int = 1769
+
+    @property
+    def deployment(self) -> Deployment:
+        return msgspec.json.decode(self.kofn_stack, type=Deployment)
 
 
 @cache

@@ -42,6 +42,10 @@ def error(y, A, x):
     return (abs(y - reference)[scale > 0] / scale[scale > 0]).max(initial=0)
 
 
+def same_bits(y, reference):
+    return (y.shape, y.dtype, y.tobytes()) == (reference.shape, reference.dtype, reference.tobytes())
+
+
 def conditions(G, workers, lost):
     """By brute force, the condition number that each set of ``lost`` workers leaves."""
     by_worker = G.reshape(workers, -1, G.shape[1])

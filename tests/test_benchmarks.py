@@ -14,6 +14,7 @@ from tests.support import ROOT
         ("accuracy", "| the demo's plate |"),
         ("caller", "| Caller's bytes for each of t + r, mesh at (30, 5) |"),
         ("ceiling", "| com-Friendster |"),
+        ("hedged", "| Moved ÷ x and y, mesh |"),
         ("paper", "| class-based |"),
         ("privacy", "| 0.02 |"),
         ("soak", "| all |"),

@@ -51,7 +51,13 @@ class Script:
         answers = {
             "plan": {"job": "j", "parts": self.parts},
             "encode": {"ignored": True},
-            "seal": {"job": "j", "recount": self.recount, "give_up": self.give_up, "workers": workers},
+            "seal": {
+                "job": "j",
+                "recount": self.recount,
+                "give_up": self.give_up,
+                "round": 0,
+                "workers": workers,
+            },
             "finish": {"result": "s3://b/y.npy"},
             "abandon": {"error": "Named", "cause": "in words"},
         }
@@ -88,6 +94,18 @@ def test_an_execution_ends_while_a_worker_is_still_running(script):
     assert sorted((event["job"], event["part"]) for event in script.steps("encode")) == [("j", 0), ("j", 1)]
     assert script.events[-1] == {"step": "finish", "job": "j"}
     assert script.tasks.get(timeout=30) == {"to": 0}
+
+
+def test_orders_that_come_back_through_the_token_are_sent_before_the_next_wait(script):
+    more = {"worker": 0, "kind": "lambda", "name": "Kofn-worker-0", "message": {"again": True}}
+    outputs = iter([{"round": 1, "workers": [more]}, {}])
+    script.on_token = lambda token: script.states.send_task_success(
+        taskToken=token, output=json.dumps(next(outputs))
+    )
+    script.worker_may_finish.set()
+    assert script.run()["status"] == "SUCCEEDED"
+    assert [wait["round"] for wait in script.steps("wait")] == [0, 1]
+    assert {"again": True} in [script.tasks.get(timeout=30) for _ in range(2)]
 
 
 def test_no_parts_and_no_workers_go_straight_to_the_end(script):

@@ -25,6 +25,8 @@ document.body.textContent = JSON.stringify({
   colours: new Set(all(".worker rect").map(e => getComputedStyle(e).fill)).size,
   kth: all(".kth").map(e => box(e).left),
   pattern: all(".pattern").map(g => g.querySelectorAll("rect:not(.empty)").length),
+  covers: all(".cover").map(g => [g.textContent, box(g).top]),
+  rows: all(".worker").map(g => [g.lastChild.textContent, box(g).top, box(g).bottom]),
   stages: all(".stage").map(g => g.firstChild.textContent),
   clipped: all("svg text").filter(e => box(e).right > box(e.closest("svg")).right + 1).length,
 });
@@ -63,6 +65,21 @@ def test_the_page_shows_the_run_and_names_stay_text(inputs):
     assert seen["kth"] == [pytest.approx(last_used, abs=2)]
     assert seen["workers"][1][1] > last_used
     assert (seen["pattern"], seen["stages"]) == ([3] * 12, list(run.stages))
+
+
+def test_the_timeline_shows_who_covered_for_whom(inputs):
+    with kofn.local("store") as cluster:
+        run = cluster.multiply("A.mtx", "x.txt", scheme="hedged", slow={1: 600})
+    assert command("report", run.id, "-o", "run.html").returncode == 0
+    seen = rendered("run.html")
+    assert (seen["clipped"], len(seen["kth"]), seen["workers"][1][0]) == (0, 1, "late")
+    for helper in run.covered[1]:
+        label, top, bottom = seen["rows"][helper]
+        bars = [
+            at for title, at in seen["covers"] if re.match(rf"worker {helper} covered for .*\b1\b", title)
+        ]
+        assert " for " in label and bars and all(top < at < bottom for at in bars)
+    assert run.covered[1]
 
 
 def test_a_failed_run_has_no_kth_result(inputs):

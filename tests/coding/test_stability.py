@@ -47,7 +47,7 @@ def test_random_matrices(n, s, seed, kind):
     assert kofn.worst_condition(G) == pytest.approx(brute_force(G), rel=1e-6)
 
 
-@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "uncoded"])
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name not in ("uncoded", "hedged")])
 @pytest.mark.parametrize(("n", "s"), [(6, 2), (12, 3), (16, 4)])
 def test_every_scheme(scheme, n, s):
     G = draw(SCHEMES[scheme].template(n, s), np.random.default_rng(0))

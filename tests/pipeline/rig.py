@@ -23,7 +23,8 @@ class Rig:
             self.side, keys.new_id(), M._manifest, product, np.asarray(x), Drill(), 600, standing
         )
         self.now = self.job.dispatched
-        self.results = [self.work(order) for order in self.collector().orders]
+        self.orders = Collector(self.side, self.job, lambda: self.x).step(self.now).orders
+        self.results = [self.work(order) for order in self.orders]
 
     def work(self, order):
         worker = Worker(order.worker, self.store, 0)
@@ -31,7 +32,7 @@ class Rig:
 
     def collector(self, results=()):
         collector = Collector(self.side, self.job, lambda: self.x)
-        collector.step(self.now)
+        collector.tally.sent(self.orders, self.now)
         for result in results:
             self.offer(collector, result.worker, b"".join(records.pack(result)))
         return collector
@@ -44,4 +45,13 @@ class Rig:
         return collector.decode(Assembly.whole)
 
     def decode(self, workers):
-        return self.product(self.collector(self.results[i] for i in workers))
+        """The product, where only ``workers`` ever answer."""
+        workers, now = set(workers), self.now
+        collector = self.collector(result for result in self.results if result.worker in workers)
+        while not (step := collector.step(now)).decodable:
+            collector.tally.sent(step.orders, now)
+            for order in step.orders:
+                if order.worker in workers:
+                    collector.tally.offer(Reply(order.worker, self.work(order), order.round), now)
+            now = now if step.orders else step.again_at + 1e-6
+        return collector.decode(Assembly.whole)

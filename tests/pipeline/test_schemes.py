@@ -31,11 +31,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:the .* code for")
 def test_every_allowed_set_decodes(cluster, scheme, n, s, mode):
     if scheme == "uncoded":
         s, mode = 0, {"exact": bool(mode)}
+    if scheme == "hedged":
+        mode = {"exact": bool(mode)}
     rig = Rig(cluster.encode(A, n, s, scheme=scheme, **mode), x)
     assert max(error(rig.decode(chosen), A, x) for chosen in combinations(range(n), n - s)) < 1e-9
 
 
-@pytest.mark.parametrize("scheme", ["cyclic", "scs", "class-based", "rkrp", "orthopoly", "polynomial"])
+@pytest.mark.parametrize(
+    "scheme", ["hedged", "cyclic", "scs", "class-based", "rkrp", "orthopoly", "polynomial"]
+)
 def test_the_heavier_schemes_may_lose_more_than_half(cluster, scheme):
     rig = Rig(cluster.encode(A, 7, 5, scheme=scheme), x)
     assert max(error(rig.decode(chosen), A, x) for chosen in combinations(range(7), 2)) < 1e-9

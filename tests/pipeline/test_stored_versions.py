@@ -19,11 +19,15 @@ MATRICES = {"complex": A * (1 + 2j), "float": A, "private": A}
 x = np.arange(1.0, 9)
 
 
+def unpacked(name, folder):
+    with tarfile.open(Path(__file__).parent / f"stored/{name}.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
 @pytest.fixture(params=range(1, VERSION + 1))
 def store(request, tmp_path):
-    with tarfile.open(Path(__file__).parent / f"stored/version-{request.param}.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return unpacked(f"version-{request.param}", tmp_path)
 
 
 def test_an_old_store_opens_and_survives_deaths_and_liars(store):
@@ -50,3 +54,13 @@ def test_an_old_bucket_opens_and_survives_liars(store, emulator, stack):
     job = upload(emulator, sp.csc_array(A), x[:6]) | {"matrix": "@float", "corrupt": [1]}
     assert error(succeeded(emulator, emulator.start(job))[1], A, x[:6]) < 1e-9
     stack.remove(*MATRICES)
+
+
+@pytest.mark.parametrize("lost", range(4))
+def test_hedged_copies_are_still_found_where_they_were_stored(tmp_path, lost):
+    with kofn.local(unpacked("version-2-hedged", tmp_path)) as cluster:
+        assert 0 in cluster.runs(100)[-1].covered()
+        for name, matrix in (("complex", A * (1 + 2j)), ("exact", A), ("float", A)):
+            assert (
+                cluster.open(name).multiply(x[:6], corrupt=[lost]).y.tolist() == (matrix.T @ x[:6]).tolist()
+            )

@@ -50,5 +50,5 @@ def test_a_newer_version_asks_for_an_upgrade():
 
 
 def test_one_kind_does_not_open_as_another():
-    with pytest.raises(kofn.DamagedRecord, match="a Result, not a Spill"):
+    with pytest.raises(kofn.DamagedRecord, match="a Result, not a Piece"):
         records.unpack(STORED, Spill, "it")

@@ -67,10 +67,11 @@ class Cluster:
                 a name is removed when the cluster closes.
             product: What to encode for: "ATx", "Ax" or "both". Both cost no more than one where A
                 is symmetric or Hermitian.
-            scheme: "min-weight", or one that the paper compares it with: "cyclic", "class-based",
-                "scs", "rkrp", "orthopoly", "polynomial", "replication" or "uncoded".
+            scheme: "min-weight", the paper's; "hedged", which does redundant work only for workers that
+                are late, and gives scipy's own bits; or one that the paper compares: "cyclic",
+                "class-based", "scs", "rkrp", "orthopoly", "polynomial", "replication" or "uncoded".
             layout: "auto" deals the columns so that combined ones overlap and the loads are even.
-                "contiguous" is the paper's layout.
+                "contiguous" is the paper's layout. The hedged scheme has no use for either.
             exact: Work in fixed point in a prime field: the same bits whichever workers answer.
             privacy: The density μ of the random masks. 1 hides the matrix from the workers; any
                 less leaves entries visible. It implies ``exact``.

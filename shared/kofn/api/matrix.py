@@ -21,7 +21,7 @@ from kofn.pipeline.manifest import Manifest, Stripe
 from kofn.pipeline.messages import Block
 from kofn.pipeline.privacy import Privacy
 from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, whole
-from kofn.storage import keys, records
+from kofn.storage import records
 
 if TYPE_CHECKING:
     LinearOperator = Any
@@ -123,18 +123,18 @@ class CodedMatrix(_Operator):
         return Privacy.of(self._manifest)
 
     def block(self, worker: int, *, product: str | None = None) -> CSR:
-        """What ``worker`` holds: an r/k × t sparse array, whose product with x is the worker's result.
+        """What ``worker`` holds: a sparse array with t columns, whose product with x is its result.
 
-        In exact arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is complex.
+        In the hedged scheme its rows are columns of A: the worker's share, and then its copies. In exact
+        arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is complex.
         """
         if whole("worker", worker, 0) >= self.code.workers:
             raise InputError(f"there is no worker {worker}: they are 0 to {self.code.workers - 1}")
 
         def load(stripe: Stripe) -> CSR:
-            key = keys.owned(self._manifest.encoding.folder(stripe.label), worker)
-            return sp.csr_array(
-                records.load(self._session.backend.store, key, Block).matrix.matrix(), copy=True
-            )
+            store, held = self._session.backend.store, self._manifest.held_by(worker, stripe)
+            parts = [sp.csr_array(records.load(store, key, Block).matrix.matrix(), copy=True) for key in held]
+            return sp.vstack(parts, format="csr")
 
         shards = groupby(self._stripes(product), key=lambda stripe: stripe.inputs)
         stacks = [sp.vstack([load(stripe) for stripe in stripes], format="csr") for _, stripes in shards]
@@ -179,20 +179,29 @@ class CodedMatrix(_Operator):
             "worst_condition": self.code.condition,
             "stripes": len(self._manifest.stripes),
             "block_nnz": self.block_nnz,
+            "share_nnz": self._share_nnz(),
             "stored_bytes": self.stored_bytes,
             "protection": privacy._asdict() if (privacy := self.privacy) else None,
             "notes": self._assumed + ([str(privacy)] if privacy else []),
             "warnings": caveats(self._manifest),
         }
 
+    def _share_nnz(self) -> list[int] | None:
+        """In the hedged scheme, what each worker multiplies when nobody is late."""
+        cut = [stripe.pieces.nnz for stripe in self._stripes(None) if stripe.pieces]
+        return np.sum(cut, axis=0).reshape(self.code.workers, -1).sum(axis=1).tolist() if cut else None
+
     def _stripes(self, product: str | None) -> list[Stripe]:
         return self._manifest.stripes_for(self._manifest.choose(product))
 
     def __repr__(self) -> str:
         code, (rows, columns) = self.code, self.shape
+        load = f"heaviest block {max(self.block_nnz):,} nonzeros"
+        if shares := self._share_nnz():
+            load = f"heaviest share {max(shares):,} nonzeros, or {max(self.block_nnz):,} with copies"
         return (
             f"<CodedMatrix {f'@{self.name}: ' if self.name else ''}{rows:,} × {columns:,} {self.dtype}, "
             f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, any {code.threshold} of "
-            f"{code.workers} workers; heaviest block {max(self.block_nnz):,} nonzeros"
+            f"{code.workers} workers; {load}"
             f"{f'; {self.privacy}' if self.privacy else ''}>"
         )

@@ -1,13 +1,15 @@
 """What a matrix would take, before anything is stored."""
 
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from kofn.backends.session import Session
+from kofn.errors import InputError
 from kofn.formats.reading import Reader
-from kofn.pipeline.code import Code, design
+from kofn.pipeline.code import Code, design, outline
 from kofn.pipeline.manifest import Encoding
 from kofn.pipeline.settings import Settings
 from kofn.pipeline.survey import survey
@@ -21,7 +23,7 @@ class Plan:
         self._facts = facts
 
     def summary(self) -> dict[str, Any]:
-        """The sizes, the memory and the costs on AWS, as JSON values."""
+        """The sizes, the memory, the times and costs on AWS, and which scheme suits, as JSON values."""
         return deepcopy(self._facts)
 
     def __repr__(self) -> str:
@@ -47,7 +49,18 @@ def make_plan(session: Session, source: Any, settings: Settings, reader: Reader)
     encoding = Encoding.new(settings, design(settings))
     session.progress.stage("reading and counting")
     matrices = ((name, read()) for name, read in shards)
-    found = survey(encoding, matrices, len(shards) == 1, capacity.most_nnz(stack, encoding.code))
+    found = survey(
+        encoding, _rivals(settings), matrices, len(shards) == 1, capacity.most_nnz(stack, encoding.code)
+    )
     facts = forecast(encoding, found, stack)
     facts |= {"notes": reader.notes, "warnings": encoding.code._caveats() + facts["warnings"]}
     return Plan(encoding.code, facts)
+
+
+def _rivals(settings: Settings) -> list[Code]:
+    """The two schemes that a user chooses between, where the other settings allow them."""
+    codes = []
+    for scheme in ("min-weight", "hedged"):
+        with suppress(InputError):
+            codes.append(outline(Settings.of(**asdict(replace(settings, scheme=scheme)))))
+    return codes

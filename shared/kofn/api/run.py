@@ -38,6 +38,11 @@ class Run:
         return self.report.having("wrong")
 
     @property
+    def covered(self) -> dict[int, list[int]]:
+        """In the hedged scheme, the workers that others stood in for, each with those others."""
+        return self.report.covered()
+
+    @property
     def condition(self) -> float:
         """The condition number of the system that was solved."""
         assert self.report.condition is not None

@@ -9,11 +9,13 @@ from kofn._types import CSC, Array
 from kofn.backends import sources
 from kofn.backends.progress import Progress
 from kofn.formats.reading import Reader
+from kofn.pipeline.holdings import Holdings
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.messages import Order, Reply
 from kofn.pipeline.report import Report
 from kofn.pipeline.settings import Drill, Settings
+from kofn.pipeline.standing import Standing
 from kofn.storage import keys
 from kofn.storage.store import Store
 
@@ -71,7 +73,10 @@ class Backend(Protocol):
     def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Array, Report]:
         """Carry out a whole run, by way of ``here`` unless the backend has a decoder of its own."""
 
-    def connect(self, job: Job, x: Array) -> AbstractContextManager[Line]:
+    def outlook(self, standing: Standing) -> Standing:
+        """What recent products have shown of the workers, with what this place adds."""
+
+    def connect(self, job: Job, x: Array, holdings: Holdings) -> AbstractContextManager[Line]:
         """Put ``x`` within the workers' reach. They are called off when the ``with`` block ends."""
 
     def status(self, run: str) -> Report:

@@ -14,8 +14,10 @@ def gather(collector: Collector, line: Line, check_cancelled: Callable[[], None]
     now = time.time()
     next_look = now + _TICK
     while not (step := collector.step(now)).ready:
+        collector.tally.sent(step.orders, now)
         line.send(step.orders)
-        replies = line.receive(max(0.0, min(step.again_at, next_look) - now))
+        # Orders that have just been sent have no time of their own in the step yet.
+        replies = line.receive(0 if step.orders else max(0.0, min(step.again_at, next_look) - now))
         now = time.time()
         for reply in replies:
             collector.tally.offer(reply, now)

@@ -84,7 +84,8 @@ class Session:
         side = self.secrets.side(manifest, product)
         with timed(report.stages, "prepare"):
             x, timeout = as_vectors(x), number("timeout", timeout)
-            job, sent = prepare(side, report.id, manifest, product, x, drill, timeout, side.standing)
+            standing = self.backend.outlook(side.standing)
+            job, sent = prepare(side, report.id, manifest, product, x, drill, timeout, standing)
             collector = Collector(side, job, lambda: sent, self.progress.answered)
 
         def check_cancelled() -> None:
@@ -94,7 +95,7 @@ class Session:
         try:
             if recorded:
                 announce(store, collector.describe(report))
-            with self.backend.connect(job, sent) as line:
+            with self.backend.connect(job, sent, side.holdings) as line:
                 self.progress.dispatched(report, side.code.workers, side.code.threshold)
                 y = None
                 while y is None:
@@ -112,7 +113,7 @@ class Session:
                     error.run_id = job.id
             raise
         report = replace(collector.describe(report), state="done")
-        side.standing = side.standing.after(report)
+        side.standing = collector.standing()
         if recorded:
             conclude(store, report).raise_for_failure()
         return y, report

@@ -23,11 +23,18 @@ def encode(arguments: Namespace) -> None:
         show.matrix_fact(M.shape, M.nnz),
         *show.code_facts(M.code),
         ("blocks", f"at most {max(M.block_nnz):,} nonzeros each, {format_bytes(M.stored_bytes)} in all"),
+        *_share_facts(summary["share_nnz"]),
         *show.remarks(summary["notes"], summary["warnings"]),
     ]
     show.facts(f"Encoded @{M.name} for {'ATx and Ax' if product == 'both' else product}", rows, sys.stderr)
     if arguments.json:
         show.as_json(summary)
+
+
+def _share_facts(share_nnz: list[int] | None) -> show.Rows:
+    if share_nnz is None:
+        return []
+    return [("shares", f"at most {max(share_nnz):,} nonzeros each; the copies are read only to cover")]
 
 
 def ls(arguments: Namespace) -> None:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 from kofn import Report
 from kofn.cli import show
 
-_WIDTH, _LEFT, _RIGHT, _TOP = 640, 40, 90, 26
+_WIDTH, _LEFT, _RIGHT, _TOP = 640, 40, 160, 26
 
 
 def _add(parent: Element, tag: str, text: str | None = None, kind: str = "", **attributes: object) -> Element:
@@ -62,8 +62,11 @@ def _timeline(parent: Element, report: Report) -> None:
     caption = (
         "From the dispatch to each answer, by the worker's clock. The pale part is queueing and start-up."
     )
+    if report.covers:
+        caption += " A green bar is work on copies, for the workers named beside it."
     svg = _figure(parent, "Workers", caption, _WIDTH, bottom + 24)
-    end = 1.12 * max(1e-4, report.stages.get("work", 0), *(entry.finished or 0 for entry in workers))
+    finishes = [entry.finished or 0 for entry in workers] + [cover.finished or 0 for cover in report.covers]
+    end = 1.12 * max(1e-4, report.stages.get("work", 0), *finishes)
 
     def x(seconds: float) -> float:
         return _LEFT + (_WIDTH - _LEFT - _RIGHT) * min(max(seconds / end, 0.0), 1.0)
@@ -91,28 +94,64 @@ def _timeline(parent: Element, report: Report) -> None:
         _add(
             row,
             "text",
-            f"{entry.state}, cold" if entry.cold else entry.state,
+            _outcome(report, entry.worker),
             x=x(end) + 8,
             y=top + pitch / 2 + 4,
         )
-    answers = sorted(entry.finished or 0 for entry in workers if entry.state == "used")
-    if report.threshold and len(answers) >= report.threshold:
-        moment = answers[report.threshold - 1]
+    for cover in report.covers:
+        bar, top = _add(svg, "g", kind=f"cover cover-{cover.state}"), _TOP + pitch * cover.worker
+        _add(bar, "title", f"worker {cover.worker} covered for {show.spans(cover.owners)}: {cover.state}")
+        left, right = x(cover.sent), x(end if cover.finished is None else cover.finished)
+        _add(bar, "rect", x=left, y=top + pitch / 2, width=max(1.0, right - left), height=pitch / 2 - 2)
+    if decisive := _decisive(report):
+        moment, label = decisive
         _add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)
-        label = f"result {report.threshold} of {len(workers)}, at {show.duration(moment)}"
+        label += f", at {show.duration(moment)}"
         _add(svg, "text", label, "middle strong", x=max(x(moment), 90.0), y=_TOP - 13)
+
+
+def _decisive(report: Report) -> tuple[float, str] | None:
+    """When the results became enough, and in what words."""
+    answers = sorted(entry.finished or 0 for entry in report.workers if entry.state == "used")
+    if report.scheme == "hedged":
+        answers += [cover.finished or 0 for cover in report.covers if cover.state == "used"]
+        return (max(answers, default=0), "the last piece") if report.state == "done" else None
+    if report.threshold and len(answers) >= report.threshold:
+        return answers[report.threshold - 1], f"result {report.threshold} of {len(report.workers)}"
+    return None
+
+
+def _outcome(report: Report, worker: int) -> str:
+    entry = report.workers[worker]
+    words: list[str] = [entry.state, "cold"] if entry.cold else [entry.state]
+    owners = sorted({owner for cover in report.covers if cover.worker == worker for owner in cover.owners})
+    if owners:
+        words.append(f"for {show.spans(owners[:3])}{'…' if len(owners) > 3 else ''}")
+    return ", ".join(words)
 
 
 def _pattern(parent: Element, report: Report) -> None:
     pitch, blocks = _pitch(report), 1 + max(max(row) for row in report.pattern)
     cell = min(float(pitch), 280 / blocks)
     caption = f"The blocks, of {blocks}, in each worker's row."
+    hedged, each = report.scheme == "hedged", blocks // len(report.workers)
+    if hedged:
+        caption = f"Of {blocks} pieces: each worker's share, and its copies, pale."
     svg = _figure(parent, f"The {report.scheme} code", caption, 280, _TOP + pitch * len(report.workers) + 24)
     for entry, combined in zip(report.workers, report.pattern, strict=True):
         row, top = _add(svg, "g", kind=f"pattern {entry.state}"), _TOP + pitch * entry.worker + 2
         _add(row, "rect", kind="empty", x=0, y=top, width=cell * blocks, height=pitch - 4)
         for block in combined:
-            _add(row, "rect", x=f"{cell * block:.2f}", y=top, width=f"{0.9 * cell:.2f}", height=pitch - 4)
+            kind = "pale" if hedged and block // each != entry.worker else ""
+            _add(
+                row,
+                "rect",
+                kind=kind,
+                x=f"{cell * block:.2f}",
+                y=top,
+                width=f"{0.9 * cell:.2f}",
+                height=pitch - 4,
+            )
 
 
 def _stages(parent: Element, stages: dict[str, float]) -> None:

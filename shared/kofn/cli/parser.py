@@ -79,8 +79,8 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--product", choices=products, help="ATx is the transpose of A times x (default: ATx)")
     add(
         "--scheme",
-        help="min-weight (default), cyclic, class-based, scs, rkrp, orthopoly, polynomial, replication "
-        "or uncoded",
+        help="min-weight (default), hedged, cyclic, class-based, scs, rkrp, orthopoly, polynomial, "
+        "replication or uncoded",
     )
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--exact", action="store_const", const=True, help="the same bits whichever workers answer")

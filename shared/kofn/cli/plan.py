@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from kofn import Code, format_bytes
@@ -15,44 +16,61 @@ def plan(arguments: Namespace) -> None:
         planned = cluster.plan(
             arguments.matrix, product=product, matrix_options=options, **settings_of(arguments)
         )
+    facts = planned.summary()
     if arguments.json:
-        show.as_json(planned.summary())
-    else:
-        show.facts(f"Plan for {arguments.matrix}", _rows(planned.code, planned.summary()))
+        show.as_json(facts)
+        return
+    show.facts(f"Plan for {arguments.matrix}", _rows(planned.code, facts))
+    print("\nOn AWS, with warm Lambda workers (estimates)")
+    show.table(_side_by_side(facts["schemes"]), indent="  ")
+    prices = (f"{item}: ${price:.10f}".rstrip("0") for item, price in facts["prices"].items())
+    show.table([("" if i else "prices assumed", price) for i, price in enumerate(prices)], indent="  ")
+    print(f"\n{facts['suits']} suits this matrix: {facts['why']}.")
 
 
 def _rows(code: Code, facts: dict[str, Any]) -> show.Rows:
-    heaviest, dollars = facts["heaviest_block_nnz"], facts["dollars"]
+    heaviest = facts["heaviest_block_nnz"]
 
     def against(way: str) -> str:
         return f"{heaviest[way]:,} nonzeros, {heaviest[way] / max(1, heaviest['chosen']):.2f} times as many"
 
-    def money(item: str) -> str:
-        amount = dollars[item]
-        return f"${amount:,.{max(2, 1 - math.floor(math.log10(amount or 1)))}f}"
-
-    stored = format_bytes(facts["stored_bytes"])
-    prices_assumed = (f"{item}: ${price:.10f}".rstrip("0") for item, price in facts["prices"].items())
-    return [
+    rows = [
         show.matrix_fact(facts["shape"], facts["nnz"]),
         *show.code_facts(code),
         ("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"),
-        ("  if contiguous", against("contiguous")),
-        ("  in a dense code", against("dense")),
-        *([("masks", f"{format_bytes(facts['mask_bytes'])} in each block")] if facts["mask_bytes"] else []),
+    ]
+    if not code.hedged:
+        rows.append(("  if contiguous", against("contiguous")))
+    rows.append(("  in a dense code", against("dense")))
+    if facts["mask_bytes"]:
+        rows.append(("masks", f"{format_bytes(facts['mask_bytes'])} in each block"))
+    return [
+        *rows,
         (
             "worker memory",
             f"{format_bytes(facts['worker_memory_bytes'])} to keep its block, with Python itself",
         ),
-        (
-            "AWS: encoding",
-            f"about {money('encoding')}, then {money('storage_a_month')} a month for {stored}",
-        ),
-        (
-            "AWS: a product",
-            f"about {money('direct_product')} in a solver, {money('execution_product')} as an execution",
-        ),
-        *(("" if i else "  prices assumed", price) for i, price in enumerate(prices_assumed)),
         ("scipy alone", f"{show.duration(facts['scipy_seconds'])} a product on this machine"),
         *show.remarks(facts["notes"], facts["warnings"]),
     ]
+
+
+def _side_by_side(schemes: dict[str, dict[str, Any]]) -> list[list[str]]:
+    def row(title: str, key: str, form: Callable[[Any], str]) -> list[str]:
+        return [title, *(form((facts | facts["dollars"])[key]) for facts in schemes.values())]
+
+    return [
+        ["", *schemes],
+        row("time of a product", "seconds", show.duration),
+        row("  with a new straggler", "seconds_with_a_straggler", show.duration),
+        row("work, against a plain product", "work", "{:.2f}".format),
+        row("storage", "stored_bytes", format_bytes),
+        row("cost of encoding", "encoding", _money),
+        row("  of storage, a month", "storage_a_month", _money),
+        row("  of a product in a solver", "direct_product", _money),
+        row("  of a product as an execution", "execution_product", _money),
+    ]
+
+
+def _money(amount: float) -> str:
+    return f"${amount:,.{max(2, 1 - math.floor(math.log10(amount or 1)))}f}"

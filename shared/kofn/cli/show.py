@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, TextIO
 
+import kofn
+
 if TYPE_CHECKING:  # main imports this module, and must stay quick to load.
     from kofn import Code, Report
 
@@ -65,7 +67,15 @@ def run_facts(report: "Report") -> Rows:
         if late := report.having("late"):
             rows.append(("late", spans(late)))
         rows += [(entry.state, f"{entry.worker}: {entry.cause}") for entry in report.workers if entry.cause]
+        rows += [("covered", f"{owner} by {spans(helpers)}") for owner, helpers in report.covered().items()]
         rows.append(("cold starts", spans(entry.worker for entry in report.workers if entry.cold) or "none"))
+    if report.work is not None and report.moved is not None and report.state == "done":
+        rows.append(
+            (
+                "work",
+                f"{report.work:.2f} times a plain product's, with {kofn.format_bytes(report.moved)} moved",
+            )
+        )
     if report.stages:
         rows.append(
             ("time", ", ".join(f"{stage} {duration(spent)}" for stage, spent in report.stages.items()))
@@ -89,6 +99,6 @@ def matrix_fact(shape: Sequence[int], nnz: int) -> tuple[str, str]:
 def code_facts(code: "Code") -> Rows:
     return [
         ("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice"),
-        ("weight", f"{code.weight} of {code.blocks} blocks"),
+        ("workers", code.holding) if code.hedged else ("weight", f"{code.weight} of {code.blocks} blocks"),
         ("κ_worst", code.stability),
     ]

@@ -42,6 +42,9 @@ class Arithmetic(Protocol):
     def matmul(self, left: Matrix, right: Array) -> Array:
         """The product of two matrices."""
 
+    def combine(self, weights: CSR, rows: CSR) -> CSR:
+        """``weights @ rows``, where no column of ``weights`` has more than one entry."""
+
     def add(self, left: Array, right: Array) -> Array:
         """The sum of two arrays."""
 

@@ -105,6 +105,21 @@ class Exact:
     def matmul(self, left: Matrix, right: Array) -> Array:
         return field.multiplier(left)(right)
 
+    def combine(self, weights: CSR, rows: CSR) -> CSR:
+        factors = np.zeros(rows.shape[0], np.int64)
+        factors[weights.indices] = weights.data
+        terms = field.multiply(rows.data, np.repeat(factors, np.diff(rows.indptr)))
+        ones = sp.csr_array(
+            (np.ones_like(weights.data), weights.indices, weights.indptr), shape=weights.shape
+        )
+        # Halves of 31 bits can be added up without overflow.
+        low, high = (
+            ones @ sp.csr_array((half, rows.indices, rows.indptr), shape=rows.shape)
+            for half in (terms & 0x7FFFFFFF, terms >> 31)
+        )
+        high.data = field.rotate(field.reduce(high.data), 31)
+        return _sparse_sum(low, high)
+
     def add(self, left: Array, right: Array) -> Array:
         return field.reduce(left + right)
 

@@ -78,6 +78,9 @@ class Floating:
             np.matmul(left, right[:, start : start + step], out=product[:, start : start + step])
         return product
 
+    def combine(self, weights: CSR, rows: CSR) -> CSR:
+        return weights @ rows
+
     def add(self, left: Array, right: Array) -> Array:
         return np.asarray(left + right)
 

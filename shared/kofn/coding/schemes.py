@@ -1,4 +1,4 @@
-"""The schemes that the paper compares, for n workers of which s may be lost, and k = n − s.
+"""The schemes, for n workers of which s may be lost, and k = n − s. All but ``hedged`` are in the paper.
 
 Each gives a template of its generator matrix: one row for each task, a worker's tasks together, and
 one column for each block. ``FREE`` marks a coefficient that is left to be chosen.
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kofn._types import Array
+from kofn.coding import shares
 
 FREE = np.nan
 
@@ -84,6 +85,13 @@ def uncoded(n: int, s: int) -> Array:
     return np.eye(n)
 
 
+def hedged(n: int, s: int) -> Array:
+    """Plain tasks: a worker's own share, and then its copies of other workers' pieces."""
+    placed = shares.placement(n, s)
+    held = [piece for i in range(n) for piece in (*placed.share(i), *placed.copies(i))]
+    return np.asarray(np.eye(len(placed.holders), dtype=np.uint8)[held])
+
+
 class Scheme(NamedTuple):
     template: Callable[[int, int], Array]
     most_lost: Callable[[int], int] = lambda n: n - 1
@@ -92,6 +100,7 @@ class Scheme(NamedTuple):
 
 SCHEMES = {
     "min-weight": Scheme(min_weight, most_lost=lambda n: n // 2),
+    "hedged": Scheme(hedged, blocks=lambda n, s: n * shares.pieces_in_a_share(n, s)),
     "cyclic": Scheme(cyclic),
     "class-based": Scheme(class_based, blocks=lambda n, s: lcm(n, n - s)),
     "scs": Scheme(scs, blocks=lambda n, s: lcm(n, n - s)),

@@ -1,9 +1,13 @@
-"""Two sparse constructions that the encoder and the layout share."""
+"""Sparse constructions that avoid copies."""
+
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, CSR, Array
+
+C = TypeVar("C", CSR, CSC)
 
 
 def padded_rows(A: CSC, count: int) -> CSR:
@@ -20,3 +24,24 @@ def selector(coefficients: Array, size: int) -> CSR:
     columns = (np.arange(size)[:, None] + size * chosen).astype(index).ravel()
     pointers = np.arange(size + 1, dtype=index) * len(chosen)
     return sp.csr_array((np.tile(coefficients[chosen], size), columns, pointers), shape=shape)
+
+
+def segment_sums(weights: Array, cuts: Array) -> CSR:
+    """Times a matrix, it gives the weighted sum of the rows between each two ``cuts``."""
+    index = sp.get_index_dtype(maxval=len(weights))
+    places = np.arange(len(weights), dtype=index)
+    return compressed(sp.csr_array, weights, places, cuts.astype(index), (len(cuts) - 1, len(weights)))
+
+
+def row_range(M: CSR, start: int, stop: int) -> CSR:
+    """``M[start:stop]``, sharing M's memory."""
+    held = slice(M.indptr[start], M.indptr[stop])
+    pointers = M.indptr[start : stop + 1] - held.start
+    return compressed(sp.csr_array, M.data[held], M.indices[held], pointers, (stop - start, M.shape[1]))
+
+
+def compressed(kind: type[C], values: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> C:
+    """scipy's constructor would copy a view that is a small part of its base."""
+    M = kind(shape, dtype=values.dtype)
+    M.data, M.indices, M.indptr = values, indices, pointers
+    return M

@@ -6,6 +6,7 @@ import numpy as np
 
 from kofn._types import Array
 from kofn.errors import DamagedRecord, NotFound
+from kofn.pipeline.holdings import Portion
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Result, Spill
 from kofn.pipeline.side import Side
@@ -21,39 +22,41 @@ class WrongResult(Exception):
 
 
 class Answer:
-    """``probed`` has a row for each of the worker's tasks, and a column for each vector."""
+    """``probed`` has a row for each of the order's tasks, and a column for each vector."""
 
-    def __init__(self, side: Side, job: Job, result: Result) -> None:
+    def __init__(self, side: Side, job: Job, portion: Portion, result: Result) -> None:
         self.worker = result.worker
+        self.tasks = portion.tasks
         self.sound = False
         """Whether it has passed a check."""
         self._side = side
         self._job = job
+        self._portion = portion
         self._result = result
         if not job.brief.spill and len(result.values) != len(side.stripes):
             cause = f"its result has {len(result.values)} stripes, not {len(side.stripes)}"
             raise WrongResult(self.worker, cause)
         self.nbytes = 0
-        self._by_stripe = []
+        self.by_stripe = []
         for number in range(len(side.stripes)):
             values = self._read(number)
             self.nbytes += values.nbytes
-            self._by_stripe.append(self._probe(number, values))
-        self.probed = reduce(side.arithmetic.add, self._by_stripe)
+            self.by_stripe.append(self._probe(number, values))
+        self.probed = reduce(side.arithmetic.add, self.by_stripe)
 
     def values(self, number: int) -> Array:
         """One stripe of the result, as it was when it was probed."""
         if not self._job.brief.spill:
             return self._result.values[number]
         values = self._read(number)
-        if not np.array_equal(self._probe(number, values), self._by_stripe[number]):
+        if not np.array_equal(self._probe(number, values), self.by_stripe[number]):
             raise WrongResult(self.worker, "it changed its result after the check")
         return values
 
     def _read(self, number: int) -> Array:
         values = self._spilled(number) if self._job.brief.spill else self._result.values[number]
         target = self._job.target
-        shape = (self._side.code.tasks * self._side.stripes[number].height, target.shape[1])
+        shape = (self._portion.heights[number], target.shape[1])
         # A real stripe of a complex matrix may give real values.
         same_kind = values.dtype == target.dtype or (values.dtype == float and target.dtype == complex)
         if values.shape != shape or not same_kind:
@@ -64,7 +67,7 @@ class Answer:
         return values
 
     def _spilled(self, number: int) -> Array:
-        key = keys.owned(keys.spills(self._job.id, number), self.worker)
+        key = keys.answer(keys.spills(self._job.id, number), self.worker, self._result.round)
         try:
             # A copy, because a store may give a view on a file that the worker can still write.
             return records.load(self._side.store, key, Spill).values.copy()
@@ -72,6 +75,5 @@ class Answer:
             raise WrongResult(self.worker, str(error)) from None
 
     def _probe(self, number: int, values: Array) -> Array:
-        probe = self._side.probes[number]
         with np.errstate(all="ignore"):
-            return self._side.arithmetic.inner(probe, values.reshape(-1, len(probe), values.shape[1]))
+            return self._portion.probe(number, values)

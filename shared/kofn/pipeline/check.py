@@ -79,5 +79,5 @@ class Checker:
         for answer, excess in zip(answers, excesses, strict=True):
             if excess <= 0:
                 answer.sound = True
-            else:
-                self._tally.lose(answer.worker, "wrong", "its result failed the check")
+            elif answer in self._tally.answers:  # Unless it went with another answer of the same worker.
+                self._tally.reject(answer.worker, "its result failed the check")

@@ -3,6 +3,7 @@
 import os
 import warnings
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,11 @@ class Code(Struct, frozen=True, eq=False):
         return bool(self.generator.dtype.kind == "i")
 
     @property
+    def hedged(self) -> bool:
+        """Whether workers hold plain pieces, and work on their copies only when another worker is late."""
+        return self.scheme == "hedged"
+
+    @property
     def tasks(self) -> int:
         """The number of the generator's rows that each worker holds."""
         return len(self.generator) // self.workers
@@ -104,9 +110,19 @@ class Code(Struct, frozen=True, eq=False):
         """κ_worst, in words."""
         if self.exact:
             return "none, since decoding is exact"
+        if self.hedged:
+            return "none, since nothing is combined"
         return f"{self.condition:.2e}" + (
             "" if self.condition_is_exact else " (an estimate: too many sets to check)"
         )
+
+    @property
+    def holding(self) -> str:
+        """What a worker holds, in words."""
+        if not self.hedged:
+            return f"weight {self.weight} of {self.blocks} blocks"
+        own = self.blocks // self.workers
+        return f"each has a share of {own} of the {self.blocks} pieces, and copies of {self.tasks - own} more"
 
     def _caveats(self) -> list[str]:
         if self.condition <= _UNTRUSTED:
@@ -119,8 +135,8 @@ class Code(Struct, frozen=True, eq=False):
 
     def __repr__(self) -> str:
         return (
-            f"<Code {self.scheme}: any {self.threshold} of {self.workers} workers; weight {self.weight} of "
-            f"{self.blocks} blocks; κ_worst {self.stability}>"
+            f"<Code {self.scheme}: any {self.threshold} of {self.workers} workers; {self.holding}; "
+            f"κ_worst {self.stability}>"
         )
 
 
@@ -130,6 +146,8 @@ def arithmetic_of(code: Code) -> Arithmetic:
 
 def design(settings: Settings, cache: Store | None = None) -> Code:
     """The code for ``settings``. A search is paid for once: its result goes to ``cache``, or the user's."""
+    if settings.scheme == "hedged":
+        return _hedged(settings.workers, settings.stragglers, settings.exact)
     if settings.exact:
         return _in_the_field(settings)
     cache = cache or _user_cache()
@@ -140,6 +158,20 @@ def design(settings: Settings, cache: Store | None = None) -> Code:
     with suppress(KofnError):  # Without a cache, the next call merely searches again.
         records.save(cache, key, code)
     return code
+
+
+@lru_cache(8)
+def _hedged(n: int, s: int, exact: bool) -> Code:
+    G = SCHEMES["hedged"].template(n, s)
+    return Code("hedged", n, s, G.view(np.int8) if exact else G, condition=1.0)
+
+
+def outline(settings: Settings) -> Code:
+    """A code with the right pattern, found without a search. It tells sizes, and cannot decode."""
+    if settings.exact or settings.scheme == "hedged":
+        return design(settings)
+    n, s = settings.workers, settings.stragglers
+    return Code(settings.scheme, n, s, np.nan_to_num(SCHEMES[settings.scheme].template(n, s), nan=1), np.inf)
 
 
 def _user_cache() -> Store:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.errors import DeadlineExceeded, TooManyFailures
-from kofn.pipeline.answers import WrongResult
+from kofn.pipeline.answers import Answer, WrongResult
 from kofn.pipeline.assemble import Assembly
 from kofn.pipeline.check import Checker
 from kofn.pipeline.decode import Decoder
@@ -16,6 +16,9 @@ from kofn.pipeline.messages import Order
 from kofn.pipeline.report import Report
 from kofn.pipeline.schedule import whom_to_ask
 from kofn.pipeline.side import Side
+from kofn.pipeline.solve import Solver
+from kofn.pipeline.standing import Standing
+from kofn.pipeline.stitch import Stitcher
 from kofn.pipeline.tally import Notify, Tally
 
 T = TypeVar("T")
@@ -45,36 +48,36 @@ class Collector:
     ) -> None:
         self.job = job
         self.tally = Tally(side, job, notify)
-        self.orders: list[Order] = []
         self._side = side
-        self._decoder = Decoder(side, job)
+        self._decoder: Decoder = Stitcher(side, job) if side.code.hedged else Solver(side, job)
         self._checker = Checker(side, job, self.tally, self._decoder, x)
         self._assembly: Assembly | None = None
         self._patient_until: float | None = None
 
     def step(self, now: float) -> Step:
-        """Take stock. Raises as soon as there can be no product."""
+        """Take stock. Raises as soon as there can be no product. Tell the tally of orders that are sent."""
         tally, job = self.tally, self.job
         self._checker.review()
         sound = [answer for answer in tally.answers if answer.sound]
-        if self._decoder.enough(sound):
+        if tally.asked and self._decoder.enough(sound):
             return self._ready_or_patient(self._decoder.condition(sound), now)
-        asking = whom_to_ask(self._side.code, self.orders, tally.lost)
-        again_at = job.deadline
-        if len(sound) < len(tally.answers):
+        standing = job.standing
+        if standing.liars and self._checker.targets is not None:  # Every answer is now judged as it comes.
+            standing = replace(standing, liars=frozenset())
+        asking = whom_to_ask(self._side.code, self._side.holdings.sizes, tally.asked.values(), standing, now)
+        again_at = min(job.deadline, asking.again_at)
+        if len(sound) < len(tally.answers) and not asking.asks:
             # Unchecked results may hide so many liars that waiting is useless.
             stalled_at = tally.last_heard + max(_LEAST_STALL, 2 * (tally.last_heard - job.dispatched))
             again_at = min(again_at, stalled_at)
-            if now >= again_at or asking.hopeless or len(tally.heard) == len(self.orders):
+            if now >= min(stalled_at, job.deadline) or asking.hopeless or not tally.waiting:
                 self._checker.audit()
                 return self.step(now)
         if asking.hopeless:
             raise self._too_many_failures()
-        if now > job.deadline and self.orders:
-            raise self._too_late(len(sound))
-        orders = [job.order(worker) for worker in asking.workers]
-        self.orders += orders
-        return Step(orders, again_at)
+        if now > job.deadline and tally.asked:
+            raise self._too_late(sound)
+        return Step([job.order(i, tally.rounds, copies) for i, copies in asking.asks.items()], again_at)
 
     def decode(self, take: Callable[[Assembly], T]) -> T | None:
         """Once ready, let ``take`` read y. None means that a worker has cheated, and more steps are due."""
@@ -83,12 +86,13 @@ class Collector:
         try:
             return take(self._assembly)
         except WrongResult as wrong:
-            self.tally.lose(wrong.worker, "wrong", str(wrong))
+            self.tally.reject(wrong.worker, str(wrong))
             return None
 
     def describe(self, report: Report) -> Report:
         """``report`` with all that is known so far."""
-        side, job = self._side, self.job
+        side, job, portions = self._side, self.job, self.tally.portions.values()
+        ordered = sum(stop - start for portion in portions for start, stop in portion.needs)
         report = replace(
             report,
             deadline=job.deadline,
@@ -97,13 +101,26 @@ class Collector:
             threshold=side.code.threshold,
             pattern=side.pattern,
             workers=self.tally.reports(),
-            work=sum(side.block_nnz[order.worker] for order in self.orders) / max(1, job.manifest.nnz),
-            moved=len(self.orders) * job.brief.nbytes + self.tally.received,
+            covers=self.tally.covers(),
+            work=sum(portion.nnz for portion in portions) / max(1, job.manifest.nnz),
+            moved=ordered * job.brief.row_bytes + self.tally.received,
         )
         return self._assembly.describe(report) if self._assembly else report
 
+    def standing(self) -> Standing:
+        """What the next product should know, once this one has ended well."""
+        first = [asked for asked in self.tally.asked.values() if asked.round == 0]
+        used = {asked.worker for asked in first if asked.state == "answered"}
+        wrong = {asked.worker for asked in first if asked.state == "wrong"}
+        standing = self.job.standing.after(used, wrong)
+        if not self._side.code.hedged:
+            return standing
+        absent = {asked.worker for asked in first if asked.took is None} - wrong
+        slowest = max((asked.took or 0 for asked in first), default=0)
+        return standing.after_hedging(absent, slowest, self.tally.last_heard)
+
     def _ready_or_patient(self, condition: float, now: float) -> Step:
-        if condition <= POOR_CONDITION or len(self.tally.heard) == len(self.orders):
+        if condition <= POOR_CONDITION or not self.tally.waiting:
             return Step([], now, decodable=True, ready=True)
         if self._patient_until is None:
             self._patient_until = now + min(max((now - self.job.dispatched) / 2, 0.05), 2.0)
@@ -117,11 +134,12 @@ class Collector:
             f"{code.stragglers} ({causes}). Run again, or encode with more stragglers"
         )
 
-    def _too_late(self, sound: int) -> DeadlineExceeded:
-        code = self._side.code
-        silent = sorted(set(range(code.workers)) - set(self.tally.heard))
+    def _too_late(self, sound: list[Answer]) -> DeadlineExceeded:
+        came = f"{len(sound)} of the {self._side.code.threshold} results needed came"
+        if wanted := self._side.holdings.wanted:
+            have = wanted.intersection(piece for answer in sound for piece in answer.tasks)
+            came = f"{len(have)} of the {len(wanted)} pieces came"
         return DeadlineExceeded(
-            f"{sound} of the {code.threshold} results needed came within "
-            f"{self.job.deadline - self.job.dispatched:.3g} s; workers {silent} did not answer. "
-            "Raise the timeout, or encode with more stragglers"
+            f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {self.tally.silent()} "
+            "did not answer. Raise the timeout, or encode with more stragglers"
         )

@@ -1,14 +1,10 @@
-"""Solving for the blocks' products, from the results of any k workers."""
+"""What the pipeline asks of a way from results to the product: ``Solver`` or ``Stitcher``."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, Protocol
 
 from kofn._types import Array
 from kofn.pipeline.answers import Answer
-from kofn.pipeline.job import Job
-from kofn.pipeline.side import Side
 
 
 class Inferred(NamedTuple):
@@ -20,54 +16,17 @@ class Inferred(NamedTuple):
     """How far the answers' own rounding can move what ``targets`` predict of a result."""
 
 
-class Decoder:
-    def __init__(self, side: Side, job: Job) -> None:
-        self._side = side
-        self._job = job
-
+class Decoder(Protocol):
     def enough(self, answers: Sequence[Answer]) -> bool:
-        return len(answers) >= self._side.code.threshold
+        """Whether these answers determine the product. The other methods are given only such answers."""
 
     def condition(self, answers: Sequence[Answer]) -> float:
-        return self._solved(answers)[2]
+        """How much decoding magnifies their rounding errors."""
 
-    def infer(self, answers: Sequence[Answer]) -> Inferred:
-        side, arithmetic = self._side, self._side.arithmetic
-        answers, inverse, _ = self._solved(answers)
-        slacks = side.slacks[self._tasks(answers)]
-        targets = arithmetic.matmul(inverse, np.concatenate([answer.probed for answer in answers]))
-        if side.code.exact:
-            return Inferred(targets, 0.0, 0.0)
-        # A lie counts in the whole check with its task's weight, so the lightest sets the tolerance.
-        tolerance = (abs(self._job.weights @ inverse) * slacks).min()
-        return Inferred(targets, tolerance, 3 * side.widest * (abs(inverse) @ slacks).max())
+    def infer(self, answers: Sequence[Answer]) -> Inferred: ...
 
     def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
-        """What the answers' probed rows should be, and the slack of each."""
-        tasks = self._tasks(answers)
-        return self._side.arithmetic.matmul(self._side.code.generator[tasks], targets), self._side.slacks[
-            tasks
-        ]
+        """What any answers' probed rows should be, and the slack of each."""
 
     def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
-        """Write one stripe of the product to ``out``. Gives its share of the blocks' probed products."""
-        side, job, arithmetic = self._side, self._job, self._side.arithmetic
-        stripe, blocks = side.stripes[number], side.code.blocks
-        answers, inverse, _ = self._solved(answers)
-        coded = np.concatenate([answer.values(number) for answer in answers])
-        decoded = arithmetic.matmul(inverse[:blocks], coded.reshape(inverse.shape[1], -1))
-        decoded = decoded.reshape(blocks, stripe.height, -1)
-        key = side.key(stripe)
-        dealt = arithmetic.restore(decoded, key.exponents, job.exponents, job.complex_x)
-        dealt = dealt.reshape(-1, dealt.shape[2]).astype(out.dtype, copy=False)
-        np.take(dealt, key.places[: len(out)], axis=0, out=out, mode="clip")  # "raise" would buffer ``out``.
-        return arithmetic.inner(side.probes[number], decoded)
-
-    def _solved(self, answers: Sequence[Answer]) -> tuple[list[Answer], Array, float]:
-        ordered = sorted(answers, key=lambda answer: answer.worker)
-        return ordered, *self._side.invert(tuple(answer.worker for answer in ordered))
-
-    def _tasks(self, answers: Sequence[Answer]) -> list[int]:
-        """Their rows of the generator."""
-        each = self._side.code.tasks
-        return [answer.worker * each + task for answer in answers for task in range(each)]
+        """Write one stripe of the product to ``out``. Gives its part of the blocks' probed products."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 from kofn._types import Array
 from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
-from kofn.pipeline.encode import MOST_THREADS
+from kofn.pipeline.encode_blocks import MOST_THREADS
 from kofn.pipeline.stripes import STRIPE_NNZ, column_cost
 
 _ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
@@ -59,7 +59,7 @@ class Footprint(NamedTuple):
 
     stripe_count: int
     block: float
-    """One worker's block, over all stripes."""
+    """What one worker multiplies in a product, over all stripes."""
     mask: float
     """The part of ``block`` that is there because of the masks."""
     x: float
@@ -68,6 +68,7 @@ class Footprint(NamedTuple):
     y: float
     check: float
     """The whole check: the probe and its image."""
+    probe: float
     block_checks: float
     """The check vectors of every block and stripe, which are only ever streamed."""
     stripe: float
@@ -85,14 +86,19 @@ class Footprint(NamedTuple):
         building = _ENCODING_BYTES + MOST_THREADS * _BUILDING_BYTES * share(code)
         sent = vectors * (3 if code.exact else 1)  # Digits.
         mask = min((value + 4) * density, value) * height * t
+        block = min((value + 4) * share(code) * nnz + mask, value * height * t)
+        if code.hedged:  # A worker's share, and its part of the shares of all that may be lost.
+            height, block = ceil(r / code.threshold), (value + 4) * nnz / code.threshold
+        probe = 12 * r if code.hedged else 8 * height
         return cls(
             stripe_count=stripes,
-            block=min((value + 4) * share(code) * nnz + mask, value * height * t),
+            block=block,
             mask=mask,
             x=8 * t * sent,
             result=value * height * sent,
             y=value * r * vectors,
-            check=value * t + 8 * height,
+            check=value * t + probe,
+            probe=probe,
             block_checks=min(stripes * dense_checks, sparse_checks),
             stripe=building * min(most_nnz, nnz + column_cost(code, density, t) * r) + _ROW_BYTES * t,
         )

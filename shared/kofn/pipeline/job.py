@@ -45,12 +45,14 @@ class Job(Struct, frozen=True):
         shape = (length, len(self.exponents)) if self.is_batch else (length,)
         return shape, complex if self.complex_x or self.manifest.is_complex else float
 
-    def order(self, worker: int) -> Order:
+    def order(self, worker: int, round: int = 0, copies: tuple[int, ...] = ()) -> Order:
         return Order(
             job=self.id,
             worker=worker,
             deadline=self.deadline,
             protocol=PROTOCOL,
+            round=round,
+            copies=copies,
             delay=self.drill.slow.get(worker, 0.0),
             fail=worker in self.drill.fail,
             corrupt=worker in self.drill.corrupt,
@@ -99,7 +101,7 @@ def prepare(
         batch.conj() if manifest.conjugates(product) else batch
     )
     target = side.whole_target(sent)
-    spill = len(side.code.generator) * side.height * target.nbytes > HELD_BYTES
+    spill = side.holdings.rows * target.nbytes > HELD_BYTES
     now = time.time()
     job = Job(
         id=job_id,

@@ -1,12 +1,14 @@
 """The records that describe an encoded matrix."""
 
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
-from msgspec import Struct
+import numpy as np
+from msgspec import Struct, field
 
 from kofn._types import Array
+from kofn.coding.shares import placement
 from kofn.errors import InputError, NotFound
-from kofn.pipeline.code import Code
+from kofn.pipeline.code import Code, design
 from kofn.pipeline.settings import Settings, one_of
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
@@ -21,11 +23,16 @@ class Encoding(Struct, frozen=True):
 
     id: str
     settings: Settings
-    code: Code
+    stored_code: Code | None = field(name="code")
+    """None where it follows from the settings."""
 
     @classmethod
     def new(cls, settings: Settings, code: Code) -> Self:
-        return cls(keys.new_id(), settings, code)
+        return cls(keys.new_id(), settings, None if code.hedged else code)
+
+    @property
+    def code(self) -> Code:
+        return self.stored_code or design(self.settings)
 
     @property
     def root(self) -> str:
@@ -40,15 +47,27 @@ class Encoding(Struct, frozen=True):
         return keys.secret(self.folder(f"{label}/{name}" if name else label))
 
 
+class Pieces(Struct, frozen=True):
+    """How a stripe of the hedged scheme is cut."""
+
+    cuts: Array
+    """The first row of each piece, and then the stripe's height."""
+    nnz: Array
+    needs: Array
+    """Rows of a piece, and the start and the stop of a range of the stripe's inputs that it touches."""
+    exponents: tuple[int, int]
+    """The least and the greatest of its columns' 1-norms, as powers of two."""
+
+
 class Stripe(Struct, frozen=True):
-    """A piece of the matrix, coded by itself, that maps ``x[inputs]`` into ``y[outputs]``."""
+    """Some columns of the matrix, coded by themselves, that map ``x[inputs]`` into ``y[outputs]``."""
 
     label: str
     product: str
     inputs: tuple[int, int]
     outputs: tuple[int, int]
     height: int
-    """The rows of one task's result."""
+    """The rows of one task's result or, in the hedged scheme, of all pieces together."""
     longest: int
     """The most nonzeros that one output sums."""
     slack: float
@@ -58,6 +77,21 @@ class Stripe(Struct, frozen=True):
     coded_nnz: int = 0
     """In a private encoding, the nonzeros of all blocks before masking."""
     unmasked_nnz: int = 0
+    pieces: Pieces | None = None
+
+
+class Encoded(NamedTuple):
+    """What a scheme's encoder tells of a stripe that it has stored. ``Stripe`` describes the fields."""
+
+    height: int
+    slack: float
+    block_nnz: list[int]
+    block_bytes: list[int]
+    exponents: Array
+    """The power of two that each column was divided by."""
+    coded_nnz: int = 0
+    unmasked_nnz: int = 0
+    pieces: Pieces | None = None
 
 
 class StripeKey(Struct, frozen=True):
@@ -130,6 +164,18 @@ class Manifest(Struct, frozen=True):
     def side(self, product: str) -> str:
         """The product whose stripes serve ``product``."""
         return "ATx" if self.symmetry else product
+
+    def held_by(self, worker: int, stripe: Stripe) -> list[str]:
+        """The keys of all that a worker holds of a stripe."""
+        code, folder = self.encoding.code, self.encoding.folder(stripe.label)
+        held = [keys.owned(folder, worker)]
+        if stripe.pieces:
+            copies, rows = (
+                placement(code.workers, code.stragglers).copies(worker),
+                np.diff(stripe.pieces.cuts),
+            )
+            held += [keys.copy(folder, piece, worker) for piece in copies if rows[piece]]
+        return held
 
     def stripes_for(self, product: str) -> list[Stripe]:
         return [stripe for stripe in self.stripes if stripe.product == self.side(product)]

@@ -13,9 +13,11 @@ PROTOCOL = 2
 
 
 class Block(Struct, frozen=True):
-    """One stripe of a worker's coded block."""
+    """One stripe of a worker's coded block or of its share, or a copy of one piece."""
 
     matrix: Packed
+    needs: list[tuple[int, int]] | None = None
+    """In the hedged scheme, the ranges of the stripe's inputs that it touches."""
 
 
 class Place(Struct, frozen=True, array_like=True):
@@ -24,6 +26,8 @@ class Place(Struct, frozen=True, array_like=True):
     folder: str
     start: int
     stop: int
+    empty: tuple[int, ...] = ()
+    """The pieces that have no columns, and so are not stored."""
 
 
 class Brief(Struct, frozen=True):
@@ -55,6 +59,10 @@ class Order(Struct, frozen=True, omit_defaults=True):
     worker: int
     deadline: float
     protocol: int = 1
+    round: int = 0
+    """A worker multiplies its own block in the first round, and only then."""
+    copies: tuple[int, ...] = ()
+    """The pieces of other workers' shares to multiply."""
     reply: Literal["results", "replies", "inline"] = "results"
     brief: Brief | None = None
     """Where it is small enough to skip the store."""
@@ -81,7 +89,7 @@ class Spill(Struct, frozen=True):
 
 
 class Result(Struct, frozen=True):
-    """A worker's answer: its block times x, stripe by stripe, or why there is none."""
+    """A worker's answer: for each stripe, all that the order named times x, stacked. Or why there is none."""
 
     job: str
     worker: int
@@ -90,6 +98,9 @@ class Result(Struct, frozen=True):
     cold: bool = False
     values: list[Array] = []
     failure: str | None = None
+    round: int = 0
+    cpu: float = 0.0
+    """The seconds for which it kept a core busy."""
 
 
 class Reply(NamedTuple):
@@ -97,3 +108,4 @@ class Reply(NamedTuple):
 
     worker: int
     content: Result | Bytes
+    round: int = 0

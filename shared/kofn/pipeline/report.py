@@ -27,6 +27,19 @@ class WorkerReport(Struct, frozen=True):
     cold: bool = False
 
 
+class Cover(Struct, frozen=True):
+    """An order for copies of other workers' pieces. Times are in seconds after dispatch."""
+
+    worker: int
+    owners: list[int]
+    """The workers that it stood in for."""
+    round: int
+    """In round 0, the copies went with the worker's own share."""
+    state: WorkerState
+    sent: float
+    finished: float | None = None
+
+
 class Report(Struct, frozen=True):
     """The record of a run, while it goes on or after it has ended."""
 
@@ -41,7 +54,7 @@ class Report(Struct, frozen=True):
     scheme: str | None = None
     threshold: int | None = None
     pattern: list[list[int]] = []
-    """The blocks that each worker combines."""
+    """The blocks that each worker combines, or the pieces that it holds."""
     workers: list[WorkerReport] = []
     stages: dict[str, float] = {}
     """The seconds that each stage took, in order."""
@@ -56,6 +69,7 @@ class Report(Struct, frozen=True):
     """The nonzeros in all the orders sent ÷ the matrix's nonzeros."""
     moved: int | None = None
     """The bytes of x that the orders called for, and of the results that came back."""
+    covers: list[Cover] = []
 
     def __repr__(self) -> str:
         return (
@@ -65,6 +79,14 @@ class Report(Struct, frozen=True):
     def having(self, state: WorkerState) -> list[int]:
         """The workers that ended in ``state``."""
         return [entry.worker for entry in self.workers if entry.state == state]
+
+    def covered(self) -> dict[int, list[int]]:
+        """For each worker that others stood in for, those whose results came."""
+        helpers: dict[int, set[int]] = {}
+        for cover in self.covers:
+            for owner in cover.owners if cover.state == "used" else []:
+                helpers.setdefault(owner, set()).add(cover.worker)
+        return {owner: sorted(helpers[owner]) for owner in sorted(helpers)}
 
     def summary(self) -> dict[str, Any]:
         """The run in brief, as JSON values: an execution's output, and what ``--json`` prints."""
@@ -76,6 +98,7 @@ class Report(Struct, frozen=True):
             **{name: value for name in fields if (value := getattr(self, name)) is not None},
             **{state: self.having(state) for state in get_args(WorkerState)},
             "causes": lost,
+            "covered": {str(owner): helpers for owner, helpers in self.covered().items()},
             "cold": [entry.worker for entry in self.workers if entry.cold],
             "seconds": {stage: round(seconds, 4) for stage, seconds in self.stages.items()},
             "notes": self.notes,

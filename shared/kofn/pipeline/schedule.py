@@ -1,19 +1,154 @@
 """Whom to ask next: a pure function of the code, what has been heard, and the time."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Literal, NamedTuple
 
+from kofn.coding.shares import Placement, placement
 from kofn.pipeline.code import Code
-from kofn.pipeline.messages import Order
+from kofn.pipeline.standing import Standing
+
+PATIENCE = 1.25
+"""An order is overdue once it has taken so many times what is expected."""
+
+_JITTER = 0.002  # Seconds. Nothing is overdue by less, since any process may be kept waiting so long.
+_MOST_CROWDING = 3
+
+
+@dataclass(slots=True)
+class Asked:
+    """An order, and what has become of it."""
+
+    worker: int
+    round: int
+    pieces: Sequence[int]
+    size: float
+    """Its work, where a share is about 1."""
+    sent: float
+    state: Literal["waiting", "answered", "dead", "wrong"] = "waiting"
+    took: float | None = None
+    """The seconds until its result came."""
+    busy: float = 0.0
+    """The part of ``took`` for which the worker was at work."""
+    cpu: float = 0.0
+    """The part of ``busy`` for which it had a core."""
 
 
 class Next(NamedTuple):
-    workers: list[int]
-    """Those to ask now."""
+    asks: dict[int, tuple[int, ...]]
+    """The workers to ask now, each with the copies that it is to multiply."""
+    again_at: float = math.inf
+    """When to ask again, if nothing is heard before."""
     hopeless: bool = False
     """Whether the workers that are left cannot give the product."""
 
 
-def whom_to_ask(code: Code, asked: Collection[Order], lost: Collection[int]) -> Next:
-    """The paper's schemes ask everybody, once."""
-    return Next([] if asked else list(range(code.workers)), hopeless=len(lost) > code.stragglers)
+def whom_to_ask(
+    code: Code, sizes: Sequence[float], asked: Collection[Asked], standing: Standing, now: float
+) -> Next:
+    """The paper's schemes ask everybody, once. The hedged one then has copies stand in for what is missing.
+
+    ``sizes`` is the work in each piece. ``standing.liars`` are those whose answers cannot be relied on yet.
+    """
+    lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
+    if not code.hedged:
+        return Next(
+            {} if asked else dict.fromkeys(range(code.workers), ()), hopeless=len(lost) > code.stragglers
+        )
+    placed = placement(code.workers, code.stragglers)
+    if not asked:
+        return Next(_first_round(code, placed, sizes, standing))
+
+    waiting = [order for order in asked if order.state == "waiting"]
+    pace = _pace(code, asked, standing)
+    due = {order.worker: order.sent + pace.allowance(order) if pace else math.inf for order in waiting}
+    overdue = {worker for worker, moment in due.items() if moment <= now}
+    again_at = min((moment for moment in due.values() if moment > now), default=math.inf)
+    if not (lost or overdue or standing.liars):
+        return Next({}, again_at)
+
+    alive = [order for order in asked if order.state in ("waiting", "answered")]
+    wanted = {piece for piece, size in enumerate(sizes) if size}
+    out_of_reach = wanted.difference(*(order.pieces for order in alive))
+    if any(lost.issuperset(placed.holders[piece]) for piece in out_of_reach):
+        return Next({}, hopeless=True)
+    for order in alive:
+        if order.worker not in standing.liars and (order.state == "answered" or order.worker not in overdue):
+            wanted.difference_update(order.pieces)
+
+    loads = {worker: 0.0 for worker in range(code.workers) if worker not in lost | overdue}
+    for order in waiting:
+        if order.worker in loads:  # A share is about to come, but copies may have only just been asked for.
+            loads[order.worker] = order.size if order.round else 1e-6
+    tried = {(order.worker, piece) for order in asked for piece in wanted.intersection(order.pieces)}
+    plan = _spread(wanted, placed, sizes, loads, standing.liars, tried)
+    # A worker that is still busy gets its part once it has answered, if that is still the plan then.
+    return Next({worker: copies for worker, copies in plan.items() if worker not in due}, again_at)
+
+
+def _first_round(
+    code: Code, placed: Placement, sizes: Sequence[float], standing: Standing
+) -> dict[int, tuple[int, ...]]:
+    """Everybody is asked for its share, so that a worker that has recovered can show it."""
+    suspects = (standing.absent | standing.liars).intersection(range(code.workers))
+    asks: dict[int, tuple[int, ...]] = dict.fromkeys([*sorted(suspects), *range(code.workers)], ())
+    if not suspects:
+        return asks
+    wanted = [piece for worker in suspects for piece in placed.share(worker) if sizes[piece]]
+    loads = {worker: 0.0 for worker in range(code.workers) if worker not in suspects}
+    return asks | _spread(wanted, placed, sizes, loads)
+
+
+def _spread(
+    pieces: Iterable[int],
+    placed: Placement,
+    sizes: Sequence[float],
+    loads: dict[int, float],
+    last_resort: Collection[int] = (),
+    tried: Collection[tuple[int, int]] = (),
+) -> dict[int, tuple[int, ...]]:
+    """Give each piece to the least loaded of its holders, starting with the pieces that have the fewest."""
+    choices = {
+        piece: [i for i in placed.holders[piece] if i in loads and (i, piece) not in tried]
+        for piece in pieces
+    }
+    plan: dict[int, list[int]] = {}
+    for piece in sorted(choices, key=lambda piece: (len(choices[piece]), piece)):
+        if choices[piece]:
+            worker = min(choices[piece], key=lambda i: (i in last_resort, loads[i]))
+            loads[worker] += sizes[piece]
+            plan.setdefault(worker, []).append(piece)
+    return {worker: tuple(sorted(copies)) for worker, copies in plan.items()}
+
+
+class _Pace(NamedTuple):
+    """In seconds."""
+
+    transit: float
+    per_share: float
+    normal: float
+    """What any order may take because workers wait for cores or for the network, without straggling."""
+
+    def allowance(self, order: Asked) -> float:
+        expected = max(self.transit + self.per_share * order.size, self.normal)
+        return max(PATIENCE * expected, expected + _JITTER)
+
+
+def _pace(code: Code, asked: Collection[Asked], standing: Standing) -> _Pace | None:
+    """What the first round's results show, once half of the living have answered."""
+    first = [order for order in asked if order.round == 0]
+    timed = [order for order in first if order.took is not None]
+    living = sum(order.state != "dead" for order in first)
+    if not timed or len(timed) < min(living / 2, code.threshold):
+        return None
+    transit = median((order.took or 0) - order.busy for order in timed)
+    per_share = median(order.busy / max(order.size, 0.5) for order in timed)
+    crowded = transit
+    if standing.cores:
+        cpu = median(order.cpu / max(order.size, 0.5) for order in timed)
+        crowded += cpu * sum(order.size for order in first) / standing.cores
+    # The recent products tell what is normal, within bounds: they may have had stragglers, or other batches.
+    usual = median(standing.recent) if standing.recent else math.inf
+    return _Pace(transit, per_share, min(max(usual, crowded), _MOST_CROWDING * crowded))

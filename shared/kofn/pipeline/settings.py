@@ -77,6 +77,11 @@ class Settings(Struct, frozen=True):
         if colluders > 1 and not density:
             raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
         scheme = one_of("scheme", scheme, SCHEMES)
+        if scheme == "hedged" and density:
+            raise InputError(
+                "the hedged scheme cannot hide the matrix, because its workers hold plain copies of the "
+                "columns: leave out privacy, or use the min-weight scheme"
+            )
         family = SCHEMES[scheme]
         most = family.most_lost(n)
         s = max(0, min(3, n // 2 - T, most)) if stragglers is None else whole("stragglers", stragglers, 0)

@@ -8,8 +8,8 @@ import numpy as np
 
 from kofn._types import Array, Matrix
 from kofn.pipeline import probes
-from kofn.pipeline.code import arithmetic_of
-from kofn.pipeline.manifest import BlockChecks, Manifest, Probe, ProbeImage, Stripe, StripeKey
+from kofn.pipeline.holdings import holdings_of
+from kofn.pipeline.manifest import BlockChecks, Encoding, Manifest, Probe, ProbeImage, Stripe, StripeKey
 from kofn.pipeline.messages import Place
 from kofn.pipeline.standing import Standing
 from kofn.storage.cache import Cache
@@ -38,7 +38,7 @@ class Secrets:
 
     def side(self, manifest: Manifest, product: str) -> "Side":
         def load() -> tuple[Side, int]:
-            return Side(self, manifest, manifest.side(product)), 16 * sum(manifest.shape)
+            return Side(self, manifest, manifest.side(product)), 20 * sum(manifest.shape)
 
         return self._sides.get(manifest.encoding.id, manifest.side(product), load)
 
@@ -50,14 +50,13 @@ class Side:
         encoding = manifest.encoding
         self.store = secrets.store
         self.code = encoding.code
-        self.arithmetic = arithmetic_of(self.code)
         self.stripes = manifest.stripes_for(product)
-        self.places = [Place(encoding.folder(stripe.label), *stripe.inputs) for stripe in self.stripes]
-        self.height = sum(stripe.height for stripe in self.stripes)
+        self.holdings = holdings_of(self.code, self.stripes, lambda: self.probes)
+        self.arithmetic = self.holdings.arithmetic
+        self.places = [_place(encoding, stripe) for stripe in self.stripes]
         self.overlaps = any(a.outputs[1] > b.outputs[0] for a, b in pairwise(self.stripes))
         """Whether stripes add to the same entries of y, as they do for Ax from column shards."""
         self.longest = max(stripe.longest for stripe in self.stripes)
-        self.block_nnz = [sum(counts) for counts in zip(*(s.block_nnz for s in self.stripes), strict=True)]
         self.pattern = [np.flatnonzero(row).tolist() for row in np.asarray(self.code.support.any(axis=1))]
         norms = abs(self.code.generator).sum(axis=1, dtype=float)
         self.widest = float(norms.max())
@@ -131,3 +130,8 @@ class Side:
             return self._migrated[1].image
         key = self._manifest.encoding.secret(self._product, "image")
         return probes.load_secret(self.store, key, ProbeImage).image
+
+
+def _place(encoding: Encoding, stripe: Stripe) -> Place:
+    empty = np.flatnonzero(np.diff(stripe.pieces.cuts) == 0).tolist() if stripe.pieces else []
+    return Place(encoding.folder(stripe.label), *stripe.inputs, tuple(empty))

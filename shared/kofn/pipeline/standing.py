@@ -1,14 +1,28 @@
-"""What the recent products of a matrix have shown about its workers."""
+"""What is known of a matrix's workers before a product: where they run, and how the recent products went."""
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from kofn.pipeline.report import Report
+_REMEMBERED = 5
 
 
 class Standing(Struct, frozen=True):
     liars: frozenset[int] = frozenset()
     """Those whose last result was wrong. The decoder does without them if it can."""
+    absent: frozenset[int] = frozenset()
+    """Those that missed the last product, or may not have booted."""
+    recent: tuple[float, ...] = ()
+    """For the latest products, the seconds until the last share that came."""
+    ended: float = 0.0
+    """When the last product ended."""
+    cores: int | None = None
+    """How many cores the workers share, if they do."""
 
-    def after(self, report: Report) -> "Standing":
+    def after(self, used: set[int], wrong: set[int]) -> "Standing":
         """The standing once a product has ended well."""
-        return Standing(self.liars.difference(report.having("used")).union(report.having("wrong")))
+        return replace(self, liars=(self.liars - used) | wrong)
+
+    def after_hedging(self, absent: set[int], seconds: float, now: float) -> "Standing":
+        return replace(
+            self, absent=frozenset(absent), recent=(*self.recent, seconds)[-_REMEMBERED:], ended=now
+        )

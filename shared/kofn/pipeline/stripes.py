@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from msgspec import Struct
 
 from kofn._types import CSC, Array
+from kofn.coding.sparse import compressed
 from kofn.pipeline.code import Code
 from kofn.pipeline.manifest import Encoding
 
@@ -77,8 +78,8 @@ def split_columns(M: CSC, cost: Array, most: int, narrowest: int = 1) -> Iterato
     inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
     for start, stop in pairwise([0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]):
         held = slice(M.indptr[start], M.indptr[stop])
-        columns = sp.csc_array((M.shape[0], stop - start), dtype=M.dtype)
-        # The constructor would copy a view that is a small part of its base.
-        columns.data, columns.indices = M.data[held], M.indices[held]
-        columns.indptr = M.indptr[start : stop + 1] - held.start
-        yield start, columns
+        pointers = M.indptr[start : stop + 1] - held.start
+        yield (
+            start,
+            compressed(sp.csc_array, M.data[held], M.indices[held], pointers, (M.shape[0], stop - start)),
+        )

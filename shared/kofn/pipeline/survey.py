@@ -1,50 +1,101 @@
-"""Counting what an encoding would hold, without making it."""
+"""Counting what encodings would hold, without making them."""
 
 import time
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from kofn._types import CSC, Matrix
+from kofn._types import CSC, Array, Matrix
+from kofn.coding import shares
 from kofn.coding.layout import deal, loads, pattern
+from kofn.pipeline.code import Code
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.manifest import Encoding
 from kofn.pipeline.seal import require_same_rows
 from kofn.pipeline.stripes import Shard, cut
+from kofn.storage.packed import Packed, index_type
+
+
+class Loads:
+    """For each worker of one scheme, unmasked, over all the products that are encoded for."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self.held = np.zeros(code.workers, int)
+        """The nonzeros that it stores."""
+        self.stored = np.zeros(code.workers, int)
+        """Their bytes."""
+        self.worked = np.zeros(code.workers, int)
+        """The nonzeros that it multiplies when nobody is late."""
+        self.touched = np.zeros(code.workers, int)
+        """The entries of x that it needs, counted once for each stripe."""
+
+    def add(self, A: CSC, layout: str) -> None:
+        if self.code.hedged:
+            self._add_shares(A)
+            return
+        held = _block_nnz(A, self.code.support, layout)
+        self.held += held
+        self.worked += held
+        self.stored += held * (A.data.itemsize + index_type(A.shape[1] // self.code.blocks).itemsize)
+        self.touched += A.shape[0]
+
+    def _add_shares(self, A: CSC) -> None:
+        bounds = A.indptr[shares.cuts(A.indptr, self.code.blocks)]
+        held = self.code.support.any(axis=1) @ np.diff(bounds).astype(int)
+        own = bounds[:: self.code.blocks // self.code.workers]
+        values, indices, _ = Packed.narrow(A.T).arrays
+        self.held += held
+        self.worked += np.diff(own)
+        self.stored += held * (values.nbytes + indices.nbytes) // max(1, A.nnz)
+        for i, (first, last) in enumerate(pairwise(own)):
+            self.touched[i] += sum(stop - start for start, stop in shares.touched(A.indices[first:last]))
 
 
 class Survey(NamedTuple):
     problem: Problem
     """That of Aᵀx."""
+    loads: dict[str, Loads]
+    """By scheme."""
     block_nnz: dict[str, list[int]]
     """For each worker, unmasked: with the "chosen" layout, the "contiguous" one, and a "dense" code."""
+    sides: int
+    """The number of products that have stripes of their own."""
     scipy_seconds: float
     """For one product on this machine."""
 
 
-def survey(encoding: Encoding, shards: Iterable[tuple[str, CSC]], whole: bool, most_nnz: int) -> Survey:
-    support, settings = encoding.code.support, encoding.settings
-    dense = np.ones((settings.workers, 1, encoding.code.threshold - settings.masks), bool)
-    ways = {
-        "chosen": (support, settings.layout),
-        "contiguous": (support, "contiguous"),
-        "dense": (dense, "contiguous"),
-    }
-    counts = {way: np.zeros(settings.workers, int) for way in ways}
+def survey(
+    encoding: Encoding, others: list[Code], shards: Iterable[tuple[str, CSC]], whole: bool, most_nnz: int
+) -> Survey:
+    """``others`` are codes to compare with that of ``encoding``."""
+    code, settings = encoding.code, encoding.settings
+    found = {each.scheme: Loads(each) for each in (*others, code)}
+    everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
+    contiguous, dense = Loads(code), np.zeros(settings.workers, int)
     seen: list[Shard] = []
-    seconds = 0.0
+    seconds, products = 0.0, set()
     for name, A in shards:
         seen.append(Shard.of(A, name, encoding, whole=whole))
         require_same_rows(seen[0], seen[-1])
         seconds += min(_time_product(A if settings.product == "Ax" else A.T) for _ in range(3))
-        for piece in cut(A, seen[-1], encoding, most_nnz):
-            for way, (combined, layout) in ways.items():
-                table = deal(piece.columns, combined, layout)
-                counts[way] += loads(pattern(piece.columns, table.size), table, combined)
-    columns, nnz = sum(shard.shape[1] for shard in seen), sum(shard.nnz for shard in seen)
-    problem = Problem(seen[0].shape[0], columns, nnz, any(shard.is_complex for shard in seen))
-    return Survey(problem, {way: found.tolist() for way, found in counts.items()}, seconds)
+        for product, _, columns in cut(A, seen[-1], encoding, most_nnz):
+            products.add(product)
+            for each in found.values():
+                each.add(columns, settings.layout)
+            contiguous.add(columns, "contiguous")
+            dense += _block_nnz(columns, everything, "contiguous")
+    width, nnz = sum(shard.shape[1] for shard in seen), sum(shard.nnz for shard in seen)
+    problem = Problem(seen[0].shape[0], width, nnz, any(shard.is_complex for shard in seen))
+    ways = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
+    return Survey(problem, found, {way: nnz.tolist() for way, nnz in ways.items()}, len(products), seconds)
+
+
+def _block_nnz(A: CSC, support: Array, layout: str) -> Array:
+    table = deal(A, support, layout)
+    return loads(pattern(A, table.size), table, support)
 
 
 def _time_product(M: Matrix) -> float:

@@ -3,14 +3,15 @@
 import logging
 import time
 from collections.abc import Callable
-
-from msgspec.structs import replace
+from typing import Literal
 
 from kofn.errors import DamagedRecord
 from kofn.pipeline.answers import Answer, WrongResult
+from kofn.pipeline.holdings import Portion
 from kofn.pipeline.job import Job
-from kofn.pipeline.messages import Reply, Result
-from kofn.pipeline.report import WorkerReport, WorkerState
+from kofn.pipeline.messages import Order, Reply, Result
+from kofn.pipeline.report import Cover, WorkerReport, WorkerState
+from kofn.pipeline.schedule import Asked
 from kofn.pipeline.side import Side
 from kofn.storage import records
 
@@ -19,55 +20,112 @@ _log = logging.getLogger(__name__)
 Notify = Callable[[int, str], None]
 """Is told that a worker has "answered", or is "dead" or "wrong"."""
 
+_Key = tuple[int, int]  # A worker and a round.
+_STATES: dict[str, WorkerState] = {"waiting": "late", "answered": "used", "dead": "dead", "wrong": "wrong"}
+
 
 class Tally:
-    """Only a worker's first reply counts."""
+    """Only the first reply to an order counts."""
 
     def __init__(self, side: Side, job: Job, notify: Notify) -> None:
+        self.asked: dict[_Key, Asked] = {}
+        self.portions: dict[_Key, Portion] = {}
+        self.rounds = 0
+        self.waiting = 0
+        """The number of orders without a reply."""
         self.answers: list[Answer] = []
         """Those that have not been found wrong."""
-        self.heard: dict[int, WorkerReport] = {}
         self.lost: dict[int, str] = {}
         """The dead and the wrong, with the cause."""
         self.last_heard = job.dispatched
         self.received = 0
         """In bytes."""
+        self._clocks: dict[_Key, tuple[float | None, float, bool]] = {}  # Started, finished and cold.
         self._side = side
         self._job = job
         self._notify = notify
 
+    def sent(self, orders: list[Order], when: float) -> None:
+        """Expect replies to a round of orders."""
+        holdings = self._side.holdings
+        for order in orders:
+            key = order.worker, order.round
+            portion = self.portions[key] = holdings.portion(order)
+            self.asked[key] = Asked(*key, portion.tasks, portion.size, when)
+            self.rounds = order.round + 1
+        self.waiting += len(orders)
+
     def offer(self, reply: Reply, arrived: float | None) -> None:
         """Take what came from a worker, whatever it is. Without ``arrived``, its own clock tells when."""
-        worker, content = reply
-        if worker in self.heard or worker >= self._side.code.workers:
+        worker, content, round = reply
+        key, zero, now = (worker, round), self._job.dispatched, time.time()
+        if key not in self.asked or key in self._clocks:
             return
-        zero, now = self._job.dispatched, time.time()
-        self.heard[worker] = WorkerReport(worker, "used", finished=now - zero)
+        asked = self.asked[key]
+        self.waiting -= 1
+        self._clocks[key] = None, now - zero, False
+        if asked.state == "wrong":
+            return
         try:
             result = content if isinstance(content, Result) else records.unpack(content, Result, "its result")
-            if (result.job, result.worker) != (self._job.id, worker):
+            if (result.job, result.worker, result.round) != (self._job.id, worker, round):
                 raise WrongResult(worker, "its result belongs to another job or worker")
-            self.last_heard = max(self.last_heard, arrived or min(now, result.finished))
+            arrived = arrived or min(now, result.finished)
+            self.last_heard = max(self.last_heard, arrived)
             started = None if result.started is None else result.started - zero
-            self.heard[worker] = WorkerReport(
-                worker, "used", None, started, result.finished - zero, result.cold
-            )
+            self._clocks[key] = started, result.finished - zero, result.cold
             if result.failure is not None:
-                self.lose(worker, "dead", result.failure[:500])
+                asked.state = "dead"
+                self._lose(worker, "dead", result.failure[:500])
                 return
-            self.answers.append(Answer(self._side, self._job, result))
+            answer = Answer(self._side, self._job, self.portions[key], result)
         except (WrongResult, DamagedRecord) as error:
-            self.lose(worker, "wrong", str(error))
-        else:
-            self.received += self.answers[-1].nbytes
+            self.reject(worker, str(error))
+            return
+        asked.state, asked.took = "answered", max(0.0, arrived - asked.sent)
+        asked.busy = max(0.0, min(asked.took, result.finished - (result.started or result.finished)))
+        asked.cpu = max(0.0, min(asked.busy, result.cpu))
+        self.answers.append(answer)
+        self.received += answer.nbytes
+        if round == 0:
             self._notify(worker, "answered")
 
-    def lose(self, worker: int, state: WorkerState, cause: str) -> None:
-        self.lost[worker] = cause
-        self.heard[worker] = replace(self.heard[worker], state=state, cause=cause)
+    def reject(self, worker: int, cause: str) -> None:
+        """Use nothing from a worker that has given a wrong result."""
+        for asked in self.asked.values():
+            if asked.worker == worker:
+                asked.state = "wrong"
         self.answers = [answer for answer in self.answers if answer.worker != worker]
-        _log.info("worker %d is %s: %s", worker, state, cause, extra={"job": self._job.id})
-        self._notify(worker, state)
+        self._lose(worker, "wrong", cause)
+
+    def unheard(self) -> list[_Key]:
+        return [key for key in self.asked if key not in self._clocks]
+
+    def silent(self) -> list[int]:
+        return sorted({asked.worker for asked in self.asked.values() if asked.state == "waiting"})
 
     def reports(self) -> list[WorkerReport]:
-        return [self.heard.get(i) or WorkerReport(i, "late") for i in range(self._side.code.workers)]
+        """Of the first round."""
+        found = []
+        for i in range(self._side.code.workers):
+            state = _STATES[self.asked[i, 0].state] if (i, 0) in self.asked else "late"
+            started, finished, cold = self._clocks.get((i, 0), (None, None, False))
+            found.append(WorkerReport(i, state, self.lost.get(i), started, finished, cold))
+        return found
+
+    def covers(self) -> list[Cover]:
+        if not self._side.code.hedged:
+            return []
+        each, found = self._side.code.blocks // self._side.code.workers, []
+        for key, asked in self.asked.items():
+            if asked.round or len(asked.pieces) > each:
+                owners = sorted({piece // each for piece in asked.pieces} - {asked.worker})
+                finished = self._clocks[key][1] if key in self._clocks else None
+                sent = asked.sent - self._job.dispatched
+                found.append(Cover(asked.worker, owners, asked.round, _STATES[asked.state], sent, finished))
+        return found
+
+    def _lose(self, worker: int, state: Literal["dead", "wrong"], cause: str) -> None:
+        self.lost[worker] = cause
+        _log.info("worker %d is %s: %s", worker, state, cause, extra={"job": self._job.id})
+        self._notify(worker, state)

@@ -4,17 +4,18 @@ import logging
 import os
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kofn._types import Array
+from kofn._types import Array, Matrix
 from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
+from kofn.coding.plain import LEAST_EXPONENT
 from kofn.errors import KofnError, NotFound
-from kofn.pipeline.messages import Block, Brief, Order, Result, Spill
+from kofn.pipeline.messages import Block, Brief, Order, Place, Result, Spill
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from kofn.storage.store import Store
@@ -32,27 +33,33 @@ ReadX = Callable[[list[tuple[int, int]]], Array]
 
 class _Loaded(NamedTuple):
     times: Callable[[Array], Array]
+    needs: list[tuple[int, int]] | None
+    matrix: Matrix
 
 
-def failure(job: str, worker: int, cause: str) -> Result:
-    return Result(job, worker, time.time(), failure=cause)
+def failure(job: str, worker: int, cause: str, round: int) -> Result:
+    return Result(job, worker, time.time(), failure=cause, round=round)
 
 
 class Worker:
-    """Keeps up to ``memory`` bytes of blocks between products, and streams the rest."""
+    """Keeps up to ``memory`` bytes of its own blocks between products, and streams the rest.
+
+    Copies are loaded only when an order names them, and may take a quarter as much again.
+    """
 
     def __init__(self, index: int, store: Store, memory: int) -> None:
         self._index = index
         self._store = store
-        self._loaded: Cache[_Loaded] = Cache(memory)
+        self._own: Cache[_Loaded] = Cache(memory)
+        self._copies: Cache[_Loaded] = Cache(memory // 4)
         self._cold = True
 
     def run(self, order: Order, fetch: Callable[[], tuple[Brief, ReadX]], closed: Closed) -> Result | None:
         """Carry out ``order``. There is no result if the job ended first."""
-        started = time.time()
+        started, cpu = time.time(), time.process_time()
         if order.fail:
             os.kill(os.getpid(), signal.SIGKILL)
-        if closed(order.delay):
+        if order.delay and closed(order.delay):
             return None
         cold, self._cold = self._cold, False
         try:
@@ -62,40 +69,68 @@ class Worker:
                 return None
             _log.warning("worker %d failed: %s", self._index, error, extra={"job": order.job})
             cause = str(error) if isinstance(error, KofnError) else "it ran out of memory"
-            return failure(order.job, self._index, cause)
-        return None if values is None else Result(order.job, self._index, time.time(), started, cold, values)
+            return failure(order.job, self._index, cause, order.round)
+        if values is None:
+            return None
+        cpu = time.process_time() - cpu
+        return Result(order.job, self._index, time.time(), started, cold, values, round=order.round, cpu=cpu)
 
     def _multiply(self, order: Order, brief: Brief, read_x: ReadX, closed: Closed) -> list[Array] | None:
-        values = []
+        values, must_lie = [], order.corrupt
         for number, place in enumerate(brief.stripes):
-            if number and closed(0):
-                return None
-            key = keys.owned(place.folder, self._index)
-            block = self._loaded.get(brief.encoding, key, partial(self._load, key))
-            product = block.times(read_x([(place.start, place.stop)])[place.start : place.stop])
-            if order.corrupt and number == 0:
-                _spoil(product, brief.peak)
+            products: list[Array] = []
+            for block in self._blocks(order, brief.encoding, place):
+                if (number or products) and closed(0):
+                    return None
+                needs = [(0, place.stop - place.start)] if block.needs is None else block.needs
+                x = read_x([(place.start + start, place.start + stop) for start, stop in needs])
+                products.append(block.times(x[place.start : place.stop]))
+                if must_lie and len(products[-1]):
+                    _spoil(products[-1], block, brief.peak)
+                    must_lie = False
+            product = _stacked(products, brief)
             if brief.spill:
-                records.save(
-                    self._store, keys.owned(keys.spills(order.job, number), self._index), Spill(product)
-                )
+                key = keys.answer(keys.spills(order.job, number), self._index, order.round)
+                records.save(self._store, key, Spill(product))
             else:
                 values.append(product)
         return values
+
+    def _blocks(self, order: Order, encoding: str, place: Place) -> Iterator[_Loaded]:
+        """What the order names of one stripe, loaded one at a time."""
+        if order.round == 0:
+            key = keys.owned(place.folder, self._index)
+            yield self._own.get(encoding, key, partial(self._load, key))
+        for piece in order.copies:
+            if piece not in place.empty:
+                key = keys.copy(place.folder, piece, self._index)
+                yield self._copies.get(encoding, key, partial(self._load, key))
 
     def _load(self, key: str) -> tuple[_Loaded, int]:
         try:
             block = records.load(self._store, key, Block)
         except NotFound as error:
             raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
-        # Widened indices and limbs come on top of the stored bytes.
-        size = 2 * block.matrix.nbytes
         matrix = block.matrix.matrix()
-        return _Loaded((Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix)), size
+        # Widened indices, values and limbs come on top of the stored bytes.
+        size = block.matrix.nbytes + max(block.matrix.nbytes, matrix.size * matrix.dtype.itemsize)
+        times = (Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix)
+        return _Loaded(times, block.needs, matrix), size
 
 
-def _spoil(product: Array, peak: float) -> None:
+def _stacked(products: list[Array], brief: Brief) -> Array:
+    if len(products) == 1:
+        return products[0]
+    return np.concatenate([np.empty((0, brief.shape[1]), brief.dtype), *products])
+
+
+def _spoil(product: Array, block: _Loaded, peak: float) -> None:
     """Change one entry a little, as a faulty machine might."""
-    product[np.random.default_rng().integers(len(product)), 0] += (
-        1 if product.dtype.kind == "i" else _LIE * peak
-    )
+    row = int(np.random.default_rng().integers(len(product)))
+    if product.dtype.kind == "i":
+        product[row, 0] += 1
+    elif block.needs is None:  # Coded columns are scaled to a 1-norm near 1.
+        product[row, 0] += _LIE * peak
+    else:
+        product[row, 0] += _LIE * float((peak * abs(block.matrix[[row]])).sum()) + peak * 2.0**LEAST_EXPONENT
+        product[row, 0] = product[row, 0] or 1.0

@@ -60,6 +60,15 @@ def owned(folder: str, worker: int) -> str:
     return f"{folder}worker-{worker}"
 
 
+def answer(folder: str, worker: int, round: int) -> str:
+    """Where a worker answers its order of this round."""
+    return owned(f"{folder}{round}/" if round else folder, worker)
+
+
+def copy(stripe_folder: str, piece: int, worker: int) -> str:
+    return owned(f"{stripe_folder}piece-{piece}/", worker)
+
+
 def owner(name: str) -> int | None:
     """The worker whose object has this last component."""
     match = re.fullmatch(r"worker-(0|[1-9][0-9]{0,5})", name)
@@ -72,6 +81,11 @@ def secret(folder: str) -> str:
 
 def run(job: str, record: str = "") -> str:
     return f"{RUNS}{checked(job, 'run')}/{record}"
+
+
+def round(job: str, number: int) -> str:
+    """The orders that an execution's decoder added."""
+    return run(job, f"round-{number}")
 
 
 def shared(job: str) -> str:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
 
-from kofn._types import Array, Matrix
+from kofn._types import CSC, CSR, Array, Matrix
+
+_NARROW_FIRST = ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4")
 
 
 class Packed(Struct, frozen=True):
@@ -17,23 +19,38 @@ class Packed(Struct, frozen=True):
     shape: tuple[int, int]
     layout: Literal["dense", "csr", "csc"]
     arrays: list[Array]
+    widen_to: str | None = None
+    """The type of the values, where they are stored in a narrower one. Complex ones are stored in pairs."""
+
+    @classmethod
+    def narrow(cls, M: CSR) -> Self:
+        """Never dense, so that products add their terms as scipy does, and with the narrowest values too."""
+        packed = cls._compressed(M)
+        values, *places = packed.arrays
+        parts = values.view(float).reshape(-1, 2) if values.dtype.kind == "c" else values
+        return cls(packed.shape, packed.layout, [_narrowed(parts), *places], values.dtype.str)
 
     @classmethod
     def of(cls, M: Matrix) -> Self:
         shape = (int(M.shape[0]), int(M.shape[1]))
         if isinstance(M, np.ndarray):
             return cls(shape, "dense", [M])
-        layout: Literal["csr", "csc"] = "csr" if M.format == "csr" else "csc"
-        span = shape[1] if layout == "csr" else shape[0]
-        index = np.dtype("u2" if span <= 1 << 16 else "i4" if span < 1 << 31 else "i8")
-        pointers = M.indptr.astype("i4" if M.nnz < 1 << 31 else "i8", copy=False)
-        if M.nnz * (M.data.itemsize + index.itemsize) > shape[0] * shape[1] * M.data.itemsize:
+        packed = cls._compressed(M)
+        if packed.arrays[0].nbytes + packed.arrays[1].nbytes > shape[0] * shape[1] * M.data.itemsize:
             return cls.of(M.toarray(order="C"))
+        return packed
+
+    @classmethod
+    def _compressed(cls, M: CSR | CSC) -> Self:
+        shape = (int(M.shape[0]), int(M.shape[1]))
+        layout: Literal["csr", "csc"] = "csr" if M.format == "csr" else "csc"
+        index = index_type(shape[1] if layout == "csr" else shape[0])
+        pointers = M.indptr.astype("i4" if M.nnz < 1 << 31 else "i8", copy=False)
         return cls(shape, layout, [M.data, M.indices.astype(index, copy=False), pointers])
 
     @property
     def nnz(self) -> int:
-        return int(np.count_nonzero(self.arrays[0]) if self.layout == "dense" else self.arrays[0].size)
+        return int(np.count_nonzero(self.arrays[0]) if self.layout == "dense" else self.arrays[1].size)
 
     @property
     def nbytes(self) -> int:
@@ -43,6 +60,10 @@ class Packed(Struct, frozen=True):
         if self.layout == "dense":
             return self.arrays[0]
         values, indices, pointers = self.arrays
+        if self.widen_to == "<c16":
+            values = values.astype(float, copy=False).view(complex)[:, 0]
+        elif self.widen_to:
+            values = values.astype(self.widen_to, copy=False)
         if self.layout == "csr":
             return sp.csr_array((values, indices, pointers), shape=self.shape)
         return sp.csc_array((values, indices, pointers), shape=self.shape)
@@ -54,3 +75,19 @@ class Packed(Struct, frozen=True):
         else:
             values, indices, pointers = self.arrays
             yield from ((indices[start:stop], values[start:stop]) for start, stop in pairwise(pointers))
+
+
+def index_type(span: int) -> np.dtype[Any]:
+    """The narrowest type for indices below ``span``."""
+    return np.dtype("u2" if span <= 1 << 16 else "i4" if span < 1 << 31 else "i8")
+
+
+def _narrowed(values: Array) -> Array:
+    """``values`` in the narrowest type that holds them exactly. The first few rule out most types."""
+    with np.errstate(all="ignore"):
+        for dtype in _NARROW_FIRST:
+            if np.array_equal(values[:32].astype(dtype), values[:32]):
+                narrow = values.astype(dtype)
+                if np.array_equal(narrow, values):
+                    return narrow
+    return values

@@ -106,9 +106,10 @@ class Bucket:
             found.update(entry["Prefix"] for entry in page.get("CommonPrefixes", []))
         return sorted({key.removeprefix(folder).removesuffix("/") for key in found} - {""})
 
-    def files(self, folder: str) -> dict[str, int]:
-        """The name and the size of each object directly inside ``folder``."""
-        entries = (entry for page in self._pages(folder, Delimiter="/") for entry in page.get("Contents", []))
+    def files(self, folder: str, *, nested: bool = False) -> dict[str, int]:
+        """The name and the size of each object directly inside ``folder`` or, if ``nested``, below it."""
+        pages = self._pages(folder) if nested else self._pages(folder, Delimiter="/")
+        entries = (entry for page in pages for entry in page.get("Contents", []))
         return {entry["Key"].removeprefix(folder): entry["Size"] for entry in entries}
 
     def size(self, key: str) -> int | None:

@@ -1,6 +1,9 @@
-"""Telling the waiting state of an execution how its run has ended."""
+"""Telling the waiting state of an execution how its run has ended, or whom to ask next."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from botocore.exceptions import ClientError
 
@@ -13,20 +16,49 @@ from kofn.storage import keys
 _TOKEN_SPENT = {"TaskTimedOut", "TaskDoesNotExist", "InvalidToken"}
 
 
-def end_execution(clients: Clients, store: Bucket, outcome: Report) -> None:
-    """Call off the workers, and call back. Doing so late, or twice, is harmless."""
-    store.put(keys.closed(outcome.id), [])
+class Waiting(NamedTuple):
+    """The state that waits, and the last round of orders that the execution sent before it."""
+
+    token: str
+    round: int
+
+    def save(self, store: Bucket, job: str) -> None:
+        store.put(keys.run(job, "token"), [f"{self.token}\n{self.round}".encode()])
+
+
+def find_waiting(store: Bucket, job: str) -> Waiting | None:
+    """None means that the state is not waiting yet. It has the decoder count when it starts to."""
     try:
-        token = bytes(store.get(keys.run(outcome.id, "token"))).decode()
+        token, _, round = bytes(store.get(keys.run(job, "token"))).decode().partition("\n")
     except NotFound:
-        return  # The state is not waiting yet. It counts when it starts to.
+        return None
+    return Waiting(token, int(round or 0))
+
+
+def end_execution(clients: Clients, store: Bucket, outcome: Report) -> None:
+    """Call off the workers, and call back."""
+    store.put(keys.closed(outcome.id), [])
+    if (waiting := find_waiting(store, outcome.id)) is None:
+        return
+    if outcome.error is None:
+        resume(clients, waiting, {})
+        return
+    with _calling_back():
+        cause = (outcome.cause or "")[:30_000]
+        clients.states.send_task_failure(taskToken=waiting.token, error=outcome.error, cause=cause)
+
+
+def resume(clients: Clients, waiting: Waiting, output: dict[str, Any]) -> None:
+    with _calling_back():
+        clients.states.send_task_success(taskToken=waiting.token, output=json.dumps(output))
+
+
+@contextmanager
+def _calling_back() -> Iterator[None]:
+    """Doing so late, or twice, is harmless."""
     with explained("call the execution back", StoreError):
         try:
-            if outcome.error is None:
-                clients.states.send_task_success(taskToken=token, output=json.dumps({}))
-            else:
-                cause = (outcome.cause or "")[:30_000]
-                clients.states.send_task_failure(taskToken=token, error=outcome.error, cause=cause)
+            yield
         except ClientError as error:
             if code_of(error) not in _TOKEN_SPENT:
                 raise

@@ -41,7 +41,13 @@ class Memory(NamedTuple):
             encoding=RUNTIME + needs.stripe,
             sealing=RUNTIME + 2 * needs.check + 2 * needs.x + checks,
             working=RUNTIME + needs.x + 2 * (needs.block + needs.result) / stripes + held / workers,
-            decoding=RUNTIME + needs.x + checks + held + keys + (3 * results + 4 * needs.y) / stripes,
+            decoding=RUNTIME
+            + needs.x
+            + needs.probe
+            + checks
+            + held
+            + keys
+            + (3 * results + 4 * needs.y) / stripes,
         )
 
 

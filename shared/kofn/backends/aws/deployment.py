@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import msgspec
 from botocore.exceptions import ClientError
+from msgspec.structs import replace
 
 from kofn import __version__
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import InputError, NotFound
 from kofn.pipeline.messages import PROTOCOL
+from kofn.pipeline.standing import Standing
+
+_STILL_UP = 60  # Seconds.
 
 
 class Deployment(msgspec.Struct, frozen=True):
@@ -39,6 +43,12 @@ class Deployment(msgspec.Struct, frozen=True):
     def worker_name(self, worker: int) -> str:
         """The name of a worker's function, or of its queue and its Auto Scaling group."""
         return f"{self.name}-worker-{worker}"
+
+    def outlook(self, standing: Standing, now: float) -> Standing:
+        """EC2 workers count as absent unless a product has just seen them, because they may have to boot."""
+        if now < standing.ended + _STILL_UP:
+            return standing
+        return replace(standing, absent=standing.absent | set(range(self.lambda_workers, self.workers)))
 
     def require_ready(self, workers: int) -> None:
         """Refuse work that the stack would misunderstand, or has too few workers for."""

@@ -1,5 +1,7 @@
 """How x reaches the workers of a stack: inside their orders, or as one object of which each reads some."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kofn._types import Array
@@ -8,8 +10,15 @@ from kofn.errors import DamagedRecord
 from kofn.pipeline.messages import Brief, Excerpt
 from kofn.storage import keys, records
 
+_INLINE = 600_000  # Bytes of x in all the orders of a round together. Beyond that, one upload is less.
+_QUEUED = 150_000  # With base64 and the brief, this stays under the 256 KiB that any SQS queue takes.
 _PAGE = 1 << 16  # Bytes. Nearer ranges than this are not worth a request each.
 _MOST_PAGES = 1 << 10  # In one request.
+
+
+def fits_in_orders(sizes: Sequence[float]) -> bool:
+    """Whether to send these many bytes of x inside the orders of a round."""
+    return max(sizes) <= _QUEUED and sum(sizes) <= _INLINE
 
 
 def store_x(store: Bucket, job: str, x: Array) -> None:

@@ -8,6 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from kofn._types import CSC, Array
 from kofn.backends import sources
 from kofn.backends.backend import DecodeHere, Line, OneOff
@@ -15,7 +17,7 @@ from kofn.backends.local.expiry import expire
 from kofn.backends.local.memory import Boards
 from kofn.backends.local.processes import Processes
 from kofn.backends.local.switchboard import LocalLine, Switchboard
-from kofn.backends.machine import free_disk, physical_memory
+from kofn.backends.machine import cores, free_disk, physical_memory
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError
 from kofn.formats.reading import Reader
@@ -23,11 +25,13 @@ from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.code import design
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
+from kofn.pipeline.holdings import Holdings
 from kofn.pipeline.job import Job, require_shard_fit
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.report import Report, latest, timed
 from kofn.pipeline.seal import describe, discard, require_same_rows, seal
 from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
+from kofn.pipeline.standing import Standing
 from kofn.pipeline.stripes import STRIPE_NNZ, Shard, cut
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
@@ -151,8 +155,11 @@ class LocalBackend:
                 needed, free_disk(self.store.root), "the store's disk has", "or free some space"
             )
 
+    def outlook(self, standing: Standing) -> Standing:
+        return standing if standing.cores else replace(standing, cores=cores())
+
     @contextmanager
-    def connect(self, job: Job, x: Array) -> Iterator[Line]:
+    def connect(self, job: Job, x: Array, holdings: Holdings) -> Iterator[Line]:
         self._processes.workers = job.manifest.encoding.code.workers
         with self._boards.showing(x, job.brief) as board:
             line = LocalLine(self._switchboard, board)

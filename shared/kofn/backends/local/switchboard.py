@@ -18,7 +18,7 @@ from kofn.backends.local import wire
 from kofn.backends.local.memory import Board, take_result
 from kofn.backends.local.processes import Processes
 from kofn.errors import KofnError, RunError
-from kofn.pipeline.messages import Order, Reply
+from kofn.pipeline.messages import Order, Reply, Result
 from kofn.pipeline.work import failure
 
 
@@ -49,8 +49,10 @@ class _Call(NamedTuple):
     is_repeat: bool = False
 
     def fail(self, cause: str) -> None:
-        order = self.order
-        self.line.replies.append(Reply(order.worker, failure(order.job, order.worker, cause)))
+        self.reply(failure(self.order.job, self.order.worker, cause, self.order.round))
+
+    def reply(self, content: Result | bytes) -> None:
+        self.line.replies.append(Reply(self.order.worker, content, self.order.round))
 
 
 class _Desk:
@@ -147,7 +149,7 @@ class Switchboard:
             return
         try:
             if call and not call.line.ended:
-                call.line.replies.append(Reply(call.order.worker, take_result(tray, *place)))
+                call.reply(take_result(tray, *place))
         finally:
             os.close(tray)
 

@@ -25,10 +25,12 @@ from kofn.backends.backend import DecodeHere, Line, OneOff
 from kofn.backends.progress import Progress
 from kofn.errors import AwsError, KofnError, StoreError
 from kofn.formats.reading import Reader
+from kofn.pipeline.holdings import Holdings
 from kofn.pipeline.job import Job
 from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.report import Report, conclude, latest, timed
 from kofn.pipeline.settings import Settings, number
+from kofn.pipeline.standing import Standing
 from kofn.storage import keys, records
 
 
@@ -93,8 +95,11 @@ class AwsBackend:
         whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
         return y, whole
 
-    def connect(self, job: Job, x: Array) -> AbstractContextManager[Line]:
-        return self._direct.connect(job, x)
+    def outlook(self, standing: Standing) -> Standing:
+        return self.deployment.outlook(standing, time.time())
+
+    def connect(self, job: Job, x: Array, holdings: Holdings) -> AbstractContextManager[Line]:
+        return self._direct.connect(job, x, holdings)
 
     @contextmanager
     def _new_run(self, reader: Reader, progress: Progress) -> Iterator[tuple[str, Uploads]]:

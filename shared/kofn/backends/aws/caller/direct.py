@@ -23,16 +23,13 @@ from kofn.backends.aws.deployment import Deployment, scale
 from kofn.backends.backend import Line
 from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline.footprint import Problem
+from kofn.pipeline.holdings import Holdings
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Brief, Order, Reply
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
-INLINE_X = 600_000
-"""The most bytes of x in all the orders of a round together. Beyond that, one upload is less."""
-
-_QUEUED_X = 150_000  # With base64 and the brief, this stays under the 256 KiB that any SQS queue takes.
 _INLINE_STRIPES = 100
 _WAKE_EVERY = 5.0
 _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
@@ -41,11 +38,13 @@ _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 class _DirectLine:
     """One job's ``Line``."""
 
-    def __init__(self, lanes: Lanes, store: Bucket, job: Job, x: Array) -> None:
+    def __init__(self, lanes: Lanes, store: Bucket, job: Job, x: Array, holdings: Holdings) -> None:
         self._lanes = lanes
         self._store = store
         self._job = job
         self._x = x
+        self._x_is_stored = False
+        self._holdings = holdings
         self._inbox = Inbox()
         self._ended = Event()
         self._brief: Brief | None = job.brief
@@ -56,12 +55,18 @@ class _DirectLine:
     def send(self, orders: list[Order]) -> None:
         if not orders:
             return
-        x = None
-        if self._x.nbytes <= min(_QUEUED_X, INLINE_X / len(orders)):
-            x = vectors.excerpt(self._x, [(0, len(self._x))])
-        else:
+        needs = [self._holdings.portion(order).needs for order in orders]
+        sizes = [self._job.brief.row_bytes * sum(stop - start for start, stop in own) for own in needs]
+        inline = vectors.fits_in_orders(sizes)
+        if not (inline or self._x_is_stored):
             vectors.store_x(self._store, self._job.id, self._x)
-        filled = [replace(order, reply="inline", brief=self._brief, x=x) for order in orders]
+            self._x_is_stored = True
+        filled = [
+            replace(
+                order, reply="inline", brief=self._brief, x=vectors.excerpt(self._x, own) if inline else None
+            )
+            for order, own in zip(orders, needs, strict=True)
+        ]
         self._lanes.send(filled, self._ended, self._inbox)
 
     def receive(self, seconds: float) -> list[Reply]:
@@ -88,13 +93,13 @@ class Direct:
         self._closings: list[Thread] = []
 
     @contextmanager
-    def connect(self, job: Job, x: Array) -> Iterator[Line]:
+    def connect(self, job: Job, x: Array, holdings: Holdings) -> Iterator[Line]:
         manifest = job.manifest
         self._deployment.require_ready(manifest.encoding.code.workers)
         count = len(job.exponents) * (1 + job.complex_x)
         (problem,) = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, count).sides(job.product)
         capacity.require_worker_room(self._deployment, manifest.encoding, problem)
-        line = _DirectLine(self._lanes, self._store, job, x)
+        line = _DirectLine(self._lanes, self._store, job, x, holdings)
         try:
             yield line
         finally:
@@ -135,7 +140,7 @@ class Direct:
                 _log.warning("%s", error)
         while not ended.wait(min(0.02 + (time.monotonic() - sent) / 5, 1.0)):
             with suppress(NotFound):
-                return self._store.get(keys.owned(keys.replies(order.job), order.worker))
+                return self._store.get(keys.answer(keys.replies(order.job), order.worker, order.round))
         return None
 
     def _invoke(self, order: Order, ended: Event) -> Bytes | None:
@@ -156,5 +161,5 @@ class Direct:
         if response.get("FunctionError"):
             raise RunError(crash_of(answer))
         if "stored" in answer:
-            return self._store.get(keys.owned(keys.replies(order.job), order.worker))
+            return self._store.get(keys.answer(keys.replies(order.job), order.worker, order.round))
         return base64.b64decode(answer["result"]) if "result" in answer else None

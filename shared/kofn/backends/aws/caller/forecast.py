@@ -1,34 +1,43 @@
 """What a job would take on a stack, worked out from the matrix before anything runs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from kofn.backends.aws import capacity
+import numpy as np
+
+from kofn.backends.aws import capacity, vectors
 from kofn.backends.aws.caller import prices
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.latencies import INVOKE, S3_GET, S3_PUT
 from kofn.errors import TooLarge
 from kofn.pipeline.footprint import Footprint
 from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.survey import Survey
+from kofn.pipeline.schedule import PATIENCE
+from kofn.pipeline.survey import Loads, Survey
 
-_INDEX_BYTES = 2
+
+class _Outlook(NamedTuple):
+    """For one scheme. The times are those of a direct product on warm Lambda workers."""
+
+    seconds: float
+    seconds_with_a_straggler: float
+    work: float
+    stored_bytes: int
+    mask_bytes: int
+    worker_memory_bytes: int
+    dollars: dict[str, float]
 
 
 def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, Any]:
     """As JSON values."""
     code, settings, problem = encoding.code, encoding.settings, found.problem
-    sides = problem.sides(settings.product)
-    footprints = [
-        Footprint.of(side, code, settings.privacy, capacity.most_nnz(stack, code)) for side in sides
-    ]
-    masks, entry = sum(needs.mask for needs in footprints), _INDEX_BYTES + (16 if problem.is_complex else 8)
-    blocks = [masks + entry * nnz * (settings.privacy < 1) for nnz in found.block_nnz["chosen"]]
-    needs = footprints[0]._replace(block=max(blocks) / len(sides))
-    warnings = []
+    outlooks = {scheme: _outlook(encoding, found, loads, stack) for scheme, loads in found.loads.items()}
+    own, warnings = outlooks[code.scheme], []
     try:
-        for side in sides:
+        for side in problem.sides(settings.product):
             capacity.require_room(stack, encoding, side)
     except TooLarge as error:
         warnings.append(f"on AWS, {error}")
+    suits, why = _advice(outlooks, private=bool(settings.privacy))
     return {
         "shape": [problem.inputs, problem.outputs],
         "nnz": problem.nnz,
@@ -42,11 +51,74 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, 
         "worst_condition": code.condition,
         "worst_condition_is_exact": code.condition_is_exact,
         "heaviest_block_nnz": {way: max(counts) for way, counts in found.block_nnz.items()},
-        "mask_bytes": round(masks),
-        "stored_bytes": round(sum(blocks)),
-        "worker_memory_bytes": round(capacity.RUNTIME + 2 * (max(blocks) + needs.x + needs.result)),
-        "dollars": prices.costs(stack, code, needs, sum(blocks))._asdict(),
+        **own._asdict(),
+        "schemes": {scheme: outlook._asdict() for scheme, outlook in outlooks.items()},
+        "suits": suits,
+        "why": why,
         "prices": prices.PRICES,
         "scipy_seconds": found.scipy_seconds,
         "warnings": warnings,
     }
+
+
+def _outlook(encoding: Encoding, found: Survey, loads: Loads, stack: Deployment) -> _Outlook:
+    code, settings, problem = loads.code, encoding.settings, found.problem
+    footprints = [
+        Footprint.of(side, code, settings.privacy, capacity.most_nnz(stack, code))
+        for side in problem.sides(settings.product)
+    ]
+    masks, visible = sum(needs.mask for needs in footprints), settings.privacy < 1
+    stored = masks + visible * loads.stored
+    entry = 20 if problem.is_complex else 12
+    multiplied = (masks + visible * entry * loads.worked) / found.sides
+    needs = footprints[0]
+    x = needs.x * min(
+        1.0, loads.touched.max() / found.sides / max(1, problem.sides(settings.product)[0].inputs)
+    )
+    needs = needs._replace(block=float(multiplied.max()), x=x)
+    return _Outlook(
+        *_seconds(loads, needs, footprints[0].x),
+        work=float(loads.worked.sum() / found.sides / max(1, problem.nnz)),
+        stored_bytes=round(float(stored.sum())),
+        mask_bytes=round(masks),
+        worker_memory_bytes=round(
+            capacity.RUNTIME + 2 * (found.sides * needs.block + needs.x + needs.result)
+        ),
+        dollars=prices.costs(stack, code, needs, float(np.sum(stored)))._asdict(),
+    )
+
+
+def _seconds(loads: Loads, needs: Footprint, whole_x: float) -> tuple[float, float]:
+    """With no straggler, and with a new one."""
+    code, n = loads.code, loads.code.workers
+    busy = prices.multiplying_seconds(code, needs.block) + (needs.x + needs.result) / capacity.S3_SPEED
+    upload = 0.0
+    if not vectors.fits_in_orders([needs.x] * n):
+        upload, busy = S3_PUT.p50 + whole_x / capacity.S3_SPEED, busy + S3_GET.p50
+    if not code.hedged:
+        k = code.threshold
+        return upload + INVOKE.until(k, n) + busy, upload + INVOKE.until(k, max(k, n - 1)) + busy
+    calm, each = INVOKE.until(n, n) + busy, code.blocks // n
+    covering = INVOKE.until(each, each) + S3_GET.p50 + (busy + needs.block / capacity.S3_SPEED) / each
+    return upload + calm, upload + PATIENCE * calm + covering
+
+
+def _advice(outlooks: dict[str, _Outlook], *, private: bool) -> tuple[str, str]:
+    """The scheme that suits the matrix, and why."""
+    if private:
+        return "min-weight", "the hedged scheme holds plain copies, and so cannot hide the matrix"
+    if "min-weight" not in outlooks:
+        return "hedged", "min-weight cannot lose more than half of its workers"
+    coded, hedged = outlooks["min-weight"], outlooks["hedged"]
+    if hedged.seconds >= coded.seconds:
+        return "min-weight", (
+            "the blocks are so small that the round trip sets the time, and it waits neither for the last "
+            "worker nor for a second round. Choose hedged if you need scipy's own bits"
+        )
+    when = (
+        "even when" if hedged.seconds_with_a_straggler <= coded.seconds else "except in the product in which"
+    )
+    return "hedged", (
+        f"min-weight does {coded.work:.1f} times the work in every product, so hedged is faster {when} a "
+        "worker starts to straggle. It also gives scipy's own bits"
+    )

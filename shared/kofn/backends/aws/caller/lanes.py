@@ -67,6 +67,6 @@ class Lanes:
             try:
                 answer = self._call(order, ended)
             except Exception as error:  # Whatever keeps an answer from coming makes one more straggler.
-                answer = failure(order.job, order.worker, str(error))
+                answer = failure(order.job, order.worker, str(error), order.round)
             if answer is not None:
-                inbox.put(Reply(order.worker, answer))
+                inbox.put(Reply(order.worker, answer, order.round))

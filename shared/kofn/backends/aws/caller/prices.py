@@ -38,6 +38,10 @@ def _dollars(gb_seconds: float, calls: int, transitions: int, writes: int, reads
     return sum(count * price for count, price in zip(counts, PRICES.values(), strict=False))
 
 
+def multiplying_seconds(code: Code, block_bytes: float) -> float:
+    return block_bytes / _MULTIPLYING_SPEED * (7 if code.exact else 1)
+
+
 def costs(stack: Deployment, code: Code, needs: Footprint, stored: float) -> Costs:
     """``needs`` is the footprint of one product, and ``stored`` the bytes of all blocks."""
     n, stripes = code.workers, needs.stripe_count
@@ -45,10 +49,11 @@ def costs(stack: Deployment, code: Code, needs: Footprint, stored: float) -> Cos
 
     steps = 3 + stripes
     seconds = steps * _CALL_SECONDS + stored / _ENCODING_SPEED + (stored + 2 * needs.block_checks) / S3_SPEED
-    encoding = _dollars(encoder * seconds, steps, steps + 3, (n + 4) * stripes + 20, 5 * stripes + 10)
+    objects = n + 4 + (code.blocks * code.stragglers if code.hedged else 0)
+    encoding = _dollars(encoder * seconds, steps, steps + 3, objects * stripes + 20, 5 * stripes + 10)
 
     fetching = needs.block / S3_SPEED
-    working = _CALL_SECONDS + needs.block / _MULTIPLYING_SPEED * (7 if code.exact else 1)
+    working = _CALL_SECONDS + multiplying_seconds(code, needs.block)
     working += (needs.x + needs.result) / S3_SPEED
     streamed = needs.block > stack.worker_mb * 2**20 / 4
     direct = _dollars(n * worker * (working + streamed * fetching), n, 0, 2, streamed * n * stripes)

@@ -141,7 +141,7 @@ class Agent:
         else:
             _log.info("working", extra={"job": order.job})
             if not self._child.carry_out(order, lambda: self._hide(receipt, self._post.visibility_seconds)):
-                reply(self._store, order, failure(order.job, order.worker, "its process died"))
+                reply(self._store, order, failure(order.job, order.worker, "its process died", order.round))
                 self._child.start()
         with explained("delete a finished order"):
             self._clients.sqs.delete_message(QueueUrl=self._post.queue_url, ReceiptHandle=receipt)

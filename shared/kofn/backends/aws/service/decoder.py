@@ -14,14 +14,16 @@ from msgspec.structs import replace
 
 from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.callback import end_execution
+from kofn.backends.aws.callback import Waiting, end_execution, find_waiting, resume
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.service.rounds import Round, fan_out
 from kofn.backends.aws.vectors import StoredX
 from kofn.errors import KofnError, StoreError
 from kofn.pipeline.assemble import Assembly
 from kofn.pipeline.collect import Collector
 from kofn.pipeline.job import Job
-from kofn.pipeline.messages import Reply
+from kofn.pipeline.messages import Order, Reply
 from kofn.pipeline.report import Report, conclude, latest, outcome, timed
 from kofn.pipeline.side import Secrets
 from kofn.pipeline.work import failure
@@ -29,25 +31,29 @@ from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
+_LONGEST_WATCH = 3.0  # Seconds. Whatever falls due later is left to the waiting state's next count.
+_POLL = 0.25
+
 
 class ExecutionDecoder:
     """Any number of these may act on one job at once, in any order, any number of times."""
 
-    def __init__(self, clients: Clients, bucket: str) -> None:
+    def __init__(self, clients: Clients, bucket: str, deployment: Deployment) -> None:
+        self._deployment = deployment
         self._clients = clients
         self._store = Bucket(clients, bucket)
         self._secrets = Secrets(self._store)
         self._collector: Collector | None = None  # The last job's, so that each result is checked once.
 
-    def register(self, job: str, token: str) -> None:
+    def register(self, job: str, waiting: Waiting) -> None:
         """Store the waiting state's token, then count, so that no result falls between the two."""
-        self._store.put(keys.run(job, "token"), [token.encode()])
+        waiting.save(self._store, job)
         self.settle(job)
 
-    def lose(self, job: str, worker: int, cause: str) -> None:
+    def lose(self, job: str, worker: int, round: int, cause: str) -> None:
         """Answer for a worker that cannot. A result that it did store stands."""
-        key = keys.owned(keys.results(job), worker)
-        self._store.create(key, records.pack(failure(job, worker, cause)))
+        key = keys.answer(keys.results(job), worker, round)
+        self._store.create(key, records.pack(failure(job, worker, cause, round)))
 
     def settle(self, job: str) -> None:
         """End the job if it can be ended, and tell the execution."""
@@ -84,7 +90,8 @@ class ExecutionDecoder:
         collector = Collector(
             side, job, lambda: StoredX(self._store, job_id, job.brief)([(0, job.brief.shape[0])])
         )
-        collector.step(job.dispatched)  # The first orders, which the state machine has sent.
+        # The state machine has sent the first orders.
+        collector.tally.sent(collector.step(job.dispatched).orders, job.dispatched)
         return collector
 
     def _decode(self, collector: Collector, key: str) -> Report | None:
@@ -97,28 +104,54 @@ class ExecutionDecoder:
                 stored = collector.decode(partial(self._store_product, key, job))
             if stored:
                 report = replace(collector.describe(report), state="done", result=self._store.uri(key))
-                if (standing := job.standing.after(report)) != job.standing:
+                if (standing := collector.standing()) != job.standing:
                     records.save(self._store, keys.standing(job.manifest.encoding.id), standing)
                 return report
         return None
 
     def _is_ready(self, collector: Collector) -> bool:
-        self._collect(collector)
-        step = collector.step(time.time())
-        if step.decodable and not step.ready:
-            time.sleep(max(0.0, step.again_at - time.time()))
+        """Stays a little while where a better set of results, or an overdue share, is moments away."""
+        hedged, leave_at = collector.job.manifest.encoding.code.hedged, time.time() + _LONGEST_WATCH
+        while True:
+            if hedged:
+                self._learn_rounds(collector)
             self._collect(collector)
-            step = collector.step(max(step.again_at, time.time()))
-        return step.ready
+            step = collector.step(time.time())
+            if step.ready:
+                return True
+            if hedged and self._hand_out(collector, step.orders):
+                return False
+            if not (hedged or step.decodable) or step.again_at > leave_at:
+                return False
+            time.sleep(min(_POLL, max(0.0, step.again_at - time.time())))
+
+    def _learn_rounds(self, collector: Collector) -> None:
+        tally = collector.tally
+        while found := records.find(self._store, keys.round(collector.job.id, tally.rounds), Round):
+            tally.sent(found.orders, found.sent)
+
+    def _hand_out(self, collector: Collector, orders: list[Order]) -> bool:
+        """Pass the next round to the state machine. True means that it will have this decoder count again."""
+        job = collector.job.id
+        if (waiting := find_waiting(self._store, job)) is None:
+            return True
+        key = keys.round(job, waiting.round + 1)
+        if waiting.round + 1 == collector.tally.rounds:
+            if not orders:
+                return False
+            self._store.create(key, records.pack(Round(orders, time.time())))
+        if found := records.find(self._store, key, Round):
+            resume(self._clients, waiting, fan_out(self._deployment, found.orders))
+        return True
 
     def _collect(self, collector: Collector) -> None:
-        folder = keys.results(collector.job.id)
-        landed = map(keys.owner, self._store.files(folder))
-        new = [i for i in landed if i is not None and i not in collector.tally.heard]
+        folder, tally = keys.results(collector.job.id), collector.tally
+        landed = self._store.files(folder, nested=True)
+        new = [(i, round) for i, round in tally.unheard() if keys.answer("", i, round) in landed]
         with ThreadPoolExecutor(16) as pool:
-            contents = pool.map(self._store.get, [keys.owned(folder, i) for i in new])
-            for worker, content in zip(new, contents, strict=True):
-                collector.tally.offer(Reply(worker, content), None)
+            contents = pool.map(self._store.get, [keys.answer(folder, *order) for order in new])
+            for (worker, round), content in zip(new, contents, strict=True):
+                tally.offer(Reply(worker, content, round), None)
 
     def _store_product(self, key: str, job: Job, assembly: Assembly) -> bool:
         self._store.put(key, _npy(job, assembly))

@@ -8,7 +8,6 @@ from contextlib import suppress
 from itertools import accumulate, chain
 from typing import Any
 
-import msgspec
 import scipy.sparse as sp
 from msgspec import Struct
 from msgspec.structs import replace
@@ -21,8 +20,10 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.backends.aws.request import Request, job_of
 from kofn.backends.aws.service.planning import Planner, StagedStripe, StagedVectors
+from kofn.backends.aws.service.rounds import fan_out
 from kofn.formats.reading import Reader
 from kofn.pipeline.caveats import with_caveats
+from kofn.pipeline.collect import Collector
 from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.job import Job, prepare
 from kofn.pipeline.manifest import Stripe
@@ -112,6 +113,7 @@ class ExecutionEncoder:
         x = records.load(store, keys.staged(job, "x"), StagedVectors).x
         side = Secrets(store).side(manifest, plan.product)
         standing = records.find(store, keys.standing(manifest.encoding.id), Standing) or Standing()
+        standing = self._deployment.outlook(standing, time.time())
         prepared, sent = prepare(
             side, job, manifest, plan.product, x, plan.drill, plan.request.timeout, standing
         )
@@ -119,19 +121,11 @@ class ExecutionEncoder:
         records.save(store, keys.brief(job), prepared.brief)
         records.save(store, keys.run(job, "job"), prepared)
         announce(store, replace(report, product=plan.product))
-        workers = [
-            {
-                "worker": i,
-                "kind": self._deployment.kind(i),
-                "name": self._deployment.worker_name(i),
-                "message": msgspec.to_builtins(prepared.order(i)),
-            }
-            for i in range(plan.encoding.code.workers)
-        ]
+        orders = Collector(side, prepared, lambda: sent).step(prepared.dispatched).orders
         recount = _recount(prepared)
         last_count = time.gmtime(prepared.deadline + recount + self._deployment.decoder_seconds)
         give_up = time.strftime("%Y-%m-%dT%H:%M:%S", last_count)
-        return {"job": job, "recount": recount, "give_up": give_up, "workers": workers}
+        return {"job": job, "recount": recount, "give_up": give_up, **fan_out(self._deployment, orders)}
 
     def finish(self, job: str) -> dict[str, Any]:
         """Clean up after a success, and give the execution's output."""

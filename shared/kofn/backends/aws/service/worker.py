@@ -50,7 +50,7 @@ def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
     if order.reply == "inline" and sum(map(len, chunks)) <= INLINE_RESULT:
         return {"result": base64.b64encode(b"".join(chunks)).decode()}
     folder = keys.results(order.job) if order.reply == "results" else keys.replies(order.job)
-    store.put(keys.owned(folder, order.worker), chunks)
+    store.put(keys.answer(folder, order.worker, order.round), chunks)
     return {"stored": folder}
 
 
@@ -66,6 +66,7 @@ def serve(worker: Worker, store: Bucket, order: Order) -> dict[str, str]:
     """Carry out one order."""
     if order.protocol != PROTOCOL:
         raise InputError(mismatch(PROTOCOL, order.protocol))
-    result = worker.run(order, partial(_fetch, store, order), watch(store, order))
+    closed = watch(store, order)
+    result = None if closed(0) else worker.run(order, partial(_fetch, store, order), closed)
     _log.info("answering" if result else "dropped: the job has ended", extra={"job": order.job})
     return reply(store, order, result) if result else {}

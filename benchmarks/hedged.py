@@ -1,0 +1,76 @@
+"""The hedged scheme on this machine, beside scipy's product on one core and MKL's on all."""
+
+import importlib
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+import kofn
+from benchmarks.common import add_matrices, arguments, medians, paper_matrix, real_matrices, timed
+from benchmarks.figures import Figure, milliseconds, print_figures, ratio
+from benchmarks.large import graph, mesh
+from kofn._types import CSC, Array
+
+
+def mkl_product(A: CSC, x: Array) -> Callable[[], object] | None:
+    """With `pip install sparse-dot-mkl mkl`, and MKL_RT set to the path of libmkl_rt."""
+    with suppress(ImportError):
+        return partial(importlib.import_module("sparse_dot_mkl").dot_product_mkl, A.T, x)
+    return None
+
+
+def large(name: str, A: CSC, quick: bool) -> Iterator[Figure]:
+    x, repeats = np.random.default_rng(0).standard_normal(A.shape[0]), 3 if quick else 31
+    with kofn.local() as cluster:
+        M, encoding = timed(partial(cluster.encode, A, scheme="hedged"))
+        products = [partial(M.T.dot, x), partial(A.T.dot, x)]
+        ours, theirs = medians(products, repeats)
+        runs = [M.multiply(x) for _ in range(repeats)]
+        yield Figure(f"Work, {name}", float(np.median([run.work for run in runs])), "≤ 1.1", "median")
+        if name == "mesh":
+            cpu, scipy_cpu = medians(products, repeats, time.process_time)
+            yield ratio("Caller's CPU ÷ scipy, mesh", cpu, scipy_cpu, "≤ 0.5")
+            moved = float(np.median([run.moved for run in runs]))
+            yield Figure(
+                "Moved ÷ x and y, mesh", moved / (8 * sum(A.shape)), "≤ 1.5", f"{moved / 1e6:.1f} MB"
+            )
+        silent = partial(M.multiply, x, slow=dict.fromkeys([2, 3, 8], 3600))
+        (without,), (whole,) = medians([silent], repeats), medians([partial(M.multiply, x)], repeats)
+        yield ratio(f"Three workers that never answer ÷ none, {name}", without, whole, "≤ 1.5")
+        if name == "mesh":
+            yield ratio(
+                "Encoding ÷ min-weight's, mesh", encoding, timed(partial(cluster.encode, A))[1], "≤ 1"
+            )
+    mkl = mkl_product(A, x)
+    more = f"; MKL takes {milliseconds(medians([mkl], repeats)[0])}" if mkl else ""
+    yield ratio(f"Warm product ÷ scipy, {name}", ours, theirs, "≤ 1.25", more)
+
+
+def small(name: str, A: CSC) -> Figure:
+    x = np.random.default_rng(0).standard_normal(A.shape[0])
+    with kofn.local() as cluster:
+        transposed = cluster.encode(A, scheme="hedged").T
+        # In runs, because scipy is at its best when the matrix has stayed in cache.
+        rounds = [[medians([partial(B.dot, x)], 61)[0] for B in (transposed, A.T)] for _ in range(7)]
+    ours, theirs = np.median(rounds, axis=0)
+    return ratio(f"Warm product ÷ scipy, {name}", ours, theirs, "≤ 12")
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    add_matrices(parser)
+    options = parser.parse_args()
+    figures = [small(name, A) for name, A in real_matrices(options, "bcsstk16.*")]
+    makers: dict[str, Callable[[], CSC]] = {"mesh": partial(mesh, 12)}
+    if not options.quick:
+        makers = {"paper size": partial(paper_matrix, quick=False), "mesh": mesh, "graph": graph}
+    for name, make in makers.items():
+        figures += large(name, make(), options.quick)
+    print_figures(figures)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Solving for the blocks' products, from the results of any k workers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.pipeline.answers import Answer
+from kofn.pipeline.decode import Inferred
+from kofn.pipeline.job import Job
+from kofn.pipeline.side import Side
+
+
+class Solver:
+    """``Decoder`` describes each method."""
+
+    def __init__(self, side: Side, job: Job) -> None:
+        self._side = side
+        self._job = job
+
+    def enough(self, answers: Sequence[Answer]) -> bool:
+        return len(answers) >= self._side.code.threshold
+
+    def condition(self, answers: Sequence[Answer]) -> float:
+        return self._solved(answers)[2]
+
+    def infer(self, answers: Sequence[Answer]) -> Inferred:
+        side, arithmetic = self._side, self._side.arithmetic
+        answers, inverse, _ = self._solved(answers)
+        slacks = side.slacks[_tasks(answers)]
+        targets = arithmetic.matmul(inverse, np.concatenate([answer.probed for answer in answers]))
+        if side.code.exact:
+            return Inferred(targets, 0.0, 0.0)
+        # A lie counts in the whole check with its task's weight, so the lightest sets the tolerance.
+        tolerance = (abs(self._job.weights @ inverse) * slacks).min()
+        return Inferred(targets, tolerance, 3 * side.widest * (abs(inverse) @ slacks).max())
+
+    def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
+        side, tasks = self._side, _tasks(answers)
+        return side.arithmetic.matmul(side.code.generator[tasks], targets), side.slacks[tasks]
+
+    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
+        side, job, arithmetic = self._side, self._job, self._side.arithmetic
+        stripe, blocks = side.stripes[number], side.code.blocks
+        answers, inverse, _ = self._solved(answers)
+        coded = np.concatenate([answer.values(number) for answer in answers])
+        decoded = arithmetic.matmul(inverse[:blocks], coded.reshape(inverse.shape[1], -1))
+        decoded = decoded.reshape(blocks, stripe.height, -1)
+        key = side.key(stripe)
+        dealt = arithmetic.restore(decoded, key.exponents, job.exponents, job.complex_x)
+        dealt = dealt.reshape(-1, dealt.shape[2]).astype(out.dtype, copy=False)
+        np.take(dealt, key.places[: len(out)], axis=0, out=out, mode="clip")  # "raise" would buffer ``out``.
+        return arithmetic.inner(side.probes[number], decoded)
+
+    def _solved(self, answers: Sequence[Answer]) -> tuple[list[Answer], Array, float]:
+        ordered = sorted(answers, key=lambda answer: answer.worker)
+        return ordered, *self._side.invert(tuple(answer.worker for answer in ordered))
+
+
+def _tasks(answers: Sequence[Answer]) -> list[int]:
+    return [task for answer in answers for task in answer.tasks]

@@ -1,0 +1,64 @@
+"""Putting the pieces of the hedged scheme side by side. Nothing is solved, so no digit changes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.coding import field
+from kofn.coding.scaling import shift
+from kofn.pipeline.answers import Answer
+from kofn.pipeline.decode import Inferred
+from kofn.pipeline.holdings import row_spans
+from kofn.pipeline.job import Job
+from kofn.pipeline.side import Side
+
+
+class Stitcher:
+    """``Decoder`` describes each method. Of two answers with the same piece, the later one is taken."""
+
+    def __init__(self, side: Side, job: Job) -> None:
+        self._side = side
+        self._job = job
+        self._wanted = side.holdings.wanted
+
+    def enough(self, answers: Sequence[Answer]) -> bool:
+        if sum(len(answer.tasks) for answer in answers) < len(self._wanted):
+            return False
+        return not self._wanted.difference(*(answer.tasks for answer in answers))
+
+    def condition(self, answers: Sequence[Answer]) -> float:
+        return 1.0
+
+    def infer(self, answers: Sequence[Answer]) -> Inferred:
+        slack = float(self._side.slacks[0])  # It is the same for all pieces.
+        # A lie counts in the whole check with its piece's weight, which is at least a half.
+        return Inferred(self._by_piece(answers, [answer.probed for answer in answers]), slack / 2, 3 * slack)
+
+    def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
+        predicted = targets[[piece for answer in answers for piece in answer.tasks]]
+        return predicted, np.full(len(predicted), self._side.slacks[0])
+
+    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
+        side, job = self._side, self._job
+        stripe = side.stripes[number]
+        assert stripe.pieces is not None
+        rows = np.empty((stripe.height, job.brief.shape[1]), np.int64) if side.code.exact else out
+        for answer in answers:
+            values, taken = answer.values(number), 0
+            for span in row_spans(stripe.pieces.cuts, answer.tasks):
+                rows[span] = values[taken : taken + span.stop - span.start]
+                taken += span.stop - span.start
+        if side.code.exact and len(out):
+            columns = field.reduce(rows).reshape(len(out), -1, rows.shape[1])
+            exponents = side.key(stripe).exponents[:, None]
+            out[:] = side.arithmetic.restore(columns, exponents, job.exponents, job.complex_x)[:, 0]
+        elif job.exponents.any():
+            out[:] = shift(out, job.exponents)
+        return self._by_piece(answers, [answer.by_stripe[number] for answer in answers])
+
+    def _by_piece(self, answers: Sequence[Answer], probed: list[Array]) -> Array:
+        target = self._job.target
+        found = np.zeros((self._side.code.blocks, target.shape[1]), target.dtype)
+        found[[piece for answer in answers for piece in answer.tasks]] = np.concatenate(probed)
+        return found

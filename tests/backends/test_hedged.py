@@ -1,0 +1,179 @@
+"""The hedged scheme gives scipy's own bits, and works on copies only when it must."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+import kofn
+from kofn.coding import shares
+from kofn.pipeline.messages import Block
+from kofn.storage import records
+from kofn.storage.directory import DirectoryStore
+from tests.pipeline.rig import Rig
+from tests.support import data_files, error, eventually, problem, same_bits
+
+A, x = problem(60, 400)
+NEVER = 3600
+
+
+def wild(rng, length):
+    return rng.standard_normal(length) * 10 ** rng.uniform(-40, 40, length)
+
+
+@pytest.mark.parametrize("path", data_files("matrices"))
+def test_real_matrices_give_scipys_bits_whichever_three_workers_fail(cluster, path):
+    A, rng = sp.csc_array(scipy.io.mmread(path)), np.random.default_rng(0)
+    M, x = cluster.encode(A, scheme="hedged"), wild(rng, A.shape[0])
+    assert same_bits(M.T @ x, A.T @ x)
+    for slow, fail, corrupt in [(3, 0, 0), (0, 3, 0), (0, 0, 3), (1, 1, 1)]:
+        workers = iter(rng.permutation(12).tolist())
+        run = M.multiply(
+            x,
+            slow={next(workers): NEVER for _ in range(slow)},
+            fail=[next(workers) for _ in range(fail)],
+            corrupt=(liars := [next(workers) for _ in range(corrupt)]),
+            timeout=60,
+        )
+        assert same_bits(run.y, A.T @ x)
+        assert set(run.wrong) <= set(liars) <= {*run.wrong, *run.late}
+
+
+@pytest.mark.parametrize(("n", "s"), [(n, s) for n in range(1, 8) for s in range(n)])
+def test_every_loss_for_small_n(cluster, n, s):
+    M = cluster.encode(A, n, s, scheme="hedged")
+    assert (M.code.support.any(axis=1).sum(axis=0) == s + 1).all()
+    assert sum(M.block_nnz) == (s + 1) * A.nnz
+    rig = Rig(M, x)
+    assert all(same_bits(rig.decode(chosen), A.T @ x) for chosen in combinations(range(n), n - s))
+
+
+@pytest.mark.parametrize("matrix_type", [float, complex])
+@pytest.mark.parametrize("vector_type", [float, complex])
+@pytest.mark.parametrize("exact", [False, True])
+def test_both_products_of_batches(cluster, matrix_type, vector_type, exact):
+    A, _ = problem(90, 70, dtype=matrix_type)
+    M = cluster.encode(A, 6, 2, scheme="hedged", product="both", exact=exact)
+    for product, B in (("ATx", A), ("Ax", A.T)):
+        X = sp.random_array((B.shape[0], 3), density=1, dtype=vector_type, rng=0).toarray()
+        y = M.multiply(X, product=product, corrupt=[1], fail=[4]).y
+        assert error(y, B, X) < 1e-9 if exact else same_bits(y, B.T @ X)
+
+
+def test_exact_integers_and_a_hermitian_matrix(cluster):
+    B, v = np.arange(600).reshape(20, 30) ** 3, np.arange(20) ** 4
+    run = cluster.encode(B, scheme="hedged", exact=True).multiply(v, corrupt=[0])
+    assert (run.y.tolist(), run.wrong, run.error_estimate) == ((B.T @ v).tolist(), [0], 0)
+    H = problem(60, 60, dtype=complex)[0]
+    H = sp.csc_array(H + H.conj().T)
+    M = cluster.encode(H, scheme="hedged", product="both")
+    assert M.summary()["stripes"] == 1 and same_bits(M @ (x * (1 + 2j)), H @ (x * (1 + 2j)))
+
+
+@pytest.mark.parametrize("spilled", [False, True])
+def test_stripes_and_shards(cluster, tmp_path, monkeypatch, spilled):
+    monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 1500)
+    if spilled:
+        monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+    for number, columns in enumerate((slice(0, 3), slice(3, 400))):
+        sp.save_npz(tmp_path / f"{number}.npz", A[:, columns])
+    M = cluster.encode(tmp_path, 6, 2, scheme="hedged", product="both")
+    assert M.summary()["stripes"] > 6
+    assert same_bits(M.multiply(x, corrupt=[0], slow={1: NEVER}).y, A.T @ x)
+    v = np.arange(400.0)
+    assert error(M.multiply(v, product="Ax", corrupt=[0], fail=[1]).y, A.T, v) < 1e-14
+
+
+@pytest.mark.parametrize("matrix_scale", [1e-290, 1e-150, 1, 1e150, 1e290])
+@pytest.mark.parametrize("vector_scale", [0, 1e-300, 1, 1e300])
+@pytest.mark.filterwarnings("ignore:some entries of the product overflow")
+def test_extreme_scales_raise_no_false_alarm(cluster, matrix_scale, vector_scale):
+    B, v = abs(A) * matrix_scale, abs(x) * vector_scale
+    run = cluster.encode(B, 3, 1, scheme="hedged").multiply(v)
+    assert run.wrong == []
+    np.testing.assert_allclose(run.y, B.T @ v, rtol=1e-12, atol=1e-318)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 2), (2, 30)])
+@pytest.mark.parametrize("value", [0.0, 2.0])
+def test_tiny_and_empty_matrices(cluster, shape, value):
+    M = cluster.encode(np.full(shape, value), scheme="hedged")
+    y = M.multiply(np.ones(shape[0]), corrupt=[0], fail=[1], slow={2: NEVER}).y
+    assert y.tolist() == [value * shape[0]] * shape[1]
+
+
+def test_a_late_worker_is_covered_from_the_start_until_it_recovers(cluster):
+    M = cluster.encode(A, scheme="hedged")
+    first, second = (M.multiply(x, slow={4: NEVER}) for _ in range(2))
+    for run, in_first_round in ((first, False), (second, True)):
+        assert 4 in run.late and run.covered[4]
+        assert any(cover.round == 0 for cover in run.report.covers if 4 in cover.owners) == in_first_round
+    eventually(lambda: 4 in M.multiply(x).used)
+    assert not [cover for cover in M.multiply(x).report.covers if cover.round == 0 and 4 in cover.owners]
+
+
+def test_a_worker_reads_only_its_share_and_its_part_of_x_until_it_is_asked_for_more(cluster, monkeypatch):
+    B = sp.diags_array([1.0, 2.0, 3.0], offsets=[-1, 0, 1], shape=(12_000, 12_000), format="csc")
+    v, read, get = np.arange(12_000.0), [], DirectoryStore.get
+    M = cluster.encode(B, scheme="hedged")
+    monkeypatch.setattr(DirectoryStore, "get", lambda store, key: read.append(key) or get(store, key))
+    rig = Rig(M, v)
+    assert len([key for key in read if "worker-" in key]) == 12
+    collector = rig.collector(rig.results)
+    assert same_bits(rig.product(collector), B.T @ v)
+    report = collector.describe(kofn.Report("id", "A", 0))
+    assert (report.work, report.moved) == (1, pytest.approx(2 * v.nbytes, rel=0.01))
+    assert same_bits(rig.decode(range(11)), B.T @ v)
+    assert len([key for key in read if "piece-" in key]) == 11
+
+
+@pytest.mark.parametrize(
+    ("values", "stored"),
+    [([1, 255], "u1"), ([-1, 100], "i1"), ([1, 300], "u2"), ([0.5, 3], "f2"), ([2**-30, 1], "f4"),
+     ([-(2**24) - 1, 1], "i4"), ([0.1, 1], "f8"), ([1 + 2j, 3], "u1"), ([1] * 40 + [0.1], "f8")],
+)  # fmt: skip
+def test_values_are_stored_in_the_narrowest_exact_type(tmp_path, values, stored):
+    with kofn.local(tmp_path) as cluster:
+        M = cluster.encode([values], 1, scheme="hedged")
+        block = records.unpack(next(tmp_path.rglob("worker-0")).read_bytes(), Block, "it")
+        assert block.matrix.arrays[0].dtype == stored
+        assert (M.T @ [1.0]).tolist() == values
+
+
+def test_the_code_and_the_blocks_describe_it(cluster):
+    M = cluster.encode(A, scheme="hedged")
+    assert (M.code.threshold, M.code.blocks, M.code.tasks, M.code.condition) == (9, 132, 44, 1)
+    assert "copies of 33" in repr(M.code) and "heaviest share" in repr(M)
+    pieces = np.split(A.T.toarray(), shares.cuts(A.indptr, 132)[1:-1])
+    for i in range(12):
+        held = np.vstack([pieces[piece] for piece in M.code.rows(i).argmax(axis=1)])
+        assert (M.block(i).toarray() == held).all() and M.block(i).nnz == M.block_nnz[i]
+    own = M.summary()["share_nnz"]
+    assert sum(own) == A.nnz and max(own) < 1.1 * A.nnz / 12
+
+
+def test_too_many_losses_and_privacy_are_refused_with_the_reason(cluster):
+    M = cluster.encode(A, scheme="hedged")
+    with pytest.raises(kofn.TooManyFailures, match="worker 3: its result failed the check"):
+        M.multiply(x, fail=[0, 1], corrupt=[2, 3], timeout=60)
+    with pytest.raises(kofn.DeadlineExceeded, match=r"of the 132 pieces came.*workers \[0, 1, 2, 3"):
+        M.multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=0.3)
+    with pytest.raises(kofn.InputError, match=r"plain copies.*min-weight"):
+        cluster.encode(A, scheme="hedged", privacy=1)
+
+
+def test_the_plan_tells_which_scheme_suits(cluster):
+    small = cluster.plan(A).summary()
+    for scheme in ("min-weight", "hedged"):
+        M, facts = cluster.encode(A, scheme=scheme), small["schemes"][scheme]
+        worked = M.summary()["share_nnz"] or M.block_nnz
+        assert facts["work"] == pytest.approx(sum(worked) / A.nnz)
+        assert cluster.plan(A, scheme=scheme).summary()["heaviest_block_nnz"]["chosen"] == max(M.block_nnz)
+    long = sp.eye_array(2_000_000, format="csc")
+    assert (small["suits"], cluster.plan(long, layout="contiguous").summary()["suits"]) == (
+        "min-weight",
+        "hedged",
+    )
+    assert list(cluster.plan(A, privacy=1).summary()["schemes"]) == ["min-weight"]

@@ -1,0 +1,89 @@
+"""The hedged scheme on the emulated stack."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from botocore.exceptions import ClientError
+
+from tests.stack import faults
+from tests.stack.driving import failed, keys_under, succeeded, upload
+from tests.support import problem, same_bits
+
+A, x = problem(60, 100)
+NEVER = 250
+
+
+@pytest.fixture(scope="module")
+def job(emulator, stack):
+    stack.encode(A, 5, 2, name="hedged", scheme="hedged")
+    yield upload(emulator, A, x) | {"matrix": "@hedged"}
+    stack.remove("hedged")
+
+
+def test_an_execution_sends_further_orders_and_remembers_who_was_late(emulator, stack):
+    given = upload(emulator, A, x) | {"scheme": "hedged", "workers": 4, "stragglers": 1, "name": "late"}
+    for job, in_first_round in ((given, False), (given | {"matrix": "@late"}, True)):
+        output, y = succeeded(emulator, emulator.start(job | {"slow": {"1": NEVER}}))
+        assert same_bits(y, A.T @ x)
+        assert 1 in output["late"] and output["covered"]["1"]
+        assert not keys_under(emulator, f"results/{output['run']}/worker-1")
+        rounds = {cover.round for cover in stack.status(output["run"]).covers if 1 in cover.owners}
+        assert (0 in rounds) == in_first_round
+    stack.remove("late")
+
+
+@pytest.mark.parametrize("fault", [faults.events_lost, faults.events_tripled])
+def test_an_execution_survives_a_liar_and_a_death(emulator, job, fault):
+    with fault(emulator):
+        output, y = succeeded(emulator, emulator.start(job | {"corrupt": [0], "fail": [3]}))
+    assert same_bits(y, A.T @ x) and not {0, 3} & set(output["used"])
+
+
+def test_an_order_for_copies_that_cannot_be_sent_goes_to_another_holder(emulator, job):
+    with faults.refused(emulator, "worker-2/invocations", 403, "AccessDeniedException", skip=1) as hits:
+        _, y = succeeded(emulator, emulator.start(job | {"fail": [1]}))
+    assert hits and same_bits(y, A.T @ x)
+
+
+def test_an_execution_with_a_piece_out_of_reach_fails_at_once(emulator, job):
+    assert failed(emulator, emulator.start(job | {"fail": [0, 1, 2]}))[0] == "TooManyFailures"
+
+
+@pytest.mark.parametrize("vectors", [1, 40], ids=["x in the orders", "x in the bucket"])
+def test_direct_products_send_each_worker_its_part_of_x(stack, vectors):
+    B = sp.diags_array([1.0, 2.0, 3.0], offsets=[-1, 0, 1], shape=(20_000, 20_000), format="csc")
+    X = np.random.default_rng(0).standard_normal((20_000, vectors))
+    run = stack.encode(B, 5, 2, scheme="hedged").multiply(X, slow={1: NEVER}, corrupt=[3])
+    assert same_bits(run.y, B.T @ X) and run.wrong == [3]
+    assert run.moved < 2.01 * run.work * X.nbytes
+
+
+def test_ec2_workers_are_covered_while_they_boot_and_cover_once_they_are_up(emulator, stack):
+    M = stack.encode(A, 11, 1, scheme="hedged", name="both-kinds")
+    with emulator.instances[10].held():
+        run = M.multiply(x, timeout=60)
+    assert same_bits(run.y, A.T @ x)
+    assert any(cover.round == 0 and cover.owners == [10] for cover in run.report.covers)
+    run = M.multiply(x, fail=[9], timeout=60)
+    assert same_bits(run.y, A.T @ x) and 10 in run.covered[9]
+    output, y = succeeded(
+        emulator, emulator.start(upload(emulator, A, x) | {"matrix": "@both-kinds", "fail": [9]})
+    )
+    assert same_bits(y, A.T @ x) and 10 in output["covered"]["9"]
+    stack.remove("both-kinds")
+
+
+def test_a_worker_can_read_only_its_own_share_and_copies(emulator, job):
+    s3, stored, readable = (
+        emulator.client("s3", role=emulator.role(1)),
+        keys_under(emulator, "matrices/hedged/"),
+        [],
+    )
+    for key in stored:
+        try:
+            s3.head_object(Bucket=emulator.bucket, Key=key)
+            readable.append(key)
+        except ClientError as error:
+            assert error.response["Error"]["Code"] == "403"
+    assert readable == [key for key in stored if key.endswith("/worker-1")]
+    assert len(readable) == 1 + 2 * 4
