@@ -40,12 +40,13 @@ def test_a_workers_descriptor_cannot_change_x(sealing, monkeypatch):
     board.close()
 
 
-def test_a_result_cannot_be_changed_once_it_is_taken():
-    tray = memory.Tray()
-    taken = memory.take_result(tray.descriptor, *tray.leave(Result("job", 0, 0.0, values=[x])))
-    tray.leave(Result("job", 0, 0.0, values=[-x]))
+@pytest.mark.parametrize("length", [10, 100_000])
+def test_a_result_cannot_be_changed_once_it_is_taken(length):
+    tray, values = memory.Tray(), np.arange(float(length))
+    taken = memory.take_result(*tray.leave(Result("job", 0, 0.0, values=[values])))
+    tray.leave(Result("job", 0, 0.0, values=[-values]))
     os.close(tray.descriptor)
-    assert taken.values[0].tolist() == x.tolist()
+    assert taken.values[0].tolist() == values.tolist()
 
 
 def test_no_worker_holds_anothers_tray_and_the_caller_keeps_nothing():

@@ -54,6 +54,9 @@ class Arithmetic(Protocol):
     def inner(self, vector: Array, matrices: Array) -> Array:
         """``vector @ matrices``, for a long vector and a stack of tall matrices."""
 
+    def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
+        """A function from a matrix to the weighted sum of its rows between each two ``cuts``."""
+
     def distance(self, left: Array, right: Array) -> Array:
         """How far apart two arrays are, entry by entry."""
 

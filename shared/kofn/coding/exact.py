@@ -16,6 +16,7 @@ from kofn.coding import field
 from kofn.coding.arithmetic import Scaled
 from kofn.coding.masks import secret_residues
 from kofn.coding.scaling import ZERO, log_norms, peak_exponents, scale_rows, shift
+from kofn.coding.sparse import segment_sums
 
 COLUMN_BITS = 48
 VECTOR_BITS = 38
@@ -130,6 +131,9 @@ class Exact:
         count, height, width = matrices.shape
         side_by_side = matrices.transpose(1, 0, 2).reshape(height, count * width)
         return self.matmul(vector[None], side_by_side).reshape(count, width)
+
+    def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
+        return lambda rows: self.matmul(segment_sums(weights, cuts), rows)
 
     def distance(self, left: Array, right: Array) -> Array:
         return np.asarray(left != right, float)

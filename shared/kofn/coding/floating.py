@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from kofn._types import CSR, Array, Matrix
 from kofn.coding.arithmetic import Scaled
 from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
-from kofn.coding.sparse import selector
+from kofn.coding.sparse import segment_sums, selector
 
 _EPSILON = float(np.finfo(float).eps)
 _SAFE_EXPONENT = 64  # A vector whose peak is within so many powers of two of 1 is sent as it is.
@@ -95,6 +95,16 @@ class Floating:
             runs = matrices[:, :whole].reshape(count, -1, _SMALL_DOT, width)
             total += (vector[:whole].reshape(-1, 1, _SMALL_DOT) @ runs).sum(axis=(1, 2))
         return total
+
+    def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
+        column, starts, all_filled = weights[:, None], cuts[:-1], np.diff(cuts).all()
+
+        def sums(rows: Array) -> Array:
+            if all_filled and rows.shape[1] == 1:  # Where it applies, this takes a fraction of the time.
+                return np.add.reduceat(column * rows, starts)
+            return self.matmul(segment_sums(weights, cuts), rows)
+
+        return sums
 
     def distance(self, left: Array, right: Array) -> Array:
         return np.asarray(abs(left - right))

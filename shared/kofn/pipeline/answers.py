@@ -26,12 +26,11 @@ class Answer:
 
     def __init__(self, side: Side, job: Job, portion: Portion, result: Result) -> None:
         self.worker = result.worker
-        self.tasks = portion.tasks
+        self.portion = portion
         self.sound = False
         """Whether it has passed a check."""
         self._side = side
         self._job = job
-        self._portion = portion
         self._result = result
         if not job.brief.spill and len(result.values) != len(side.stripes):
             cause = f"its result has {len(result.values)} stripes, not {len(side.stripes)}"
@@ -56,7 +55,7 @@ class Answer:
     def _read(self, number: int) -> Array:
         values = self._spilled(number) if self._job.brief.spill else self._result.values[number]
         target = self._job.target
-        shape = (self._portion.heights[number], target.shape[1])
+        shape = (self.portion.heights[number], target.shape[1])
         # A real stripe of a complex matrix may give real values.
         same_kind = values.dtype == target.dtype or (values.dtype == float and target.dtype == complex)
         if values.shape != shape or not same_kind:
@@ -76,4 +75,4 @@ class Answer:
 
     def _probe(self, number: int, values: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._portion.probe(number, values)
+            return self.portion.probe(number, values)

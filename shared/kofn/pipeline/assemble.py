@@ -94,7 +94,9 @@ class Assembly:
         self._probed.append(self._decoder.stripe(self._answers, number, out))
         if self._job.manifest.conjugates(self._job.product):
             np.subtract(0.0, out.imag, out=out.imag)
-        self._watch_range(out)
+        # Plain products cannot overflow unless x had to be scaled.
+        if self._side.code.exact or not self._side.code.hedged or self._job.exponents.any():
+            self._watch_range(out)
         return out
 
     def _watch_range(self, y: Array) -> None:

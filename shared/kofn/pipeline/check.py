@@ -49,11 +49,11 @@ class Checker:
         return float((gap / self._job.peaks).max())
 
     def _check_whole(self) -> None:
-        answers = self._tally.answers
-        trusted = [answer for answer in answers if answer.worker not in self._job.standing.liars]
-        basis = trusted if self._decoder.enough(trusted) else answers
-        if not self._decoder.enough(basis):
+        answers, liars = self._tally.answers, self._job.standing.liars
+        if not self._decoder.enough(answers):
             return
+        trusted = [answer for answer in answers if answer.worker not in liars]
+        basis = trusted if not liars or self._decoder.enough(trusted) else answers
         with np.errstate(all="ignore"):
             inferred = self._decoder.infer(basis)
             passed = self.residual(inferred.targets) <= inferred.tolerance

@@ -59,7 +59,7 @@ class Collector:
         tally, job = self.tally, self.job
         self._checker.review()
         sound = [answer for answer in tally.answers if answer.sound]
-        if tally.asked and self._decoder.enough(sound):
+        if tally.asked and self._checker.targets is not None and self._decoder.enough(sound):
             return self._ready_or_patient(self._decoder.condition(sound), now)
         standing = job.standing
         if standing.liars and self._checker.targets is not None:  # Every answer is now judged as it comes.
@@ -137,7 +137,7 @@ class Collector:
     def _too_late(self, sound: list[Answer]) -> DeadlineExceeded:
         came = f"{len(sound)} of the {self._side.code.threshold} results needed came"
         if wanted := self._side.holdings.wanted:
-            have = wanted.intersection(piece for answer in sound for piece in answer.tasks)
+            have = wanted.intersection(piece for answer in sound for piece in answer.portion.tasks)
             came = f"{len(have)} of the {len(wanted)} pieces came"
         return DeadlineExceeded(
             f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {self.tally.silent()} "

@@ -89,7 +89,7 @@ class Footprint(NamedTuple):
         block = min((value + 4) * share(code) * nnz + mask, value * height * t)
         if code.hedged:  # A worker's share, and its part of the shares of all that may be lost.
             height, block = ceil(r / code.threshold), (value + 4) * nnz / code.threshold
-        probe = 12 * r if code.hedged else 8 * height
+        probe = 8 * r if code.hedged else 8 * height
         return cls(
             stripe_count=stripes,
             block=block,

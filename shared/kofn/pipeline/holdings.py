@@ -1,17 +1,16 @@
 """What workers hold, and so what an order amounts to: a coded block, or a share and copies of pieces."""
 
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kofn._types import CSR, Array
+from kofn._types import Array
 from kofn.coding import shares
 from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.plain import Plain
-from kofn.coding.sparse import segment_sums
 from kofn.pipeline.code import Code, arithmetic_of
 from kofn.pipeline.manifest import Stripe
 from kofn.pipeline.messages import Order
@@ -31,6 +30,8 @@ class Portion(NamedTuple):
     """Reduces the result of the stripe with this number to a row for each task."""
     size: float = 1.0
     """Its work, where a share is about 1."""
+    rows: Sequence[list[slice]] = ()
+    """In the hedged scheme, where its result belongs in each stripe."""
 
 
 class Holdings(Protocol):
@@ -101,22 +102,23 @@ class Shares:
         tasks = [*(() if owner is None else self._placed.share(owner)), *copies]
         spans = self._needs[np.isin(self._needs[:, 0], tasks), 1:].tolist()
         counts = [np.diff(pieces.cuts)[tasks] for pieces in self._pieces]
-        sums: dict[int, CSR] = {}
+        rows = [_row_spans(pieces.cuts.tolist(), tasks) for pieces in self._pieces]
+
+        @cache
+        def summing(number: int) -> Callable[[Array], Array]:
+            parts = [self._probes()[number][span] for span in rows[number]]
+            weights = parts[0] if len(parts) == 1 else np.concatenate(parts)
+            return self.arithmetic.segments(weights, np.concatenate([[0], np.cumsum(counts[number])]))
 
         def probe(number: int, values: Array) -> Array:
-            if number not in sums:
-                whole = self._probes()[number]
-                parts = [whole[rows] for rows in row_spans(self._pieces[number].cuts, tasks)]
-                weights = parts[0] if len(parts) == 1 else np.concatenate(parts)
-                sums[number] = segment_sums(weights, np.concatenate([[0], np.cumsum(counts[number])]))
-            return self.arithmetic.matmul(sums[number], values)
+            return summing(number)(values)
 
         needs = shares.merged([(start, stop) for start, stop in spans])
         heights, size = [int(own.sum()) for own in counts], sum(self.sizes[piece] for piece in tasks)
-        return Portion(tasks, int(self._nnz[tasks].sum()), needs, heights, probe, size)
+        return Portion(tasks, int(self._nnz[tasks].sum()), needs, heights, probe, size, rows)
 
 
-def row_spans(cuts: Array, pieces: list[int]) -> list[slice]:
+def _row_spans(cuts: list[int], pieces: list[int]) -> list[slice]:
     """The rows of a stripe that these pieces hold, with neighbours joined."""
     breaks = [i for i in range(1, len(pieces)) if pieces[i] != pieces[i - 1] + 1]
     return [slice(cuts[pieces[a]], cuts[pieces[b - 1] + 1]) for a, b in pairwise([0, *breaks, len(pieces)])]

@@ -50,7 +50,8 @@ def whom_to_ask(
 ) -> Next:
     """The paper's schemes ask everybody, once. The hedged one then has copies stand in for what is missing.
 
-    ``sizes`` is the work in each piece. ``standing.liars`` are those whose answers cannot be relied on yet.
+    ``sizes`` is the work in each piece, and ``asked`` is in the order of sending. ``standing.liars`` are the
+    workers whose answers cannot be relied on yet.
     """
     lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
     if not code.hedged:
@@ -62,6 +63,8 @@ def whom_to_ask(
         return Next(_first_round(code, placed, sizes, standing))
 
     waiting = [order for order in asked if order.state == "waiting"]
+    if waiting and not (lost or standing.liars) and now < waiting[0].sent + _JITTER:
+        return Next({}, waiting[0].sent + _JITTER)
     pace = _pace(code, asked, standing)
     due = {order.worker: order.sent + pace.allowance(order) if pace else math.inf for order in waiting}
     overdue = {worker for worker, moment in due.items() if moment <= now}

@@ -38,7 +38,7 @@ class Secrets:
 
     def side(self, manifest: Manifest, product: str) -> "Side":
         def load() -> tuple[Side, int]:
-            return Side(self, manifest, manifest.side(product)), 20 * sum(manifest.shape)
+            return Side(self, manifest, manifest.side(product)), 16 * sum(manifest.shape)
 
         return self._sides.get(manifest.encoding.id, manifest.side(product), load)
 

@@ -58,4 +58,4 @@ class Solver:
 
 
 def _tasks(answers: Sequence[Answer]) -> list[int]:
-    return [task for answer in answers for task in answer.tasks]
+    return [task for answer in answers for task in answer.portion.tasks]

@@ -1,6 +1,7 @@
 """Putting the pieces of the hedged scheme side by side. Nothing is solved, so no digit changes."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from kofn.coding import field
 from kofn.coding.scaling import shift
 from kofn.pipeline.answers import Answer
 from kofn.pipeline.decode import Inferred
-from kofn.pipeline.holdings import row_spans
 from kofn.pipeline.job import Job
 from kofn.pipeline.side import Side
 
@@ -23,9 +23,9 @@ class Stitcher:
         self._wanted = side.holdings.wanted
 
     def enough(self, answers: Sequence[Answer]) -> bool:
-        if sum(len(answer.tasks) for answer in answers) < len(self._wanted):
+        if sum(len(answer.portion.tasks) for answer in answers) < len(self._wanted):
             return False
-        return not self._wanted.difference(*(answer.tasks for answer in answers))
+        return not self._wanted.difference(*(answer.portion.tasks for answer in answers))
 
     def condition(self, answers: Sequence[Answer]) -> float:
         return 1.0
@@ -36,17 +36,16 @@ class Stitcher:
         return Inferred(self._by_piece(answers, [answer.probed for answer in answers]), slack / 2, 3 * slack)
 
     def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
-        predicted = targets[[piece for answer in answers for piece in answer.tasks]]
+        predicted = targets[_pieces(answers)]
         return predicted, np.full(len(predicted), self._side.slacks[0])
 
     def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
         side, job = self._side, self._job
         stripe = side.stripes[number]
-        assert stripe.pieces is not None
         rows = np.empty((stripe.height, job.brief.shape[1]), np.int64) if side.code.exact else out
         for answer in answers:
             values, taken = answer.values(number), 0
-            for span in row_spans(stripe.pieces.cuts, answer.tasks):
+            for span in answer.portion.rows[number]:
                 rows[span] = values[taken : taken + span.stop - span.start]
                 taken += span.stop - span.start
         if side.code.exact and len(out):
@@ -60,5 +59,9 @@ class Stitcher:
     def _by_piece(self, answers: Sequence[Answer], probed: list[Array]) -> Array:
         target = self._job.target
         found = np.zeros((self._side.code.blocks, target.shape[1]), target.dtype)
-        found[[piece for answer in answers for piece in answer.tasks]] = np.concatenate(probed)
+        found[_pieces(answers)] = np.concatenate(probed)
         return found
+
+
+def _pieces(answers: Sequence[Answer]) -> Array:
+    return np.fromiter(chain.from_iterable(answer.portion.tasks for answer in answers), np.intp)

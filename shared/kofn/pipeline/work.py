@@ -33,8 +33,10 @@ ReadX = Callable[[list[tuple[int, int]]], Array]
 
 class _Loaded(NamedTuple):
     times: Callable[[Array], Array]
-    needs: list[tuple[int, int]] | None
-    matrix: Matrix
+    needs: list[tuple[int, int]]
+    """Ranges of x."""
+    unscaled: Matrix | None
+    """The columns of a share or a piece."""
 
 
 def failure(job: str, worker: int, cause: str, round: int) -> Result:
@@ -82,9 +84,7 @@ class Worker:
             for block in self._blocks(order, brief.encoding, place):
                 if (number or products) and closed(0):
                     return None
-                needs = [(0, place.stop - place.start)] if block.needs is None else block.needs
-                x = read_x([(place.start + start, place.start + stop) for start, stop in needs])
-                products.append(block.times(x[place.start : place.stop]))
+                products.append(block.times(read_x(block.needs)[place.start : place.stop]))
                 if must_lie and len(products[-1]):
                     _spoil(products[-1], block, brief.peak)
                     must_lie = False
@@ -100,13 +100,13 @@ class Worker:
         """What the order names of one stripe, loaded one at a time."""
         if order.round == 0:
             key = keys.owned(place.folder, self._index)
-            yield self._own.get(encoding, key, partial(self._load, key))
+            yield self._own.get(encoding, key, partial(self._load, key, place))
         for piece in order.copies:
             if piece not in place.empty:
                 key = keys.copy(place.folder, piece, self._index)
-                yield self._copies.get(encoding, key, partial(self._load, key))
+                yield self._copies.get(encoding, key, partial(self._load, key, place))
 
-    def _load(self, key: str) -> tuple[_Loaded, int]:
+    def _load(self, key: str, place: Place) -> tuple[_Loaded, int]:
         try:
             block = records.load(self._store, key, Block)
         except NotFound as error:
@@ -115,7 +115,9 @@ class Worker:
         # Widened indices, values and limbs come on top of the stored bytes.
         size = block.matrix.nbytes + max(block.matrix.nbytes, matrix.size * matrix.dtype.itemsize)
         times = (Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix)
-        return _Loaded(times, block.needs, matrix), size
+        if block.needs is None:
+            return _Loaded(times, [(place.start, place.stop)], None), size
+        return _Loaded(times, [(place.start + a, place.start + b) for a, b in block.needs], matrix), size
 
 
 def _stacked(products: list[Array], brief: Brief) -> Array:
@@ -129,8 +131,10 @@ def _spoil(product: Array, block: _Loaded, peak: float) -> None:
     row = int(np.random.default_rng().integers(len(product)))
     if product.dtype.kind == "i":
         product[row, 0] += 1
-    elif block.needs is None:  # Coded columns are scaled to a 1-norm near 1.
+    elif block.unscaled is None:  # Coded columns are scaled to a 1-norm near 1.
         product[row, 0] += _LIE * peak
     else:
-        product[row, 0] += _LIE * float((peak * abs(block.matrix[[row]])).sum()) + peak * 2.0**LEAST_EXPONENT
+        product[row, 0] += (
+            _LIE * float((peak * abs(block.unscaled[[row]])).sum()) + peak * 2.0**LEAST_EXPONENT
+        )
         product[row, 0] = product[row, 0] or 1.0

@@ -5,7 +5,6 @@ frees it with its last holder, however that ends.
 """
 
 import fcntl
-import itertools
 import mmap
 import os
 import tempfile
@@ -15,12 +14,13 @@ from contextlib import contextmanager, suppress
 import msgspec
 import numpy as np
 
-from kofn._types import Array, Bytes
+from kofn._types import Array
 from kofn.pipeline.messages import Brief, Result
 from kofn.storage.records import bytes_of
 
 _SEAL_FUTURE_WRITE = 0x10  # Python names this only from 3.13.
 _SPARE_BOARDS = 2
+_IN_THE_MESSAGE = 1 << 14  # Bytes. For less, handing over a descriptor costs more than the copy saves.
 
 
 def _nameless(size: int) -> tuple[mmap.mmap, int]:
@@ -44,10 +44,7 @@ def _sealed(size: int) -> tuple[mmap.mmap, int]:
 class Board:
     """Where the caller puts up a job's x and then its brief, for all workers to read and none to write."""
 
-    _numbers = itertools.count()
-
     def __init__(self, size: int) -> None:
-        self.number = next(self._numbers)
         self.size = size
         self._mapping, self.descriptor = _nameless(size)
         self.brief = (0, 0)
@@ -99,7 +96,7 @@ class Boards:
 
 
 class Tray:
-    """Where one worker leaves its latest result."""
+    """Where one worker leaves the arrays of its latest result that are too large for its message."""
 
     def __init__(self) -> None:
         if hasattr(os, "memfd_create"):
@@ -108,37 +105,39 @@ class Tray:
             with tempfile.TemporaryFile() as file:
                 self.descriptor = os.dup(file.fileno())
 
-    def leave(self, result: Result) -> tuple[int, int]:
-        """Write the result's arrays, and then the rest of it. Gives the range of that rest."""
+    def leave(self, result: Result) -> tuple[bytes, int | None]:
+        """The message that carries ``result``, and this tray's descriptor if that must go with it."""
         end = 0
+        is_small = sum(values.nbytes for values in result.values) <= _IN_THE_MESSAGE
 
-        def write(content: Bytes) -> int:
+        def set_aside(array: Array) -> tuple[memoryview | int, str, tuple[int, ...]]:
             nonlocal end
-            start, rest = end, memoryview(content)
+            start, rest = end, bytes_of(array)
+            if is_small:
+                return rest, array.dtype.str, array.shape
             while rest:
                 written = os.pwrite(self.descriptor, rest, end)
                 rest, end = rest[written:], end + written
-            return start
+            return start, array.dtype.str, array.shape
 
-        def set_aside(array: Array) -> tuple[int, str, tuple[int, ...]]:
-            return write(bytes_of(array)), array.dtype.str, array.shape
-
-        return write(msgspec.msgpack.encode(result, enc_hook=set_aside)), end
+        return msgspec.msgpack.encode(result, enc_hook=set_aside), None if is_small else self.descriptor
 
 
-def take_result(tray: int, start: int, stop: int) -> Result | bytes:
+def take_result(message: bytes, tray: int | None) -> Result | bytes:
     """A private copy of what a worker has left, so that nothing it does later can change the product."""
 
-    def fetch(_: type, reference: tuple[int, str, list[int]]) -> Array:
-        offset, dtype, shape = reference
+    def fetch(_: type, reference: tuple[bytes | int, str, list[int]]) -> Array:
+        content, dtype, shape = reference
         if dtype not in ("<f8", "<c16", "<i8"):
             raise ValueError(dtype)
+        if isinstance(content, bytes):
+            return np.ndarray(shape, dtype, content)
         array = np.empty(shape, dtype)
-        if array.size and os.preadv(tray, [array.data], offset) != array.nbytes:
+        if tray is None or (array.size and os.preadv(tray, [array.data], content) != array.nbytes):
             raise ValueError("truncated")
         return array
 
     try:
-        return msgspec.msgpack.decode(os.pread(tray, stop - start, start), type=Result, dec_hook=fetch)
+        return msgspec.msgpack.decode(message, type=Result, dec_hook=fetch)
     except (msgspec.MsgspecError, OSError, MemoryError, OverflowError):
         return b""  # The tally calls that damaged.

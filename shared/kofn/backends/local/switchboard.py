@@ -64,6 +64,8 @@ class _Desk:
 
     def __init__(self) -> None:
         self.connection: socket.socket | None = None
+        self.board: Board | None = None
+        """The one that the process has."""
         self.current: _Call | None = None
         self.waiting: deque[_Call] = deque()
 
@@ -105,7 +107,7 @@ class Switchboard:
                     desk.waiting = deque(call for call in desk.waiting if call.line is not line)
                 if desk.connection and desk.current and desk.current.line is line:
                     with suppress(OSError):  # If it has died, listening will tell.
-                        desk.connection.send(wire.CALL_OFF)
+                        wire.send(desk.connection, b"")
 
     def close(self) -> None:
         with self._changed:
@@ -137,7 +139,7 @@ class Switchboard:
         assert desk.connection is not None
         call = desk.current
         try:
-            place, tray = wire.receive(desk.connection, wire.REPLY)
+            message, tray = wire.receive(desk.connection)
             desk.current = None
         except (EOFError, OSError) as error:
             self._bury(desk, error)
@@ -145,25 +147,26 @@ class Switchboard:
         except BaseException:  # After Ctrl-C, there is no telling whether the reply was read.
             self._bury(desk, EOFError())
             raise
-        if tray is None:
-            return
         try:
-            if call and not call.line.ended:
-                call.reply(take_result(tray, *place))
+            if message and call and not call.line.ended:
+                call.reply(take_result(message, tray))
         finally:
-            os.close(tray)
+            if tray is not None:
+                os.close(tray)
 
     def _hand_over(self, desk: _Desk) -> None:
         """Give an idle worker its next order, and start its process if it has none."""
         while desk.waiting and desk.current is None:
             call = desk.current = desk.waiting.popleft()
-            order, board = msgspec.msgpack.encode(call.order), call.line.board
+            board = call.line.board
             try:
                 if desk.connection is None:
                     desk.connection = self._processes.spawn(call.order.worker)
+                    wire.limit_waiting(desk.connection, 5)
                     self._selector.register(desk.connection, selectors.EVENT_READ, desk)
-                head = wire.ORDER.pack(len(order), board.number, *board.brief)
-                wire.send(desk.connection, head + order, board.descriptor)
+                message = msgspec.msgpack.encode((call.order, *board.brief))
+                wire.send(desk.connection, message, None if desk.board is board else board.descriptor)
+                desk.board = board
             except (OSError, KofnError) as error:
                 self._bury(desk, error)
             except BaseException:
@@ -184,6 +187,7 @@ class Switchboard:
 
     def _hang_up(self, desk: _Desk) -> None:
         connection, desk.connection, desk.current = desk.connection, None, None
+        desk.board = None
         if connection is not None:
             with suppress(KeyError):
                 self._selector.unregister(connection)

@@ -1,30 +1,42 @@
-"""The few bytes that pass through a local worker's socket. Each message may carry one descriptor."""
+"""What passes through a local worker's socket: a length, so many bytes, and perhaps one descriptor.
+
+An empty message calls a worker off, or says that it has no result.
+"""
 
 import os
 import socket
 import struct
 from array import array
 
-ORDER = struct.Struct("4Q")
-"""The length of the order that follows, the number of the board that comes with it, and the brief's range."""
-CALL_OFF = ORDER.pack(0, 0, 0, 0)
-REPLY = struct.Struct("2Q")
-"""The result's range in the tray that comes with it."""
-NO_RESULT = REPLY.pack(0, 0)
-
+_LENGTH = struct.Struct("I")
+_LONGEST = 1 << 24
 _ROOM = socket.CMSG_LEN(array("i").itemsize)
 
 
-def send(connection: socket.socket, message: bytes, descriptor: int) -> None:
-    socket.send_fds(connection, [message], [descriptor])
+def send(connection: socket.socket, message: bytes, descriptor: int | None = None) -> None:
+    framed = _LENGTH.pack(len(message)) + message
+    sent = 0 if descriptor is None else socket.send_fds(connection, [framed], [descriptor])
+    if sent < len(framed):
+        connection.sendall(framed[sent:])
 
 
-def receive(connection: socket.socket, form: struct.Struct) -> tuple[tuple[int, ...], int | None]:
-    """A message's fields, and its descriptor, which the receiver must close. Raises ``EOFError``."""
-    message, attached, _, _ = connection.recvmsg(form.size, _ROOM)
+def receive(connection: socket.socket) -> tuple[bytes, int | None]:
+    """A message and its descriptor, which the receiver must close. Raises ``EOFError``."""
+    head, attached, _, _ = connection.recvmsg(_LENGTH.size, _ROOM)
     descriptor = array("i", attached[0][2])[0] if attached and attached[0][2] else None
-    if len(message) == form.size:
-        return form.unpack(message), descriptor
-    if descriptor is not None:
-        os.close(descriptor)
-    raise EOFError
+    try:
+        if len(head) < _LENGTH.size or (length := _LENGTH.unpack(head)[0]) > _LONGEST:
+            raise EOFError
+        message = connection.recv(length, socket.MSG_WAITALL) if length else b""
+        if len(message) < length:
+            raise EOFError
+    except BaseException:
+        if descriptor is not None:
+            os.close(descriptor)
+        raise
+    return message, descriptor
+
+
+def limit_waiting(connection: socket.socket, seconds: int) -> None:
+    """A peer that stops in the middle of a message must not hold up its reader for ever."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", seconds, 0))

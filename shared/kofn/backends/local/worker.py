@@ -18,6 +18,9 @@ from kofn.pipeline.work import ReadX, Worker
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
+_ORDERS = msgspec.msgpack.Decoder(tuple[Order, int, int])  # With the range of the brief on the board.
+_BRIEFS = msgspec.msgpack.Decoder(Brief)
+
 
 class WorkerProcess:
     def __init__(self, connection: socket.socket, store: DirectoryStore, index: int, memory: int) -> None:
@@ -25,21 +28,21 @@ class WorkerProcess:
         self._store = store
         self._worker = Worker(index, store, memory)
         self._tray = Tray()
-        self._board: tuple[int, mmap.mmap] | None = None
         self._spilling = False
 
     def serve(self) -> None:
         """Reply to every order, with nothing if its job has ended, until the caller is gone."""
+        with suppress(AttributeError, OSError):  # So that waking a worker does not stop the caller's sending.
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         with suppress(EOFError, ConnectionError):
             while True:
-                (length, number, *brief), descriptor = wire.receive(self._connection, wire.ORDER)
-                if descriptor is None:
-                    continue  # A call-off, for an order that has had its reply.
-                if self._board is None or self._board[0] != number:
-                    self._board = number, mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
-                os.close(descriptor)
-                order = msgspec.msgpack.decode(self._connection.recv(length, socket.MSG_WAITALL), type=Order)
-                self._reply(order, self._board[1], slice(*brief))
+                message, descriptor = wire.receive(self._connection)
+                if descriptor is not None:
+                    board = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+                    os.close(descriptor)
+                if message:  # Otherwise it is a call-off, for an order that has had its reply.
+                    order, *brief = _ORDERS.decode(message)
+                    self._reply(order, board, slice(*brief))
 
     def _reply(self, order: Order, board: mmap.mmap, brief: slice) -> None:
         self._spilling = False
@@ -48,15 +51,15 @@ class WorkerProcess:
             with suppress(StoreError):
                 self._store.delete(keys.spills(order.job))
         if result is None:
-            self._connection.send(wire.NO_RESULT)
+            wire.send(self._connection, b"")
         else:
-            wire.send(self._connection, wire.REPLY.pack(*self._tray.leave(result)), self._tray.descriptor)
+            wire.send(self._connection, *self._tray.leave(result))
 
     def _read(self, board: mmap.mmap, place: slice) -> tuple[Brief, ReadX]:
         encoded = board[place]
         if self._called_off(0):  # Then the board may already show another job.
             raise RunError("the job has ended")
-        brief = msgspec.msgpack.decode(encoded, type=Brief)
+        brief = _BRIEFS.decode(encoded)
         self._spilling = brief.spill
         x = np.ndarray(brief.shape, brief.dtype, board)
         return brief, lambda ranges: x
