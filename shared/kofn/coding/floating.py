@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from kofn._types import CSR, Array, Matrix
 from kofn.coding.arithmetic import Scaled
 from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
-from kofn.coding.sparse import segment_sums, selector
+from kofn.coding.sparse import selector
 
 _EPSILON = float(np.finfo(float).eps)
 _SAFE_EXPONENT = 64  # A vector whose peak is within so many powers of two of 1 is sent as it is.
@@ -97,12 +98,23 @@ class Floating:
         return total
 
     def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
-        column, starts, all_filled = weights[:, None], cuts[:-1], np.diff(cuts).all()
+        column, starts = weights[:, None], cuts[:-1]
+        is_short = len(weights) <= _SMALL_DOT and np.diff(cuts).all()
+        # Each segment is taken in runs, of which even an empty segment has one.
+        runs = [
+            [
+                slice(start, min(stop, start + _SMALL_DOT))
+                for start in range(first, max(stop, first + 1), _SMALL_DOT)
+            ]
+            for first, stop in pairwise(cuts.tolist())
+        ]
+        first_runs = np.cumsum([0, *map(len, runs[:-1])])
+        weighted_runs = [(weights[run], run) for segment in runs for run in segment]
 
         def sums(rows: Array) -> Array:
-            if all_filled and rows.shape[1] == 1:  # Where it applies, this takes a fraction of the time.
+            if is_short:  # Two calls in all, where the calls take longer than the sums.
                 return np.add.reduceat(column * rows, starts)
-            return self.matmul(segment_sums(weights, cuts), rows)
+            return np.add.reduceat(np.array([own.dot(rows[run]) for own, run in weighted_runs]), first_runs)
 
         return sums
 

@@ -37,18 +37,21 @@ class Answer:
             raise WrongResult(self.worker, cause)
         self.nbytes = 0
         self.by_stripe = []
-        for number in range(len(side.stripes)):
-            values = self._read(number)
-            self.nbytes += values.nbytes
-            self.by_stripe.append(self._probe(number, values))
-        self.probed = reduce(side.arithmetic.add, self.by_stripe)
+        with np.errstate(all="ignore"):  # A wrong result may overflow.
+            for number in range(len(side.stripes)):
+                values = self._read(number)
+                self.nbytes += values.nbytes
+                self.by_stripe.append(portion.probe(number, values))
+            self.probed = reduce(side.arithmetic.add, self.by_stripe)
 
     def values(self, number: int) -> Array:
         """One stripe of the result, as it was when it was probed."""
         if not self._job.brief.spill:
             return self._result.values[number]
         values = self._read(number)
-        if not np.array_equal(self._probe(number, values), self.by_stripe[number]):
+        with np.errstate(all="ignore"):
+            probed = self.portion.probe(number, values)
+        if not np.array_equal(probed, self.by_stripe[number]):
             raise WrongResult(self.worker, "it changed its result after the check")
         return values
 
@@ -72,7 +75,3 @@ class Answer:
             return records.load(self._side.store, key, Spill).values.copy()
         except (DamagedRecord, NotFound) as error:
             raise WrongResult(self.worker, str(error)) from None
-
-    def _probe(self, number: int, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.portion.probe(number, values)

@@ -23,9 +23,8 @@ class Stitcher:
         self._wanted = side.holdings.wanted
 
     def enough(self, answers: Sequence[Answer]) -> bool:
-        if sum(len(answer.portion.tasks) for answer in answers) < len(self._wanted):
-            return False
-        return not self._wanted.difference(*(answer.portion.tasks for answer in answers))
+        pieces = [answer.portion.tasks for answer in answers]
+        return sum(map(len, pieces)) >= len(self._wanted) and not self._wanted.difference(*pieces)
 
     def condition(self, answers: Sequence[Answer]) -> float:
         return 1.0

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from kofn._types import Array, Matrix
 from kofn.coding.exact import Exact
@@ -134,7 +135,5 @@ def _spoil(product: Array, block: _Loaded, peak: float) -> None:
     elif block.unscaled is None:  # Coded columns are scaled to a 1-norm near 1.
         product[row, 0] += _LIE * peak
     else:
-        product[row, 0] += (
-            _LIE * float((peak * abs(block.unscaled[[row]])).sum()) + peak * 2.0**LEAST_EXPONENT
-        )
-        product[row, 0] = product[row, 0] or 1.0
+        largest = float(np.abs(peak * sp.csr_array(block.unscaled)[[row]].data).sum())
+        product[row, 0] += (_LIE * largest + peak * 2.0**LEAST_EXPONENT) or 1.0
