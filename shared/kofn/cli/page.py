@@ -102,7 +102,7 @@ def _timeline(parent: Element, report: Report) -> None:
         bar, top = _add(svg, "g", kind=f"cover cover-{cover.state}"), _TOP + pitch * cover.worker
         _add(bar, "title", f"worker {cover.worker} covered for {show.spans(cover.owners)}: {cover.state}")
         left, right = x(cover.sent), x(end if cover.finished is None else cover.finished)
-        _add(bar, "rect", x=left, y=top + pitch / 2, width=max(1.0, right - left), height=pitch / 2 - 2)
+        _add(bar, "rect", x=left, y=top + pitch / 2, width=max(4.0, right - left), height=pitch / 2 - 2)
     if decisive := _decisive(report):
         moment, label = decisive
         _add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)

@@ -14,7 +14,7 @@ PATIENCE = 1.25
 """An order is overdue once it has taken so many times what is expected."""
 
 _JITTER = 0.002  # Seconds. Nothing is overdue by less, since any process may be kept waiting so long.
-_MOST_CROWDING = 3
+_FIRST_CROWDING, _MOST_CROWDING = 1.5, 3
 
 
 @dataclass(slots=True)
@@ -153,5 +153,5 @@ def _pace(code: Code, asked: Collection[Asked], standing: Standing) -> _Pace | N
         cpu = median(order.cpu / max(order.size, 0.5) for order in timed)
         crowded += cpu * sum(order.size for order in first) / standing.cores
     # The recent products tell what is normal, within bounds: they may have had stragglers, or other batches.
-    usual = median(standing.recent) if standing.recent else math.inf
+    usual = median(standing.recent) if standing.recent else _FIRST_CROWDING * crowded
     return _Pace(transit, per_share, min(max(usual, crowded), _MOST_CROWDING * crowded))
