@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.coding import shares
-from kofn.pipeline.messages import Block
+from kofn.pipeline.footprint import Footprint, Problem
+from kofn.pipeline.messages import Block, Reply
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
 from tests.pipeline.rig import Rig
@@ -63,7 +64,7 @@ def test_both_products_of_batches(cluster, matrix_type, vector_type, exact):
 
 
 def test_exact_integers_and_a_hermitian_matrix(cluster):
-    B, v = np.arange(600).reshape(20, 30) ** 3, np.arange(20) ** 4
+    B, v = (np.arange(600).reshape(20, 30) - 300) ** 3, np.arange(20) ** 4
     run = cluster.encode(B, scheme="hedged", exact=True).multiply(v, corrupt=[0])
     assert (run.y.tolist(), run.wrong, run.error_estimate) == ((B.T @ v).tolist(), [0], 0)
     H = problem(60, 60, dtype=complex)[0]
@@ -88,7 +89,7 @@ def test_stripes_and_shards(cluster, tmp_path, monkeypatch, spilled):
 
 @pytest.mark.parametrize("matrix_scale", [1e-290, 1e-150, 1, 1e150, 1e290])
 @pytest.mark.parametrize("vector_scale", [0, 1e-300, 1, 1e300])
-@pytest.mark.filterwarnings("ignore:some entries of the product overflow")
+@pytest.mark.filterwarnings("ignore:some entries of the product overflow", "ignore:x was divided")
 def test_extreme_scales_raise_no_false_alarm(cluster, matrix_scale, vector_scale):
     B, v = abs(A) * matrix_scale, abs(x) * vector_scale
     run = cluster.encode(B, 3, 1, scheme="hedged").multiply(v)
@@ -102,6 +103,38 @@ def test_tiny_and_empty_matrices(cluster, shape, value):
     M = cluster.encode(np.full(shape, value), scheme="hedged")
     y = M.multiply(np.ones(shape[0]), corrupt=[0], fail=[1], slow={2: NEVER}).y
     assert y.tolist() == [value * shape[0]] * shape[1]
+
+
+@pytest.mark.parametrize("value", [-1, -0.5, 3, -(2**31), 2 - 1j])
+def test_short_values_of_either_sign_in_exact_arithmetic(cluster, value):
+    B, v = sp.diags_array([value, 2, value], offsets=[-1, 0, 1], shape=(90, 90), dtype=None), np.arange(90.0)
+    M = cluster.encode(B, 4, 1, scheme="hedged", exact=True)
+    assert (M.T @ v).tolist() == (B.T @ v).tolist()
+    assert sum(M.summary()["share_nnz"]) == M.nnz
+
+
+def test_scaling_x_down_is_never_silent(cluster):
+    with pytest.warns(kofn.KofnWarning, match="have lost digits"):
+        cluster.encode(np.eye(2), 2, scheme="hedged").T @ np.array([1e300, 1e-300])
+
+
+def test_a_new_liar_is_found_as_soon_as_only_overdue_orders_are_left(cluster):
+    rig = Rig(cluster.encode(A, 4, 2, scheme="hedged"), x, liars=[1, 2])
+    results = {result.worker: result for result in rig.results}
+    results[3].values[0][0] += 1e30
+    collector, now = rig.collector([results[1], results[2], results[3]]), rig.now + 0.01
+    while (step := collector.step(now)).orders:
+        collector.tally.sent(step.orders, now)
+        for order in step.orders:
+            collector.tally.offer(Reply(order.worker, rig.work(order), order.round), now)
+    assert step.ready and list(collector.tally.lost) == [3]
+
+
+def test_the_limits_know_a_share_of_many_light_columns(cluster):
+    B = sp.hstack([np.ones((500, 150)), sp.eye_array(500, 5000)], format="csc")
+    M = cluster.encode(B, scheme="hedged")
+    needs = Footprint.of(Problem.of(M._manifest, "ATx", 1), M.code, 0, 1 << 24)
+    assert needs.widest_result >= max(result.values[0].nbytes for result in Rig(M, np.ones(500)).results)
 
 
 def test_a_late_worker_is_covered_from_the_start_until_it_recovers(cluster):

@@ -84,6 +84,11 @@ class Assembly:
             notes.append(_INTEGER_NOTES[self._integers])
         if self.error > DOUBTFUL_ERROR:
             warnings.append(self._doubt(self.error))
+        if self._side.code.hedged and not self._side.code.exact and (power := self._job.exponents.max()) > 0:
+            warnings.append(
+                f"x was divided by 2^{power} so that neither the product nor its check could overflow, and "
+                f"terms below 2^{power - 1022} have lost digits; scale x or the matrix down"
+            )
         if self._overflowed:
             warnings.append("some entries of the product overflow, and are infinite; scale x down")
         return replace(

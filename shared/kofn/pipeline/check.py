@@ -23,6 +23,8 @@ class Checker:
     def __init__(self, side: Side, job: Job, tally: Tally, decoder: Decoder, x: Callable[[], Array]) -> None:
         self.targets: Array | None = None
         """Each block's probed product, once it is known."""
+        self.has_failed = False
+        """Whether the whole check has."""
         self._margin = 0.0  # How far beyond its slack a sound result may lie from what the targets predict.
         self._side = side
         self._job = job
@@ -57,6 +59,7 @@ class Checker:
         with np.errstate(all="ignore"):
             inferred = self._decoder.infer(basis)
             passed = self.residual(inferred.targets) <= inferred.tolerance
+        self.has_failed |= not passed
         if passed:
             self.targets, self._margin = inferred.targets, inferred.margin
         elif basis is trusted:

@@ -1,5 +1,6 @@
 """One job, from its first orders to y. The caller's loop and the decoder on AWS both drive this."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ from kofn.pipeline.decode import Decoder
 from kofn.pipeline.job import Job
 from kofn.pipeline.messages import Order
 from kofn.pipeline.report import Report
-from kofn.pipeline.schedule import whom_to_ask
+from kofn.pipeline.schedule import Next, whom_to_ask
 from kofn.pipeline.side import Side
 from kofn.pipeline.solve import Solver
 from kofn.pipeline.standing import Standing
@@ -27,6 +28,7 @@ POOR_CONDITION = 1e5
 """Above this, one more result is worth a short wait."""
 
 _LEAST_STALL = 0.5  # Seconds.
+_AUDITED_A_SECOND = 1e6  # Nonzeros. An audit from a bucket is several times as fast.
 
 
 class Step(NamedTuple):
@@ -67,10 +69,8 @@ class Collector:
         asking = whom_to_ask(self._side.code, self._side.holdings.sizes, tally.asked.values(), standing, now)
         again_at = min(job.deadline, asking.again_at)
         if len(sound) < len(tally.answers) and not asking.asks:
-            # Unchecked results may hide so many liars that waiting is useless.
-            stalled_at = tally.last_heard + max(_LEAST_STALL, 2 * (tally.last_heard - job.dispatched))
-            again_at = min(again_at, stalled_at)
-            if now >= min(stalled_at, job.deadline) or asking.hopeless or not tally.waiting:
+            again_at = min(again_at, audit_at := self._when_to_audit(asking))
+            if now >= audit_at:
                 self._checker.audit()
                 return self.step(now)
         if asking.hopeless:
@@ -118,6 +118,18 @@ class Collector:
         absent = {asked.worker for asked in first if asked.took is None} - wrong
         slowest = max((asked.took or 0 for asked in first), default=0)
         return standing.after_hedging(absent, slowest, self.tally.last_heard)
+
+    def _when_to_audit(self, asking: Next) -> float:
+        """Unchecked results may hide so many liars that waiting is useless."""
+        tally, job = self.tally, self.job
+        all_overdue = self._side.code.hedged and asking.again_at == math.inf
+        if asking.hopeless or not tally.waiting or (all_overdue and self._checker.has_failed):
+            return -math.inf
+        # Most likely nobody lies, so the audit must be cheap beside the wait.
+        stall = max(
+            _LEAST_STALL, 2 * (tally.last_heard - job.dispatched), job.manifest.nnz / _AUDITED_A_SECOND
+        )
+        return min(tally.last_heard + stall, job.deadline)
 
     def _ready_or_patient(self, condition: float, now: float) -> Step:
         if condition <= POOR_CONDITION or not self.tally.waiting:

@@ -27,7 +27,8 @@ def encode_shares(store: Store, encoding: Encoding, label: str, A: CSC) -> Encod
     code, arithmetic = encoding.code, arithmetic_of(encoding.code)
     placed = shares.placement(code.workers, code.stragglers)
     rows, exponents = _in_the_field(A) if code.exact else _as_they_are(A)
-    cuts = shares.cuts(A.indptr, len(placed.holders)) * (rows.shape[0] // A.shape[1] if A.shape[1] else 1)
+    column_cuts = shares.cuts(A.indptr, len(placed.holders))
+    cuts = column_cuts * (rows.shape[0] // A.shape[1] if A.shape[1] else 1)
     probe = arithmetic.probe(rows.shape[0])
     if not code.exact:  # The columns are not scaled, so the probe is.
         probe = shift(probe, -np.maximum(exponents, LEAST_EXPONENT))
@@ -48,7 +49,7 @@ def encode_shares(store: Store, encoding: Encoding, label: str, A: CSC) -> Encod
     )
     pieces = Pieces(
         cuts=cuts,
-        nnz=np.diff(rows.indptr[cuts]).astype(np.int64),
+        nnz=np.diff(A.indptr[column_cuts]).astype(np.int64),
         needs=np.array([(p, *span) for p, spans in enumerate(needs) for span in spans], np.int64).reshape(
             -1, 3
         ),

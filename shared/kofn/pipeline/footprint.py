@@ -3,10 +3,13 @@
 from math import ceil, prod
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from kofn._types import Array
 from kofn.errors import TooLarge
 from kofn.pipeline.code import Code
 from kofn.pipeline.encode_blocks import MOST_THREADS
+from kofn.pipeline.manifest import Manifest
 from kofn.pipeline.stripes import STRIPE_NNZ, column_cost
 
 _ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
@@ -23,6 +26,17 @@ class Problem(NamedTuple):
     is_complex: bool = False
     vectors: int = 1
     """Real vectors: a complex one counts twice."""
+    skew: float = 1.0
+    """In the hedged scheme, the columns of the widest share ÷ those of an average one, if that is known."""
+
+    @classmethod
+    def of(cls, manifest: Manifest, product: str, vectors: int) -> "Problem":
+        """That of one product of an encoded matrix."""
+        (problem,) = cls(*manifest.shape, manifest.nnz, manifest.is_complex, vectors).sides(product)
+        n = manifest.encoding.code.workers
+        cut = [np.diff(stripe.pieces.cuts) for stripe in manifest.stripes_for(product) if stripe.pieces]
+        widths = np.sum(cut, axis=0).reshape(n, -1).sum(axis=1) if cut else np.ones(n)
+        return problem._replace(skew=float(n * widths.max() / max(1, widths.sum())))
 
     def transposed(self) -> "Problem":
         return self._replace(inputs=self.outputs, outputs=self.inputs)
@@ -65,6 +79,8 @@ class Footprint(NamedTuple):
     x: float
     result: float
     """One worker's result, over all stripes."""
+    widest_result: float
+    """The largest of them, where they differ."""
     y: float
     check: float
     """The whole check: the probe and its image."""
@@ -77,7 +93,7 @@ class Footprint(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, code: Code, density: float, most_nnz: int) -> Self:
         """``density`` is that of the masks."""
-        t, r, nnz, is_complex, vectors = problem
+        t, r, nnz, is_complex, vectors, skew = problem
         value = 16 if is_complex else 8
         height = ceil(r / code.blocks) * code.tasks
         stripes = max(1, ceil((nnz + column_cost(code, density, t) * r) / most_nnz))
@@ -96,6 +112,7 @@ class Footprint(NamedTuple):
             mask=mask,
             x=8 * t * sent,
             result=value * height * sent,
+            widest_result=value * min(skew * height, max(r, height)) * sent,
             y=value * r * vectors,
             check=value * t + probe,
             probe=probe,

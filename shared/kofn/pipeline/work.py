@@ -47,14 +47,14 @@ def failure(job: str, worker: int, cause: str, round: int) -> Result:
 class Worker:
     """Keeps up to ``memory`` bytes of its own blocks between products, and streams the rest.
 
-    Copies are loaded only when an order names them, and may take a quarter as much again.
+    Copies are loaded only when an order names them, and may take an eighth as much again.
     """
 
     def __init__(self, index: int, store: Store, memory: int) -> None:
         self._index = index
         self._store = store
         self._own: Cache[_Loaded] = Cache(memory)
-        self._copies: Cache[_Loaded] = Cache(memory // 4)
+        self._copies: Cache[_Loaded] = Cache(memory // 8)
         self._cold = True
 
     def run(self, order: Order, fetch: Callable[[], tuple[Brief, ReadX]], closed: Closed) -> Result | None:

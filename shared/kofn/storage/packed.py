@@ -86,8 +86,9 @@ def _narrowed(values: Array) -> Array:
     """``values`` in the narrowest type that holds them exactly. The first few rule out most types."""
     with np.errstate(all="ignore"):
         for dtype in _NARROW_FIRST:
-            if np.array_equal(values[:32].astype(dtype), values[:32]):
-                narrow = values.astype(dtype)
-                if np.array_equal(narrow, values):
-                    return narrow
+            # There and back, because comparing an integer with a float would round the integer.
+            if all(
+                np.array_equal(some.astype(dtype).astype(some.dtype), some) for some in (values[:32], values)
+            ):
+                return values.astype(dtype)
     return values

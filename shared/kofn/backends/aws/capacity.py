@@ -40,7 +40,10 @@ class Memory(NamedTuple):
         return cls(
             encoding=RUNTIME + needs.stripe,
             sealing=RUNTIME + 2 * needs.check + 2 * needs.x + checks,
-            working=RUNTIME + needs.x + 2 * (needs.block + needs.result) / stripes + held / workers,
+            working=RUNTIME
+            + needs.x
+            + 2 * (needs.block + needs.widest_result) / stripes
+            + min(held, needs.widest_result),
             decoding=RUNTIME
             + needs.x
             + needs.probe
@@ -65,7 +68,7 @@ class Seconds(NamedTuple):
     def of(cls, needs: Footprint, workers: int) -> Self:
         return cls(
             sealing=(needs.block_checks + 2 * (needs.check + needs.x)) / S3_SPEED,
-            working=(needs.block + needs.x + needs.result) / S3_SPEED,
+            working=(needs.block + needs.x + needs.widest_result) / S3_SPEED,
             decoding=2 * (workers * needs.result + needs.y) / S3_SPEED,
             auditing=(needs.x + needs.block_checks) / S3_SPEED,
         )

@@ -30,7 +30,7 @@ from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
-_INLINE_STRIPES = 100
+_INLINE_BRIEF = 20_000  # Bytes.
 _WAKE_EVERY = 5.0
 _THROTTLE_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0)
 
@@ -48,7 +48,7 @@ class _DirectLine:
         self._inbox = Inbox()
         self._ended = Event()
         self._brief: Brief | None = job.brief
-        if len(job.brief.stripes) > _INLINE_STRIPES:
+        if len(msgspec.json.encode(job.brief)) > _INLINE_BRIEF:
             records.save(store, keys.brief(job.id), job.brief)
             self._brief = None
 
@@ -97,7 +97,7 @@ class Direct:
         manifest = job.manifest
         self._deployment.require_ready(manifest.encoding.code.workers)
         count = len(job.exponents) * (1 + job.complex_x)
-        (problem,) = Problem(*manifest.shape, manifest.nnz, manifest.is_complex, count).sides(job.product)
+        problem = Problem.of(manifest, job.product, count)
         capacity.require_worker_room(self._deployment, manifest.encoding, problem)
         line = _DirectLine(self._lanes, self._store, job, x, holdings)
         try:

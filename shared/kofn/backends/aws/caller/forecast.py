@@ -118,7 +118,10 @@ def _advice(outlooks: dict[str, _Outlook], *, private: bool) -> tuple[str, str]:
     when = (
         "even when" if hedged.seconds_with_a_straggler <= coded.seconds else "except in the product in which"
     )
+    burden = "sends all of x to every worker"
+    if coded.work >= 1.1:
+        burden = f"does {coded.work:.1f} times the work and {burden}"
     return "hedged", (
-        f"min-weight does {coded.work:.1f} times the work in every product, so hedged is faster {when} a "
+        f"min-weight {burden}, so hedged is faster {when} a "
         "worker starts to straggle. It also gives scipy's own bits"
     )

@@ -61,7 +61,8 @@ class Planner:
                 plan = replace(plan, shards=list(files), parts=len(files))
         if x is not None:
             require_shard_fit(shape, plan.product, x, whole=not plan.shards)
-        for side in Problem(*shape, nnz, is_complex, real_vectors(x)).sides(plan.product):
+        sides = Problem(*shape, nnz, is_complex, real_vectors(x)).sides(plan.product)
+        for side in [Problem.of(plan.stored, plan.product, real_vectors(x))] if plan.stored else sides:
             capacity.require_room(self._stack, plan.encoding, side)
         if x is not None:
             records.save(self._store, keys.staged(job, "x"), StagedVectors(x))
