@@ -31,10 +31,12 @@ def main() -> None:
                 M = cluster.encode(A, n, s)
                 run = M.multiply(x, fail=worst_losses(M.code))
                 figures.append(error(run.y, A, x))
+            hedged = cluster.encode(A, scheme="hedged")
             exact = cluster.multiply(A, x, exact=True)
-        figures += [run.error_estimate, error(exact.y, A, x), sure_to_catch(M)]
+        figures += [run.error_estimate, error(exact.y, A, x), sure_to_catch(M), sure_to_catch(hedged)]
         rows.append([name, *(f"{figure:.0e}" for figure in figures)])
     header = ["Matrix", "Error at (12, 3)", "At (30, 5)", "Its estimate", "Exact mode", "Smallest lie caught"]
+    header.append("When hedged")
     table("Accuracy", header, rows)
 
 

@@ -88,18 +88,24 @@ def trial(strategy: Strategy, bench: Bench, slowdowns: Array) -> tuple[float, fl
     return end - start, sum(min(seconds, end - sent) for sent, seconds in delays.sent), moved
 
 
-def measure(strategy: Strategy, bench: Bench, scenario: str) -> Found | None:
-    found = []
+def measure(strategies: dict[str, Strategy], bench: Bench, scenario: str) -> dict[str, Found]:
+    """The strategies take turns, so that a noisy machine slows them alike. One that fails is left out."""
+    trials: dict[str, list[tuple[float, float, float]]] = {label: [] for label in strategies}
     for number in range(bench.trials):
-        if number == 0 or scenario == DEATHS:  # So that the dead are new, and their successors have started.
-            trial(strategy, bench, np.ones(_DRAWS))
-        try:
-            found.append(trial(strategy, bench, SCENARIOS[scenario](np.random.default_rng(number))))
-        except kofn.TooManyFailures:
-            return None
-    seconds, work, moved = np.transpose(found)
-    p50, p99 = np.quantile(seconds, [0.5, 0.99])
-    return Found(p50, p99, work.mean() / (N * SHARE), moved.mean())
+        for label in list(trials):
+            if number == 0 or scenario == DEATHS:  # So that the dead are new, and their successors are up.
+                trial(strategies[label], bench, np.ones(_DRAWS))
+            try:
+                slowdowns = SCENARIOS[scenario](np.random.default_rng(number))
+                trials[label].append(trial(strategies[label], bench, slowdowns))
+            except kofn.TooManyFailures:
+                del trials[label]
+    found = {}
+    for label, own in trials.items():
+        seconds, work, moved = np.transpose(own)
+        p50, p99 = np.quantile(seconds, [0.5, 0.99])
+        found[label] = Found(p50, p99, work.mean() / (N * SHARE), moved.mean())
+    return found
 
 
 def targets(name: str, found: dict[tuple[str, str], Found]) -> Iterator[Figure]:
@@ -122,15 +128,19 @@ def compare(name: str, A: CSC, round_trip: float, trials: int) -> dict[tuple[str
         strategies |= {label: Strategy(plain, factor) for label, factor in SPECULATIONS.items()}
         for scheme in ("min-weight", "hedged") if round_trip else ("replication", "min-weight", "hedged"):
             strategies[scheme] = Strategy(cluster.encode(A, N, S, scheme=scheme))
-        bench, rows, all_found = Bench(spare, x, round_trip, trials), [], {}
-        for scenario, (label, strategy) in product(SCENARIOS, strategies.items()):
-            if (found := measure(strategy, bench, scenario)) is None:
-                rows.append([scenario, label, "fails", "fails", "", "", ""])
-                continue
-            all_found[scenario, label] = found
-            times = [f"{1000 * seconds:.0f}" for seconds in (found.p50, found.p99)]
-            sizes = [f"{strategy.M.stored_bytes / 1e6:.1f}", f"{found.moved / 1e6:.2f}"]
-            rows.append([scenario, label, *times, f"{found.work:.2f}", *sizes])
+        bench = Bench(spare, x, round_trip, trials)
+        all_found = {
+            (scenario, label): found
+            for scenario in SCENARIOS
+            for label, found in measure(strategies, bench, scenario).items()
+        }
+    rows = []
+    for scenario, (label, strategy) in product(SCENARIOS, strategies.items()):
+        cells = ["fails", "fails", "", "", ""]
+        if found := all_found.get((scenario, label)):
+            cells = [f"{1000 * found.p50:.0f}", f"{1000 * found.p99:.0f}", f"{found.work:.2f}"]
+            cells += [f"{strategy.M.stored_bytes / 1e6:.1f}", f"{found.moved / 1e6:.2f}"]
+        rows.append([scenario, label, *cells])
     header = ["Scenario", "Strategy", "p50, ms", "p99, ms", "Work", "Stored, MB", "Moved, MB"]
     table(f"{name}, {trials} products each, {1000 * round_trip:.0f} ms added to a round trip", header, rows)
     return all_found

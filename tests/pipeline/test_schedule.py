@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import kofn
 from kofn.coding.shares import placement
 from kofn.pipeline.schedule import Asked, whom_to_ask
-from kofn.pipeline.standing import Standing
+from kofn.pipeline.standing import Slowest, Standing
 
 DEADLINE = 1e9
 
@@ -127,8 +127,8 @@ def test_waiting_for_a_core_is_not_straggling():
     asked = [Asked(i, 0, placement(12, 3).share(i), 1, 0.0) for i in range(12)]
     for order in asked[:10]:  # Two at a time, a second each.
         order.state, order.took, order.busy, order.cpu = "answered", 1 + order.worker // 2, 1, 1
-    assert whom_to_ask(code, [1 / 11] * 132, asked, Standing(cores=2, recent=(6,)), 6).asks == {}
-    assert whom_to_ask(code, [1 / 11] * 132, asked, Standing(cores=2, recent=(6,)), 60).asks
+    assert whom_to_ask(code, [1 / 11] * 132, asked, Standing(cores=2, recent=(Slowest(6, 5),)), 6).asks == {}
+    assert whom_to_ask(code, [1 / 11] * 132, asked, Standing(cores=2, recent=(Slowest(6, 5),)), 60).asks
 
 
 def test_the_papers_schemes_ask_everybody_once():

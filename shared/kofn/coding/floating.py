@@ -98,8 +98,9 @@ class Floating:
         return total
 
     def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
-        column, starts = weights[:, None], cuts[:-1]
-        is_short = len(weights) <= _SMALL_DOT and np.diff(cuts).all()
+        if len(weights) <= _SMALL_DOT and (cuts[1:] > cuts[:-1]).all():  # Calls take longer than the sums.
+            column, starts = weights[:, None], cuts[:-1]
+            return lambda rows: np.add.reduceat(column * rows, starts)
         # Each segment is taken in runs, of which even an empty segment has one.
         runs = [
             [
@@ -110,13 +111,9 @@ class Floating:
         ]
         first_runs = np.cumsum([0, *map(len, runs[:-1])])
         weighted_runs = [(weights[run], run) for segment in runs for run in segment]
-
-        def sums(rows: Array) -> Array:
-            if is_short:  # Two calls in all, where the calls take longer than the sums.
-                return np.add.reduceat(column * rows, starts)
-            return np.add.reduceat(np.array([own.dot(rows[run]) for own, run in weighted_runs]), first_runs)
-
-        return sums
+        return lambda rows: np.add.reduceat(
+            np.array([w.dot(rows[run]) for w, run in weighted_runs]), first_runs
+        )
 
     def distance(self, left: Array, right: Array) -> Array:
         return np.asarray(abs(left - right))

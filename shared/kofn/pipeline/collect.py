@@ -18,7 +18,7 @@ from kofn.pipeline.report import Report
 from kofn.pipeline.schedule import Next, whom_to_ask
 from kofn.pipeline.side import Side
 from kofn.pipeline.solve import Solver
-from kofn.pipeline.standing import Standing
+from kofn.pipeline.standing import Slowest, Standing
 from kofn.pipeline.stitch import Stitcher
 from kofn.pipeline.tally import Notify, Tally
 
@@ -116,7 +116,8 @@ class Collector:
         if not self._side.code.hedged:
             return standing
         absent = {asked.worker for asked in first if asked.took is None} - wrong
-        slowest = max((asked.took or 0 for asked in first), default=0)
+        times = [(asked.took, asked.took - asked.busy) for asked in first if asked.took is not None]
+        slowest = Slowest(*map(max, zip((0.0, 0.0), *times, strict=True)))
         return standing.after_hedging(absent, slowest, self.tally.last_heard)
 
     def _when_to_audit(self, asking: Next) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -82,40 +82,53 @@ class Shares:
         self.arithmetic = arithmetic_of(code) if code.exact else Plain(min(least), max(greatest))
         self.rows = sum(stripe.height for stripe in stripes)
         self._placed = shares.placement(code.workers, code.stragglers)
-        self._starts = [stripe.inputs[0] for stripe in stripes]
+        self._stripes = stripes
         self._probes = probes
         self._nnz = np.sum([pieces.nnz for pieces in self._pieces], axis=0)
         work = self._nnz + np.sum([np.diff(pieces.cuts) for pieces in self._pieces], axis=0)
         self.sizes: list[float] = (work * code.workers / max(1, work.sum())).tolist()
         self.wanted = frozenset(np.flatnonzero(work).tolist())
-        self._portion = lru_cache(2 * code.workers)(self._new_portion)
+        self._cuts: list[list[int]] = [pieces.cuts.tolist() for pieces in self._pieces]
+        self._share = cache(self._new_portion)
+        self._with_copies = lru_cache(2 * code.workers)(self._new_portion)
 
     def portion(self, order: Order) -> Portion:
-        return self._portion(order.worker if order.round == 0 else None, order.copies)
+        kept = self._with_copies if order.copies else self._share
+        return kept(order.worker if order.round == 0 else None, order.copies)
 
     @cached_property
-    def _needs(self) -> Array:
-        moved = zip(self._pieces, self._starts, strict=True)
-        return np.concatenate([pieces.needs + np.array([0, start, start]) for pieces, start in moved])
+    def _needs(self) -> list[list[shares.Range]]:
+        """For each piece."""
+        needs: list[list[shares.Range]] = [[] for _ in self.sizes]
+        for stripe, pieces in zip(self._stripes, self._pieces, strict=True):
+            for piece, start, stop in pieces.needs.tolist():
+                needs[piece].append((stripe.inputs[0] + start, stripe.inputs[0] + stop))
+        return list(map(shares.merged, needs))
 
     def _new_portion(self, owner: int | None, copies: tuple[int, ...]) -> Portion:
         tasks = [*(() if owner is None else self._placed.share(owner)), *copies]
-        spans = self._needs[np.isin(self._needs[:, 0], tasks), 1:].tolist()
-        counts = [np.diff(pieces.cuts)[tasks] for pieces in self._pieces]
-        rows = [_row_spans(pieces.cuts.tolist(), tasks) for pieces in self._pieces]
-
-        @cache
-        def summing(number: int) -> Callable[[Array], Array]:
-            parts = [self._probes()[number][span] for span in rows[number]]
-            weights = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            return self.arithmetic.segments(weights, np.concatenate([[0], np.cumsum(counts[number])]))
+        counts = [[cuts[piece + 1] - cuts[piece] for piece in tasks] for cuts in self._cuts]
+        rows = [_row_spans(cuts, tasks) for cuts in self._cuts]
+        summers: dict[int, Callable[[Array], Array]] = {}
 
         def probe(number: int, values: Array) -> Array:
-            return summing(number)(values)
+            if number not in summers:
+                parts = [self._probes()[number][span] for span in rows[number]]
+                weights = parts[0] if len(parts) == 1 else np.concatenate(parts)
+                summers[number] = self.arithmetic.segments(
+                    weights, np.array([0, *accumulate(counts[number])])
+                )
+            return summers[number](values)
 
-        needs = shares.merged([(start, stop) for start, stop in spans])
-        heights, size = [int(own.sum()) for own in counts], sum(self.sizes[piece] for piece in tasks)
-        return Portion(tasks, int(self._nnz[tasks].sum()), needs, heights, probe, size, rows)
+        return Portion(
+            tasks=tasks,
+            nnz=sum(int(self._nnz[piece]) for piece in tasks),
+            needs=shares.merged([span for piece in tasks for span in self._needs[piece]]),
+            heights=list(map(sum, counts)),
+            probe=probe,
+            size=sum(self.sizes[piece] for piece in tasks),
+            rows=rows,
+        )
 
 
 def _row_spans(cuts: list[int], pieces: list[int]) -> list[slice]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from statistics import median
 from typing import Literal, NamedTuple
 
@@ -14,7 +15,7 @@ PATIENCE = 1.25
 """An order is overdue once it has taken so many times what is expected."""
 
 _JITTER = 0.002  # Seconds. Nothing is overdue by less, since any process may be kept waiting so long.
-_FIRST_CROWDING, _MOST_CROWDING = 1.5, 3
+_FIRST_SPREAD, _MOST_SPREAD = 1.5, 3
 
 
 @dataclass(slots=True)
@@ -88,7 +89,14 @@ def whom_to_ask(
     tried = {(order.worker, piece) for order in asked for piece in wanted.intersection(order.pieces)}
     plan = _spread(wanted, placed, sizes, loads, standing.liars, tried)
     # A worker that is still busy gets its part once it has answered, if that is still the plan then.
-    return Next({worker: copies for worker, copies in plan.items() if worker not in due}, again_at)
+    most = pace.largest_order if pace else math.inf
+    return Next({i: _first(copies, sizes, most) for i, copies in plan.items() if i not in due}, again_at)
+
+
+def _first(pieces: tuple[int, ...], sizes: Sequence[float], most: float) -> tuple[int, ...]:
+    """As many of ``pieces`` as have at most so much work together, and at least one."""
+    fitting = sum(total <= most for total in accumulate(sizes[piece] for piece in pieces))
+    return pieces[: max(1, fitting)]
 
 
 def _first_round(
@@ -130,12 +138,18 @@ class _Pace(NamedTuple):
     """In seconds."""
 
     transit: float
+    """What the slowest order may spend on the way."""
     per_share: float
-    normal: float
-    """What any order may take because workers wait for cores or for the network, without straggling."""
+    crowded: float
+    """What any order may take because the workers wait for cores."""
+
+    @property
+    def largest_order(self) -> float:
+        """Where round trips are cheap, small orders leave less at stake with a helper that straggles too."""
+        return max(0.4, 4 * max(self.transit, self.crowded) / max(self.per_share, 1e-9))
 
     def allowance(self, order: Asked) -> float:
-        expected = max(self.transit + self.per_share * order.size, self.normal)
+        expected = max(self.transit + self.per_share * order.size, self.crowded)
         return max(PATIENCE * expected, expected + _JITTER)
 
 
@@ -147,11 +161,16 @@ def _pace(code: Code, asked: Collection[Asked], standing: Standing) -> _Pace | N
     if not timed or len(timed) < min(living / 2, code.threshold):
         return None
     transit = median((order.took or 0) - order.busy for order in timed)
-    per_share = median(order.busy / max(order.size, 0.5) for order in timed)
-    crowded = transit
+    # Of the quicker half, so that stragglers who answer after all do not make others look punctual.
+    per_share = median(sorted(order.busy / max(order.size, 0.5) for order in timed)[: math.ceil(living / 2)])
+    crowded = 0.0
     if standing.cores:
         cpu = median(order.cpu / max(order.size, 0.5) for order in timed)
-        crowded += cpu * sum(order.size for order in first) / standing.cores
-    # The recent products tell what is normal, within bounds: they may have had stragglers, or other batches.
-    usual = median(standing.recent) if standing.recent else _FIRST_CROWDING * crowded
-    return _Pace(transit, per_share, min(max(usual, crowded), _MOST_CROWDING * crowded))
+        queueing = cpu * sum(order.size for order in first) / standing.cores
+        crowded = transit + _normal(queueing, [product.took - transit for product in standing.recent])
+    return _Pace(_normal(transit, [product.transit for product in standing.recent]), per_share, crowded)
+
+
+def _normal(least: float, recent: list[float]) -> float:
+    """What recent products took, within bounds: they may have had stragglers, or other batches."""
+    return min(max(median(recent), least), _MOST_SPREAD * least) if recent else _FIRST_SPREAD * least
