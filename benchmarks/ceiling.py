@@ -6,6 +6,7 @@ Each step runs in a process of its own, on a directory that hands over copies as
 import multiprocessing
 import tempfile
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from kofn.pipeline.encode import encode_stripe
 from kofn.pipeline.footprint import Footprint, Problem
 from kofn.pipeline.job import Job, prepare
 from kofn.pipeline.manifest import Encoding, Manifest, Stripe
-from kofn.pipeline.messages import Reply
+from kofn.pipeline.messages import Order, Reply, Result
 from kofn.pipeline.seal import describe, seal
 from kofn.pipeline.settings import Drill, Settings
 from kofn.pipeline.side import Secrets
@@ -72,14 +73,17 @@ def sealing_step(store: Copying, _: int) -> None:
     records.save(store, "job", job)
 
 
+def work(store: Copying, job: Job, order: Order) -> Result:
+    x = np.load(store.root / "x.npy")
+    result = Worker(order.worker, store, 0).run(order, lambda: (job.brief, lambda _: x), lambda _: False)
+    assert result is not None
+    return result
+
+
 def working_step(store: Copying, workers: int) -> None:
-    job, x = records.load(store, "job", Job), np.load(store.root / "x.npy")
+    job = records.load(store, "job", Job)
     for i in range(workers):
-        result = Worker(i, store, 0).run(
-            job.order(i), lambda: (job.brief, lambda ranges: x), lambda seconds: False
-        )
-        assert result is not None
-        records.save(store, f"result-{i}", result)
+        records.save(store, f"result-{i}", work(store, job, job.order(i)))
 
 
 def decoding_step(store: Copying, workers: int) -> None:
@@ -90,7 +94,11 @@ def decoding_step(store: Copying, workers: int) -> None:
     collector.tally.sent(collector.step(job.dispatched).orders, job.dispatched)
     for i in range(workers):
         collector.tally.offer(Reply(i, store.get(f"result-{i}")), None)
-    assert collector.step(job.dispatched).ready
+    while not (step := collector.step(job.dispatched)).ready:  # Copies stand in for a hedged liar.
+        assert step.orders
+        collector.tally.sent(step.orders, job.dispatched)
+        for order in step.orders:
+            collector.tally.offer(Reply(order.worker, work(store, job, order), order.round), None)
     assert list(collector.tally.lost) == [0]
     collector.decode(lambda assembly: sum(map(len, assembly.rows())))
 
@@ -111,8 +119,8 @@ def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
         records.save(store, "encoding", encoding)
         np.save(store.root / "x.npy", np.random.default_rng(0).standard_normal((A.shape[0], 1)))
         encoders, stripes = [], []
-        for part, (product, start, columns) in enumerate(cut(A, shard, encoding, STRIPE_NNZ)):
-            records.save(store, f"staged-{part}", StagedStripe(product, start, Packed.of(columns)))
+        for part, (side, start, columns) in enumerate(cut(A, shard, encoding, STRIPE_NNZ)):
+            records.save(store, f"staged-{part}", StagedStripe(side, start, Packed.of(columns)))
             encoders.append(peak(encoding_step, store, part))
             stripes.append(records.load(store, f"stripe-{part}", Stripe))
         records.save(store, "manifest", describe(encoding, [(shard, stripes)]))
@@ -125,10 +133,16 @@ def estimate(problem: Problem, encoding: Encoding) -> tuple[Footprint, capacity.
     return needs, capacity.Memory.of(needs, N)
 
 
+def new_encoding(scheme: str) -> Encoding:
+    settings = Settings.of(workers=N, stragglers=S, scheme=scheme)
+    return Encoding.new(settings, design(settings))
+
+
 def main() -> None:
-    options = arguments(__doc__).parse_args()
-    settings = Settings.of(workers=N, stragglers=S)
-    encoding = Encoding.new(settings, design(settings))
+    parser = arguments(__doc__)
+    parser.add_argument("--scheme", default="min-weight", help="the scheme to measure")
+    options = parser.parse_args()
+    encoding = new_encoding(options.scheme)
     makers: dict[str, Callable[[], CSC]] = {
         "mesh, 74³": lambda: mesh(74),
         "mesh, 160³": lambda: mesh(160),
@@ -150,24 +164,15 @@ def main() -> None:
     table("Peak MB, of the estimate", ["Matrix", "Nonzeros", *steps], rows)
 
     rows = []
-    for name, problem in PUBLIC.items():
+    for (name, problem), scheme in product(PUBLIC.items(), ("min-weight", "hedged")):
+        encoding = new_encoding(scheme)
         capacity.require_room(LARGEST, encoding, problem)
         needs, memory = estimate(problem, encoding)
-        seconds = capacity.Seconds.of(needs, N)
-        rows.append(
-            [
-                name,
-                f"{needs.stripe_count}",
-                *(f"{held / 1e6:,.0f}" for held in memory),
-                *(f"{spent:.0f}" for spent in seconds),
-            ]
-        )
-    header = [
-        "Matrix",
-        "Stripes",
-        *(f"{step}, MB" for step in steps),
-        *(f"{step}, s" for step in capacity.Seconds._fields),
-    ]
+        cells = [f"{held / 1e6:,.0f}" for held in memory]
+        cells += [f"{spent:.0f}" for spent in capacity.Seconds.of(needs, N)]
+        rows.append([name, scheme, f"{needs.stripe_count}", *cells])
+    header = ["Matrix", "Scheme", "Stripes", *(f"{step}, MB" for step in steps)]
+    header += [f"{step.capitalize()}, s" for step in capacity.Seconds._fields]
     table("Admitted by the limits (estimates)", header, rows)
 
 
