@@ -66,7 +66,7 @@ def test_both_products_of_batches(cluster, matrix_type, vector_type, exact):
 def test_exact_integers_and_a_hermitian_matrix(cluster):
     B, v = (np.arange(600).reshape(20, 30) - 300) ** 3, np.arange(20) ** 4
     run = cluster.encode(B, scheme="hedged", exact=True).multiply(v, corrupt=[0])
-    assert (run.y.tolist(), run.wrong, run.error_estimate) == ((B.T @ v).tolist(), [0], 0)
+    assert (run.y.tolist(), 0 in run.used, run.error_estimate) == ((B.T @ v).tolist(), False, 0)
     H = problem(60, 60, dtype=complex)[0]
     H = sp.csc_array(H + H.conj().T)
     M = cluster.encode(H, scheme="hedged", product="both")

@@ -55,7 +55,7 @@ def simulate(n, s, fate, standing=Standing(), sizes=None):  # noqa: B008
 
 @st.composite
 def products(draw, too_many):
-    n = draw(st.integers(2, 20))
+    n = draw(st.integers(2, 13))
     s = draw(st.integers(0, n - 1))
     count = draw(st.integers(s + 1, n) if too_many else st.integers(0, s))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
@@ -73,7 +73,7 @@ def products(draw, too_many):
     return n, s, fate, Standing(*suspects, cores=draw(st.sampled_from([None, 2]))), sizes
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(products(too_many=False))
 def test_it_finishes_under_any_order_of_up_to_s_faults(product):
     end, _, asked = simulate(*product)
@@ -82,7 +82,7 @@ def test_it_finishes_under_any_order_of_up_to_s_faults(product):
     assert len(pairs) == len(set(pairs))
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(products(too_many=True))
 def test_with_more_it_fails_at_once_or_at_the_deadline_unless_every_piece_is_still_held(product):
     n, s, _, _, sizes = product

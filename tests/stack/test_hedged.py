@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from botocore.exceptions import ClientError
 
+from tests.emulator import refusal
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, succeeded, upload
 from tests.support import problem, same_bits
@@ -40,9 +41,23 @@ def test_an_execution_survives_a_liar_and_a_death(emulator, job, fault):
 
 
 def test_an_order_for_copies_that_cannot_be_sent_goes_to_another_holder(emulator, job):
-    with faults.refused(emulator, "worker-2/invocations", 403, "AccessDeniedException", skip=1) as hits:
-        _, y = succeeded(emulator, emulator.start(job | {"fail": [1]}))
-    assert hits and same_bits(y, A.T @ x)
+    refused = []
+
+    def refuse_one(request):
+        if b'"copies"' in request.body and b'"round"' in request.body and not refused:
+            refused.append(request)
+            return refusal(request, 403, "AccessDeniedException", "injected")
+        return None
+
+    given = job | {
+        "matrix": upload(emulator, A, x)["matrix"],
+        "scheme": "hedged",
+        "workers": 4,
+        "stragglers": 2,
+    }
+    with faults.on_request(emulator, r"worker-\d/invocations", refuse_one):
+        _, y = succeeded(emulator, emulator.start(given | {"fail": [1]}))
+    assert refused and same_bits(y, A.T @ x)
 
 
 def test_an_execution_with_a_piece_out_of_reach_fails_at_once(emulator, job):
@@ -54,7 +69,7 @@ def test_direct_products_send_each_worker_its_part_of_x(stack, vectors):
     B = sp.diags_array([1.0, 2.0, 3.0], offsets=[-1, 0, 1], shape=(20_000, 20_000), format="csc")
     X = np.random.default_rng(0).standard_normal((20_000, vectors))
     run = stack.encode(B, 5, 2, scheme="hedged").multiply(X, slow={1: NEVER}, corrupt=[3])
-    assert same_bits(run.y, B.T @ X) and run.wrong == [3]
+    assert same_bits(run.y, B.T @ X) and not {1, 3} & set(run.used)
     assert run.moved < 2.01 * run.work * X.nbytes
 
 

@@ -136,7 +136,7 @@ def test_a_job_that_cannot_fit_is_refused_before_any_block_is_written(emulator):
         (Problem(10**5, 10**7, 10**11), "workerSeconds stops at 900"),
         (Problem(10**6, 100, 10**6, vectors=200), "workerMb=3"),
         (Problem(100, 10**6, 10**6, vectors=100), "decoderMb=|workerMb="),
-        (Problem(6 * 10**7, 10**7, 10**8), "encoderMb=4"),
+        (Problem(6 * 10**7, 10**7, 10**8), "encoderMb=3[0-9]{3} or more"),
     ],
 )
 def test_each_limit_names_its_setting(emulator, size, setting):
