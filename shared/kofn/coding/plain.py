@@ -14,7 +14,7 @@ LEAST_EXPONENT = -900
 class Plain(Floating):
     """For columns whose 1-norms lie between 2 to the powers ``smallest`` and ``largest``."""
 
-    def __init__(self, smallest: int = 0, largest: int = 0) -> None:
+    def __init__(self, smallest: int, largest: int) -> None:
         self._lowest_peak = max(-900, -970 - smallest)
         self._highest_peak = min(900, 1000 - largest)
 

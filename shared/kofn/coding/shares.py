@@ -84,3 +84,8 @@ def merged(ranges: list[Range]) -> list[Range]:
         else:
             union.append((start, stop))
     return union
+
+
+def length(ranges: list[Range]) -> int:
+    """The entries in ``ranges``, which do not overlap."""
+    return sum(stop - start for start, stop in ranges)

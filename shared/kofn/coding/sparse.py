@@ -30,17 +30,18 @@ def segment_sums(weights: Array, cuts: Array) -> CSR:
     """Times a matrix, it gives the weighted sum of the rows between each two ``cuts``."""
     index = sp.get_index_dtype(maxval=len(weights))
     places = np.arange(len(weights), dtype=index)
-    return compressed(sp.csr_array, weights, places, cuts.astype(index), (len(cuts) - 1, len(weights)))
+    return _compressed(sp.csr_array, weights, places, cuts.astype(index), (len(cuts) - 1, len(weights)))
 
 
-def row_range(M: CSR, start: int, stop: int) -> CSR:
-    """``M[start:stop]``, sharing M's memory."""
+def major_range(M: C, start: int, stop: int) -> C:
+    """Some rows of a CSR matrix, or some columns of a CSC one, sharing M's memory."""
     held = slice(M.indptr[start], M.indptr[stop])
     pointers = M.indptr[start : stop + 1] - held.start
-    return compressed(sp.csr_array, M.data[held], M.indices[held], pointers, (stop - start, M.shape[1]))
+    shape = (stop - start, M.shape[1]) if M.format == "csr" else (M.shape[0], stop - start)
+    return _compressed(type(M), M.data[held], M.indices[held], pointers, shape)
 
 
-def compressed(kind: type[C], values: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> C:
+def _compressed(kind: type[C], values: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> C:
     """scipy's constructor would copy a view that is a small part of its base."""
     M = kind(shape, dtype=values.dtype)
     M.data, M.indices, M.indptr = values, indices, pointers

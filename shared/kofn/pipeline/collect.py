@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 from msgspec.structs import replace
 
 from kofn._types import Array
+from kofn.coding import shares
 from kofn.errors import DeadlineExceeded, TooManyFailures
 from kofn.pipeline.answers import Answer, WrongResult
 from kofn.pipeline.assemble import Assembly
@@ -92,7 +93,7 @@ class Collector:
     def describe(self, report: Report) -> Report:
         """``report`` with all that is known so far."""
         side, job, portions = self._side, self.job, self.tally.portions.values()
-        ordered = sum(stop - start for portion in portions for start, stop in portion.needs)
+        ordered = sum(shares.length(portion.needs) for portion in portions)
         report = replace(
             report,
             deadline=job.deadline,

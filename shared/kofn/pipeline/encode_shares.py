@@ -12,7 +12,7 @@ from kofn.coding import shares
 from kofn.coding.exact import Exact
 from kofn.coding.plain import LEAST_EXPONENT
 from kofn.coding.scaling import ZERO, log_norms, shift
-from kofn.coding.sparse import row_range, segment_sums
+from kofn.coding.sparse import major_range, segment_sums
 from kofn.pipeline.code import arithmetic_of
 from kofn.pipeline.manifest import BlockChecks, Encoded, Encoding, Pieces, StripeKey
 from kofn.pipeline.messages import Block
@@ -83,7 +83,7 @@ def _write_share(
     gains = np.zeros((2, len(placed.holders) // placed.each), np.int64)
 
     def write(pieces: range, keys_by_holder: dict[int, str]) -> None:
-        matrix = Packed.narrow(row_range(rows, cuts[pieces.start], cuts[pieces.stop]))
+        matrix = Packed.narrow(major_range(rows, cuts[pieces.start], cuts[pieces.stop]))
         chunks = records.pack(Block(matrix, shares.merged([span for p in pieces for span in needs[p]])))
         for holder, key in keys_by_holder.items():
             store.put(key, chunks)

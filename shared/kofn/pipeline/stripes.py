@@ -5,11 +5,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from msgspec import Struct
 
 from kofn._types import CSC, Array
-from kofn.coding.sparse import compressed
+from kofn.coding.sparse import major_range
 from kofn.pipeline.code import Code
 from kofn.pipeline.manifest import Encoding
 
@@ -77,9 +76,4 @@ def split_columns(M: CSC, cost: Array, most: int, narrowest: int = 1) -> Iterato
     count = max(1, min(-(-int(cost[-1]) // most), M.shape[1] // narrowest))
     inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
     for start, stop in pairwise([0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]):
-        held = slice(M.indptr[start], M.indptr[stop])
-        pointers = M.indptr[start : stop + 1] - held.start
-        yield (
-            start,
-            compressed(sp.csc_array, M.data[held], M.indices[held], pointers, (M.shape[0], stop - start)),
-        )
+        yield start, major_range(M, start, stop)

@@ -51,7 +51,7 @@ class Loads:
         self.worked += np.diff(own)
         self.stored += held * (values.nbytes + indices.nbytes) // max(1, A.nnz)
         for i, (first, last) in enumerate(pairwise(own)):
-            self.touched[i] += sum(stop - start for start, stop in shares.touched(A.indices[first:last]))
+            self.touched[i] += shares.length(shares.touched(A.indices[first:last]))
 
 
 class Survey(NamedTuple):

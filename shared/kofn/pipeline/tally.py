@@ -31,8 +31,6 @@ class Tally:
         self.asked: dict[_Key, Asked] = {}
         self.portions: dict[_Key, Portion] = {}
         self.rounds = 0
-        self.waiting = 0
-        """The number of orders without a reply."""
         self.answers: list[Answer] = []
         """Those that have not been found wrong."""
         self.lost: dict[int, str] = {}
@@ -45,6 +43,11 @@ class Tally:
         self._job = job
         self._notify = notify
 
+    @property
+    def waiting(self) -> int:
+        """The number of orders without a reply."""
+        return len(self.asked) - len(self._clocks)
+
     def sent(self, orders: list[Order], when: float) -> None:
         """Expect replies to a round of orders."""
         holdings = self._side.holdings
@@ -53,7 +56,6 @@ class Tally:
             portion = self.portions[key] = holdings.portion(order)
             self.asked[key] = Asked(*key, portion.tasks, portion.size, when)
             self.rounds = order.round + 1
-        self.waiting += len(orders)
 
     def offer(self, reply: Reply, arrived: float | None) -> None:
         """Take what came from a worker, whatever it is. Without ``arrived``, its own clock tells when."""
@@ -62,7 +64,6 @@ class Tally:
         if key not in self.asked or key in self._clocks:
             return
         asked = self.asked[key]
-        self.waiting -= 1
         self._clocks[key] = None, now - zero, False
         if asked.state == "wrong":
             return

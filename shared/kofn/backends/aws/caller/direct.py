@@ -21,6 +21,7 @@ from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.crashes import crash_of
 from kofn.backends.aws.deployment import Deployment, scale
 from kofn.backends.backend import Line
+from kofn.coding import shares
 from kofn.errors import KofnError, NotFound, RunError
 from kofn.pipeline.footprint import Problem
 from kofn.pipeline.holdings import Holdings
@@ -56,7 +57,7 @@ class _DirectLine:
         if not orders:
             return
         needs = [self._holdings.portion(order).needs for order in orders]
-        sizes = [self._job.brief.row_bytes * sum(stop - start for start, stop in own) for own in needs]
+        sizes = [self._job.brief.row_bytes * shares.length(own) for own in needs]
         inline = vectors.fits_in_orders(sizes)
         if not (inline or self._x_is_stored):
             vectors.store_x(self._store, self._job.id, self._x)
