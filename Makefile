@@ -16,35 +16,37 @@ WITH_NODE := PATH="$(if $(filter /%,$(BIN)),,$(CURDIR)/)$(BIN):$$PATH"
 CDK := node_modules/.bin/cdk
 # An app that builds no layer.
 BARE := --app "$(BIN)/python -m cdk.bare"
+C_WARNINGS := -Wall -Wextra -Wshadow -Werror
 
-.PHONY: help demo test lint benchmark bootstrap deploy destroy emulate app
+.PHONY: help demo test lint benchmark bootstrap deploy destroy emulate app kernel
 .NOTPARALLEL:
 
 help:
 	@echo "make demo      multiply a matrix on this machine while workers straggle"
 	@echo "make test      run the tests, the stack on moto included"
-	@echo "make lint      check style, types, shell scripts and cdk-nag's rules"
+	@echo "make lint      check style, types, the C, shell scripts and cdk-nag's rules"
 	@echo "make benchmark run benchmarks/$(NAME).py, or another with NAME="
 	@echo "make bootstrap prepare an AWS account and region for the CDK, once"
 	@echo "make deploy    deploy the stack to your AWS account"
 	@echo "make destroy   remove the stack from your AWS account"
 	@echo "make emulate   serve the stack on moto at 127.0.0.1:$(PORT); ARGS=--realistic for a new account's limits"
 
-demo: $(VENV)/.kofn
+demo: kernel
 	@$(BIN)/kofn demo $(ARGS)
 
 # The tests start kofn hundreds of times, so it must have bytecode, and idle BLAS threads must not spin.
-test: $(VENV)/.dev node_modules/.package-lock.json
+test: kernel $(VENV)/.dev node_modules/.package-lock.json
 	$(WITH_NODE) PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(CC) $(C_WARNINGS) -std=gnu11 -O1 -c -o /dev/null shared/kofn/kernels/multiply.c
 	$(BIN)/shellcheck .ci/run cdk/boot.sh
 	$(WITH_NODE) $(BIN)/python -m cdk.audit
 
-benchmark: $(VENV)/.dev
+benchmark: kernel $(VENV)/.dev
 	$(WITH_NODE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$(NAME) $(ARGS)
 
 bootstrap: $(VENV)/.cdk node_modules/.package-lock.json
@@ -56,12 +58,16 @@ deploy: $(VENV)/.cdk node_modules/.package-lock.json
 destroy: $(VENV)/.cdk node_modules/.package-lock.json
 	$(WITH_NODE) $(BIN)/python -m cdk.destroy $(CDK) destroy $(BARE) $(ARGS)
 
-emulate: $(VENV)/.dev
+emulate: kernel $(VENV)/.dev
 	@$(WITH_NODE) exec $(BIN)/python -m tests.emulator --port $(PORT) $(ARGS)
 
 # cdk.json runs this, so that a plain `cdk deploy` works in a fresh clone.
 app: $(VENV)/.cdk
 	@$(WITH_NODE) $(BIN)/python app.py
+
+# Compiles the C kernel if it has changed, or if there was no compiler before.
+kernel: $(VENV)/.kofn
+	@$(BIN)/python shared/kofn/kernels/build.py
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "kofn needs Python 3.11 or later: make PYTHON=/path/to/python" >&2; exit 1; }
@@ -73,7 +79,7 @@ $(VENV)/.kofn: pyproject.toml requirements-lambda.txt requirements-indirect.txt 
 	@touch $@
 
 $(VENV)/.cdk: requirements-cdk.txt $(VENV)/.kofn
-	@echo "Installing the CDK and Node" >&2
+	@echo "Installing the CDK, Node and Zig" >&2
 	@$(PIP) -r $< >&2
 	@touch $@
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import venv
 import zipfile
 
@@ -12,18 +13,25 @@ import pytest
 import scipy.io
 
 import kofn
+from kofn.kernels import build
 from tests.support import ROOT, error, problem
 
 PROBE = """
 import importlib.util, kofn
 print(kofn.__file__)
+print(kofn.kernel())
 print([name for name in ("aws_cdk", "moto", "cdk", "lambdas", "tests") if importlib.util.find_spec(name)])
 """
 
+# What an editable install leaves in a checkout, of this version of the kernel and of another.
+STRAYS = [f"shared/kofn/kernels/{name}" for name in (build.library_name(), "libkofn-00000000.so")]
 
-def run(*command, cwd):
+needs_compiler = pytest.mark.skipif(not build.compilers(), reason="needs a C compiler")
+
+
+def run(*command, cwd, **variables):
     env = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}
-    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, cwd=cwd, env=env | variables, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -38,8 +46,12 @@ def repository(tmp_path_factory):
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, copy / name)
     author = ("-c", "user.name=kofn", "-c", "user.email=kofn@example.invalid", "-c", "commit.gpgsign=false")
+    for name in STRAYS:
+        (copy / name).write_bytes(b"stray")
+    # The build must leave the strays out even where git does not.
+    (copy / ".gitignore").unlink()
     run("git", "init", cwd=copy)
-    run("git", "add", ".", cwd=copy)
+    run("git", "add", "--force", ".", cwd=copy)
     run("git", *author, "commit", "--message", "Copy the working tree", cwd=copy)
     return copy
 
@@ -59,15 +71,38 @@ def test_the_wheel_holds_the_typed_package_and_nothing_else(wheel):
     assert "kofn/py.typed" in names
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@needs_compiler
+def test_the_wheel_is_for_this_platform_and_holds_only_the_library_compiled_for_it(wheel):
+    python, abi, platform = wheel.stem.split("-")[2:]
+    assert (python, abi) == ("py3", "none") and platform != "any"
+    with zipfile.ZipFile(wheel) as archive:
+        (library,) = [name for name in archive.namelist() if name.endswith(".so")]
+        assert library == f"kofn/kernels/{build.library_name()}" and archive.read(library) != b"stray"
+
+
+def test_the_sdist_holds_what_builds_the_kernel_and_no_library(repository, tmp_path):
+    run(sys.executable, "-m", "hatchling", "build", "--target=sdist", "-d", tmp_path, cwd=repository)
+    with tarfile.open(*tmp_path.glob("*.tar.gz")) as archive:
+        names = {name.partition("/")[2] for name in archive.getnames()}
+    assert {"hatch_build.py", "shared/kofn/kernels/multiply.c"} <= names
+    assert not [name for name in names if name.endswith(".so")]
+
+
+@pytest.mark.parametrize("origin", [pytest.param("wheel", marks=needs_compiler), "git, with no compiler"])
 def test_a_fresh_installation_runs_the_demo_and_multiplies(origin, wheel, repository, tmp_path):
     venv.create(home := tmp_path / "venv", symlinks=True)
     python, command = home / "bin" / "python", home / "bin" / "kofn"
     pins = [f"--constraint={ROOT}/requirements-{name}.txt" for name in ("lambda", "indirect")]
     source = wheel if origin == "wheel" else f"git+{repository.as_uri()}"
-    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", *pins, source, cwd=home)
+    (only_git := tmp_path / "bin").mkdir()
+    (only_git / "git").symlink_to(shutil.which("git"))
+    install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", *pins, source)
+    run(*install, cwd=home, PATH=str(only_git), CC="")
 
-    location, strays = run(python, "-c", PROBE, cwd=tmp_path).splitlines()
+    location, kernel, strays = run(python, "-c", PROBE, cwd=tmp_path).splitlines()
+    assert kernel in (("avx2", "neon", "portable") if origin == "wheel" else ("scipy",))
+    (tags,) = home.glob("lib/*/site-packages/kofn-*.dist-info/WHEEL")
+    assert ("Tag: py3-none-any" in tags.read_text()) == (origin != "wheel")
     assert location.startswith(str(home)) and strays == "[]"
     assert "agrees" in run(command, "demo", cwd=tmp_path)
 
