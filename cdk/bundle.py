@@ -1,7 +1,11 @@
-"""The two zips that Lambda runs: our code, and a layer of dependencies built from wheels without Docker."""
+"""The two zips that Lambda and EC2 run: our code with its C kernel, and a layer of dependencies.
+
+Neither needs Docker. The layer is made of wheels, and Zig compiles the kernel on any host.
+"""
 
 import functools
 import hashlib
+import importlib.metadata
 import os
 import shutil
 import subprocess
@@ -11,6 +15,8 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from kofn.kernels import build
+
 ROOT = Path(__file__).resolve().parent.parent
 BUILD = ROOT / ".build"
 REQUIREMENTS = ROOT / "requirements-lambda.txt"
@@ -19,6 +25,9 @@ PACKAGES = (ROOT / "shared" / "kofn", ROOT / "lambdas")
 PYTHON = "3.13"
 # Amazon Linux 2023 has glibc 2.34. pip does not infer the older tags from a newer one.
 PLATFORMS = ("manylinux2014_x86_64", *(f"manylinux_2_{minor}_x86_64" for minor in range(17, 35)))
+# The kernel calls nothing in the C library, and asks the processor for AVX2 when it is loaded.
+KERNEL_TARGET = ("-target", "x86_64-linux-gnu.2.34", "-mcpu=baseline", "-nostdlib", "-rtlib=none", "-s")
+ZIG = (sys.executable, "-m", "ziglang", "cc")
 SERVICES = frozenset({"autoscaling", "lambda", "s3", "sqs", "stepfunctions", "sts"})
 
 
@@ -38,14 +47,46 @@ def layer_zip() -> Path:
 
 
 def code_zip() -> Path:
-    """The packages `kofn` and `lambdas`."""
+    """The packages `kofn` and `lambdas`, with the C kernel where kofn looks for it."""
+    library = kernel_library()
+    sources = {
+        path: path.relative_to(package.parent)
+        for package in PACKAGES
+        for path in _files(package)
+        if "__pycache__" not in path.parts and path.suffix != ".so"
+    } | {library: Path("kofn", "kernels", library.name)}
 
     def fill(tree: Path) -> None:
-        for package in PACKAGES:
-            shutil.copytree(package, tree / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+        for source, name in sources.items():
+            (tree / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(source, tree / name)
 
-    sources = [path for package in PACKAGES for path in _files(package) if "__pycache__" not in path.parts]
     return _cached("code", sources, fill, mount="/var/task")
+
+
+def kernel_library() -> Path:
+    """The C kernel for Lambda and EC2. It is compiled again only for another source, flags or Zig."""
+    try:
+        zig = importlib.metadata.version("ziglang")
+    except importlib.metadata.PackageNotFoundError:
+        raise BundleError("Zig compiles the kernel, but is missing: install requirements-cdk.txt") from None
+    digest = hashlib.sha256(build.SOURCE.read_bytes() + " ".join([zig, *KERNEL_TARGET]).encode())
+    library = BUILD / f"kernel-{digest.hexdigest()[:16]}" / build.library_name()
+    if library.exists():
+        return library
+
+    print("Compiling the C kernel for Lambda and EC2", file=sys.stderr)
+    library.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as cache:
+        try:
+            return build.build([*ZIG, *KERNEL_TARGET], library.parent, zig_environment(cache))
+        except build.BuildError as error:
+            raise BundleError(str(error)) from None
+
+
+def zig_environment(cache: str | Path) -> dict[str, str]:
+    """The environment in which Zig writes to `cache`, and not to the home directory."""
+    return os.environ | dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(cache))
 
 
 @functools.cache
