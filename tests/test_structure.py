@@ -17,7 +17,7 @@ from tests.backends.faults import held_back
 from tests.support import ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
-LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding"]
+LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding", "kernels"]
 """Each imports only from those after it."""
 CALLED_CLASSES = ["Cluster", "Code", "CodedMatrix", "Output", "Plan", "Run"]
 

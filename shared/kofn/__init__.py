@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from kofn.coding.stability import worst_condition
     from kofn.formats.reading import read_matrix, read_vector
     from kofn.formats.results import Output
+    from kofn.kernels.native import kernel
     from kofn.pipeline.code import Code
     from kofn.pipeline.footprint import format_bytes
     from kofn.pipeline.report import Report
@@ -65,6 +66,7 @@ __all__ = [
     "aws",
     "diagnose",
     "format_bytes",
+    "kernel",
     "local",
     "read_matrix",
     "read_vector",
@@ -84,6 +86,7 @@ _HOMES = {
     "aws": "api.connect",
     "diagnose": "api.diagnosis",
     "format_bytes": "pipeline.footprint",
+    "kernel": "kernels.native",
     "local": "api.connect",
     "read_matrix": "formats.reading",
     "read_vector": "formats.reading",

@@ -1,0 +1,59 @@
+"""Passes over a long vector or batch, on all cores.
+
+For a matrix with few nonzeros in a row, x weighs as much as the matrix, so these cost as much as multiplying.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from kofn._types import Array
+
+T = TypeVar("T")
+
+_LEAST_BYTES = 1 << 23  # For each thread. Less is read in about the time that it takes to start one.
+_IN_CACHE = 1 << 17  # Entries.
+_FOLD = 64  # Rows that are reduced as one, because numpy is slow along a short axis.
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def by_rows(action: Callable[[slice], T], x: Array) -> list[T]:
+    """What ``action`` gives for each of a few ranges of x's rows. A large x has one for each core."""
+    if x.nbytes < 2 * _LEAST_BYTES or (threads := min(cores(), x.nbytes // _LEAST_BYTES)) == 1:
+        return [action(slice(0, len(x)))]
+    first, *others = (slice(len(x) * i // threads, len(x) * (i + 1) // threads) for i in range(threads))
+    with ThreadPoolExecutor(len(others)) as pool:
+        working = pool.map(action, others)
+        return [action(first), *working]
+
+
+def copy(out: Array, x: Array) -> None:
+    by_rows(lambda rows: np.copyto(out[rows], x[rows]), x)
+
+
+def peaks(x: Array) -> Array:
+    """The largest magnitude in each column of a real ``x``. It is not finite if an entry is not."""
+    width = x.shape[1]
+    if x.size <= _IN_CACHE or not x.flags.c_contiguous:
+        return _peaks(x)
+    fold = _FOLD if width > 1 else 1
+    step = fold * max(1, _IN_CACHE // (fold * width))
+
+    def of_rows(rows: slice) -> Array:
+        whole = rows.stop - (rows.stop - rows.start) % fold
+        parts = (x[start : min(whole, start + step)] for start in range(rows.start, whole, step))
+        folded = [_peaks(part.reshape(-1, fold * width)).reshape(fold, width) for part in parts]
+        return _peaks(np.concatenate([*folded, x[whole : rows.stop]]))
+
+    return _peaks(np.array(by_rows(of_rows, x)))
+
+
+def _peaks(x: Array) -> Array:
+    return np.asarray(np.maximum(x.max(axis=0, initial=0.0), -x.min(axis=0, initial=0.0)))

@@ -1,0 +1,106 @@
+"""Loading the C library, and choosing the variant of it that multiplies."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import Array
+from kofn.errors import InputError
+from kofn.kernels.build import library_name
+
+_TYPES = [np.dtype(code) for code in ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4", "f8", "i8")]
+"""The stored types, in the order of ``enum type`` in multiply.c."""
+
+VALUE_TYPES = frozenset(_TYPES[:-1])
+
+Variant = Callable[["Arrays", bool, int, int, int, int, int], None]
+"""An entry point of multiply.c. X and Y are given by their addresses."""
+
+
+class Arrays(ctypes.Structure):
+    """A compressed matrix as multiply.c takes it. It does not keep the arrays alive."""
+
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("values", "indices", "pointers")),
+        *((name, ctypes.c_int32) for name in ("value_type", "index_type", "pointer_type")),
+    )
+
+    @classmethod
+    def of(cls, *arrays: Array) -> "Arrays":
+        return cls(*(array.ctypes.data for array in arrays), *(_TYPES.index(array.dtype) for array in arrays))
+
+
+class Library(NamedTuple):
+    """What this machine can run."""
+
+    variants: dict[str, Variant]
+    """By name, with the fastest first."""
+    problem: str | None = None
+    """Why they are not used unless they are asked for, or why there are none, and what to do about it."""
+
+
+def load(path: Path) -> Library:
+    """The variants in the library at ``path`` that this processor has the instructions for."""
+    fix = "install a C compiler (gcc or clang), and install kofn again with --force-reinstall --no-cache-dir"
+    if not path.exists():
+        return Library({}, f"the C kernel has not been built: {fix}")
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        return Library({}, f"the C kernel does not load on this machine ({error}): {fix}")
+    library.kofn_fastest.restype = ctypes.c_char_p
+    variants: dict[str, Variant] = {}
+    for name in (library.kofn_fastest().decode(), "portable"):
+        variants[name] = function = getattr(library, f"kofn_{name}")
+        size, address = ctypes.c_int64, ctypes.c_void_p
+        function.argtypes = (ctypes.POINTER(Arrays), ctypes.c_int, size, size, address, address, size)
+        function.restype = None
+    if all(map(_rounds_as_scipy, variants.values())):
+        return Library(variants)
+    return Library(
+        variants,
+        "this build of scipy fuses multiplications with additions, so the C kernel's last bits differ from "
+        f"scipy's: set KOFN_KERNEL={next(iter(variants))} if speed matters more",
+    )
+
+
+def _rounds_as_scipy(variant: Variant) -> bool:
+    """Compare a small product, for one vector and for a batch."""
+    A = sp.csr_array(np.sin(np.arange(1.0, 65.0)).reshape(8, 8))
+    for width in (1, 5):
+        X, Y = np.cos(np.arange(8.0 * width)).reshape(8, width), np.empty((8, width))
+        variant(Arrays.of(A.data, A.indices, A.indptr), False, 0, 8, X.ctypes.data, Y.ctypes.data, width)
+        if not np.array_equal(Y, A @ X):
+            return False
+    return True
+
+
+@cache
+def installed() -> Library:
+    """The library that was built when kofn was installed."""
+    return load(Path(__file__).with_name(library_name()))
+
+
+def kernel() -> str:
+    """The name of the kernel that multiplies on this machine: "avx2", "neon", "portable" or "scipy".
+
+    The first three are kofn's C kernel, which is built when kofn is installed where there is a C compiler.
+    The fastest is used, unless the environment variable ``KOFN_KERNEL`` names another. ``kofn doctor`` says
+    why it is "scipy", and a run's report says what a stack's workers used.
+
+    >>> kofn.kernel() in ("avx2", "neon", "portable", "scipy")
+    True
+    """
+    variants, problem = installed()
+    names = [*variants, "scipy"]
+    chosen = os.environ.get("KOFN_KERNEL") or ("scipy" if problem else names[0])
+    if chosen not in names:
+        why = f"; {problem}" if problem else ""
+        raise InputError(f"KOFN_KERNEL is {chosen!r}, but this machine can run only {', '.join(names)}{why}")
+    return chosen
