@@ -1,24 +1,30 @@
 """A Lambda worker."""
 
+import math
 from functools import cache
 from typing import Any
 
 import msgspec
 
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.capacity import usable_memory
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.service.worker import serve
+from kofn.kernels.dense import cores
 from kofn.pipeline.messages import Order
 from kofn.pipeline.work import Worker
 from lambdas.environment import environment
+
+_MB_A_CORE = 1769  # A function may see more cores than it is given the time of.
 
 
 @cache
 def _worker() -> tuple[Worker, Bucket]:
     settings = environment()
     store = Bucket(Clients(), settings.kofn_bucket, blind=True)
-    half_the_memory = settings.aws_lambda_function_memory_size << 19
-    return Worker(settings.kofn_worker, store, half_the_memory), store
+    megabytes = settings.aws_lambda_function_memory_size
+    threads = min(cores(), math.ceil(megabytes / _MB_A_CORE))
+    return Worker(settings.kofn_worker, store, usable_memory(megabytes), threads), store
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, str]:

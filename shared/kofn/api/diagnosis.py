@@ -10,6 +10,8 @@ from kofn import __version__
 from kofn.api.connect import local
 from kofn.backends.machine import free_disk, physical_memory
 from kofn.errors import AwsError, StoreError
+from kofn.kernels.dense import cores
+from kofn.kernels.native import installed, kernel
 from kofn.pipeline.footprint import format_bytes
 
 
@@ -28,8 +30,8 @@ def diagnose(
 ) -> Iterator[Finding]:
     """Check this machine and ``store``, or else a stack, one thing at a time. A check that fails raises.
 
-    >>> [finding.status for finding in diagnose()]
-    ['ok', 'ok', 'ok']
+    >>> [finding.status for finding in diagnose()]  # doctest: +ELLIPSIS
+    ['ok', 'ok', ..., 'ok']
     """
     if stack is not None:
         return _stack(stack, profile, region)
@@ -44,9 +46,18 @@ def _machine(store: Path) -> Iterator[Finding]:
         raise StoreError(f"cannot write in {store}: {error.strerror}; choose another with --store") from None
     yield Finding("ok", "store", f"{store}, with {format_bytes(free_disk(store))} free")
     yield Finding("ok", "memory", f"{format_bytes(physical_memory())}, which the workers share")
+    yield _kernel()
     with local() as cluster:
         run = cluster.multiply([[1.0]], [1.0], workers=2, stragglers=0, timeout=60)
     yield Finding("ok", "workers", f"{len(run.used)} processes started and gave a checked product")
+
+
+def _kernel() -> Finding:
+    variants, problem = installed()
+    if (name := kernel()) != "scipy":
+        return Finding("ok", "kernel", f"{name}, in C, on {cores()} cores")
+    fix = problem or f"unset KOFN_KERNEL to use {next(iter(variants))}"
+    return Finding("warning", "kernel", f"scipy, which is slower and takes more memory; {fix}")
 
 
 def _stack(name: str, profile: str | None, region: str | None) -> Iterator[Finding]:

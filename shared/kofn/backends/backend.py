@@ -1,7 +1,7 @@
 """What a cluster needs from the place where it runs."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -24,6 +24,9 @@ from kofn.storage.store import Store
 
 DecodeHere = Callable[[Manifest, Any, Report], tuple[Any, Report]]
 """Multiplies an encoded matrix by x in this process, and completes the run's report."""
+
+Landing = Callable[[Order], Sequence[Array]]
+"""Gives the parts of y to which an order's result may be copied as it arrives, if there are any."""
 
 
 class OneOff(NamedTuple):
@@ -86,7 +89,9 @@ class Backend(Protocol):
     def outlook(self, standing: Standing, code: Code) -> Standing:
         """What recent products have shown of the workers, with what this place adds."""
 
-    def connect(self, job: Job, x: Array, holdings: Holdings) -> AbstractContextManager[Line]:
+    def connect(
+        self, job: Job, x: Array, holdings: Holdings, landing: Landing
+    ) -> AbstractContextManager[Line]:
         """Put ``x`` within the workers' reach. They are called off when the ``with`` block ends."""
 
     def forget(self, encoding: str) -> None:

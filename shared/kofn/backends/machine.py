@@ -10,11 +10,6 @@ def physical_memory() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def free_disk(path: Path) -> int:
     """In bytes, where ``path`` is or would be."""
     return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free

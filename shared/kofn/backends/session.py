@@ -146,7 +146,7 @@ class Session:
         bulletin = Bulletin(collector, report, self.progress, store if recorded else None)
         try:
             bulletin.open()
-            with self.backend.connect(job, sent, side.holdings) as line:
+            with self.backend.connect(job, sent, side.holdings, collector.landing) as line:
                 self.progress.dispatched(report, side.code.workers, side.code.threshold)
                 y = None
                 while y is None:

@@ -75,6 +75,8 @@ def run_facts(report: "Report") -> Rows:
                 f"{report.work:.2f} times a plain product's, with {kofn.format_bytes(report.moved)} moved",
             )
         )
+    if report.kernel:
+        rows.append(("kernel", report.kernel))
     if report.stages:
         rows.append(
             ("time", ", ".join(f"{stage} {duration(spent)}" for stage, spent in report.stages.items()))

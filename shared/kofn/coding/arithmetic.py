@@ -33,9 +33,6 @@ class Arithmetic(Protocol):
     def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
         """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
 
-    def kernel(self, block: Matrix) -> Callable[[Array], Array]:
-        """A function from scaled vectors to ``block`` times them."""
-
     def probe(self, length: int) -> Array:
         """A secret random vector."""
 

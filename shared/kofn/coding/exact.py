@@ -101,9 +101,6 @@ class Exact:
 
         return mix
 
-    def kernel(self, block: Matrix) -> Callable[[Array], Array]:
-        return field.multiplier(block)
-
     def probe(self, length: int) -> Array:
         return secret_residues(length)
 

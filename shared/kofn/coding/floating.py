@@ -58,9 +58,6 @@ class Floating:
 
         return mix
 
-    def kernel(self, block: Matrix) -> Callable[[Array], Array]:
-        return lambda x: self.matmul(block, x)
-
     def probe(self, length: int) -> Array:
         # Magnitudes stay above 1/2, so that no entry of a result is watched much less than another.
         draw = np.random.default_rng().uniform(-0.5, 0.5, length)

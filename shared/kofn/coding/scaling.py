@@ -7,6 +7,7 @@ import numpy as np
 
 from kofn._types import CSR, Array
 from kofn.coding.sparse import major_sums
+from kofn.kernels import dense
 
 ZERO = -20_000
 """The exponent of an all-zero column: scaling back by it turns any rounding residue into exactly 0."""
@@ -43,5 +44,5 @@ def peak_exponents(x: Array) -> Array:
     """For each column of ``x``, the least e for which every real and imaginary part is below 2**e."""
     if np.iscomplexobj(x):
         return np.asarray(np.maximum(peak_exponents(x.real), peak_exponents(x.imag)))
-    peaks = np.maximum(x.max(axis=0, initial=0.0), -x.min(axis=0, initial=0.0))
+    peaks = dense.peaks(x)
     return np.where(peaks > 0, np.frexp(peaks)[1], ZERO).astype(np.int32)

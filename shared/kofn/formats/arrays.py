@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from kofn._types import CSC, Array
 from kofn.errors import InputError
 from kofn.formats.frames import unframed
+from kofn.kernels import dense
 
 
 def _is_masked(value: Any, depth: int = 2) -> bool:
@@ -71,6 +72,12 @@ def _not_finite(what: str, value: Any, place: str, count: int) -> InputError:
         f"{what} holds {value} at {place} (counting from 0){more}; coding would spread that to "
         "unrelated outputs, so replace it with a finite number"
     )
+
+
+def _is_finite(x: Array) -> bool:
+    """A part at a time, so that the flags take no fresh memory."""
+    flat = x.reshape(-1)
+    return all(np.isfinite(flat[start : start + (1 << 18)]).all() for start in range(0, len(flat), 1 << 18))
 
 
 def require_finite(A: Any, what: str, start: tuple[int, int] = (0, 0)) -> None:
@@ -138,8 +145,8 @@ def as_vectors(value: Any, what: str = "x") -> Array:
     if x.ndim not in (1, 2) or x.shape[1:] == (0,):
         raise InputError(f"{what} must be a vector, or vectors side by side, but its shape is {x.shape}")
     x = np.ascontiguousarray(x, dtype)
-    if not (finite := np.isfinite(x)).all():
-        bad = np.argwhere(~finite)
+    if not all(dense.by_rows(lambda rows: _is_finite(x[rows]), x)):
+        bad = np.argwhere(~np.isfinite(x))
         place = f"entry {bad[0, 0]}" if x.ndim == 1 else f"row {bad[0, 0]}, column {bad[0, 1]}"
         raise _not_finite(what, x[tuple(bad[0])], place, len(bad))
     return x

@@ -57,11 +57,7 @@ class Answer:
         return self.portion.probe(number, values)
 
     def _read(self, number: int) -> Array:
-        if self._job.brief.spill:
-            # A copy, because a store may give a view on a file that the worker can still write.
-            values = self._spilled(number, Spill).values.copy()
-        else:
-            values = self._result.values[number]
+        values = self._spilled(number, Spill).values if self._job.brief.spill else self._result.values[number]
         self._require_form(
             values.dtype, values.shape, (self.portion.heights[number], self._job.target.shape[1])
         )

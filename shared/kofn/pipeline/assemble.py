@@ -36,11 +36,18 @@ _INTEGER_NOTES = {
 
 
 class Assembly:
-    """One attempt at y, from answers that are sound and enough."""
+    """One attempt at y, from answers that are sound and enough. Some may lie in ``y`` already."""
 
     def __init__(
-        self, side: Side, job: Job, decoder: Decoder, checker: Checker, answers: Sequence[Answer]
+        self,
+        side: Side,
+        job: Job,
+        decoder: Decoder,
+        checker: Checker,
+        answers: Sequence[Answer],
+        y: Array | None,
     ) -> None:
+        self._y = y
         self.error: float | None = None
         """The estimate, once all of y has passed."""
         self._side = side
@@ -61,9 +68,8 @@ class Assembly:
     def whole(self) -> Array:
         """y, in memory."""
         shape, dtype = self._job.output
-        y: Array = (np.zeros if self._side.overlaps else np.empty)(
-            (shape[0], len(self._job.exponents)), dtype
-        )
+        new = np.zeros if self._side.overlaps else np.empty
+        y: Array = new((shape[0], len(self._job.exponents)), dtype) if self._y is None else self._y
         for number, stripe in enumerate(self._side.stripes):
             own = y[slice(*stripe.outputs)]
             if self._side.overlaps:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 from msgspec.structs import replace
 
 from kofn._types import Array
@@ -56,6 +57,7 @@ class Collector:
         self._decoder: Decoder = Stitcher(side, job) if side.code.hedged else Solver(side, job)
         self._checker = Checker(side, job, self.tally, self._decoder, lambda: job.checked_x(x()))
         self._assembly: Assembly | None = None
+        self._y: Array | None = None  # Where results have landed.
         self._patient_until: float | None = None
 
     def step(self, now: float) -> Step:
@@ -81,11 +83,25 @@ class Collector:
             raise self._too_late(sound)
         return Step([job.order(i, tally.rounds, copies) for i, copies in asking.asks.items()], again_at)
 
+    def landing(self, order: Order) -> list[Array]:
+        """The rows of y that are the result of ``order`` as it is, for each stripe. That saves a copy.
+
+        Only a share by itself has such rows. No two overlap, so nobody can write over a checked result.
+        """
+        side = self._side
+        if order.copies or not side.code.hedged or side.code.exact or side.overlaps or self.job.brief.spill:
+            return []
+        if self._y is None:
+            shape, dtype = self.job.output
+            self._y = np.empty((shape[0], len(self.job.exponents)), dtype)
+        spans = side.holdings.portion(order).rows
+        return [self._y[s.outputs[0] :][span] for s, (span,) in zip(side.stripes, spans, strict=True)]
+
     def decode(self, take: Callable[[Assembly], T]) -> T | None:
         """Once ready, let ``take`` read y. None means that a worker has cheated, and more steps are due."""
         sound = [answer for answer in self.tally.answers if answer.sound]
         kind = SparseAssembly if self.job.columns else Assembly
-        self._assembly = kind(self._side, self.job, self._decoder, self._checker, sound)
+        self._assembly = kind(self._side, self.job, self._decoder, self._checker, sound, self._y)
         try:
             return take(self._assembly)
         except WrongResult as wrong:

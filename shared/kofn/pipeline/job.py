@@ -118,7 +118,9 @@ def prepare(
     operand = _sparse(side, x, conjugate) if isinstance(x, RightSide) else _dense(side, x, conjugate)
     sent, now = operand.sent, time.time()
     peak = 0.0 if operand.slabs else float(operand.peaks[0])
-    spill = bool(operand.slabs) or side.holdings.rows * operand.target.nbytes > HELD_BYTES
+    row_bytes = operand.target.nbytes
+    spill = bool(operand.slabs) or side.holdings.rows * row_bytes > HELD_BYTES
+    cell_nnz = x.slab_nnz // side.code.threshold if isinstance(x, RightSide) else 0
     job = Job(
         id=job_id,
         manifest=manifest,
@@ -133,7 +135,16 @@ def prepare(
         weights=side.weights,
         target=operand.target,
         brief=Brief(
-            manifest.encoding.id, side.places, sent.shape, sent.dtype.str, peak, spill, operand.slabs
+            encoding=manifest.encoding.id,
+            stripes=side.places,
+            shape=sent.shape,
+            dtype=sent.dtype.str,
+            peak=peak,
+            spill=spill,
+            slabs=operand.slabs,
+            # A result is copied twice on its way out, and a sparse one is built with room to spare.
+            result_bytes=0 if spill else 3 * row_bytes * sum(side.heights),
+            stripe_bytes=side.loading_bytes + 3 * (12 * cell_nnz + row_bytes * max(side.heights)),
         ),
         integers=operand.integers,
         standing=standing,

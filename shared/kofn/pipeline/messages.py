@@ -59,6 +59,9 @@ class Brief(Struct, frozen=True):
     """Whether results are too large to hold, and go to the store one stripe at a time."""
     slabs: list[Slab] = []
     """Those of a sparse B. Its results are always spilled, a cell at a time."""
+    result_bytes: int = 0
+    stripe_bytes: int = 0
+    """The most memory that a worker needs for its result, and for the work on one stripe."""
 
     def needed(self, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """What a worker must be sent, if it multiplies these ranges of x."""
@@ -130,6 +133,8 @@ class Result(Struct, frozen=True):
     round: int = 0
     cpu: float = 0.0
     """The seconds for which it kept a core busy."""
+    kernel: str | None = None
+    """What multiplied, as ``kofn.kernel()`` names it."""
 
 
 class Reply(NamedTuple):

@@ -32,6 +32,8 @@ class WorkerReport(Struct, frozen=True):
     """Whether it was held in reserve and got no order. It then counts as late."""
     checked: bool = True
     """False while its result waits for the check."""
+    kernel: str | None = None
+    """What it multiplied with, as ``kofn.kernel()`` names it."""
 
 
 class Cover(Struct, frozen=True):
@@ -99,6 +101,11 @@ class Report(Struct, frozen=True):
         """Of the late workers, those that were never asked."""
         return [entry.worker for entry in self.workers if entry.reserve]
 
+    @property
+    def kernel(self) -> str | None:
+        """What the workers that answered multiplied with, such as "avx2" or "scipy"."""
+        return ", ".join(sorted({entry.kernel for entry in self.workers if entry.kernel})) or None
+
     def covered(self) -> dict[int, list[int]]:
         """For each worker that others stood in for, those whose results came."""
         helpers: dict[int, set[int]] = {}
@@ -110,7 +117,7 @@ class Report(Struct, frozen=True):
     def summary(self) -> dict[str, Any]:
         """The run in brief, as JSON values: an execution's output, and what ``--json`` prints."""
         fields = ["matrix", "state", "product", "result", "condition", "error_estimate"]
-        fields += ["work", "moved", "error", "cause"]
+        fields += ["work", "moved", "kernel", "error", "cause"]
         lost = {str(entry.worker): entry.cause for entry in self.workers if entry.cause}
         return {
             "run": self.id,

@@ -35,7 +35,7 @@ class Asked:
     busy: float = 0.0
     """The part of ``took`` for which the worker was at work."""
     cpu: float = 0.0
-    """The part of ``busy`` for which it had a core."""
+    """The seconds for which it had a core, over all its threads."""
     own: bool = True
     """Whether it names the worker's own block or share."""
 

@@ -1,6 +1,7 @@
 """What the decoder's end knows of one side of a matrix: the stripes that serve Aᵀx, or those for Ax."""
 
-from functools import cached_property, lru_cache, partial
+import math
+from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from kofn._types import Array, Matrix
 from kofn.coding.exact import COLUMN_BITS
+from kofn.kernels import dense
 from kofn.pipeline import probes
 from kofn.pipeline.holdings import holdings_of
 from kofn.pipeline.manifest import BlockChecks, Encoding, Manifest, Probe, ProbeImage, Stripe, StripeKey
@@ -18,6 +20,8 @@ from kofn.storage.store import Store
 
 KEPT_KEYS = 1 << 28
 """In bytes."""
+
+_LOADING_BYTES = 32  # For each nonzero: as it is stored, and widened.
 
 
 class Dealing(NamedTuple):
@@ -63,6 +67,11 @@ class Side:
         self.places = [_place(encoding, stripe) for stripe in self.stripes]
         self.overlaps = any(a.outputs[1] > b.outputs[0] for a, b in pairwise(self.stripes))
         """Whether stripes add to the same entries of y, as bands do."""
+        share = 1 / self.code.threshold if self.code.hedged else self.code.tasks
+        self.heights = [math.ceil(share * stripe.height) for stripe in self.stripes]
+        """The rows of each stripe in one worker's result, about."""
+        self.loading_bytes = _LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
+        """What the largest block takes while it is loaded."""
         self.longest = max(stripe.longest for stripe in self.stripes)
         self.pattern = [np.flatnonzero(row).tolist() for row in np.asarray(self.code.support.any(axis=1))]
         norms = abs(self.code.generator).sum(axis=1, dtype=float)
@@ -90,7 +99,10 @@ class Side:
 
     def whole_target(self, x: Array) -> Array:
         """v·x for each vector: what the probed blocks' products, weighted, must add up to."""
-        return self.arithmetic.inner(self._image.image, x[None])
+        image, arithmetic = self._image.image, self.arithmetic
+        return reduce(
+            arithmetic.add, dense.by_rows(lambda rows: arithmetic.inner(image[rows], x[None, rows]), x)
+        )
 
     def coarse_part(self, x: Array) -> Array:
         """In exact arithmetic, the rows of x that multiply the rounding errors of small entries of A."""

@@ -5,6 +5,8 @@ import scipy.sparse as sp
 
 from kofn._types import CSR, Array
 from kofn.coding.sparse import compressed_bytes
+from kofn.errors import DamagedRecord
+from kofn.kernels.compressed import require_well_formed
 from kofn.pipeline.answers import Answer, WrongResult
 from kofn.pipeline.holdings import Portion
 from kofn.pipeline.job import Job
@@ -25,7 +27,7 @@ class SparseAnswer(Answer):
     def cell(self, number: int, slab: int) -> CSR:
         """One cell of the result, as it was when it was probed."""
         cell = self._read_cell(number, slab)
-        cell.data = cell.data.copy()  # A store may give a view on a file that the worker can still write.
+        cell.data = cell.data.copy()  # A record's arrays are read-only.
         with np.errstate(all="ignore"):
             self._require_same(self._probe(number, slab, cell), self.by_cell[number, slab])
         return cell
@@ -69,24 +71,13 @@ class SparseAnswer(Answer):
 
 
 def _well_formed(packed: Packed) -> CSR | None:
-    """scipy's kernels trust indices, so these are copied and then checked."""
-    if packed.layout != "csr" or [array.ndim for array in packed.arrays] != [1, 1, 1]:
+    """scipy's kernels trust indices, so these are checked."""
+    if packed.layout != "csr" or len(packed.arrays) != 3 or packed.arrays[0].dtype not in (float, complex):
         return None
-    (values, indices, pointers), (rows, columns) = packed.arrays, packed.shape
-    if (
-        values.dtype not in (float, complex)
-        or not 0 <= rows == len(pointers) - 1
-        or not 0 <= columns < 1 << 62
-    ):
+    values, indices, pointers = packed.arrays
+    try:
+        require_well_formed(packed.shape, "csr", values, indices, pointers)
+    except DamagedRecord:
         return None
-    index = sp.get_index_dtype(maxval=max(len(values), rows, columns))
-    indices, pointers = indices.astype(index), pointers.astype(index)
-    if not (
-        pointers[0] == 0
-        and pointers[-1] == len(values) == len(indices)
-        and (pointers[1:] >= pointers[:-1]).all()
-    ):
-        return None
-    if len(indices) and not 0 <= indices.min() <= indices.max() < columns:
-        return None
-    return sp.csr_array((values, indices, pointers), shape=(rows, columns))
+    index = sp.get_index_dtype(maxval=max(len(values), *packed.shape))
+    return sp.csr_array((values, indices.astype(index), pointers.astype(index)), shape=packed.shape)

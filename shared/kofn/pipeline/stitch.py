@@ -57,6 +57,7 @@ class Stitcher:
         for answer in answers:
             values, taken = answer.values(number), 0
             for span in answer.portion.rows[number]:
+                # numpy copies nothing where the result has landed in its place.
                 rows[span] = values[taken : taken + span.stop - span.start]
                 taken += span.stop - span.start
         if side.code.exact and len(out):

@@ -40,6 +40,7 @@ class Tally:
         self.received = 0
         """In bytes."""
         self._clocks: dict[_Key, tuple[float | None, float, bool]] = {}  # Started, finished and cold.
+        self._kernels: dict[int, str] = {}
         self._side = side
         self._job = job
         self._notify = notify
@@ -87,7 +88,9 @@ class Tally:
             return
         asked.state, asked.took = "answered", max(0.0, arrived - asked.sent)
         asked.busy = max(0.0, min(asked.took, result.finished - (result.started or result.finished)))
-        asked.cpu = max(0.0, min(asked.busy, result.cpu))
+        asked.cpu = max(0.0, min(asked.busy * (self._job.standing.cores or 1), result.cpu))
+        if result.kernel:
+            self._kernels[worker] = result.kernel[:20]
         self.answers.append(answer)
         self.received += answer.nbytes
         if asked.own:
@@ -122,9 +125,8 @@ class Tally:
                 # News of a death can take longer than a product, but this order could have no other end.
                 state, cause = "dead", "the drill killed it"
             started, finished, cold = self._clocks.get((i, own[i].round), (None, None, False))
-            found.append(
-                WorkerReport(i, state, cause, started, finished, cold, kind, checked=i not in unchecked)
-            )
+            checked, kernel = i not in unchecked, self._kernels.get(i)
+            found.append(WorkerReport(i, state, cause, started, finished, cold, kind, False, checked, kernel))
         return found
 
     def booting(self) -> list[int]:

@@ -6,19 +6,21 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec.structs import replace
 
-from kofn._types import CSR, Array, Matrix
-from kofn.coding.exact import Exact
-from kofn.coding.floating import Floating
+from kofn._types import CSR, Array
 from kofn.coding.sparse import major_range, product_in_runs
-from kofn.errors import KofnError, NotFound
+from kofn.errors import KofnError
+from kofn.pipeline.blocks import LoadedBlock
 from kofn.pipeline.lies import spoil, spoiled
-from kofn.pipeline.messages import Block, Brief, Order, Place, Result, Sparse, Spill
+from kofn.pipeline.messages import Brief, Order, Place, Result, Sparse, Spill
 from kofn.pipeline.slabs import unpack_slab
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
@@ -34,13 +36,10 @@ ReadX = Callable[[list[tuple[int, int]]], Array]
 """Gives x at its full length, with at least these ranges of it filled in."""
 
 
-class _Loaded(NamedTuple):
-    times: Callable[[Array], Array]
-    needs: list[tuple[int, int]]
-    """Ranges of x."""
-    matrix: Matrix
-    is_scaled: bool
-    """Coded columns are scaled to a 1-norm near 1. Those of a share or a piece are as they were."""
+Allocate = Callable[[tuple[int, int], np.dtype[Any]], Array]
+"""Gives an uninitialised array for one stripe of a result."""
+
+_COPIES = 8  # Copies of other workers' pieces may take one part in so many of the memory.
 
 
 def failure(job: str, worker: int, cause: str, round: int) -> Result:
@@ -48,17 +47,28 @@ def failure(job: str, worker: int, cause: str, round: int) -> Result:
 
 
 class Worker:
-    """Keeps up to ``memory`` bytes of its own blocks between products, and streams the rest.
+    """Multiplies the blocks that an order names, and keeps as many as fit for the next product.
 
-    Copies are loaded only when an order names them, and may take an eighth as much again.
+    Args:
+        index: Its number.
+        store: Where its blocks lie.
+        memory: The bytes for its blocks and for the work on one order. Blocks that do not fit are streamed.
+        threads: How many cores it may use.
+        allocate: Where results are to be written.
     """
 
-    def __init__(self, index: int, store: Store, memory: int) -> None:
+    def __init__(
+        self, index: int, store: Store, memory: int, threads: int = 1, allocate: Allocate = np.empty
+    ) -> None:
+        self.memory = memory
+        self.threads = threads
         self._index = index
         self._store = store
-        self._own: Cache[_Loaded] = Cache(memory)
-        self._copies: Cache[_Loaded] = Cache(memory // 8)
+        self._allocate = allocate
+        self._own: Cache[LoadedBlock] = Cache(memory)
+        self._copies: Cache[LoadedBlock] = Cache(0)
         self._cold = True
+        self._kernel: str | None = None  # That of the order in hand.
 
     def run(self, order: Order, fetch: Callable[[], tuple[Brief, ReadX]], closed: Closed) -> Result | None:
         """Carry out ``order``. There is no result if the job ended first."""
@@ -67,9 +77,10 @@ class Worker:
             os.kill(os.getpid(), signal.SIGKILL)
         if order.delay and closed(order.delay):
             return None
-        cold, self._cold = self._cold, False
+        cold, self._cold, self._kernel = self._cold, False, None
         try:
             brief, read_x = fetch()
+            self._make_room(brief)
             values = (self._multiply_sparse if brief.slabs else self._multiply)(order, brief, read_x, closed)
         except (KofnError, MemoryError) as error:
             if closed(0):
@@ -79,36 +90,56 @@ class Worker:
             return failure(order.job, self._index, cause, order.round)
         if values is None:
             return None
-        cpu = time.process_time() - cpu
-        return Result(order.job, self._index, time.time(), started, cold, values, round=order.round, cpu=cpu)
+        result = Result(order.job, self._index, time.time(), started, cold, values, round=order.round)
+        return replace(result, cpu=time.process_time() - cpu, kernel=self._kernel)
 
     def forget(self, encoding: str) -> None:
         self._own.forget(encoding)
         self._copies.forget(encoding)
 
+    def _make_room(self, brief: Brief) -> None:
+        free = self.memory - brief.nbytes - brief.result_bytes - self.threads * brief.stripe_bytes
+        self._own.resize(free - free // _COPIES)
+        self._copies.resize(free // _COPIES)
+
     def _multiply(self, order: Order, brief: Brief, read_x: ReadX, closed: Closed) -> list[Array] | None:
-        values, must_lie = [], order.corrupt
-        for number, place in enumerate(brief.stripes):
-            products: list[Array] = []
-            for block in self._blocks(order, brief.encoding, place):
-                if (number or products) and closed(0):
+        """Threads take whole stripes. Where there are too few of those, they share the rows of a block."""
+        at_once = min(self.threads, len(brief.stripes))
+        lies = [True] if order.corrupt else []
+
+        def stripe(number: int) -> list[Array] | None:
+            if number and closed(0):
+                return None
+            place = brief.stripes[number]
+            blocks = list(self._blocks(order, brief.encoding, place))
+            shape = sum(block.height for block in blocks), brief.shape[1]
+            dtype = np.result_type(brief.dtype, *(block.dtype for block in blocks))
+            product, start = (np.empty if brief.spill else self._allocate)(shape, dtype), 0
+            for block in blocks:
+                x, own = read_x(block.needs)[place.start : place.stop], product[start : start + block.height]
+                block.multiply(x, own, -(-self.threads // at_once))
+                start, self._kernel = start + block.height, block.kernel
+                if lies and len(own):
+                    lies.clear()
+                    spoil(own, block.matrix(), block.is_scaled, brief.peak)
+            if not brief.spill:
+                return [product]
+            self._spill(order, number, Spill(product))
+            return []
+
+        values: list[Array] = []
+        with ThreadPoolExecutor(at_once) if at_once > 1 else nullcontext() as pool:
+            for part in (pool.map if pool else map)(stripe, range(len(brief.stripes))):
+                if part is None:
                     return None
-                products.append(block.times(read_x(block.needs)[place.start : place.stop]))
-                if must_lie and len(products[-1]):
-                    spoil(products[-1], block.matrix, block.is_scaled, brief.peak)
-                    must_lie = False
-            product = _stacked(products, brief)
-            if brief.spill:
-                self._spill(order, number, Spill(product))
-            else:
-                values.append(product)
+                values += part
         return values
 
     def _multiply_sparse(
         self, order: Order, brief: Brief, read_x: ReadX, closed: Closed
     ) -> list[Array] | None:
         """Each cell is spilled as soon as it is ready, so the result itself is empty."""
-        must_lie = order.corrupt
+        must_lie, self._kernel = order.corrupt, "scipy"
         for number, place in enumerate(brief.stripes):
             blocks = list(self._blocks(order, brief.encoding, place))
             rows, is_scaled = _sparse_rows(blocks, place), any(block.is_scaled for block in blocks)
@@ -126,38 +157,19 @@ class Worker:
     def _spill(self, order: Order, number: int, part: Spill | Sparse) -> None:
         records.save(self._store, keys.answer(keys.spills(order.job, number), self._index, order.round), part)
 
-    def _blocks(self, order: Order, encoding: str, place: Place) -> Iterator[_Loaded]:
+    def _blocks(self, order: Order, encoding: str, place: Place) -> Iterator[LoadedBlock]:
         """What the order names of one stripe, loaded one at a time."""
         if order.own:
             key = keys.owned(place.folder, self._index)
-            yield self._own.get(encoding, key, partial(self._load, key, place))
+            yield self._own.get(encoding, key, partial(LoadedBlock.load, self._store, key, place))
         for piece in order.copies:
             if piece not in place.empty:
                 key = keys.copy(place.folder, piece, self._index)
-                yield self._copies.get(encoding, key, partial(self._load, key, place))
-
-    def _load(self, key: str, place: Place) -> tuple[_Loaded, int]:
-        try:
-            block = records.load(self._store, key, Block)
-        except NotFound as error:
-            raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
-        matrix = block.matrix.matrix()
-        # Widened indices, values and limbs come on top of the stored bytes.
-        size = block.matrix.nbytes + max(block.matrix.nbytes, matrix.size * matrix.dtype.itemsize)
-        times = (Exact() if matrix.dtype.kind == "i" else Floating()).kernel(matrix)
-        if block.needs is None:
-            return _Loaded(times, [(place.start, place.stop)], matrix, True), size
-        return _Loaded(
-            times, [(place.start + a, place.start + b) for a, b in block.needs], matrix, False
-        ), size
+                yield self._copies.get(encoding, key, partial(LoadedBlock.load, self._store, key, place))
 
 
-def _stacked(products: list[Array], brief: Brief) -> Array:
-    if len(products) == 1:
-        return products[0]
-    return np.concatenate([np.empty((0, brief.shape[1]), brief.dtype), *products])
-
-
-def _sparse_rows(blocks: list[_Loaded], place: Place) -> CSR:
-    parts = [sp.csr_array(block.matrix) for block in blocks] or [sp.csr_array((0, place.stop - place.start))]
+def _sparse_rows(blocks: list[LoadedBlock], place: Place) -> CSR:
+    parts = [sp.csr_array(block.matrix()) for block in blocks] or [
+        sp.csr_array((0, place.stop - place.start))
+    ]
     return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")

@@ -7,8 +7,6 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
-_MOST_ENTRIES = 200  # Each may hold a mapped file open.
-
 
 class Cache(Generic[T]):
     """Values of the most recently used encodings, within a budget of bytes.
@@ -19,28 +17,42 @@ class Cache(Generic[T]):
     """
 
     def __init__(self, budget: int) -> None:
+        self.held = 0
+        """The bytes of all entries."""
         self._budget = budget
-        self._entries: OrderedDict[tuple[str, str], tuple[T, int]] = OrderedDict()
+        self._encodings: OrderedDict[str, dict[str, tuple[T, int]]] = OrderedDict()
         self._lock = Lock()
 
     def get(self, encoding: str, key: str, load: Callable[[], tuple[T, int]]) -> T:
         """The cached value, or the one from ``load``, which also gives its size."""
         with self._lock:
-            if (encoding, key) in self._entries:
-                self._entries.move_to_end((encoding, key))
-                return self._entries[encoding, key][0]
+            if key in self._encodings.get(encoding, ()):
+                self._encodings.move_to_end(encoding)
+                return self._encodings[encoding][key][0]
         value, size = load()
         with self._lock:
-            self._entries[encoding, key] = value, size
-            evictable = [entry for entry in self._entries if entry[0] != encoding] + [(encoding, key)]
-            for entry in evictable:
-                used = sum(held for _, held in self._entries.values())
-                if used <= self._budget and len(self._entries) <= _MOST_ENTRIES:
-                    break
-                del self._entries[entry]
+            entries = self._encodings.setdefault(encoding, {})
+            self._encodings.move_to_end(encoding)
+            if key not in entries:  # Another thread may have loaded it meanwhile.
+                entries[key] = value, size
+                self.held += size
+                self._evict()
         return value
+
+    def resize(self, budget: int) -> None:
+        """Change the budget, and drop what no longer fits it."""
+        with self._lock:
+            self._budget = max(0, budget)
+            self._evict()
 
     def forget(self, encoding: str) -> None:
         with self._lock:
-            for entry in [entry for entry in self._entries if entry[0] == encoding]:
-                del self._entries[entry]
+            self.held -= sum(size for _, size in self._encodings.pop(encoding, {}).values())
+
+    def _evict(self) -> None:
+        """Drop the newest entries of the encodings that have been unused for longest."""
+        while self.held > self._budget:
+            encoding, entries = next(iter(self._encodings.items()))
+            self.held -= entries.popitem()[1][1]
+            if not entries:
+                del self._encodings[encoding]

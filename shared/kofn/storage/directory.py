@@ -2,21 +2,21 @@
 
 import errno
 import fcntl
-import mmap
 import os
 import shlex
 import shutil
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from io import BufferedReader
 from pathlib import Path
-from typing import BinaryIO
+
+import numpy as np
 
 from kofn._types import Bytes
 from kofn.errors import NotFound, StoreError
 from kofn.formats.atomic import staged
 
-_MAP_FROM = 1 << 22  # A mapping holds a file descriptor, so small objects are simply read.
 _LOCK_SECONDS = 60
 
 
@@ -47,9 +47,9 @@ class DirectoryStore:
 
     def get(self, key: str) -> Bytes:
         with self._opened(key) as file:
-            if os.fstat(file.fileno()).st_size < _MAP_FROM:
-                return file.read()
-            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            # Not a mapping, whose bytes could change after their check. numpy asks for huge pages.
+            content = np.empty(os.fstat(file.fileno()).st_size, np.uint8).data
+            return content[: file.readinto(content)].toreadonly()
 
     def get_range(self, key: str, start: int, stop: int) -> bytes:
         with self._opened(key) as file:
@@ -92,7 +92,7 @@ class DirectoryStore:
         return str(self.root / key)
 
     @contextmanager
-    def _opened(self, key: str) -> Iterator[BinaryIO]:
+    def _opened(self, key: str) -> Iterator[BufferedReader]:
         with self._reporting("read", key):
             try:
                 with (self.root / key).open("rb") as file:

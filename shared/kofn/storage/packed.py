@@ -56,14 +56,21 @@ class Packed(Struct, frozen=True):
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays)
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type that the values stand for."""
+        return np.dtype(self.widen_to or self.arrays[0].dtype)
+
+    def values(self) -> Array:
+        """Real values in their stored type, or complex ones as doubles."""
+        if self.widen_to == "<c16":
+            return self.arrays[0].astype(float, copy=False).view(complex)[:, 0]
+        return self.arrays[0]
+
     def matrix(self) -> Matrix:
         if self.layout == "dense":
             return self.arrays[0]
-        values, indices, pointers = self.arrays
-        if self.widen_to == "<c16":
-            values = values.astype(float, copy=False).view(complex)[:, 0]
-        elif self.widen_to:
-            values = values.astype(self.widen_to, copy=False)
+        values, (_, indices, pointers) = self.values().astype(self.dtype, copy=False), self.arrays
         if self.layout == "csr":
             return sp.csr_array((values, indices, pointers), shape=self.shape)
         return sp.csc_array((values, indices, pointers), shape=self.shape)

@@ -30,7 +30,7 @@ class Memory(NamedTuple):
     encoding: float
     sealing: float
     working: float
-    """Without the blocks that a worker keeps between products, which take up to half its memory."""
+    """Without the blocks that a worker keeps between products, which fill what is left."""
     decoding: float
     """With the search for a liar."""
 
@@ -75,6 +75,11 @@ class Seconds(NamedTuple):
             decoding=2 * (workers * needs.result + needs.y) / S3_SPEED,
             auditing=(needs.x + needs.block_checks) / S3_SPEED,
         )
+
+
+def usable_memory(megabytes: int) -> int:
+    """The bytes that a worker of this size has for its blocks and its work. A tenth is kept in hand."""
+    return int(0.9 * megabytes * _MB) - RUNTIME
 
 
 def _worker_mb(stack: Deployment, code: Code) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """How x reaches the workers of a stack: inside their orders, or as one object of which each reads some."""
 
 from collections.abc import Sequence
+from threading import Lock
 
 import numpy as np
 
@@ -51,16 +52,18 @@ class StoredX:
         self._row_bytes = brief.row_bytes
         self._x = np.zeros(brief.shape, brief.dtype)
         self._fetched = np.zeros(-(-brief.nbytes // _PAGE), bool)
+        self._lock = Lock()
 
     def __call__(self, ranges: list[tuple[int, int]]) -> Array:
         wanted = np.zeros_like(self._fetched)
         for start, stop in ranges:
             wanted[start * self._row_bytes // _PAGE : -(-stop * self._row_bytes // _PAGE)] = True
-        edges = np.flatnonzero(np.diff(wanted & ~self._fetched, prepend=False, append=False))
-        for first, last in edges.reshape(-1, 2).tolist():
-            for page in range(first, last, _MOST_PAGES):
-                self._fetch(page * _PAGE, min(last, page + _MOST_PAGES) * _PAGE)
-        self._fetched |= wanted
+        with self._lock:
+            edges = np.flatnonzero(np.diff(wanted & ~self._fetched, prepend=False, append=False))
+            for first, last in edges.reshape(-1, 2).tolist():
+                for page in range(first, last, _MOST_PAGES):
+                    self._fetch(page * _PAGE, min(last, page + _MOST_PAGES) * _PAGE)
+            self._fetched |= wanted
         return self._x
 
     def _fetch(self, start: int, stop: int) -> None:

@@ -10,18 +10,20 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.backends import sources
-from kofn.backends.backend import DecodeHere, Line, OneOff
+from kofn.backends.backend import DecodeHere, Landing, Line, OneOff
 from kofn.backends.intake import Intake, Sizes, taken_in
 from kofn.backends.local.expiry import expire
-from kofn.backends.local.memory import Boards
+from kofn.backends.local.memory import Allowance, Boards
 from kofn.backends.local.processes import Processes
 from kofn.backends.local.switchboard import LocalLine, Switchboard
 from kofn.backends.local.temporary import TemporaryStore, remove_abandoned
-from kofn.backends.machine import cores, free_disk, physical_memory
+from kofn.backends.machine import free_disk, physical_memory
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError
 from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
+from kofn.kernels.dense import cores
+from kofn.kernels.native import kernel
 from kofn.pipeline.caveats import with_caveats
 from kofn.pipeline.code import Code, design
 from kofn.pipeline.encode import encode_stripe
@@ -45,6 +47,7 @@ class LocalBackend:
     default_workers = prompt_workers = DEFAULT_WORKERS
 
     def __init__(self, store: str | PathLike[str] | None) -> None:
+        kernel()  # A wrong KOFN_KERNEL is refused here, and not by every worker.
         self._cleanup = ExitStack()
         remove_abandoned()
         is_temporary = store is None
@@ -155,10 +158,9 @@ class LocalBackend:
         return standing if standing.cores else replace(standing, cores=cores())
 
     @contextmanager
-    def connect(self, job: Job, x: Array, holdings: Holdings) -> Iterator[Line]:
-        self._processes.workers = job.manifest.encoding.code.workers
-        with self._boards.showing(x, job.brief) as board:
-            line = LocalLine(self._switchboard, board)
+    def connect(self, job: Job, x: Array, holdings: Holdings, landing: Landing) -> Iterator[Line]:
+        with self._boards.showing(x, job.brief, Allowance.of(job.manifest.encoding.code.workers)) as board:
+            line = LocalLine(self._switchboard, board, landing)
             try:
                 yield line
             finally:

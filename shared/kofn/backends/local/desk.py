@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 import psutil
 
+from kofn.backends.backend import Landing
 from kofn.backends.local import wire
 from kofn.backends.local.memory import Board, take_result
 from kofn.backends.local.processes import Processes
@@ -36,6 +37,7 @@ class Docket:
     """What the desks know of one job."""
 
     board: Board
+    landing: Landing
     replies: list[Reply] = field(default_factory=list)
     ended: bool = False
 
@@ -137,7 +139,9 @@ class Desk:
                 return
             call, self._current = self._current, None
             if message and call and not call.docket.ended:
-                call.reply(take_result(message, tray))
+                call.reply(
+                    take_result(message, tray, () if tray is None else call.docket.landing(call.order))
+                )
         finally:
             if tray is not None:
                 os.close(tray)

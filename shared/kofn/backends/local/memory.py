@@ -8,18 +8,23 @@ import fcntl
 import mmap
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from threading import Lock
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
 
 from kofn._types import Array
+from kofn.backends.machine import physical_memory
+from kofn.kernels import dense
 from kofn.pipeline.messages import Brief, Result
 from kofn.storage.records import bytes_of
 
 _SEAL_FUTURE_WRITE = 0x10  # Python names this only from 3.13.
 _SPARE_BOARDS = 2
+_CACHE_LINE = 64
 _IN_THE_MESSAGE = 1 << 14  # Bytes. For less, handing over a descriptor costs more than the copy saves.
 
 
@@ -41,6 +46,18 @@ def _sealed(size: int) -> tuple[mmap.mmap, int]:
         return mapping, os.dup(file.fileno())
 
 
+class Allowance(NamedTuple):
+    """One worker's part of the machine. It goes up with the brief, since matrices differ in their workers."""
+
+    memory: int
+    threads: int
+
+    @classmethod
+    def of(cls, workers: int) -> Self:
+        """A quarter of the memory is left to the caller and the system, and no core is left idle."""
+        return cls(3 * physical_memory() // (4 * workers), -(-dense.cores() // workers))
+
+
 class Board:
     """Where the caller puts up a job's x and then its brief, for all workers to read and none to write."""
 
@@ -51,7 +68,7 @@ class Board:
         """Where the brief starts and stops."""
 
     def put_up(self, x: Array, brief: bytes) -> None:
-        np.frombuffer(self._mapping, x.dtype, x.size).reshape(x.shape)[:] = x
+        dense.copy(np.frombuffer(self._mapping, x.dtype, x.size).reshape(x.shape), x)
         self.brief = (x.nbytes, x.nbytes + len(brief))
         self._mapping[slice(*self.brief)] = brief
 
@@ -68,8 +85,8 @@ class Boards:
         self._closed = False
 
     @contextmanager
-    def showing(self, x: Array, brief: Brief) -> Iterator[Board]:
-        encoded = msgspec.msgpack.encode(brief)
+    def showing(self, x: Array, brief: Brief, allowance: Allowance) -> Iterator[Board]:
+        encoded = msgspec.msgpack.encode((brief, allowance))
         board = self._take(x.nbytes + len(encoded))
         try:
             board.put_up(x, encoded)
@@ -97,7 +114,10 @@ class Boards:
 
 
 class Tray:
-    """Where one worker leaves the arrays of its latest result that are too large for its message."""
+    """Where one worker writes its results, and leaves those that are too large for its message.
+
+    The same pages serve every product, because fresh ones cost more than multiplying does.
+    """
 
     def __init__(self) -> None:
         if hasattr(os, "memfd_create"):
@@ -105,27 +125,43 @@ class Tray:
         else:
             with tempfile.TemporaryFile() as file:
                 self.descriptor = os.dup(file.fileno())
+        self._mapping: mmap.mmap | None = None
+        self._starts: dict[int, int] = {}  # By the id of each array of the result in hand.
+        self._end = 0
+        self._lock = Lock()
+
+    def clear(self) -> None:
+        """Begin a result. The caller has copied the last one by now."""
+        self._starts, self._end = {}, 0
+
+    def allocate(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+        with self._lock:
+            start = self._end
+            self._end += -(-shape[0] * shape[1] * dtype.itemsize // _CACHE_LINE) * _CACHE_LINE
+            if self._mapping is None or self._end > len(self._mapping):
+                size = max(2 * self._end, mmap.PAGESIZE)  # Only the pages that are written take memory.
+                os.ftruncate(self.descriptor, size)
+                self._mapping = mmap.mmap(self.descriptor, size)
+            array = np.ndarray(shape, dtype, self._mapping, start)
+            self._starts[id(array)] = start
+            return array
 
     def leave(self, result: Result) -> tuple[bytes, int | None]:
         """The message that carries ``result``, and this tray's descriptor if that must go with it."""
-        end = 0
         is_small = sum(values.nbytes for values in result.values) <= _IN_THE_MESSAGE
 
-        def set_aside(array: Array) -> tuple[memoryview | int, str, tuple[int, ...]]:
-            nonlocal end
-            start, rest = end, bytes_of(array)
-            if is_small:
-                return rest, array.dtype.str, array.shape
-            while rest:
-                written = os.pwrite(self.descriptor, rest, end)
-                rest, end = rest[written:], end + written
-            return start, array.dtype.str, array.shape
+        def refer(array: Array) -> tuple[memoryview | int, str, tuple[int, ...]]:
+            return bytes_of(array) if is_small else self._starts[id(array)], array.dtype.str, array.shape
 
-        return msgspec.msgpack.encode(result, enc_hook=set_aside), None if is_small else self.descriptor
+        return msgspec.msgpack.encode(result, enc_hook=refer), None if is_small else self.descriptor
 
 
-def take_result(message: bytes, tray: int | None) -> Result | bytes:
-    """A private copy of what a worker has left, so that nothing it does later can change the product."""
+def take_result(message: bytes, tray: int | None, places: Sequence[Array] = ()) -> Result | bytes:
+    """A private copy of what a worker has left, so that nothing it does later can change the product.
+
+    Its arrays are copied to ``places``, where they have the same shapes and types.
+    """
+    offered = iter(places)
 
     def fetch(_: type, reference: tuple[bytes | int, str, list[int]]) -> Array:
         content, dtype, shape = reference
@@ -133,7 +169,9 @@ def take_result(message: bytes, tray: int | None) -> Result | bytes:
             raise ValueError(dtype)
         if isinstance(content, bytes):
             return np.ndarray(shape, dtype, content)
-        array = np.empty(shape, dtype)
+        array = next(offered, None)
+        if array is None or array.shape != tuple(shape) or array.dtype != dtype:
+            array = np.empty(shape, dtype)
         if tray is None or (array.size and os.preadv(tray, [array.data], content) != array.nbytes):
             raise ValueError("truncated")
         return array

@@ -30,15 +30,14 @@ def main(control: socket.socket, store: DirectoryStore) -> None:
             children = {pid for pid in children if not os.waitpid(pid, os.WNOHANG)[0]}
             if not arrivals.select(1):
                 continue
-            message, descriptors, _, _ = socket.recv_fds(control, 16, 1)
+            message, descriptors, _, _ = socket.recv_fds(control, 8, 1)
             if not message:
                 return
             (descriptor,) = descriptors
-            index, memory = int.from_bytes(message[:8]), int.from_bytes(message[8:])
             if (child := os.fork()) == 0:
                 try:
                     control.close()
-                    WorkerProcess(socket.socket(fileno=descriptor), store, index, memory).serve()
+                    WorkerProcess(socket.socket(fileno=descriptor), store, int.from_bytes(message)).serve()
                 except Exception:
                     traceback.print_exc()
                 finally:

@@ -12,7 +12,6 @@ from threading import RLock
 import psutil
 
 from kofn.backends.local import wire
-from kofn.backends.machine import physical_memory
 from kofn.errors import RunError
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -29,8 +28,6 @@ class Processes:
     """The caller's end of the nursery, which is started when it is first needed and again if it dies."""
 
     def __init__(self, root: Path, *, temporary: bool) -> None:
-        self.workers = 1
-        """How many workers share the machine's memory."""
         self._arguments = [str(root), "temporary" if temporary else "kept"]
         self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._closed = False
@@ -61,7 +58,7 @@ class Processes:
     def spawn(self, worker: int) -> socket.socket:
         """A connection to a new process for ``worker``, which ends when that is closed."""
         ours, theirs = _socket_pair()
-        request = worker.to_bytes(8) + (physical_memory() // (2 * self.workers)).to_bytes(8)
+        request = worker.to_bytes(8)
         with ours, theirs, self._lock:
             try:
                 socket.send_fds(self._control(), [request], [theirs.fileno()])

@@ -8,6 +8,7 @@ import selectors
 from collections import defaultdict
 from threading import Condition, Event, Lock, Thread, current_thread
 
+from kofn.backends.backend import Landing
 from kofn.backends.local.desk import LOOK_EVERY, Call, Desk, Docket
 from kofn.backends.local.memory import Board
 from kofn.backends.local.processes import Processes
@@ -18,8 +19,8 @@ from kofn.pipeline.messages import Order, Reply
 class LocalLine:
     """One job's ``Line``."""
 
-    def __init__(self, switchboard: "Switchboard", board: Board) -> None:
-        self._docket = Docket(board)
+    def __init__(self, switchboard: "Switchboard", board: Board, landing: Landing) -> None:
+        self._docket = Docket(board, landing)
         self._switchboard = switchboard
 
     def send(self, orders: list[Order]) -> None:
@@ -67,7 +68,9 @@ class Switchboard:
 
     def call_off(self, docket: Docket) -> None:
         with self._changed:
-            docket.ended = True
+            # A late worker's order must not keep y alive.
+            docket.ended, docket.landing = True, lambda order: ()
+            docket.replies.clear()
             for desk in self._desks.values():
                 desk.call_off(docket)
 

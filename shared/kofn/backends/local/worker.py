@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from kofn.backends.local import wire
-from kofn.backends.local.memory import Tray
+from kofn.backends.local.memory import Allowance, Tray
 from kofn.errors import RunError, StoreError
 from kofn.pipeline.messages import Brief, Order
 from kofn.pipeline.work import ReadX, Worker
@@ -22,15 +22,15 @@ from kofn.storage.directory import DirectoryStore
 _MESSAGES: msgspec.msgpack.Decoder[tuple[Order, int, int] | str] = msgspec.msgpack.Decoder(
     tuple[Order, int, int] | str
 )
-_BRIEFS = msgspec.msgpack.Decoder(Brief)
+_BRIEFS = msgspec.msgpack.Decoder(tuple[Brief, Allowance])
 
 
 class WorkerProcess:
-    def __init__(self, connection: socket.socket, store: DirectoryStore, index: int, memory: int) -> None:
+    def __init__(self, connection: socket.socket, store: DirectoryStore, index: int) -> None:
         self._connection = connection
         self._store = store
-        self._worker = Worker(index, store, memory)
         self._tray = Tray()
+        self._worker = Worker(index, store, 0, allocate=self._tray.allocate)
         self._spilling = False
 
     def serve(self) -> None:
@@ -54,6 +54,7 @@ class WorkerProcess:
 
     def _reply(self, order: Order, board: mmap.mmap, brief: slice) -> None:
         self._spilling = False
+        self._tray.clear()
         result = self._worker.run(order, partial(self._read, board, brief), self._called_off)
         if self._spilling and self._called_off(0):  # The caller may have cleaned up before the last write.
             with suppress(StoreError):
@@ -67,7 +68,9 @@ class WorkerProcess:
         encoded = board[place]
         if self._called_off(0):  # Then the board may already show another job.
             raise RunError("the job has ended")
-        brief = _BRIEFS.decode(encoded)
+        brief, allowance = _BRIEFS.decode(encoded)
+        self._worker.memory = allowance.memory + brief.nbytes  # x lies in the caller's memory.
+        self._worker.threads = allowance.threads
         self._spilling = brief.spill
         x = np.ndarray(brief.shape, brief.dtype, board)
         return brief, lambda ranges: x

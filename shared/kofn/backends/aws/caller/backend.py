@@ -21,7 +21,7 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
-from kofn.backends.backend import DecodeHere, Line, OneOff
+from kofn.backends.backend import DecodeHere, Landing, Line, OneOff
 from kofn.backends.progress import Progress
 from kofn.errors import AwsError, KofnError, NotFound, StoreError
 from kofn.formats.joining import Way
@@ -114,7 +114,9 @@ class AwsBackend:
     def outlook(self, standing: Standing, code: Code) -> Standing:
         return self._fleet.outlook(standing, code, seen_within=_PRESENCE_HOLDS)
 
-    def connect(self, job: Job, x: Array, holdings: Holdings) -> AbstractContextManager[Line]:
+    def connect(
+        self, job: Job, x: Array, holdings: Holdings, landing: Landing
+    ) -> AbstractContextManager[Line]:
         return self._direct.connect(job, x, holdings)
 
     @contextmanager

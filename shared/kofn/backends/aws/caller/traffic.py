@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kofn.backends.aws import shipping
+from kofn.backends.aws import capacity, shipping
 from kofn.backends.aws.deployment import Deployment
 from kofn.pipeline.code import Code
 from kofn.pipeline.footprint import Footprint
@@ -25,7 +25,7 @@ def asked(stack: Deployment, code: Code) -> int:
 
 def streams(stack: Deployment, needs: Footprint) -> bool:
     """Whether a block is too large for a worker to keep between products."""
-    return needs.block > stack.worker_mb * 2**20 / 4
+    return needs.block + needs.x + 3 * needs.result > capacity.usable_memory(stack.worker_mb) * 7 / 8
 
 
 def of_encoding(code: Code, needs: Footprint) -> Requests:

@@ -17,6 +17,7 @@ from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.fleet import SIGN_EVERY, scale
 from kofn.backends.aws.service.worker import reply, serve, watch
 from kofn.errors import KofnError, StoreError
+from kofn.kernels.dense import cores
 from kofn.pipeline.messages import Order
 from kofn.pipeline.work import Worker, failure
 from kofn.storage import keys
@@ -41,7 +42,7 @@ class Post(NamedTuple):
 def _work(connection: Connection, post: Post) -> None:
     """The child process: for each order, answer with an error message, or with nothing once it is done."""
     store = Bucket(Clients(), post.bucket, blind=True)
-    worker = Worker(post.worker, store, post.memory)
+    worker = Worker(post.worker, store, post.memory, cores())
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:
             order = msgspec.json.decode(connection.recv_bytes(), type=Order)
