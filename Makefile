@@ -46,7 +46,7 @@ lint: $(VENV)/.dev
 	$(BIN)/shellcheck .ci/run cdk/boot.sh
 	$(WITH_NODE) $(BIN)/python -m cdk.audit
 
-benchmark: kernel $(VENV)/.dev
+benchmark: kernel $(VENV)/.benchmark
 	$(WITH_NODE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$(NAME) $(ARGS)
 
 bootstrap: $(VENV)/.cdk node_modules/.package-lock.json
@@ -85,6 +85,11 @@ $(VENV)/.cdk: requirements-cdk.txt $(VENV)/.kofn
 
 $(VENV)/.dev: requirements-dev.txt $(VENV)/.cdk
 	@echo "Installing the development tools" >&2
+	@$(PIP) -r $< >&2
+	@touch $@
+
+$(VENV)/.benchmark: requirements-benchmark.txt $(VENV)/.dev
+	@echo "Installing what the benchmarks compare kofn with" >&2
 	@$(PIP) -r $< >&2
 	@touch $@
 

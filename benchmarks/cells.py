@@ -23,8 +23,8 @@ from benchmarks.figures import Figure, milliseconds, print_figures, ratio
 from benchmarks.large import cells, write_cells
 from examples.pca import principal_components
 from kofn._types import CSR, Array
-from kofn.backends.machine import cores
 from kofn.coding.sparse import major_range
+from kofn.kernels.dense import cores
 
 Product = Callable[[Array], Array]
 

@@ -1,25 +1,16 @@
-"""The hedged scheme on this machine, beside scipy's product on one core and MKL's on all."""
+"""The hedged scheme on this machine, beside scipy's product on one core."""
 
-import importlib
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 import kofn
 from benchmarks.common import add_matrices, arguments, medians, paper_matrix, real_matrices, timed
-from benchmarks.figures import Figure, milliseconds, print_figures, ratio
+from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.large import graph, mesh
-from kofn._types import CSC, Array
-
-
-def mkl_product(A: CSC, x: Array) -> Callable[[], object] | None:
-    """With `pip install sparse-dot-mkl mkl`, and MKL_RT set to the path of libmkl_rt."""
-    with suppress(ImportError):
-        return partial(importlib.import_module("sparse_dot_mkl").dot_product_mkl, A.T, x)
-    return None
+from kofn._types import CSC
 
 
 def large(name: str, A: CSC, quick: bool) -> Iterator[Figure]:
@@ -44,9 +35,7 @@ def large(name: str, A: CSC, quick: bool) -> Iterator[Figure]:
             yield ratio(
                 "Encoding ÷ min-weight's, mesh", encoding, timed(partial(cluster.encode, A))[1], "≤ 1"
             )
-    mkl = mkl_product(A, x)
-    more = f"; MKL takes {milliseconds(medians([mkl], repeats)[0])}" if mkl else ""
-    yield ratio(f"Warm product ÷ scipy, {name}", ours, theirs, "≤ 1.25", more)
+    yield ratio(f"Warm product ÷ scipy, {name}", ours, theirs, "≤ 1.25")
 
 
 def small(name: str, A: CSC) -> Figure:

@@ -66,7 +66,7 @@ def one_setting(A: CSC, n: int, s: int) -> dict[str, list[float]]:
         height = A.shape[1] // G.shape[1]
         mix = arithmetic.mixer([A[:, q * height : (q + 1) * height].T for q in range(G.shape[1])])
         stored = b"".join(records.pack(Block(Packed.of(mix(np.split(G, n)[worker])))))
-        products[name] = partial(arithmetic.kernel(records.unpack(stored, Block, name).matrix.matrix()), x)
+        products[name] = partial(arithmetic.matmul, records.unpack(stored, Block, name).matrix.matrix(), x)
         sizes[name] = [len(stored) / 1e6, 1000 * transfer(stored)]
     times = medians(list(products.values()), 25)
     found = {name: [1000 * spent, *sizes[name]] for name, spent in zip(products, times, strict=True)}

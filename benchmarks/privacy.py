@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import arguments, medians, paper_matrix, plot, table
 from kofn._types import CSC
-from kofn.coding import masks
+from kofn.coding import field, masks
 from kofn.coding.floating import Floating
 from kofn.pipeline.code import arithmetic_of, design
 from kofn.pipeline.footprint import share
@@ -30,8 +30,8 @@ def one_worker(A: CSC, settings: Settings) -> tuple[list[Callable[[], object]], 
     noise = masks.draw(code.masks, (height, A.shape[0]), settings.privacy)
     block = Packed.of(arithmetic.mixer([*parts, *noise])(code.rows(0)))
     x = np.random.default_rng(0).standard_normal((A.shape[0], 1))
-    exact = partial(arithmetic.kernel(block.matrix()), arithmetic.scale_vectors(x)[0])
-    floating = partial(Floating().kernel(block.matrix().astype(float)), x)
+    exact = partial(field.multiplier(block.matrix()), arithmetic.scale_vectors(x)[0])
+    floating = partial(Floating().matmul, block.matrix().astype(float), x)
     leak = masks.leak_bits(share(code) * A.nnz, settings.privacy)
     return [exact, floating], leak, block.nbytes
 

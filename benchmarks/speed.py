@@ -10,6 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
+from benchmarks import kernel
 from benchmarks.common import (
     add_matrices,
     arguments,
@@ -128,10 +129,13 @@ def reading(quick: bool) -> Iterator[Figure]:
 def main() -> None:
     parser = arguments(__doc__)
     add_matrices(parser)
-    parser.add_argument("--only", nargs="+", help="some of: layouts encoding products reading direct tenfold")
+    parser.add_argument(
+        "--only", nargs="+", help="some of: kernel layouts encoding products reading direct tenfold"
+    )
     options = parser.parse_args()
     A = paper_matrix(options.quick)
     groups = {
+        "kernel": kernel.products(options.quick),
         "layouts": layouts(real_matrices(options)),
         "encoding": encoding(A),
         "products": products(A),

@@ -1,0 +1,137 @@
+"""Whole products on the three large matrices, beside scipy on one core and MKL on all. Part of ``speed``."""
+
+import importlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import psutil
+import scipy.sparse as sp
+
+import kofn
+from benchmarks.common import medians, seconds, table
+from benchmarks.figures import Figure, milliseconds, ratio
+from benchmarks.large import cells, graph, mesh
+from kofn._types import CSR, Array
+from kofn.kernels import dense
+
+WIDTHS = (1, 2, 8, 20, 64)
+TARGETS = {"cells": {1: 0.6, 20: 0.35}, "graph": {1: 1.1, 20: 0.55}, "mesh": {1: 1.25, 20: 1.0}}
+
+
+def matrices(quick: bool) -> Iterator[tuple[str, CSR]]:
+    """Each in doubles and by rows, which is scipy's best form for ``A @ X``."""
+    yield "cells", sp.vstack(list(cells(500 if quick else 250_000)), format="csr").astype(float)
+    if not quick:
+        yield "graph", graph().tocsr()
+        yield "mesh", mesh().tocsr()
+
+
+def mkl_seconds(A: Any, X: Array, repeats: int) -> float | None:
+    """MKL's time with A by rows or by columns and X in C or Fortran order, whichever is fastest."""
+    for library in Path(sys.prefix, "lib").glob("libmkl_rt.so*"):
+        os.environ.setdefault("MKL_RT", str(library))
+    with suppress(ImportError):
+        multiply = importlib.import_module("sparse_dot_mkl").dot_product_mkl
+        orders = [X] if X.ndim == 1 else [X, np.asfortranarray(X)]
+        products = [partial(multiply, B, V) for B in A for V in orders]
+        products[0]()
+        (best,) = medians([min(products, key=seconds)], repeats)
+        time.sleep(0.3)  # Its threads spin for a while.
+        return best
+    return None
+
+
+def bandwidth(quick: bool) -> str:
+    """How fast memory is read, by one core and by all."""
+    x = np.ones(1 << (20 if quick else 26))
+    one, every = medians([x.max, partial(dense.by_rows, lambda rows: x[rows].max(), x)], 9)
+    return f"a core reads {x.nbytes / one / 1e9:.1f} GB/s, and all {x.nbytes / every / 1e9:.1f}"
+
+
+def private_bytes() -> int:
+    """The memory that this process's descendants share with nobody."""
+    return sum(child.memory_full_info().uss for child in psutil.Process().children(recursive=True))
+
+
+def on_both_kernels(stack: ExitStack, A: CSR, scheme: str, product: str) -> list[kofn.CodedMatrix]:
+    """One encoding, opened by workers with the usual kernel and by workers with scipy's."""
+    store = stack.enter_context(tempfile.TemporaryDirectory())
+    opened: list[kofn.CodedMatrix] = []
+    for kernel in (kofn.kernel(), "scipy"):
+        with mock.patch.dict(os.environ, KOFN_KERNEL=kernel):
+            cluster = stack.enter_context(kofn.local(store))
+            cluster.multiply(np.eye(12), np.ones(12), scheme="uncoded")  # The workers start, and inherit it.
+        opened.append(
+            cluster.open("A") if opened else cluster.encode(A, name="A", scheme=scheme, product=product)
+        )
+    return opened
+
+
+def vectors(length: int, width: int) -> Array:
+    return np.random.default_rng(0).standard_normal((length, width) if width > 1 else length)
+
+
+def compared(products: list[Callable[[Array], object]], X: Array) -> list[float]:
+    """The median time of each, once they are warm."""
+    return medians(
+        [partial(product, X) for product in products], 31 if X.ndim == 1 else 3 if X.shape[1] > 20 else 7
+    )
+
+
+def row(name: str, width: int, times: list[float], mkl: float | None) -> list[object]:
+    ours, fallback, theirs = times
+    shares = [f"{each / theirs:.2f}" if each else "" for each in (ours, fallback, mkl)]
+    return [name, width, milliseconds(theirs), *shares]
+
+
+def hedged(name: str, A: CSR, rows: list[list[object]], quick: bool) -> Iterator[Figure]:
+    layouts = [A, A.tocsc()]
+    with ExitStack() as stack:
+        M, fallback = on_both_kernels(stack, A, "hedged", "both")
+        if name == "cells":
+            before = private_bytes()
+            for _ in range(20):
+                M @ vectors(A.shape[1], 1)
+            held = private_bytes() - before
+            yield Figure("Workers' bytes a nonzero, cells", held / A.nnz, "≤ 4.5", f"{held / 1e6:,.0f} MB")
+        for width in WIDTHS[:2] if quick else WIDTHS:
+            X = vectors(A.shape[1], width)
+            times = compared([M.dot, fallback.dot, A.dot], X)
+            rows.append(
+                row(f"{name}, `M @ X`", width, times, mkl_seconds(layouts, X, 11 if width == 1 else 3))
+            )
+            if width in TARGETS[name]:
+                yield ratio(
+                    f"Hedged ÷ scipy, {name}, width {width}", times[0], times[2], f"≤ {TARGETS[name][width]}"
+                )
+        for width in (1, 20):
+            X = vectors(A.shape[0], width)
+            times = compared([M.T.dot, fallback.T.dot, A.T.dot], X)
+            rows.append(row(f"{name}, `M.T @ X`", width, times, mkl_seconds([B.T for B in layouts], X, 3)))
+
+
+def min_weight(name: str, A: CSR, rows: list[list[object]]) -> None:
+    with ExitStack() as stack:
+        M, fallback = on_both_kernels(stack, A, "min-weight", "Ax")
+        for width in (1, 20):
+            times = compared([M.dot, fallback.dot, A.dot], vectors(A.shape[1], width))
+            rows.append(row(f"{name}, min-weight", width, times, None))
+
+
+def products(quick: bool) -> Iterator[Figure]:
+    """Print the table of all products, and give the figures that have targets."""
+    rows: list[list[object]] = []
+    for name, A in matrices(quick):
+        yield from hedged(name, A, rows, quick)
+        min_weight(name, A, rows)
+    header = ["Product", "Vectors", "scipy", f"kofn, {kofn.kernel()}", "kofn, scipy's kernel", "MKL"]
+    table(f"Warm products ÷ scipy's on one core; {bandwidth(quick)}", header, rows)
