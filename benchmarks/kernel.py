@@ -81,10 +81,10 @@ def vectors(length: int, width: int) -> Array:
 
 
 def compared(products: list[Callable[[Array], object]], X: Array) -> list[float]:
-    """The median time of each, once they are warm."""
-    return medians(
-        [partial(product, X) for product in products], 31 if X.ndim == 1 else 3 if X.shape[1] > 20 else 7
-    )
+    """The median time of each, once it is warm. Both of kofn's follow scipy's, which leaves the caches cold."""
+    ours, fallback, theirs = (partial(product, X) for product in products)
+    first, plain, second, _ = medians([ours, theirs, fallback, theirs], 21 if X.ndim == 1 else 3)
+    return [first, second, plain]
 
 
 def row(name: str, width: int, times: list[float], mkl: float | None) -> list[object]:
@@ -124,7 +124,7 @@ def min_weight(name: str, A: CSR, rows: list[list[object]]) -> None:
         M, fallback = on_both_kernels(stack, A, "min-weight", "Ax")
         for width in (1, 20):
             times = compared([M.dot, fallback.dot, A.dot], vectors(A.shape[1], width))
-            rows.append(row(f"{name}, min-weight", width, times, None))
+            rows.append(row(f"{name}, {A.shape[0]:,} rows, min-weight", width, times, None))
 
 
 def products(quick: bool) -> Iterator[Figure]:
@@ -132,6 +132,6 @@ def products(quick: bool) -> Iterator[Figure]:
     rows: list[list[object]] = []
     for name, A in matrices(quick):
         yield from hedged(name, A, rows, quick)
-        min_weight(name, A, rows)
+        min_weight(name, A[: A.shape[0] // 5] if name == "cells" else A, rows)
     header = ["Product", "Vectors", "scipy", f"kofn, {kofn.kernel()}", "kofn, scipy's kernel", "MKL"]
     table(f"Warm products ÷ scipy's on one core; {bandwidth(quick)}", header, rows)

@@ -16,6 +16,7 @@ from kofn._types import CSC
 from kofn.backends.backend import Backend, OneOff
 from kofn.backends.bulletin import Bulletin
 from kofn.backends.gather import gather
+from kofn.backends.machine import physical_memory
 from kofn.backends.progress import Progress
 from kofn.backends.room import free_memory
 from kofn.errors import InputError, KofnError, warn
@@ -140,7 +141,8 @@ class Session:
             if isinstance(x, sp.csc_array):
                 x = self._admitted(manifest, product, x, timeout)
             standing = self.backend.outlook(side.standing, side.code)
-            job, sent = prepare(side, report.id, manifest, product, x, drill, timeout, standing)
+            shared = physical_memory() if standing.cores else 0
+            job, sent = prepare(side, report.id, manifest, product, x, drill, timeout, standing, shared)
             collector = Collector(side, job, lambda: sent, self.progress.answered)
 
         bulletin = Bulletin(collector, report, self.progress, store if recorded else None)

@@ -22,7 +22,10 @@ from kofn.pipeline.spread import Spread
 from kofn.pipeline.standing import Standing
 
 HELD_BYTES = 1 << 28
-"""The most that all workers' results may weigh together before they are spilled to the store."""
+"""The most that all workers' results may weigh together before they are spilled to the store.
+
+On one machine it is that much for each 4 GiB of memory.
+"""
 
 
 class Job(Struct, frozen=True):
@@ -107,10 +110,12 @@ def prepare(
     drill: Drill,
     timeout: float,
     standing: Standing,
+    memory: int = 0,
 ) -> tuple[Job, Array]:
     """Set up the product of an encoded matrix and ``x``, which has passed ``as_vectors`` or is sparse.
 
-    Gives the job, and x as the workers are to get it.
+    Gives the job, and x as the workers are to get it. Where the workers share so much ``memory`` with the
+    decoder, larger results skip the store.
     """
     given = x.B if isinstance(x, RightSide) else x
     require_fit(manifest.shape, product, given.shape)
@@ -119,7 +124,7 @@ def prepare(
     sent, now = operand.sent, time.time()
     peak = 0.0 if operand.slabs else float(operand.peaks[0])
     row_bytes = operand.target.nbytes
-    spill = bool(operand.slabs) or side.holdings.rows * row_bytes > HELD_BYTES
+    spill = bool(operand.slabs) or side.holdings.rows * row_bytes > HELD_BYTES * max(1, memory >> 32)
     cell_nnz = x.slab_nnz // side.code.threshold if isinstance(x, RightSide) else 0
     job = Job(
         id=job_id,
