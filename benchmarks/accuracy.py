@@ -15,7 +15,7 @@ def worst_losses(code: kofn.Code) -> list[int]:
 
 
 def sure_to_catch(M: kofn.CodedMatrix) -> float:
-    """The check allows its slack for rounding, rounding may use it up, and a probe's entry may be 1/2."""
+    """The check allows its slack for rounding, rounding may use it up, and a Freivalds vector's entry may be 1/2."""
     slack = sum(stripe.slack for stripe in M._manifest.stripes)
     return 4 * slack
 

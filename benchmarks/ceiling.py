@@ -18,19 +18,20 @@ from kofn._types import CSC
 from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import DEFAULTS
 from kofn.backends.aws.service.handover import StagedStripe
-from kofn.pipeline.code import design
-from kofn.pipeline.collect import Collector
-from kofn.pipeline.encode import encode_stripe
-from kofn.pipeline.footprint import Footprint, Problem
-from kofn.pipeline.job import Job, prepare
-from kofn.pipeline.manifest import Encoding, Manifest, Stripe
-from kofn.pipeline.messages import Order, Reply, Result
-from kofn.pipeline.seal import describe, seal
-from kofn.pipeline.settings import Drill, Settings
-from kofn.pipeline.side import Secrets
-from kofn.pipeline.standing import Standing
-from kofn.pipeline.stripes import STRIPE_NNZ, Outline, cut
-from kofn.pipeline.work import Worker
+from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.encode.encoder import describe, encode_stripes, seal
+from kofn.pipeline.encode.stripes import STRIPE_NNZ, MatrixInfo, cut
+from kofn.pipeline.estimate.footprint import Footprint, Problem
+from kofn.pipeline.model.code import design
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
+from kofn.pipeline.model.messages import Order, Reply, Result
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults, Settings
+from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.worker.worker import Worker
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.packed import Packed
@@ -59,21 +60,23 @@ class Copying(DirectoryStore):
 
 def encoding_step(store: Copying, part: int) -> None:
     staged = records.load(store, f"staged-{part}", StagedStripe)
-    stripe = encode_stripe(store, records.load(store, "encoding", Encoding), staged.cut())
+    (stripe,) = encode_stripes(store, records.load(store, "encoding", Encoding), [staged.cut()])
     records.save(store, f"stripe-{part}", stripe)
 
 
 def sealing_step(store: Copying, _: int) -> None:
     manifest = records.load(store, "manifest", Manifest)
     seal(store, manifest)
-    x, side = np.load(store.root / "x.npy"), Secrets(store).side(manifest, "ATx")
-    job, _sent = prepare(side, "job", manifest, "ATx", x, Drill(corrupt=[0]), 3600, Standing())
+    x, view = np.load(store.root / "x.npy"), DecoderViews(store).view(manifest, Product.ATX)
+    job, _sent = prepare(
+        view, "job", manifest, Product.ATX, x, InjectedFaults(corrupt=[0]), 3600, WorkerHistory()
+    )
     records.save(store, "job", job)
 
 
 def work(store: Copying, job: Job, order: Order) -> Result:
     x = np.load(store.root / "x.npy")
-    result = Worker(order.worker, store, 0).run(order, lambda: (job.brief, lambda _: x), lambda _: False)
+    result = Worker(order.worker, store, 0).run(order, lambda: (job.spec, lambda _: x), lambda _: False)
     assert result is not None
     return result
 
@@ -87,16 +90,16 @@ def working_step(store: Copying, workers: int) -> None:
 def decoding_step(store: Copying, workers: int) -> None:
     job = records.load(store, "job", Job)
     collector = Collector(
-        Secrets(store).side(job.manifest, "ATx"), job, lambda: np.load(store.root / "x.npy")
+        DecoderViews(store).view(job.manifest, Product.ATX), job, lambda: np.load(store.root / "x.npy")
     )
-    collector.tally.sent(collector.step(job.dispatched).orders, job.dispatched)
+    collector.start()
     for i in range(workers):
-        collector.tally.offer(Reply(i, store.get(f"result-{i}")), None)
+        collector.offer(Reply(i, store.get(f"result-{i}")), None)
     while not (step := collector.step(job.dispatched)).ready:  # Copies stand in for a hedged liar.
         assert step.orders
-        collector.tally.sent(step.orders, job.dispatched)
+        collector.sent(step.orders, job.dispatched)
         for order in step.orders:
-            collector.tally.offer(Reply(order.worker, work(store, job, order), order.round), None)
+            collector.offer(Reply(order.worker, work(store, job, order), order.round), None)
     assert list(collector.tally.lost) == [0]
     collector.decode(lambda assembly: sum(map(len, assembly.rows())))
 
@@ -113,15 +116,15 @@ def peak(step: Callable[[Copying, int], None], store: Copying, number: int) -> i
 
 def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
     with tempfile.TemporaryDirectory() as folder:
-        store, outline = Copying(Path(folder)), Outline.of(A, encoding)
+        store, info = Copying(Path(folder)), MatrixInfo.of(A, encoding)
         records.save(store, "encoding", encoding)
         np.save(store.root / "x.npy", np.random.default_rng(0).standard_normal((A.shape[0], 1)))
         encoders, stripes = [], []
-        for part, (side, start, columns, _) in enumerate(cut(A, outline, encoding, STRIPE_NNZ)):
-            records.save(store, f"staged-{part}", StagedStripe(side, start, Packed.of(columns)))
+        for part, (wanted, start, columns, _) in enumerate(cut(A, info, encoding, STRIPE_NNZ)):
+            records.save(store, f"staged-{part}", StagedStripe(wanted, start, Packed.of(columns)))
             encoders.append(peak(encoding_step, store, part))
             stripes.append(records.load(store, f"stripe-{part}", Stripe))
-        records.save(store, "manifest", describe(encoding, outline, stripes))
+        records.save(store, "manifest", describe(encoding, info, stripes))
         others = [peak(step, store, N) for step in (sealing_step, working_step, decoding_step)]
     return capacity.Memory(max(encoders), *others)
 

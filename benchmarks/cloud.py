@@ -10,7 +10,8 @@ import numpy as np
 
 import kofn
 from benchmarks.common import add_matrices, arguments, emulated, real_matrices, seconds, table
-from kofn.pipeline.settings import Drill
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults
 from tests.emulator.meter import metered
 
 WAYS: dict[str, dict[str, Any]] = {
@@ -24,7 +25,7 @@ _LAST_EVENT = 3.0  # Seconds after which an execution's last S3 event has come.
 
 def _direct(cluster: kofn.Cluster, M: kofn.CodedMatrix, x: Any, slow: dict[int, float]) -> None:
     """As ``M.T @ x`` does it."""
-    M._session.multiply(M._manifest, "ATx", x, Drill(slow), 120, recorded=False)
+    M._session.multiply(M._manifest, Product.ATX, x, InjectedFaults(slow), 120, recorded=False)
 
 
 def _execution(cluster: kofn.Cluster, M: kofn.CodedMatrix, x: Any, slow: dict[int, float]) -> None:

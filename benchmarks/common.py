@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 import kofn
 from kofn._types import CSC
-from kofn.pipeline.demo import plate
+from kofn.backends.inputs.demo import plate
 from tests.support import DATA
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ import psutil
 
 import kofn
 from benchmarks.common import table
-from tests.backends.faults import nursery_of
+from tests.backends.faults import fork_server_of
 from tests.support import error, problem
 
 _DROP_EVERY = 50  # Products.
@@ -24,16 +24,18 @@ _MOST_GROWTH = (20, 20, 15, 13, 0)
 
 
 def _family(store: Path) -> list[psutil.Process]:
-    """The workers and the nursery of this store, with the orphans of earlier nurseries."""
+    """The workers and the fork server of this store, with the orphans of earlier nurseries."""
     found = psutil.process_iter(["cmdline"])
-    return [p for p in found if {"kofn.backends.local.nursery", str(store)} <= set(p.info["cmdline"] or ())]
+    return [
+        p for p in found if {"kofn.backends.local.fork_server", str(store)} <= set(p.info["cmdline"] or ())
+    ]
 
 
 def _strike(cluster: kofn.Cluster, store: Path, rng: np.random.Generator, drops: Counter[str]) -> None:
     blow = (signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP)[rng.integers(3)]
     with suppress(psutil.NoSuchProcess, TypeError, ValueError):  # There may be nobody to hit.
         family = _family(store)
-        victim = nursery_of(cluster) if rng.random() < 0.02 else family[rng.integers(len(family))]
+        victim = fork_server_of(cluster) if rng.random() < 0.02 else family[rng.integers(len(family))]
         victim.send_signal(blow)
         drops[blow.name] += 1
 

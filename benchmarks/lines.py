@@ -8,8 +8,9 @@ from msgspec.structs import replace
 
 import kofn
 from kofn._types import Array
-from kofn.backends.backend import Line
-from kofn.pipeline.messages import Order, Reply, Result
+from kofn.backends.backend import Channel
+from kofn.pipeline.model.messages import Order, Reply, Result
+from kofn.pipeline.model.products import Product
 
 N, S, SHARE = 12, 3, 0.02
 
@@ -18,7 +19,7 @@ class Delays:
     """Turns orders into slow ones, and remembers what they cost."""
 
     def __init__(self, M: kofn.CodedMatrix, slowdowns: Array) -> None:
-        self._holdings = M._session.secrets.side(M._manifest, "ATx").holdings
+        self._assignments = M._session.views.view(M._manifest, Product.ATX).assignments
         self._per_nonzero = SHARE * N / M.nnz
         self._slowdowns = [iter(column) for column in slowdowns.T.tolist()]
         self.sent: list[tuple[float, float]] = []
@@ -26,14 +27,16 @@ class Delays:
 
     def slowed(self, order: Order) -> Order:
         seconds = (
-            self._per_nonzero * self._holdings.portion(order).nnz * next(self._slowdowns[order.worker], 1.0)
+            self._per_nonzero
+            * self._assignments.assignment(order).nnz
+            * next(self._slowdowns[order.worker], 1.0)
         )
         self.sent.append((time.perf_counter(), seconds))
         return replace(order, delay=seconds, fail=seconds == 0)
 
 
 class SlowLine:
-    def __init__(self, line: Line, delays: Delays, round_trip: float) -> None:
+    def __init__(self, line: Channel, delays: Delays, round_trip: float) -> None:
         self.line = line
         self._round_trip = round_trip
         self._under_way: deque[tuple[float, Reply]] = deque()
@@ -61,7 +64,7 @@ class SlowLine:
 class SpeculatingLine:
     """Once half are done, backs up what has run ``factor`` times the median. Retries a death at once."""
 
-    def __init__(self, line: Line, spare: Line, factor: float) -> None:
+    def __init__(self, line: Channel, spare: Channel, factor: float) -> None:
         self._lines = line, spare
         self._factor = factor
         self._start = time.perf_counter()

@@ -15,7 +15,7 @@ from kofn.coding.floating import Floating
 from kofn.coding.schemes import SCHEMES
 from kofn.coding.search import draw, search
 from kofn.coding.stability import worst
-from kofn.pipeline.messages import Block
+from kofn.pipeline.model.messages import Block
 from kofn.storage import records
 from kofn.storage.packed import Packed
 

@@ -10,9 +10,8 @@ from benchmarks.common import arguments, medians, paper_matrix, plot, table
 from kofn._types import CSC
 from kofn.coding import field, masks
 from kofn.coding.floating import Floating
-from kofn.pipeline.code import arithmetic_of, design
-from kofn.pipeline.footprint import share
-from kofn.pipeline.settings import Settings
+from kofn.pipeline.model.code import arithmetic_of, design, share
+from kofn.pipeline.model.settings import Settings
 from kofn.storage.packed import Packed
 
 DENSITIES = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1)

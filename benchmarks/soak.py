@@ -157,18 +157,18 @@ def soak(
         cost, cause = choices[fault]
         victims = rng.permutation(WORKERS)[: rng.choice(6, p=[0.15, 0.25, 0.25, 0.2, 0.1, 0.05])]
         fates = rng.integers(3, size=len(victims))
-        drill: dict[str, Any] = {
+        injected: dict[str, Any] = {
             "fail": victims[fates == 0].tolist(),
             "corrupt": victims[fates == 1].tolist(),
         }
-        drill["slow"] = {int(i): rng.choice([0.05, 200]) for i in victims[fates == 2]}
+        injected["slow"] = {int(i): rng.choice([0.05, 200]) for i in victims[fates == 2]}
         x: Any = rng.standard_normal((60, rng.integers(1, 4)))
         if sparse := number % 4 == 1:
             x = sp.random_array((60, 25), density=0.03, rng=rng)
         tolerable = cost is not None and cost + len(victims) <= STRAGGLERS
         # On a stack, the first is an execution and the second calls the workers directly.
         attempt = partial(
-            _execution if number % 3 else _direct, cluster, x, sparse=sparse, timeout=timeout, **drill
+            _execution if number % 3 else _direct, cluster, x, sparse=sparse, timeout=timeout, **injected
         )
         with cause():
             counts[fault, judge(attempt, x, tolerable, timeout + 60)] += 1

@@ -24,7 +24,7 @@ from benchmarks.common import (
 from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.scaling import time_and_memory
 from kofn._types import CSC, Array
-from kofn.pipeline.demo import plate
+from kofn.backends.inputs.demo import plate
 
 
 def layouts(matrices: Iterator[tuple[str, CSC]]) -> Iterator[Figure]:

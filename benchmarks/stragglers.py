@@ -20,8 +20,9 @@ from benchmarks.common import add_matrices, arguments, real_matrices, table
 from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.lines import SHARE, Delays, N, S, SlowLine, SpeculatingLine
 from kofn._types import CSC, Array
-from kofn.backends.backend import Line
-from kofn.pipeline.settings import Drill
+from kofn.backends.backend import Channel
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults
 
 _DRAWS = (16, N)
 DEATHS = f"{S} dead"
@@ -70,9 +71,9 @@ def trial(strategy: Strategy, bench: Bench, slowdowns: Array) -> tuple[float, fl
     connect = backend.connect
 
     @contextmanager
-    def slow_connect(*job: Any) -> Iterator[Line]:
+    def slow_connect(*job: Any) -> Iterator[Channel]:
         with ExitStack() as lines:
-            line: Line = SlowLine(lines.enter_context(connect(*job)), delays, bench.round_trip)
+            line: Channel = SlowLine(lines.enter_context(connect(*job)), delays, bench.round_trip)
             if factor:
                 spare = lines.enter_context(bench.spare._backend.connect(*job))
                 line = SpeculatingLine(line, SlowLine(spare, delays, bench.round_trip), factor)
@@ -80,7 +81,9 @@ def trial(strategy: Strategy, bench: Bench, slowdowns: Array) -> tuple[float, fl
 
     with mock.patch.object(backend, "connect", slow_connect):
         start = time.perf_counter()
-        _, report = M._session.multiply(M._manifest, "ATx", bench.x, Drill(), 60, recorded=False)
+        _, report = M._session.multiply(
+            M._manifest, Product.ATX, bench.x, InjectedFaults(), 60, recorded=False
+        )
         end = time.perf_counter()
     moved = float(report.moved or 0)
     if factor:  # A backup on another machine must fetch its block too.

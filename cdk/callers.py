@@ -6,7 +6,7 @@ from aws_cdk import aws_stepfunctions as sfn
 from constructs import Construct
 
 from cdk import addresses
-from cdk.dispatch import dispatch_statements, roll_call_statements, statements
+from cdk.dispatch import dispatch_statements, health_check_statements, statements
 from cdk.settings import Settings
 from cdk.storage import Storage
 
@@ -33,7 +33,7 @@ class Callers(Construct):
             statements=[
                 *statements(calls),
                 *dispatch_statements(settings),
-                *roll_call_statements(settings),
+                *health_check_statements(settings),
             ],
         )
         # IAM refuses to delete a policy that is attached, and that would fail the stack's deletion.

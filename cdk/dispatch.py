@@ -25,7 +25,7 @@ def dispatch_statements(settings: Settings) -> list[iam.PolicyStatement]:
     return statements(grants)
 
 
-def roll_call_statements(settings: Settings) -> list[iam.PolicyStatement]:
+def health_check_statements(settings: Settings) -> list[iam.PolicyStatement]:
     """To find out that an EC2 worker will never answer. Auto Scaling's descriptions take no resource."""
     grants = {
         "autoscaling:DescribeAutoScalingGroups": "*",

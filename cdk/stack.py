@@ -13,14 +13,14 @@ import kofn
 from cdk import addresses, bundle
 from cdk.callers import Callers
 from cdk.dashboard import Dashboard
-from cdk.dispatch import roll_call_statements
+from cdk.dispatch import health_check_statements
 from cdk.fleet import Fleet, Queues
 from cdk.functions import Functions
 from cdk.logs import expire_helper_logs
 from cdk.settings import Settings
 from cdk.storage import Storage
 from cdk.workflow import Workflow
-from kofn.pipeline.messages import PROTOCOL
+from kofn.pipeline.model.messages import PROTOCOL
 from kofn.storage import keys
 
 
@@ -91,7 +91,7 @@ def _grant_decoder(storage: Storage, decoder: lambda_.Function, settings: Settin
     decoder.add_to_role_policy(
         iam.PolicyStatement(actions=["states:SendTaskSuccess", "states:SendTaskFailure"], resources=["*"])
     )
-    for statement in roll_call_statements(settings):
+    for statement in health_check_statements(settings):
         decoder.add_to_role_policy(statement)
 
 

@@ -138,7 +138,7 @@ class Workflow(Construct):
     def _call(
         self, name: str, api: str, parameters: Mapping[str, object], *, retry: str = sfn.Errors.TASKS_FAILED
     ) -> sfn.CustomState:
-        """A brief call to a service. The CDK's own tasks cannot take their target from the state's input."""
+        """A job spec call to a service. The CDK's own tasks cannot take their target from the state's input."""
         call = sfn.CustomState(
             self,
             name,

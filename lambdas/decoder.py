@@ -5,8 +5,7 @@ from typing import Any
 from urllib.parse import unquote_plus
 
 from kofn.backends.aws.callback import Waiting
-from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.crashes import crash_of
+from kofn.backends.aws.clients import Clients, crash_of
 from kofn.backends.aws.service.decoder import ExecutionDecoder
 from kofn.storage import keys
 from lambdas.environment import environment

@@ -11,8 +11,8 @@ from kofn.backends.aws.capacity import usable_memory
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.service.worker import serve
 from kofn.kernels.dense import cores
-from kofn.pipeline.messages import Order
-from kofn.pipeline.work import Worker
+from kofn.pipeline.model.messages import Order
+from kofn.pipeline.worker.worker import Worker
 from lambdas.environment import environment
 
 _MB_A_CORE = 1769  # A function may see more cores than it is given the time of.

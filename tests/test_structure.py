@@ -19,6 +19,8 @@ from tests.support import ROOT, problem
 PACKAGE = ROOT / "shared" / "kofn"
 LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding", "kernels"]
 """Each imports only from those after it."""
+STAGES = ["product", "estimate", "schedule", "decode", "worker", "encode", "model"]
+"""So do the packages of the pipeline."""
 CALLED_CLASSES = ["Cluster", "Code", "CodedMatrix", "Output", "Plan", "Run"]
 
 
@@ -44,6 +46,25 @@ def test_imports_run_one_way(layer):
     reached = {name.split(".")[1] for name in imports(PACKAGE / layer) if name.startswith("kofn.")}
     public = set(kofn.__all__) if layer == "cli" else set()
     assert reached - {"_types", "errors", "__version__"} - public <= set(LAYERS[LAYERS.index(layer) :])
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_imports_run_one_way_within_the_pipeline(stage):
+    assert {path.stem for path in (PACKAGE / "pipeline").glob("[a-z]*")} == set(STAGES)
+    names = imports(PACKAGE / "pipeline" / stage)
+    reached = {name.split(".")[2] for name in names if name.startswith("kofn.pipeline.")}
+    assert reached <= set(STAGES[STAGES.index(stage) :])
+
+
+@pytest.mark.parametrize("folder", ["inputs", "local", "aws"])
+def test_no_backend_knows_another_or_the_loop_that_drives_it(folder):
+    names = imports(PACKAGE / "backends" / folder)
+    reached = {name.split(".")[2] for name in names if name.startswith("kofn.backends.")}
+    assert not reached & ({"local", "aws", "session", "product_loop"} - {folder})
+
+
+def test_no_folder_is_too_long_to_read():
+    assert max(len(list(path.parent.glob("*.py"))) for path in PACKAGE.rglob("__init__.py")) <= 21
 
 
 def test_no_modules_import_each_other_in_a_circle():

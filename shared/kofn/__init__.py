@@ -35,9 +35,8 @@ if TYPE_CHECKING:
     from kofn.formats.reading import read_matrix, read_vector
     from kofn.formats.results import Output
     from kofn.kernels.native import kernel
-    from kofn.pipeline.code import Code
-    from kofn.pipeline.footprint import format_bytes
-    from kofn.pipeline.report import Report
+    from kofn.pipeline.model.code import Code
+    from kofn.pipeline.model.report import Report, format_bytes
 
 __version__ = "0.1.0"
 
@@ -76,16 +75,16 @@ __all__ = [
 # Imported on first use, so that `kofn --help` and a worker's cold start pay only for what they need.
 _HOMES = {
     "Cluster": "api.cluster",
-    "Code": "pipeline.code",
+    "Code": "pipeline.model.code",
     "CodedMatrix": "api.matrix",
     "Output": "formats.results",
     "Plan": "api.plan",
     "Progress": "backends.progress",
-    "Report": "pipeline.report",
+    "Report": "pipeline.model.report",
     "Run": "api.run",
     "aws": "api.connect",
     "diagnose": "api.diagnosis",
-    "format_bytes": "pipeline.footprint",
+    "format_bytes": "pipeline.estimate.footprint",
     "kernel": "kernels.native",
     "local": "api.connect",
     "read_matrix": "formats.reading",

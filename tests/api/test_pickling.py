@@ -62,7 +62,7 @@ def test_a_pool_shares_one_cluster_in_each_process_and_leaves_nothing(tmp_path, 
     done = subprocess.run(line, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stderr) == (0, "")
     pids, refusal = done.stdout.splitlines()
-    assert len(pids.split()) == 3  # A nursery and two workers.
+    assert len(pids.split()) == 3  # A fork server and two workers.
     assert "@A has been encoded again" in refusal
     eventually(lambda: all(has_ended(int(pid)) for pid in pids.split()))
 

@@ -11,7 +11,7 @@ from unittest import mock
 
 import psutil
 
-from kofn.backends.local.switchboard import LocalLine
+from kofn.backends.local.dispatcher import LocalChannel
 
 _DYING_ENCODER = """
 import itertools, os, sys, numpy as np, kofn
@@ -26,19 +26,19 @@ kofn.local(sys.argv[1]).encode(np.ones((60, 47)), name=sys.argv[2])
 """
 
 
-def nursery_of(cluster):
-    return psutil.Process(cluster._backend._processes._nursery[0].pid)
+def fork_server_of(cluster):
+    return psutil.Process(cluster._backend._processes._fork_server[0].pid)
 
 
 def processes_of(cluster):
     """A local cluster's workers."""
-    return nursery_of(cluster).children()
+    return fork_server_of(cluster).children()
 
 
 @contextmanager
 def held_back(cluster, worker, *, until_heard):
     """``worker`` gets its order only once the decoder has heard from all of ``until_heard``."""
-    heard, held, send = set(), [], LocalLine.send
+    heard, held, send = set(), [], LocalChannel.send
 
     def holding_send(line, orders):
         held.extend(order for order in orders if order.worker == worker)
@@ -49,7 +49,7 @@ def held_back(cluster, worker, *, until_heard):
 
     with (
         mock.patch.object(cluster._session.progress, "answered", lambda worker, state: heard.add(worker)),
-        mock.patch.object(LocalLine, "send", holding_send),
+        mock.patch.object(LocalChannel, "send", holding_send),
     ):
         yield
 

@@ -46,7 +46,7 @@ def test_too_many_failures_end_the_run_while_others_still_sleep(cluster):
 def test_too_many_sleepers_meet_the_deadline(cluster, monkeypatch):
     heard = []  # The decoder's clock jumps once all who are awake have answered.
     clock = SimpleNamespace(time=lambda: time.time() + NEVER * (len(heard) == 8))
-    monkeypatch.setattr("kofn.backends.gather.time", clock)
+    monkeypatch.setattr("kofn.backends.product_loop.time", clock)
     monkeypatch.setattr(cluster._session.progress, "answered", lambda worker, state: heard.append(worker))
     with pytest.raises(kofn.DeadlineExceeded, match=r"workers \[0, 1, 2, 3\] did not answer"):
         cluster.encode(A).multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=60)
@@ -58,7 +58,7 @@ def test_frozen_workers_are_stragglers(own):
     for worker in processes_of(own)[:3]:
         worker.suspend()
     assert all(error(M.T @ x, A, x) < 1e-9 for _ in range(300))
-    assert not any(desk._waiting for desk in own._backend._switchboard._desks.values())
+    assert not any(queue._waiting for queue in own._backend._dispatcher._queues.values())
 
 
 def test_damaged_missing_and_newer_blocks_are_stragglers(own, tmp_path):
@@ -178,7 +178,7 @@ def test_a_worker_that_is_stopped_before_it_greets_is_not_left_behind(own):
     M.multiply(x)
     (frozen,) = processes_of(own)
     frozen.suspend()
-    own._backend._switchboard._desks[0]._process = None  # As if its greeting had never come.
+    own._backend._dispatcher._queues[0]._process = None  # As if its greeting had never come.
     try:
         assert error(M.multiply(x, timeout=60).y, A, x) < 1e-9
         eventually(lambda: not frozen.is_running() or frozen.status() == psutil.STATUS_ZOMBIE, 10)

@@ -13,10 +13,10 @@ import psutil
 import pytest
 
 import kofn
-from kofn.backends.local.pulse import Pulse
-from kofn.pipeline import seal
+from kofn.backends.local.worker_queue import Watchdog
+from kofn.pipeline.encode import encoder
 from kofn.storage import keys
-from tests.backends.faults import nursery_of, processes_of
+from tests.backends.faults import fork_server_of, processes_of
 from tests.emulator.processes import gone
 from tests.support import error, eventually, problem
 
@@ -51,7 +51,7 @@ def test_a_stopped_worker_is_replaced_and_logged_while_the_caller_is_idle(own, c
 @pytest.mark.parametrize("everybody", [False, True])
 def test_a_product_that_needs_stopped_workers_gets_new_ones(own, scheme, everybody):
     M = own.encode(A, scheme=scheme)
-    for process in [nursery_of(own), *processes_of(own)] if everybody else processes_of(own)[:5]:
+    for process in [fork_server_of(own), *processes_of(own)] if everybody else processes_of(own)[:5]:
         process.suspend()
     M.timeout = 60
     assert error(M.T @ x, A, x) < 1e-9
@@ -60,7 +60,7 @@ def test_a_product_that_needs_stopped_workers_gets_new_ones(own, scheme, everybo
 def test_a_worker_that_is_busy_or_told_to_sleep_is_left_alone(own, caplog):
     assert own.encode(A, 2, 0).multiply(x, slow={0: 1.5}).used == [0, 1]
     assert "hung" not in caplog.text
-    pulse = Pulse()
+    pulse = Watchdog()
     with psutil.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
             assert {pulse.look(psutil.Process(busy.pid)) for _ in range(50)} == {0}
@@ -91,7 +91,7 @@ def test_the_timeout_is_that_of_every_product_of_a_matrix(own):
 def test_the_helpers_death_costs_no_product(own, ending):
     M = own.encode(A)
     for _ in range(2):
-        nursery_of(own).send_signal(ending)
+        fork_server_of(own).send_signal(ending)
         for first in range(0, 12, 3):
             assert error(M.multiply(x, fail=range(first, first + 3), timeout=60).y, A, x) < 1e-9
 
@@ -99,7 +99,7 @@ def test_the_helpers_death_costs_no_product(own, ending):
 def test_a_stopped_worker_of_a_dead_helper_ends_with_the_cluster(own):
     M, family = own.encode(A), processes_of(own)
     family[0].suspend()
-    nursery_of(own).kill()
+    fork_server_of(own).kill()
     family[1].kill()
     M.T @ x
     own.close()
@@ -177,7 +177,7 @@ def test_encoders_that_race_for_a_name_leave_one_encoding(request, place, monkey
             root = Path(scratch._store.uri(""))
             for path in filter(Path.is_file, (root / made.encoding.root).rglob("*")):
                 store.put(str(path.relative_to(root)), [path.read_bytes()])
-        seal.seal(store, made)
+        encoder.seal(store, made)
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(encode, (1, 2, 4, 8)))

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.coding import shares
-from kofn.pipeline.footprint import Footprint, Problem
-from kofn.pipeline.messages import Block, Reply
+from kofn.pipeline.estimate.footprint import Footprint, Problem
+from kofn.pipeline.model.messages import Block, Reply
+from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
 from tests.pipeline.rig import Rig
@@ -77,7 +78,7 @@ def test_exact_integers_and_a_hermitian_matrix(cluster):
 def test_stripes_and_shards(cluster, tmp_path, monkeypatch, spilled):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 1500)
     if spilled:
-        monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+        monkeypatch.setattr("kofn.pipeline.product.operands.HELD_BYTES", 0)
     for number, columns in enumerate((slice(0, 3), slice(3, 400))):
         sp.save_npz(tmp_path / f"{number}.npz", A[:, columns])
     M = cluster.encode(tmp_path, 6, 2, scheme="hedged", product="both")
@@ -124,16 +125,16 @@ def test_a_new_liar_is_found_as_soon_as_only_overdue_orders_are_left(cluster):
     results[3].values[0][0] += 1e30
     collector, now = rig.collector([results[1], results[2], results[3]]), rig.now + 0.01
     while (step := collector.step(now)).orders:
-        collector.tally.sent(step.orders, now)
+        collector.sent(step.orders, now)
         for order in step.orders:
-            collector.tally.offer(Reply(order.worker, rig.work(order), order.round), now)
+            collector.offer(Reply(order.worker, rig.work(order), order.round), now)
     assert step.ready and list(collector.tally.lost) == [3]
 
 
 def test_the_limits_know_a_share_of_many_light_columns(cluster):
     B = sp.hstack([np.ones((500, 150)), sp.eye_array(500, 5000)], format="csc")
     M = cluster.encode(B, scheme="hedged")
-    needs = Footprint.of(Problem.of(M._manifest, "ATx"), M.code, 0, 1 << 24)
+    needs = Footprint.of(Problem.of(M._manifest, Product.ATX), M.code, 0, 1 << 24)
     assert needs.widest_result >= max(result.values[0].nbytes for result in Rig(M, np.ones(500)).results)
 
 

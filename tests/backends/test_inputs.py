@@ -108,9 +108,9 @@ def test_bad_input_is_refused_before_anything_is_stored(tmp_path, A, settings, m
         (np.ones(60), {"timeout": np.inf}, "timeout.*not inf"),
     ],
 )
-def test_a_bad_product_is_refused_before_anything_is_stored(tmp_path, x, drill, message):
+def test_a_bad_product_is_refused_before_anything_is_stored(tmp_path, x, injected, message):
     with kofn.local(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
-        cluster.multiply(problem()[0], x, **drill)
+        cluster.multiply(problem()[0], x, **injected)
     assert not list(tmp_path.iterdir())
 
 

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 import kofn
 from kofn.kernels import dense
-from kofn.pipeline.messages import Block
-from kofn.pipeline.work import Worker
+from kofn.pipeline.model.messages import Block
+from kofn.pipeline.worker.worker import Worker
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from tests.pipeline.rig import Rig
@@ -76,7 +76,7 @@ def test_the_environment_chooses_the_kernel_and_the_doctor_says_so(monkeypatch):
 def test_a_block_with_a_right_checksum_and_a_wild_index_is_refused(cluster):
     A, x = problem()
     rig = Rig(cluster.encode(A), x)
-    key = keys.owned(rig.job.brief.stripes[0].folder, 0)
+    key = keys.owned(rig.job.spec.stripes[0].folder, 0)
     packed = records.load(rig.store, key, Block).matrix
     values, indices, pointers = packed.arrays
     records.save(rig.store, key, Block(replace(packed, arrays=[values, indices + 60_000, pointers])))
@@ -88,10 +88,10 @@ def test_a_worker_keeps_hundreds_of_stripes_and_threads_change_no_bit(cluster, m
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 16)
     A, x = problem(40, 600)
     rig = Rig(cluster.encode(A, 2, 0, scheme="uncoded"), x)
-    assert len(rig.job.brief.stripes) > 250
+    assert len(rig.job.spec.stripes) > 250
     worker = Worker(0, rig.store, 1 << 22, threads)
     for _ in range(2):
-        result = worker.run(rig.orders[0], lambda: (rig.job.brief, lambda _: rig.x), lambda _: False)
+        result = worker.run(rig.orders[0], lambda: (rig.job.spec, lambda _: rig.x), lambda _: False)
         assert same_bits(np.concatenate(result.values), np.concatenate(rig.results[0].values))
         rig.store.delete(rig.job.manifest.encoding.root)
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import kofn
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
-from kofn.formats.streaming import file_chunks
+from kofn.formats.shards.streaming import file_chunks
 from tests.backends.shards import dense, in_shards
 from tests.formats.test_parquet import table
 from tests.support import DATA, as_json, command, error, needs_data, problem

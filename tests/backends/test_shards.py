@@ -47,7 +47,7 @@ def test_a_tall_matrix_is_cut_in_bands_and_a_square_one_is_not(cluster, small_st
 
 def test_memory_does_not_grow_with_the_shards(cluster, monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 150_000)
-    monkeypatch.setattr("kofn.pipeline.sheets._STRIPS_IN_A_SHEET", 4)  # For strips of the usual length.
+    monkeypatch.setattr("kofn.pipeline.encode.staging._PAGES_IN_A_RUN", 4)  # For pages of the usual length.
     monkeypatch.setattr("sys.intern", str)  # pathlib's names make Python renew a table of megabytes.
     shard = sp.random_array((100, 100), density=0.5, format="csr", rng=0)
 

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import kofn
-from kofn.backends.local import memory
-from kofn.pipeline.messages import Result
+from kofn.backends.local import buffers
+from kofn.pipeline.model.messages import Result
 from tests.backends.faults import processes_of
 from tests.emulator.processes import gone
 from tests.support import eventually, problem
@@ -31,21 +31,21 @@ def shared_files(pid, name):
 def test_a_workers_descriptor_cannot_change_x(sealing, monkeypatch):
     if not sealing:
         monkeypatch.delattr(os, "memfd_create")
-    board = memory.Board(x.nbytes)
-    board.put_up(x, b"")
-    assert np.frombuffer(os.pread(board.descriptor, x.nbytes, 0)).tolist() == x.tolist()
-    for write in (lambda: os.pwrite(board.descriptor, b"0", 0), lambda: mmap.mmap(board.descriptor, 0)):
+    buffer = buffers.InputBuffer(x.nbytes)
+    buffer.write(x, b"")
+    assert np.frombuffer(os.pread(buffer.descriptor, x.nbytes, 0)).tolist() == x.tolist()
+    for write in (lambda: os.pwrite(buffer.descriptor, b"0", 0), lambda: mmap.mmap(buffer.descriptor, 0)):
         with pytest.raises(OSError):
             write()
-    board.close()
+    buffer.close()
 
 
 @pytest.mark.parametrize("length", [10, 100_000])
 def test_a_result_cannot_be_changed_once_it_is_taken(length):
-    tray, values = memory.Tray(), np.arange(float(length))
-    taken = memory.take_result(*tray.leave(Result("job", 0, 0.0, values=[values])))
-    tray.leave(Result("job", 0, 0.0, values=[-values]))
-    os.close(tray.descriptor)
+    output, values = buffers.OutputBuffer(), np.arange(float(length))
+    taken = buffers.take_result(*output.leave(Result("job", 0, 0.0, values=[values])))
+    output.leave(Result("job", 0, 0.0, values=[-values]))
+    os.close(output.descriptor)
     assert taken.values[0].tolist() == values.tolist()
 
 

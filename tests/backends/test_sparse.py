@@ -23,7 +23,7 @@ def right_side(rows, columns=31, dtype=float):
 @pytest.fixture
 def small_cells(monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 200)
-    monkeypatch.setattr("kofn.backends.session.SLAB_NNZ", 200)
+    monkeypatch.setattr("kofn.backends.session.PANEL_NNZ", 200)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -113,7 +113,7 @@ def test_a_product_that_cannot_fit_is_refused_with_its_estimate(cluster):
 
 
 def test_so_is_that_of_a_matrix_that_was_stored_without_its_counts(cluster, monkeypatch):
-    monkeypatch.setattr("kofn.pipeline.right_side.find_margins", lambda store, manifest: None)
+    monkeypatch.setattr("kofn.pipeline.estimate.sparse_product.find_margins", lambda store, manifest: None)
     monkeypatch.setattr("kofn.backends.session.free_memory", lambda: 10**6)
     A = sp.vstack([np.ones((1, 1000)), sp.csr_array((999, 1000))])  # An even matrix would give 1,000.
     with pytest.raises(kofn.TooLarge, match="about 1,000,000 nonzeros"):
@@ -169,7 +169,7 @@ def test_a_large_dense_product_warns(cluster):
 
 
 def test_warnings_point_at_the_callers_line_and_count_complex_entries(cluster, monkeypatch):
-    monkeypatch.setattr("kofn.backends.vectors.LARGE_BYTES", 0)
+    monkeypatch.setattr("kofn.backends.inputs.vectors.LARGE_BYTES", 0)
     M, B = cluster.encode(np.eye(3), 2, 0, scheme="hedged", product="both"), sp.eye_array(3) * 1j
     with pytest.warns(kofn.KofnWarning, match="144 B") as caught:
         _ = M @ B, B @ M, M.dot(B), M.rmatmat(B), M.multiply(B), cluster.multiply(M, B)
@@ -177,7 +177,7 @@ def test_warnings_point_at_the_callers_line_and_count_complex_entries(cluster, m
 
 
 def test_a_B_that_claims_too_many_columns_is_refused_before_they_take_memory(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr("kofn.backends.vectors.free_memory", lambda: 10**9)
+    monkeypatch.setattr("kofn.backends.inputs.vectors.free_memory", lambda: 10**9)
     M, B = cluster.encode(np.eye(3), 2, 0), sp.coo_array(([1.0], ([0], [0])), shape=(3, 10**9))
     scipy.io.mmwrite(path := tmp_path / "B.mtx", B)
     for given in (B, path):
@@ -189,8 +189,8 @@ def test_a_B_that_claims_too_many_columns_is_refused_before_they_take_memory(clu
 
 
 def test_the_steps_of_a_dense_product_share_one_timeout(cluster, monkeypatch):
-    monkeypatch.setattr("kofn.api.filling._LEAST_STEP", 1)
-    monkeypatch.setattr("kofn.api.filling.time", SimpleNamespace(monotonic=count(step=400).__next__))
+    monkeypatch.setattr("kofn.api.sparse_batches._LEAST_STEP", 1)
+    monkeypatch.setattr("kofn.api.sparse_batches.time", SimpleNamespace(monotonic=count(step=400).__next__))
     with pytest.raises(kofn.DeadlineExceeded, match="2 of the 3 columns came within 900 s"):
         cluster.encode(np.eye(3), 2, 0).T @ sp.eye_array(3)
 

@@ -13,7 +13,7 @@ from tests.support import error, problem
 def small_limits(request, monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 150)
     if request.param == "spilled":
-        monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+        monkeypatch.setattr("kofn.pipeline.product.operands.HELD_BYTES", 0)
 
 
 def check_both_products(M, A):

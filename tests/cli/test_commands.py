@@ -15,7 +15,7 @@ import pytest
 import kofn
 from kofn.cli.main import _MODULES
 from kofn.cli.parser import SETTINGS, build_parser
-from kofn.pipeline.settings import Settings
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys
 from tests.backends.faults import held_back
 from tests.support import as_json, command, eventually, started

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import kofn
-from kofn.formats.guess import Guess
-from kofn.formats.options import Options
-from kofn.formats.precedent import Precedent
+from kofn.formats.chunk import Guess
+from kofn.formats.options import Options, Precedent
 from kofn.formats.reading import Reader
 from tests.formats.samples import saved
 

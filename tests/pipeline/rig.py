@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from kofn.pipeline.assemble import Assembly
-from kofn.pipeline.collect import Collector
-from kofn.pipeline.job import prepare
-from kofn.pipeline.messages import Reply
-from kofn.pipeline.settings import Drill
-from kofn.pipeline.standing import Standing
-from kofn.pipeline.work import Worker
+from kofn.pipeline.decode.assemble import Assembly
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.messages import Reply
+from kofn.pipeline.model.settings import InjectedFaults
+from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.worker.worker import Worker
 from kofn.storage import keys, records
 
 
@@ -18,27 +18,29 @@ class Rig:
     def __init__(self, M, x, product=None, *, liars=()):
         self.M = M  # An unnamed matrix goes with its last handle.
         product = M._manifest.choose(product)
-        self.store, self.side = M._session.backend.store, M._session.secrets.side(M._manifest, product)
-        standing = Standing(frozenset(liars))
+        self.store, self.view = M._session.backend.store, M._session.views.view(M._manifest, product)
+        history = WorkerHistory(frozenset(liars))
         x = np.asarray(x) if isinstance(x, list) else x
-        self.job, self.x = prepare(self.side, keys.new_id(), M._manifest, product, x, Drill(), 600, standing)
+        self.job, self.x = prepare(
+            self.view, keys.new_id(), M._manifest, product, x, InjectedFaults(), 600, history
+        )
         self.now = self.job.dispatched
-        self.orders = Collector(self.side, self.job, lambda: self.x).step(self.now).orders
+        self.orders = Collector(self.view, self.job, lambda: self.x).step(self.now).orders
         self.results = [self.work(order) for order in self.orders]
 
     def work(self, order):
         worker = Worker(order.worker, self.store, 0)
-        return worker.run(order, lambda: (self.job.brief, lambda ranges: self.x), lambda seconds: False)
+        return worker.run(order, lambda: (self.job.spec, lambda ranges: self.x), lambda seconds: False)
 
     def collector(self, results=()):
-        collector = Collector(self.side, self.job, lambda: self.x)
-        collector.tally.sent(self.orders, self.now)
+        collector = Collector(self.view, self.job, lambda: self.x)
+        collector.start()
         for result in results:
             self.offer(collector, result.worker, b"".join(records.pack(result)))
         return collector
 
     def offer(self, collector, worker, content):
-        collector.tally.offer(Reply(worker, content), self.now)
+        collector.offer(Reply(worker, content), self.now)
 
     def product(self, collector):
         assert collector.step(self.now).decodable
@@ -49,9 +51,9 @@ class Rig:
         workers, now = set(workers), self.now
         collector = self.collector(result for result in self.results if result.worker in workers)
         while not (step := collector.step(now)).decodable:
-            collector.tally.sent(step.orders, now)
+            collector.sent(step.orders, now)
             for order in step.orders:
                 if order.worker in workers:
-                    collector.tally.offer(Reply(order.worker, self.work(order), order.round), now)
+                    collector.offer(Reply(order.worker, self.work(order), order.round), now)
             now = now if step.orders else step.again_at + 1e-6
         return collector.decode(Assembly.whole)

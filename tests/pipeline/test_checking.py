@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
-from kofn.pipeline.messages import Spill
-from kofn.pipeline.side import Side
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.model.messages import ResultTile
 from kofn.storage import keys, records
 from tests.backends.faults import held_back
 from tests.pipeline.rig import Rig
@@ -51,11 +51,11 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize(("spoil", "cause"), FAULTS.values(), ids=FAULTS)
-def test_a_bad_result_is_reported_and_left_out(batch, spoil, cause):
+@pytest.mark.parametrize(("corrupt", "cause"), FAULTS.values(), ids=FAULTS)
+def test_a_bad_result_is_reported_and_left_out(batch, corrupt, cause):
     A, x, rig = batch
     collector = rig.collector(rig.results[1:9])
-    rig.offer(collector, 0, spoil(rig.results[0]))
+    rig.offer(collector, 0, corrupt(rig.results[0]))
     assert not collector.step(rig.now).decodable
     assert collector.tally.reports(ended=True)[0].state == "wrong"
     assert cause in collector.tally.lost[0]
@@ -78,8 +78,8 @@ def test_one_liar_too_many_ends_the_run_once_the_others_stall(batch):
 
 def test_the_product_itself_is_checked(batch, monkeypatch):
     *_, rig = batch
-    inverse, condition = rig.side.invert(tuple(range(9)))
-    monkeypatch.setattr(rig.side, "invert", lambda workers: (inverse[::-1], condition))
+    inverse, condition = rig.view.invert(tuple(range(9)))
+    monkeypatch.setattr(rig.view, "invert", lambda workers: (inverse[::-1], condition))
     with pytest.raises(kofn.InaccurateProduct):
         rig.decode(range(9))
 
@@ -89,8 +89,8 @@ def test_the_product_itself_is_checked(batch, monkeypatch):
 def test_liars_whose_errors_cancel_in_a_plain_sum_are_all_named(batch, heard, cancelling):
     A, x, rig = batch
     lies = np.array([1, 1, -2])
-    if cancelling == "in y" and not rig.side.code.exact:
-        effects = np.linalg.pinv(rig.side.code.generator[:heard]).sum(axis=0)[:3]
+    if cancelling == "in y" and not rig.view.code.exact:
+        effects = np.linalg.pinv(rig.view.code.generator[:heard]).sum(axis=0)[:3]
         lies = 1e-3 * lies / effects
     collector = rig.collector(rig.results[3:heard])
     for result, lie in zip(rig.results, lies, strict=False):
@@ -113,14 +113,16 @@ def test_a_spare_result_that_lies_is_named(batch):
 
 
 @pytest.fixture
-def audits(monkeypatch):
+def localisations(monkeypatch):
     """One entry for each time that the blocks' check vectors are read."""
-    found, block_targets = [], Side.block_targets
-    monkeypatch.setattr(Side, "block_targets", lambda side, x: found.append(1) or block_targets(side, x))
+    found, block_targets = [], DecoderView.block_targets
+    monkeypatch.setattr(
+        DecoderView, "block_targets", lambda view, x: found.append(1) or block_targets(view, x)
+    )
     return found
 
 
-def test_a_known_liar_is_named_without_an_audit_and_pardoned_when_it_stops(cluster, mode, audits):
+def test_a_known_liar_is_named_without_an_audit_and_pardoned_when_it_stops(cluster, mode, localisations):
     A, x = problem()
     rig = Rig(cluster.encode(A, **mode), x, liars=[0])
     collector = rig.collector(rig.results[1:9])
@@ -128,38 +130,40 @@ def test_a_known_liar_is_named_without_an_audit_and_pardoned_when_it_stops(clust
     assert not collector.step(rig.now).decodable
     rig.offer(collector, 9, packed(rig.results[9]))
     assert error(rig.product(collector), A, x) < 1e-9
-    assert (list(collector.tally.lost), audits) == ([0], [])
+    assert (list(collector.tally.lost), localisations) == ([0], [])
     assert error(rig.decode(range(9)), A, x) < 1e-9
 
 
-def test_a_worker_that_lies_in_every_product_costs_one_audit(cluster, audits):
+def test_a_worker_that_lies_in_every_product_costs_one_audit(cluster, localisations):
     A, x = problem()
     M = cluster.encode(A, exact=True)
     for _ in range(10):
         with held_back(cluster, 0, until_heard=[7]):
             run = M.multiply(x, corrupt=[7], fail=[1, 2])
         assert (run.wrong, error(run.y, A, x) < 1e-9) == ([7], True)
-    assert len(audits) == 1
+    assert len(localisations) == 1
     assert 7 in M.multiply(x, fail=[1, 2, 3]).used
 
 
-def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster, audits):
+def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster, localisations):
     A, x = problem(200_000, 300, density=0.01)
     rig = Rig(cluster.encode(A), x)
     rng = np.random.default_rng(0)
     for _ in range(20):
         assert error(rig.decode(rng.permutation(12)[:9]), A, x) < 1e-9
-    assert len(audits) <= 2  # The secret weights may give a result so little say that rounding calls for one.
+    assert (
+        len(localisations) <= 2
+    )  # The secret weights may give a result so little say that rounding calls for one.
 
 
 def test_a_spill_that_is_changed_after_its_check_makes_its_worker_wrong(cluster, monkeypatch):
-    monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+    monkeypatch.setattr("kofn.pipeline.product.operands.HELD_BYTES", 0)
     A, x = problem()
     rig = Rig(cluster.encode(A), x)
     collector = rig.collector(rig.results[:10])
     assert collector.step(rig.now).ready
-    key = keys.owned(keys.spills(rig.job.id, 0), 4)
-    records.save(rig.store, key, Spill(records.load(rig.store, key, Spill).values + 1e-9))
+    key = keys.owned(keys.tiles(rig.job.id, 0), 4)
+    records.save(rig.store, key, ResultTile(records.load(rig.store, key, ResultTile).values + 1e-9))
     assert rig.product(collector) is None
     assert error(rig.product(collector), A, x) < 1e-9
     assert collector.tally.lost == {4: "it changed its result after the check"}

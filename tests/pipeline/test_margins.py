@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from kofn.pipeline import margins
-from kofn.pipeline.code import design
-from kofn.pipeline.manifest import Encoding, Manifest, Stripe
-from kofn.pipeline.settings import Settings
-from kofn.pipeline.stripes import Cut
+from kofn.pipeline.encode import margins
+from kofn.pipeline.encode.stripes import StripeData
+from kofn.pipeline.model.code import design
+from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
+from kofn.pipeline.model.settings import Settings
 from kofn.storage.directory import DirectoryStore
 
 
@@ -18,14 +18,14 @@ def kept(store, A, wanted, input_cuts, output_cuts):
     """The manifest of A in rectangles, each of which has kept its part."""
     settings = Settings.of(workers=4, stragglers=1, scheme="hedged", product=wanted)
     encoding, stripes = Encoding.new(settings, design(settings)), []
-    for side in ("ATx", "Ax") if wanted == "both" else (wanted,):
-        M = sp.csc_array(A if side == "ATx" else A.T)
+    for view in ("ATx", "Ax") if wanted == "both" else (wanted,):
+        M = sp.csc_array(A if view == "ATx" else A.T)
         ranges = pairwise([0, *input_cuts, M.shape[0]]), pairwise([0, *output_cuts, M.shape[1]])
         for inputs, outputs in product(*ranges):
-            label = f"{side}-{len(stripes)}"
+            label = f"{view}-{len(stripes)}"
             columns = M[slice(*inputs), slice(*outputs)]
-            margins.keep_part(store, encoding, label, Cut(side, outputs[0], columns, inputs[0]))
-            stripes.append(Stripe(label, side, inputs, outputs, 0, 0, 0.0, [], []))
+            margins.keep_part(store, encoding, label, StripeData(view, outputs[0], columns, inputs[0]))
+            stripes.append(Stripe(label, view, inputs, outputs, 0, 0, 0.0, [], []))
     return Manifest(encoding, A.shape, A.nnz, A.dtype.kind == "c", None, stripes, 0.0)
 
 

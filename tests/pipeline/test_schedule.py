@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 import kofn
 from kofn.coding.shares import placement
-from kofn.pipeline.schedule import Asked, whom_to_ask
-from kofn.pipeline.standing import Slowest, Standing
+from kofn.pipeline.model.history import Asked, Slowest, WorkerHistory
+from kofn.pipeline.schedule.scheduler import whom_to_ask
 
 DEADLINE = 1e9
 
 
-def simulate(n, s, fate, standing=Standing(), sizes=None):  # noqa: B008
+def simulate(n, s, fate, history=WorkerHistory(), sizes=None):  # noqa: B008
     """How a product ends, when, and its orders. ``fate(order)`` gives its seconds and its end."""
     code, placed = kofn.Code.design(n, s, scheme="hedged"), placement(n, s)
     sizes = sizes or [1 / placed.each] * code.blocks
@@ -27,8 +27,8 @@ def simulate(n, s, fate, standing=Standing(), sizes=None):  # noqa: B008
         have = {piece for order in asked if order.state == "answered" for piece in order.pieces}
         if asked and have >= set(np.flatnonzero(sizes)):
             return "done", now, asked
-        asking = whom_to_ask(code, sizes, asked, standing, now)
-        assert asking == whom_to_ask(code, sizes, asked, standing, now)
+        asking = whom_to_ask(code, sizes, asked, history, now)
+        assert asking == whom_to_ask(code, sizes, asked, history, now)
         if asking.hopeless:
             return "hopeless", now, asked
         for worker, copies in asking.asks.items():
@@ -75,7 +75,7 @@ def products(draw, too_many):
     reserves = frozenset(range(n - draw(st.integers(0, min(s, n - s - 1))), n))
     asleep = frozenset(i for i in reserves if rng.random() < 0.5)
     cores = draw(st.sampled_from([None, 2]))
-    return n, s, fate, Standing(*suspects, cores=cores, asleep=asleep, reserves=reserves), sizes
+    return n, s, fate, WorkerHistory(*suspects, cores=cores, asleep=asleep, reserves=reserves), sizes
 
 
 @settings(max_examples=200)
@@ -123,7 +123,7 @@ def test_a_late_share_is_spread_over_all_the_others():
 
 
 def test_a_worker_that_missed_the_last_product_is_covered_in_the_first_round():
-    _, seconds, asked = simulate(12, 3, steady(w3=100), Standing(absent=frozenset({3})))
+    _, seconds, asked = simulate(12, 3, steady(w3=100), WorkerHistory(absent=frozenset({3})))
     assert (seconds, {order.round for order in asked}) == (pytest.approx(12 / 11), {0})
 
 
@@ -132,19 +132,22 @@ def test_waiting_for_a_core_is_not_straggling():
     asked = [Asked(i, 0, placement(12, 3).share(i), 1, 0.0) for i in range(12)]
     for order in asked[:10]:  # Two at a time, a second each.
         order.state, order.took, order.busy, order.cpu = "answered", 1 + order.worker // 2, 1, 1
-    assert whom_to_ask(code, [1 / 11] * 132, asked, Standing(cores=2, recent=(Slowest(6, 5),)), 6).asks == {}
-    assert whom_to_ask(code, [1 / 11] * 132, asked, Standing(cores=2, recent=(Slowest(6, 5),)), 60).asks
+    assert (
+        whom_to_ask(code, [1 / 11] * 132, asked, WorkerHistory(cores=2, recent=(Slowest(6, 5),)), 6).asks
+        == {}
+    )
+    assert whom_to_ask(code, [1 / 11] * 132, asked, WorkerHistory(cores=2, recent=(Slowest(6, 5),)), 60).asks
 
 
 def test_the_papers_schemes_ask_everybody_once():
     code = kofn.Code.design(4, 1)
-    assert list(whom_to_ask(code, [], [], Standing(), 0).asks) == [0, 1, 2, 3]
+    assert list(whom_to_ask(code, [], [], WorkerHistory(), 0).asks) == [0, 1, 2, 3]
     asked = [Asked(i, 0, [i], 1, 0.0, "dead" if i < 2 else "waiting") for i in range(4)]
-    assert whom_to_ask(code, [], asked[1:], Standing(), 1e9) == ({}, math.inf, False)
-    assert whom_to_ask(code, [], asked, Standing(), 0).hopeless
+    assert whom_to_ask(code, [], asked[1:], WorkerHistory(), 1e9) == ({}, math.inf, False)
+    assert whom_to_ask(code, [], asked, WorkerHistory(), 0).hopeless
 
 
-TWO_RESERVES = Standing(asleep=frozenset({11}), reserves=frozenset({10, 11}))
+TWO_RESERVES = WorkerHistory(asleep=frozenset({11}), reserves=frozenset({10, 11}))
 
 
 def test_reserves_are_covered_for_and_not_asked_while_others_can_do_their_work():

@@ -7,7 +7,7 @@ import pytest
 
 import kofn
 from kofn.coding.schemes import SCHEMES
-from kofn.pipeline.report import Report
+from kofn.pipeline.model.report import Report
 from tests.pipeline.rig import Rig
 from tests.support import error, problem
 

@@ -1,12 +1,13 @@
-"""Wrong cells of a sparse result, put in the store by hand."""
+"""Wrong result tiles of a sparse result, put in the store by hand."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from msgspec.structs import replace
 
-from kofn.pipeline.messages import Reply, Sparse
-from kofn.pipeline.right_side import RightSide
+from kofn.pipeline.estimate.sparse_product import SparseProduct
+from kofn.pipeline.model.messages import Reply, Sparse
+from kofn.pipeline.model.products import Product
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from tests.pipeline.rig import Rig
@@ -14,7 +15,7 @@ from tests.support import problem, sparse_error
 
 A = sp.csc_array(sp.random_array((60, 47), density=0.1, rng=0))
 B = problem(60, 31, density=0.1, seed=1)[0]
-SLAB_NNZ = 300
+PANEL_NNZ = 300
 
 
 @pytest.fixture(scope="module", params=["hedged", "min-weight"])
@@ -23,15 +24,15 @@ def M(cluster, request):
 
 
 def rigged(M):
-    return Rig(M, RightSide.of(B, M._session.backend.store, M._manifest, "ATx", SLAB_NNZ))
+    return Rig(M, SparseProduct.of(B, M._session.backend.store, M._manifest, Product.ATX, PANEL_NNZ))
 
 
-def cell_key(rig, worker, slab):
-    return keys.answer(keys.spills(rig.job.id, slab), worker, 0)
+def cell_key(rig, worker, panel):
+    return keys.answer(keys.tiles(rig.job.id, panel), worker, 0)
 
 
 def rewrite(rig, change):
-    """Change the second cell of worker 1."""
+    """Change the second result tile of worker 1."""
     packed = records.load(rig.store, cell_key(rig, 1, 1), Sparse).matrix
     arrays = [array.copy() for array in packed.arrays]
     changed = change(*arrays) or replace(packed, arrays=arrays)
@@ -42,9 +43,9 @@ def finished(rig, collector):
     """The product, once any further orders have been carried out."""
     while not (step := collector.step(rig.now)).decodable:
         assert step.orders
-        collector.tally.sent(step.orders, rig.now)
+        collector.sent(step.orders, rig.now)
         for order in step.orders:
-            collector.tally.offer(Reply(order.worker, rig.work(order), order.round), rig.now)
+            collector.offer(Reply(order.worker, rig.work(order), order.round), rig.now)
     return collector.decode(lambda assembly: assembly.whole())
 
 
@@ -116,10 +117,10 @@ def test_a_cell_that_changes_after_the_check_is_not_used(M):
 
 def test_all_results_for_a_slab_are_bounded(M):
     rig = rigged(M)
-    slabs = rig.job.brief.slabs
+    panels = rig.job.spec.panels
     sizes = [
-        sum(records.load(rig.store, cell_key(rig, i, slab), Sparse).matrix.nnz for i in range(4))
-        for slab in range(len(slabs))
+        sum(records.load(rig.store, cell_key(rig, i, panel), Sparse).matrix.nnz for i in range(4))
+        for panel in range(len(panels))
     ]
-    assert sum(sizes) >= (A.T @ B).nnz > 2 * SLAB_NNZ
-    assert max(sizes) <= SLAB_NNZ
+    assert sum(sizes) >= (A.T @ B).nnz > 2 * PANEL_NNZ
+    assert max(sizes) <= PANEL_NNZ

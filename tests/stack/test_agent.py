@@ -110,9 +110,9 @@ def test_a_finished_job_is_skipped(emulator, job):
 
 
 def test_dead_and_unreachable_ec2_workers_fail_the_run_at_once(emulator, job):
-    drill = {"fail": [10, 11], "slow": {str(i): NEVER for i in range(10)}}
-    name, cause = failed(emulator, emulator.start(job | drill))
+    injected = {"fail": [10, 11], "slow": {str(i): NEVER for i in range(10)}}
+    name, cause = failed(emulator, emulator.start(job | injected))
     assert (name, "worker 11: its process died" in cause) == ("TooManyFailures", True)
     with faults.refused(emulator, "SendMessage", 403, "AccessDenied"):
-        name, cause = failed(emulator, emulator.start(job | drill))
+        name, cause = failed(emulator, emulator.start(job | injected))
     assert (name, "worker 11: its order could not be sent" in cause) == ("TooManyFailures", True)

@@ -9,8 +9,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
+from kofn.backends.inputs.demo import plate
 from kofn.coding.schemes import SCHEMES
-from kofn.pipeline.demo import plate
 from tests.formats.samples import hdf5
 from tests.stack.driving import failed, keys_under, put, succeeded, upload
 from tests.support import DATA, command, error, needs_data, problem

@@ -38,9 +38,9 @@ def test_a_liar_is_reported(emulator, right):
 
 
 def test_too_many_failures_end_the_run_while_others_sleep(emulator, small):
-    drill = {"fail": [0], "corrupt": [1], "slow": {str(i): NEVER for i in range(2, 6)}}
+    injected = {"fail": [0], "corrupt": [1], "slow": {str(i): NEVER for i in range(2, 6)}}
     with emulator.functions.changed(emulator.function(2).name, seconds=2):
-        name, cause = failed(emulator, emulator.start(small[2] | drill))
+        name, cause = failed(emulator, emulator.start(small[2] | injected))
     assert name == "TooManyFailures"
     assert re.search("worker 0: .*ExitError.*worker 1: .*check.*worker 2: .*timed out", cause)
 
@@ -165,8 +165,8 @@ def test_a_cancelled_run_does_not_hold_up_the_next(emulator, stack, small, right
 
 
 def test_the_deadline_names_the_silent_workers(emulator, small):
-    drill = {"slow": {str(i): NEVER for i in range(6)}, "timeout": 1}
-    name, cause = failed(emulator, emulator.start(small[2] | drill))
+    injected = {"slow": {str(i): NEVER for i in range(6)}, "timeout": 1}
+    name, cause = failed(emulator, emulator.start(small[2] | injected))
     assert name == "DeadlineExceeded"
     assert "[0, 1, 2, 3, 4, 5] did not answer" in cause
 

@@ -11,8 +11,8 @@ from tests.support import error
 
 @pytest.fixture
 def M(small, emulator, monkeypatch):
-    monkeypatch.setattr("kofn.backends.aws.caller.invoking._AFTER_THE_END", 0.1)
-    monkeypatch.setattr("kofn.backends.aws.caller.invoking._LEAST_SILENCE", 0.5)
+    monkeypatch.setattr("kofn.backends.aws.caller.lambda_calls._AFTER_THE_END", 0.1)
+    monkeypatch.setattr("kofn.backends.aws.caller.lambda_calls._LEAST_SILENCE", 0.5)
     with kofn.aws(emulator.stack_name) as own:
         yield own.open("small")
 

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import lsqr
 
 import kofn
 from kofn.backends.aws import capacity
-from kofn.pipeline.footprint import Problem
-from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.settings import Settings
+from kofn.pipeline.estimate.footprint import Problem
+from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.settings import Settings
 from tests.stack import faults
 from tests.stack.driving import deployment, failed, keys_under, succeeded, upload, with_limits
 from tests.support import error, problem
@@ -45,7 +45,7 @@ def test_what_exceeds_a_payload_goes_through_s3(stack, monkeypatch, spilled):
     A, _ = problem(500, 1000, density=0.01)
     x = np.random.default_rng(0).standard_normal((500, 1700))  # 6.8 MB, and so is each result.
     if spilled:
-        monkeypatch.setattr("kofn.pipeline.job.HELD_BYTES", 0)
+        monkeypatch.setattr("kofn.pipeline.product.operands.HELD_BYTES", 0)
     assert error(stack.encode(A, 3, 1).T @ x, A, x) < 1e-9
 
 

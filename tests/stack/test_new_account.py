@@ -15,7 +15,7 @@ from tests.support import error, eventually, problem
 
 
 def test_a_direct_product_waits_for_a_place_for_as_long_as_its_timeout(emulator, stack, small, monkeypatch):
-    monkeypatch.setattr("kofn.backends.aws.caller.invoking._LONGEST_PAUSE", 0.02)
+    monkeypatch.setattr("kofn.backends.aws.caller.lambda_calls._LONGEST_PAUSE", 0.02)
     A, x, _ = small
     M = stack.open("small")
     with faults.refused(emulator, "worker-0/invocations", 429, "TooManyRequestsException", times=40):
@@ -49,9 +49,9 @@ def test_the_claim_of_a_decoder_that_dies_expires(emulator, small):
 def test_a_decoder_that_keeps_dying_ends_the_run_before_its_deadline(emulator, small):
     def die_and_expire(request):
         emulator.functions[emulator.function("decoder").name].kill()
-        claim = {"Bucket": emulator.bucket, "Key": "runs/doomed/claim"}
-        holder, _, deaths = emulator.client("s3").get_object(**claim)["Body"].read().split()
-        emulator.client("s3").put_object(**claim, Body=b" ".join([holder, b"1", deaths]))
+        lease = {"Bucket": emulator.bucket, "Key": "runs/doomed/claim"}
+        holder, _, deaths = emulator.client("s3").get_object(**lease)["Body"].read().split()
+        emulator.client("s3").put_object(**lease, Body=b" ".join([holder, b"1", deaths]))
         return refusal(request, 500, "InternalError", "the caller is dead")
 
     with faults.on_request(emulator, "PUT .*/runs/doomed/y-", die_and_expire):
@@ -92,7 +92,7 @@ def test_an_input_under_a_customers_key_gets_the_right_advice(emulator):
 
 def test_the_plan_predicts_the_requests(emulator, monkeypatch):
     """benchmarks/cloud.py does this with the latencies, and for the hedged scheme too."""
-    monkeypatch.setattr("kofn.pipeline.reserves._STALL_BEFORE_A_BOOT", 600)
+    monkeypatch.setattr("kofn.pipeline.schedule.reserves._STALL_BEFORE_A_BOOT", 600)
     A, x = problem()
     put_to_sleep(emulator)
     with kofn.aws() as cluster:

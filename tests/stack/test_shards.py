@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from kofn.backends.aws.capacity import MOST_PARTS
 from kofn.backends.aws.inputs import File
 from kofn.backends.aws.service.encoder import _with_guesses
-from kofn.backends.aws.service.parts import reading_parts
+from kofn.backends.aws.service.planning import reading_parts
 from tests.formats.test_hdf5 import written
 from tests.formats.test_parquet import table
 from tests.stack import faults

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kofn
-from kofn.pipeline.messages import Result, Spill
+from kofn.pipeline.model.messages import Result, ResultTile
 from kofn.storage import records
 
 VALUES = [np.arange(3, dtype="u2"), np.eye(2), np.array([[1 + 2j]]), np.zeros((0, 4)), np.arange(5)[::2]]
@@ -51,4 +51,4 @@ def test_a_newer_version_asks_for_an_upgrade():
 
 def test_one_kind_does_not_open_as_another():
     with pytest.raises(kofn.DamagedRecord, match="a Result, not a Piece"):
-        records.unpack(STORED, Spill, "it")
+        records.unpack(STORED, ResultTile, "it")

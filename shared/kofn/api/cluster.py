@@ -14,21 +14,21 @@ from msgspec.structs import asdict
 from kofn.api.matrix import CodedMatrix
 from kofn.api.plan import Plan, make_plan
 from kofn.api.run import Run
-from kofn.backends import sources
 from kofn.backends.backend import Backend, OneOff
+from kofn.backends.inputs import demo, matrices
+from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.progress import Progress
 from kofn.backends.session import Session
-from kofn.backends.vectors import Vectors
 from kofn.errors import Cancelled, DamagedRecord, InputError, NotFound, RunError, warn
-from kofn.formats.joining import WAYS, Way
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
-from kofn.pipeline import demo
-from kofn.pipeline.caveats import caveats
-from kofn.pipeline.manifest import no_such_matrix, open_manifest
-from kofn.pipeline.report import Report, conclude
-from kofn.pipeline.right_side import require_floats
-from kofn.pipeline.settings import DEFAULT_TIMEOUT, Drill, Settings, number, one_of, whole
+from kofn.formats.shards.joining import JOIN_MODES, JoinMode
+from kofn.pipeline.encode.caveats import caveats
+from kofn.pipeline.estimate.sparse_product import require_floats
+from kofn.pipeline.model.manifest import no_such_matrix, open_manifest
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import Report, conclude
+from kofn.pipeline.model.settings import DEFAULT_TIMEOUT, InjectedFaults, Settings, number, one_of, whole
 from kofn.storage import keys
 
 _log = logging.getLogger(__name__)
@@ -104,7 +104,7 @@ class Cluster:
             seed=seed,
         )
         reader = Reader(Options.of(matrix_options))
-        manifest = self._backend.encode(A, _way(shards), settings, reader, self._session.progress)
+        manifest = self._backend.encode(A, _join_mode(shards), settings, reader, self._session.progress)
         _log.info("encoded %s as %s", manifest.label, manifest.encoding.id)
         M = CodedMatrix(self._session, manifest, reader.notes)
         if M.privacy:
@@ -151,7 +151,7 @@ class Cluster:
         array([1., 5.])
         """
         _require_known(settings)
-        if (name := sources.stored_name(matrix)) is not None:
+        if (name := matrices.stored_name(matrix)) is not None:
             matrix = self.open(name)
         elif keys.is_name(matrix) and not Path(matrix).exists() and matrix in self._folders():
             raise NotFound(f"{matrix}: there is no such file; for the stored matrix, write @{matrix}")
@@ -165,18 +165,18 @@ class Cluster:
             source, usual_timeout = matrix._manifest, matrix.timeout
             chosen = source.encoding.settings
             chosen.require_same(settings, source.label)
-            product = source.choose(product)
+            wanted = source.choose(product)
         else:
             source, usual_timeout = matrix, DEFAULT_TIMEOUT
-            product = Settings.single_product(product)
-            chosen = self._settings(product=product, **settings)
+            wanted = Product.named(product)
+            chosen = self._settings(product=wanted, **settings)
         vectors = Vectors.of(vector, sparse)
         if vectors.sparse:
             require_floats(chosen)
-        drill = Drill.of(chosen.workers, slow, fail, corrupt)
+        injected = InjectedFaults.of(chosen.workers, slow, fail, corrupt)
         reader = Reader(Options.of(matrix_options), Options.of(vector_options))
         seconds = usual_timeout if timeout is None else number("timeout", timeout)
-        one_off = OneOff(source, _way(shards), vectors, chosen, product, drill, seconds, reader)
+        one_off = OneOff(source, _join_mode(shards), vectors, chosen, wanted, injected, seconds, reader)
         return Run(*self._session.multiply_once(one_off))
 
     def plan(
@@ -196,7 +196,7 @@ class Cluster:
         """
         _require_known(settings)
         chosen = self._settings(workers, stragglers=stragglers, **settings)
-        return make_plan(self._session, A, _way(shards), chosen, Reader(Options.of(matrix_options)))
+        return make_plan(self._session, A, _join_mode(shards), chosen, Reader(Options.of(matrix_options)))
 
     def demo_arguments(self) -> dict[str, Any]:
         """Keywords for ``multiply``: a stiffness matrix, a vector, and faults that this cluster survives.
@@ -209,7 +209,7 @@ class Cluster:
         workers = self._backend.prompt_workers
         A, x = demo.plate()
         fewer = {} if workers == self._backend.default_workers else {"workers": workers}
-        return {"matrix": A, "vector": x, **fewer, **asdict(demo.drill(workers, min(3, workers // 2)))}
+        return {"matrix": A, "vector": x, **fewer, **asdict(demo.faults(workers, min(3, workers // 2)))}
 
     def names(self, *, unfinished: bool = False) -> list[str]:
         """The names of the stored matrices. With ``unfinished``, also those that do not open yet.
@@ -316,8 +316,8 @@ class Cluster:
         return Settings.of(workers=self._backend.default_workers if workers is None else workers, **others)
 
 
-def _way(shards: str | None) -> Way | None:
-    return None if shards is None else cast("Way", one_of("shards", shards, WAYS))
+def _join_mode(shards: str | None) -> JoinMode | None:
+    return None if shards is None else cast("JoinMode", one_of("shards", shards, JOIN_MODES))
 
 
 def _require_known(settings: Iterable[str]) -> None:

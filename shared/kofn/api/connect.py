@@ -2,7 +2,7 @@
 
 from os import PathLike
 
-from kofn.api.address import StackAddress, StoreAddress, addresses
+from kofn.api.addresses import StackAddress, StoreAddress, addresses
 from kofn.api.cluster import Cluster
 from kofn.backends.local.backend import LocalBackend
 from kofn.backends.progress import Progress

@@ -12,7 +12,7 @@ from kofn.backends.machine import free_disk, physical_memory
 from kofn.errors import AwsError, StoreError
 from kofn.kernels.dense import cores
 from kofn.kernels.native import installed, kernel
-from kofn.pipeline.footprint import format_bytes
+from kofn.pipeline.model.report import format_bytes
 
 
 class Finding(NamedTuple):

@@ -4,12 +4,11 @@ import os
 from typing import Any, NamedTuple, Self
 from weakref import finalize
 
-from kofn.api.address import Address, addresses
-from kofn.api.visits import visits
+from kofn.api.addresses import Address, addresses, visits
 from kofn.backends.session import Session
 from kofn.errors import InputError, NotFound
-from kofn.pipeline.manifest import Manifest, open_manifest
-from kofn.pipeline.settings import DEFAULT_TIMEOUT
+from kofn.pipeline.model.manifest import Manifest, open_manifest
+from kofn.pipeline.model.settings import DEFAULT_TIMEOUT
 from kofn.storage.store import Store
 
 

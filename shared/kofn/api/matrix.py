@@ -10,17 +10,16 @@ from msgspec.structs import asdict
 
 from kofn._types import CSR
 from kofn.api.handle import Handle
-from kofn.api.linear import Operator
+from kofn.api.operators import Operator
 from kofn.api.run import Run
+from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.session import Session
-from kofn.backends.vectors import Vectors
 from kofn.errors import InputError
-from kofn.pipeline.caveats import caveats
-from kofn.pipeline.code import Code
-from kofn.pipeline.manifest import Manifest, Stripe
-from kofn.pipeline.messages import Block
-from kofn.pipeline.privacy import Privacy
-from kofn.pipeline.settings import Drill, whole
+from kofn.pipeline.encode.caveats import Privacy, caveats
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.manifest import Manifest, Stripe
+from kofn.pipeline.model.messages import Block
+from kofn.pipeline.model.settings import InjectedFaults, whole
 from kofn.storage import records
 
 
@@ -90,8 +89,8 @@ class CodedMatrix(Operator):
             parts = [sp.csr_array(records.load(store, key, Block).matrix.matrix(), copy=True) for key in held]
             return sp.vstack(parts, format="csr")
 
-        bands = groupby(self._stripes(product), key=lambda stripe: stripe.inputs)
-        stacks = [sp.vstack([load(stripe) for stripe in stripes], format="csr") for _, stripes in bands]
+        row_panels = groupby(self._stripes(product), key=lambda stripe: stripe.inputs)
+        stacks = [sp.vstack([load(stripe) for stripe in stripes], format="csr") for _, stripes in row_panels]
         block: CSR = stacks[0] if len(stacks) == 1 else sp.block_diag(stacks, format="csr")
         block.sort_indices()
         return block
@@ -127,10 +126,10 @@ class CodedMatrix(Operator):
         """
         self._handle.require_open()
         timeout = self.timeout if timeout is None else timeout
-        drill = Drill.of(self.code.workers, slow, fail, corrupt)
-        product = self._manifest.choose(product)
-        x = Vectors.of(x, sparse).in_memory(self._manifest.shape, product)
-        return Run(*self._session.multiply(self._manifest, product, x, drill, timeout, recorded=True))
+        injected = InjectedFaults.of(self.code.workers, slow, fail, corrupt)
+        wanted = self._manifest.choose(product)
+        x = Vectors.of(x, sparse).in_memory(self._manifest.shape, wanted)
+        return Run(*self._session.multiply(self._manifest, wanted, x, injected, timeout, recorded=True))
 
     def close(self) -> None:
         """Free what is held for this matrix now. An unnamed one is removed; a named one can be opened again.

@@ -8,16 +8,16 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
-from kofn.backends.intake import Sizes, taken_in
+from kofn.backends.inputs.intake import Sizes, taken_in
 from kofn.backends.session import Session
 from kofn.errors import InputError
-from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
-from kofn.pipeline.code import Code, design, sketch
-from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.settings import Settings
-from kofn.pipeline.sheets import sheet_nnz
-from kofn.pipeline.survey import survey
+from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.encode.staging import run_nnz
+from kofn.pipeline.estimate.survey import survey
+from kofn.pipeline.model.code import Code, design, sketch
+from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.settings import Settings
 from kofn.storage.directory import DirectoryStore
 
 
@@ -43,7 +43,9 @@ class Plan:
         )
 
 
-def make_plan(session: Session, source: Any, way: Way | None, settings: Settings, reader: Reader) -> Plan:
+def make_plan(
+    session: Session, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader
+) -> Plan:
     """Costs are those of the session's stack or, on one machine, of a default stack with enough workers."""
     from kofn.backends.aws import capacity  # boto3 is slow to import.
     from kofn.backends.aws.caller.backend import AwsBackend
@@ -60,13 +62,13 @@ def make_plan(session: Session, source: Any, way: Way | None, settings: Settings
     encoding = Encoding.new(settings, design(settings))
     most_nnz = capacity.most_nnz(stack, encoding.code)
     session.progress.stage("reading")
-    matrix = session.backend.open_matrix(source, way, reader, sheet_nnz(most_nnz))
+    matrix = session.backend.open_matrix(source, mode, reader, run_nnz(most_nnz))
     with TemporaryDirectory(prefix="kofn-plan-") as folder:
         scratch, sizes = DirectoryStore(Path(folder)), Sizes(most_nnz, most_nnz)
-        with taken_in(matrix, reader, scratch, settings.product, sizes, session.progress) as intake:
+        with taken_in(matrix, reader, scratch, settings.products, sizes, session.progress) as intake:
             session.progress.stage("counting")
-            outline, _, cuts = intake.stripes(encoding)
-            found = survey(encoding, _rivals(settings), outline, cuts)
+            info, _, cuts = intake.stripes(encoding)
+            found = survey(encoding, _rivals(settings), info, cuts)
     facts = forecast(encoding, found, stack)
     facts |= {"notes": reader.notes, "warnings": encoding.code._caveats() + facts["warnings"]}
     return Plan(encoding.code, facts)

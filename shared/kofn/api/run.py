@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from kofn.pipeline.report import Report
+from kofn.pipeline.model.report import Report
 
 
 @dataclass(frozen=True, eq=False)

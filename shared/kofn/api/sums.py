@@ -8,8 +8,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from kofn._types import Array
 from kofn.api.handle import Handle
 from kofn.errors import InputError, NotFound
-from kofn.pipeline.margins import Margins, find_margins
-from kofn.pipeline.settings import Drill
+from kofn.pipeline.encode.margins import Margins, find_margins
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults
 
 
 def axes_of(axis: Any) -> tuple[int, ...]:
@@ -32,17 +33,16 @@ def diagonal(handle: Handle) -> Array:
 def sums(handle: Handle, axes: tuple[int, ...]) -> Array:
     """A summed over ``axes``. Without margins it takes a product with ones."""
     manifest = handle.manifest
-    encoded = manifest.encoding.settings.product
+    encoded = manifest.encoding.settings.products
     if len(axes) == 2:
-        return np.asarray(sums(handle, (1,) if encoded == "Ax" else (0,)).sum())
+        return np.asarray(sums(handle, encoded[0].axes[:1]).sum())
     (axis,) = axes
     if (margins := _margins(handle)) is not None:
         return margins.row_sums if axis else margins.column_sums
-    product = "Ax" if axis else "ATx"
-    if encoded not in (product, "both"):
+    if (product := Product.along(axis)) not in encoded:
         raise _not_kept(handle, "row sums" if axis else "column sums")
     ones = np.ones(manifest.shape[axis])
-    y, _ = handle.session.multiply(manifest, product, ones, Drill(), handle.timeout, recorded=False)
+    y, _ = handle.session.multiply(manifest, product, ones, InjectedFaults(), handle.timeout, recorded=False)
     return np.asarray(y)
 
 

@@ -6,24 +6,22 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from kofn._types import Array
-from kofn.backends import sources
+from kofn.backends.inputs import matrices
+from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.progress import Progress
-from kofn.backends.vectors import Vectors
-from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
-from kofn.pipeline.code import Code
-from kofn.pipeline.holdings import Holdings
-from kofn.pipeline.job import Job
-from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.messages import Order, Reply
-from kofn.pipeline.report import Report
-from kofn.pipeline.settings import Drill, Settings
-from kofn.pipeline.standing import Standing
+from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.decode.assignments import Assignments
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.messages import Order, Reply
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.settings import InjectedFaults, Settings
 from kofn.storage import keys
 from kofn.storage.store import Store
-
-DecodeHere = Callable[[Manifest, Any, Report], tuple[Any, Report]]
-"""Multiplies an encoded matrix by x in this process, and completes the run's report."""
 
 Landing = Callable[[Order], Sequence[Array]]
 """Gives the parts of y to which an order's result may be copied as it arrives, if there are any."""
@@ -33,21 +31,33 @@ class OneOff(NamedTuple):
     """All of a run, from the inputs to the product. ``matrix`` is a manifest if it is already encoded."""
 
     matrix: Any
-    way: Way | None
+    mode: JoinMode | None
     vector: Vectors
     settings: Settings
-    product: str
-    drill: Drill
+    product: Product
+    injected: InjectedFaults
     timeout: float
     reader: Reader
 
     def begin(self) -> Report:
         """The record of a run decoded in this process. Its notes grow as the reader makes guesses."""
-        label = self.matrix.label if isinstance(self.matrix, Manifest) else sources.label(self.matrix)
+        label = self.matrix.label if isinstance(self.matrix, Manifest) else matrices.label(self.matrix)
         return Report(keys.new_id(), label, time.time(), notes=self.reader.notes)
 
 
-class Line(Protocol):
+class Encoded(NamedTuple):
+    """A run whose matrix is encoded and whose x has been read, for the caller to multiply."""
+
+    manifest: Manifest
+    x: Any
+    report: Report
+
+
+Finished = tuple[Any, Report]
+"""The product of a run, and its record."""
+
+
+class Channel(Protocol):
     """One job's way to the workers. A worker has one order in hand at a time, and the others wait here."""
 
     def send(self, orders: list[Order]) -> None:
@@ -76,22 +86,25 @@ class Backend(Protocol):
     def describe(self) -> str:
         """Where this is, to follow the words "kofn cluster"."""
 
-    def open_matrix(self, source: Any, way: Way | None, reader: Reader, most_nnz: int) -> Any:
-        """As ``sources.open_matrix``, for all that this place can read."""
+    def open_matrix(self, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
+        """As ``matrices.open_matrix``, for all that this place can read."""
 
     def encode(
-        self, source: Any, way: Way | None, settings: Settings, reader: Reader, progress: Progress
+        self, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader, progress: Progress
     ) -> Manifest: ...
 
-    def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Any, Report]:
-        """Carry out a whole run, by way of ``here`` unless the backend has a decoder of its own."""
+    def begin(self, one_off: OneOff, progress: Progress) -> AbstractContextManager[Finished | Encoded]:
+        """Take a run as far as this place can: to its end if it has a decoder, and otherwise to its product.
 
-    def outlook(self, standing: Standing, code: Code) -> Standing:
+        A matrix that was encoded for this run alone is removed when the ``with`` block ends.
+        """
+
+    def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
         """What recent products have shown of the workers, with what this place adds."""
 
     def connect(
-        self, job: Job, x: Array, holdings: Holdings, landing: Landing
-    ) -> AbstractContextManager[Line]:
+        self, job: Job, x: Array, assignments: Assignments, landing: Landing
+    ) -> AbstractContextManager[Channel]:
         """Put ``x`` within the workers' reach. They are called off when the ``with`` block ends."""
 
     def forget(self, encoding: str) -> None:

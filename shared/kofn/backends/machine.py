@@ -1,8 +1,12 @@
-"""What this machine has."""
+"""The memory and the disk that this machine has."""
 
 import os
+import resource
 import shutil
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 
 def physical_memory() -> int:
@@ -13,3 +17,14 @@ def physical_memory() -> int:
 def free_disk(path: Path) -> int:
     """In bytes, where ``path`` is or would be."""
     return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+
+
+def free_memory() -> int:
+    """The bytes that this process could still take, within any limit on it or on its container."""
+    used = psutil.Process().memory_info()
+    free = [psutil.virtual_memory().available]
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        free.append(limit - used.vms)
+    with suppress(OSError, ValueError):
+        free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    return max(0, int(min(free)))

@@ -1,6 +1,11 @@
 """Watching a cluster work."""
 
-from kofn.pipeline.report import Report
+from collections.abc import Iterator
+from typing import TypeVar
+
+from kofn.pipeline.model.report import Report
+
+T = TypeVar("T")
 
 
 class Progress:
@@ -17,3 +22,10 @@ class Progress:
 
     def booting(self, workers: list[int]) -> None:
         """The run has had to wake these EC2 workers, and waits for them to boot."""
+
+
+def steps(progress: Progress, stage: str, items: Iterator[T], total: int) -> Iterator[T]:
+    """So many ``items``, with ``progress`` told before each is made."""
+    for done in range(total):
+        progress.stage(stage, done, total)
+        yield next(items)

@@ -13,21 +13,20 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._types import CSC
-from kofn.backends.backend import Backend, OneOff
-from kofn.backends.bulletin import Bulletin
-from kofn.backends.gather import gather
-from kofn.backends.machine import physical_memory
+from kofn.backends.backend import Backend, Encoded, Finished, OneOff
+from kofn.backends.machine import free_memory, physical_memory
+from kofn.backends.product_loop import StatusReporter, gather
 from kofn.backends.progress import Progress
-from kofn.backends.room import free_memory
 from kofn.errors import InputError, KofnError, warn
-from kofn.pipeline.collect import Collector
-from kofn.pipeline.job import prepare, require_fit
-from kofn.pipeline.manifest import Encoding, Manifest
-from kofn.pipeline.report import Report, conclude, timed
-from kofn.pipeline.right_side import SLAB_NNZ, RightSide, require_floats
-from kofn.pipeline.settings import Drill, number
-from kofn.pipeline.side import Secrets
-from kofn.pipeline.spread import LOST_DIGITS
+from kofn.pipeline.decode.assemble import LOST_DIGITS
+from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats
+from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import Report, conclude, timed
+from kofn.pipeline.model.settings import InjectedFaults, number
+from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.operands import prepare
 from kofn.storage import keys
 from kofn.storage.store import Store
 
@@ -40,7 +39,7 @@ class Session:
     def __init__(self, backend: Backend, progress: Progress) -> None:
         self.backend = backend
         self.progress = progress
-        self.secrets = Secrets(backend.store)
+        self.views = DecoderViews(backend.store)
         self._unnamed: dict[str, Encoding] = {}
         self._warned: dict[str, str] = {}  # By encoding, of lost digits.
         self._pid = os.getpid()
@@ -57,7 +56,7 @@ class Session:
         """Drop what this process and its workers hold of an encoding, and remove it if it has no name."""
         if os.getpid() != self._pid or not self._finalizer.alive:
             return
-        self.secrets.forget(encoding.id)
+        self.views.forget(encoding.id)
         self.backend.forget(encoding.id)
         if encoding.id in self._unnamed:
             _remove_quietly(self.backend.store, encoding.root)
@@ -83,24 +82,32 @@ class Session:
             raise InputError("the cluster is closed: use it, and its matrices, inside its `with` block")
 
     def multiply(
-        self, manifest: Manifest, product: str, x: Any, drill: Drill, timeout: float, *, recorded: bool
-    ) -> tuple[Any, Report]:
+        self,
+        manifest: Manifest,
+        product: Product,
+        x: Any,
+        injected: InjectedFaults,
+        timeout: float,
+        *,
+        recorded: bool,
+    ) -> Finished:
         """One product of an encoded matrix. A solver's products are not ``recorded``: they are too many.
 
         ``x`` has passed ``as_vectors``, or ``as_matrix`` for a sparse product.
         """
         begun = Report(keys.new_id(), manifest.label, time.time())
-        return self._deliver(manifest, *self._run(manifest, product, x, drill, timeout, begun, recorded))
+        return self._deliver(manifest, *self._run(manifest, product, x, injected, timeout, begun, recorded))
 
-    def multiply_once(self, one_off: OneOff) -> tuple[Any, Report]:
-        def here(manifest: Manifest, x: Any, begun: Report) -> tuple[Any, Report]:
-            return self._run(manifest, one_off.product, x, one_off.drill, one_off.timeout, begun, True)
-
+    def multiply_once(self, one_off: OneOff) -> Finished:
+        """Carry out a whole run, from its inputs to its product."""
         self.require_open()
-        stored = one_off.matrix if isinstance(one_off.matrix, Manifest) else None
-        return self._deliver(stored, *self.backend.multiply(one_off, self.progress, here))
+        with self.backend.begin(one_off, self.progress) as run:
+            if isinstance(run, Encoded):
+                manifest, x, begun = run
+                run = self._run(manifest, one_off.product, x, one_off.injected, one_off.timeout, begun, True)
+        return self._deliver(one_off.matrix if isinstance(one_off.matrix, Manifest) else None, *run)
 
-    def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> tuple[Any, Report]:
+    def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> Finished:
         """Warn. Lost digits are in the report of each product, but a solver hears of them only once."""
         _log.debug("%r", report)
         for warning in report.warnings:
@@ -111,14 +118,14 @@ class Session:
             warn(warning)
         return y, report
 
-    def _admitted(self, manifest: Manifest, product: str, B: CSC, timeout: float) -> RightSide:
+    def _admitted(self, manifest: Manifest, product: Product, B: CSC, timeout: float) -> SparseProduct:
         """Refuse a product that cannot be held. Where that is in doubt, a few of its columns tell."""
         require_floats(manifest.encoding.settings)
-        require_fit(manifest.shape, product, B.shape)
-        right, memory = RightSide.of(B, self.backend.store, manifest, product, SLAB_NNZ), free_memory()
+        product.require_fit(manifest.shape, B.shape)
+        right, memory = SparseProduct.of(B, self.backend.store, manifest, product, PANEL_NNZ), free_memory()
         if not right.surely_fits(memory):
             sample, trial = right.sample(), Report(keys.new_id(), manifest.label, time.time())
-            y, _ = self._run(manifest, product, sample, Drill(), timeout, trial, False)
+            y, _ = self._run(manifest, product, sample, InjectedFaults(), timeout, trial, False)
             found = np.bincount(y.indices, minlength=y.shape[1])
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
         return right
@@ -126,36 +133,36 @@ class Session:
     def _run(
         self,
         manifest: Manifest,
-        product: str,
+        product: Product,
         x: Any,
-        drill: Drill,
+        injected: InjectedFaults,
         timeout: float,
         report: Report,
         recorded: bool,
-    ) -> tuple[Any, Report]:
+    ) -> Finished:
         self.require_open()
         store = self.backend.store
-        side = self.secrets.side(manifest, product)
+        view = self.views.view(manifest, product)
         with timed(report.stages, "prepare"):
             timeout = number("timeout", timeout)
             if isinstance(x, sp.csc_array):
                 x = self._admitted(manifest, product, x, timeout)
-            standing = self.backend.outlook(side.standing, side.code)
-            shared = physical_memory() if standing.cores else 0
-            job, sent = prepare(side, report.id, manifest, product, x, drill, timeout, standing, shared)
-            collector = Collector(side, job, lambda: sent, self.progress.answered)
+            history = self.backend.outlook(view.history, view.code)
+            shared = physical_memory() if history.cores else 0
+            job, sent = prepare(view, report.id, manifest, product, x, injected, timeout, history, shared)
+            collector = Collector(view, job, lambda: sent, self.progress.answered)
 
-        bulletin = Bulletin(collector, report, self.progress, store if recorded else None)
+        reporter = StatusReporter(collector, report, self.progress, store if recorded else None)
         try:
-            bulletin.open()
-            with self.backend.connect(job, sent, side.holdings, collector.landing) as line:
-                self.progress.dispatched(report, side.code.workers, side.code.threshold)
+            reporter.open()
+            with self.backend.connect(job, sent, view.assignments, collector.landing) as channel:
+                self.progress.dispatched(report, view.code.workers, view.code.threshold)
                 y = None
                 while y is None:
                     with timed(report.stages, "work"):
-                        gather(collector, line, bulletin.update)
-                    if not job.brief.spill:  # Spills last only as long as the line, and may yet be changed.
-                        line.call_off()
+                        gather(collector, channel, reporter.update)
+                    if not job.spec.tiled:  # Spills last only as long as the line, and may yet be changed.
+                        channel.call_off()
                     with timed(report.stages, "decode"):
                         y = collector.decode(lambda assembly: assembly.whole())
         except BaseException as error:
@@ -166,7 +173,7 @@ class Session:
                     error.run_id = job.id
             raise
         report = replace(collector.describe(report), state="done")
-        side.standing = collector.standing()
+        view.history = collector.history()
         if recorded:
             conclude(store, report).raise_for_failure()
         return y, report

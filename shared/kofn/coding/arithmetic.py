@@ -21,6 +21,14 @@ class Scaled(NamedTuple):
 class Arithmetic(Protocol):
     """Floating point, or fixed point in a prime field."""
 
+    norm_bits: int
+    """A scaled column has a 1-norm near 2 to this power."""
+    scales_columns: bool
+    """If not, a column is multiplied as it is, and its product has scipy's bits."""
+
+    def coarse_inputs(self, rows: CSR) -> Array | None:
+        """As packed bits, the entries of x that meet an entry which loses digits. None if none can."""
+
     def scale_block(self, block: CSR) -> tuple[CSR, Array]:
         """``block`` in this system's numbers, and the power of two that each row was divided by."""
 
@@ -33,7 +41,7 @@ class Arithmetic(Protocol):
     def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
         """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
 
-    def probe(self, length: int) -> Array:
+    def freivalds_vector(self, length: int) -> Array:
         """A secret random vector."""
 
     def matmul(self, left: Matrix, right: Array) -> Array:
@@ -61,7 +69,7 @@ class Arithmetic(Protocol):
         """A left inverse of some rows of the generator, and their condition number."""
 
     def slack(self, counts: Array, inputs: int) -> float:
-        """How far rounding can move a probed result, for rows with these counts of nonzeros."""
+        """How far rounding can move a projected result, for rows with these counts of nonzeros."""
 
     def error(self, condition: float, residual: float, longest: int) -> float:
         """Estimate a product's largest error, as a share of ‖a_j‖₁ ‖x‖∞."""

@@ -24,15 +24,6 @@ _COARSE = 2.0**20  # A rounded entry below this has kept six digits at most.
 _HEADROOM = 1e-6  # In log₂ of a norm: room for rounding 3·10⁸ entries upward.
 
 
-def coarse_inputs(rows: CSR) -> Array:
-    """As packed bits, the entries of x that meet an entry of which fixed point keeps few digits."""
-    values, coarse = scale_rows(rows, _units(rows)), np.zeros(rows.shape[1], bool)
-    small = np.flatnonzero(abs(values) < _COARSE)
-    rounded = (np.rint(values[small]) != values[small]) | (values[small] == 0)
-    coarse[rows.indices[small[rounded]]] = True
-    return np.packbits(coarse)
-
-
 def _units(rows: CSR) -> Array:
     """The power of two that the last bit of each row counts."""
     logs = log_norms(rows)
@@ -40,6 +31,15 @@ def _units(rows: CSR) -> Array:
 
 
 class Exact:
+    norm_bits, scales_columns = COLUMN_BITS, True
+
+    def coarse_inputs(self, rows: CSR) -> Array:
+        values, coarse = scale_rows(rows, _units(rows)), np.zeros(rows.shape[1], bool)
+        small = np.flatnonzero(abs(values) < _COARSE)
+        rounded = (np.rint(values[small]) != values[small]) | (values[small] == 0)
+        coarse[rows.indices[small[rounded]]] = True
+        return np.packbits(coarse)
+
     def scale_block(self, block: CSR) -> tuple[CSR, Array]:
         exponents = _units(block)
         values = np.rint(scale_rows(block, exponents))
@@ -101,7 +101,7 @@ class Exact:
 
         return mix
 
-    def probe(self, length: int) -> Array:
+    def freivalds_vector(self, length: int) -> Array:
         return secret_residues(length)
 
     def matmul(self, left: Matrix, right: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Coding in double precision. ``Arithmetic`` describes each method."""
+"""Doubles as they are, for a scheme that combines nothing. The products have scipy's own bits."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,6 +23,11 @@ _SMALL_PRODUCT = 1 << 18
 
 class Floating:
     """Columns are scaled to a 1-norm near 1, and so are vectors that are far from it."""
+
+    norm_bits, scales_columns = 0, True
+
+    def coarse_inputs(self, rows: CSR) -> None:
+        return None
 
     def scale_block(self, block: CSR) -> tuple[CSR, Array]:
         exponents = np.rint(log_norms(block)).astype(np.int32)
@@ -58,7 +63,7 @@ class Floating:
 
         return mix
 
-    def probe(self, length: int) -> Array:
+    def freivalds_vector(self, length: int) -> Array:
         # Magnitudes stay above 1/2, so that no entry of a result is watched much less than another.
         draw = np.random.default_rng().uniform(-0.5, 0.5, length)
         return np.asarray(draw + np.copysign(0.5, draw))
@@ -124,7 +129,7 @@ class Floating:
         return (Vt.T / sigma) @ U.T, float(sigma[0] / sigma[-1])
 
     def slack(self, counts: Array, inputs: int) -> float:
-        # A sum of c terms is off by at most about c roundings; the probe's random signs add such
+        # A sum of c terms is off by at most about c roundings; the Freivalds vector's random signs add such
         # errors in quadrature. The second term is for the two long sums of the check itself.
         height = len(counts)
         squares = float(np.square(counts, dtype=float).sum())
@@ -132,3 +137,24 @@ class Floating:
 
     def error(self, condition: float, residual: float, longest: int) -> float:
         return max(_EPSILON * (condition + math.sqrt(longest)), 3 * residual)
+
+
+LEAST_EXPONENT = -900
+"""The check watches a column with a smaller 1-norm than 2 to this power as if it had that norm."""
+
+
+class Plain(Floating):
+    """For columns whose 1-norms lie between 2 to the powers ``smallest`` and ``largest``."""
+
+    scales_columns = False
+
+    def __init__(self, smallest: int, largest: int) -> None:
+        self._lowest_peak = max(-900, -970 - smallest)
+        self._highest_peak = min(900, 1000 - largest)
+
+    def scale_vectors(self, x: Array) -> Scaled:
+        """x stays as it is, unless the product or its check would overflow or underflow."""
+        peaks = peak_exponents(x)
+        scaled_peaks = np.minimum(np.maximum(peaks, self._lowest_peak), self._highest_peak)
+        exponents = peaks - scaled_peaks
+        return Scaled(shift(x, -exponents) if exponents.any() else x, exponents, np.ldexp(1.0, scaled_peaks))

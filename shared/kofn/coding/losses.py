@@ -51,7 +51,7 @@ class Losses:
         ]
         return np.asarray(self.sigma[0] * np.sqrt(np.concatenate([[], *squares]) + self.sigma[-1] ** -2.0))
 
-    def scores(self) -> Iterator[minors.Tile]:
+    def scores(self) -> Iterator[minors.StripeBounds]:
         """For every set at once, where ``tasks`` is 1, a rough lower bound on 1 / κ(G[S]).
 
         κ(G[S]) ≤ κ(G) / σ_min(N[E]), and σ_min is the determinant over the other singular values,
@@ -62,7 +62,9 @@ class Losses:
         for upper, lower, determinants in minors.tiles(self.N):
             mean = np.add.outer(squares[upper].sum(axis=1), squares[lower].sum(axis=1))
             product = np.sqrt(mean) ** (self.N.shape[1] - 1)
-            yield minors.Tile(upper, lower, abs(determinants) * (self.sigma[-1] / self.sigma[0]) / product)
+            yield minors.StripeBounds(
+                upper, lower, abs(determinants) * (self.sigma[-1] / self.sigma[0]) / product
+            )
 
     def suspects(self, count: int) -> Array:
         """The ``count`` sets of the lowest scores."""
@@ -109,7 +111,7 @@ def bound_seconds(G: Array, lost_rows: int) -> float:
     return 1e-6 + 5e-9 * lost_rows * (lost_rows + int(G.shape[1]))
 
 
-def below(tile: minors.Tile, limit: float, most: int | None = None) -> tuple[Array, Array]:
+def below(tile: minors.StripeBounds, limit: float, most: int | None = None) -> tuple[Array, Array]:
     """A tile's sets with values up to ``limit``, or the ``most`` lowest of them, and those values."""
     values = tile.values.ravel()
     chosen = np.flatnonzero(values <= limit)

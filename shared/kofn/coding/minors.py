@@ -13,7 +13,7 @@ from kofn._types import Array
 _TILE = 1 << 17
 
 
-class Tile(NamedTuple):
+class StripeBounds(NamedTuple):
     """``values[a, b]`` is the determinant, up to sign, of the rows ``upper[a]`` and ``lower[b]``."""
 
     upper: Array
@@ -51,7 +51,7 @@ def _compounds(M: Array) -> list[Array]:
     return found
 
 
-def tiles(N: Array) -> Iterator[Tile]:
+def tiles(N: Array) -> Iterator[StripeBounds]:
     """Every set of s rows of the n × s matrix ``N`` once, by Laplace's expansion over its two halves."""
     n, s = N.shape
     half = n // 2
@@ -64,7 +64,7 @@ def tiles(N: Array) -> Iterator[Tile]:
             complements = (below[s - size][:, ::-1] * signs).T
             step = max(1, _TILE // len(lower))
             for start in range(0, len(upper), step):
-                yield Tile(
+                yield StripeBounds(
                     upper[start : start + step], lower, above[size][start : start + step] @ complements
                 )
 

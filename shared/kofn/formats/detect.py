@@ -2,7 +2,7 @@
 
 import re
 
-from kofn.formats import foreign
+from kofn.formats import unsupported
 from kofn.formats.options import Format
 from kofn.formats.source import Source
 from kofn.formats.text import dimacs, konect, metis
@@ -45,14 +45,14 @@ def format_of_suffix(suffix: str) -> Format | None:
 
 def format_of(source: Source) -> Format:
     start = source.data[:_HEAD]
-    foreign.refuse_by_signature(source, start)
+    unsupported.refuse_by_signature(source, start)
     signed = next((found for signature, found in _SIGNATURES.items() if re.match(signature, start)), None)
     if signed == "parquet" and source.options.format in ("edges", "triplets", "table"):
         return signed  # The option says what its rows mean.
     if signed:
         return source.options.format or signed
     text = source.text(_HEAD)
-    foreign.refuse_by_text(source, text)
+    unsupported.refuse_by_text(source, text)
     return source.options.format or _by_look(source, start, text)
 
 

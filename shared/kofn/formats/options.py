@@ -1,10 +1,10 @@
-"""What a file cannot show about itself."""
+"""The options by which a file is read, and what a matrix's first shard settles for the others."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import msgspec
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from kofn.errors import InputError
 
@@ -53,3 +53,23 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
         except (msgspec.ValidationError, AttributeError, TypeError) as error:
             known = ", ".join(cls.__struct_fields__)
             raise InputError(f"cannot read with {given!r}: {error}. The options are {known}") from None
+
+
+class Precedent(Struct, frozen=True, omit_defaults=True):
+    """A later shard follows it wherever its own content does not show otherwise."""
+
+    format: Format | None = None
+    header: tuple[str, ...] = ()
+    width: int = 0
+    """How many columns a table has."""
+    places: tuple[int, ...] = ()
+    """Which of them hold the row, the column and the value."""
+    is_graph: bool = False
+    index: int | None = None
+    """Which column of a dense table numbers its rows."""
+    has_size_line: bool = False
+    base: int | None = None
+    """Only of files that give their size. Others leave it open until all have been read."""
+    decimal: str | None = None
+    network: str | None = None
+    """KONECT's first line."""

@@ -17,14 +17,12 @@ from kofn._types import Array
 from kofn.errors import InputError, TooLarge
 from kofn.formats import unpack
 from kofn.formats.arrays import as_vectors
-from kofn.formats.chunk import Chunk, Extent
+from kofn.formats.chunk import Chunk, Extent, Guess
 from kofn.formats.detect import format_of
-from kofn.formats.guess import Guess
-from kofn.formats.lengths import glance_at_npy
-from kofn.formats.options import Format, Options
-from kofn.formats.precedent import Precedent
+from kofn.formats.entries import tidied
+from kofn.formats.options import Format, Options, Precedent
 from kofn.formats.source import NoEntries, Source
-from kofn.formats.tidy import tidied
+from kofn.formats.vector_lengths import glance_at_npy
 
 _log = logging.getLogger(__name__)
 

@@ -13,10 +13,8 @@ from typing import Any, BinaryIO, TypeVar
 from msgspec.structs import replace
 
 from kofn.errors import InputError, KofnError, TooLarge
-from kofn.formats.chunk import Extent
-from kofn.formats.guess import Guess
-from kofn.formats.options import Options
-from kofn.formats.precedent import Precedent
+from kofn.formats.chunk import Extent, Guess
+from kofn.formats.options import Options, Precedent
 
 T = TypeVar("T")
 

@@ -100,7 +100,7 @@ def shared(job: str) -> str:
     return f"tasks/{job}/"
 
 
-def brief(job: str) -> str:
+def spec(job: str) -> str:
     return f"{shared(job)}task"
 
 
@@ -108,7 +108,7 @@ def vectors(job: str) -> str:
     return f"{shared(job)}x"
 
 
-def standing(encoding_id: str) -> str:
+def history(encoding_id: str) -> str:
     """What executions have learned of an encoding's workers. It expires, as they come and go."""
     return f"{shared(encoding_id)}standing"
 
@@ -142,7 +142,7 @@ def dead_letters(queue: str) -> str:
     return f"{queue}-dead"
 
 
-def spills(job: str, stripe: int | None = None) -> str:
+def tiles(job: str, stripe: int | None = None) -> str:
     """Results too large to hold at once, a stripe at a time."""
     return f"parts/{job}/" if stripe is None else f"parts/{job}/{stripe}/"
 

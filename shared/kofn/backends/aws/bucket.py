@@ -1,4 +1,4 @@
-"""An S3 bucket as a store."""
+"""An S3 bucket as a store, and one of its objects as a seekable file."""
 
 import io
 import shlex
@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from email.utils import parsedate_to_datetime
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -187,3 +188,43 @@ class Bucket:
                 if verb == "read" and code_of(error) in self._missing:
                     raise NotFound(f"{self.uri(key)} {self._absence}") from None
                 raise
+
+
+_PAGES_KEPT = 8  # HDF5 goes back and forth between its index, the values and their indices.
+
+
+class RangedFile(io.RawIOBase):
+    """It fetches pages of ``page`` bytes, and keeps the latest few."""
+
+    def __init__(self, bucket: Bucket, key: str, size: int, page: int) -> None:
+        self._size = size
+        self._page = page
+        self._position = 0
+        self._fetch = lru_cache(_PAGES_KEPT)(
+            lambda start: bucket.get_range(key, start, min(size, start + page))
+        )
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = (
+            offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}[whence]
+        )
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        """All that is asked for, unless the file ends first: HDF5 does not ask twice."""
+        view, filled = memoryview(buffer).cast("B"), 0
+        while filled < len(view) and 0 <= self._position < self._size:
+            within = self._position % self._page
+            part = memoryview(self._fetch(self._position - within))[within : within + len(view) - filled]
+            if not part:
+                break
+            view[filled : filled + len(part)] = part
+            filled += len(part)
+            self._position += len(part)
+        return filled

@@ -10,7 +10,7 @@ from botocore.exceptions import ClientError
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import NotFound, StoreError
-from kofn.pipeline.report import Report
+from kofn.pipeline.model.report import Report
 from kofn.storage import keys
 
 _TOKEN_SPENT = {"TaskTimedOut", "TaskDoesNotExist", "InvalidToken"}

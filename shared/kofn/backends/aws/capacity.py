@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 
 from kofn.backends.aws.deployment import Deployment
 from kofn.errors import TooLarge
-from kofn.pipeline.code import Code
-from kofn.pipeline.footprint import Footprint, Problem, format_bytes, require_mask_room, stripe_nnz
-from kofn.pipeline.job import HELD_BYTES
-from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.right_side import SLAB_NNZ, RightSide, growth, rounded
-from kofn.pipeline.side import KEPT_KEYS
+from kofn.pipeline.decode.view import KEPT_KEYS
+from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room, stripe_nnz
+from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, growth, rounded
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.job import HELD_BYTES
+from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.report import format_bytes
 
 S3_SPEED = 75e6
 """Bytes a second between S3 and one function. An assumption: it has not been measured on AWS."""
@@ -20,7 +21,7 @@ which leaves 6,000 for the orders and for retries."""
 
 _MB = 1 << 20
 RUNTIME = 150 * _MB  # Python, numpy, scipy and boto3.
-_SLAB_BYTES = 128  # For each nonzero.
+_PANEL_BYTES = 128  # For each nonzero.
 _FEWER = "multiply fewer vectors at once"
 
 
@@ -49,7 +50,7 @@ class Memory(NamedTuple):
             + min(held, needs.widest_result),
             decoding=RUNTIME
             + needs.x
-            + needs.probe
+            + needs.freivalds_vector
             + checks
             + held
             + keys
@@ -64,7 +65,7 @@ class Seconds(NamedTuple):
     working: float
     """With none of the block kept from an earlier product."""
     decoding: float
-    auditing: float
+    localising: float
     """What the search for a liar adds to decoding."""
 
     @classmethod
@@ -73,7 +74,7 @@ class Seconds(NamedTuple):
             sealing=(needs.block_checks + 2 * (needs.check + needs.x)) / S3_SPEED,
             working=(needs.block + needs.x + needs.widest_result) / S3_SPEED,
             decoding=2 * (workers * needs.result + needs.y) / S3_SPEED,
-            auditing=(needs.x + needs.block_checks) / S3_SPEED,
+            localising=(needs.x + needs.block_checks) / S3_SPEED,
         )
 
 
@@ -140,16 +141,16 @@ def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Non
 
     _require("the decoder", memory.decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
     results = encoding.code.workers * needs.result
-    decoding = seconds.decoding + seconds.auditing
+    decoding = seconds.decoding + seconds.localising
     what = f"the decoder, with {format_bytes(results)} of results and a liar to find,"
     _require(
         what, decoding, stack.decoder_seconds, "decoderSeconds", _FEWER if needs.x > needs.check else rows
     )
 
 
-def slab_nnz(stack: Deployment) -> int:
-    """The decoder holds a slab's results, and several copies of the slab as it puts that together."""
-    return min(SLAB_NNZ, (stack.decoder_mb * _MB - RUNTIME) // _SLAB_BYTES)
+def panel_nnz(stack: Deployment) -> int:
+    """The decoder holds a column panel's results, and several copies of the column panel as it puts that together."""
+    return min(PANEL_NNZ, (stack.decoder_mb * _MB - RUNTIME) // _PANEL_BYTES)
 
 
 def column_room(stack: Deployment) -> int:
@@ -157,8 +158,8 @@ def column_room(stack: Deployment) -> int:
     return min(stack.encoder_mb, stack.decoder_mb) * _MB - RUNTIME
 
 
-def require_sparse_time(stack: Deployment, code: Code, right: RightSide) -> None:
-    """The decoder reads the results twice. It stores the slabs, and reads them back into one file."""
+def require_sparse_time(stack: Deployment, code: Code, right: SparseProduct) -> None:
+    """The decoder reads the results twice. It stores the column panels, and reads them back into one file."""
     nnz = right.likely_nnz
     seconds = (2 * growth(code) + 3) * nnz * right.entry_bytes / S3_SPEED
     what = f"the decoder, with a product of about {rounded(nnz)} nonzeros,"

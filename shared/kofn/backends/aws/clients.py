@@ -1,5 +1,6 @@
 """boto3 clients with kofn's limits, and their errors in plain words."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -11,9 +12,29 @@ import botocore.session
 from boto3.exceptions import RetriesExceededError
 from botocore import exceptions as boto
 from botocore.config import Config
+from botocore.utils import IMDSRegionProvider
 
-from kofn.backends.aws.region import default_region
 from kofn.errors import AwsError, KofnError
+
+_VARIABLES = ("AWS_REGION", "AMAZON_REGION", "AWS_DEFAULT_REGION", "AMAZON_DEFAULT_REGION")
+
+
+def default_region(session: botocore.session.Session) -> str:
+    """The CDK's order. botocore alone would ignore AWS_REGION and the last three steps."""
+    default_profile = session.full_config["profiles"].get("default", {})
+    return (
+        next(filter(None, map(os.environ.get, _VARIABLES)), None)
+        or session.get_scoped_config().get("region")
+        or default_profile.get("region")
+        or IMDSRegionProvider(session).provide()  # That of the instance on which this runs.
+        or "us-east-1"
+    )
+
+
+def crash_of(response: dict[str, str]) -> str:
+    """Lambda's account of a failed invocation, as a cause."""
+    return f"its function failed with {response.get('errorType', 'an error')}: {response.get('errorMessage')}"
+
 
 if TYPE_CHECKING:
     from mypy_boto3_autoscaling import AutoScalingClient

@@ -8,7 +8,7 @@ from botocore.exceptions import ClientError
 from kofn import __version__
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import InputError, NotFound
-from kofn.pipeline.messages import PROTOCOL
+from kofn.pipeline.model.messages import PROTOCOL
 
 
 class Deployment(msgspec.Struct, frozen=True):

@@ -12,8 +12,8 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.deployment import Deployment
 from kofn.errors import KofnError
-from kofn.pipeline.code import Code
-from kofn.pipeline.standing import Standing
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.history import WorkerHistory
 from kofn.storage import keys
 
 _log = logging.getLogger(__name__)
@@ -21,12 +21,12 @@ _log = logging.getLogger(__name__)
 # All in seconds.
 SIGN_EVERY = 30.0
 """How often an agent renews its sign of presence."""
-ROLL_CALL_AFTER = 3.0
+HEALTH_CHECK_AFTER = 3.0
 """By then a group shows that it has been woken."""
 _LAUNCHED_WITHIN = 180.0
 _BOOTED_WITHIN = 780.0  # After its launch, an instance gives its boot ten minutes.
 
-_MOST_BATCHES = 10  # Of ten dead letters each, in one roll call.
+_MOST_BATCHES = 10  # Of ten dead letters each, in one health check.
 
 
 class _Letter(msgspec.Struct):
@@ -55,19 +55,19 @@ class Fleet:
             self._seen = time.monotonic(), frozenset(i for i in map(keys.owner, signs) if i is not None)
         return self._seen[1]
 
-    def outlook(self, standing: Standing, code: Code, *, seen_within: float = 0.0) -> Standing:
+    def outlook(self, history: WorkerHistory, code: Code, *, seen_within: float = 0.0) -> WorkerHistory:
         """An EC2 worker that is asleep or missed the last product is held in reserve, if the code allows."""
         stack, n = self._deployment, code.workers
         on_ec2 = stack.on_ec2(n)
         asleep = on_ec2 - self.up(seen_within=seen_within) if on_ec2 else frozenset[int]()
-        absent = standing.absent | asleep
+        absent = history.absent | asleep
         reserves = absent & stack.dispensable(n, code.stragglers)
         kinds = tuple(map(stack.kind, range(n)))
-        return replace(standing, kinds=kinds, asleep=asleep, absent=absent, reserves=reserves)
+        return replace(history, kinds=kinds, asleep=asleep, absent=absent, reserves=reserves)
 
-    def roll_call(self, job: str, waited: Mapping[int, float]) -> dict[int, str]:
+    def health_check(self, job: str, waited: Mapping[int, float]) -> dict[int, str]:
         """Of the workers that were woken for ``job`` so many seconds ago, the lost ones with the cause."""
-        names = {self._deployment.worker_name(i): i for i in waited if waited[i] >= ROLL_CALL_AFTER}
+        names = {self._deployment.worker_name(i): i for i in waited if waited[i] >= HEALTH_CHECK_AFTER}
         lost: dict[int, str] = {}
         if not names:
             return lost
@@ -87,7 +87,7 @@ class Fleet:
                     lost[worker] = (
                         f"its order was never finished, and went to the queue {keys.dead_letters(name)}"
                     )
-        except KofnError as error:  # They stay stragglers until the next roll call.
+        except KofnError as error:  # They stay stragglers until the next health check.
             _log.warning("%s", error, extra={"job": job})
         return lost
 

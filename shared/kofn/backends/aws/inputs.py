@@ -12,16 +12,21 @@ from typing import Any, BinaryIO, NamedTuple, cast
 from msgspec import Struct
 from msgspec.structs import replace
 
-from kofn.backends.aws.bucket import Bucket, split_uri
+from kofn.backends.aws.bucket import Bucket, RangedFile, split_uri
 from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.ranged import RangedFile
-from kofn.backends.sources import Shards, may_be_empty
+from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.errors import AwsError, InputError, NotFound
 from kofn.formats.chunk import Chunk
-from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
-from kofn.formats.shards import Listing, listing
-from kofn.formats.streaming import SIGNATURE_BYTES, Streamed, file_chunks, stream_chunks, streamed_format
+from kofn.formats.shards.joining import JoinMode
+from kofn.formats.shards.listing import Listing, listing
+from kofn.formats.shards.streaming import (
+    SIGNATURE_BYTES,
+    Streamed,
+    file_chunks,
+    stream_chunks,
+    streamed_format,
+)
 
 _ABOUT_A_KEY = r"kms:Decrypt|\(KMS\.|customer master key"  # The three ways in which S3 says it.
 
@@ -93,7 +98,7 @@ def downloaded(clients: Clients, uri: str) -> Iterator[Path]:
 
 
 def open_matrix(
-    clients: Clients, uri: str, files: Files, way: Way | None, reader: Reader, most_nnz: int
+    clients: Clients, uri: str, files: Files, mode: JoinMode | None, reader: Reader, most_nnz: int
 ) -> Any:
     """As ``sources.open_matrix``, for the ``files`` at ``uri``."""
     first, *others = files.each
@@ -102,8 +107,8 @@ def open_matrix(
         with downloaded(clients, first.uri) as path:
             return reader.matrix(path, first.uri)
     is_data_set = files.listing.is_data_set
-    every = chunks(clients, files.each, reader, most_nnz, skips_empty=may_be_empty(way, is_data_set))
-    return Shards(uri, every, len(files.each), way, is_data_set)
+    every = chunks(clients, files.each, reader, most_nnz, skips_empty=may_be_empty(mode, is_data_set))
+    return Shards(uri, every, len(files.each), mode, is_data_set)
 
 
 def chunks(

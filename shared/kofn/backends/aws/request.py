@@ -8,10 +8,11 @@ import msgspec
 
 from kofn.backends.aws.bucket import split_uri
 from kofn.errors import InputError
-from kofn.formats.joining import Way
 from kofn.formats.options import Options
-from kofn.pipeline.report import Report
-from kofn.pipeline.settings import DEFAULT_TIMEOUT, Settings, number
+from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.settings import DEFAULT_TIMEOUT, Settings, number
 from kofn.storage import keys
 
 LONGEST_TIMEOUT = 6 * 3600
@@ -28,9 +29,9 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     """What summaries call the matrix, in place of its URI."""
     encoding: str | None = None
     """With "@NAME", the id that its encoding must still have."""
-    shards: Way | None = None
+    shards: JoinMode | None = None
     staged: bool = False
-    """Whether ``matrix`` is the index of sheets that the library has uploaded."""
+    """Whether ``matrix`` is the index of sorted runs that the library has uploaded."""
     sparse: bool = False
     room: int | None = None
     """The bytes of memory that the caller has for a sparse product."""
@@ -78,8 +79,9 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
 
     def report(self, job: str, execution: str) -> Report:
         """The record of a run that starts now. A stored matrix may yet turn out to have another product."""
-        label, product = self.label or self.matrix or "the demo matrix", self.product
-        product = None if self.encode_only else "Ax" if product == "Ax" else "ATx"
+        label = self.label or self.matrix or "the demo matrix"
+        known = self.product if self.product in list(Product) else Product.ATX.value
+        product = None if self.encode_only else known
         return Report(job, label, time.time(), execution=execution, product=product)
 
     @property

@@ -8,14 +8,14 @@ import numpy as np
 from kofn._types import Array
 from kofn.backends.aws.bucket import Bucket
 from kofn.errors import DamagedRecord
-from kofn.pipeline.messages import Brief, Excerpt
+from kofn.pipeline.model.messages import Excerpt, JobSpec
 from kofn.storage import keys, records
 
 INLINE_RESULT = 4_000_000
 """The largest result in a response: Lambda allows 6 MB, and base64 adds a third."""
 
 _INLINE = 600_000  # Bytes of x in all the orders of a round together. Beyond that, one upload is less.
-_QUEUED = 150_000  # With base64 and the brief, this stays under the 256 KiB that any SQS queue takes.
+_QUEUED = 150_000  # With base64 and the job spec, this stays under the 256 KiB that any SQS queue takes.
 _PAGE = 1 << 16  # Bytes. Nearer ranges than this are not worth a request each.
 _MOST_PAGES = 1 << 10  # In one request.
 
@@ -35,8 +35,8 @@ def excerpt(x: Array, ranges: list[tuple[int, int]]) -> bytes:
     return b"".join(records.pack(Excerpt(np.array(ranges, np.int64).reshape(-1, 2), values)))
 
 
-def from_excerpt(brief: Brief, packed: bytes) -> Array:
-    found, x, taken = records.unpack(packed, Excerpt, "x"), np.zeros(brief.shape, brief.dtype), 0
+def from_excerpt(spec: JobSpec, packed: bytes) -> Array:
+    found, x, taken = records.unpack(packed, Excerpt, "x"), np.zeros(spec.shape, spec.dtype), 0
     for start, stop in found.ranges:
         x[start:stop] = found.values[taken : taken + stop - start]
         taken += stop - start
@@ -46,12 +46,12 @@ def from_excerpt(brief: Brief, packed: bytes) -> Array:
 class StoredX:
     """A ``ReadX`` that fetches what it lacks. The rest of x is never touched, and so takes no memory."""
 
-    def __init__(self, store: Bucket, job: str, brief: Brief) -> None:
+    def __init__(self, store: Bucket, job: str, spec: JobSpec) -> None:
         self._store = store
         self._key = keys.vectors(job)
-        self._row_bytes = brief.row_bytes
-        self._x = np.zeros(brief.shape, brief.dtype)
-        self._fetched = np.zeros(-(-brief.nbytes // _PAGE), bool)
+        self._row_bytes = spec.row_bytes
+        self._x = np.zeros(spec.shape, spec.dtype)
+        self._fetched = np.zeros(-(-spec.nbytes // _PAGE), bool)
         self._lock = Lock()
 
     def __call__(self, ranges: list[tuple[int, int]]) -> Array:

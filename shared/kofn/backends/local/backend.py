@@ -9,34 +9,32 @@ from typing import Any
 from msgspec.structs import replace
 
 from kofn._types import Array
-from kofn.backends import sources
-from kofn.backends.backend import DecodeHere, Landing, Line, OneOff
-from kofn.backends.intake import Intake, Sizes, taken_in
-from kofn.backends.local.expiry import expire
-from kofn.backends.local.memory import Allowance, Boards
+from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
+from kofn.backends.inputs import matrices
+from kofn.backends.inputs.intake import Intake, Sizes, taken_in
+from kofn.backends.local.buffers import Allowance, InputBuffers
+from kofn.backends.local.cleanup import TemporaryStore, expire, remove_abandoned
+from kofn.backends.local.dispatcher import Dispatcher, LocalChannel
 from kofn.backends.local.processes import Processes
-from kofn.backends.local.switchboard import LocalLine, Switchboard
-from kofn.backends.local.temporary import TemporaryStore, remove_abandoned
 from kofn.backends.machine import free_disk, physical_memory
-from kofn.backends.progress import Progress
+from kofn.backends.progress import Progress, steps
 from kofn.errors import InputError, KofnError
-from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
+from kofn.formats.shards.joining import JoinMode
 from kofn.kernels.dense import cores
 from kofn.kernels.native import kernel
-from kofn.pipeline.caveats import with_caveats
-from kofn.pipeline.code import Code, design
-from kofn.pipeline.encode import encode_stripe
-from kofn.pipeline.footprint import Footprint, Problem, require_mask_room
-from kofn.pipeline.holdings import Holdings
-from kofn.pipeline.job import Job
-from kofn.pipeline.manifest import Encoding, Manifest
-from kofn.pipeline.report import Report, latest, timed
-from kofn.pipeline.seal import describe, discard, seal
-from kofn.pipeline.settings import DEFAULT_WORKERS, Settings
-from kofn.pipeline.sheets import sheet_nnz
-from kofn.pipeline.standing import Standing
-from kofn.pipeline.stripes import STRIPE_NNZ, Outline
+from kofn.pipeline.decode.assignments import Assignments
+from kofn.pipeline.encode.caveats import with_caveats
+from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
+from kofn.pipeline.encode.staging import run_nnz
+from kofn.pipeline.encode.stripes import STRIPE_NNZ, MatrixInfo
+from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room
+from kofn.pipeline.model.code import Code, design
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.report import Report, latest, timed
+from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
@@ -62,21 +60,21 @@ class LocalBackend:
             raise InputError(f"the store {root} is a file; give a directory")
         self.store = DirectoryStore(root)
         self._processes = Processes(root, temporary=is_temporary)
-        self._switchboard = Switchboard(self._processes)
-        self._boards = Boards()
+        self._dispatcher = Dispatcher(self._processes)
+        self._buffers = InputBuffers()
         self._cleanup.callback(expire, self.store)
         self._cleanup.callback(self._processes.close)
-        self._cleanup.callback(self._boards.close)
-        self._cleanup.callback(self._switchboard.close)
+        self._cleanup.callback(self._buffers.close)
+        self._cleanup.callback(self._dispatcher.close)
 
     def describe(self) -> str:
         return f"on this machine, with its store in {self.store.uri('')}"
 
-    def open_matrix(self, source: Any, way: Way | None, reader: Reader, most_nnz: int) -> Any:
-        return sources.open_matrix(source, way, reader, most_nnz)
+    def open_matrix(self, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
+        return matrices.open_matrix(source, mode, reader, most_nnz)
 
     def forget(self, encoding: str) -> None:
-        self._switchboard.forget(encoding)
+        self._dispatcher.forget(encoding)
 
     def status(self, run: str) -> Report:
         return latest(self.store, run)
@@ -88,39 +86,41 @@ class LocalBackend:
         self._cleanup.close()
 
     def encode(
-        self, source: Any, way: Way | None, settings: Settings, reader: Reader, progress: Progress
+        self, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader, progress: Progress
     ) -> Manifest:
-        with self._taken_in(source, way, settings, reader, progress) as intake:
+        with self._taken_in(source, mode, settings, reader, progress) as intake:
             return self._encode(intake, settings, progress, {})
 
-    def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Any, Report]:
-        matrix, way, vector, settings, product, _, _, reader = one_off
+    @contextmanager
+    def begin(self, one_off: OneOff, progress: Progress) -> Iterator[Finished | Encoded]:
+        matrix, mode, vector, settings, product, _, _, reader = one_off
         report = one_off.begin()
         self._processes.warm_up()
         vector.require_present()
         if isinstance(matrix, Manifest):
             with timed(report.stages, "read"):
                 x = vector.read(reader, matrix.shape, product)
-            return here(matrix, x, report)
+            yield Encoded(matrix, x, report)
+            return
         with ExitStack() as reading:
             with timed(report.stages, "read"):
-                intake = reading.enter_context(self._taken_in(matrix, way, settings, reader, progress))
+                intake = reading.enter_context(self._taken_in(matrix, mode, settings, reader, progress))
                 x = vector.read(reader, intake.shape, product)
             manifest = self._encode(intake, settings, progress, report.stages)
             del intake
         try:
-            return here(manifest, x, with_caveats(report, manifest))
+            yield Encoded(manifest, x, with_caveats(report, manifest))
         finally:
             discard(self.store, manifest.encoding)
 
     def _taken_in(
-        self, source: Any, way: Way | None, settings: Settings, reader: Reader, progress: Progress
+        self, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader, progress: Progress
     ) -> AbstractContextManager[Intake]:
         # A matrix that is not in memory should not take much of it to encode either.
         sizes = Sizes(whole=STRIPE_NNZ, staged=STRIPE_NNZ // 3)
         progress.stage("reading")
-        matrix = self.open_matrix(source, way, reader, sheet_nnz(sizes.staged))
-        return taken_in(matrix, reader, self.store, settings.product, sizes, progress)
+        matrix = self.open_matrix(source, mode, reader, run_nnz(sizes.staged))
+        return taken_in(matrix, reader, self.store, settings.products, sizes, progress)
 
     def _encode(
         self, intake: Intake, settings: Settings, progress: Progress, stages: dict[str, float]
@@ -130,13 +130,10 @@ class LocalBackend:
             encoding = Encoding.new(settings, design(settings))
         try:
             with timed(stages, "encode"):
-                outline, total, cuts = intake.stripes(encoding)
-                self._require_mask_room(encoding, outline)
-                stripes = []
-                for done in range(total):
-                    progress.stage("encoding", done, total)
-                    stripes.append(encode_stripe(self.store, encoding, next(cuts)))
-                manifest = describe(encoding, outline, stripes)
+                info, total, cuts = intake.stripes(encoding)
+                self._require_mask_room(encoding, info)
+                stripes = encode_stripes(self.store, encoding, steps(progress, "encoding", cuts, total))
+                manifest = describe(encoding, info, stripes)
                 seal(self.store, manifest)
         except BaseException:
             with suppress(KofnError):
@@ -144,9 +141,9 @@ class LocalBackend:
             raise
         return manifest
 
-    def _require_mask_room(self, encoding: Encoding, outline: Outline) -> None:
+    def _require_mask_room(self, encoding: Encoding, info: MatrixInfo) -> None:
         settings = encoding.settings
-        sides = Problem(*outline.shape, outline.nnz, outline.is_complex).sides(settings.product)
+        sides = Problem(*info.shape, info.nnz, info.is_complex).per_product(settings.products)
         each = sum(Footprint.of(side, encoding.code, settings.privacy, STRIPE_NNZ).mask for side in sides)
         if needed := settings.workers * each:
             require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
@@ -154,17 +151,17 @@ class LocalBackend:
                 needed, free_disk(self.store.root), "the store's disk has", "or free some space"
             )
 
-    def outlook(self, standing: Standing, code: Code) -> Standing:
-        return standing if standing.cores else replace(standing, cores=cores())
+    def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
+        return history if history.cores else replace(history, cores=cores())
 
     @contextmanager
-    def connect(self, job: Job, x: Array, holdings: Holdings, landing: Landing) -> Iterator[Line]:
-        with self._boards.showing(x, job.brief, Allowance.of(job.manifest.encoding.code.workers)) as board:
-            line = LocalLine(self._switchboard, board, landing)
+    def connect(self, job: Job, x: Array, assignments: Assignments, landing: Landing) -> Iterator[Channel]:
+        with self._buffers.holding_x(x, job.spec, Allowance.of(job.manifest.encoding.code.workers)) as buffer:
+            channel = LocalChannel(self._dispatcher, buffer, landing)
             try:
-                yield line
+                yield channel
             finally:
-                line.call_off()
-                if job.brief.spill:
+                channel.call_off()
+                if job.spec.tiled:
                     with suppress(KofnError):  # A late worker may still be writing; it then cleans up.
-                        self.store.delete(keys.spills(job.id))
+                        self.store.delete(keys.tiles(job.id))

@@ -25,26 +25,26 @@ def _socket_pair() -> tuple[socket.socket, socket.socket]:
 
 
 class Processes:
-    """The caller's end of the nursery, which is started when it is first needed and again if it dies."""
+    """The caller's end of the fork server, which is started when it is first needed and again if it dies."""
 
     def __init__(self, root: Path, *, temporary: bool) -> None:
         self._arguments = [str(root), "temporary" if temporary else "kept"]
-        self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._fork_server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._closed = False
         self._lock = RLock()  # The garbage collector may close a cluster at any moment.
 
     def warm_up(self) -> None:
-        """Let the nursery import its libraries while the caller does something else."""
+        """Let the fork server import its libraries while the caller does something else."""
         with self._lock:
             self._control()
 
     def close(self) -> None:
-        """End every process. The nursery does the same by itself if this process is killed."""
+        """End every process. The fork server does the same by itself if this process is killed."""
         with self._lock:
             self._closed = True
-            if self._nursery is None:
+            if self._fork_server is None:
                 return
-            process, control = self._nursery
+            process, control = self._fork_server
             with control, suppress(OSError):
                 control.shutdown(socket.SHUT_RDWR)
             process.send_signal(signal.SIGCONT)
@@ -67,16 +67,16 @@ class Processes:
                 socket.send_fds(self._control(), [request], [theirs.fileno()])
             return ours.dup()
 
-    def nursery(self) -> psutil.Process | None:
+    def fork_server(self) -> psutil.Process | None:
         with self._lock:
-            if self._nursery is None or self._nursery[0].poll() is not None:
+            if self._fork_server is None or self._fork_server[0].poll() is not None:
                 return None
-            return psutil.Process(self._nursery[0].pid)
+            return psutil.Process(self._fork_server[0].pid)
 
     def _dismiss(self) -> None:
-        """Be rid of a nursery. Its workers live on."""
-        if self._nursery is not None:
-            (process, control), self._nursery = self._nursery, None
+        """Be rid of a fork server. Its workers live on."""
+        if self._fork_server is not None:
+            (process, control), self._fork_server = self._fork_server, None
             with control:
                 process.kill()
                 process.wait(10)
@@ -84,12 +84,12 @@ class Processes:
     def _control(self) -> socket.socket:
         if self._closed:
             raise RunError("the cluster was closed")
-        if self._nursery is None or self._nursery[0].poll() is not None:
+        if self._fork_server is None or self._fork_server[0].poll() is not None:
             self._dismiss()
             ours, theirs = _socket_pair()
             wire.limit_waiting(ours, 5)
             with theirs:
-                module = "kofn.backends.local.nursery"
+                module = "kofn.backends.local.fork_server"
                 process = subprocess.Popen(
                     [sys.executable, "-P", "-m", module, str(theirs.fileno()), *self._arguments],
                     env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
@@ -98,5 +98,5 @@ class Processes:
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,  # Ctrl-C reaches the caller alone, which then closes.
                 )
-            self._nursery = process, ours
-        return self._nursery[1]
+            self._fork_server = process, ours
+        return self._fork_server[1]

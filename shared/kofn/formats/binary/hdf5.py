@@ -10,10 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import Array
-from kofn.formats.arrays import require_finite
-from kofn.formats.binary.datasets import Datasets, attribute, opened
+from kofn.formats.arrays import doubles, require_finite
+from kofn.formats.binary.hdf5_datasets import Datasets, attribute, opened
 from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.doubles import doubles
 from kofn.formats.source import Source
 
 _CELLS_AT_ONCE = 1 << 22

@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from kofn.formats.binary import matlab_hdf5, variables
-from kofn.formats.binary.parts import checked
+from kofn.formats.binary.separate_arrays import checked
 from kofn.formats.binary.variables import Variable
 from kofn.formats.source import Source
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from kofn._types import Array
 from kofn.formats.binary import variables
-from kofn.formats.binary.datasets import Datasets, attribute, opened
-from kofn.formats.binary.parts import checked
+from kofn.formats.binary.hdf5_datasets import Datasets, attribute, opened
+from kofn.formats.binary.separate_arrays import checked
 from kofn.formats.binary.variables import Variable
 from kofn.formats.source import Source
 

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from kofn._types import Array
 from kofn.errors import InputError
 from kofn.formats.binary import parquet_process
-from kofn.formats.binary.watched import Watched, watching
+from kofn.formats.binary.guarded_file import Watched, watching
 from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.columns import names_indices
+from kofn.formats.column_roles import names_indices
 from kofn.formats.source import Source, quoted
 from kofn.formats.text.triplets import columns_by_name, from_entries
 

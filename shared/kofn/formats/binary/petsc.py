@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import Array
-from kofn.formats.binary.parts import checked
-from kofn.formats.doubles import doubles
+from kofn.formats.arrays import doubles
+from kofn.formats.binary.separate_arrays import checked
 from kofn.formats.source import Source
 
 _VECTOR, _MATRIX, _INDEX_SET = 1211214, 1211216, 1211218

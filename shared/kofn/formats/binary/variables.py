@@ -5,7 +5,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 from kofn._types import Array
-from kofn.formats.binary import parts
+from kofn.formats.binary import separate_arrays
 from kofn.formats.source import Source
 
 _WHAT = "numeric variable"
@@ -26,7 +26,9 @@ class Variable(NamedTuple):
 
 def read(source: Source, variables: Mapping[str, Variable], *, is_numpys: bool) -> Any:
     """The matrix or vector that is wanted. Indices that numpy saved count from 0."""
-    split = parts.find({name: found.shape for name, found in variables.items() if not found.is_sparse})
+    split = separate_arrays.find(
+        {name: found.shape for name, found in variables.items() if not found.is_sparse}
+    )
     name, layout = _named(source, variables, split) or (_guess(source, variables, split), None)
     if name not in split:
         source.require_length(variables[name].shape)
@@ -34,16 +36,16 @@ def read(source: Source, variables: Mapping[str, Variable], *, is_numpys: bool) 
     if "values" not in split[name]:
         _refuse_stray_values(source, variables, split[name])
     arrays = {role: variables[part].load() for role, part in split[name].items()}
-    return parts.join(source, name, arrays, layout, is_numpys)
+    return separate_arrays.join(source, name, arrays, layout, is_numpys)
 
 
 _Split = Mapping[str, Mapping[str, str]]
-"""The matrices that are held in parts, as ``parts.find`` gives them."""
+"""The matrices that are held in parts, as ``separate_arrays.find`` gives them."""
 
 
 def _is_self_described(split: _Split) -> bool:
     """Whether scipy or pydata-sparse wrote the file, which is then one matrix."""
-    return bool(split.get(parts.UNNAMED, {}).keys() & {"format", "fill"})
+    return bool(split.get(separate_arrays.UNNAMED, {}).keys() & {"format", "fill"})
 
 
 def _named(source: Source, variables: Mapping[str, Variable], split: _Split) -> tuple[str, str | None] | None:
@@ -51,7 +53,9 @@ def _named(source: Source, variables: Mapping[str, Variable], split: _Split) -> 
     if (wanted := source.options.variable) is None:
         return None
     names = [*split, *variables]
-    if _is_self_described(split) and (wanted not in names or wanted in split[parts.UNNAMED].values()):
+    if _is_self_described(split) and (
+        wanted not in names or wanted in split[separate_arrays.UNNAMED].values()
+    ):
         return None
     name, _, layout = wanted.rpartition(":")
     if name in split and layout in ("csr", "csc"):
@@ -64,7 +68,7 @@ def _named(source: Source, variables: Mapping[str, Variable], split: _Split) -> 
 
 def _guess(source: Source, variables: Mapping[str, Variable], split: _Split) -> str:
     if _is_self_described(split):
-        return parts.UNNAMED
+        return separate_arrays.UNNAMED
     if not source.is_vector:
         return _guess_matrix(source, variables, split)
     names = [name for name, found in variables.items() if not found.is_nested] or list(variables)
@@ -128,7 +132,7 @@ def _index_lists(lists: Mapping[str, Variable], sides: set[int]) -> list[str]:
     by_length: dict[int, list[str]] = {}
     pointers: dict[str, int] = {}
     for name, found in lists.items():
-        if parts.are_indices(values := found.load().ravel()) and len(values) > 2:
+        if separate_arrays.are_indices(values := found.load().ravel()) and len(values) > 2:
             by_length.setdefault(len(values), []).append(name)
             if values[0] <= 1 and (values[1:] >= values[:-1]).all():
                 pointers[name] = int(values[-1] - values[0])
@@ -150,10 +154,11 @@ def _is_index_table(table: Variable, lists: Mapping[str, Variable]) -> bool:
         prod(found.shape) == max(table.shape) for found in lists.values()
     )
     has_shape = any(
-        (parts.role_of(name) or ("", ""))[1] == "shape" and tuple(found.load().ravel()) != table.shape
+        (separate_arrays.role_of(name) or ("", ""))[1] == "shape"
+        and tuple(found.load().ravel()) != table.shape
         for name, found in lists.items()
     )
     if not (has_values or has_shape):
         return False
     cells: Array = table.load()
-    return parts.are_indices(cells[:, :2] if cells.shape[1] == width else cells[:2])
+    return separate_arrays.are_indices(cells[:, :2] if cells.shape[1] == width else cells[:2])

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from kofn._types import Array
-from kofn.formats.lengths import glance_at_json, glance_at_table
 from kofn.formats.source import Source, quoted
 from kofn.formats.text.grid import plain_numbers, slices
 from kofn.formats.text.tables import INDEX_NAME, Table, find_table, holds_words
+from kofn.formats.vector_lengths import glance_at_json, glance_at_table
 
 _LITERAL = re.compile(r"(?:\s*+\w++\s*+=)?\s*+\[([^][]*+)\]\s*+'?;?\s*")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([-+]) (?=[\d.]++(?:[eE][-+]?\d++)?[ij]\b)")

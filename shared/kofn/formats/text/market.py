@@ -8,10 +8,10 @@ import numpy as np
 import scipy.io
 
 from kofn.formats.entries import MIRRORS, Entries, assemble
-from kofn.formats.lengths import glance_at_table
 from kofn.formats.source import Source, numbered_lines, quoted
 from kofn.formats.text import sizeline, triplets, wellformed
 from kofn.formats.text.grid import Grid, is_remark
+from kofn.formats.vector_lengths import glance_at_table
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _BANNER = (

@@ -4,7 +4,7 @@ import re
 from itertools import islice
 from typing import NamedTuple
 
-from kofn.formats.columns import names_indices
+from kofn.formats.column_roles import names_indices
 from kofn.formats.source import Source, numbered_lines, quoted
 from kofn.formats.text.delimiters import find_delimiter
 from kofn.formats.text.grid import Grid, Row, is_remark, split

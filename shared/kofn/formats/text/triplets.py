@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kofn._types import Array
-from kofn.formats.columns import Columns, Layout, find_columns, names_indices
+from kofn.formats.column_roles import Columns, Layout, find_columns, names_indices
 from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base
 from kofn.formats.source import Source, numbered_lines
 from kofn.formats.text import sizeline

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from msgspec.structs import asdict, replace
 
 from kofn._types import Array
-from kofn.backends import sources
 from kofn.backends.aws import inputs
 from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.callback import end_execution
@@ -21,18 +20,19 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import find_stack
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
-from kofn.backends.backend import DecodeHere, Landing, Line, OneOff
+from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
+from kofn.backends.inputs import matrices
 from kofn.backends.progress import Progress
 from kofn.errors import AwsError, KofnError, NotFound, StoreError
-from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
-from kofn.pipeline.code import Code
-from kofn.pipeline.holdings import Holdings
-from kofn.pipeline.job import Job
-from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.report import Report, conclude, latest, timed
-from kofn.pipeline.settings import Settings, number
-from kofn.pipeline.standing import Standing
+from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.decode.assignments import Assignments
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.report import Report, conclude, latest, timed
+from kofn.pipeline.model.settings import Settings, number
 from kofn.storage import keys, records
 
 _PRESENCE_HOLDS = 5.0  # Seconds, so that a solver does not look for the EC2 workers in every product.
@@ -77,17 +77,17 @@ class AwsBackend:
         self._direct.close()
 
     def encode(
-        self, source: Any, way: Way | None, settings: Settings, reader: Reader, progress: Progress
+        self, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader, progress: Progress
     ) -> Manifest:
         self.deployment.require_ready(settings.workers)
         with self._new_run(reader, progress) as (job, uploads):
-            matrix = uploads.send(source, way, None, settings, settings.product)
+            matrix = uploads.send(source, mode, None, settings, settings.products[0])
             request = Request(encode_only=True, **matrix, **asdict(settings))
             reader.notes += self._execute(job, request, progress).notes
         return records.load(self.store, keys.run(job, "manifest"), Manifest)
 
-    def multiply(self, one_off: OneOff, progress: Progress, here: DecodeHere) -> tuple[Any, Report]:
-        matrix, way, vector, settings, product, drill, timeout, reader = one_off
+    def begin(self, one_off: OneOff, progress: Progress) -> AbstractContextManager[Finished | Encoded]:
+        matrix, mode, vector, settings, product, injected, timeout, reader = one_off
         self.deployment.require_ready(
             settings.workers, matrix.label if isinstance(matrix, Manifest) else None
         )
@@ -95,12 +95,12 @@ class AwsBackend:
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
             begun = one_off.begin()
-            return here(matrix, vector.read(reader, matrix.shape, product), begun)
-        given = {**asdict(settings), **asdict(drill), "product": product, "timeout": timeout}
+            return nullcontext(Encoded(matrix, vector.read(reader, matrix.shape, product), begun))
+        given = {**asdict(settings), **asdict(injected), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}
         with self._new_run(reader, progress) as (job, uploads):
             with timed(stages, "upload"):
-                given |= uploads.send(matrix, way, vector, settings, product)
+                given |= uploads.send(matrix, mode, vector, settings, product)
             report = self._execute(job, Request(**given), progress)
         assert report.result is not None
         with timed(report.stages, "download"):
@@ -109,15 +109,15 @@ class AwsBackend:
                 y: Any = sp.load_npz(file) if vector.sparse else np.load(file)
             y = y.tocsr() if vector.sparse else y
         whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
-        return y, whole
+        return nullcontext((y, whole))
 
-    def outlook(self, standing: Standing, code: Code) -> Standing:
-        return self._fleet.outlook(standing, code, seen_within=_PRESENCE_HOLDS)
+    def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
+        return self._fleet.outlook(history, code, seen_within=_PRESENCE_HOLDS)
 
     def connect(
-        self, job: Job, x: Array, holdings: Holdings, landing: Landing
-    ) -> AbstractContextManager[Line]:
-        return self._direct.connect(job, x, holdings)
+        self, job: Job, x: Array, assignments: Assignments, landing: Landing
+    ) -> AbstractContextManager[Channel]:
+        return self._direct.connect(job, x, assignments)
 
     @contextmanager
     def _new_run(self, reader: Reader, progress: Progress) -> Iterator[tuple[str, Uploads]]:
@@ -145,9 +145,9 @@ class AwsBackend:
                 error.run_id = job
             raise
 
-    def open_matrix(self, source: Any, way: Way | None, reader: Reader, most_nnz: int) -> Any:
-        if not sources.is_remote(source):
-            return sources.open_matrix(source, way, reader, most_nnz)
+    def open_matrix(self, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
+        if not matrices.is_remote(source):
+            return matrices.open_matrix(source, mode, reader, most_nnz)
         return inputs.open_matrix(
-            self._clients, source, inputs.find(self._clients, source, most_nnz), way, reader, most_nnz
+            self._clients, source, inputs.find(self._clients, source, most_nnz), mode, reader, most_nnz
         )

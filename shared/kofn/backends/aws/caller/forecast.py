@@ -9,11 +9,11 @@ from kofn.backends.aws.caller import prices, traffic
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION
 from kofn.errors import TooLarge
-from kofn.pipeline.code import Code
-from kofn.pipeline.footprint import Footprint
-from kofn.pipeline.manifest import Encoding
-from kofn.pipeline.schedule import PATIENCE
-from kofn.pipeline.survey import Loads, Survey
+from kofn.pipeline.estimate.footprint import Footprint
+from kofn.pipeline.estimate.survey import Loads, Survey
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.schedule.hedging import PATIENCE
 
 
 class _Outlook(NamedTuple):
@@ -36,7 +36,7 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, 
     outlooks = {scheme: _outlook(encoding, found, loads, stack) for scheme, loads in found.loads.items()}
     own, warnings = outlooks[code.scheme], []
     try:
-        for side in problem.sides(settings.product):
+        for side in problem.per_product(settings.products):
             capacity.require_room(stack, encoding, side)
     except TooLarge as error:
         warnings.append(f"on AWS, {error}")
@@ -53,7 +53,7 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, 
         "weight": code.weight,
         "worst_condition": code.condition,
         "worst_condition_is_exact": code.condition_is_exact,
-        "heaviest_block_nnz": {way: max(counts) for way, counts in found.block_nnz.items()},
+        "heaviest_block_nnz": {mode: max(counts) for mode, counts in found.block_nnz.items()},
         **own._asdict(),
         "schemes": {scheme: outlook._asdict() for scheme, outlook in outlooks.items()},
         "suits": suits,
@@ -69,7 +69,7 @@ def _outlook(encoding: Encoding, found: Survey, loads: Loads, stack: Deployment)
     code, settings, problem = loads.code, encoding.settings, found.problem
     footprints = [
         Footprint.of(side, code, settings.privacy, capacity.most_nnz(stack, code))
-        for side in problem.sides(settings.product)
+        for side in problem.per_product(settings.products)
     ]
     masks, visible = sum(needs.mask for needs in footprints), settings.privacy < 1
     stored = masks + visible * loads.stored
@@ -77,7 +77,7 @@ def _outlook(encoding: Encoding, found: Survey, loads: Loads, stack: Deployment)
     multiplied = (masks + visible * entry * loads.worked) / found.sides
     needs = footprints[0]
     x = needs.x * min(
-        1.0, loads.touched.max() / found.sides / max(1, problem.sides(settings.product)[0].inputs)
+        1.0, loads.touched.max() / found.sides / max(1, problem.per_product(settings.products)[0].inputs)
     )
     needs = needs._replace(block=float(multiplied.max()), x=x)
     if code.hedged:  # The footprint's is that of a product with stragglers.

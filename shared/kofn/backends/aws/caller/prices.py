@@ -5,8 +5,8 @@ from typing import NamedTuple
 from kofn.backends.aws.caller import traffic
 from kofn.backends.aws.capacity import S3_SPEED
 from kofn.backends.aws.deployment import Deployment
-from kofn.pipeline.code import Code
-from kofn.pipeline.footprint import Footprint
+from kofn.pipeline.estimate.footprint import Footprint
+from kofn.pipeline.model.code import Code
 
 PRICES = {
     "Lambda, a GB-second": 0.0000166667,

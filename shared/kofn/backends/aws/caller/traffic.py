@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from kofn.backends.aws import capacity, shipping
 from kofn.backends.aws.deployment import Deployment
-from kofn.pipeline.code import Code
-from kofn.pipeline.footprint import Footprint
+from kofn.pipeline.estimate.footprint import Footprint
+from kofn.pipeline.model.code import Code
 
 _HEDGING = 0.1  # Orders for copies, for each share: the round trip's own jitter makes a few look late.
 
@@ -48,7 +48,7 @@ def of_direct_product(stack: Deployment, code: Code, needs: Footprint) -> Reques
 def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     """For a stored matrix, with the upload of x and the download of y."""
     orders, stripes = asked(stack, code), needs.stripe_count
-    # A worker looks whether the job has ended, and reads the brief and x. Its result wakes a decoder, which
+    # A worker looks whether the job has ended, and reads the job spec and x. Its result wakes a decoder, which
     # looks for the outcome, and one decoder reads it.
     reads_each = 5 + streams(stack, needs) * stripes
     return Requests(

@@ -7,23 +7,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, Array
-from kofn.backends import sources
 from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.intake import stage
+from kofn.backends.inputs import matrices
+from kofn.backends.inputs.intake import stage
+from kofn.backends.inputs.vectors import Vectors
+from kofn.backends.machine import free_memory
 from kofn.backends.progress import Progress
-from kofn.backends.room import free_memory
-from kofn.backends.vectors import Vectors
 from kofn.coding.sparse import compressed_bytes
 from kofn.formats.arrays import as_matrix
 from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.joining import Way
 from kofn.formats.reading import Reader
-from kofn.pipeline.code import sketch
-from kofn.pipeline.manifest import Manifest
-from kofn.pipeline.settings import Settings
-from kofn.pipeline.sheets import Stager, sheet_nnz
+from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.encode.staging import Stager, run_nnz
+from kofn.pipeline.model.code import sketch
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys, records
 
 Fields = dict[str, Any]
@@ -43,14 +44,14 @@ class Uploads:
         self._progress = progress
 
     def send(
-        self, matrix: Any, way: Way | None, vector: Vectors | None, settings: Settings, product: str
+        self, matrix: Any, mode: JoinMode | None, vector: Vectors | None, settings: Settings, product: Product
     ) -> Fields:
         """There is no ``vector`` where a matrix is only encoded."""
-        if not (vector is None or sources.is_remote(vector.source)):
+        if not (vector is None or matrices.is_remote(vector.source)):
             vector.require_present()
         fields: Fields
-        if sources.is_remote(matrix):
-            fields = {"matrix": matrix, "shards": way, "matrix_options": self._reader.matrix_options}
+        if matrices.is_remote(matrix):
+            fields = {"matrix": matrix, "shards": mode, "matrix_options": self._reader.matrix_options}
             return fields | self._vector(vector, None, product)
         if isinstance(matrix, Manifest):
             fields = {"matrix": matrix.label, "encoding": matrix.encoding.id}
@@ -58,21 +59,21 @@ class Uploads:
 
         stripe_nnz = capacity.most_nnz(self._stack, sketch(settings))
         self._progress.stage("reading")
-        opened = sources.open_matrix(matrix, way, self._reader, sheet_nnz(stripe_nnz))
-        stager = Stager(self._store, f"{self._folder}A/", settings.product, stripe_nnz)
-        if isinstance(opened, sources.Shards):
+        opened = matrices.open_matrix(matrix, mode, self._reader, run_nnz(stripe_nnz))
+        stager = Stager(self._store, f"{self._folder}A/", settings.products, stripe_nnz)
+        if isinstance(opened, matrices.Shards):
             shape, fields = self._stage(opened, stager)
             fields |= self._vector(vector, shape, product)
         else:
             fields = self._vector(vector, opened.shape, product) | self._whole(as_matrix(opened), stager)
-        return fields | {"label": sources.label(matrix)}
+        return fields | {"label": matrices.label(matrix)}
 
-    def _vector(self, vector: Vectors | None, shape: tuple[int, int] | None, product: str) -> Fields:
+    def _vector(self, vector: Vectors | None, shape: tuple[int, int] | None, product: Product) -> Fields:
         """``shape`` is the matrix's, if it is known here."""
         if vector is None:
             return {}
         fields: Fields = {"sparse": True, "room": free_memory()} if vector.sparse else {}
-        if sources.is_remote(vector.source):
+        if matrices.is_remote(vector.source):
             return fields | {"vector": vector.source, "vector_options": self._reader.vector_options}
         return fields | {"vector": self._put("x", vector.read(self._reader, shape, product))}
 
@@ -80,14 +81,14 @@ class Uploads:
         """One that the encoder has no room for is staged here, as shards are."""
         if not capacity.reads_whole(self._stack, compressed_bytes(A)):
             chunk = Chunk(A, Extent("A", (int(A.shape[0]), int(A.shape[1]))))
-            return self._stage(sources.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]
+            return self._stage(matrices.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]
         self._progress.stage("uploading")
         return {"matrix": self._put("A", A)}
 
-    def _stage(self, shards: sources.Shards, stager: Stager) -> tuple[tuple[int, int], Fields]:
+    def _stage(self, shards: matrices.Shards, stager: Stager) -> tuple[tuple[int, int], Fields]:
         staged = stage(shards, self._reader, stager, self._progress)
         records.save(self._store, f"{self._folder}A/index", staged)
-        return staged.outline.shape, {"matrix": self._store.uri(f"{self._folder}A/index"), "staged": True}
+        return staged.info.shape, {"matrix": self._store.uri(f"{self._folder}A/index"), "staged": True}
 
     def _put(self, name: str, array: Array | CSC) -> str:
         buffer = io.BytesIO()

@@ -18,8 +18,8 @@ from kofn.backends.aws.fleet import SIGN_EVERY, scale
 from kofn.backends.aws.service.worker import reply, serve, watch
 from kofn.errors import KofnError, StoreError
 from kofn.kernels.dense import cores
-from kofn.pipeline.messages import Order
-from kofn.pipeline.work import Worker, failure
+from kofn.pipeline.model.messages import Order
+from kofn.pipeline.worker.worker import Worker, failure
 from kofn.storage import keys
 
 _log = logging.getLogger(__name__)

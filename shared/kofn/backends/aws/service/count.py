@@ -10,9 +10,9 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.service.rounds import Round, fan_out
-from kofn.pipeline.collect import Collector
-from kofn.pipeline.messages import Order, Reply
-from kofn.pipeline.work import failure
+from kofn.pipeline.model.messages import Order, Reply
+from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.worker.worker import failure
 from kofn.storage import keys, records
 
 _LONGEST_WATCH = 3.0  # Seconds. Whatever falls due later is left to the waiting state's next count.
@@ -40,10 +40,10 @@ class Count:
         self._deployment = deployment
         self._fleet = Fleet(clients, store, deployment)
         self._job = job = collector.job
-        self._has_rounds = job.manifest.encoding.code.hedged or bool(job.standing.reserves)
+        self._has_rounds = job.manifest.encoding.code.hedged or bool(job.history.reserves)
         self._seen = _Seen(frozenset(), None)
         # The state machine has sent the first orders.
-        collector.tally.sent(collector.step(job.dispatched).orders, job.dispatched)
+        collector.start()
 
     def is_ready(self) -> bool:
         """Stays a little while where a better set of results, or an overdue share, is moments away."""
@@ -58,7 +58,7 @@ class Count:
             if self._has_rounds and self._hand_out(step.orders):
                 return False
             if step.again_at > leave_at:
-                self._call_roll()
+                self._check_health()
                 return False
             time.sleep(min(_POLL, max(0.0, step.again_at - time.time())))
 
@@ -73,7 +73,7 @@ class Count:
     def _learn_rounds(self) -> None:
         tally = self.collector.tally
         while self._has_rounds and (found := self._round(tally.rounds)):
-            tally.sent(found.orders, found.sent)
+            self.collector.sent(found.orders, found.sent)
 
     def _round(self, number: int) -> Round | None:
         return records.find(self._store, keys.round(self._job.id, number), Round)
@@ -84,7 +84,7 @@ class Count:
         with ThreadPoolExecutor(16) as pool:
             contents = pool.map(self._store.get, [keys.answer(folder, *order) for order in new])
             for (worker, round), content in zip(new, contents, strict=True):
-                tally.offer(Reply(worker, content, round), None)
+                self.collector.offer(Reply(worker, content, round), None)
 
     def _hand_out(self, orders: list[Order]) -> bool:
         """Pass the next round to the state machine. True means that it will have a decoder count again."""
@@ -99,7 +99,7 @@ class Count:
             resume(self._clients, waiting, fan_out(self._deployment, found.orders))
         return True
 
-    def _call_roll(self) -> None:
+    def _check_health(self) -> None:
         """Answer for the EC2 workers that were woken in vain."""
         if (waiting := self._seen.waiting) is None:
             return
@@ -111,5 +111,5 @@ class Count:
             if order.round <= waiting.round and self._deployment.kind(order.worker) == "ec2"
         }
         waited = {worker: now - order.sent for worker, order in woken.items()}
-        for worker, cause in self._fleet.roll_call(self._job.id, waited).items():
+        for worker, cause in self._fleet.health_check(self._job.id, waited).items():
             answer_for(self._store, self._job.id, worker, woken[worker].round, cause)

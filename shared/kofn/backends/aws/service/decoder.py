@@ -10,15 +10,15 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.callback import Waiting, end_execution
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.service.claim import Claim
 from kofn.backends.aws.service.count import Count, answer_for
+from kofn.backends.aws.service.lease import Lease
 from kofn.backends.aws.service.product_files import store_product
 from kofn.backends.aws.shipping import StoredX
 from kofn.errors import KofnError, RunError, StoreError
-from kofn.pipeline.collect import Collector
-from kofn.pipeline.job import Job
-from kofn.pipeline.report import Report, announce, announcement, conclude, latest, outcome, timed
-from kofn.pipeline.side import Secrets
+from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.report import Report, announce, announcement, conclude, latest, outcome, timed
+from kofn.pipeline.product.collector import Collector
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class ExecutionDecoder:
         self._deployment = deployment
         self._clients = clients
         self._store = Bucket(clients, bucket, stack=deployment.name)
-        self._secrets = Secrets(self._store)
+        self._views = DecoderViews(self._store)
         self._count: Count | None = None  # The last job's.
 
     def register(self, job: str, waiting: Waiting) -> None:
@@ -54,14 +54,14 @@ class ExecutionDecoder:
 
     def _settle(self, job: str) -> None:
         """End the job if it can be ended, and tell the execution."""
-        claim = Claim(self._store, job)
-        while claim.take():
-            with claim.renewed():
-                report = self._decide(job) if claim.deaths < _MOST_DEATHS else self._give_up(job)
+        lease = Lease(self._store, job)
+        while lease.take():
+            with lease.renewed():
+                report = self._decide(job) if lease.deaths < _MOST_DEATHS else self._give_up(job)
             if report:  # The claim stays, to turn away those who have just found no outcome.
                 end_execution(self._clients, self._store, report)
                 return
-            claim.give_up()
+            lease.give_up()
             if not (self._count and self._count.has_news()):
                 return
 
@@ -86,19 +86,19 @@ class ExecutionDecoder:
             raise
         except KofnError as error:
             report = count.collector.describe(latest(self._store, job)).worked_until_now().ended_by(error)
-        standing = conclude(self._store, report)
-        if report.result not in (None, standing.result):
+        history = conclude(self._store, report)
+        if report.result not in (None, history.result):
             self._store.delete(key)
-        _log.info("the run is %s", standing.state, extra={"job": job})
-        return standing
+        _log.info("the run is %s", history.state, extra={"job": job})
+        return history
 
     def _open(self, job_id: str) -> Count | None:
         job = records.find(self._store, keys.run(job_id, "job"), Job)
         if job is None:
             return None
-        side = self._secrets.side(job.manifest, job.product)
+        view = self._views.view(job.manifest, job.product)
         collector = Collector(
-            side, job, lambda: StoredX(self._store, job_id, job.brief)([(0, job.brief.shape[0])])
+            view, job, lambda: StoredX(self._store, job_id, job.spec)([(0, job.spec.shape[0])])
         )
         return Count(self._clients, self._store, self._deployment, collector)
 
@@ -111,8 +111,8 @@ class ExecutionDecoder:
                 stored = collector.decode(partial(store_product, self._store, key, job))
             if stored:
                 report = replace(collector.describe(report), state="done", result=self._store.uri(key))
-                if (standing := collector.standing()) != job.standing:
-                    records.save(self._store, keys.standing(job.manifest.encoding.id), standing)
+                if (history := collector.history()) != job.history:
+                    records.save(self._store, keys.history(job.manifest.encoding.id), history)
                 return report
         return None
 

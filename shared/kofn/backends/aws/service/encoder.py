@@ -5,7 +5,6 @@ import logging
 import math
 import time
 from contextlib import suppress
-from functools import partial
 from itertools import accumulate, chain
 from typing import Any
 
@@ -24,16 +23,16 @@ from kofn.backends.aws.request import Request, job_of
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.rounds import fan_out
-from kofn.pipeline.caveats import with_caveats
-from kofn.pipeline.collect import Collector
-from kofn.pipeline.encode import encode_stripe
-from kofn.pipeline.job import Job, prepare
-from kofn.pipeline.manifest import Manifest, Stripe
-from kofn.pipeline.report import Report, announce, conclude, latest, outcome, require_wanted
-from kofn.pipeline.right_side import RightSide
-from kofn.pipeline.seal import describe, discard, seal
-from kofn.pipeline.side import Secrets
-from kofn.pipeline.standing import Standing
+from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.encode.caveats import with_caveats
+from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
+from kofn.pipeline.estimate.sparse_product import SparseProduct
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import Manifest, Stripe
+from kofn.pipeline.model.report import Report, announce, conclude, latest, outcome, require_wanted
+from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.operands import prepare
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
@@ -82,7 +81,7 @@ class ExecutionEncoder:
         """Encode one part."""
         plan = self._wanted_plan(job)
         cuts = Handover(self._store, job).cuts(plan, part)
-        stripes = list(map(partial(encode_stripe, self._store, plan.encoding), cuts))
+        stripes = encode_stripes(self._store, plan.encoding, cuts)
         records.save(self._store, keys.run(job, f"parts/{part}"), Coded(stripes))
         if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
             discard(self._store, plan.encoding)
@@ -93,10 +92,10 @@ class ExecutionEncoder:
         report = latest(store, job)
         manifest = plan.stored
         if manifest is None:
-            assert plan.outline is not None
+            assert plan.info is not None
             parts = [records.load(store, keys.run(job, f"parts/{i}"), Coded) for i in range(plan.parts)]
             stripes = [parts[i % plan.parts].stripes[i // plan.parts] for i in range(plan.stripes)]
-            manifest = describe(plan.encoding, plan.outline, stripes)
+            manifest = describe(plan.encoding, plan.info, stripes)
             seal(store, manifest)
             report = report if plan.request.encode_only else with_caveats(report, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
@@ -106,18 +105,17 @@ class ExecutionEncoder:
             return {"job": job, "workers": []}
 
         x = self._staged_x(job, plan, manifest)
-        side = Secrets(store).side(manifest, plan.product)
-        standing = records.find(store, keys.standing(manifest.encoding.id), Standing) or Standing()
-        standing = self._fleet.outlook(standing, side.code)
+        view = DecoderViews(store).view(manifest, plan.product)
+        history = records.find(store, keys.history(manifest.encoding.id), WorkerHistory) or WorkerHistory()
+        history = self._fleet.outlook(history, view.code)
         prepared, sent = prepare(
-            side, job, manifest, plan.product, x, plan.drill, plan.request.timeout, standing
+            view, job, manifest, plan.product, x, plan.injected, plan.request.timeout, history
         )
         shipping.store_x(store, job, sent)
-        records.save(store, keys.brief(job), prepared.brief)
+        records.save(store, keys.spec(job), prepared.spec)
         records.save(store, keys.run(job, "job"), prepared)
-        collector = Collector(side, prepared, lambda: sent)
-        orders = collector.step(prepared.dispatched).orders
-        collector.tally.sent(orders, prepared.dispatched)
+        collector = Collector(view, prepared, lambda: sent)
+        orders = collector.start()
         announce(store, collector.describe(report, ended=False))
         recount = _recount(prepared, self._deployment.decoder_seconds)
         last_count = time.gmtime(prepared.deadline + recount + self._deployment.decoder_seconds)
@@ -159,18 +157,20 @@ class ExecutionEncoder:
         records.save(self._store, keys.run(report.id, "plan"), plan)
         notes = _with_guesses(report.notes, notes) if plan.reading else notes
         report = replace(report, notes=notes, stages={"read": time.time() - report.started})
-        announce(self._store, report if plan.request.encode_only else replace(report, product=plan.product))
-        if plan.reading and plan.outline is None:
+        announce(
+            self._store, report if plan.request.encode_only else replace(report, product=plan.product.value)
+        )
+        if plan.reading and plan.info is None:
             return {"job": report.id, "reads": list(range(len(plan.reading.parts)))}
         return {"job": report.id, "parts": list(range(plan.parts))}
 
-    def _staged_x(self, job: str, plan: ExecutionPlan, manifest: Manifest) -> Array | RightSide:
+    def _staged_x(self, job: str, plan: ExecutionPlan, manifest: Manifest) -> Array | SparseProduct:
         """Too large a sparse product is refused here, since the matrix's counts are known only now."""
         handover = Handover(self._store, job)
         if not plan.request.sparse:
             return handover.vectors()
         B = handover.right_side()
-        right = RightSide.of(B, self._store, manifest, plan.product, capacity.slab_nnz(self._deployment))
+        right = SparseProduct.of(B, self._store, manifest, plan.product, capacity.panel_nnz(self._deployment))
         if plan.request.room is not None:
             right.require_room(right.likely_nnz, plan.request.room)
         capacity.require_sparse_time(self._deployment, plan.encoding.code, right)
@@ -180,7 +180,7 @@ class ExecutionEncoder:
         plan = records.find(self._store, keys.run(job, "plan"), ExecutionPlan)
         if plan and not plan.stored and not (succeeded and plan.request.encode_only):
             discard(self._store, plan.encoding)
-        for folder in (keys.staged(job), keys.uploads(job), keys.spills(job)):
+        for folder in (keys.staged(job), keys.uploads(job), keys.tiles(job)):
             self._store.delete(folder)
 
 

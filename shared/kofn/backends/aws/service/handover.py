@@ -8,21 +8,22 @@ from msgspec import Struct
 
 from kofn._types import CSC, Array
 from kofn.backends.aws.execution_plan import ExecutionPlan
-from kofn.pipeline.sheets import Staging
-from kofn.pipeline.stripes import Cut
-from kofn.pipeline.tiling import Staged, Tile
+from kofn.pipeline.encode.staged_stripes import Staged, StripeBounds
+from kofn.pipeline.encode.staging import Staging
+from kofn.pipeline.encode.stripes import StripeData
+from kofn.pipeline.model.products import Product
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.store import Store
 
 
 class StagedStripe(Struct, frozen=True):
-    product: str
+    product: Product
     start: int
     columns: Packed
 
-    def cut(self) -> Cut:
-        return Cut(self.product, self.start, sp.csc_array(self.columns.matrix()))
+    def cut(self) -> StripeData:
+        return StripeData(self.product, self.start, sp.csc_array(self.columns.matrix()))
 
 
 class StagedVectors(Struct, frozen=True):
@@ -40,9 +41,11 @@ class _Read(Struct, frozen=True):
     notes: list[str]
 
 
-class _Tiling(Struct, frozen=True):
+class _StripeBoundsList(Struct, frozen=True, rename={"all_bounds": "tiles"}):
+    STORED_AS = "_Tiling"
+
     staged: Staged
-    tiles: list[Tile]
+    all_bounds: list[StripeBounds]
 
 
 class Handover:
@@ -69,7 +72,7 @@ class Handover:
         parts = [self._load(f"read/{part}", _Read) for part in range(count)]
         return [part.staging for part in parts], [note for part in parts for note in part.notes]
 
-    def leave_stripes(self, cuts: Iterable[Cut]) -> int:
+    def leave_stripes(self, cuts: Iterable[StripeData]) -> int:
         """Those of a matrix that was read whole. Gives their number."""
         count = 0
         for product, start, columns, _ in cuts:
@@ -77,15 +80,15 @@ class Handover:
             count += 1
         return count
 
-    def leave_tiles(self, staged: Staged, tiles: list[Tile]) -> None:
-        self._save("tiling", _Tiling(staged, tiles))
+    def leave_bounds(self, staged: Staged, all_bounds: list[StripeBounds]) -> None:
+        self._save("tiling", _StripeBoundsList(staged, all_bounds))
 
-    def cuts(self, plan: ExecutionPlan, part: int) -> Iterator[Cut]:
+    def cuts(self, plan: ExecutionPlan, part: int) -> Iterator[StripeData]:
         """The stripes that one part of the encoding is to code."""
-        tiling = self._load("tiling", _Tiling) if plan.in_sheets else None
+        listed = self._load("tiling", _StripeBoundsList) if plan.in_runs else None
         for number in range(part, plan.stripes, plan.parts):
-            if tiling:
-                yield tiling.staged.gather(self._store, tiling.tiles[number])
+            if listed:
+                yield listed.staged.gather(self._store, listed.all_bounds[number])
             else:
                 yield self._load(f"stripe-{number}", StagedStripe).cut()
 

@@ -1,5 +1,6 @@
 """An execution's steps up to the encoding: read the input, and cut the matrix into stripes."""
 
+from math import ceil
 from typing import Any
 
 from msgspec.structs import replace
@@ -7,26 +8,81 @@ from msgspec.structs import replace
 from kofn._types import CSC, Array
 from kofn.backends.aws import capacity, inputs
 from kofn.backends.aws.bucket import Bucket, split_uri
+from kofn.backends.aws.capacity import MOST_PARTS
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import ExecutionPlan, Reading
+from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
-from kofn.backends.aws.service.parts import reading_parts
-from kofn.backends.aws.service.settling import settle
-from kofn.backends.intake import settled_way
-from kofn.backends.sources import Shards, may_be_empty
-from kofn.backends.vector_files import read_right_side, read_vectors
+from kofn.backends.inputs import demo
+from kofn.backends.inputs.intake import settled_mode
+from kofn.backends.inputs.matrices import Shards, may_be_empty
+from kofn.backends.inputs.vectors import read_right_side, read_vectors
+from kofn.errors import NotFound
 from kofn.formats.arrays import as_matrix
 from kofn.formats.reading import Reader
 from kofn.formats.source import Source
-from kofn.pipeline import demo
-from kofn.pipeline.footprint import Problem
-from kofn.pipeline.right_side import by_columns
-from kofn.pipeline.sheets import Stager, sheet_nnz
-from kofn.pipeline.stripes import Outline, cut
-from kofn.pipeline.tiling import Staged
+from kofn.pipeline.encode.staged_stripes import Staged
+from kofn.pipeline.encode.staging import Stager, run_nnz
+from kofn.pipeline.encode.stripes import MatrixInfo, cut
+from kofn.pipeline.estimate.footprint import Problem
+from kofn.pipeline.estimate.sparse_product import by_columns, require_floats
+from kofn.pipeline.model.code import design
+from kofn.pipeline.model.manifest import Encoding, open_manifest
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults, Settings
 from kofn.storage import keys, records
+from kofn.storage.store import Store
+
+_BYTES_IN_A_PART = 8  # For each nonzero that a sorted run may hold.
+_FILES_IN_A_PART = 64
+
+
+def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
+    """Small files share a part, and a large HDF5 file has several. The order is kept."""
+    usual = _BYTES_IN_A_PART * run_nnz
+    costs = [file.size + usual / _FILES_IN_A_PART for file in files]
+    # Any two neighbouring parts exceed the budget together, and splitting adds a part for each budget.
+    budget = max(usual, 4 * sum(costs) / MOST_PARTS)
+    parts: list[list[File]] = []
+    room = 0.0
+    for file, cost in zip(files, costs, strict=True):
+        if file.streamed == "hdf5" and (count := ceil(cost / budget)) > 1:
+            parts += [[replace(file, part=(i, count))] for i in range(count)]
+            room = 0
+        elif cost <= room:
+            parts[-1].append(file)
+            room -= cost
+        else:
+            parts.append([file])
+            room = budget - cost
+    return parts
+
+
+def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
+    stored = None
+    if request.matrix and request.matrix.startswith("@"):
+        stored = open_manifest(store, request.matrix)
+        if request.encoding not in (None, stored.encoding.id):
+            raise NotFound(f"{stored.label} has been encoded again; open it anew")
+        settings, product = stored.encoding.settings, stored.choose(request.product)
+        settings.require_same(request.settings, stored.label)
+    else:
+        encoded_for = request.product if request.encode_only else Product.named(request.product)
+        workers = stack.prompt_workers if request.demo else stack.workers
+        settings = Settings.of(product=encoded_for or Product.ATX, **{"workers": workers, **request.settings})
+        product = settings.products[0]
+    if request.sparse:
+        require_floats(settings)
+    stack.require_workers(settings.workers, stored.label if stored else None)
+    if request.demo and (request.slow, request.fail, request.corrupt) == (None, None, None):
+        reserves = stack.dispensable(settings.workers, settings.stragglers)
+        injected = demo.faults(settings.workers, min(settings.stragglers - len(reserves), 2))
+    else:
+        injected = InjectedFaults.of(settings.workers, request.slow, request.fail, request.corrupt)
+    encoding = stored.encoding if stored else Encoding.new(settings, design(settings, store))
+    return ExecutionPlan(request, encoding, product, injected, stored)
 
 
 class Planner:
@@ -55,7 +111,9 @@ class Planner:
             self._admit(plan, Problem.of(plan.stored, plan.product), self._vector(plan, plan.stored.shape))
             return plan
         if request.staged:
-            return self._tile(plan, records.load(self._store, split_uri(str(request.matrix))[1], Staged))
+            return self._cut_staged(
+                plan, records.load(self._store, split_uri(str(request.matrix))[1], Staged)
+            )
         return self._open(plan, str(request.matrix))
 
     def read(self, plan: ExecutionPlan, part: int) -> None:
@@ -64,16 +122,16 @@ class Planner:
         reading, most_nnz = plan.reading, self._most_nnz(plan)
         self.reader.precedent = reading.precedent
         folder = keys.staged(self._job, f"sheets-{part}/")
-        stager = Stager(self._store, folder, plan.encoding.settings.product, most_nnz)
+        stager = Stager(self._store, folder, plan.encoding.settings.products, most_nnz)
         chunks = inputs.chunks(
             self._clients,
             reading.parts[part],
             self.reader,
-            sheet_nnz(most_nnz),
+            run_nnz(most_nnz),
             skips_empty=reading.skips_empty,
         )
         for shard, chunk in chunks:
-            stager.add(shard, chunk, reading.way)
+            stager.add(shard, chunk, reading.mode)
         self._handover.leave_read(part, stager.finish(), self.reader.notes)
 
     def arrange(self, plan: ExecutionPlan) -> ExecutionPlan:
@@ -81,27 +139,27 @@ class Planner:
         assert plan.reading is not None
         stagings, notes = self._handover.all_read(len(plan.reading.parts))
         whole = Source(str(self._request.matrix), self.reader.matrix_options)
-        staged, self.reader.guess = Staged.of(stagings, whole, plan.reading.way)
+        staged, self.reader.guess = Staged.of(stagings, whole, plan.reading.mode)
         self.reader.notes += notes
         self.reader.keep(whole.notes)
-        return self._tile(plan, staged)
+        return self._cut_staged(plan, staged)
 
     def _most_nnz(self, plan: ExecutionPlan) -> int:
         return capacity.most_nnz(self._stack, plan.encoding.code)
 
     def _open(self, plan: ExecutionPlan, uri: str) -> ExecutionPlan:
-        most_nnz, way = sheet_nnz(self._most_nnz(plan)), self._request.shards
+        most_nnz, mode = run_nnz(self._most_nnz(plan)), self._request.shards
         files = inputs.find(self._clients, uri, most_nnz)
         for file in files.each:
             if not file.streamed:
                 capacity.require_readable(self._stack, file.uri, file.size)
-        matrix = inputs.open_matrix(self._clients, uri, files, way, self.reader, most_nnz)
+        matrix = inputs.open_matrix(self._clients, uri, files, mode, self.reader, most_nnz)
         if not isinstance(matrix, Shards):
             return self._cut_whole(plan, matrix, self._vector(plan, matrix.shape))
-        skips_empty = may_be_empty(way, matrix.is_data_set)
-        way, _ = settled_way(matrix, self.reader)  # This reads the first shard, which sets the precedent.
+        skips_empty = may_be_empty(mode, matrix.is_data_set)
+        mode, _ = settled_mode(matrix, self.reader)  # This reads the first shard, which sets the precedent.
         parts = reading_parts(files.each, most_nnz)
-        return replace(plan, reading=Reading(parts, way, self.reader.precedent, skips_empty))
+        return replace(plan, reading=Reading(parts, mode, self.reader.precedent, skips_empty))
 
     def _vector(self, plan: ExecutionPlan, shape: tuple[int, int]) -> Array | CSC | None:
         if (uri := self._request.vector) is None:
@@ -117,23 +175,25 @@ class Planner:
         if x is not None:
             self._handover.leave_x(x)
 
-    def _admit_new(self, plan: ExecutionPlan, outline: Outline, x: Array | CSC | None) -> None:
-        for side in Problem(*outline.shape, outline.nnz, outline.is_complex).sides(plan.product):
+    def _admit_new(self, plan: ExecutionPlan, info: MatrixInfo, x: Array | CSC | None) -> None:
+        for side in Problem(*info.shape, info.nnz, info.is_complex).per_product(
+            plan.encoding.settings.products
+        ):
             self._admit(plan, side, x)
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
-        self._admit_new(plan, Outline(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)
+        self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)
         A = as_matrix(matrix)
-        outline = Outline.of(A, plan.encoding)
-        count = self._handover.leave_stripes(cut(A, outline, plan.encoding, self._most_nnz(plan)))
-        return _in_parts(plan, outline, count)
+        info = MatrixInfo.of(A, plan.encoding)
+        count = self._handover.leave_stripes(cut(A, info, plan.encoding, self._most_nnz(plan)))
+        return _in_parts(plan, info, count)
 
-    def _tile(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
-        self._admit_new(plan, staged.outline, self._vector(plan, staged.outline.shape))
-        tiles = staged.tiles(plan.encoding, self._most_nnz(plan))
-        self._handover.leave_tiles(staged, tiles)
-        return replace(_in_parts(plan, staged.outline, len(tiles)), in_sheets=True)
+    def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
+        self._admit_new(plan, staged.info, self._vector(plan, staged.info.shape))
+        all_bounds = staged.all_bounds(plan.encoding, self._most_nnz(plan))
+        self._handover.leave_bounds(staged, all_bounds)
+        return replace(_in_parts(plan, staged.info, len(all_bounds)), in_runs=True)
 
 
-def _in_parts(plan: ExecutionPlan, outline: Outline, stripes: int) -> ExecutionPlan:
-    return replace(plan, outline=outline, stripes=stripes, parts=min(stripes, capacity.MOST_PARTS))
+def _in_parts(plan: ExecutionPlan, info: MatrixInfo, stripes: int) -> ExecutionPlan:
+    return replace(plan, info=info, stripes=stripes, parts=min(stripes, capacity.MOST_PARTS))

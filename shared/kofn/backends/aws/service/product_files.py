@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import Array, Bytes
-from kofn.pipeline.assemble import Assembly
-from kofn.pipeline.job import Job
-from kofn.pipeline.sparse_assemble import SparseAssembly
+from kofn.pipeline.decode.assemble import Assembly
+from kofn.pipeline.decode.assemble_sparse import SparseAssembly
+from kofn.pipeline.model.job import Job
 from kofn.storage.records import bytes_of
 from kofn.storage.store import Store
 
@@ -33,10 +33,10 @@ def store_product(store: Store, key: str, job: Job, assembly: Assembly) -> bool:
 def _sparse_members(
     store: Store, folder: str, job: Job, assembly: SparseAssembly
 ) -> dict[str, Iterator[Bytes]]:
-    """A member starts with its length, which is known only at the end. So the slabs wait in ``folder``."""
+    """A member starts with its length, which is known only at the end. So the column panels wait in ``folder``."""
     shape, dtype = job.output
     index, counts = sp.get_index_dtype(maxval=shape[0]), [np.zeros(1, np.int64)]
-    for number, rows in enumerate(assembly.slabs()):
+    for number, rows in enumerate(assembly.panels()):
         columns = rows.tocsc()
         store.put(f"{folder}data-{number}", [bytes_of(columns.data)])
         store.put(f"{folder}indices-{number}", [bytes_of(columns.indices.astype(index, copy=False))])
@@ -45,7 +45,7 @@ def _sparse_members(
     nnz = int(pointers[-1])
 
     def waiting(name: str) -> Iterator[Bytes]:
-        return (store.get(f"{folder}{name}-{number}") for number in range(len(job.brief.slabs)))
+        return (store.get(f"{folder}{name}-{number}") for number in range(len(job.spec.panels)))
 
     return {
         "format": _small(np.array(b"csc")),

@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 
 from kofn.backends.aws.deployment import Deployment
-from kofn.pipeline.messages import Order
+from kofn.pipeline.model.messages import Order
 
 
 class Round(Struct, frozen=True):

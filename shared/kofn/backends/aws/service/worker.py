@@ -9,8 +9,8 @@ from kofn.backends.aws import shipping
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import mismatch
 from kofn.errors import InputError, NotFound, StoreError
-from kofn.pipeline.messages import PROTOCOL, Brief, Order, Result
-from kofn.pipeline.work import Closed, ReadX, Worker
+from kofn.pipeline.model.messages import PROTOCOL, JobSpec, Order, Result
+from kofn.pipeline.worker.worker import Closed, ReadX, Worker
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
@@ -51,12 +51,12 @@ def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
     return {"stored": folder}
 
 
-def _fetch(store: Bucket, order: Order) -> tuple[Brief, ReadX]:
-    brief = order.brief or records.load(store, keys.brief(order.job), Brief)
+def _fetch(store: Bucket, order: Order) -> tuple[JobSpec, ReadX]:
+    spec = order.spec or records.load(store, keys.spec(order.job), JobSpec)
     if order.x is None:
-        return brief, shipping.StoredX(store, order.job, brief)
-    x = shipping.from_excerpt(brief, order.x)
-    return brief, lambda ranges: x
+        return spec, shipping.StoredX(store, order.job, spec)
+    x = shipping.from_excerpt(spec, order.x)
+    return spec, lambda ranges: x
 
 
 def serve(worker: Worker, store: Bucket, order: Order) -> dict[str, str]:

@@ -1,0 +1,86 @@
+"""Where a cluster is, and the sessions that a process opens for matrices which came from another.
+
+A pool unpickles a matrix for every task and drops it afterwards, so such a session outlasts its matrices and
+keeps its workers warm. It ends with the process, or when the last matrix that uses it is closed.
+"""
+
+import os
+from pathlib import Path
+from threading import Lock
+from typing import NamedTuple
+from weakref import WeakKeyDictionary, WeakSet
+
+from kofn.backends.backend import Backend
+from kofn.backends.local.backend import LocalBackend
+from kofn.backends.progress import Progress
+from kofn.backends.session import Session
+
+
+class StoreAddress(NamedTuple):
+    root: str
+    is_temporary: bool
+
+    def connect(self) -> Backend:
+        """This backend never removes the store, even a temporary one: that is for its owner to do."""
+        return LocalBackend(self.root)
+
+    def is_gone(self) -> bool:
+        return self.is_temporary and not Path(self.root).is_dir()
+
+
+class StackAddress(NamedTuple):
+    stack: str
+    profile: str | None
+    region: str
+
+    def connect(self) -> Backend:
+        from kofn.backends.aws.caller.backend import AwsBackend  # boto3 is slow to import.
+        from kofn.backends.aws.clients import Clients
+
+        return AwsBackend(self.stack, Clients(self.profile, self.region))
+
+    def is_gone(self) -> bool:
+        return False
+
+
+Address = StoreAddress | StackAddress
+
+addresses: WeakKeyDictionary[Backend, Address] = WeakKeyDictionary()
+"""That of each backend which ``kofn.local``, ``kofn.aws`` or a visit has opened."""
+
+
+class _Visit(NamedTuple):
+    session: Session
+    users: WeakSet[object]
+
+
+class _Visits:
+    def __init__(self) -> None:
+        self._start_afresh()
+        os.register_at_fork(after_in_child=self._start_afresh)
+
+    def _start_afresh(self) -> None:
+        self._lock = Lock()
+        self._open: dict[Address, _Visit] = {}
+
+    def join(self, address: Address, user: object) -> Session:
+        with self._lock:
+            for gone in [other for other in self._open if other.is_gone()]:
+                self._open.pop(gone).session.close()
+            if address not in self._open:
+                backend = address.connect()
+                addresses[backend] = address
+                self._open[address] = _Visit(Session(backend, Progress()), WeakSet())
+            self._open[address].users.add(user)
+            return self._open[address].session
+
+    def leave(self, address: Address, user: object) -> None:
+        with self._lock:
+            visit = self._open.get(address)
+            if visit is not None and user in visit.users:
+                visit.users.remove(user)
+                if not visit.users:
+                    self._open.pop(address).session.close()
+
+
+visits = _Visits()

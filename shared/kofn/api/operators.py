@@ -1,0 +1,203 @@
+"""An encoded matrix or its transpose, with the habits of scipy's operators and sparse arrays."""
+
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kofn._types import CSC, Array
+from kofn.api import sums
+from kofn.api.handle import Handle
+from kofn.api.sparse_batches import filled
+from kofn.backends.inputs.vectors import is_sparse_batch
+from kofn.backends.session import Session
+from kofn.errors import InputError
+from kofn.formats.arrays import as_vectors
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults, number
+
+if TYPE_CHECKING:
+    LinearOperator = Any
+else:
+    from scipy.sparse.linalg import LinearOperator
+
+
+class Operator(LinearOperator):  # type: ignore[misc]
+    """A, Aᵀ or the conjugate of either. Unlike scipy's own operators, it says what is wrong with a shape."""
+
+    def __init__(self, handle: Handle, *, transposed: bool = False, conjugated: bool = False) -> None:
+        manifest = handle.manifest
+        shape = manifest.shape[::-1] if transposed else manifest.shape
+        super().__init__(np.dtype(complex if manifest.is_complex else float), shape)
+        self._handle = handle
+        self._transposed = transposed
+        self._conjugated = conjugated and manifest.is_complex
+
+    @property
+    def timeout(self) -> float:
+        """The seconds that a product may take, 900 at first. ``M`` and ``M.T`` share it."""
+        return self._handle.timeout
+
+    @timeout.setter
+    def timeout(self, seconds: float) -> None:
+        self._handle.timeout = number("timeout", seconds)
+
+    @property
+    def nnz(self) -> int:
+        """The nonzeros of the matrix itself."""
+        return self._manifest.nnz
+
+    def diagonal(self, k: int = 0) -> Array:
+        """The main diagonal. It was kept at encoding, and no other was.
+
+        >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).diagonal()
+        array([1., 3.])
+        """
+        if k != 0:
+            raise InputError(
+                f"an encoded matrix keeps only its main diagonal, number 0, and not number {k!r}: "
+                "take that from the matrix before it is encoded"
+            )
+        return self._conjugate(sums.diagonal(self._handle))
+
+    def trace(self, offset: int = 0) -> Any:
+        """The sum of the main diagonal.
+
+        >>> print(cluster.encode([[1, 2, 0], [0, 3, 4]]).trace())
+        4.0
+        """
+        return self.diagonal(offset).sum()
+
+    def sum(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
+        """The sum of each column (``axis=0``), of each row (1) or of everything. It takes no product.
+
+        >>> M = cluster.encode([[1, 2, 0], [0, 3, 4]])
+        >>> print(M.sum(axis=0), M.sum(axis=1), M.sum())
+        [1. 5. 4.] [3. 7.] 10.0
+        """
+        return sums.delivered(self._sums(sums.axes_of(axis)), dtype, out)
+
+    def mean(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
+        """The mean of each column (``axis=0``), of each row (1) or of everything, zeros included.
+
+        >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).mean(axis=0)
+        array([0.5, 2.5, 2. ])
+        """
+        axes = sums.axes_of(axis)
+        count = prod(self.shape[each] for each in axes)
+        if count == 0:
+            raise InputError(f"a matrix of shape {self.shape} has no entries to average for axis={axis}")
+        return sums.delivered(np.asarray(self._sums(axes) / count), dtype, out)
+
+    def dot(self, x: Any) -> Any:
+        """``M @ x``, for a vector or a batch. With a scalar or an operator, it gives an operator.
+
+        >>> M = cluster.encode([[1, 2], [0, 3]], scheme="hedged")
+        >>> M.T.dot([1, 1])
+        array([1., 5.])
+        """
+        if is_sparse_batch(x):
+            return self._times_sparse(x)
+        return super().dot(self._fitting(x) if _is_array(x) else x)
+
+    def matvec(self, x: Any) -> Any:
+        """``M @ x`` for one vector.
+
+        >>> cluster.encode([[1, 2], [0, 3]], scheme="hedged", product="Ax").matvec([1, 1])
+        array([3., 3.])
+        """
+        return super().matvec(self._fitting(x))
+
+    def matmat(self, X: Any) -> Any:
+        """``M @ X`` for a batch with a vector in each column. It is one product on the cluster.
+
+        >>> cluster.encode([[1, 2]], scheme="hedged", product="Ax").matmat([[1, 0], [1, 2]])
+        array([[3., 4.]])
+        """
+        return self._times_sparse(X) if is_sparse_batch(X) else super().matmat(self._fitting(X))
+
+    def rmatvec(self, x: Any) -> Any:
+        """``M.H @ x`` for one vector.
+
+        >>> cluster.encode([[1 + 2j], [3]], scheme="hedged").rmatvec([1, 1])
+        array([4.-2.j])
+        """
+        return super().rmatvec(self._transpose()._fitting(x))
+
+    def rmatmat(self, X: Any) -> Any:
+        """``M.H @ X`` for a batch.
+
+        >>> cluster.encode([[1], [2]], scheme="hedged").rmatmat([[1, 0], [1, 2]])
+        array([[3., 4.]])
+        """
+        return self._adjoint().matmat(X)
+
+    def __rmul__(self, x: Any) -> Any:
+        """``x @ M`` comes here too. scipy would drop a mask, and multiply the values under it."""
+        if hasattr(x, "tocsr") and is_sparse_batch(x.T):
+            return self._transpose()._times_sparse(x.T).T
+        return super().__rmul__(_checked(x) if _is_array(x) else x)
+
+    @property
+    def _session(self) -> Session:
+        return self._handle.session
+
+    @property
+    def _manifest(self) -> Manifest:
+        return self._handle.manifest
+
+    @property
+    def _product(self) -> Product:
+        return Product.along(0 if self._transposed else 1)
+
+    def _sums(self, axes: tuple[int, ...]) -> Array:
+        stored = tuple(1 - axis for axis in axes) if self._transposed else axes
+        return self._conjugate(sums.sums(self._handle, stored))
+
+    def _conjugate(self, values: Array) -> Array:
+        return np.asarray(values.conj()) if self._conjugated else values
+
+    def _fitting(self, x: Any) -> Array:
+        vectors = _checked(x)
+        self._product.require_fit(self._manifest.shape, vectors.shape)
+        return vectors
+
+    def _times(self, x: Array | CSC, timeout: float) -> Any:
+        self._handle.require_open()
+        product = self._manifest.choose(self._product)
+        x = x.conj() if self._conjugated else x
+        y, _ = self._session.multiply(self._manifest, product, x, InjectedFaults(), timeout, recorded=False)
+        return y.conj() if self._conjugated else y
+
+    def _times_sparse(self, B: Any) -> Array:
+        return filled(self._handle, self._product, B, self._times)
+
+    def _matmat(self, x: Any) -> Any:
+        return self._times(as_vectors(x), self.timeout)
+
+    def _rmatmat(self, x: Any) -> Any:
+        return self._adjoint()._matmat(x)
+
+    _matvec = _matmat
+    _rmatvec = _rmatmat
+
+    def _transpose(self) -> "Operator":
+        return Operator(self._handle, transposed=not self._transposed, conjugated=self._conjugated)
+
+    def _adjoint(self) -> "Operator":
+        return Operator(self._handle, transposed=not self._transposed, conjugated=not self._conjugated)
+
+    def __repr__(self) -> str:
+        changes = {"conjugate": self._conjugated, "transpose": self._transposed}
+        words = " ".join(word for word, applies in changes.items() if applies)
+        return f"<{f'the {words} of ' if words else ''}{self._manifest.label}, coded by kofn>"
+
+
+def _is_array(x: Any) -> bool:
+    return not (hasattr(x, "matvec") or np.isscalar(x))
+
+
+def _checked(x: Any) -> Array:
+    """A plain array passes as it is: its values are checked later, and a batch is slow to scan."""
+    return x if type(x) is np.ndarray and x.ndim in (1, 2) else as_vectors(x)

@@ -1,0 +1,48 @@
+"""``M @ B`` for a sparse B: a dense array, filled some columns at a time so that little else is held."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kofn._types import CSC, Array
+from kofn.api.handle import Handle
+from kofn.backends.inputs.vectors import admit_dense
+from kofn.coding.digits import USUAL_DIGITS
+from kofn.coding.sparse import major_range
+from kofn.errors import DeadlineExceeded
+from kofn.formats.arrays import as_matrix
+from kofn.pipeline.model.products import Product
+
+_LEAST_STEP = 1 << 19  # Entries that are filled at a time.
+_MOST_STEPS = 16
+
+
+def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array | CSC, float], Any]) -> Array:
+    """``times`` multiplies some columns within so many seconds. All steps share the matrix's timeout."""
+    handle.require_open()
+    manifest, deadline = handle.manifest, time.monotonic() + handle.timeout
+    manifest.choose(product).require_fit(manifest.shape, given.shape)
+    inputs, outputs = product.oriented(manifest.shape)
+    width, is_exact = given.shape[1], manifest.encoding.code.exact
+    dtype = complex if manifest.is_complex or given.dtype.kind == "c" else float
+    admit_dense(outputs, width, dtype)
+    B, y = as_matrix(given, "B"), np.zeros((outputs, width), dtype)
+
+    # Exact arithmetic has no sparse product, so there the columns of B are made dense too.
+    each = max(1, outputs, USUAL_DIGITS * inputs if is_exact else 0)
+    step = max(1, max(_LEAST_STEP, y.size // _MOST_STEPS) // each)
+    for start in range(0, width, step):
+        columns = major_range(B, start, min(width, start + step))
+        if not columns.nnz:
+            continue
+        if (seconds := deadline - time.monotonic()) <= 0:
+            raise DeadlineExceeded(
+                f"{start:,} of the {width:,} columns came within {handle.timeout:.3g} s. Raise the timeout"
+            )
+        if is_exact:
+            y[:, start : start + step] = times(columns.toarray(order="C"), seconds)
+        else:
+            y[:, start : start + step] = times(columns, seconds).toarray()
+    return y

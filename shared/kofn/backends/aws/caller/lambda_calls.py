@@ -1,0 +1,97 @@
+"""Calling a Lambda worker and waiting for its answer, but not for ever."""
+
+import base64
+import json
+import logging
+import math
+import random
+import time
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from threading import Thread
+
+import msgspec
+from botocore.exceptions import ClientError
+
+from kofn._types import Bytes
+from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.caller.worker_queues import JobState
+from kofn.backends.aws.clients import Clients, code_of, crash_of, explained
+from kofn.errors import RunError
+from kofn.pipeline.model.messages import Order
+from kofn.storage import keys
+
+_log = logging.getLogger(__name__)
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0  # Seconds after a throttled call.
+_AFTER_THE_END = 3.0  # Seconds that an invocation may outlast its job.
+_LEAST_SILENCE = 8.0  # Seconds before an order that its job still needs is sent again.
+_TIMES_THE_SLOWEST = 4
+
+
+class LambdaCaller:
+    """Calls one worker, from its worker queue.
+
+    An invocation cannot be stopped, so one that is silent is left to itself, and the next gets another
+    sandbox. It may only be busy, and it holds a place in the account's quota. So each one that is still
+    out doubles the patience.
+    """
+
+    def __init__(self, clients: Clients, store: Bucket, function: str) -> None:
+        self._clients = clients
+        self._store = store
+        self._function = function
+        self._out: list[Future[Bytes | None]] = []
+        self._sent_at = 0.0
+
+    def __call__(self, order: Order, state: JobState) -> Bytes | None:
+        attempts, ended_at = [self._start(order, state)], math.inf
+        while not (done := wait(attempts, 0.25, FIRST_COMPLETED).done):
+            now, patience = time.monotonic(), 2 ** (len(self._out) - 1)
+            if state.ended.is_set():
+                ended_at = min(ended_at, now)
+                if now > ended_at + patience * _AFTER_THE_END:
+                    _log.warning("worker %d is silent after its job, and is left behind", order.worker)
+                    return None
+            elif state.slowest is not None:
+                allowed = order.delay + patience * max(_LEAST_SILENCE, _TIMES_THE_SLOWEST * state.slowest)
+                if now > self._sent_at + allowed:
+                    _log.warning("worker %d is silent long after others, and is called again", order.worker)
+                    attempts.append(self._start(order, state))
+        return done.pop().result()
+
+    def _start(self, order: Order, state: JobState) -> Future[Bytes | None]:
+        attempt: Future[Bytes | None] = Future()
+
+        def run() -> None:
+            try:
+                attempt.set_result(self._invoke(order, state))
+            except Exception as error:
+                attempt.set_exception(error)
+
+        self._out = [*(earlier for earlier in self._out if not earlier.done()), attempt]
+        self._sent_at = time.monotonic()
+        # An executor's threads would keep the program from ending.
+        Thread(target=run, name=f"kofn-invoke-{order.worker}", daemon=True).start()
+        return attempt
+
+    def _invoke(self, order: Order, state: JobState) -> Bytes | None:
+        payload, pause = msgspec.json.encode(order), _FIRST_PAUSE
+        with explained(f"invoke {self._function}"):
+            while True:
+                try:
+                    self._sent_at = time.monotonic()
+                    response = self._clients.functions.invoke(FunctionName=self._function, Payload=payload)
+                    break
+                except ClientError as error:
+                    if code_of(error) != "TooManyRequestsException":
+                        raise
+                # A new account runs 10 functions at once. Waiting for a place ends only with the job.
+                if state.ended.wait(pause * random.uniform(0.5, 1)):
+                    return None
+                pause = min(2 * pause, _LONGEST_PAUSE)
+            answer = json.loads(response["Payload"].read())
+        if response.get("FunctionError"):
+            raise RunError(crash_of(answer))
+        if "stored" in answer:
+            return self._store.get(keys.answer(keys.replies(order.job), order.worker, order.round))
+        return base64.b64decode(answer["result"]) if "result" in answer else None

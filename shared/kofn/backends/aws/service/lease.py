@@ -1,0 +1,66 @@
+"""The right to decode a job, which one decoder holds at a time."""
+
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from threading import Event, Thread
+
+from kofn.backends.aws.bucket import Bucket
+from kofn.errors import KofnError
+from kofn.storage import keys
+
+_LASTS = 6.0  # Seconds, unless it is renewed.
+
+
+class Lease:
+    """An object that names its holder, when it expires, and how many holders have let it expire.
+
+    Each write is conditional on the one before. The claim only saves work: if a holder stalls and another
+    takes over, the first outcome still stands.
+    """
+
+    def __init__(self, store: Bucket, job: str) -> None:
+        self._store = store
+        self._key = keys.run(job, "claim")
+        self._holder = secrets.token_hex(8)
+        self.deaths = 0
+
+    def take(self) -> bool:
+        """False means that a living decoder has it."""
+        return self._hold_until(time.time() + _LASTS)
+
+    def give_up(self) -> None:
+        with suppress(KofnError):  # It then expires.
+            self._hold_until(0.0)
+
+    @contextmanager
+    def renewed(self) -> Iterator[None]:
+        """Keep it for as long as the ``with`` block takes, and give it up if that raises."""
+        over = Event()
+
+        def renew() -> None:
+            while not over.wait(_LASTS / 3):
+                with suppress(KofnError):
+                    self.take()
+
+        renewing = Thread(target=renew, name="kofn-claim", daemon=True)
+        renewing.start()
+        try:
+            try:
+                yield
+            finally:
+                over.set()
+                renewing.join(_LASTS)
+        except BaseException:
+            self.give_up()
+            raise
+
+    def _hold_until(self, expiry: float) -> bool:
+        found, tag = self._store.get_tagged(self._key)
+        holder, held_until, deaths = (found or b"nobody 0 0").decode().split()
+        is_anothers = holder != self._holder and float(held_until) > 0
+        if is_anothers and float(held_until) > time.time():
+            return False
+        self.deaths = int(deaths) + is_anothers
+        return self._store.put_if(self._key, f"{self._holder} {expiry} {self.deaths}".encode(), tag)

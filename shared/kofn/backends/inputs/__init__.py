@@ -1,0 +1,1 @@
+"""Matrices and vectors as callers give them: in memory, in files or in shards."""

@@ -1,0 +1,98 @@
+"""Taking a matrix in, on the caller's machine: from what was given to stripes that are ready to code."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain
+from typing import Any, NamedTuple
+
+from kofn.backends.inputs.matrices import Shards
+from kofn.backends.progress import Progress
+from kofn.errors import InputError, KofnError
+from kofn.formats.arrays import as_matrix
+from kofn.formats.chunk import Chunk
+from kofn.formats.reading import Reader
+from kofn.formats.shards.joining import JoinMode, note_mode, usual_mode
+from kofn.formats.source import Source
+from kofn.pipeline.encode.staged_stripes import Staged
+from kofn.pipeline.encode.staging import Stager
+from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, cut
+from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.products import Product
+from kofn.storage import keys
+from kofn.storage.store import Store
+
+
+class Stripes(NamedTuple):
+    info: MatrixInfo
+    total: int
+    cuts: Iterator[StripeData]
+
+
+class Intake(NamedTuple):
+    """A matrix that has been read. Nothing has been allocated for its shape yet."""
+
+    shape: tuple[int, int]
+    stripes: Callable[[Encoding], Stripes]
+
+
+class Sizes(NamedTuple):
+    """The most nonzeros in a stripe."""
+
+    whole: int
+    """Of a matrix that is in memory."""
+    staged: int
+
+
+@contextmanager
+def taken_in(
+    matrix: Any, reader: Reader, store: Store, products: Sequence[Product], sizes: Sizes, progress: Progress
+) -> Iterator[Intake]:
+    """``matrix`` is what ``open_matrix`` gave. Shards lie in ``store`` until the ``with`` block ends."""
+
+    def from_memory(encoding: Encoding) -> Stripes:
+        nonlocal matrix
+        matrix = as_matrix(matrix)
+        info = MatrixInfo.of(matrix, encoding)
+        cuts = list(cut(matrix, info, encoding, sizes.whole))
+        return Stripes(info, len(cuts), iter(cuts))
+
+    def from_runs(encoding: Encoding) -> Stripes:
+        all_bounds = staged.all_bounds(encoding, sizes.staged)
+        return Stripes(staged.info, len(all_bounds), (staged.gather(store, bounds) for bounds in all_bounds))
+
+    if not isinstance(matrix, Shards):
+        yield Intake(matrix.shape, from_memory)
+        return
+    folder = keys.uploads(keys.new_id())
+    try:
+        staged = stage(matrix, reader, Stager(store, folder, products, sizes.staged), progress)
+        yield Intake(staged.info.shape, from_runs)
+    finally:
+        with suppress(KofnError):  # It expires in any case.
+            store.delete(folder)
+
+
+def stage(shards: Shards, reader: Reader, stager: Stager, progress: Progress) -> Staged:
+    """Read every shard into the stager's store, and settle where each lies."""
+    progress.stage("reading", 0, shards.total)
+    mode, chunks = settled_mode(shards, reader)
+    for number, chunk in chunks:
+        progress.stage("reading", number, shards.total)
+        stager.add(number, chunk, mode)
+    whole = Source(shards.name, reader.matrix_options)
+    staged, reader.guess = Staged.of([stager.finish()], whole, mode)
+    reader.keep(whole.notes)
+    return staged
+
+
+def settled_mode(shards: Shards, reader: Reader) -> tuple[JoinMode, Iterator[tuple[int, Chunk]]]:
+    """How the shards join, which the first may have to show, and all their chunks."""
+    if (first := next(shards.chunks, None)) is None:
+        raise InputError(f"{shards.name} has no shards that hold anything")
+    mode = shards.mode
+    if mode is None:
+        whole = Source(shards.name, reader.matrix_options)
+        mode = usual_mode(first[1].extent, is_data_set=shards.is_data_set)
+        note_mode(whole, mode, shards.total or 1)
+        reader.keep(whole.notes)
+    return mode, chain(iter([first]), shards.chunks)

@@ -1,0 +1,110 @@
+"""What a matrix is multiplied by, as callers give it: a vector, a batch or a sparse B."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSC, Array
+from kofn.backends.inputs.matrices import is_file
+from kofn.backends.machine import free_memory
+from kofn.errors import InputError, NotFound, TooLarge, warn
+from kofn.formats.arrays import as_sparse, as_vectors
+from kofn.formats.chunk import Guess
+from kofn.formats.reading import Reader, name_of
+from kofn.pipeline.estimate.sparse_product import by_columns
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import format_bytes
+
+LARGE_BYTES = 10**8
+"""A dense array that stands for a sparse one is worth a word above this size."""
+
+
+def read_vectors(
+    reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product
+) -> Array:
+    """If they fit this product of a matrix whose ``shape`` is this, or is not known here."""
+    needed = None if shape is None else product.oriented(shape)[0]
+    x = reader.vectors(path, name, needed)
+    if x.nbytes > LARGE_BYTES and x.ndim == 2 and 10 * np.count_nonzero(x) < x.size:
+        reader.keep([f"{name}: read it as a dense batch; see the option sparse (--sparse)"])
+    if shape is not None:
+        product.require_fit(shape, x.shape, reader.guess)
+    return x
+
+
+def read_right_side(
+    reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product
+) -> Any:
+    """The same for a sparse B. It may still be a list of entries, with any number of columns."""
+    B, guess = reader.right_side(path, name)
+    if shape is None:
+        return B
+    try:
+        product.require_fit(shape, B.shape, reader.guess)
+    except InputError as error:
+        needed, _ = product.oriented(shape)
+        advice = guess.advice(0, needed, "B's", "--vector-") if guess else ""
+        raise InputError(f"{error}{advice}") from None
+    return B
+
+
+class Vectors(NamedTuple):
+    source: Any
+    sparse: bool = False
+
+    @classmethod
+    def of(cls, source: Any, sparse: Any) -> "Vectors":
+        if sparse not in (True, False):
+            raise InputError(f"sparse must be True or False, not {sparse!r}")
+        return cls(source, bool(sparse))
+
+    def require_present(self) -> None:
+        """Refuse a missing file before the matrix is read."""
+        if is_file(self.source) and self.source != "-" and not os.path.lexists(self.source):
+            raise NotFound(f"{name_of(self.source)}: there is no such file")
+
+    def read(self, reader: Reader, shape: tuple[int, int] | None, product: Product) -> Array | CSC:
+        """If they fit this product of a matrix whose ``shape`` is this, or is not known here."""
+        if not is_file(self.source):
+            return self.in_memory(shape, product, reader.guess)
+        name = name_of(self.source)
+        if self.sparse:
+            return by_columns(read_right_side(reader, self.source, name, shape, product), free_memory())
+        return read_vectors(reader, self.source, name, shape, product)
+
+    def in_memory(
+        self, shape: tuple[int, int] | None, product: Product, guess: Guess | None = None
+    ) -> Array | CSC:
+        x = self.source
+        if self.sparse:
+            x = as_sparse(x, "B")
+        elif not is_sparse_batch(x):
+            x = as_vectors(x)
+        if shape is not None:
+            product.require_fit(shape, x.shape, guess)
+        if self.sparse:
+            return by_columns(x, free_memory())
+        if isinstance(x, np.ndarray):
+            return x
+        admit_dense(max(shape) if shape else x.shape[0], x.shape[1], x.dtype)
+        return as_vectors(x)
+
+
+def is_sparse_batch(x: Any) -> bool:
+    """Whether it is a scipy sparse array of several columns."""
+    shape: tuple[int, ...] = getattr(x, "shape", ())
+    return sp.issparse(x) and len(shape) == 2 and shape[1] > 1
+
+
+def admit_dense(rows: int, columns: int, dtype: Any) -> None:
+    """Warn of a large dense array that is to be made for a sparse B, or refuse one that cannot be."""
+    size = int(rows) * int(columns) * (16 if np.dtype(dtype).kind == "c" else 8)
+    if size <= LARGE_BYTES:
+        return
+    cost = f"B is sparse, but this takes a dense {rows:,} × {columns:,} array of {format_bytes(size)}"
+    fix = "M.multiply(B, sparse=True).y keeps the product sparse"
+    if size > (memory := free_memory()):
+        raise TooLarge(f"{cost}, and {format_bytes(memory)} of memory is free: {fix}")
+    warn(f"{cost}: {fix}")

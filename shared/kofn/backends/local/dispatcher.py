@@ -1,0 +1,118 @@
+"""Carrying orders to the local workers and their replies back, with no thread in between.
+
+A hand-over between threads takes as long as a small product. So whichever thread is waiting for replies
+listens to all the workers, and passes on what belongs to other jobs.
+"""
+
+import selectors
+from collections import defaultdict
+from threading import Condition, Event, Lock, Thread, current_thread
+
+from kofn.backends.backend import Landing
+from kofn.backends.local.buffers import InputBuffer
+from kofn.backends.local.processes import Processes
+from kofn.backends.local.worker_queue import LOOK_EVERY, Call, JobState, WorkerQueue
+from kofn.errors import RunError
+from kofn.pipeline.model.messages import Order, Reply
+
+
+class LocalChannel:
+    """One job's ``Channel``."""
+
+    def __init__(self, dispatcher: "Dispatcher", buffer: InputBuffer, landing: Landing) -> None:
+        self._state = JobState(buffer, landing)
+        self._dispatcher = dispatcher
+
+    def send(self, orders: list[Order]) -> None:
+        if orders:
+            self._dispatcher.send(self._state, orders)
+
+    def receive(self, seconds: float) -> list[Reply]:
+        return self._dispatcher.receive(self._state, seconds)
+
+    def call_off(self) -> None:
+        if not self._state.ended:
+            self._dispatcher.call_off(self._state)
+
+
+class Dispatcher:
+    """Its one thread, the patrol, wakes twice a second to look for workers that hang."""
+
+    def __init__(self, processes: Processes) -> None:
+        self._selector = selector = selectors.DefaultSelector()
+        self._queues: defaultdict[int, WorkerQueue] = defaultdict(lambda: WorkerQueue(processes, selector))
+        self._changed = Condition()
+        self._listening = Lock()
+        self._closed = Event()
+        self._patrol: Thread | None = None
+
+    def send(self, state: JobState, orders: list[Order]) -> None:
+        with self._changed:  # All workers take concurrent jobs in the same order.
+            if self._patrol is None:
+                self._patrol = Thread(target=self._keep_watch, name="kofn-patrol", daemon=True)
+                self._patrol.start()
+            for order in orders:
+                self._queues[order.worker].take(Call(state, order))
+
+    def receive(self, state: JobState, seconds: float) -> list[Reply]:
+        with self._changed:
+            if self._closed.is_set():
+                raise RunError("the cluster was closed")
+            if not state.replies and self._listening.locked():
+                self._changed.wait(seconds)
+                seconds = 0
+        self._listen(seconds, state)
+        with self._changed:
+            replies, state.replies = state.replies, []
+        return replies
+
+    def call_off(self, state: JobState) -> None:
+        with self._changed:
+            # A late worker's order must not keep y alive.
+            state.ended, state.landing = True, lambda order: ()
+            state.replies.clear()
+            for queue in self._queues.values():
+                queue.call_off(state)
+
+    def forget(self, encoding: str) -> None:
+        self._listen(0)  # Workers that were late may be free by now.
+        with self._changed:
+            for queue in self._queues.values():
+                queue.forget(encoding)
+
+    def close(self) -> None:
+        self._listen(0)  # For greetings, which tell whom to kill.
+        with self._changed:
+            self._closed.set()
+            for queue in self._queues.values():
+                queue.hang_up()
+        if self._patrol and self._patrol is not current_thread():  # The garbage collector may be calling.
+            self._patrol.join(5)
+        if self._listening.acquire(timeout=5):
+            self._selector.close()
+            self._listening.release()
+
+    def _keep_watch(self) -> None:
+        while not self._closed.wait(LOOK_EVERY):
+            self._listen(0)
+            with self._changed:
+                for queue in self._queues.values():
+                    queue.look()
+
+    def _listen(self, seconds: float, state: JobState | None = None) -> None:
+        """Take what has come, unless another thread is doing so. Waits only while ``state`` has no reply."""
+        if not self._listening.acquire(blocking=False):
+            return
+        ready = []
+        try:
+            if not self._closed.is_set():
+                ready = self._selector.select(0 if state and state.replies else seconds)
+        finally:
+            with self._changed:
+                try:
+                    for key, _ in ready:
+                        if key.fileobj is key.data.connection:
+                            key.data.hear()
+                finally:
+                    self._listening.release()
+                    self._changed.notify_all()

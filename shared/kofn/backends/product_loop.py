@@ -1,0 +1,65 @@
+"""The loop that runs one product in this process, and keeps others informed of it."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from kofn.backends.backend import Channel
+from kofn.backends.progress import Progress
+from kofn.errors import StoreError
+from kofn.pipeline.model.report import Report, WorkerReport, announce, require_wanted
+from kofn.pipeline.product.collector import Collector
+from kofn.storage.store import Store
+
+
+class StatusReporter:
+    """``store`` is None for a run that is not recorded."""
+
+    def __init__(self, collector: Collector, report: Report, progress: Progress, store: Store | None) -> None:
+        self._collector = collector
+        self._report = report
+        self._progress = progress
+        self._store = store
+        self._booting: list[int] = []
+        self._announced: tuple[list[WorkerReport], list[int]] | None = None
+
+    def open(self) -> None:
+        if self._store is not None:
+            self._announce(self._store)
+
+    def update(self) -> None:
+        """Raises if the run has been cancelled."""
+        booting = self._collector.tally.booting()
+        if not set(booting) <= set(self._booting):
+            self._booting = booting
+            self._progress.booting(booting)
+        if self._store is not None:
+            require_wanted(self._store, self._report.id)
+            with suppress(StoreError):  # An old status is no reason to give up the product.
+                self._announce(self._store)
+
+    def _announce(self, store: Store) -> None:
+        report = self._collector.describe(self._report, ended=False)
+        if self._announced != (report.workers, report.booting):
+            announce(store, report)
+            self._announced = report.workers, report.booting
+
+
+_TICK = 0.25  # Seconds.
+
+
+def gather(collector: Collector, channel: Channel, each_tick: Callable[[], None]) -> None:
+    """Send orders and take replies until ``collector`` is ready to decode. Raises as soon as it cannot be."""
+    now = time.time()
+    next_look = now + _TICK
+    while not (step := collector.step(now)).ready:
+        collector.sent(step.orders, now)
+        channel.send(step.orders)
+        # Orders that have just been sent have no time of their own in the step yet.
+        replies = channel.receive(0 if step.orders else max(0.0, min(step.again_at, next_look) - now))
+        now = time.time()
+        for reply in replies:
+            collector.offer(reply, now)
+        if now >= next_look:
+            each_tick()
+            next_look = now + _TICK

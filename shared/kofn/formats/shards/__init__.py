@@ -1,0 +1,1 @@
+"""Matrices that come in several files, or that are read a chunk at a time."""

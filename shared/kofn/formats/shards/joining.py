@@ -1,0 +1,177 @@
+"""Where each shard lies in the matrix. The base and the shape are settled here, once for all shards."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Literal, NamedTuple, get_args
+
+from kofn.errors import InputError
+from kofn.formats.chunk import Extent, Guess
+from kofn.formats.entries import note_shape, usual_base
+from kofn.formats.source import Source
+
+JoinMode = Literal["columns", "rows", "entries"]
+"""Side by side, stacked, or added up."""
+
+JOIN_MODES: tuple[JoinMode, ...] = get_args(JoinMode)
+ALONG: dict[JoinMode, int | None] = {"rows": 0, "columns": 1, "entries": None}
+"""The axis on which the shards follow one another."""
+
+_SIDES = ("rows", "columns")
+_DONE = {"columns": "joined {} side by side", "rows": "stacked {}", "entries": "added up {}"}
+
+
+class Joined(NamedTuple):
+    shape: tuple[int, int]
+    origins: list[tuple[int, int]]
+    """For each shard, what to add to its indices as they were read."""
+    guess: Guess
+
+
+def usual_mode(first: Extent, *, is_data_set: bool) -> JoinMode:
+    """Spark cuts a table between its lines. A line is an entry in triplets, and a row in LIBSVM."""
+    if is_data_set and first.open[1]:
+        return "entries" if first.open[0] else "rows"
+    return "columns"
+
+
+def note_mode(whole: Source, mode: JoinMode, count: int) -> None:
+    """Say what was done where the user did not choose."""
+    if count > 1:
+        others = " or ".join(other for other in JOIN_MODES if other != mode)
+        whole.assume(f"{_DONE[mode].format(f'its {count:,} shards')}, and not as {others}", "shards")
+
+
+def require_alike(first: Extent, other: Extent, mode: JoinMode) -> None:
+    """Refuse two shards that cannot belong to one matrix."""
+    for axis, side in enumerate(_SIDES):
+        is_given = not (first.open[axis] or other.open[axis])
+        if axis != ALONG[mode] and is_given and first.shape[axis] != other.shape[axis]:
+            raise InputError(
+                f"shards that are joined as {mode} must have the same number of {side}, but {first.name} has "
+                f"{first.shape[axis]:,} and {other.name} has {other.shape[axis]:,}; the option shards "
+                "(--shards) chooses among columns, rows and entries"
+            )
+
+
+def join(whole: Source, extents: Sequence[Extent], mode: JoinMode) -> Joined:
+    """``whole`` has the name and the options of the matrix, and takes the notes."""
+    _require_one_decimal_mark(whole, extents)
+    base = _base(whole, extents)
+    sizes = [_size(extent, base) for extent in extents]
+    shape, starts = [0, 0], [[0] * len(extents), [0] * len(extents)]
+    for axis in (0, 1):
+        own = [size[axis] for size in sizes]
+        if axis == ALONG[mode]:
+            *starts[axis], shape[axis] = accumulate(_lengths(whole, extents, own, axis), initial=0)
+        else:
+            shape[axis] = _common_length(whole, extents, own, axis, mode)
+    origins = [
+        (row - base * extent.open[0], column - base * extent.open[1])
+        for extent, row, column in zip(extents, *starts, strict=True)
+    ]
+    rows, columns = shape
+    whole.require_shape((rows, columns))
+    return Joined((rows, columns), origins, _guess(whole, extents, (rows, columns), base, mode))
+
+
+def _require_one_decimal_mark(whole: Source, extents: Sequence[Extent]) -> None:
+    names = {extent.decimal: extent.name for extent in extents if extent.decimal}
+    if len(names) > 1:
+        raise whole.error(
+            f"{names['.']} seems to have decimal points and {names[',']} decimal commas; if one of them "
+            f"separates thousands, set {whole.option('decimal')}"
+        )
+
+
+def _base(whole: Source, extents: Sequence[Extent]) -> int:
+    listed = [extent for extent in extents if any(extent.open)]
+    zero = next((extent for extent in listed if extent.has_zero), None)
+    if whole.options.base == 1 and zero:
+        raise InputError(f"{zero.name}: it has the index 0, so set {whole.option('base')} to 0")
+    if whole.options.base is not None:
+        return whole.options.base
+    return usual_base(whole, has_zero=zero is not None, is_graph=listed[0].is_graph) if listed else 0
+
+
+def _size(extent: Extent, base: int) -> tuple[int, int]:
+    """The least shape that holds a shard."""
+    rows, columns = (max(0, extent.shape[axis] - base * extent.open[axis]) for axis in (0, 1))
+    return rows, columns
+
+
+def _at_least(whole: Source, extent: Extent, own: int, axis: int, length: int | None) -> int:
+    """An open axis has the ``length`` that is known from elsewhere, or else ends at its largest index."""
+    if length is None:
+        return own + (max(extent.shape) - extent.shape[axis] if extent.is_graph else 0)
+    if own > length:
+        raise InputError(
+            f"{extent.name}: its indices call for {own:,} {_SIDES[axis]}, and there are {length:,}; "
+            f"see {whole.option('shape')} and {whole.option('base')}"
+        )
+    return length
+
+
+def _lengths(whole: Source, extents: Sequence[Extent], sizes: list[int], axis: int) -> list[int]:
+    """Of each shard, on the axis along which they are joined."""
+    given = whole.options.shape[axis] if whole.options.shape else None
+    lengths = [
+        _at_least(whole, extent, own, axis, given) if extent.open[axis] else own
+        for extent, own in zip(extents, sizes, strict=True)
+    ]
+    if given is not None and set(lengths) != {given} and sum(lengths) != given:
+        raise whole.error(
+            f"it has {sum(lengths):,} {_SIDES[axis]}, and {whole.option('shape')} gives {given:,}, which "
+            "is neither that nor each shard's"
+        )
+    if given is None and len(extents) > 1 and any(extent.open[axis] for extent in extents):
+        whole.assume(
+            f"ended each shard's {_SIDES[axis]} at its largest index. If the indices are those of the whole "
+            f"matrix, set {whole.option('shards')} to entries; otherwise give each shard's shape",
+            "shape",
+        )
+    return lengths
+
+
+def _common_length(
+    whole: Source, extents: Sequence[Extent], sizes: list[int], axis: int, mode: JoinMode
+) -> int:
+    """On an axis that all shards share."""
+    length = whole.options.shape[axis] if whole.options.shape else None
+    closed = [extent for extent in extents if not extent.open[axis]]
+    for extent in closed:
+        require_alike(closed[0], extent, mode)
+        if length not in (None, extent.shape[axis]):
+            raise InputError(
+                f"{extent.name}: its shape is {extent.shape}, not the {whole.options.shape} that was given"
+            )
+        length = extent.shape[axis]
+    return max(
+        _at_least(whole, extent, own, axis, length) for extent, own in zip(extents, sizes, strict=True)
+    )
+
+
+def _guess(
+    whole: Source, extents: Sequence[Extent], shape: tuple[int, int], base: int, mode: JoinMode
+) -> Guess:
+    options, others = whole.options, _other_modes(extents, base, mode)
+    rows, columns = (all(extent.open[axis] for extent in extents) for axis in (0, 1))
+    is_guessed = (rows or columns) and not options.shape
+    if is_guessed:
+        note_shape(whole, shape)
+    # Along the shards, the option would be each shard's shape, which x does not tell.
+    if not is_guessed or (len(extents) > 1 and {"rows": rows, "columns": columns}.get(mode)):
+        return Guess(shape, (False, False), other_modes=others)
+    is_sure = options.base is not None or any(extent.has_zero for extent in extents)
+    return Guess(shape, (rows, columns), None if is_sure else 1 - base, extents[0].is_graph, others)
+
+
+def _other_modes(
+    extents: Sequence[Extent], base: int, mode: JoinMode
+) -> tuple[tuple[JoinMode, tuple[int, int]], ...]:
+    rows, columns = zip(*(_size(extent, base) for extent in extents), strict=True)
+    shapes: dict[JoinMode, tuple[int, int]] = {
+        "rows": (sum(rows), max(columns)),
+        "columns": (max(rows), sum(columns)),
+        "entries": (max(rows), max(columns)),
+    }
+    return tuple((other, shape) for other, shape in shapes.items() if other != mode and len(extents) > 1)

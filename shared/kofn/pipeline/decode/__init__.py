@@ -1,0 +1,1 @@
+"""Decoding: check the results, locate faults, and solve for y or join it from pieces."""

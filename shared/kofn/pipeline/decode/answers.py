@@ -1,0 +1,161 @@
+"""A worker's result once its form has been checked, and its projection on the Freivalds vector."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSR, Array
+from kofn.coding.sparse import compressed_bytes
+from kofn.errors import DamagedRecord, NotFound
+from kofn.kernels.compressed import require_well_formed
+from kofn.pipeline.decode.assignments import Assignment
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.messages import Result, ResultTile, Sparse
+from kofn.storage import keys, records
+from kofn.storage.packed import Packed
+
+
+class WrongResult(Exception):
+    """Why a worker's result cannot be used."""
+
+    def __init__(self, worker: int, cause: str) -> None:
+        super().__init__(cause)
+        self.worker = worker
+
+
+class Answer:
+    """``projected`` has a row for each of the order's tasks, and a column for each vector."""
+
+    def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
+        self.worker = result.worker
+        self.assignment = assignment
+        self.sound = False
+        """Whether it has passed a check."""
+        self._view = view
+        self._job = job
+        self._result = result
+        if not job.spec.tiled and len(result.values) != len(view.stripes):
+            cause = f"its result has {len(result.values)} stripes, not {len(view.stripes)}"
+            raise WrongResult(self.worker, cause)
+        self.nbytes = 0
+        with np.errstate(all="ignore"):  # A wrong result may overflow.
+            self.by_stripe = [self._first_look(number) for number in range(len(view.stripes))]
+            self.projected = reduce(view.arithmetic.add, self.by_stripe)
+
+    def values(self, number: int) -> Array:
+        """One stripe of the result, as it was when it was projected."""
+        if not self._job.spec.tiled:
+            return self._result.values[number]
+        values = self._read(number)
+        with np.errstate(all="ignore"):
+            self._require_same(self._project(number, values), self.by_stripe[number])
+        return values
+
+    def _first_look(self, number: int) -> Array:
+        """Read one stripe, and Freivalds vector it."""
+        values = self._read(number)
+        self.nbytes += values.nbytes
+        return self._project(number, values)
+
+    def _project(self, number: int, values: Array) -> Array:
+        return self.assignment.project(number, self._view.freivalds_vectors[number], values)
+
+    def _read(self, number: int) -> Array:
+        values = (
+            self._stored_tile(number, ResultTile).values
+            if self._job.spec.tiled
+            else self._result.values[number]
+        )
+        self._require_form(
+            values.dtype, values.shape, (self.assignment.heights[number], self._job.target.shape[1])
+        )
+        return values
+
+    def _stored_tile(self, number: int, kind: type[records.R]) -> records.R:
+        key = keys.answer(keys.tiles(self._job.id, number), self.worker, self._result.round)
+        try:
+            return records.load(self._view.store, key, kind)
+        except (DamagedRecord, NotFound) as error:
+            raise WrongResult(self.worker, str(error)) from None
+
+    def _require_form(self, dtype: np.dtype[Any], shape: tuple[int, ...], expected: tuple[int, int]) -> None:
+        wanted = self._job.target.dtype
+        # A real stripe of a complex matrix may give real values.
+        if shape != expected or not (dtype == wanted or (dtype == np.float64 and wanted.kind == "c")):
+            cause = f"its result is {dtype} of shape {shape}, not {wanted} of shape {expected}"
+            raise WrongResult(self.worker, cause)
+
+    def _require_same(self, projected: Array, before: Array) -> None:
+        if not np.array_equal(projected, before):
+            raise WrongResult(self.worker, "it changed its result after the check")
+
+
+class SparseAnswer(Answer):
+    """``by_tile`` has what the Freivalds vector makes of each result tile times w, by the numbers of its stripe and column panel."""
+
+    def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
+        self.by_tile: dict[tuple[int, int], Array] = {}
+        self.row_nnz: list[Array] = []
+        """For each stripe, over all column panels."""
+        super().__init__(view, job, assignment, result)
+
+    def tile(self, number: int, panel: int) -> CSR:
+        """One result tile of the result, as it was when it was projected."""
+        tile = self._read_tile(number, panel)
+        tile.data = tile.data.copy()  # A record's arrays are read-only.
+        with np.errstate(all="ignore"):
+            self._require_same(self._project_tile(number, panel, tile), self.by_tile[number, panel])
+        return tile
+
+    def tiles(self, number: int) -> list[CSR]:
+        """Those of one stripe."""
+        tiles = [self.tile(number, panel) for panel in range(len(self._job.spec.panels))]
+        self._require_same(np.sum([np.diff(tile.indptr) for tile in tiles], axis=0), self.row_nnz[number])
+        return tiles
+
+    def _first_look(self, number: int) -> Array:
+        panels = range(len(self._job.spec.panels))
+        self.row_nnz.append(np.zeros(self.assignment.heights[number], np.int64))
+        for panel in panels:
+            tile = self._read_tile(number, panel)
+            self.row_nnz[number] += np.diff(tile.indptr)
+            self.nbytes += compressed_bytes(tile)
+            self.by_tile[number, panel] = self._project_tile(number, panel, tile)
+        return np.asarray(sum(self.by_tile[number, panel] for panel in panels))
+
+    def _project_tile(self, number: int, panel: int, tile: CSR) -> Array:
+        assert self._job.columns is not None
+        own = self._job.spec.panels[panel]
+        return self._project(number, tile @ self._job.columns.w[own.start : own.stop, None])
+
+    def _read_tile(self, number: int, panel: int) -> CSR:
+        packed, own = (
+            self._stored_tile(self._job.spec.tile(number, panel), Sparse).matrix,
+            self._job.spec.panels[panel],
+        )
+        if (tile := _well_formed(packed)) is None:
+            raise WrongResult(self.worker, "its result is not a sparse matrix")
+        self._require_form(tile.dtype, tile.shape, (self.assignment.heights[number], own.stop - own.start))
+        if self._view.arithmetic.scales_columns:
+            # Huge entries that cancel each other would pass the Freivalds vector, and drown other workers' in decoding.
+            assert self._job.columns is not None
+            largest = 2 * self._view.widest * self._job.columns.peaks[own.start : own.stop]
+            if (abs(tile.data) > largest[tile.indices]).any():
+                raise WrongResult(self.worker, "its result has an entry larger than any can be")
+        return tile
+
+
+def _well_formed(packed: Packed) -> CSR | None:
+    """scipy's kernels trust indices, so these are checked."""
+    if packed.layout != "csr" or len(packed.arrays) != 3 or packed.arrays[0].dtype not in (float, complex):
+        return None
+    values, indices, pointers = packed.arrays
+    try:
+        require_well_formed(packed.shape, "csr", values, indices, pointers)
+    except DamagedRecord:
+        return None
+    index = sp.get_index_dtype(maxval=max(len(values), *packed.shape))
+    return sp.csr_array((values, indices.astype(index), pointers.astype(index)), shape=packed.shape)

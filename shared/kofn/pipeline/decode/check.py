@@ -1,0 +1,80 @@
+"""Telling sound results from wrong ones, in O(t + r) unless somebody lies.
+
+Each result is reduced by the Freivalds vector to one number for each task and vector. Any decodable set of these
+gives the projected product of every block, and the *whole check* compares their weighted sum with v·x. If it
+holds, those numbers are right, and every result can be compared with them. If it does not, an *fault localisation*
+works them out from the blocks' own check vectors instead, which takes about as long as a product.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.pipeline.decode.answers import Answer
+from kofn.pipeline.decode.decoder import Decoder
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.model.job import Job
+
+
+class Checker:
+    """Judges the answers of one job. It marks those that are sound, and gives the workers whose are not."""
+
+    def __init__(self, view: DecoderView, job: Job, decoder: Decoder, x: Callable[[], Array]) -> None:
+        self.targets: Array | None = None
+        """Each block's projected product, once it is known."""
+        self.has_failed = False
+        """Whether the whole check has."""
+        self._margin = 0.0  # How far beyond its slack a sound result may lie from what the targets predict.
+        self._view = view
+        self._job = job
+        self._decoder = decoder
+        self._x = x
+
+    def review(self, answers: list[Answer]) -> list[int]:
+        """Judge whatever can be judged by now."""
+        if self.targets is None:
+            self._check_whole(answers)
+        return [] if self.targets is None else self._judge(answers, self.targets)
+
+    def localise_faults(self) -> None:
+        """Work out what each block must give, so that ``review`` can judge every answer by itself."""
+        self.targets, self._margin = self._view.block_targets(self._x()), 0.0
+
+    def residual(self, projected: Array) -> float:
+        """How far the blocks' projected products are from passing the whole check, as a share of x's peak."""
+        weights, arithmetic = self._job.weights, self._view.arithmetic
+        gap = arithmetic.distance(arithmetic.matmul(weights[None], projected), self._job.target)
+        return float((gap / self._job.peaks).max())
+
+    def _check_whole(self, answers: list[Answer]) -> None:
+        liars = self._job.history.liars
+        if not self._decoder.enough(answers):
+            return
+        trusted = [answer for answer in answers if answer.worker not in liars]
+        basis = trusted if not liars or self._decoder.enough(trusted) else answers
+        with np.errstate(all="ignore"):
+            inferred = self._decoder.infer(basis)
+            passed = self.residual(inferred.targets) <= inferred.tolerance
+        self.has_failed |= not passed
+        if passed:
+            self.targets, self._margin = inferred.targets, inferred.margin
+        elif basis is trusted:
+            self.localise_faults()
+        # Otherwise a known liar is the likely cause, and waiting for others is cheaper than a fault localisation.
+
+    def _judge(self, answers: list[Answer], targets: Array) -> list[int]:
+        if not (answers := [answer for answer in answers if not answer.sound]):
+            return []
+        predicted, slacks = self._decoder.predict(answers, targets)
+        projected = np.concatenate([answer.projected for answer in answers])
+        with np.errstate(all="ignore"):
+            gaps = (self._view.arithmetic.distance(projected, predicted) / self._job.peaks).max(axis=1)
+        firsts = np.cumsum([0] + [len(answer.projected) for answer in answers[:-1]])
+        excesses = np.maximum.reduceat(gaps - slacks, firsts).tolist()
+        if any(0 < excess <= self._margin for excess in excesses):
+            self.localise_faults()
+            return self.review(answers)
+        for answer, excess in zip(answers, excesses, strict=True):
+            answer.sound = excess <= 0
+        return sorted({answer.worker for answer in answers if not answer.sound})

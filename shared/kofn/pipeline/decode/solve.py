@@ -1,0 +1,100 @@
+"""Solving for the blocks' products, from the results of any k workers."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSR, Array
+from kofn.coding.noise import noise_floor
+from kofn.coding.sparse import selector
+from kofn.pipeline.decode.answers import Answer, SparseAnswer
+from kofn.pipeline.decode.decoder import Inferred
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.model.job import Job
+
+A = TypeVar("A", bound=Answer)
+
+
+class Solver:
+    """``Decoder`` describes each method."""
+
+    def __init__(self, view: DecoderView, job: Job) -> None:
+        self._view = view
+        self._job = job
+
+    def enough(self, answers: Sequence[Answer]) -> bool:
+        return len(answers) >= self._view.code.threshold
+
+    def condition(self, answers: Sequence[Answer]) -> float:
+        return self._solved(answers)[2]
+
+    def infer(self, answers: Sequence[Answer]) -> Inferred:
+        view, arithmetic = self._view, self._view.arithmetic
+        answers, inverse, _ = self._solved(answers)
+        slacks = view.slacks[_tasks(answers)]
+        targets = arithmetic.matmul(inverse, np.concatenate([answer.projected for answer in answers]))
+        # A lie counts in the whole check with its task's weight, so the lightest sets the tolerance.
+        tolerance = (abs(self._job.weights @ inverse) * slacks).min()
+        return Inferred(targets, tolerance, 3 * view.widest * (abs(inverse) @ slacks).max())
+
+    def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
+        view, tasks = self._view, _tasks(answers)
+        return view.arithmetic.matmul(view.code.generator[tasks], targets), view.slacks[tasks]
+
+    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
+        view, job, arithmetic = self._view, self._job, self._view.arithmetic
+        stripe, blocks = view.stripes[number], view.code.blocks
+        answers, inverse, _ = self._solved(answers)
+        coded = np.concatenate([answer.values(number) for answer in answers])
+        decoded = arithmetic.matmul(inverse[:blocks], coded.reshape(inverse.shape[1], -1))
+        decoded = decoded.reshape(blocks, stripe.height, -1)
+        key = view.key(stripe)
+        if view.mixes:
+            self._clear_zeros(decoded, answers, inverse, key.terms)
+        dealt = arithmetic.restore(decoded, key.exponents, job.exponents, job.complex_x)
+        dealt = dealt.reshape(-1, dealt.shape[2]).astype(out.dtype, copy=False)
+        np.take(dealt, key.places[: len(out)], axis=0, out=out, mode="clip")  # "raise" would buffer ``out``.
+        return arithmetic.inner(view.freivalds_vectors[number], decoded)
+
+    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, Array]:
+        view, columns, own = self._view, self._job.columns, self._job.spec.panels[panel]
+        assert columns is not None
+        stripe, key = view.stripes[number], view.key(view.stripes[number])
+        answers, inverse, _ = self._solved(answers)
+        coded = sp.vstack([answer.tile(number, panel) for answer in answers], format="csr")
+        floors = view.mixes * self._floors(answers, inverse, np.minimum(key.terms, columns.longest))
+        blocks = []
+        for q in range(view.code.blocks):
+            # Solving leaves noise wherever any of the combined columns has an entry.
+            block = selector(inverse[q], stripe.height) @ coded
+            floor = np.repeat(np.broadcast_to(floors[q, :, 0], stripe.height), np.diff(block.indptr))
+            block.data[abs(block.data) < floor * columns.peaks[own.start : own.stop][block.indices]] = 0
+            block.eliminate_zeros()
+            blocks.append(block.copy())  # Without the room that the noise took.
+        dealt = sp.vstack(blocks, format="csr")
+        reduced = dealt @ columns.w[own.start : own.stop, None]
+        projected = view.arithmetic.inner(
+            view.freivalds_vectors[number], reduced.reshape(len(blocks), stripe.height, 1)
+        )
+        return dealt[key.places[: stripe.outputs[1] - stripe.outputs[0]]], projected
+
+    def _clear_zeros(self, decoded: Array, answers: Sequence[Answer], inverse: Array, terms: Array) -> None:
+        """Set to 0 what may be mere noise. Only a vector with zeros has structural zeros to restore."""
+        job = self._job
+        if job.spread is None or not (has_zeros := job.spread.nonzeros < job.spec.shape[0]).any():
+            return
+        floor = self._floors(answers, inverse, np.minimum(terms, job.spread.nonzeros.max()))
+        decoded[abs(decoded) < floor * (job.peaks * has_zeros)] = 0
+
+    def _floors(self, answers: Sequence[Answer], inverse: Array, terms: Array) -> Array:
+        return noise_floor(inverse, self._view.code.generator[_tasks(answers)], terms[:, None])
+
+    def _solved(self, answers: Sequence[A]) -> tuple[list[A], Array, float]:
+        ordered = sorted(answers, key=lambda answer: answer.worker)
+        return ordered, *self._view.invert(tuple(answer.worker for answer in ordered))
+
+
+def _tasks(answers: Sequence[Answer]) -> list[int]:
+    return [task for answer in answers for task in answer.assignment.tasks]

@@ -1,0 +1,1 @@
+"""Encoding: stage a matrix, cut it into stripes, code each stripe, and publish the manifest."""

@@ -1,0 +1,65 @@
+"""What the maker of an encoding should be told: its warnings, and what its masks protect and cost."""
+
+from typing import NamedTuple, Self
+
+from msgspec.structs import replace
+
+from kofn.coding.masks import leak_bits
+from kofn.pipeline.model.code import share
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.report import Report, format_bytes
+
+
+class Privacy(NamedTuple):
+    density: float
+    """μ."""
+    colluders: int
+    leak_bits: float
+    """The paper's estimate of what one worker learns about A."""
+    colluders_leak_bits: float
+    """The same for ``colluders`` workers together."""
+    unmasked: float
+    """The measured share of coded nonzeros that no mask covers."""
+    growth: float
+    """The entries of the masked blocks ÷ those of the same blocks without masks."""
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> Self | None:
+        settings, code = manifest.encoding.settings, manifest.encoding.code
+        if not settings.privacy:
+            return None
+        held = sum(sum(stripe.block_nnz) for stripe in manifest.stripes)
+        coded = max(1, sum(stripe.coded_nnz for stripe in manifest.stripes))
+        unmasked = sum(stripe.unmasked_nnz for stripe in manifest.stripes)
+        copies = len({stripe.product for stripe in manifest.stripes}) * (1 + manifest.is_complex)
+        leak = leak_bits(copies * share(code) * manifest.nnz, settings.privacy)
+        return cls(settings.privacy, code.masks, leak, code.masks * leak, unmasked / coded, held / coded)
+
+    def __str__(self) -> str:
+        who = "a worker learns" if self.colluders == 1 else f"any {self.colluders} workers together learn"
+        leak = (
+            f"about {format_bytes(self.colluders_leak_bits / 8)}"
+            if self.density < 1
+            else "nothing but the shape"
+        )
+        return (
+            f"privacy {self.density:g}: {who} {leak} of A; {self.unmasked:.1%} of coded nonzeros are "
+            f"unmasked; blocks hold {self.growth:,.1f} times the entries; workers see x"
+        )
+
+
+def caveats(manifest: Manifest) -> list[str]:
+    """The warnings that go with an encoding."""
+    privacy = Privacy.of(manifest)
+    if privacy is None or privacy.density == 1:
+        return manifest.encoding.code._caveats()
+    return [
+        f"with privacy={privacy.density:g}, entries are visible to the workers: {privacy.unmasked:.1%} of "
+        "coded nonzeros are unmasked. Only privacy=1 hides the matrix"
+    ]
+
+
+def with_caveats(report: Report, manifest: Manifest) -> Report:
+    """``report``, for a run that made this encoding."""
+    notes = [str(privacy)] if (privacy := Privacy.of(manifest)) else []
+    return replace(report, notes=report.notes + notes, warnings=caveats(manifest))

@@ -1,0 +1,95 @@
+"""The encoder's work on one stripe of the paper's schemes: a coded block for each worker."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSC, Array, Matrix
+from kofn.coding import masks
+from kofn.coding.arithmetic import Arithmetic
+from kofn.coding.layout import deal, loads
+from kofn.coding.sparse import padded_rows
+from kofn.pipeline.model.code import Code, arithmetic_of
+from kofn.pipeline.model.manifest import BlockChecks, Encoded, Encoding, StripeKey
+from kofn.pipeline.model.messages import Block
+from kofn.storage import keys, records
+from kofn.storage.packed import Packed
+from kofn.storage.store import Store
+
+MOST_THREADS = 2
+"""Blocks built at once. scipy's kernels and the writes release the GIL; each thread holds one block."""
+
+
+class _Dealt(NamedTuple):
+    """A stripe's columns in blocks, scaled."""
+
+    order: Array
+    """The column at each place, as blocks × height."""
+    counts: Array
+    """The nonzeros at each place."""
+    exponents: Array
+    blocks: list[Matrix]
+
+
+def encode_blocks(store: Store, encoding: Encoding, label: str, A: CSC) -> Encoded:
+    code, density, folder = encoding.code, encoding.settings.privacy, encoding.folder(label)
+    arithmetic = arithmetic_of(code)
+
+    with ThreadPoolExecutor(MOST_THREADS) as pool:
+        order, counts, exponents, blocks = _deal_and_scale(A, encoding, pool)
+        height = int(blocks[0].shape[0])
+        coded_nnz = _coded_nnz(blocks, code.support) if density else 0
+        blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
+        masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
+        checks = BlockChecks(*_projected(blocks, arithmetic, pool), arithmetic.coarse_inputs(A.T))
+        write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks))
+        del blocks
+        nnz, sizes = zip(*pool.map(write, range(code.workers)), strict=True)
+
+    summed = np.minimum(code.weight * counts.max(axis=0), counts.sum(axis=0))
+    key = StripeKey(order.astype(np.int32), exponents, summed.astype(np.int32))
+    records.save(store, encoding.secret(label), key)
+    records.save(store, encoding.secret(label, "checks"), checks)
+    return Encoded(
+        height=height,
+        slack=arithmetic.slack(summed, A.shape[0]),
+        block_nnz=list(nnz),
+        block_bytes=list(sizes),
+        exponents=exponents,
+        coded_nnz=coded_nnz,
+        unmasked_nnz=max(0, sum(nnz) - masked_nnz) if density else 0,
+    )
+
+
+def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:
+    layout = "contiguous" if encoding.settings.privacy == 1 else encoding.settings.layout
+    order = deal(A, encoding.code.support, layout)
+    rows, arithmetic = padded_rows(A, order.size), arithmetic_of(encoding.code)
+    blocks, exponents = zip(
+        *pool.map(lambda chosen: arithmetic.scale_block(rows[chosen]), order), strict=True
+    )
+    return _Dealt(order, np.diff(rows.indptr)[order], np.stack(exponents), list(blocks))
+
+
+def _projected(blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> tuple[Array, Packed]:
+    """A new Freivalds vector, and its image under each block."""
+    u = arithmetic.freivalds_vector(blocks[0].shape[0])
+    images = pool.map(lambda block: sp.csr_array(arithmetic.matmul(block.T, u[:, None]).T), blocks)
+    return u, Packed.of(sp.vstack(list(images), format="csr"))
+
+
+def _write_coded_block(
+    store: Store, folder: str, code: Code, mix: Callable[[Array], Matrix], worker: int
+) -> tuple[int, int]:
+    """Gives its nonzeros and its bytes."""
+    block = Block(Packed.of(mix(code.rows(worker))))
+    return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
+
+
+def _coded_nnz(blocks: list[Any], support: Array) -> int:
+    stack = sp.vstack(blocks, format="csr").astype(bool).astype(np.float32)
+    return int(loads(stack, np.arange(stack.shape[0]).reshape(len(blocks), -1), support).sum())

@@ -1,0 +1,101 @@
+"""The encoder: it codes each stripe, and then publishes the manifest by which the matrix opens."""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from kofn.coding.digits import is_whole
+from kofn.errors import DamagedRecord
+from kofn.pipeline.encode import margins
+from kofn.pipeline.encode.coded_blocks import encode_blocks
+from kofn.pipeline.encode.freivalds_vectors import block_checks, whole_check
+from kofn.pipeline.encode.hedged_shares import encode_shares
+from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
+from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe
+from kofn.storage import keys, records
+from kofn.storage.store import Store
+
+
+def encode_stripes(store: Store, encoding: Encoding, stripes: Iterable[StripeData]) -> list[Stripe]:
+    """Code some stripes and store their blocks, holding one at a time. Every backend encodes by this loop."""
+    return list(map(partial(_encode_stripe, store, encoding), stripes))
+
+
+def _encode_stripe(store: Store, encoding: Encoding, cut: StripeData) -> Stripe:
+    """Code one stripe and store its blocks."""
+    A, label = cut.columns, f"{cut.product}-{cut.top}-{cut.start}"
+    encoded = (encode_shares if encoding.code.hedged else encode_blocks)(store, encoding, label, A)
+    margins.keep_part(store, encoding, label, cut)
+    integers: Integers = None
+    if encoding.code.exact and is_whole(A.data):
+        integers = "exact" if encoded.exponents.max(initial=0) <= 0 else "beyond"
+    return Stripe(
+        label=label,
+        product=cut.product,
+        inputs=(cut.top, cut.top + int(A.shape[0])),
+        outputs=(cut.start, cut.start + int(A.shape[1])),
+        height=encoded.height,
+        longest=int(np.diff(A.indptr).max(initial=0)),
+        slack=encoded.slack,
+        block_nnz=encoded.block_nnz,
+        block_bytes=encoded.block_bytes,
+        integers=integers,
+        coded_nnz=encoded.coded_nnz,
+        unmasked_nnz=encoded.unmasked_nnz,
+        pieces=encoded.pieces,
+        nnz=int(A.nnz),
+    )
+
+
+def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Manifest:
+    return Manifest(
+        encoding=encoding,
+        shape=info.shape,
+        nnz=sum(stripe.nnz or 0 for stripe in stripes if stripe.product == stripes[0].product),
+        is_complex=info.is_complex,
+        symmetry=info.symmetry,
+        stripes=stripes,
+        created=time.time(),
+        version=records.VERSION,
+    )
+
+
+def seal(store: Store, manifest: Manifest) -> None:
+    """Publish ``manifest``, and remove the encoding that had its name. Safe to repeat."""
+    encoding = manifest.encoding
+    for product in {stripe.product for stripe in manifest.stripes}:
+        # The Freivalds vector is stored last. Once it is there, products may be relying on it.
+        if "key" not in store.children(encoding.folder(product)):
+            u, image = whole_check(manifest, product, block_checks(store, manifest, product))
+            records.save(store, encoding.secret(product, "image"), image)
+            records.save(store, encoding.secret(product), u)
+    margins.add_up(store, manifest)
+    name = encoding.settings.name
+    if name is None:
+        return
+    if previous := store.exchange(keys.manifest(name), records.pack(manifest)):
+        with suppress(DamagedRecord):
+            replaced = records.unpack(previous, Manifest, name).encoding
+            if replaced.id != encoding.id:
+                store.delete(replaced.root)
+    for left in filter(keys.is_expired, store.children(keys.matrix(name))):  # By encoders that were killed.
+        if left != encoding.id:
+            store.delete(keys.encoding(name, left))
+
+
+def discard(store: Store, encoding: Encoding) -> None:
+    """Remove an encoding's objects, unless it has been published under a name."""
+    published = _published(store, name) if (name := encoding.settings.name) else None
+    if published is None or published.id != encoding.id:
+        store.delete(encoding.root)
+
+
+def _published(store: Store, name: str) -> Encoding | None:
+    """The encoding that opens as ``name``, if one does."""
+    with suppress(DamagedRecord):
+        if manifest := records.find(store, keys.manifest(name), Manifest):
+            return manifest.encoding
+    return None

@@ -1,0 +1,147 @@
+"""Cutting a staged matrix into stripes, and gathering each from the sorted runs that it crosses."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+from msgspec import Struct
+
+from kofn._types import Array
+from kofn.formats.arrays import as_matrix
+from kofn.formats.chunk import Guess
+from kofn.formats.shards.joining import JoinMode, join
+from kofn.formats.source import Source
+from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, Staging, read_range
+from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, stripe_count
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.products import Product
+from kofn.storage.store import Store
+
+_READERS = 8
+_LEAST_DEPTH = 64  # A row panel's nonzeros for each entry of y. Below that, its own copy of y costs too much.
+
+
+class StripeBounds(NamedTuple):
+    """The rectangle that becomes a stripe."""
+
+    product: Product
+    inputs: tuple[int, int]
+    outputs: tuple[int, int]
+
+
+class _Placed(NamedTuple):
+    """A sorted run for one product, with what must be added to its inputs and outputs."""
+
+    sorting: Sorting
+    input_shift: int
+    output_shift: int
+
+    @property
+    def inputs(self) -> tuple[int, int]:
+        start, stop = self.sorting.inputs
+        return start + self.input_shift, stop + self.input_shift
+
+
+class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "sheets"}):
+    """A whole matrix in sorted runs."""
+
+    info: MatrixInfo
+    sorted_runs: list[SortedRun]
+    origins: list[tuple[int, int]]
+    """For each sorted run, the row and the column from which its indices count."""
+
+    @classmethod
+    def of(cls, stagings: Sequence[Staging], whole: Source, mode: JoinMode) -> tuple[Self, Guess]:
+        """Join what one stager or several have stored. ``whole`` is as for ``join``."""
+        extents = {shard: extent for staging in stagings for shard, extent in staging.extents.items()}
+        joined = join(whole, list(extents.values()), mode)
+        origins = dict(zip(extents, joined.origins, strict=True))
+        sorted_runs = [sorted_run for staging in stagings for sorted_run in staging.sorted_runs]
+        is_complex = any(staging.is_complex for staging in stagings)
+        info = MatrixInfo(joined.shape, sum(sorted_run.nnz for sorted_run in sorted_runs), is_complex)
+        return cls(info, sorted_runs, [origins[sorted_run.shard] for sorted_run in sorted_runs]), joined.guess
+
+    def all_bounds(self, encoding: Encoding, most_nnz: int) -> list[StripeBounds]:
+        """Rectangles of about so many nonzeros that cover the matrix, once for each product."""
+        code, density = encoding.code, encoding.settings.privacy
+        all_bounds = []
+        for product in encoding.settings.products:
+            inputs, outputs = product.oriented(self.info.shape)
+            cost = column_cost(code, density, inputs)
+            # Under a full mask, even the stripes' widths must depend on the shape alone.
+            placed = self._placed(product) if density < 1 else []
+            # Exact sums must not be rounded row panel by row panel.
+            depth = np.inf if code.exact else max(most_nnz - cost * outputs, _LEAST_DEPTH * outputs)
+            for row_panel, own in _row_panels(placed, inputs, depth):
+                cuts = _even_cuts(own, outputs, cost, most_nnz, code)
+                all_bounds += [StripeBounds(product, row_panel, span) for span in pairwise(cuts)]
+        return all_bounds
+
+    def gather(self, store: Store, bounds: StripeBounds) -> StripeData:
+        """Read a stripe, and add up any entries that several shards have."""
+        (top, bottom), (left, right) = bounds.inputs, bounds.outputs
+        crossed = [placed for placed in self._placed(bounds.product) if top <= placed.inputs[0] < bottom]
+
+        def read(placed: _Placed) -> list[Page]:
+            return read_range(store, placed.sorting, left - placed.output_shift, right - placed.output_shift)
+
+        with ThreadPoolExecutor(_READERS) as pool:
+            found = list(pool.map(read, crossed))
+        shape, count = (bottom - top, right - left), sum(len(s.values) for pages in found for s in pages)
+        inputs, outputs = np.empty((2, count), sp.get_index_dtype(maxval=max(self.info.shape) + 1))
+        values, end = np.empty(count, complex if self.info.is_complex else float), 0
+        for placed in crossed:
+            for page in found.pop(0):
+                own = slice(end, end + len(page.values))
+                inputs[own], outputs[own], values[own] = page.inputs, page.outputs, page.values
+                inputs[own] += placed.input_shift - top
+                outputs[own] += placed.output_shift - left
+                end = own.stop
+        summed = as_matrix(sp.coo_array((values, (inputs, outputs)), shape=shape), "a sum of the shards")
+        return StripeData(bounds.product, left, summed, top)
+
+    def _placed(self, product: Product) -> list[_Placed]:
+        return [
+            _Placed(sorted_run.sortings[product], *product.oriented(origin))
+            for sorted_run, origin in zip(self.sorted_runs, self.origins, strict=True)
+        ]
+
+
+def _row_panels(
+    sorted_runs: list[_Placed], inputs: int, depth: float
+) -> Iterator[tuple[tuple[int, int], list[_Placed]]]:
+    """Ranges of x with up to ``depth`` nonzeros, each with its sorted runs. No sorted run is cut in two.
+
+    Where y is short and the sorted runs follow one another along x, a stripe then reads only a few of them, and
+    a worker multiplies by a part of x that stays in its cache.
+    """
+    row_panel: list[_Placed] = []
+    start = reach = nnz = 0
+    for sorted_run in sorted(sorted_runs, key=lambda sorted_run: sorted_run.inputs):
+        own = int(sorted_run.sorting.counts.sum())
+        if row_panel and nnz + own > depth and sorted_run.inputs[0] >= reach:
+            yield (start, reach), row_panel
+            row_panel, start, nnz = [], reach, 0
+        row_panel.append(sorted_run)
+        reach, nnz = max(reach, sorted_run.inputs[1]), nnz + own
+    yield (start, inputs), row_panel
+
+
+def _even_cuts(sorted_runs: list[_Placed], outputs: int, column: float, most: int, code: Code) -> list[int]:
+    """Where to cut y. The entries of a page are taken to be spread evenly over its outputs."""
+    starts = np.concatenate([[0], *(s.sorting.firsts + s.output_shift for s in sorted_runs)])
+    stops = np.concatenate([[outputs], *(s.sorting.lasts + s.output_shift + 1 for s in sorted_runs)])
+    costs = np.concatenate([[column * outputs], *(s.sorting.counts for s in sorted_runs)])
+    count = stripe_count(float(costs.sum()), outputs, most, code)
+    if count == 1:
+        return [0, outputs]
+    rates: Array = costs / (stops - starts)
+    places, which = np.unique(np.concatenate([starts, stops]), return_inverse=True)
+    slopes = np.cumsum(np.bincount(which, np.concatenate([rates, -rates])))[:-1]
+    total = np.concatenate([[0], np.cumsum(slopes * np.diff(places))])
+    cuts = np.interp(np.linspace(0, total[-1], count + 1), total, places)
+    return sorted({0, outputs, *np.rint(cuts).astype(int).tolist()})

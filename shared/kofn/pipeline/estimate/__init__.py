@@ -1,0 +1,1 @@
+"""Estimates of memory, storage and traffic, made before anything runs."""

@@ -1,0 +1,140 @@
+"""How much room and traffic a job will take, estimated before it starts."""
+
+from collections.abc import Iterable
+from math import ceil, prod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kofn._types import CSC, Array
+from kofn.coding.digits import USUAL_DIGITS, plan
+from kofn.coding.sparse import compressed_bytes
+from kofn.errors import TooLarge
+from kofn.pipeline.encode.coded_blocks import MOST_THREADS
+from kofn.pipeline.encode.stripes import STRIPE_NNZ, column_cost
+from kofn.pipeline.model.code import Code, share
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import format_bytes
+
+_ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
+_BUILDING_BYTES = 40  # For each nonzero of a block that is being built or loaded.
+_ROW_BYTES = (
+    40  # For each entry of x, whatever the stripe: sorting rows, and the images of the Freivalds vector.
+)
+
+
+class Problem(NamedTuple):
+    """The size of the matrix whose transpose is applied, and of the batch."""
+
+    inputs: int
+    outputs: int
+    nnz: int
+    is_complex: bool = False
+    vectors: int = 1
+    """Real vectors: a complex one counts twice."""
+    skew: float = 1.0
+    """In the hedged scheme, the columns of the widest share ÷ those of an average one, if that is known."""
+    digits: int = USUAL_DIGITS
+    """Of x, in exact arithmetic."""
+    sparse_bytes: int = 0
+    """Of a sparse B. Otherwise it counts as one vector, since its results come in bounded cells."""
+
+    @classmethod
+    def of(cls, manifest: Manifest, product: Product) -> "Problem":
+        """That of one product of an encoded matrix."""
+        (problem,) = cls(*manifest.shape, manifest.nnz, manifest.is_complex).per_product([product])
+        widths = manifest.by_share(product, lambda pieces: np.diff(pieces.cuts))
+        skew = 1.0 if widths is None else float(len(widths) * widths.max() / max(1, widths.sum()))
+        # Each row panel has its own copy of y.
+        outputs = sum(stripe.outputs[1] - stripe.outputs[0] for stripe in manifest.stripes_for(product))
+        return problem._replace(outputs=outputs, skew=skew)
+
+    def times(self, x: Array | CSC | None, code: Code) -> "Problem":
+        """The same matrix with the batch ``x``, if that is known."""
+        if x is None:
+            return self
+        if not isinstance(x, np.ndarray):
+            return self._replace(sparse_bytes=compressed_bytes(x))
+        count = plan(x[:, None] if x.ndim == 1 else x)[1] if code.exact else self.digits
+        return self._replace(vectors=prod(x.shape[1:]) * x.itemsize // 8, digits=count)
+
+    def per_product(self, products: Iterable[Product]) -> list["Problem"]:
+        """The problem of each of ``products``, where this is the problem of Aᵀx."""
+        return [
+            self._replace(inputs=t, outputs=r)
+            for t, r in (product.oriented(self[:2]) for product in products)
+        ]
+
+
+def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int) -> int:
+    """The largest stripe that takes at most half of the encoder's memory and a third of a worker's."""
+    block = _BUILDING_BYTES * share(code)
+    return int(
+        min(
+            STRIPE_NNZ,
+            encoder_memory / 2 / (_ENCODING_BYTES + MOST_THREADS * block),
+            worker_memory / 3 / block,
+        )
+    )
+
+
+class Footprint(NamedTuple):
+    """Upper estimates, in bytes unless the name says otherwise."""
+
+    stripe_count: int
+    block: float
+    """What one worker multiplies in a product, over all stripes."""
+    mask: float
+    """The part of ``block`` that is there because of the masks."""
+    x: float
+    result: float
+    """One worker's result, over all stripes."""
+    widest_result: float
+    """The largest of them, where they differ."""
+    y: float
+    check: float
+    """The whole check: the Freivalds vector and its image."""
+    freivalds_vector: float
+    block_checks: float
+    """The check vectors of every block and stripe, which are only ever streamed."""
+    stripe: float
+    """The encoder's work on one stripe."""
+
+    @classmethod
+    def of(cls, problem: Problem, code: Code, density: float, most_nnz: int) -> Self:
+        """``density`` is that of the masks."""
+        t, r, nnz, is_complex, vectors, skew, count, sparse_bytes = problem
+        value = 16 if is_complex else 8
+        height = ceil(r / code.blocks) * code.tasks
+        stripes = max(1, ceil((nnz + column_cost(code, density, t) * r) / most_nnz))
+        dense_checks, sparse_checks = value * code.generator.shape[1] * t, (value + 4) * nnz
+        sparse_checks += value * code.masks * code.tasks * t * stripes
+        building = _ENCODING_BYTES + MOST_THREADS * _BUILDING_BYTES * share(code)
+        sent = vectors * (count if code.exact else 1)
+        mask = min((value + 4) * density, value) * height * t
+        block = min((value + 4) * share(code) * nnz + mask, value * height * t)
+        if code.hedged:  # A worker's share, and its part of the shares of all that may be lost.
+            height, block = ceil(r / code.threshold), (value + 4) * nnz / code.threshold
+        freivalds_vector = 8 * r if code.hedged else 8 * height
+        return cls(
+            stripe_count=stripes,
+            block=block,
+            mask=mask,
+            x=8 * t * sent + sparse_bytes,
+            result=value * height * sent,
+            widest_result=value * min(skew * height, max(r, height)) * sent,
+            y=value * r * vectors,
+            check=value * t + freivalds_vector,
+            freivalds_vector=freivalds_vector,
+            block_checks=min(stripes * dense_checks, sparse_checks),
+            stripe=building * min(most_nnz, nnz + column_cost(code, density, t) * r) + _ROW_BYTES * t,
+        )
+
+
+def require_mask_room(needed: float, available: float, where: str, fix: str) -> None:
+    if needed > available:
+        raise TooLarge(
+            f"the masks would take {format_bytes(needed)}, and {where} {format_bytes(available)}: "
+            f"lower privacy, {fix}"
+        )

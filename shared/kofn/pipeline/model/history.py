@@ -1,0 +1,74 @@
+"""What is known of a matrix's workers before a product: where they run, and how the recent products went."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+_REMEMBERED = 5
+
+
+class Slowest(NamedTuple):
+    """Of the shares that came in one product, in seconds."""
+
+    took: float
+    transit: float
+    """The time for which an order or its result was on the way, or in a queue."""
+
+
+class WorkerHistory(Struct, frozen=True):
+    STORED_AS = "Standing"
+
+    liars: frozenset[int] = frozenset()
+    """Those whose last result was wrong. The decoder does without them if it can."""
+    absent: frozenset[int] = frozenset()
+    """Those that missed the last product, or are asleep."""
+    recent: tuple[Slowest, ...] = ()
+    cores: int | None = None
+    """How many cores the workers share, if they do."""
+    kinds: tuple[str, ...] = ()
+    """On a stack, "lambda" or "ec2" for each worker."""
+    asleep: frozenset[int] = frozenset()
+    """Those that must boot before they can answer."""
+    reserves: frozenset[int] = frozenset()
+    """Those that get an order only if the others cannot finish. They are at most s, and fewer than k."""
+
+    def after(self, used: set[int], wrong: set[int], absent: set[int]) -> "WorkerHistory":
+        """The worker history once a product has ended well."""
+        return replace(self, liars=(self.liars - used) | wrong, absent=frozenset(absent))
+
+    def remembering(self, slowest: Slowest) -> "WorkerHistory":
+        return replace(self, recent=(*self.recent, slowest)[-_REMEMBERED:])
+
+
+@dataclass(slots=True)
+class Asked:
+    """An order, and what has become of it."""
+
+    worker: int
+    round: int
+    pieces: Sequence[int]
+    size: float
+    """Its work, where a share is about 1."""
+    sent: float
+    state: Literal["waiting", "answered", "dead", "wrong"] = "waiting"
+    took: float | None = None
+    """The seconds until its result came."""
+    busy: float = 0.0
+    """The part of ``took`` for which the worker was at work."""
+    cpu: float = 0.0
+    """The seconds for which it had a core, over all its threads."""
+    own: bool = True
+    """Whether it names the worker's own block or share."""
+
+
+class Next(NamedTuple):
+    asks: dict[int, tuple[int, ...]]
+    """The workers to ask now, each with the copies that it is to multiply."""
+    again_at: float = math.inf
+    """When to ask again, if nothing is heard before."""
+    hopeless: bool = False
+    """Whether the workers that are left cannot give the product."""

@@ -1,0 +1,171 @@
+"""Everything that a worker is given, and what it gives back."""
+
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from msgspec import Struct
+
+from kofn._types import CSC, CSR, Array, Bytes
+from kofn.coding.sparse import major_range
+from kofn.storage import records
+from kofn.storage.packed import Packed
+
+PROTOCOL = 4
+"""Raised whenever a caller and a stack of different versions would misunderstand each other."""
+
+
+class Block(Struct, frozen=True):
+    """One stripe of a worker's coded block or of its share, or a copy of one piece."""
+
+    matrix: Packed
+    needs: list[tuple[int, int]] | None = None
+    """In the hedged scheme, the ranges of the stripe's inputs that it touches."""
+
+
+class Place(Struct, frozen=True, array_like=True):
+    """Where a stripe is stored, and the range of x that it multiplies."""
+
+    folder: str
+    start: int
+    stop: int
+    empty: tuple[int, ...] = ()
+    """The pieces that have no columns, and so are not stored."""
+
+
+class ColumnPanel(Struct, frozen=True, array_like=True):
+    """A range of the columns of a sparse B, and the range of the bytes sent in which it lies."""
+
+    start: int
+    stop: int
+    first_byte: int
+    end_byte: int
+
+
+class Sparse(Struct, frozen=True):
+    """A column panel of B, or a *result tile* of a result: what an order names of one stripe, times one column panel."""
+
+    matrix: Packed
+
+
+class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"}):
+    """What all workers of a job are told. x itself travels apart, as each backend sees fit."""
+
+    STORED_AS = "Brief"
+
+    encoding: str
+    stripes: list[Place]
+    shape: tuple[int, int]
+    """That of x as it is sent, with a vector in each column. A sparse B is sent as one column of bytes."""
+    dtype: str
+    peak: float
+    """A bound on the entries of the first vector, by which an injected fault sizes its lie."""
+    tiled: bool
+    """Whether results are too large to hold, and go to the store one stripe at a time."""
+    panels: list[ColumnPanel] = []
+    """Those of a sparse B. Its results are always spilled, a result tile at a time."""
+    result_bytes: int = 0
+    stripe_bytes: int = 0
+    """The most memory that a worker needs for its result, and for the work on one stripe."""
+
+    def needed(self, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """What a worker must be sent, if it multiplies these ranges of x."""
+        return [(0, self.shape[0])] if self.panels else ranges
+
+    def tile(self, stripe: int, panel: int) -> int:
+        """The number under which it is spilled."""
+        return stripe * len(self.panels) + panel
+
+    @property
+    def row_bytes(self) -> int:
+        return self.shape[1] * np.dtype(self.dtype).itemsize
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.row_bytes
+
+
+class Order(Struct, frozen=True, omit_defaults=True, rename={"spec": "brief"}):
+    """A small message that sets one worker going."""
+
+    job: str
+    worker: int
+    deadline: float
+    protocol: int = 1
+    round: int = 0
+    copies: tuple[int, ...] = ()
+    """The pieces of other workers' shares to multiply."""
+    reply: Literal["results", "replies", "inline"] = "results"
+    spec: JobSpec | None = None
+    """Where it is small enough to skip the store."""
+    x: bytes | None = None
+    """Likewise, a packed ``Excerpt``."""
+    delay: float = 0.0
+    fail: bool = False
+    corrupt: bool = False
+
+    @property
+    def own(self) -> bool:
+        """Whether to multiply the worker's own block: in the first round, or when a reserve is called up."""
+        return self.round == 0 or not self.copies
+
+
+class Excerpt(Struct, frozen=True):
+    """Some ranges of x, one after the other."""
+
+    ranges: Array
+    values: Array
+
+
+class ResultTile(Struct, frozen=True):
+    """One stripe of a spilled result."""
+
+    STORED_AS = "Piece"
+
+    values: Array
+
+
+class Result(Struct, frozen=True):
+    """A worker's answer: for each stripe, all that the order named times x, stacked. Or why there is none."""
+
+    job: str
+    worker: int
+    finished: float
+    started: float | None = None
+    cold: bool = False
+    values: list[Array] = []
+    failure: str | None = None
+    round: int = 0
+    cpu: float = 0.0
+    """The seconds for which it kept a core busy."""
+    kernel: str | None = None
+    """What multiplied, as ``kofn.kernel()`` names it."""
+
+
+class Reply(NamedTuple):
+    """What came back for an order: a result, or bytes that may or may not hold one."""
+
+    worker: int
+    content: Result | Bytes
+    round: int = 0
+
+
+def pack_panels(B: CSC, cuts: list[int]) -> tuple[list[ColumnPanel], Array]:
+    """One record for each column panel, and all their bytes as a column."""
+    panels, chunks, end = [], list[Bytes](), 0
+    for start, stop in pairwise(cuts):
+        columns = major_range(B, start, stop)
+        # Workers multiply by rows, but a thin column panel would then be mostly pointers.
+        is_thin = 4 * columns.nnz < B.shape[0]
+        own = records.pack(Sparse(Packed.compressed(columns if is_thin else columns.tocsr())))
+        size = sum(map(len, own))
+        panels.append(ColumnPanel(start, stop, end, end + size))
+        chunks += [*own, bytes(-size % 8)]
+        end += size + -size % 8
+    return panels, np.frombuffer(b"".join(chunks), np.uint8)[:, None]
+
+
+def unpack_panel(sent: Array, panel: ColumnPanel) -> CSR:
+    content = sent[panel.first_byte : panel.end_byte, 0].data
+    return sp.csr_array(records.unpack(content, Sparse, "B").matrix.matrix())

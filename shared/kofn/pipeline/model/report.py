@@ -1,0 +1,212 @@
+"""What happened in a run."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, get_args
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from kofn import errors
+from kofn.pipeline.model.settings import InjectedFaults
+from kofn.storage import keys, records
+from kofn.storage.store import Store
+
+WorkerState = Literal["used", "unused", "late", "dead", "wrong"]
+"""A result is "unused" if it was sound, but the run ended without a product."""
+
+
+class WorkerReport(Struct, frozen=True):
+    """One worker's part in a run. Times are in seconds after dispatch, by the worker's clock."""
+
+    worker: int
+    state: WorkerState
+    cause: str | None = None
+    started: float | None = None
+    finished: float | None = None
+    cold: bool = False
+    kind: str | None = None
+    """On a stack, "lambda" or "ec2"."""
+    reserve: bool = False
+    """Whether it was held in reserve and got no order. It then counts as late."""
+    checked: bool = True
+    """False while its result waits for the check."""
+    kernel: str | None = None
+    """What it multiplied with, as ``kofn.kernel()`` names it."""
+
+
+class Cover(Struct, frozen=True):
+    """An order for copies of other workers' pieces. Times are in seconds after dispatch."""
+
+    worker: int
+    owners: list[int]
+    """The workers that it stood in for."""
+    round: int
+    """In round 0, the copies went with the worker's own share."""
+    state: WorkerState
+    sent: float
+    finished: float | None = None
+
+
+class Report(Struct, frozen=True):
+    """The record of a run, while it goes on or after it has ended."""
+
+    id: str
+    matrix: str
+    started: float
+    state: Literal["running", "done", "failed", "cancelled"] = "running"
+    execution: str | None = None
+    """The name of the Step Functions execution, if the run is one."""
+    deadline: float | None = None
+    product: str | None = None
+    scheme: str | None = None
+    threshold: int | None = None
+    pattern: list[list[int]] = []
+    """The blocks that each worker combines, or the pieces that it holds."""
+    workers: list[WorkerReport] = []
+    stages: dict[str, float] = {}
+    """The seconds that each stage took, in order."""
+    condition: float | None = None
+    error_estimate: float | None = None
+    notes: list[str] = []
+    warnings: list[str] = []
+    result: str | None = None
+    error: str | None = None
+    cause: str | None = None
+    work: float | None = None
+    """The nonzeros in all the orders sent ÷ the matrix's nonzeros."""
+    moved: int | None = None
+    """The bytes of x that the orders called for, and of the results that came back."""
+    covers: list[Cover] = []
+    shape: tuple[int, int] | None = None
+    nnz: int | None = None
+    drill: InjectedFaults | None = None
+    dispatched: float | None = None
+    booting: list[int] = []
+    """While the run goes on, the workers that it has woken and not yet heard from."""
+    sparse: bool = False
+    """Whether x is a sparse matrix, and so is the product."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<Report {self.id}: {self.product or 'encoding'} for {self.matrix}, {self.error or self.state}>"
+        )
+
+    def having(self, state: WorkerState) -> list[int]:
+        """The workers that ended in ``state``."""
+        return [entry.worker for entry in self.workers if entry.state == state]
+
+    def reserves(self) -> list[int]:
+        """Of the late workers, those that were never asked."""
+        return [entry.worker for entry in self.workers if entry.reserve]
+
+    @property
+    def kernel(self) -> str | None:
+        """What the workers that answered multiplied with, such as "avx2" or "scipy"."""
+        return ", ".join(sorted({entry.kernel for entry in self.workers if entry.kernel})) or None
+
+    def covered(self) -> dict[int, list[int]]:
+        """For each worker that others stood in for, those whose results came."""
+        helpers: dict[int, set[int]] = {}
+        for cover in self.covers:
+            for owner in cover.owners if cover.state == "used" else []:
+                helpers.setdefault(owner, set()).add(cover.worker)
+        return {owner: sorted(helpers[owner]) for owner in sorted(helpers)}
+
+    def summary(self) -> dict[str, Any]:
+        """The run in job spec, as JSON values: an execution's output, and what ``--json`` prints."""
+        fields = ["matrix", "state", "product", "result", "condition", "error_estimate"]
+        fields += ["work", "moved", "kernel", "error", "cause"]
+        lost = {str(entry.worker): entry.cause for entry in self.workers if entry.cause}
+        return {
+            "run": self.id,
+            **{name: value for name in fields if (value := getattr(self, name)) is not None},
+            **{state: self.having(state) for state in get_args(WorkerState)},
+            "reserve": self.reserves(),
+            **({"booting": self.booting} if self.booting else {}),
+            **({"sparse": True} if self.sparse else {}),
+            "causes": lost,
+            "covered": {str(owner): helpers for owner, helpers in self.covered().items()},
+            "cold": [entry.worker for entry in self.workers if entry.cold],
+            "seconds": {stage: round(seconds, 4) for stage, seconds in self.stages.items()},
+            "notes": self.notes,
+            "warnings": self.warnings,
+        }
+
+    def ended_by(self, error: BaseException) -> "Report":
+        if isinstance(error, KeyboardInterrupt):
+            error = errors.Cancelled(f"run {self.id} was interrupted")
+        state = "cancelled" if isinstance(error, errors.Cancelled) else "failed"
+        workers = [replace(one, state="unused") if one.state == "used" else one for one in self.workers]
+        name = type(error).__name__
+        return replace(self, state=state, workers=workers, booting=[], error=name, cause=str(error))
+
+    def worked_until_now(self) -> "Report":
+        """With the time since the dispatch as its "work" stage, for whoever ends another process's run."""
+        if self.dispatched is None:
+            return self
+        return replace(self, stages=self.stages | {"work": max(0.0, time.time() - self.dispatched)})
+
+    def raise_for_failure(self) -> None:
+        if self.error is not None:
+            error = errors.named(self.error, self.cause or "")
+            error.run_id = self.id
+            raise error
+
+
+@contextmanager
+def timed(stages: dict[str, float], stage: str) -> Iterator[None]:
+    """Add the time of a ``with`` block to ``stages``."""
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        stages[stage] = stages.get(stage, 0.0) + time.perf_counter() - start
+
+
+def announce(store: Store, report: Report) -> None:
+    """Record that a run is under way."""
+    records.save(store, keys.run(report.id, "start"), report)
+
+
+def announcement(store: Store, job: str) -> Report:
+    """The last record of a run while it was under way."""
+    if (report := records.find(store, keys.run(job, "start"), Report)) is None:
+        where = store.uri("")
+        raise errors.NotFound(f"there is no run {job!r} in {where}; `kofn status {store.flags}` lists them")
+    return report
+
+
+def outcome(store: Store, job: str) -> Report | None:
+    return records.find(store, keys.run(job, "outcome"), Report)
+
+
+def require_wanted(store: Store, job: str) -> None:
+    """Raise the error of a run that has been cancelled, or has failed elsewhere."""
+    if ended := outcome(store, job):
+        ended.raise_for_failure()
+
+
+def conclude(store: Store, report: Report) -> Report:
+    """Record how a run ended. The first outcome stands, and is the one returned."""
+    key = keys.run(report.id, "outcome")
+    return report if store.create(key, records.pack(report)) else records.load(store, key, Report)
+
+
+def latest(store: Store, job: str) -> Report:
+    """The outcome of a run or, until it has one, its announcement."""
+    return outcome(store, job) or announcement(store, job)
+
+
+def format_bytes(count: float) -> str:
+    """A number of bytes, in words.
+
+    >>> format_bytes(1_250_000)
+    '1.25 MB'
+    """
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"

@@ -1,0 +1,174 @@
+"""What a user chooses about an encoding and about a run, checked once."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any, Self
+
+from msgspec import Struct
+
+from kofn.coding.schemes import SCHEMES
+from kofn.errors import InputError
+from kofn.pipeline.model.products import ENCODED_FOR, Product
+from kofn.storage import keys
+
+DEFAULT_WORKERS = 12
+DEFAULT_TIMEOUT = 900.0
+MOST_WORKERS = 500
+MOST_BLOCKS = 1000
+
+
+def whole(what: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def number(what: str, value: Any, most: float = math.inf) -> float:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and math.isfinite(value) and 0 <= float(value) <= most):
+        span = "at least 0" if most == math.inf else f"from 0 to {most:g}"
+        raise InputError(f"{what} must be a finite number, {span}, not {value!r}")
+    return float(value)
+
+
+def one_of(what: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
+    return str(value)
+
+
+class Settings(Struct, frozen=True):
+    """How to encode a matrix. ``Cluster.encode`` describes the fields."""
+
+    workers: int
+    stragglers: int
+    name: str | None
+    product: str
+    scheme: str
+    layout: str
+    exact: bool
+    privacy: float
+    colluders: int
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        workers: int,
+        stragglers: int | None = None,
+        name: str | None = None,
+        product: str = Product.ATX,
+        scheme: str = "min-weight",
+        layout: str = "auto",
+        exact: bool = False,
+        privacy: float = 0.0,
+        colluders: int = 1,
+        seed: int | None = None,
+    ) -> Self:
+        n = whole("workers", workers, 1)
+        if n > MOST_WORKERS:
+            raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
+        if exact not in (True, False):
+            raise InputError(f"exact must be True or False, not {exact!r}")
+        density = number("privacy", privacy, 1)
+        colluders = whole("colluders", colluders, 1)
+        T = colluders if density else 0
+        if colluders > 1 and not density:
+            raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
+        scheme = one_of("scheme", scheme, SCHEMES)
+        if scheme == "hedged" and density:
+            raise InputError(
+                "the hedged scheme cannot hide the matrix, because its workers hold plain copies of the "
+                "columns: leave out privacy, or use the min-weight scheme"
+            )
+        family = SCHEMES[scheme]
+        most = family.most_lost(n)
+        s = max(0, min(3, n // 2 - T, most)) if stragglers is None else whole("stragglers", stragglers, 0)
+        if s + T > most:
+            raise _impossible(scheme, n, s, T)
+        if (blocks := family.blocks(n, s + T)) > MOST_BLOCKS:
+            raise InputError(
+                f"the {scheme} scheme for {n} workers and {s} stragglers has {blocks:,} blocks, and kofn "
+                f"handles {MOST_BLOCKS:,}: choose numbers with a larger common factor"
+            )
+        return cls(
+            workers=n,
+            stragglers=s,
+            name=None if name is None else keys.checked(name, "matrix"),
+            product=one_of("product", product, ENCODED_FOR),
+            scheme=scheme,
+            layout=one_of("layout", layout, ("auto", "contiguous")),
+            exact=bool(exact or density),
+            privacy=density,
+            colluders=max(1, T),
+            seed=0 if seed is None else whole("seed", seed, 0),
+        )
+
+    @property
+    def masks(self) -> int:
+        return self.colluders if self.privacy else 0
+
+    @property
+    def products(self) -> tuple[Product, ...]:
+        """The products that the matrix is encoded for. The first is the default."""
+        return ENCODED_FOR[self.product]
+
+    def require_same(self, given: Mapping[str, Any], matrix: str) -> None:
+        """Refuse settings that a stored matrix cannot honour, rather than ignore them."""
+        for setting, value in given.items():
+            held = getattr(self, setting)
+            if value is not None and value != held:
+                raise InputError(
+                    f"{matrix} was encoded with {setting} = {held!r}, not {value!r}; "
+                    "leave the setting out, or encode the matrix again"
+                )
+
+
+def _impossible(scheme: str, n: int, s: int, T: int) -> InputError:
+    """Name the nearest settings that work. A mask takes the place of a block, as a straggler does."""
+    most_lost = SCHEMES[scheme].most_lost
+    most = most_lost(n)
+    fixes = []
+    if most >= T:
+        fixes.append(f"at most {most - T} stragglers")
+    if T > 1 and most > s:
+        fixes.append(f"at most {most - s} colluders")
+    enough = next((m for m in range(n, MOST_WORKERS + 1) if most_lost(m) >= s + T), None)
+    fixes.append(f"at least {enough} workers" if enough else "another scheme")
+    private = f" and hide the matrix from {T} colluder{'s' if T > 1 else ''}" if T else ""
+    return InputError(
+        f"{n} workers cannot tolerate {s} stragglers{private} in the {scheme} scheme: "
+        f"use {', or '.join(fixes)}"
+    )
+
+
+class InjectedFaults(Struct, frozen=True):
+    """Faults to cause on purpose: delays in seconds, deaths and wrong answers, by worker."""
+
+    slow: dict[int, float] = {}
+    fail: list[int] = []
+    corrupt: list[int] = []
+
+    @classmethod
+    def of(
+        cls,
+        workers: int,
+        slow: Mapping[int, float] | None = None,
+        fail: Iterable[int] | None = None,
+        corrupt: Iterable[int] | None = None,
+    ) -> Self:
+        def listed(what: str, given: Iterable[int] | None) -> list[int]:
+            if not isinstance(given, Iterable | None):
+                raise InputError(f"{what} must be a list of workers, such as [5], not {given!r}")
+            chosen = [whole(f"a worker in {what}", i, 0) for i in (() if given is None else given)]
+            if max(chosen, default=0) >= workers:
+                raise InputError(f"{what} names worker {max(chosen)}, but the workers are 0 to {workers - 1}")
+            return chosen
+
+        slow = {} if slow is None else slow
+        if not isinstance(slow, Mapping):
+            raise InputError(f"slow must map workers to seconds, such as {{3: 20}}, not {slow!r}")
+        delays = {i: number(f"the delay of worker {i}", slow[i], 86_400) for i in listed("slow", slow)}
+        return cls(delays, listed("fail", fail), listed("corrupt", corrupt))

@@ -1,0 +1,1 @@
+"""One product, from its first orders to y."""

@@ -1,0 +1,204 @@
+"""One job, from its first orders to y. The caller's loop and the decoder on AWS both drive this."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from msgspec.structs import replace
+
+from kofn._types import Array
+from kofn.coding import shares
+from kofn.errors import DeadlineExceeded, TooManyFailures
+from kofn.pipeline.decode.answers import Answer, WrongResult
+from kofn.pipeline.decode.assemble import Assembly
+from kofn.pipeline.decode.assemble_sparse import SparseAssembly
+from kofn.pipeline.decode.check import Checker
+from kofn.pipeline.decode.decoder import Decoder
+from kofn.pipeline.decode.join import Joiner
+from kofn.pipeline.decode.solve import Solver
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.model.history import Next, Slowest, WorkerHistory
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.messages import Order, Reply
+from kofn.pipeline.model.report import Report
+from kofn.pipeline.product.tally import Notify, Tally
+from kofn.pipeline.schedule.scheduler import whom_to_ask
+
+T = TypeVar("T")
+
+POOR_CONDITION = 1e5
+"""Above this, one more result is worth a short wait."""
+
+_LEAST_STALL = 0.5  # Seconds.
+_LOCALISED_A_SECOND = 1e6  # Nonzeros. A fault localisation from a bucket is several times as fast.
+
+
+class Step(NamedTuple):
+    """What to do now."""
+
+    orders: list[Order]
+    again_at: float
+    """When to take the next step, if nothing is heard before."""
+    decodable: bool = False
+    ready: bool = False
+    """Whether to decode now. A poorly conditioned set is decodable, but waits a little for a better one."""
+
+
+class Collector:
+    """``x`` gives the vectors that the workers got. Only a fault localisation needs them."""
+
+    def __init__(
+        self, view: DecoderView, job: Job, x: Callable[[], Array], notify: Notify = lambda worker, state: None
+    ) -> None:
+        self.job = job
+        self.tally = Tally(view, job, notify)
+        """Others may read it. Only the collector writes to it."""
+        self._view = view
+        self._decoder: Decoder = Joiner(view, job) if view.code.hedged else Solver(view, job)
+        self._checker = Checker(view, job, self._decoder, lambda: job.checked_x(x()))
+        self._assembly: Assembly | None = None
+        self._y: Array | None = None  # Where results have landed.
+        self._patient_until: float | None = None
+
+    def start(self) -> list[Order]:
+        """The first round of orders, which counts as sent at the job's dispatch."""
+        orders = self.step(self.job.dispatched).orders
+        self.sent(orders, self.job.dispatched)
+        return orders
+
+    def sent(self, orders: list[Order], when: float) -> None:
+        """Expect replies to a round of orders."""
+        self.tally.sent(orders, when)
+
+    def offer(self, reply: Reply, arrived: float | None) -> None:
+        """Take what came from a worker. Without ``arrived``, the worker's own clock tells when."""
+        self.tally.offer(reply, arrived)
+
+    def step(self, now: float) -> Step:
+        """Take stock. Raises as soon as there can be no product. Orders that are sent must be told to ``sent``."""
+        tally, job = self.tally, self.job
+        for worker in self._checker.review(tally.answers):
+            tally.reject(worker, "its result failed the check")
+        sound = [answer for answer in tally.answers if answer.sound]
+        if tally.asked and self._checker.targets is not None and self._decoder.enough(sound):
+            return self._ready_or_patient(self._decoder.condition(sound), now)
+        history = job.history
+        if history.liars and self._checker.targets is not None:  # Every answer is now judged as it comes.
+            history = replace(history, liars=frozenset())
+        asking = whom_to_ask(
+            self._view.code, self._view.assignments.sizes, tally.asked.values(), history, now
+        )
+        again_at = min(job.deadline, asking.again_at)
+        if len(sound) < len(tally.answers) and not asking.asks:
+            again_at = min(again_at, localise_at := self._when_to_localise(asking))
+            if now >= localise_at:
+                self._checker.localise_faults()
+                return self.step(now)
+        if asking.hopeless:
+            raise self._too_many_failures()
+        if now > job.deadline and tally.asked:
+            raise self._too_late(sound)
+        return Step([job.order(i, tally.rounds, copies) for i, copies in asking.asks.items()], again_at)
+
+    def landing(self, order: Order) -> list[Array]:
+        """The rows of y that are the result of ``order`` as it is, for each stripe. That saves a copy.
+
+        Only a share by itself has such rows. No two overlap, so nobody can write over a checked result.
+        """
+        view = self._view
+        if order.copies or view.arithmetic.scales_columns or view.overlaps or self.job.spec.tiled:
+            return []
+        if self._y is None:
+            shape, dtype = self.job.output
+            self._y = np.empty((shape[0], len(self.job.exponents)), dtype)
+        spans = view.assignments.assignment(order).rows
+        return [self._y[s.outputs[0] :][span] for s, (span,) in zip(view.stripes, spans, strict=True)]
+
+    def decode(self, take: Callable[[Assembly], T]) -> T | None:
+        """Once ready, let ``take`` read y. None means that a worker has cheated, and more steps are due."""
+        sound = [answer for answer in self.tally.answers if answer.sound]
+        kind = SparseAssembly if self.job.columns else Assembly
+        self._assembly = kind(self._view, self.job, self._decoder, self._checker, sound, self._y)
+        try:
+            return take(self._assembly)
+        except WrongResult as wrong:
+            self.tally.reject(wrong.worker, str(wrong))
+            return None
+
+    def describe(self, report: Report, *, ended: bool = True) -> Report:
+        """``report`` with all that is known so far."""
+        view, job, assignments = self._view, self.job, self.tally.assignments.values()
+        ordered = sum(shares.length(job.spec.needed(assignment.needs)) for assignment in assignments)
+        report = replace(
+            report,
+            shape=job.manifest.shape,
+            nnz=job.manifest.nnz,
+            drill=job.injected,
+            dispatched=job.dispatched,
+            deadline=job.deadline,
+            product=job.product.value,
+            sparse=job.columns is not None,
+            scheme=view.code.scheme,
+            threshold=view.code.threshold,
+            pattern=view.pattern,
+            workers=self.tally.reports(ended=ended),
+            booting=[] if ended else self.tally.booting(),
+            covers=self.tally.covers(),
+            work=sum(assignment.nnz for assignment in assignments) / max(1, job.manifest.nnz),
+            moved=ordered * job.spec.row_bytes + self.tally.received,
+        )
+        return self._assembly.describe(report) if self._assembly else report
+
+    def history(self) -> WorkerHistory:
+        """What the next product should know, once this one has ended well."""
+        before, own = self.job.history, [asked for asked in self.tally.asked.values() if asked.own]
+        used = {asked.worker for asked in own if asked.state == "answered"}
+        wrong = {asked.worker for asked in own if asked.state == "wrong"}
+        if not self._view.code.hedged:  # Then being late matters only for who is held in reserve.
+            return before.after(
+                used, wrong, {i for i, kind in enumerate(before.kinds) if kind == "ec2"} - used
+            )
+        absent = ({asked.worker for asked in own if asked.took is None} | before.reserves) - used - wrong
+        first = [asked for asked in own if asked.round == 0]
+        times = [(asked.took, asked.took - asked.busy) for asked in first if asked.took is not None]
+        slowest = Slowest(*map(max, zip((0.0, 0.0), *times, strict=True)))
+        return before.after(used, wrong, absent).remembering(slowest)
+
+    def _when_to_localise(self, asking: Next) -> float:
+        """Unchecked results may hide so many liars that waiting is useless."""
+        tally, job = self.tally, self.job
+        all_overdue = self._view.code.hedged and asking.again_at == math.inf
+        if asking.hopeless or not tally.waiting or (all_overdue and self._checker.has_failed):
+            return -math.inf
+        # Most likely nobody lies, so the fault localisation must be cheap beside the wait.
+        stall = max(
+            _LEAST_STALL, 2 * (tally.last_heard - job.dispatched), job.manifest.nnz / _LOCALISED_A_SECOND
+        )
+        return min(tally.last_heard + stall, job.deadline)
+
+    def _ready_or_patient(self, condition: float, now: float) -> Step:
+        if condition <= POOR_CONDITION or not self.tally.waiting:
+            return Step([], now, decodable=True, ready=True)
+        if self._patient_until is None:
+            self._patient_until = now + min(max((now - self.job.dispatched) / 2, 0.05), 2.0)
+        return Step([], self._patient_until, decodable=True, ready=now >= self._patient_until)
+
+    def _too_many_failures(self) -> TooManyFailures:
+        code, lost = self._view.code, sorted(self.tally.lost.items())
+        causes = "; ".join(f"worker {worker}: {cause}" for worker, cause in lost)
+        return TooManyFailures(
+            f"{len(lost)} of {code.workers} workers failed, and the code tolerates "
+            f"{code.stragglers} ({causes}). Run again, or encode with more stragglers"
+        )
+
+    def _too_late(self, sound: list[Answer]) -> DeadlineExceeded:
+        came = f"{len(sound)} of the {self._view.code.threshold} results needed came"
+        if wanted := self._view.assignments.wanted:
+            have = wanted.intersection(piece for answer in sound for piece in answer.assignment.tasks)
+            came = f"{len(have)} of the {len(wanted)} pieces came"
+        booting = f", and {self.tally.booting()} had to boot first" if self.tally.booting() else ""
+        return DeadlineExceeded(
+            f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {self.tally.silent()} "
+            f"did not answer{booting}. Raise the timeout, or encode with more stragglers"
+        )

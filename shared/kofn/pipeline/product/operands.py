@@ -1,0 +1,160 @@
+"""What a matrix is multiplied by, dense or sparse, and how that becomes a job."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import Array
+from kofn.coding import noise
+from kofn.coding.digits import WIDEST_SPAN, is_whole, spans
+from kofn.coding.scaling import peak_exponents, shift
+from kofn.coding.sparse import major_sums
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.estimate.sparse_product import SparseProduct
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.job import HELD_BYTES, Columns, Job, Spread
+from kofn.pipeline.model.manifest import Integers, Manifest
+from kofn.pipeline.model.messages import ColumnPanel, JobSpec, pack_panels
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import InjectedFaults
+
+
+class Operand:
+    """What a matrix is multiplied by, once it has been scaled and packed for the workers."""
+
+    sent: Array
+    """What the workers get."""
+    shape: tuple[int, ...]
+    is_complex: bool
+    exponents: Array
+    """The power of two that each vector was divided by."""
+    peaks: Array
+    target: Array
+    """The right side of Freivalds's check, for each vector."""
+    panels: Sequence[ColumnPanel] = ()
+    tile_nnz = 0
+    integers: Integers = None
+    spread: Spread | None = None
+    columns: Columns | None = None
+
+
+class _Dense(Operand):
+    """A vector, or a batch of them."""
+
+    def __init__(self, view: DecoderView, x: Array, conjugate: bool) -> None:
+        self.shape, self.is_complex = x.shape, x.dtype.kind == "c"
+        batch = x[:, None] if x.ndim == 1 else x
+        self.sent, self.exponents, self.peaks = view.arithmetic.scale_vectors(
+            batch.conj() if conjugate else batch
+        )
+        self.target = view.whole_target(self.sent)
+        kinds = {stripe.integers for stripe in view.stripes}
+        if None not in kinds and is_whole(x):
+            self.integers = "beyond" if "beyond" in kinds or self.exponents.any() else "exact"
+        if view.code.exact:
+            loudest = peak_exponents(view.coarse_part(batch))
+        elif view.mixes:
+            loudest = self.exponents + np.frexp(self.peaks)[1] - 1
+        else:  # Every output is as good as scipy's, whatever x is.
+            return
+        nonzeros = noise.count(batch != 0)
+        cut_short = view.code.exact and bool(spans(batch).max() > WIDEST_SPAN)
+        self.spread = Spread(nonzeros, loudest, noise.is_wide(batch, nonzeros, loudest), cut_short)
+
+
+class _Sparse(Operand):
+    """A sparse B. Its product is checked as that of the one vector x = Bw, for a secret w."""
+
+    def __init__(self, view: DecoderView, product: SparseProduct, conjugate: bool) -> None:
+        B, arithmetic = product.B.conj() if conjugate else product.B, view.arithmetic
+        self.shape, self.is_complex, counts = B.shape, B.dtype.kind == "c", np.diff(B.indptr)
+        with np.errstate(over="ignore"):
+            peaks = major_sums(B, np.minimum(abs(B.data), np.finfo(float).max), np.maximum)
+        _, self.exponents, bounds = arithmetic.scale_vectors(peaks[None])
+        self.exponents[counts == 0] = 0
+        if self.exponents.any():
+            B = sp.csc_array(
+                (shift(B.data, -np.repeat(self.exponents, counts)), B.indices, B.indptr), B.shape
+            )
+            peaks = shift(peaks, -self.exponents)
+
+        # Every column counts alike in x, whose size suits the arithmetic.
+        unit = float(arithmetic.scale_vectors(np.array([[0.5]])).peaks[0])
+        w = arithmetic.freivalds_vector(B.shape[1]) * unit / bounds
+        relative = abs(B.data) / np.repeat(bounds, counts)
+        widest_row = math.sqrt(max(1.0, np.bincount(B.indices, np.square(relative)).max(initial=0)))
+        # The slack allows for sums over a worker's part of x, and those over w may be longer.
+        longer = math.sqrt(B.shape[1] / max(1, min(B.shape[0], view.nnz // view.code.blocks)))
+        peak, is_wide = unit * widest_row * (2 + longer), view.mixes and noise.are_many_faint(relative)
+        self.columns = Columns(w, peaks, peak, int(counts.max(initial=0)), is_wide, product.likely_nnz)
+        self.panels, self.sent = pack_panels(B, product.cuts(view.code))
+        self.peaks, self.target = np.array([peak]), view.whole_target(B @ w[:, None])
+        self.tile_nnz = product.panel_nnz // view.code.threshold
+
+
+def prepare(
+    view: DecoderView,
+    job_id: str,
+    manifest: Manifest,
+    product: Product,
+    x: Array | SparseProduct,
+    injected: InjectedFaults,
+    timeout: float,
+    history: WorkerHistory,
+    memory: int = 0,
+) -> tuple[Job, Array]:
+    """Set up one product of an encoded matrix. Gives the job, and x as the workers are to get it.
+
+    Args:
+        view: The stripes that serve ``product``, with the decoder's secrets.
+        job_id: The name of the run.
+        manifest: The matrix.
+        product: What is to be computed.
+        x: A vector or a batch that has passed ``as_vectors``, or a sparse B with its estimates.
+        injected: The faults that workers are to show.
+        timeout: The seconds that the workers have.
+        history: What is known of the workers.
+        memory: What the workers share with the decoder. The more it is, the larger the results that skip
+            the store.
+    """
+    kind: Any = _Sparse if isinstance(x, SparseProduct) else _Dense
+    product.require_fit(manifest.shape, x.shape)
+    operand: Operand = kind(view, x, manifest.conjugates(product))
+    row_bytes, now = operand.target.nbytes, time.time()
+    tiled = bool(operand.panels) or view.assignments.rows * row_bytes > HELD_BYTES * max(1, memory >> 32)
+    spec = JobSpec(
+        encoding=manifest.encoding.id,
+        stripes=view.places,
+        shape=operand.sent.shape,
+        dtype=operand.sent.dtype.str,
+        peak=float(operand.peaks[0]),
+        tiled=tiled,
+        panels=list(operand.panels),
+        # A result is copied twice on its way out, and a sparse one is built with room to spare.
+        result_bytes=0 if tiled else 3 * row_bytes * sum(view.heights),
+        stripe_bytes=view.loading_bytes + 3 * (12 * operand.tile_nnz + row_bytes * max(view.heights)),
+    )
+    job = Job(
+        id=job_id,
+        manifest=manifest,
+        product=product,
+        injected=injected,
+        dispatched=now,
+        deadline=now + timeout,
+        is_batch=len(operand.shape) == 2,
+        complex_x=operand.is_complex,
+        exponents=operand.exponents,
+        peaks=operand.peaks,
+        weights=view.weights,
+        target=operand.target,
+        spec=spec,
+        integers=operand.integers,
+        history=history,
+        spread=operand.spread,
+        columns=operand.columns,
+    )
+    return job, operand.sent

@@ -1,0 +1,151 @@
+"""Who has been asked, and what has been heard from them."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Literal
+
+from kofn.errors import DamagedRecord
+from kofn.pipeline.decode.answers import Answer, SparseAnswer, WrongResult
+from kofn.pipeline.decode.assignments import Assignment
+from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.model.history import Asked
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.messages import Order, Reply, Result
+from kofn.pipeline.model.report import Cover, WorkerReport, WorkerState
+from kofn.storage import records
+
+_log = logging.getLogger(__name__)
+
+Notify = Callable[[int, str], None]
+"""Is told that a worker has "answered", or is "dead" or "wrong"."""
+
+_Key = tuple[int, int]  # A worker and a round.
+_STATES: dict[str, WorkerState] = {"waiting": "late", "answered": "used", "dead": "dead", "wrong": "wrong"}
+
+
+class Tally:
+    """Only the first reply to an order counts."""
+
+    def __init__(self, view: DecoderView, job: Job, notify: Notify) -> None:
+        self.asked: dict[_Key, Asked] = {}
+        self.assignments: dict[_Key, Assignment] = {}
+        self.rounds = 0
+        self.answers: list[Answer] = []
+        """Those that have not been found wrong."""
+        self.lost: dict[int, str] = {}
+        """The dead and the wrong, with the cause."""
+        self.last_heard = job.dispatched
+        self.received = 0
+        """In bytes."""
+        self._clocks: dict[_Key, tuple[float | None, float, bool]] = {}  # Started, finished and cold.
+        self._kernels: dict[int, str] = {}
+        self._view = view
+        self._job = job
+        self._notify = notify
+
+    @property
+    def waiting(self) -> int:
+        """The number of orders without a reply."""
+        return len(self.asked) - len(self._clocks)
+
+    def sent(self, orders: list[Order], when: float) -> None:
+        """Expect replies to a round of orders."""
+        assignments = self._view.assignments
+        for order in orders:
+            key = order.worker, order.round
+            assignment = self.assignments[key] = assignments.assignment(order)
+            self.asked[key] = Asked(*key, assignment.tasks, assignment.size, when, own=order.own)
+            self.rounds = order.round + 1
+
+    def offer(self, reply: Reply, arrived: float | None) -> None:
+        """Take what came from a worker, whatever it is. Without ``arrived``, its own clock tells when."""
+        worker, content, round = reply
+        key, zero, now = (worker, round), self._job.dispatched, time.time()
+        if key not in self.asked or key in self._clocks:
+            return
+        asked = self.asked[key]
+        self._clocks[key] = None, now - zero, False
+        if asked.state == "wrong":
+            return
+        try:
+            result = content if isinstance(content, Result) else records.unpack(content, Result, "its result")
+            if (result.job, result.worker, result.round) != (self._job.id, worker, round):
+                raise WrongResult(worker, "its result belongs to another job or worker")
+            arrived = arrived or min(now, result.finished)
+            self.last_heard = max(self.last_heard, arrived)
+            started = None if result.started is None else result.started - zero
+            self._clocks[key] = started, result.finished - zero, result.cold
+            if result.failure is not None:
+                asked.state = "dead"
+                self._lose(worker, "dead", result.failure[:500])
+                return
+            kind = SparseAnswer if self._job.columns else Answer
+            answer = kind(self._view, self._job, self.assignments[key], result)
+        except (WrongResult, DamagedRecord) as error:
+            self.reject(worker, str(error))
+            return
+        asked.state, asked.took = "answered", max(0.0, arrived - asked.sent)
+        asked.busy = max(0.0, min(asked.took, result.finished - (result.started or result.finished)))
+        asked.cpu = max(0.0, min(asked.busy * (self._job.history.cores or 1), result.cpu))
+        if result.kernel:
+            self._kernels[worker] = result.kernel[:20]
+        self.answers.append(answer)
+        self.received += answer.nbytes
+        if asked.own:
+            self._notify(worker, "answered")
+
+    def reject(self, worker: int, cause: str) -> None:
+        """Use nothing from a worker that has given a wrong result."""
+        for asked in self.asked.values():
+            if asked.worker == worker:
+                asked.state = "wrong"
+        self.answers = [answer for answer in self.answers if answer.worker != worker]
+        self._lose(worker, "wrong", cause)
+
+    def unheard(self) -> list[_Key]:
+        return [key for key in self.asked if key not in self._clocks]
+
+    def silent(self) -> list[int]:
+        return sorted({asked.worker for asked in self.asked.values() if asked.state == "waiting"})
+
+    def reports(self, *, ended: bool) -> list[WorkerReport]:
+        """Of the orders for the workers' own blocks."""
+        history, found = self._job.history, []
+        own = {asked.worker: asked for asked in self.asked.values() if asked.own}
+        unchecked = {answer.worker for answer in self.answers if not answer.sound}
+        for i in range(self._view.code.workers):
+            kind = history.kinds[i] if history.kinds else None
+            if i not in own:
+                found.append(WorkerReport(i, "late", kind=kind, reserve=i in history.reserves))
+                continue
+            state, cause = _STATES[own[i].state], self.lost.get(i)
+            if ended and state == "late" and i in self._job.injected.fail:
+                # News of a death can take longer than a product, but this order could have no other end.
+                state, cause = "dead", "the drill killed it"
+            started, finished, cold = self._clocks.get((i, own[i].round), (None, None, False))
+            checked, kernel = i not in unchecked, self._kernels.get(i)
+            found.append(WorkerReport(i, state, cause, started, finished, cold, kind, False, checked, kernel))
+        return found
+
+    def booting(self) -> list[int]:
+        """The workers that were asleep, and have not answered the order that woke them."""
+        woken = {asked.worker for asked in self.asked.values() if asked.own and asked.state == "waiting"}
+        return sorted(woken & self._job.history.asleep)
+
+    def covers(self) -> list[Cover]:
+        if not self._view.code.hedged:
+            return []
+        each, found = self._view.code.share_pieces, []
+        for key, asked in self.asked.items():
+            if not asked.own or len(asked.pieces) > each:
+                owners = sorted({piece // each for piece in asked.pieces} - {asked.worker})
+                finished = self._clocks[key][1] if key in self._clocks else None
+                sent = asked.sent - self._job.dispatched
+                found.append(Cover(asked.worker, owners, asked.round, _STATES[asked.state], sent, finished))
+        return found
+
+    def _lose(self, worker: int, state: Literal["dead", "wrong"], cause: str) -> None:
+        self.lost[worker] = cause
+        _log.info("worker %d is %s: %s", worker, state, cause, extra={"job": self._job.id})
+        self._notify(worker, state)

@@ -1,0 +1,1 @@
+"""Scheduling: which workers to ask next, and for what."""

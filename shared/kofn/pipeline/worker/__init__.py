@@ -1,0 +1,1 @@
+"""What a worker does: multiply its blocks by x."""

@@ -1,0 +1,30 @@
+"""The wrong results of a fault drill. Each changes one entry a little, as a faulty machine might."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import CSR, Array, Matrix
+from kofn.coding.floating import LEAST_EXPONENT
+
+_ERROR = 1e-3  # Of the largest value that the entry could have.
+
+
+def corrupt(product: Array, block: Matrix, is_scaled: bool, peak: float) -> None:
+    """``product`` is ``block`` times vectors, of which the first has entries up to ``peak``."""
+    row = int(np.random.default_rng().integers(len(product)))
+    product[row, 0] += 1 if product.dtype.kind == "i" else _size(block, row, is_scaled, peak)
+
+
+def corrupted(tile: CSR, block: CSR, is_scaled: bool, B: CSR) -> CSR:
+    """``tile`` is ``block`` times ``B``. The lie is in the column that has B's largest entry."""
+    row = int(np.random.default_rng().integers(tile.shape[0]))
+    largest = abs(B.data).argmax() if B.nnz else None
+    column, peak = (0, 1.0) if largest is None else (B.indices[largest], abs(B.data[largest]))
+    return tile + sp.csr_array(([_size(block, row, is_scaled, peak)], ([row], [column])), shape=tile.shape)
+
+
+def _size(block: Matrix, row: int, is_scaled: bool, peak: float) -> float:
+    if is_scaled:
+        return _ERROR * peak
+    largest = float(np.abs(peak * sp.csr_array(block)[[row]].data).sum())
+    return (_ERROR * largest + peak * 2.0**LEAST_EXPONENT) or 1.0
