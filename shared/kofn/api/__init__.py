@@ -1,1 +1,1 @@
-"""What users hold: clusters, coded matrices, runs and plans."""
+"""This package is the public interface: clusters, coded matrices, runs and plans."""

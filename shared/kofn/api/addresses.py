@@ -1,7 +1,8 @@
-"""Where a cluster is, and the sessions that a process opens for matrices which came from another.
+"""An address says where a cluster is, so that a process can open a matrix that came from another process.
 
-A pool unpickles a matrix for every task and drops it afterwards, so such a session outlasts its matrices and
-keeps its workers warm. It ends with the process, or when the last matrix that uses it is closed.
+Such a process *visits* the cluster: it opens one session for each address, which all its matrices from there
+share. A process pool unpickles a matrix for every task and drops it afterwards, so the session outlasts its
+matrices and keeps its workers warm. It ends with the process, or when the last matrix that uses it is closed.
 """
 
 import os
@@ -17,11 +18,13 @@ from kofn.backends.session import Session
 
 
 class StoreAddress(NamedTuple):
+    """The address of a local cluster is its store's directory."""
+
     root: str
     is_temporary: bool
 
     def connect(self) -> Backend:
-        """This backend never removes the store, even a temporary one: that is for its owner to do."""
+        """Open a backend that never removes the store. A temporary store is for its owner to remove."""
         return LocalBackend(self.root)
 
     def is_gone(self) -> bool:
@@ -29,6 +32,8 @@ class StoreAddress(NamedTuple):
 
 
 class StackAddress(NamedTuple):
+    """The address of a cluster on AWS is its stack's name, with the profile and the region."""
+
     stack: str
     profile: str | None
     region: str
@@ -46,7 +51,7 @@ class StackAddress(NamedTuple):
 Address = StoreAddress | StackAddress
 
 addresses: WeakKeyDictionary[Backend, Address] = WeakKeyDictionary()
-"""That of each backend which ``kofn.local``, ``kofn.aws`` or a visit has opened."""
+"""The address of each backend that ``kofn.local``, ``kofn.aws`` or a visit has opened."""
 
 
 class _Visit(NamedTuple):
@@ -55,6 +60,8 @@ class _Visit(NamedTuple):
 
 
 class _Visits:
+    """This registry holds the process's shared sessions by address. A forked child starts with none."""
+
     def __init__(self) -> None:
         self._start_afresh()
         os.register_at_fork(after_in_child=self._start_afresh)

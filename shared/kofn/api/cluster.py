@@ -1,4 +1,4 @@
-"""A cluster: where matrices are encoded, kept and multiplied."""
+"""A cluster encodes matrices, stores them and multiplies them."""
 
 import logging
 import re
@@ -37,7 +37,10 @@ _ABANDONED_AFTER = 300  # Seconds past a deadline.
 
 
 class Cluster:
-    """Workers and a store. ``kofn.local`` and ``kofn.aws`` give one; use it in a ``with`` block."""
+    """A cluster is a set of workers, with a store for their coded blocks and for the records of runs.
+
+    ``kofn.local`` and ``kofn.aws`` open one. Use it in a ``with`` block, which closes it.
+    """
 
     def __init__(self, backend: Backend, progress: Progress | None = None) -> None:
         self._backend = backend
@@ -61,13 +64,13 @@ class Cluster:
         shards: str | None = None,
         matrix_options: Mapping[str, Any] | None = None,
     ) -> CodedMatrix:
-        """Code a matrix and store a block for each worker.
+        """Encode a t × r matrix A, and store one coded block for each worker.
 
         Args:
             A: A sparse or dense array; a file; anything with a shape that gives rows when it is sliced;
                 or shards, as a folder, a list or an iterator. On a stack, also an S3 URI or prefix.
-            workers: n. By default 12, or all that the stack has.
-            stragglers: How many workers may be lost. By default 3.
+            workers: The number of workers, n. By default 12, or all that the stack has.
+            stragglers: How many workers may be lost, s. By default 3.
             name: Keeps the matrix for ``open``, replacing any other of that name. A matrix without
                 a name is removed when it or the cluster closes, or when nothing refers to it any more.
             product: What to encode for: "ATx", "Ax" or "both". Both cost no more than one where A
@@ -85,6 +88,9 @@ class Cluster:
             shards: How shards join: as "columns" (side by side), as "rows" (stacked) or as "entries"
                 (added up). A folder's are columns by default, unless Spark wrote it.
             matrix_options: For a file, the options of ``read_matrix``.
+
+        Returns:
+            The encoded matrix, of shape (t, r).
 
         >>> rows = (np.full((2, 3), value) for value in (1.0, 2.0))
         >>> M = cluster.encode(rows, workers=4, stragglers=1, scheme="hedged", shards="rows")
@@ -114,7 +120,16 @@ class Cluster:
         return M
 
     def open(self, name: str) -> CodedMatrix:
-        """The matrix that was encoded as ``name``.
+        """Open a matrix that was encoded earlier, by any process that uses this store.
+
+        Args:
+            name: The name that was given to ``encode``.
+
+        Returns:
+            The encoded matrix.
+
+        Raises:
+            NotFound: No matrix has this name.
 
         >>> _ = cluster.encode(np.eye(2), workers=2, name="unit")
         >>> cluster.open("unit").shape
@@ -140,12 +155,20 @@ class Cluster:
         vector_options: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> Run:
-        """Encode ``matrix``, multiply it once and remove its blocks. On a stack this is one execution.
+        """Encode a matrix, multiply it once and remove its blocks. On a stack this is one execution.
 
-        ``matrix`` is anything that ``encode`` takes, with the same ``settings``, or "@NAME". With
-        a ``name``, the encoding is kept as by ``encode``, whether or not the product succeeds.
-        ``vector`` is an array or a file, and the two ``options`` are those of ``read_matrix``. The
-        other arguments are those of ``CodedMatrix.multiply``.
+        Args:
+            matrix: A t × r matrix in any form that ``encode`` takes, a ``CodedMatrix``, or "@NAME" for a
+                stored one. A matrix that is already encoded keeps its blocks.
+            vector: An array or a file, of length t for Aᵀx and r for Ax, or a batch of such columns.
+            product, sparse, slow, fail, corrupt, timeout: As for ``CodedMatrix.multiply``.
+            shards: As for ``encode``.
+            matrix_options, vector_options: For files, the options of ``read_matrix``.
+            **settings: The settings of ``encode``. With a ``name`` the encoding is kept, whether or not the
+                product succeeds.
+
+        Returns:
+            The run, whose ``y`` is the product.
 
         >>> cluster.multiply([[1, 2], [0, 3]], [1, 1], workers=4, stragglers=1, fail=[0]).y.round(9)
         array([1., 5.])
@@ -189,7 +212,14 @@ class Cluster:
         matrix_options: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> Plan:
-        """What ``encode`` would store, given the same arguments, and what products would take.
+        """Estimate what an encoding would store and what its products would take, without encoding.
+
+        Args:
+            A, workers, stragglers, shards, matrix_options: As for ``encode``.
+            **settings: Any other settings of ``encode``.
+
+        Returns:
+            The plan, whose ``summary()`` has the figures.
 
         >>> cluster.plan(np.eye(90), workers=12).summary()["heaviest_block_nnz"]["chosen"]
         30
@@ -199,9 +229,12 @@ class Cluster:
         return make_plan(self._session, A, _join_mode(shards), chosen, Reader(Options.of(matrix_options)))
 
     def demo_arguments(self) -> dict[str, Any]:
-        """Keywords for ``multiply``: a stiffness matrix, a vector, and faults that this cluster survives.
+        """Make a demonstration: a stiffness matrix, a vector, and faults that this cluster survives.
 
         A stack's EC2 workers are left out if it has others, so that nothing waits for a boot.
+
+        Returns:
+            Keyword arguments for ``multiply``.
 
         >>> cluster.multiply(**cluster.demo_arguments()).report.state
         'done'
@@ -212,7 +245,13 @@ class Cluster:
         return {"matrix": A, "vector": x, **fewer, **asdict(demo.faults(workers, min(3, workers // 2)))}
 
     def names(self, *, unfinished: bool = False) -> list[str]:
-        """The names of the stored matrices. With ``unfinished``, also those that do not open yet.
+        """List the stored matrices.
+
+        Args:
+            unfinished: Also list those whose encoding has not finished, and which therefore do not open.
+
+        Returns:
+            Their names, sorted.
 
         >>> _ = cluster.encode(np.eye(2), workers=2, name="unit")
         >>> cluster.names()
@@ -226,7 +265,13 @@ class Cluster:
         ]
 
     def remove(self, *names: str) -> None:
-        """Delete everything of these matrices, unfinished encodings too. Nothing is, if one is unknown.
+        """Delete stored matrices, with any unfinished encodings of them.
+
+        Args:
+            *names: The names of the matrices, with or without "@".
+
+        Raises:
+            NotFound: One of the names is unknown. Nothing has then been deleted.
 
         >>> _ = cluster.encode(np.eye(2), workers=2, name="unit")
         >>> cluster.remove("unit")
@@ -242,7 +287,13 @@ class Cluster:
             self._store.delete(keys.matrix(name))
 
     def runs(self, most: int = 20) -> list[Report]:
-        """The latest recorded runs, the newest first.
+        """List the latest recorded runs.
+
+        Args:
+            most: The largest number of runs to list.
+
+        Returns:
+            Their reports, the newest first.
 
         >>> run = cluster.multiply([[2]], [3], workers=2)
         >>> cluster.runs(1)[0].id == run.id
@@ -257,7 +308,13 @@ class Cluster:
         return sorted(reports, key=lambda report: -report.started)[:most]
 
     def status(self, run: str) -> Report:
-        """The record of a run, from any process.
+        """Look up a run, which any process may have started.
+
+        Args:
+            run: The run's id.
+
+        Returns:
+            Its report as it stands now, whether or not the run has ended.
 
         >>> cluster.status(cluster.multiply([[2]], [3], workers=2).id).state
         'done'
@@ -269,7 +326,13 @@ class Cluster:
         return report
 
     def cancel(self, run: str) -> bool:
-        """End a run that is under way, in any process. False means that it had already ended.
+        """End a run that is under way, in this process or another.
+
+        Args:
+            run: The run's id.
+
+        Returns:
+            True if this call cancelled the run, and False if it had already ended.
 
         >>> cluster.cancel(cluster.multiply([[2]], [3], workers=2).id)
         False
@@ -302,7 +365,7 @@ class Cluster:
         return f"<kofn cluster {self._backend.describe()}>"
 
     def _readable(self, runs: Iterable[str]) -> Iterator[Report]:
-        """A run that is just starting has a folder and no record yet."""
+        """Yield the reports that can be read. A run that is just starting has a folder and no record yet."""
         for run in runs:
             with suppress(NotFound, DamagedRecord):
                 yield self.status(run)

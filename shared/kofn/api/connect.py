@@ -1,4 +1,4 @@
-"""Opening a cluster."""
+"""``local`` and ``aws`` open a cluster."""
 
 from os import PathLike
 
@@ -9,10 +9,15 @@ from kofn.backends.progress import Progress
 
 
 def local(store: str | PathLike[str] | None = None, *, progress: Progress | None = None) -> Cluster:
-    """A cluster of processes on this machine, which keeps its matrices in the directory ``store``.
+    """Open a cluster whose workers are processes on this machine.
 
-    Without ``store`` it uses a temporary directory, and removes that when it closes.
-    ``progress`` is told how the work goes.
+    Args:
+        store: The directory in which matrices and runs are kept. By default it is a temporary one, which is
+            removed when the cluster closes.
+        progress: An object that is told how the work goes.
+
+    Returns:
+        The cluster, for use in a ``with`` block.
 
     >>> import numpy as np, kofn
     >>> with kofn.local() as cluster:
@@ -32,9 +37,16 @@ def aws(
     region: str | None = None,
     progress: Progress | None = None,
 ) -> Cluster:
-    """The cluster deployed as the CloudFormation stack ``stack``.
+    """Open a cluster that has been deployed on AWS.
 
-    The profile, the region and the endpoint default to the usual AWS settings.
+    Args:
+        stack: The name of the CloudFormation stack.
+        profile: The AWS profile. Like the region and the endpoint, it defaults to the usual AWS settings.
+        region: The AWS region.
+        progress: An object that is told how the work goes.
+
+    Returns:
+        The cluster, for use in a ``with`` block.
 
     >>> with kofn.aws("Kofn") as stack:
     ...     stack.multiply([[1, 2], [0, 3]], [1, 1], workers=2, scheme="hedged").y

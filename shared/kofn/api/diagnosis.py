@@ -1,4 +1,4 @@
-"""Whether this machine, or a stack, is ready for work."""
+"""``diagnose`` checks whether this machine, or a stack, is ready for work."""
 
 import tempfile
 from collections.abc import Iterator
@@ -16,6 +16,8 @@ from kofn.pipeline.model.report import format_bytes
 
 
 class Finding(NamedTuple):
+    """A finding is the outcome of one check: its status, the check's name, and what was found."""
+
     status: Literal["ok", "warning"]
     check: str
     detail: str
@@ -28,7 +30,16 @@ def diagnose(
     profile: str | None = None,
     region: str | None = None,
 ) -> Iterator[Finding]:
-    """Check this machine and ``store``, or else a stack, one thing at a time. A check that fails raises.
+    """Check that this machine, or else a stack, is ready for work. ``kofn doctor`` prints the findings.
+
+    Args:
+        store: The local store's directory. By default the system's temporary directory is checked.
+        stack: The name of a CloudFormation stack to check instead of this machine.
+        profile, region: The stack's AWS profile and region, as for ``aws``.
+
+    Returns:
+        An iterator that runs one check at each step, and gives its ``status`` ("ok" or "warning"), ``check``
+        and ``detail``. A check that fails raises a ``KofnError``.
 
     >>> [finding.status for finding in diagnose()]  # doctest: +ELLIPSIS
     ['ok', 'ok', ..., 'ok']

@@ -1,4 +1,4 @@
-"""What a matrix and its transposes share, and how that travels to another process."""
+"""A handle holds the state that a matrix shares with its transposes, and lets another process open it."""
 
 import os
 from typing import Any, NamedTuple, Self
@@ -13,7 +13,7 @@ from kofn.storage.store import Store
 
 
 class Ticket(NamedTuple):
-    """All that another process needs to open the very same matrix."""
+    """A ticket is the pickled form of a matrix: its cluster's address, its name and its encoding's id."""
 
     address: Address
     name: str
@@ -38,7 +38,10 @@ class Ticket(NamedTuple):
 
 
 class Handle:
-    """An unnamed matrix is removed when this is closed, or when nothing refers to it any more."""
+    """A handle ties an encoded matrix to its session, for the matrix and all its transposes.
+
+    An unnamed matrix is removed when its handle is closed, or when nothing refers to the handle any more.
+    """
 
     def __init__(self, session: Session, manifest: Manifest) -> None:
         self.session = session
@@ -67,7 +70,7 @@ class Handle:
         if self._ticket and self._is_open and self._pid != os.getpid():  # Inherited through a fork.
             self._visit(self._ticket)
         if self._ticket and self._is_visiting:
-            self._ticket.require_store()  # Or the record of a run would bring its directory back.
+            self._ticket.require_store()  # Otherwise a run's record would recreate the directory.
         self.session.require_open()
         if not self._is_open:
             fix = "open it again" if self.manifest.encoding.settings.name else "encode it again"

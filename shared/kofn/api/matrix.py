@@ -1,4 +1,4 @@
-"""An encoded matrix: its recorded products, and what its workers hold."""
+"""``CodedMatrix`` is an encoded matrix, which gives recorded products and shows what its workers hold."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
@@ -24,8 +24,9 @@ from kofn.storage import records
 
 
 class CodedMatrix(Operator):
-    """A matrix whose coded blocks lie with the workers. ``Cluster.encode`` and ``Cluster.open`` give one.
+    """A coded matrix is a t × r matrix A that is stored as one coded block for each worker.
 
+    ``Cluster.encode`` and ``Cluster.open`` return one.
     ``M.T @ x`` and ``M @ x`` are products on the cluster, so scipy's solvers work on ``M`` unchanged.
     A matrix with a name can be pickled, and then opens again in the other process.
 
@@ -43,10 +44,12 @@ class CodedMatrix(Operator):
 
     @property
     def name(self) -> str | None:
+        """The name under which the matrix is stored, or None if it has none."""
         return self._manifest.encoding.settings.name
 
     @property
     def code(self) -> Code:
+        """The code that the matrix was encoded with: its scheme, its workers and its generator matrix."""
         return self._manifest.encoding.code
 
     @property
@@ -56,24 +59,31 @@ class CodedMatrix(Operator):
 
     @property
     def block_nnz(self) -> list[int]:
-        """For each worker, the nonzeros of ``block(worker)``."""
+        """A list of n counts: for each worker, the nonzeros of ``block(worker)``."""
         return [sum(counts) for counts in zip(*(s.block_nnz for s in self._stripes(None)), strict=True)]
 
     @property
     def stored_bytes(self) -> int:
-        """The size of all workers' blocks together."""
+        """The size in bytes of all workers' blocks together."""
         return sum(sum(stripe.block_bytes) for stripe in self._manifest.stripes)
 
     @property
     def privacy(self) -> Privacy | None:
-        """What the masks hide and cost, if there are any."""
+        """What the random masks hide and what they cost, or None if the matrix has no masks."""
         return Privacy.of(self._manifest)
 
     def block(self, worker: int, *, product: str | None = None) -> CSR:
-        """What ``worker`` holds: a sparse array with t columns, whose product with x is its result.
+        """Load the coded block that one worker holds. Its product with x is that worker's result.
 
         In the hedged scheme its rows are columns of A: the worker's share, and then its copies. In exact
         arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is complex.
+
+        Args:
+            worker: The worker's number, from 0 to n − 1.
+            product: "ATx" or "Ax", with the same default as in ``multiply``.
+
+        Returns:
+            A CSR array with one column for each entry of x: t for Aᵀx, and r for Ax.
 
         >>> M = cluster.encode(np.diag([1, 2, 3, 4]), workers=2, stragglers=0, scheme="hedged")
         >>> M.block(1).toarray()
@@ -109,13 +119,16 @@ class CodedMatrix(Operator):
         """Compute a product, and record the run.
 
         Args:
-            x: A vector, or a batch with one vector in each column.
+            x: A vector of length t for Aᵀx or r for Ax, or a batch with m such vectors as its columns.
             product: "ATx" or "Ax". By default Aᵀx, unless the matrix was encoded for Ax alone.
-            sparse: Take ``x`` for a matrix B that travels sparse, and give the product as a sparse array.
-            slow: Workers to delay, with the seconds.
+            sparse: Treat ``x`` as a sparse matrix B, send it so, and give the product as a sparse array.
+            slow: Workers to delay, each with its delay in seconds. This and the next two inject faults.
             fail: Workers to kill.
             corrupt: Workers that are to give a wrong result.
             timeout: Seconds to wait for enough results. By default ``self.timeout``.
+
+        Returns:
+            The run. Its ``y`` has shape (r,) or (r, m) for Aᵀx, and (t,) or (t, m) for Ax.
 
         >>> M = cluster.encode(np.diag([1, 2, 3]), workers=3, stragglers=1, scheme="hedged")
         >>> run = M.multiply([1, 1, 1], fail=[0])
@@ -151,7 +164,10 @@ class CodedMatrix(Operator):
         self.close()
 
     def summary(self) -> dict[str, Any]:
-        """The matrix and its encoding, as JSON values.
+        """Describe the matrix and its encoding.
+
+        Returns:
+            A dictionary of JSON values: the settings, the shape, the workers' loads, notes and warnings.
 
         >>> summary = cluster.encode(np.eye(20), workers=6, stragglers=2).summary()
         >>> summary["shape"], summary["nnz"], summary["threshold"]

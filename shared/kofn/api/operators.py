@@ -1,4 +1,4 @@
-"""An encoded matrix or its transpose, with the habits of scipy's operators and sparse arrays."""
+"""An encoded matrix and its transpose behave like scipy's linear operators and sparse arrays."""
 
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -24,7 +24,10 @@ else:
 
 
 class Operator(LinearOperator):  # type: ignore[misc]
-    """A, Aᵀ or the conjugate of either. Unlike scipy's own operators, it says what is wrong with a shape."""
+    """An operator is A, Aᵀ or the conjugate of either, as a scipy ``LinearOperator``.
+
+    Its products run on the cluster and are not recorded. In its methods, (p, q) is the operator's own shape.
+    """
 
     def __init__(self, handle: Handle, *, transposed: bool = False, conjugated: bool = False) -> None:
         manifest = handle.manifest
@@ -45,11 +48,17 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     @property
     def nnz(self) -> int:
-        """The nonzeros of the matrix itself."""
+        """The number of nonzeros in the matrix itself, before coding."""
         return self._manifest.nnz
 
     def diagonal(self, k: int = 0) -> Array:
-        """The main diagonal. It was kept at encoding, and no other was.
+        """Return the main diagonal, which was stored when the matrix was encoded.
+
+        Args:
+            k: The diagonal's number. It must be 0, because no other is stored.
+
+        Returns:
+            An array of shape (min(p, q),).
 
         >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).diagonal()
         array([1., 3.])
@@ -62,7 +71,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self._conjugate(sums.diagonal(self._handle))
 
     def trace(self, offset: int = 0) -> Any:
-        """The sum of the main diagonal.
+        """Sum the main diagonal.
+
+        Args:
+            offset: The diagonal's number, which must be 0.
+
+        Returns:
+            A scalar.
 
         >>> print(cluster.encode([[1, 2, 0], [0, 3, 4]]).trace())
         4.0
@@ -70,7 +85,15 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self.diagonal(offset).sum()
 
     def sum(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
-        """The sum of each column (``axis=0``), of each row (1) or of everything. It takes no product.
+        """Sum the entries. This takes no product, because the sums were stored at encoding.
+
+        Args:
+            axis: 0 to sum each column, 1 to sum each row, or None to sum everything.
+            dtype: The type to convert the result to.
+            out: An array of the result's shape to write it into.
+
+        Returns:
+            An array of shape (q,) for axis 0 or (p,) for axis 1, or else a scalar.
 
         >>> M = cluster.encode([[1, 2, 0], [0, 3, 4]])
         >>> print(M.sum(axis=0), M.sum(axis=1), M.sum())
@@ -79,7 +102,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return sums.delivered(self._sums(sums.axes_of(axis)), dtype, out)
 
     def mean(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
-        """The mean of each column (``axis=0``), of each row (1) or of everything, zeros included.
+        """Average the entries, zeros included.
+
+        Args:
+            axis, dtype, out: As for ``sum``.
+
+        Returns:
+            An array of shape (q,) for axis 0 or (p,) for axis 1, or else a scalar.
 
         >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).mean(axis=0)
         array([0.5, 2.5, 2. ])
@@ -91,7 +120,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return sums.delivered(np.asarray(self._sums(axes) / count), dtype, out)
 
     def dot(self, x: Any) -> Any:
-        """``M @ x``, for a vector or a batch. With a scalar or an operator, it gives an operator.
+        """Compute ``M @ x``.
+
+        Args:
+            x: A vector of shape (q,), a dense or sparse batch of shape (q, m), a scalar or an operator.
+
+        Returns:
+            A dense array of shape (p,) or (p, m). For a scalar or an operator, another operator.
 
         >>> M = cluster.encode([[1, 2], [0, 3]], scheme="hedged")
         >>> M.T.dot([1, 1])
@@ -102,7 +137,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return super().dot(self._fitting(x) if _is_array(x) else x)
 
     def matvec(self, x: Any) -> Any:
-        """``M @ x`` for one vector.
+        """Compute ``M @ x`` for one vector.
+
+        Args:
+            x: An array of shape (q,) or (q, 1).
+
+        Returns:
+            An array of shape (p,) or (p, 1).
 
         >>> cluster.encode([[1, 2], [0, 3]], scheme="hedged", product="Ax").matvec([1, 1])
         array([3., 3.])
@@ -110,7 +151,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return super().matvec(self._fitting(x))
 
     def matmat(self, X: Any) -> Any:
-        """``M @ X`` for a batch with a vector in each column. It is one product on the cluster.
+        """Compute ``M @ X`` for a batch of vectors. A dense batch is one product on the cluster.
+
+        Args:
+            X: A dense or sparse array of shape (q, m), with a vector in each column.
+
+        Returns:
+            A dense array of shape (p, m).
 
         >>> cluster.encode([[1, 2]], scheme="hedged", product="Ax").matmat([[1, 0], [1, 2]])
         array([[3., 4.]])
@@ -118,7 +165,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self._times_sparse(X) if is_sparse_batch(X) else super().matmat(self._fitting(X))
 
     def rmatvec(self, x: Any) -> Any:
-        """``M.H @ x`` for one vector.
+        """Compute ``M.H @ x``, the product with the conjugate transpose, for one vector.
+
+        Args:
+            x: An array of shape (p,) or (p, 1).
+
+        Returns:
+            An array of shape (q,) or (q, 1).
 
         >>> cluster.encode([[1 + 2j], [3]], scheme="hedged").rmatvec([1, 1])
         array([4.-2.j])
@@ -126,7 +179,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return super().rmatvec(self._transpose()._fitting(x))
 
     def rmatmat(self, X: Any) -> Any:
-        """``M.H @ X`` for a batch.
+        """Compute ``M.H @ X``, the product with the conjugate transpose, for a batch of vectors.
+
+        Args:
+            X: A dense or sparse array of shape (p, m).
+
+        Returns:
+            A dense array of shape (q, m).
 
         >>> cluster.encode([[1], [2]], scheme="hedged").rmatmat([[1, 0], [1, 2]])
         array([[3., 4.]])
@@ -134,7 +193,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self._adjoint().matmat(X)
 
     def __rmul__(self, x: Any) -> Any:
-        """``x @ M`` comes here too. scipy would drop a mask, and multiply the values under it."""
+        """Compute ``x * M`` or ``x @ M``. x is checked first, as scipy would ignore a masked array's mask."""
         if hasattr(x, "tocsr") and is_sparse_batch(x.T):
             return self._transpose()._times_sparse(x.T).T
         return super().__rmul__(_checked(x) if _is_array(x) else x)

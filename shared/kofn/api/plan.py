@@ -1,4 +1,4 @@
-"""What a matrix would take, before anything is stored."""
+"""A plan estimates what a matrix would take, before anything is stored."""
 
 from contextlib import suppress
 from copy import deepcopy
@@ -22,14 +22,21 @@ from kofn.storage.directory import DirectoryStore
 
 
 class Plan:
-    """``Cluster.plan`` gives one, and ``kofn plan`` prints it. ``code`` is the code that would be used."""
+    """A plan holds the estimates for one matrix. ``Cluster.plan`` makes it, and ``kofn plan`` prints it.
+
+    Attributes:
+        code: The code that the encoding would use.
+    """
 
     def __init__(self, code: Code, facts: dict[str, Any]) -> None:
         self.code = code
         self._facts = facts
 
     def summary(self) -> dict[str, Any]:
-        """The sizes, the memory, the times and costs on AWS, and which scheme suits, as JSON values.
+        """Return the estimates.
+
+        Returns:
+            A dictionary of JSON values: sizes, memory, times and costs on AWS, and which scheme suits.
 
         >>> cluster.plan(np.eye(90)).summary()["nnz"]
         90
@@ -46,7 +53,10 @@ class Plan:
 def make_plan(
     session: Session, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader
 ) -> Plan:
-    """Costs are those of the session's stack or, on one machine, of a default stack with enough workers."""
+    """Read the matrix ``source``, count what each worker would hold, and estimate the costs.
+
+    Costs are those of the session's stack or, on one machine, of a default stack with enough workers.
+    """
     from kofn.backends.aws import capacity  # boto3 is slow to import.
     from kofn.backends.aws.caller.backend import AwsBackend
     from kofn.backends.aws.caller.forecast import forecast

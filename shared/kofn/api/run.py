@@ -1,4 +1,4 @@
-"""A product, with the story of its making."""
+"""A run is a finished product, with the report of how it was computed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,12 @@ from kofn.pipeline.model.report import Report
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A checked product ``y``, dense or sparse. ``report`` has the details: causes, timings and notes.
+    """A run is a product that has passed its check, with the report of how it was computed.
+
+    Attributes:
+        y: The product. For a t × r matrix it has r rows for Aᵀx and t for Ax, and a column for each vector of
+            a batch. It is a sparse array if the product was asked for with ``sparse=True``.
+        report: The details: each worker's outcome and its cause, the timings and the notes.
 
     >>> run = cluster.multiply(np.diag([1, 2]), [3, 4], workers=2, stragglers=0, scheme="hedged")
     >>> run.y, run.used, run.work
@@ -20,6 +25,7 @@ class Run:
 
     @property
     def id(self) -> str:
+        """The run's id, which ``Cluster.status`` takes."""
         return self.report.id
 
     @property
@@ -44,7 +50,7 @@ class Run:
 
     @property
     def covered(self) -> dict[int, list[int]]:
-        """In the hedged scheme, the workers that others stood in for, each with those others."""
+        """In the hedged scheme, a map from each worker that was covered for to those who did its work."""
         return self.report.covered()
 
     @property
@@ -61,7 +67,7 @@ class Run:
 
     @property
     def work(self) -> float:
-        """The nonzeros in all the orders sent ÷ the matrix's nonzeros. A plain product has 1."""
+        """The nonzeros in all the orders sent, divided by the matrix's nonzeros. A plain product has 1."""
         assert self.report.work is not None
         return self.report.work
 

@@ -1,4 +1,4 @@
-"""``M @ B`` for a sparse B: a dense array, filled some columns at a time so that little else is held."""
+"""``M @ B`` for a sparse B is a dense array, which is filled a few columns at a time to save memory."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,17 @@ _MOST_STEPS = 16
 
 
 def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array | CSC, float], Any]) -> Array:
-    """``times`` multiplies some columns within so many seconds. All steps share the matrix's timeout."""
+    """Multiply by a sparse batch in steps, which together must keep within the matrix's timeout.
+
+    Args:
+        handle: The encoded matrix.
+        product: The product to compute.
+        given: The sparse batch B, of shape (inputs, m).
+        times: A function that multiplies some columns of B within a given number of seconds.
+
+    Returns:
+        A dense array of shape (outputs, m).
+    """
     handle.require_open()
     manifest, deadline = handle.manifest, time.monotonic() + handle.timeout
     manifest.choose(product).require_fit(manifest.shape, given.shape)

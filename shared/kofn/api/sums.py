@@ -1,4 +1,4 @@
-"""The sums and the diagonal of a stored matrix, from the margins that its encoding kept."""
+"""The sums and the diagonal of an encoded matrix are read from the margins that were stored with it."""
 
 from typing import Any
 
@@ -59,7 +59,7 @@ def delivered(result: Array, dtype: Any, out: Array | None) -> Any:
 
 
 def _margins(handle: Handle) -> Margins | None:
-    """New arrays each time. None for a matrix that an earlier kofn encoded."""
+    """Load the margins into new arrays. A matrix that an earlier kofn encoded has none."""
     handle.require_open()
     store, manifest = handle.session.backend.store, handle.manifest
     margins = find_margins(store, manifest)

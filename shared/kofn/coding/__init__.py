@@ -1,1 +1,1 @@
-"""The mathematics: codes, their stability, layouts and arithmetic. Nothing here does I/O."""
+"""This package holds the mathematics: codes, their stability, layouts and arithmetic. It does no I/O."""

@@ -1,4 +1,4 @@
-"""What the pipeline asks of a number system.
+"""``Arithmetic`` is the interface through which the pipeline computes, in floating point or exactly.
 
 Throughout, a block is transposed: a height × t matrix whose rows are columns of A. A worker's coded
 block is a combination of blocks, and its result is that times x.
@@ -11,6 +11,8 @@ from kofn._types import CSR, Array, Matrix
 
 
 class Scaled(NamedTuple):
+    """This is a batch of vectors as the workers get it, with what is needed to undo its scaling."""
+
     x: Array
     exponents: Array
     """The power of two that each of the user's vectors was divided by."""
@@ -19,7 +21,7 @@ class Scaled(NamedTuple):
 
 
 class Arithmetic(Protocol):
-    """Floating point, or fixed point in a prime field."""
+    """An arithmetic is a number system: floating point, or fixed point in a prime field."""
 
     norm_bits: int
     """A scaled column has a 1-norm near 2 to this power."""
@@ -27,7 +29,10 @@ class Arithmetic(Protocol):
     """If not, a column is multiplied as it is, and its product has scipy's bits."""
 
     def coarse_inputs(self, rows: CSR) -> Array | None:
-        """As packed bits, the entries of x that meet an entry which loses digits. None if none can."""
+        """Mark, as packed bits, the entries of x that multiply an entry which scaling rounds badly.
+
+        An arithmetic whose scaling rounds nothing returns None.
+        """
 
     def scale_block(self, block: CSR) -> tuple[CSR, Array]:
         """``block`` in this system's numbers, and the power of two that each row was divided by."""
@@ -42,7 +47,7 @@ class Arithmetic(Protocol):
         """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
 
     def freivalds_vector(self, length: int) -> Array:
-        """A secret random vector."""
+        """Draw the secret random vector of Freivalds's check, of shape (length,)."""
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         """The product of two matrices."""
@@ -69,7 +74,10 @@ class Arithmetic(Protocol):
         """A left inverse of some rows of the generator, and their condition number."""
 
     def slack(self, counts: Array, inputs: int) -> float:
-        """How far rounding can move a projected result, for rows with these counts of nonzeros."""
+        """Return the tolerance of Freivalds's check, for rows with these counts of nonzeros.
+
+        It says how far rounding can move a result's inner product with the Freivalds vector.
+        """
 
     def error(self, condition: float, residual: float, longest: int) -> float:
         """Estimate a product's largest error, as a share of ‖a_j‖₁ ‖x‖∞."""

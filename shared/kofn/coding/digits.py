@@ -1,4 +1,4 @@
-"""Doubles as signed 13-bit digits, and back. Exact arithmetic multiplies each digit of x by itself."""
+"""Doubles are split into signed 13-bit digits and joined again, so that each digit is multiplied exactly."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from kofn.coding.field import DIGIT_BITS
 from kofn.coding.scaling import ZERO, peak_exponents
 
 ENTRY_BITS = 40
-"""What every nonzero entry of x keeps."""
+"""The bits that every nonzero entry of x keeps."""
 MOST_DIGITS = 16
 WIDEST_SPAN = DIGIT_BITS * MOST_DIGITS - 1 - ENTRY_BITS
 """An entry that is more powers of two than this below the largest keeps fewer bits."""
 USUAL_DIGITS = 5
-"""Those of a Gaussian x."""
+"""The number of digits that a Gaussian x needs."""
 WHOLE_BITS = 53
 """Doubles hold every integer below 2⁵³."""
 
@@ -29,9 +29,15 @@ def spans(x: Array) -> Array:
 
 
 def plan(x: Array) -> tuple[Array, int]:
-    """The power of two that each column's last digit counts, and the most digits that a column needs.
+    """Choose a fixed-point format for each vector of a batch.
 
     No column's rounding depends on the others, so a vector gives the same bits in any batch.
+
+    Args:
+        x: The batch, of shape (t, m).
+
+    Returns:
+        The m exponents of two that the columns' last digits count, and the most digits that a column needs.
     """
     peaks = peak_exponents(x)
     whole = is_whole(x, axis=0) & (peaks <= WHOLE_BITS)
@@ -42,7 +48,7 @@ def plan(x: Array) -> tuple[Array, int]:
 
 
 def split(integers: Array, count: int) -> Array:
-    """``count`` digits of each of these whole doubles, side by side and the least significant first."""
+    """Split whole doubles of shape (t, m) into digits of shape (t, count · m), least significant first."""
     digits = np.empty((len(integers), count, integers.shape[1]), np.int64)
     for place in reversed(range(count)):
         unit = 2.0 ** (DIGIT_BITS * place)

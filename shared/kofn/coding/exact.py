@@ -1,4 +1,4 @@
-"""Coding in fixed point, in the prime field. ``Arithmetic`` describes each method.
+"""Exact arithmetic codes in fixed point, in the prime field. ``Arithmetic`` describes each method.
 
 A column is scaled to integers with a 1-norm below 2⁴⁸, and x is sent as digits of at most 2¹², each
 digit a vector of its own. So every product is below 2⁶⁰ and cannot wrap around, whatever x is.
@@ -31,6 +31,8 @@ def _units(rows: CSR) -> Array:
 
 
 class Exact:
+    """This arithmetic works modulo 2⁶¹ − 1, so a product has the same bits whichever workers answer."""
+
     norm_bits, scales_columns = COLUMN_BITS, True
 
     def coarse_inputs(self, rows: CSR) -> Array:

@@ -1,4 +1,9 @@
-"""Doubles as they are, for a scheme that combines nothing. The products have scipy's own bits."""
+"""These are the two floating-point arithmetics. ``Arithmetic`` describes their methods.
+
+``Floating`` serves the schemes that add columns together, and scales the columns so that none drowns another.
+``Plain`` serves the hedged scheme, which combines nothing: it leaves the doubles as they are, so that its
+products have scipy's own bits.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +18,9 @@ from kofn.coding.arithmetic import Scaled
 from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
 from kofn.coding.sparse import selector
 
+LEAST_EXPONENT = -900
+"""Under ``Plain``, the check treats a column whose 1-norm is below 2 to this power as if it had that norm."""
+
 _EPSILON = float(np.finfo(float).eps)
 _SAFE_EXPONENT = 64  # A vector whose peak is within so many powers of two of 1 is sent as it is.
 
@@ -22,7 +30,7 @@ _SMALL_PRODUCT = 1 << 18
 
 
 class Floating:
-    """Columns are scaled to a 1-norm near 1, and so are vectors that are far from it."""
+    """This arithmetic scales each column to a 1-norm near 1, and rescales very large or small vectors."""
 
     norm_bits, scales_columns = 0, True
 
@@ -64,7 +72,7 @@ class Floating:
         return mix
 
     def freivalds_vector(self, length: int) -> Array:
-        # Magnitudes stay above 1/2, so that no entry of a result is watched much less than another.
+        # Magnitudes stay above 1/2, so that no entry of a result is checked much less strictly than another.
         draw = np.random.default_rng().uniform(-0.5, 0.5, length)
         return np.asarray(draw + np.copysign(0.5, draw))
 
@@ -139,12 +147,8 @@ class Floating:
         return max(_EPSILON * (condition + math.sqrt(longest)), 3 * residual)
 
 
-LEAST_EXPONENT = -900
-"""The check watches a column with a smaller 1-norm than 2 to this power as if it had that norm."""
-
-
 class Plain(Floating):
-    """For columns whose 1-norms lie between 2 to the powers ``smallest`` and ``largest``."""
+    """This arithmetic scales no column. The columns' 1-norms must lie in [2**smallest, 2**largest]."""
 
     scales_columns = False
 

@@ -1,4 +1,4 @@
-"""Dealing columns into blocks.
+"""A layout deals the columns of A into blocks, so that coded blocks stay sparse and loads are even.
 
 Any dealing decodes. The columns at one position of the k blocks form a *ring*, and a worker adds up
 a window of ω neighbours from each ring. If those share their rows, the sum stays sparse. Turning a
@@ -18,10 +18,17 @@ _WIDEST_WINDOW = 16  # Wider ones are modelled as this wide, which bounds the me
 
 
 def deal(A: CSC, support: Array, layout: str) -> Array:
-    """Place the r columns of ``A`` in a blocks × height table. Spare places hold r, r + 1, ….
+    """Assign the columns of A to blocks, by ordering them by similarity and balancing greedily.
 
-    ``support`` is workers × tasks × blocks, and says which blocks each task combines. The heaviest
-    block of the "auto" layout is never heavier than that of the "contiguous" one.
+    The heaviest block of the "auto" layout is never heavier than that of the "contiguous" one.
+
+    Args:
+        A: The matrix, of shape (t, r).
+        support: Which blocks each task combines, of shape (workers, tasks, blocks).
+        layout: "auto" or "contiguous".
+
+    Returns:
+        Column numbers, of shape (blocks, height). Spare places hold r, r + 1, ….
     """
     k = support.shape[2]
     height = max(1, -(-A.shape[1] // k))

@@ -1,4 +1,4 @@
-"""What losing a set of workers does to a generator matrix, without factoring what is left.
+"""This module bounds a generator's condition number after a loss of workers, without factoring what is left.
 
 Let N be an orthonormal basis of G's left null space, P the transpose of G's pseudo-inverse, E the
 lost rows and S the others. With Z = N[E]⁻¹ P[E], the Woodbury identity gives
@@ -18,7 +18,14 @@ from kofn.coding import minors
 
 
 class Losses:
-    """A set of losses is a row of worker numbers. Each worker has ``tasks`` consecutive rows of G."""
+    """This holds the SVD of a generator G, from which many sets of losses are evaluated at once.
+
+    Its methods take ``lost`` of shape (sets, s), with the numbers of the lost workers in each row.
+
+    Args:
+        G: The generator, of shape (n · tasks, blocks).
+        tasks: The number of consecutive rows of G that each worker has.
+    """
 
     def __init__(self, G: Array, tasks: int = 1) -> None:
         self.G, self.tasks = G, tasks
@@ -38,7 +45,7 @@ class Losses:
         return np.asarray(np.linalg.cond(self.G[np.nonzero(kept)[1].reshape(len(lost), -1)]))
 
     def corrections(self, lost: Array) -> Array:
-        """Z for each set."""
+        """Compute the Woodbury correction Z = N[E]⁻¹ P[E] for each set."""
         rows = self.rows(lost)
         return np.asarray(_inverses(self.N[rows]) @ self.P[rows])
 
@@ -51,7 +58,7 @@ class Losses:
         ]
         return np.asarray(self.sigma[0] * np.sqrt(np.concatenate([[], *squares]) + self.sigma[-1] ** -2.0))
 
-    def scores(self) -> Iterator[minors.StripeBounds]:
+    def scores(self) -> Iterator[minors.Tile]:
         """For every set at once, where ``tasks`` is 1, a rough lower bound on 1 / κ(G[S]).
 
         κ(G[S]) ≤ κ(G) / σ_min(N[E]), and σ_min is the determinant over the other singular values,
@@ -62,9 +69,7 @@ class Losses:
         for upper, lower, determinants in minors.tiles(self.N):
             mean = np.add.outer(squares[upper].sum(axis=1), squares[lower].sum(axis=1))
             product = np.sqrt(mean) ** (self.N.shape[1] - 1)
-            yield minors.StripeBounds(
-                upper, lower, abs(determinants) * (self.sigma[-1] / self.sigma[0]) / product
-            )
+            yield minors.Tile(upper, lower, abs(determinants) * (self.sigma[-1] / self.sigma[0]) / product)
 
     def suspects(self, count: int) -> Array:
         """The ``count`` sets of the lowest scores."""
@@ -111,7 +116,7 @@ def bound_seconds(G: Array, lost_rows: int) -> float:
     return 1e-6 + 5e-9 * lost_rows * (lost_rows + int(G.shape[1]))
 
 
-def below(tile: minors.StripeBounds, limit: float, most: int | None = None) -> tuple[Array, Array]:
+def below(tile: minors.Tile, limit: float, most: int | None = None) -> tuple[Array, Array]:
     """A tile's sets with values up to ``limit``, or the ``most`` lowest of them, and those values."""
     values = tile.values.ravel()
     chosen = np.flatnonzero(values <= limit)
@@ -122,7 +127,7 @@ def below(tile: minors.StripeBounds, limit: float, most: int | None = None) -> t
 
 
 def all_sets(n: int, s: int) -> Iterator[Array]:
-    """In batches."""
+    """Yield every set of s of the n workers, in batches of shape (sets, s)."""
     every = combinations(range(n), s)
     while batch := list(islice(every, 20_000)):
         yield np.array(batch)

@@ -1,4 +1,4 @@
-"""The random masks of Algorithm 2, extended to several colluders.
+"""This module draws the random masks of the paper's Algorithm 2, extended to several colluders.
 
 Every secret here comes from the operating system. numpy's generators can be predicted from their
 output, and a seed could be guessed.
@@ -19,7 +19,7 @@ def _random_bits(count: int, bits: int) -> Array:
 
 
 def secret_residues(count: int) -> Array:
-    """Independent and exactly uniform in the field."""
+    """Draw ``count`` residues that are independent and exactly uniform, by rejection sampling."""
     residues = _random_bits(count, BITS)
     while (outside := residues == P).any():
         residues[outside] = _random_bits(int(outside.sum()), BITS)
@@ -37,7 +37,16 @@ def _support(size: int, density: float) -> Array:
 
 
 def draw(count: int, shape: tuple[int, int], density: float) -> list[Matrix]:
-    """``count`` masks on one support: colluders could cancel masks wherever only some are nonzero."""
+    """Draw masks that share one support, since colluders could cancel them where only some are nonzero.
+
+    Args:
+        count: The number of masks.
+        shape: The shape of each, which is that of a block.
+        density: The probability μ that a place belongs to the support.
+
+    Returns:
+        Matrices of uniform residues, which are dense if ``density`` is 1 and CSR otherwise.
+    """
     rows, columns = shape
     if density == 1:
         return [secret_residues(rows * columns).reshape(shape) for _ in range(count)]
@@ -53,9 +62,9 @@ def draw(count: int, shape: tuple[int, int], density: float) -> list[Matrix]:
 
 
 def coefficients(rows: int, masks: int, rng: np.random.Generator) -> Array:
-    """A Cauchy matrix. Each square submatrix is invertible, so T workers cannot cancel T masks.
+    """Draw the coefficients with which tasks add the masks: a Cauchy matrix of shape (rows, masks).
 
-    The coefficients are no secret.
+    Each square submatrix is invertible, so T workers cannot cancel T masks. The coefficients are no secret.
     """
     nodes = rng.choice(P, rows + masks, replace=False).tolist()
     entries = [[pow(x - y, -1, P) for y in nodes[rows:]] for x in nodes[:rows]]

@@ -1,4 +1,4 @@
-"""All s × s minors of a tall matrix at the speed of matrix products."""
+"""All s × s minors of a tall matrix are computed by Laplace expansion, at the speed of matrix products."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -13,8 +13,8 @@ from kofn._types import Array
 _TILE = 1 << 17
 
 
-class StripeBounds(NamedTuple):
-    """``values[a, b]`` is the determinant, up to sign, of the rows ``upper[a]`` and ``lower[b]``."""
+class Tile(NamedTuple):
+    """A tile is a table of minors: ``values[a, b]`` is ± that of rows ``upper[a]`` and ``lower[b]``."""
 
     upper: Array
     lower: Array
@@ -40,7 +40,7 @@ def _without_each(s: int, size: int) -> Array:
 
 
 def _compounds(M: Array) -> list[Array]:
-    """For each size, the minors of M by subset of rows and subset of columns, expanded along the last row."""
+    """Compute M's compound matrices, which hold its minors of each size, by expansion along the last row."""
     n, s = M.shape
     found = [np.ones((1, 1), M.dtype)]
     for size in range(1, s + 1):
@@ -51,8 +51,15 @@ def _compounds(M: Array) -> list[Array]:
     return found
 
 
-def tiles(N: Array) -> Iterator[StripeBounds]:
-    """Every set of s rows of the n × s matrix ``N`` once, by Laplace's expansion over its two halves."""
+def tiles(N: Array) -> Iterator[Tile]:
+    """Compute every s × s minor, by the generalised Laplace expansion over the two halves of the rows.
+
+    Args:
+        N: A matrix of shape (n, s).
+
+    Yields:
+        Tiles that together hold each set of s rows once.
+    """
     n, s = N.shape
     half = n // 2
     above, below = _compounds(N[:half]), _compounds(N[half:])
@@ -64,7 +71,7 @@ def tiles(N: Array) -> Iterator[StripeBounds]:
             complements = (below[s - size][:, ::-1] * signs).T
             step = max(1, _TILE // len(lower))
             for start in range(0, len(upper), step):
-                yield StripeBounds(
+                yield Tile(
                     upper[start : start + step], lower, above[size][start : start + step] @ complements
                 )
 

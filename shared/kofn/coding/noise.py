@@ -1,4 +1,4 @@
-"""What coding does to the small entries of a product.
+"""This module estimates what the rounding errors of coding do to the small entries of a product.
 
 A coded y_j carries noise in proportion to ‖a_j‖₁ ‖x‖∞, whatever its true size. So a zero comes back as
 ±1e-15, and an output that depends only on faint entries of x has few correct digits, or none.
@@ -19,10 +19,18 @@ _MANY = 0.04  # Solvers on badly scaled matrices leave up to 2% of their outputs
 
 
 def noise_floor(inverse: Array, rows: Array, terms: Array) -> Array:
-    """How large decoding can make a zero of each block, for an x with entries up to 1.
+    """Estimate how large decoding can make an output that should be zero, for an x with entries up to 1.
 
-    ``inverse`` decodes these ``rows`` of the generator, and a coded result sums ``terms`` products at each
-    place. Their rounding errors mostly add in quadrature, but those of equal terms can line up.
+    Rounding errors mostly add in quadrature, but those of equal terms can line up.
+
+    Args:
+        inverse: The left inverse of ``rows``, of shape (blocks, tasks).
+        rows: The generator's rows that are decoded, of shape (tasks, blocks).
+        terms: How many products a coded result sums at each place.
+
+    Returns:
+        The noise level of each block at each place: the shape (blocks, 1, 1) broadcast with that of
+        ``terms``.
     """
     leak = abs(inverse @ rows - np.eye(len(inverse))).sum(axis=1)[:, None, None]
     rounding = _EPSILON * (abs(inverse) @ abs(rows)).sum(axis=1)[:, None, None]
@@ -32,7 +40,7 @@ def noise_floor(inverse: Array, rows: Array, terms: Array) -> Array:
 
 
 def count(chosen: Array) -> Array:
-    """The true entries of each column. With an axis, numpy counts several times as slowly."""
+    """Count the true entries of each column. For a single column, numpy is much faster without an axis."""
     return np.array([np.count_nonzero(chosen)]) if chosen.shape[1] == 1 else chosen.sum(axis=0)
 
 
@@ -44,12 +52,12 @@ def is_wide(x: Array, nonzeros: Array, loudest: Array) -> Array:
 
 
 def are_many_faint(relative: Array) -> bool:
-    """The same for the nonzeros of a sparse matrix, each as a share of its column's peak."""
+    """Tell whether many nonzeros of a sparse matrix are faint, given each as a share of its column's peak."""
     return bool(np.count_nonzero(relative < _FAINT) >= max(1, _MANY * len(relative)))
 
 
 class Damage:
-    """Counts the outputs that have lost their digits, for the vectors that are wide.
+    """This counts the outputs that have lost their digits, for vectors with many faint entries.
 
     The noise of a light column harms no norm, so its output counts only when nothing is left of it.
     """

@@ -1,4 +1,4 @@
-"""Scaling by powers of two, which changes no digit.
+"""Columns and vectors are scaled by powers of two (equilibrated), which changes no digit.
 
 Coding adds columns together, so without it a large column would drown a small one.
 """

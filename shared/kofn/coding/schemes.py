@@ -1,7 +1,8 @@
-"""The schemes, for n workers of which s may be lost, and k = n − s. All but ``hedged`` are in the paper.
+"""A scheme says which blocks each of n workers combines, so that any k = n − s of them suffice.
 
-Each gives a template of its generator matrix: one row for each task, a worker's tasks together, and
-one column for each block. ``FREE`` marks a coefficient that is left to be chosen.
+Each function takes n and s, and returns a template of the generator matrix, of shape (n · tasks, blocks)
+with a worker's tasks together. ``FREE`` marks a coefficient that is left to be chosen.
+All schemes but ``hedged`` are in the paper.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,18 @@ def _window(start: int, width: int, k: int) -> Array:
 
 
 def min_weight(n: int, s: int) -> Array:
-    """Algorithm 1 of the paper. Its weight is the least with which any s ≤ k workers may be lost."""
+    """Build the minimum-weight code, by Algorithm 1 of the paper.
+
+    Each worker combines ω = ⌈k(s + 1)/n⌉ cyclically consecutive blocks. That is the least weight with which
+    any s workers may be lost.
+
+    Args:
+        n: The number of workers.
+        s: How many may be lost, at most k = n − s.
+
+    Returns:
+        A template of shape (n, k), with ω ``FREE`` entries in each row and zeros elsewhere.
+    """
     k = n - s
     weight = ceil(k * (s + 1) / n)
     G = np.zeros((n, k))
@@ -31,6 +43,7 @@ def min_weight(n: int, s: int) -> Array:
 
 
 def cyclic(n: int, s: int) -> Array:
+    """Build the (n, k) cyclic code, in which worker i combines min(s + 1, k) blocks from block i on."""
     k = n - s
     G = np.zeros((n, k))
     for i in range(n):
@@ -52,47 +65,52 @@ def _partly_coded(n: int, s: int, *, by_class: bool) -> Array:
 
 
 def scs(n: int, s: int) -> Array:
-    """A coded task combines all blocks."""
+    """Build the sparsely coded straggler-optimal (SCS) scheme, whose coded tasks combine all blocks."""
     return _partly_coded(n, s, by_class=False)
 
 
 def class_based(n: int, s: int) -> Array:
-    """A coded task combines the k blocks of one residue class."""
+    """Build the class-based scheme, whose coded tasks combine the k blocks of one residue class."""
     return _partly_coded(n, s, by_class=True)
 
 
 def rkrp(n: int, s: int) -> Array:
+    """Build the (n, k) random Khatri-Rao product code: k plain tasks, and s that combine all blocks."""
     return np.vstack([np.eye(n - s), np.full((s, n - s), FREE)])
 
 
 def orthopoly(n: int, s: int) -> Array:
-    """Chebyshev polynomials at the Chebyshev points."""
+    """Build the (n, k) orthogonal polynomial code: Chebyshev polynomials at the Chebyshev points."""
     G: Array = np.cos(np.outer(2 * np.arange(n) + 1, np.arange(n - s)) * np.pi / (2 * n))
     G[:, 0] /= np.sqrt(2)
     return G
 
 
 def polynomial(n: int, s: int) -> Array:
+    """Build the (n, k) polynomial code: a Vandermonde matrix at equally spaced points of (−1, 1]."""
     return np.vander(-1 + 2 * np.arange(1, n + 1) / n, n - s, increasing=True)
 
 
 def replication(n: int, s: int) -> Array:
-    """The blocks of ``min_weight``, each as a plain task."""
+    """Give each worker the blocks that ``min_weight`` would combine, each as a plain task."""
     return np.eye(n - s)[np.nonzero(min_weight(n, s))[1]]
 
 
 def uncoded(n: int, s: int) -> Array:
+    """Give each worker one of n blocks, so that none may be lost."""
     return np.eye(n)
 
 
 def hedged(n: int, s: int) -> Array:
-    """Plain tasks: a worker's own share, and then its copies of other workers' pieces."""
+    """Give each worker plain tasks: the pieces of its own share, and then its copies of other pieces."""
     placed = shares.placement(n, s)
     held = [piece for i in range(n) for piece in (*placed.share(i), *placed.copies(i))]
     return np.asarray(np.eye(len(placed.holders), dtype=np.uint8)[held])
 
 
 class Scheme(NamedTuple):
+    """A scheme has a template and a number of blocks for each (n, s), and a largest s for each n."""
+
     template: Callable[[int, int], Array]
     most_lost: Callable[[int], int] = lambda n: n - 1
     blocks: Callable[[int, int], int] = lambda n, s: n - s

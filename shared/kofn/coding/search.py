@@ -1,4 +1,4 @@
-"""Choosing a code's free coefficients so that no set of losses leaves it nearly singular.
+"""The search chooses a code's free coefficients so that no set of losses leaves it nearly singular.
 
 Each set is singular on a surface in the space of coefficients, and κ_worst is set by the nearest of
 them. Redrawing only samples that distance. The search has two stages:
@@ -32,7 +32,17 @@ def draw(template: Array, rng: np.random.Generator) -> Array:
 
 
 def search(template: Array, n: int, s: int, rng: np.random.Generator) -> tuple[Array, Worst]:
-    """A generator that fills ``template``, and its κ_worst."""
+    """Choose the free coefficients, by stochastic gradient ascent and then L-BFGS on a margin penalty.
+
+    Args:
+        template: A scheme's template, of shape (n · tasks, blocks), with NaN for each free coefficient.
+        n: The number of workers.
+        s: How many of them may be lost.
+        rng: The source of the starting point and of the sampled sets of losses.
+
+    Returns:
+        A generator of the template's shape, and its κ_worst.
+    """
     with one_thread():
         G = _filled(template, n, s, rng)
         return G, worst(G, n, s, _CHECKING)
@@ -96,7 +106,10 @@ def _shaped(G: Array, free: Array, rng: np.random.Generator) -> Array:
 
 
 def _centred(G: Array, free: Array, n: int, s: int) -> Array:
-    """Ask for a wide margin from the nearest planes, which may be crossed; then for less, until it is had."""
+    """Move the coefficients away from the nearest planes, asking for less margin until it is reached.
+
+    The first margins are wide, and a move may cross planes to reach them.
+    """
     losses = Losses(G, len(G) // n)
     suspects = losses.suspects(20_000) if losses.tasks == 1 else np.vstack(list(all_sets(n, s)))
     smallest, u, v = losses.slopes(suspects[np.argsort(-losses.bounds(suspects))[: 2000 // losses.tasks]])

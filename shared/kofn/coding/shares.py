@@ -1,4 +1,4 @@
-"""The hedged scheme: every column reaches s + 1 workers, as the paper's bound demands, but as plain copies.
+"""The hedged scheme gives every column to s + 1 workers, as the paper's bound demands, as plain copies.
 
 The columns are cut into n *shares*, one for each worker, and each share into *pieces*. Each piece is copied
 to s other workers. Stored matrices depend on who those are, so the placement must never change.
@@ -21,6 +21,8 @@ _MOST_RANGES = 16
 
 
 class Placement(NamedTuple):
+    """A placement says which worker owns each piece, and which workers hold its copies."""
+
     each: int
     """The pieces in a share. Piece p belongs to the share of worker ``p // each``."""
     holders: list[tuple[int, ...]]
@@ -34,13 +36,13 @@ class Placement(NamedTuple):
 
 
 def pieces_in_a_share(n: int, s: int) -> int:
-    """Enough for all other workers to take a part of a straggler's share."""
+    """Count a share's pieces: within limits, one for each other worker, so all can help a straggler."""
     return min(n - 1, _MOST_IN_A_SHARE, _MOST_PIECES // n) if s else 1
 
 
 @lru_cache(8)
 def placement(n: int, s: int) -> Placement:
-    """The copies of a share's pieces go round the other workers in turn, so all hold equally many."""
+    """Place s copies of each piece round-robin on the other workers, so that all n hold equally many."""
     each = pieces_in_a_share(n, s)
     return Placement(
         each,

@@ -1,4 +1,4 @@
-"""Putting similar sets next to each other.
+"""This module orders sets so that similar ones are neighbours, by min-hash and greedy chaining.
 
 A set is a row of the pattern matrix ``P``: one column of A, with a 1 for each of its nonzeros.
 """
@@ -31,7 +31,18 @@ def _most_shared(P: CSR, chosen: Array) -> Array:
 
 
 def orders(P: CSR) -> Iterator[Array]:
-    """A few orders of the sets. Which is best depends on the matrix."""
+    """Propose orders in which similar sets are neighbours. Which is best depends on the matrix.
+
+    The first two are the natural order and a lexicographic one. Where it is affordable, min-hash then finds
+    similar pairs, and the greedy travelling-salesman heuristic chains them by overlap and by Jaccard
+    similarity.
+
+    Args:
+        P: The pattern, of shape (sets, elements).
+
+    Yields:
+        Permutations of the sets, each of shape (sets,).
+    """
     count, elements = P.shape
     sizes, popularity = np.diff(P.indptr), np.bincount(P.indices, minlength=elements)
     natural, by_popular = (

@@ -1,4 +1,4 @@
-"""Sparse constructions that avoid copies."""
+"""These functions build, slice and multiply CSR and CSC matrices with fewer copies than scipy makes."""
 
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -22,7 +22,7 @@ def padded_rows(A: CSC, count: int) -> CSR:
 
 
 def selector(coefficients: Array, size: int) -> CSR:
-    """``kron(coefficients, I)``: times a stack of matrices of ``size`` rows, it combines them."""
+    """Build ``kron(coefficients, I)``, which combines a vertical stack of matrices of ``size`` rows each."""
     chosen = np.flatnonzero(coefficients)
     shape = (size, size * len(coefficients))
     index = sp.get_index_dtype(maxval=shape[1])
@@ -32,7 +32,7 @@ def selector(coefficients: Array, size: int) -> CSR:
 
 
 def segment_sums(weights: Array, cuts: Array) -> CSR:
-    """Times a matrix, it gives the weighted sum of the rows between each two ``cuts``."""
+    """Build the matrix whose product with X is the weighted sum of X's rows between each two ``cuts``."""
     index = sp.get_index_dtype(maxval=len(weights))
     places = np.arange(len(weights), dtype=index)
     return _compressed(sp.csr_array, weights, places, cuts.astype(index), (len(cuts) - 1, len(weights)))
@@ -47,14 +47,14 @@ def major_range(M: C, start: int, stop: int) -> C:
 
 
 def _compressed(kind: type[C], values: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> C:
-    """scipy's constructor would copy a view that is a small part of its base."""
+    """Wrap the arrays as they are. scipy's constructor would copy a view that is a small part of its base."""
     M = kind(shape, dtype=values.dtype)
     M.data, M.indices, M.indptr = values, indices, pointers
     return M
 
 
 def major_sums(M: C, values: Array, combine: np.ufunc = np.add) -> Array:
-    """Over each row (CSR) or column (CSC) of M, if it had these ``values``. An empty one has 0."""
+    """Reduce ``values``, which stand for ``M.data``, over each CSR row or CSC column. Empty ones give 0."""
     sums = np.zeros(len(M.indptr) - 1, values.dtype)
     filled = np.flatnonzero(np.diff(M.indptr))
     sums[filled] = combine.reduceat(values, M.indptr[filled])
@@ -62,7 +62,7 @@ def major_sums(M: C, values: Array, combine: np.ufunc = np.add) -> Array:
 
 
 def with_room(counts: Array, width: int, dtype: Any) -> CSR:
-    """A matrix with so many entries in each row, which ``fill_rows`` has yet to write."""
+    """Allocate a matrix with ``counts[i]`` entries in row i, for ``fill_rows`` to write."""
     pointers = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     index = sp.get_index_dtype(maxval=max(int(pointers[-1]), len(counts), width))
     values, indices = np.empty(pointers[-1], dtype), np.empty(pointers[-1], index)

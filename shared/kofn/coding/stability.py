@@ -1,4 +1,4 @@
-"""κ_worst: the largest condition number that any allowed set of losses leaves."""
+"""This module computes κ_worst, the largest condition number of a system that decoding may have to solve."""
 
 from contextlib import AbstractContextManager
 from math import comb
@@ -18,22 +18,30 @@ _NANOSECOND = 1e-9
 
 
 class Worst(NamedTuple):
+    """This is a code's κ_worst, and whether it is exact or an estimate from below."""
+
     condition: float
     exact: bool
     """If not, there were too many sets, and ``condition`` is the worst that a search found."""
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """On matrices this small, BLAS threads gain nothing, and on a busy machine they cost tenfold."""
+    """Limit BLAS to one thread. On small matrices more gain nothing, and on a busy machine cost tenfold."""
     limit: AbstractContextManager[object] = threadpool_limits(1, "blas")
     return limit
 
 
 def worst_condition(G: Any) -> float:
-    """The largest 2-norm condition number of ``G[S]``, over all sets S of k rows of an n × k matrix.
+    """Compute κ_worst, the largest 2-norm condition number of ``G[S]`` over all sets S of k rows.
 
-    It is exact wherever that takes about a minute or less, which covers 10⁹ sets. Beyond that it is
-    the worst that a bounded search finds, and comes with a ``KofnWarning``.
+    It is exact wherever that takes about a minute or less, which covers 10⁹ sets. Beyond that it is the worst
+    that a bounded search finds, and comes with a ``KofnWarning``.
+
+    Args:
+        G: A real or complex generator matrix of shape (n, k), with n ≥ k.
+
+    Returns:
+        The condition number. It is huge or infinite if some k rows are linearly dependent.
 
     >>> round(worst_condition([[1, 0], [0, 1], [1, 1]]), 3)
     2.618
@@ -61,9 +69,17 @@ def worst_condition(G: Any) -> float:
 
 
 def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
-    """κ_worst where any ``s`` of ``n`` workers may be lost, each with an equal share of G's rows.
+    """Compute κ_worst by pruning the sets of losses with cheap bounds, or estimate it by local search.
 
-    ``seconds`` is compared with a model of the cost, never with a clock, so results are reproducible.
+    Args:
+        G: The generator, of shape (n · tasks, blocks), with each worker's rows together.
+        n: The number of workers.
+        s: How many of them may be lost.
+        seconds: The time allowed. It is compared with a model of the cost, never with a clock, so results are
+            reproducible.
+
+    Returns:
+        The condition number, and whether it is exact.
     """
     if s == 0 or not np.linalg.cond(G) < _SINGULAR:
         return Worst(float(np.linalg.cond(G)), exact=True)

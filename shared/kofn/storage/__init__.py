@@ -1,1 +1,1 @@
-"""Where things are kept: the store interface, keys, the record format, a directory, and caches."""
+"""This package keeps data: it has the store interface, the keys, the record format and a cache."""

@@ -1,4 +1,4 @@
-"""Keeping loaded records between products."""
+"""A cache keeps loaded records in memory between products."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 class Cache(Generic[T]):
-    """Values of the most recently used encodings, within a budget of bytes.
+    """A cache holds the values of the most recently used encodings, within a budget of bytes.
 
     Every product scans its stripes in order, which would make a plain LRU cache miss every time
     once they do not all fit. So an encoding never evicts its own entries: the first stripes stay,
@@ -24,7 +24,13 @@ class Cache(Generic[T]):
         self._lock = Lock()
 
     def get(self, encoding: str, key: str, load: Callable[[], tuple[T, int]]) -> T:
-        """The cached value, or the one from ``load``, which also gives its size."""
+        """Return a cached value, loading it if need be.
+
+        Args:
+            encoding: The id of the encoding that the value belongs to.
+            key: The value's key within that encoding.
+            load: A function that returns the value and its size in bytes.
+        """
         with self._lock:
             if key in self._encodings.get(encoding, ()):
                 self._encodings.move_to_end(encoding)
@@ -46,6 +52,7 @@ class Cache(Generic[T]):
             self._evict()
 
     def forget(self, encoding: str) -> None:
+        """Drop all entries of one encoding."""
         with self._lock:
             self.held -= sum(size for _, size in self._encodings.pop(encoding, {}).values())
 

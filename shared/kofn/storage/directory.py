@@ -1,4 +1,4 @@
-"""A directory as a store."""
+"""``DirectoryStore`` implements the store on a local directory."""
 
 import errno
 import fcntl
@@ -22,7 +22,7 @@ _LOCK_SECONDS = 60
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """The system releases the lock if its holder dies."""
+    """Hold an exclusive lock on the file ``path``. The system releases it if its holder dies."""
     deadline = time.monotonic() + _LOCK_SECONDS
     with path.open("ab") as file:
         while True:
@@ -39,7 +39,7 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 class DirectoryStore:
-    """Each key is a file under ``root``. ``Store`` describes each method."""
+    """This store keeps each object as a file under ``root``. ``Store`` describes each method."""
 
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()

@@ -1,4 +1,4 @@
-"""Where everything lives in a store.
+"""These functions give the key of every object and folder in a store.
 
 Whatever belongs to worker i has a key that ends in ``/worker-i``, and nothing else does: the stack
 grants access by that ending. A key ends in ``/key`` if it is for the decoder alone.
@@ -26,7 +26,7 @@ def is_name(text: object) -> bool:
 
 
 def checked(name: str, what: str) -> str:
-    """``name``, unless it could leave its folder."""
+    """Return ``name`` if it is safe in a key, or raise ``InputError``. ``what`` says what it names."""
     if not is_name(name):
         raise InputError(
             f"{name!r} cannot name a {what}: use 1 to 100 letters, digits, dots, dashes and "
@@ -64,6 +64,7 @@ def code(name: str) -> str:
 
 
 def owned(folder: str, worker: int) -> str:
+    """The key of a worker's own object in ``folder``."""
     return f"{folder}worker-{worker}"
 
 
@@ -73,6 +74,7 @@ def answer(folder: str, worker: int, round: int) -> str:
 
 
 def copy(stripe_folder: str, piece: int, worker: int) -> str:
+    """The key of a worker's copy of a piece, in the hedged scheme."""
     return owned(f"{stripe_folder}piece-{piece}/", worker)
 
 
@@ -83,6 +85,7 @@ def owner(name: str) -> int | None:
 
 
 def secret(folder: str) -> str:
+    """The key of the object in ``folder`` that only the decoder may read."""
     return f"{folder}key"
 
 
@@ -91,16 +94,17 @@ def run(job: str, record: str = "") -> str:
 
 
 def round(job: str, number: int) -> str:
-    """The orders that an execution's decoder added."""
+    """The key of the orders that an execution's decoder added in one round."""
     return run(job, f"round-{number}")
 
 
 def shared(job: str) -> str:
-    """What every worker of a job may read."""
+    """The folder that every worker of a job may read."""
     return f"tasks/{job}/"
 
 
 def spec(job: str) -> str:
+    """The key of the job spec."""
     return f"{shared(job)}task"
 
 
@@ -109,7 +113,7 @@ def vectors(job: str) -> str:
 
 
 def history(encoding_id: str) -> str:
-    """What executions have learned of an encoding's workers. It expires, as they come and go."""
+    """The key of the worker history that executions keep for an encoding. It expires, as workers change."""
     return f"{shared(encoding_id)}standing"
 
 
@@ -118,17 +122,17 @@ def closed(job: str) -> str:
 
 
 def results(job: str) -> str:
-    """Results that wake the decoder."""
+    """The folder for results whose arrival wakes the decoder."""
     return f"results/{job}/"
 
 
 def replies(job: str) -> str:
-    """Results that a caller collects for itself."""
+    """The folder for results that a caller collects for itself."""
     return f"replies/{job}/"
 
 
 def presence(worker: int) -> str:
-    """An EC2 worker's sign that it is up."""
+    """The key at which an EC2 worker shows that it is up."""
     return owned(PRESENCE, worker)
 
 
@@ -143,7 +147,7 @@ def dead_letters(queue: str) -> str:
 
 
 def tiles(job: str, stripe: int | None = None) -> str:
-    """Results too large to hold at once, a stripe at a time."""
+    """The folder for result tiles: the parts, stripe by stripe, of results too large to hold at once."""
     return f"parts/{job}/" if stripe is None else f"parts/{job}/{stripe}/"
 
 
@@ -152,5 +156,5 @@ def uploads(job: str) -> str:
 
 
 def staged(job: str, item: str = "") -> str:
-    """Inputs that one step of an execution has read for the next."""
+    """The key of an input that one step of an execution has read for the next, or their folder."""
     return f"scratch/inputs-{job}/{item}"

@@ -1,4 +1,4 @@
-"""A matrix as the fields of a record."""
+"""``Packed`` holds a dense or sparse matrix as plain arrays, so that it can be a field of a record."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -14,7 +14,10 @@ _NARROW_FIRST = ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4")
 
 
 class Packed(Struct, frozen=True):
-    """A dense or compressed matrix, with the narrowest indices that hold it."""
+    """This is a dense, CSR or CSC matrix as plain arrays, with the narrowest indices that hold it.
+
+    ``arrays`` holds the one dense array, or else the values, the indices and the pointers.
+    """
 
     shape: tuple[int, int]
     layout: Literal["dense", "csr", "csc"]
@@ -24,7 +27,10 @@ class Packed(Struct, frozen=True):
 
     @classmethod
     def narrow(cls, M: CSR) -> Self:
-        """Never dense, so that products add their terms as scipy does, and with the narrowest values too."""
+        """Pack M with its values in the narrowest exact type.
+
+        It stays sparse, so that products add their terms in scipy's order.
+        """
         packed = cls.compressed(M)
         values, *places = packed.arrays
         parts = values.view(float).reshape(-1, 2) if values.dtype.kind == "c" else values
@@ -32,6 +38,7 @@ class Packed(Struct, frozen=True):
 
     @classmethod
     def of(cls, M: Matrix) -> Self:
+        """Pack M, as a dense array if it is one or if that takes less room."""
         shape = (int(M.shape[0]), int(M.shape[1]))
         if isinstance(M, np.ndarray):
             return cls(shape, "dense", [M])
@@ -42,6 +49,7 @@ class Packed(Struct, frozen=True):
 
     @classmethod
     def compressed(cls, M: CSR | CSC) -> Self:
+        """Pack M in its own sparse format, with its values as they are."""
         shape = (int(M.shape[0]), int(M.shape[1]))
         layout: Literal["csr", "csc"] = "csr" if M.format == "csr" else "csc"
         index = index_type(shape[1] if layout == "csr" else shape[0])
@@ -68,6 +76,7 @@ class Packed(Struct, frozen=True):
         return self.arrays[0]
 
     def matrix(self) -> Matrix:
+        """Unpack the matrix, as a numpy array or a scipy sparse array."""
         if self.layout == "dense":
             return self.arrays[0]
         values, (_, indices, pointers) = self.values().astype(self.dtype, copy=False), self.arrays

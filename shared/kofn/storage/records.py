@@ -1,4 +1,4 @@
-"""Typed records as safetensors files, with a format version and a checksum.
+"""Typed records are stored as safetensors files, with a format version and a checksum.
 
 A record is a ``msgspec.Struct``. Its arrays become the file's tensors, and its other fields JSON in
 the file's metadata. The safetensors package copies every tensor in both directions, so the layout
@@ -31,7 +31,14 @@ def bytes_of(array: Array) -> memoryview:
 
 
 def pack(record: msgspec.Struct) -> list[Bytes]:
-    """The bytes of ``record``, in chunks that share memory with its arrays."""
+    """Serialise a record.
+
+    Args:
+        record: A struct, whose fields may hold numpy arrays.
+
+    Returns:
+        The file's bytes as a list of chunks: the header, and then views on the record's arrays.
+    """
     tensors: dict[str, Array] = {}
 
     def set_aside(array: Array) -> tuple[str, bool]:
@@ -57,7 +64,19 @@ def pack(record: msgspec.Struct) -> list[Bytes]:
 
 
 def unpack(data: Bytes, kind: type[R], where: str) -> R:
-    """The record in ``data``, whose arrays are read-only views. ``where`` names it in errors."""
+    """Parse a record, and verify its version, its checksum and its kind.
+
+    Args:
+        data: The file's bytes.
+        kind: The record's class.
+        where: What to call the record in an error.
+
+    Returns:
+        The record, whose arrays are read-only views on ``data``.
+
+    Raises:
+        DamagedRecord: The bytes are corrupt, hold another kind of record, or come from a newer kofn.
+    """
     view = memoryview(data)
     body = 8 + int.from_bytes(view[:8], "little")
 
@@ -108,6 +127,7 @@ def save(store: Store, key: str, record: msgspec.Struct) -> int:
 
 
 def load(store: Store, key: str, kind: type[R]) -> R:
+    """Read the record of class ``kind`` at ``key``. Raises ``NotFound`` or ``DamagedRecord``."""
     return unpack(store.get(key), kind, store.uri(key))
 
 

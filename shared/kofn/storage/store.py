@@ -1,4 +1,4 @@
-"""The little that the pipeline needs from a directory or a bucket."""
+"""``Store`` is the interface through which the pipeline uses a directory or an S3 bucket."""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -7,11 +7,11 @@ from kofn._types import Bytes
 
 
 class Store(Protocol):
-    """Immutable objects under slash-separated keys. A reader sees a whole object or none."""
+    """A store holds immutable objects under slash-separated keys. A reader sees a whole object or none."""
 
     @property
     def flags(self) -> str:
-        """What points a command at this store, for advice in messages."""
+        """The command-line options that select this store, for advice in messages."""
 
     def get(self, key: str) -> Bytes:
         """The object's bytes. Raises ``NotFound``."""
@@ -35,4 +35,4 @@ class Store(Protocol):
         """Remove an object, or a folder (a key that ends in a slash) and all in it, if present."""
 
     def uri(self, key: str) -> str:
-        """Where a person would find the object."""
+        """The object's path or S3 URI, for messages."""
