@@ -18,6 +18,8 @@ from cdk.stack import KofnStack
 
 
 class Suppression(NamedTuple):
+    """A cdk-nag finding that is accepted: patterns for its rule and its construct, and the reason."""
+
     rule: str
     construct: str
     reason: str

@@ -12,7 +12,10 @@ from cdk.storage import Storage
 
 
 class Callers(Construct):
-    """A caller decodes its direct products, so it reads the keys: it is trusted with every matrix."""
+    """The managed policy for callers.
+
+    A caller decodes its direct products, so it reads the keys: it is trusted with every matrix.
+    """
 
     def __init__(
         self, scope: Construct, name: str, *, settings: Settings, storage: Storage, machine: sfn.StateMachine

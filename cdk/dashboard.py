@@ -21,7 +21,7 @@ Row = dict[str, list[cloudwatch.Metric]]
 
 
 class Dashboard(Construct):
-    """Each worker has a line of its own, so that one which always straggles stands out."""
+    """The CloudWatch dashboard. Each worker has a line of its own, so that a steady straggler stands out."""
 
     def __init__(
         self,

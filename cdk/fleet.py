@@ -23,6 +23,8 @@ AMAZON_LINUX = "/aws/service/ami-amazon-linux-latest/al2023-ami-kernel-default-x
 
 
 class Queues(NamedTuple):
+    """An EC2 worker's queue of orders, and the queue for those that it never finished."""
+
     orders: sqs.Queue
     dead_letters: sqs.Queue
 
@@ -157,7 +159,7 @@ def _queues(scope: Construct, name: str) -> Queues:
 
 @jsii.implements(ec2.IMachineImage)
 class _GivenImage:
-    """`MachineImage.generic_linux` wants a region, and this stack is synthesized without one."""
+    """An image given by its id. `MachineImage.generic_linux` wants a region, which this stack lacks."""
 
     def __init__(self, image_id: str) -> None:
         self._image_id = image_id

@@ -33,7 +33,10 @@ class SettingsError(ValueError):
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
-    """A field's context key is its name in camel case. The defaults fit a new account's quotas."""
+    """The settings of a deployment, whose defaults fit a new account's quotas.
+
+    A field's context key is its name in camel case.
+    """
 
     stack_name: StackName = "Kofn"
     lambda_workers: Annotated[int, Meta(ge=0, le=100)] = 10

@@ -25,6 +25,8 @@ from kofn.storage import keys
 
 
 class KofnStack(Stack):
+    """The whole deployment: bucket, functions, EC2 workers and state machine, with their grants."""
+
     def __init__(self, scope: Construct, *, settings: Settings) -> None:
         super().__init__(
             scope,

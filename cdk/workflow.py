@@ -29,7 +29,7 @@ JOB = {"job.$": "$.job"}
 
 
 class Workflow(Construct):
-    """A Standard workflow, because an Express one cannot wait for a task token."""
+    """The state machine. It is a Standard workflow, because an Express one cannot wait for a task token."""
 
     def __init__(self, scope: Construct, name: str, *, functions: Functions, settings: Settings) -> None:
         super().__init__(scope, name)
@@ -138,7 +138,7 @@ class Workflow(Construct):
     def _call(
         self, name: str, api: str, parameters: Mapping[str, object], *, retry: str = sfn.Errors.TASKS_FAILED
     ) -> sfn.CustomState:
-        """A job spec call to a service. The CDK's own tasks cannot take their target from the state's input."""
+        """Make a short call to a service. The CDK's own tasks cannot take their target from the input."""
         call = sfn.CustomState(
             self,
             name,

@@ -15,7 +15,7 @@ _SYSTEM_MB = 400  # For the operating system, and for the agent beside its worke
 
 
 class _JsonLines(logging.Formatter):
-    """The fields of Lambda's JSON logs, so that one query covers both kinds of worker."""
+    """Formats records as Lambda's JSON logs, so that one query covers both kinds of worker."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {"timestamp": self.formatTime(record), "level": record.levelname, "logger": record.name}

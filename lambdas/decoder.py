@@ -17,6 +17,7 @@ def _decoder() -> ExecutionDecoder:
 
 
 def handler(event: dict[str, Any], context: object) -> None:
+    """Pass on a task token, a worker's crash, or S3's notice of new results."""
     decoder = _decoder()
     match event:
         case {"job": job, "token": token, "round": round, "dispatch": dispatch}:

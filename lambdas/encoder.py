@@ -18,6 +18,7 @@ def _encoder() -> ExecutionEncoder:
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, Any]:
+    """Run the step that ``event`` names, and give the next state's input."""
     encoder = _encoder()
     _log.info("step %s", event["step"], extra={"job": event.get("job") or job_of(event["execution"])})
     match event["step"]:

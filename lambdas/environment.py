@@ -10,6 +10,8 @@ from kofn.backends.aws.deployment import Deployment
 
 
 class Environment(msgspec.Struct, frozen=True, rename="upper"):
+    """The environment variables that kofn's functions and agents read, with their types."""
+
     kofn_bucket: str
     kofn_worker: int = -1
     kofn_stack: str = ""

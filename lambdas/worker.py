@@ -28,4 +28,5 @@ def _worker() -> tuple[Worker, Bucket]:
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, str]:
+    """Carry out the order in ``event``, and give the result or say where it is stored."""
     return serve(*_worker(), msgspec.convert(event, Order))

@@ -58,10 +58,13 @@ Finished = tuple[Any, Report]
 
 
 class Channel(Protocol):
-    """One job's way to the workers. A worker has one order in hand at a time, and the others wait here."""
+    """Carries one job's orders to the workers, and their replies back.
+
+    A worker has one order in hand at a time, and the others wait here.
+    """
 
     def send(self, orders: list[Order]) -> None:
-        """This never waits for a worker. An order that cannot be delivered gets a failure as its reply."""
+        """Send orders without waiting. One that cannot be delivered gets a failure as its reply."""
 
     def receive(self, seconds: float) -> list[Reply]:
         """The replies that have come. If there are none, waits up to so long for one."""
@@ -71,7 +74,7 @@ class Channel(Protocol):
 
 
 class Backend(Protocol):
-    """A store, and workers that can read it."""
+    """The interface of a place where kofn runs: a store, and workers that can read it."""
 
     @property
     def store(self) -> Store: ...
@@ -91,7 +94,16 @@ class Backend(Protocol):
 
     def encode(
         self, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader, progress: Progress
-    ) -> Manifest: ...
+    ) -> Manifest:
+        """Read, encode and seal a matrix, and give its manifest.
+
+        Args:
+            source: The matrix: an array, a path, a URI or a series of shards.
+            mode: How its shards join, if the user has said.
+            settings: How to encode it.
+            reader: Reads files, and collects notes on what it guessed.
+            progress: Is told of each stage.
+        """
 
     def begin(self, one_off: OneOff, progress: Progress) -> AbstractContextManager[Finished | Encoded]:
         """Take a run as far as this place can: to its end if it has a decoder, and otherwise to its product.
@@ -105,7 +117,14 @@ class Backend(Protocol):
     def connect(
         self, job: Job, x: Array, assignments: Assignments, landing: Landing
     ) -> AbstractContextManager[Channel]:
-        """Put ``x`` within the workers' reach. They are called off when the ``with`` block ends."""
+        """Open a channel for one job. The workers are called off when the ``with`` block ends.
+
+        Args:
+            job: The product.
+            x: The operand as the workers are to get it, of shape ``job.spec.shape``.
+            assignments: Tells which ranges of x each order needs.
+            landing: Tells where in y a result may be copied as it arrives.
+        """
 
     def forget(self, encoding: str) -> None:
         """Let the workers drop what they keep of an encoding."""

@@ -11,9 +11,11 @@ from kofn.pipeline.model.report import Report, WorkerReport, announce, require_w
 from kofn.pipeline.product.collector import Collector
 from kofn.storage.store import Store
 
+_TICK = 0.25  # Seconds.
+
 
 class StatusReporter:
-    """``store`` is None for a run that is not recorded."""
+    """Tells ``progress`` and the store how a run is going. ``store`` is None if the run is not recorded."""
 
     def __init__(self, collector: Collector, report: Report, progress: Progress, store: Store | None) -> None:
         self._collector = collector
@@ -45,11 +47,14 @@ class StatusReporter:
             self._announced = report.workers, report.booting
 
 
-_TICK = 0.25  # Seconds.
-
-
 def gather(collector: Collector, channel: Channel, each_tick: Callable[[], None]) -> None:
-    """Send orders and take replies until ``collector`` is ready to decode. Raises as soon as it cannot be."""
+    """Send orders and take replies until the product can be decoded. Raises as soon as it never can.
+
+    Args:
+        collector: Decides on the orders, and checks the replies.
+        channel: Carries both.
+        each_tick: Is called about four times a second, and may raise to end the run.
+    """
     now = time.time()
     next_look = now + _TICK
     while not (step := collector.step(now)).ready:

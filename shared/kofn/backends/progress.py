@@ -1,4 +1,4 @@
-"""Watching a cluster work."""
+"""The interface through which a caller watches a cluster work."""
 
 from collections.abc import Iterator
 from typing import TypeVar
@@ -9,19 +9,43 @@ T = TypeVar("T")
 
 
 class Progress:
-    """Is told how the work goes, and does nothing. Give a subclass to ``kofn.local`` or ``kofn.aws``."""
+    """An observer of a cluster's work, whose methods do nothing.
+
+    Give an instance of a subclass to ``kofn.local`` or ``kofn.aws``.
+    """
 
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
-        """A stage such as "reading" has begun, or has finished ``done`` of its ``total`` steps."""
+        """Hear that a stage has begun, or has advanced.
+
+        Args:
+            name: The stage, such as "reading".
+            done: How many of its steps are finished.
+            total: How many steps it has, if that is known.
+        """
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
-        """The workers are getting their orders."""
+        """Hear that the workers are getting their orders.
+
+        Args:
+            report: The run's report so far.
+            workers: The number of workers, n.
+            threshold: How many of their results decode.
+        """
 
     def answered(self, worker: int, state: str) -> None:
-        """A worker has "answered", or is "dead" or "wrong". One that has answered may yet be found wrong."""
+        """Hear news of one worker.
+
+        Args:
+            worker: Its number, from 0.
+            state: "answered", "dead" or "wrong". One that has answered may yet be found wrong.
+        """
 
     def booting(self, workers: list[int]) -> None:
-        """The run has had to wake these EC2 workers, and waits for them to boot."""
+        """Hear that the run waits for EC2 workers to boot.
+
+        Args:
+            workers: The numbers of those that it has woken.
+        """
 
 
 def steps(progress: Progress, stage: str, items: Iterator[T], total: int) -> Iterator[T]:

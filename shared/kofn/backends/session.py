@@ -34,7 +34,14 @@ _log = logging.getLogger(__name__)
 
 
 class Session:
-    """The backend closes with ``close``, or when neither the cluster nor a matrix is left to use it."""
+    """An open backend, with the caches and the unnamed encodings that a cluster and its matrices share.
+
+    The backend closes with ``close``, or when neither the cluster nor a matrix is left to use it.
+
+    Args:
+        backend: The store and the workers.
+        progress: Is told how each run goes.
+    """
 
     def __init__(self, backend: Backend, progress: Progress) -> None:
         self.backend = backend
@@ -91,9 +98,19 @@ class Session:
         *,
         recorded: bool,
     ) -> Finished:
-        """One product of an encoded matrix. A solver's products are not ``recorded``: they are too many.
+        """Compute one product of an encoded matrix, and decode it in this process.
 
-        ``x`` has passed ``as_vectors``, or ``as_matrix`` for a sparse product.
+        Args:
+            manifest: The matrix.
+            product: Aᵀx or Ax.
+            x: An array of shape (inputs,) or (inputs, vectors) from ``as_vectors``, or a sparse B from
+                ``as_matrix``.
+            injected: The faults that workers are to show.
+            timeout: The seconds that the workers have.
+            recorded: Whether the run's report goes to the store. A solver's products are too many for that.
+
+        Returns:
+            y, of shape (outputs,) or (outputs, vectors), and the run's report.
         """
         begun = Report(keys.new_id(), manifest.label, time.time())
         return self._deliver(manifest, *self._run(manifest, product, x, injected, timeout, begun, recorded))
@@ -108,7 +125,7 @@ class Session:
         return self._deliver(one_off.matrix if isinstance(one_off.matrix, Manifest) else None, *run)
 
     def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> Finished:
-        """Warn. Lost digits are in the report of each product, but a solver hears of them only once."""
+        """Issue the report's warnings. That of lost digits is issued only once for each encoding."""
         _log.debug("%r", report)
         for warning in report.warnings:
             if manifest and warning in LOST_DIGITS:
@@ -161,7 +178,7 @@ class Session:
                 while y is None:
                     with timed(report.stages, "work"):
                         gather(collector, channel, reporter.update)
-                    if not job.spec.tiled:  # Spills last only as long as the line, and may yet be changed.
+                    if not job.spec.tiled:  # Tiles last only as long as the channel, and may yet be changed.
                         channel.call_off()
                     with timed(report.stages, "decode"):
                         y = collector.decode(lambda assembly: assembly.whole())

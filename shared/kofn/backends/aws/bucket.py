@@ -29,6 +29,7 @@ _UPLOAD = TransferConfig(
 )
 _UPLOAD.max_in_memory_upload_chunks = 4
 _DOWNLOAD = TransferConfig(preferred_transfer_client="classic")
+_PAGES_KEPT = 8  # HDF5 goes back and forth between its index, the values and their indices.
 
 
 def split_uri(uri: str) -> tuple[str, str]:
@@ -40,7 +41,7 @@ def split_uri(uri: str) -> tuple[str, str]:
 
 
 class _Stream(io.RawIOBase):
-    """Chunks, as a file."""
+    """A readable file over an iterator of chunks."""
 
     def __init__(self, chunks: Iterator[Bytes]) -> None:
         self._chunks = filter(len, chunks)
@@ -57,10 +58,10 @@ class _Stream(io.RawIOBase):
 
 
 class Bucket:
-    """``Store`` describes each method.
+    """An S3 bucket as a ``Store``, which describes the methods.
 
-    S3 answers 403 for a missing key to a role that may not list the bucket. A ``blind`` store, as
-    the workers have, reads 403 that way.
+    S3 answers 403 for a missing key to a role that may not list the bucket. A ``blind`` store, as the workers
+    have, reads 403 that way.
     """
 
     def __init__(self, clients: Clients, name: str, *, stack: str = "NAME", blind: bool = False) -> None:
@@ -76,9 +77,8 @@ class Bucket:
 
     def get_range(self, key: str, start: int, stop: int) -> bytes:
         with self._reporting("read", key):
-            return self._s3.get_object(Bucket=self.name, Key=key, Range=f"bytes={start}-{stop - 1}")[
-                "Body"
-            ].read()
+            response = self._s3.get_object(Bucket=self.name, Key=key, Range=f"bytes={start}-{stop - 1}")
+            return response["Body"].read()
 
     def download(self, key: str, path: Path) -> None:
         with self._reporting("read", key):
@@ -190,11 +190,8 @@ class Bucket:
                 raise
 
 
-_PAGES_KEPT = 8  # HDF5 goes back and forth between its index, the values and their indices.
-
-
 class RangedFile(io.RawIOBase):
-    """It fetches pages of ``page`` bytes, and keeps the latest few."""
+    """An S3 object as a seekable file. It fetches pages of ``page`` bytes, and keeps the latest few."""
 
     def __init__(self, bucket: Bucket, key: str, size: int, page: int) -> None:
         self._size = size
@@ -211,9 +208,8 @@ class RangedFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = (
-            offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}[whence]
-        )
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def readinto(self, buffer: Any) -> int:

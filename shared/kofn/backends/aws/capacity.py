@@ -108,7 +108,7 @@ def require_readable(stack: Deployment, uri: str, file_size: int) -> None:
 
 
 def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Footprint:
-    """For a product that the caller decodes."""
+    """Refuse a product that the stack's workers lack the memory or the time for, or give its footprint."""
     code = encoding.code
     needs = Footprint.of(problem, code, encoding.settings.privacy, most_nnz(stack, code))
     for setting, megabytes in _worker_mb(stack, code).items():
@@ -119,18 +119,13 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
     if stack.lambda_workers:
         seconds = Seconds.of(needs, code.workers).working
         what = f"a worker with its block ({format_bytes(needs.block)})"
-        _require(
-            what,
-            seconds,
-            stack.worker_seconds,
-            "workerSeconds",
-            "encode with more workers or fewer stragglers",
-        )
+        fix = "encode with more workers or fewer stragglers"
+        _require(what, seconds, stack.worker_seconds, "workerSeconds", fix)
     return needs
 
 
 def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> None:
-    """For an execution."""
+    """Refuse an execution that the encoder, the workers or the decoder lack the memory or the time for."""
     needs = require_worker_room(stack, encoding, problem)
     memory = Memory.of(needs, encoding.code.workers)
     rows = "split the matrix by rows, and add up the products"
@@ -149,7 +144,7 @@ def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Non
 
 
 def panel_nnz(stack: Deployment) -> int:
-    """The decoder holds a column panel's results, and several copies of the column panel as it puts that together."""
+    """Give the most nonzeros in a column panel's results. The decoder holds several copies of them."""
     return min(PANEL_NNZ, (stack.decoder_mb * _MB - RUNTIME) // _PANEL_BYTES)
 
 

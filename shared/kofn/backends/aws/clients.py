@@ -1,4 +1,4 @@
-"""boto3 clients with kofn's limits, and their errors in plain words."""
+"""boto3 clients with kofn's region and limits, and the errors of boto3 and Lambda in plain words."""
 
 import os
 from collections.abc import Iterator
@@ -16,11 +16,32 @@ from botocore.utils import IMDSRegionProvider
 
 from kofn.errors import AwsError, KofnError
 
+if TYPE_CHECKING:
+    from mypy_boto3_autoscaling import AutoScalingClient
+    from mypy_boto3_cloudformation import CloudFormationClient
+    from mypy_boto3_lambda import LambdaClient
+    from mypy_boto3_s3 import S3Client
+    from mypy_boto3_sqs import SQSClient
+    from mypy_boto3_stepfunctions import SFNClient
+    from mypy_boto3_sts import STSClient
+
 _VARIABLES = ("AWS_REGION", "AMAZON_REGION", "AWS_DEFAULT_REGION", "AMAZON_DEFAULT_REGION")
+_CONFIG = Config(
+    connect_timeout=5,
+    read_timeout=60,
+    retries={"mode": "standard", "total_max_attempts": 5},
+    max_pool_connections=128,
+    tcp_keepalive=True,
+)
+_ONCE = Config(retries={"mode": "standard", "total_max_attempts": 1})
+# An invocation lasts as long as its function runs. A worker that fails is a straggler, not a retry.
+_INVOKING = _ONCE.merge(Config(read_timeout=910))
+_BUSY = {"Throttling", "ThrottlingException", "RequestThrottled", "RequestTimeout"}  # These come as 400.
+_STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
 
 
 def default_region(session: botocore.session.Session) -> str:
-    """The CDK's order. botocore alone would ignore AWS_REGION and the last three steps."""
+    """Find the region as the CDK does. botocore alone would ignore AWS_REGION and the last three steps."""
     default_profile = session.full_config["profiles"].get("default", {})
     return (
         next(filter(None, map(os.environ.get, _VARIABLES)), None)
@@ -36,31 +57,8 @@ def crash_of(response: dict[str, str]) -> str:
     return f"its function failed with {response.get('errorType', 'an error')}: {response.get('errorMessage')}"
 
 
-if TYPE_CHECKING:
-    from mypy_boto3_autoscaling import AutoScalingClient
-    from mypy_boto3_cloudformation import CloudFormationClient
-    from mypy_boto3_lambda import LambdaClient
-    from mypy_boto3_s3 import S3Client
-    from mypy_boto3_sqs import SQSClient
-    from mypy_boto3_stepfunctions import SFNClient
-    from mypy_boto3_sts import STSClient
-
-_CONFIG = Config(
-    connect_timeout=5,
-    read_timeout=60,
-    retries={"mode": "standard", "total_max_attempts": 5},
-    max_pool_connections=128,
-    tcp_keepalive=True,
-)
-_ONCE = Config(retries={"mode": "standard", "total_max_attempts": 1})
-# An invocation lasts as long as its function runs. A worker that fails is a straggler, not a retry.
-_INVOKING = _ONCE.merge(Config(read_timeout=910))
-_BUSY = {"Throttling", "ThrottlingException", "RequestThrottled", "RequestTimeout"}  # These come as 400.
-_STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
-
-
 class Clients:
-    """Made on first use, from the usual profile, region and endpoint settings. Safe across threads."""
+    """The boto3 clients, made on first use from the usual AWS settings. Threads may share them."""
 
     def __init__(self, profile: str | None = None, region: str | None = None) -> None:
         with explained("start an AWS session"):

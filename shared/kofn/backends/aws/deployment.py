@@ -91,6 +91,8 @@ DEFAULTS = Deployment("Kofn", __version__, 10, 2, "", 3008, 1769, 3008, 900, 300
 
 
 class Outputs(NamedTuple):
+    """The CloudFormation outputs by which a caller uses a stack."""
+
     deployment: Deployment
     bucket: str
     state_machine: str

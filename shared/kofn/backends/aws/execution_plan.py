@@ -24,7 +24,10 @@ class Reading(Struct, frozen=True, rename={"mode": "way"}):
 class ExecutionPlan(
     Struct, frozen=True, rename={"injected": "drill", "info": "outline", "in_runs": "in_sheets"}
 ):
-    """The matrix is ``stored``, or has an ``info``, or awaits its ``reading``."""
+    """What an execution is to do, as far as that has been settled.
+
+    The matrix is ``stored``, or has been read and has an ``info``, or awaits its ``reading``.
+    """
 
     STORED_AS = "Plan"
 
@@ -39,4 +42,4 @@ class ExecutionPlan(
     in_runs: bool = False
     """Whether the stripes have yet to be gathered. Otherwise each is staged by itself."""
     parts: int = 0
-    """Of the encoding. Part i has the stripes i, i + parts, and so on."""
+    """The number of invocations that encode. Part i has the stripes i, i + parts, and so on."""

@@ -42,6 +42,8 @@ def scale(clients: Clients, group: str, capacity: int) -> None:
 
 
 class Fleet:
+    """Tells which of a stack's EC2 workers are up, and which will never answer."""
+
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment) -> None:
         self._clients = clients
         self._store = store

@@ -1,4 +1,4 @@
-"""Users' files in S3."""
+"""Finding and reading users' files in S3."""
 
 import math
 import re
@@ -59,6 +59,8 @@ class File(Struct, frozen=True):
 
 
 class Files(NamedTuple):
+    """The files at a URI, and the listing that chose them."""
+
     each: list[File]
     listing: Listing
 
@@ -100,7 +102,7 @@ def downloaded(clients: Clients, uri: str) -> Iterator[Path]:
 def open_matrix(
     clients: Clients, uri: str, files: Files, mode: JoinMode | None, reader: Reader, most_nnz: int
 ) -> Any:
-    """As ``sources.open_matrix``, for the ``files`` at ``uri``."""
+    """Do as ``matrices.open_matrix`` does, for the ``files`` at ``uri``."""
     first, *others = files.each
     reader.keep(list(files.listing.notes))
     if not (others or first.streamed):
@@ -114,7 +116,7 @@ def open_matrix(
 def chunks(
     clients: Clients, files: list[File], reader: Reader, most_nnz: int, *, skips_empty: bool
 ) -> Iterator[tuple[int, Chunk]]:
-    """Each with the number of its shard."""
+    """Read the chunks of these files, each with the number of its shard."""
     for file in files:
         if file.streamed:
             with _opened(clients, file.uri) as (bucket, key):

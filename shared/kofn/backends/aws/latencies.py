@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Latency(NamedTuple):
-    """In seconds. It is taken to follow the log-normal law with these two quantiles."""
+    """The time that a request takes, in seconds, as a log-normal law with these two quantiles."""
 
     p50: float
     p99: float

@@ -23,6 +23,8 @@ from kofn.storage.store import Store
 
 
 class Stripes(NamedTuple):
+    """A matrix's stripes, to be made one at a time, and their number."""
+
     info: MatrixInfo
     total: int
     cuts: Iterator[StripeData]
@@ -36,7 +38,7 @@ class Intake(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The most nonzeros in a stripe."""
+    """The most nonzeros in a stripe, for a matrix in memory and for a staged one."""
 
     whole: int
     """Of a matrix that is in memory."""
@@ -47,14 +49,14 @@ class Sizes(NamedTuple):
 def taken_in(
     matrix: Any, reader: Reader, store: Store, products: Sequence[Product], sizes: Sizes, progress: Progress
 ) -> Iterator[Intake]:
-    """``matrix`` is what ``open_matrix`` gave. Shards lie in ``store`` until the ``with`` block ends."""
+    """Read the ``matrix`` that ``open_matrix`` gave. Shards lie in ``store`` until the block ends."""
 
     def from_memory(encoding: Encoding) -> Stripes:
         nonlocal matrix
         matrix = as_matrix(matrix)
         info = MatrixInfo.of(matrix, encoding)
-        cuts = list(cut(matrix, info, encoding, sizes.whole))
-        return Stripes(info, len(cuts), iter(cuts))
+        stripes = list(cut(matrix, info, encoding, sizes.whole))
+        return Stripes(info, len(stripes), iter(stripes))
 
     def from_runs(encoding: Encoding) -> Stripes:
         all_bounds = staged.all_bounds(encoding, sizes.staged)

@@ -54,9 +54,8 @@ def open_matrix(source: Any, mode: JoinMode | None, reader: Reader, most_nnz: in
             return reader.matrix(source)
     elif _is_series(source, mode):
         total = len(source) if isinstance(source, Sized) else None
-        return Shards(
-            "A", _chunks(source, reader, most_nnz, skips_empty=may_be_empty(mode, False)), total, mode
-        )
+        chunks = _chunks(source, reader, most_nnz, skips_empty=may_be_empty(mode, False))
+        return Shards("A", chunks, total, mode)
     elif not is_lazy(source):
         return as_sparse(source, "A")
     name = name_of(source) if is_file(source) else "A"

@@ -24,7 +24,7 @@ LARGE_BYTES = 10**8
 def read_vectors(
     reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product
 ) -> Array:
-    """If they fit this product of a matrix whose ``shape`` is this, or is not known here."""
+    """Read a vector or a batch from a file. If the matrix's ``shape`` is known, x must fit ``product``."""
     needed = None if shape is None else product.oriented(shape)[0]
     x = reader.vectors(path, name, needed)
     if x.nbytes > LARGE_BYTES and x.ndim == 2 and 10 * np.count_nonzero(x) < x.size:
@@ -37,7 +37,7 @@ def read_vectors(
 def read_right_side(
     reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product
 ) -> Any:
-    """The same for a sparse B. It may still be a list of entries, with any number of columns."""
+    """Do as ``read_vectors`` does for a sparse B, which may still be a list of entries."""
     B, guess = reader.right_side(path, name)
     if shape is None:
         return B
@@ -51,6 +51,8 @@ def read_right_side(
 
 
 class Vectors(NamedTuple):
+    """The x that a caller gave, as a path or in memory, and whether its product is to be sparse."""
+
     source: Any
     sparse: bool = False
 
@@ -66,7 +68,7 @@ class Vectors(NamedTuple):
             raise NotFound(f"{name_of(self.source)}: there is no such file")
 
     def read(self, reader: Reader, shape: tuple[int, int] | None, product: Product) -> Array | CSC:
-        """If they fit this product of a matrix whose ``shape`` is this, or is not known here."""
+        """Give x as an array. If the matrix's ``shape`` is known, x must fit ``product``."""
         if not is_file(self.source):
             return self.in_memory(shape, product, reader.guess)
         name = name_of(self.source)

@@ -40,7 +40,11 @@ from kofn.storage.directory import DirectoryStore
 
 
 class LocalBackend:
-    """``Backend`` describes each method."""
+    """The ``Backend`` on this machine: a directory as the store, and a process for each worker.
+
+    Args:
+        store: The directory, or None for a temporary one.
+    """
 
     default_workers = prompt_workers = DEFAULT_WORKERS
 
@@ -130,9 +134,9 @@ class LocalBackend:
             encoding = Encoding.new(settings, design(settings))
         try:
             with timed(stages, "encode"):
-                info, total, cuts = intake.stripes(encoding)
+                info, total, data = intake.stripes(encoding)
                 self._require_mask_room(encoding, info)
-                stripes = encode_stripes(self.store, encoding, steps(progress, "encoding", cuts, total))
+                stripes = encode_stripes(self.store, encoding, steps(progress, "encoding", data, total))
                 manifest = describe(encoding, info, stripes)
                 seal(self.store, manifest)
         except BaseException:
@@ -143,13 +147,12 @@ class LocalBackend:
 
     def _require_mask_room(self, encoding: Encoding, info: MatrixInfo) -> None:
         settings = encoding.settings
-        sides = Problem(*info.shape, info.nnz, info.is_complex).per_product(settings.products)
-        each = sum(Footprint.of(side, encoding.code, settings.privacy, STRIPE_NNZ).mask for side in sides)
+        problems = Problem(*info.shape, info.nnz, info.is_complex).per_product(settings.products)
+        each = sum(Footprint.of(one, encoding.code, settings.privacy, STRIPE_NNZ).mask for one in problems)
         if needed := settings.workers * each:
             require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
-            require_mask_room(
-                needed, free_disk(self.store.root), "the store's disk has", "or free some space"
-            )
+            disk = free_disk(self.store.root)
+            require_mask_room(needed, disk, "the store's disk has", "or free some space")
 
     def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
         return history if history.cores else replace(history, cores=cores())

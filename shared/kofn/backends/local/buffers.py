@@ -38,7 +38,7 @@ def _nameless(size: int) -> tuple[mmap.mmap, int]:
 
 
 def _sealed(size: int) -> tuple[mmap.mmap, int]:
-    """This way needs Linux 5.1."""
+    """Do as ``_nameless`` does with a sealed memfd, which needs Linux 5.1."""
     with os.fdopen(os.memfd_create("kofn-x", os.MFD_ALLOW_SEALING | os.MFD_CLOEXEC), "r+b", 0) as file:
         file.truncate(size)
         mapping = mmap.mmap(file.fileno(), size)
@@ -47,7 +47,7 @@ def _sealed(size: int) -> tuple[mmap.mmap, int]:
 
 
 class Allowance(NamedTuple):
-    """One worker's part of the machine. It goes up with the job spec, since matrices differ in their workers."""
+    """One worker's part of the machine. It is sent with each job, since matrices differ in their workers."""
 
     memory: int
     threads: int
@@ -59,7 +59,7 @@ class Allowance(NamedTuple):
 
 
 class InputBuffer:
-    """Where the caller puts up a job's x and then its job spec, for all workers to read and none to write."""
+    """Shared memory that holds a job's x and then its job spec, for all workers to read and none to write."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -78,7 +78,7 @@ class InputBuffer:
 
 
 class InputBuffers:
-    """Input buffers are used again, because fresh memory costs more than copying x does."""
+    """A pool of input buffers, which are used again because fresh memory costs more than copying x does."""
 
     def __init__(self) -> None:
         self._spare: list[InputBuffer] = []
@@ -147,7 +147,7 @@ class OutputBuffer:
             return array
 
     def leave(self, result: Result) -> tuple[bytes, int | None]:
-        """The message that carries ``result``, and this output buffer's descriptor if that must go with it."""
+        """Give the message that carries ``result``, and this buffer's descriptor if that must go with it."""
         is_small = sum(values.nbytes for values in result.values) <= _IN_THE_MESSAGE
 
         def refer(array: Array) -> tuple[memoryview | int, str, tuple[int, ...]]:

@@ -1,7 +1,8 @@
-"""Temporary stores, which must not outlive a caller that is killed.
+"""Removing what must not stay: the records of old runs, and the temporary stores of killed callers.
 
-The fork server removes one when its caller is gone. If there is no fork server, or it is killed too, the next
-cluster to start does: a store's owner holds a lock in it, which the system releases when the owner ends.
+The fork server removes a temporary store when its caller is gone. If there is no fork server, or it is killed
+too, the next cluster to start does: a store's owner holds a lock in it, which the system releases when the
+owner ends.
 """
 
 import fcntl
@@ -16,6 +17,8 @@ from kofn.errors import KofnError, StoreError
 from kofn.storage import keys
 from kofn.storage.store import Store
 
+_PREFIX = "kofn-"
+
 
 def expire(store: Store) -> None:
     """Remove the records of old runs, and what killed callers left. Only kofn's own ids are touched."""
@@ -25,15 +28,14 @@ def expire(store: Store) -> None:
                 store.delete(f"{folder}{name}/")
 
 
-_PREFIX = "kofn-"
-
-
 def _lock_name() -> str:
     """Another machine that shares the folder may not see this one's locks."""
     return f".in-use-{socket.gethostname().encode(errors='replace').hex()}"
 
 
 class TemporaryStore:
+    """A temporary directory that is locked for as long as its owner lives."""
+
     def __init__(self) -> None:
         try:
             self.root = Path(tempfile.mkdtemp(prefix=_PREFIX))

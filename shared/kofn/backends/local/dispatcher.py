@@ -17,7 +17,7 @@ from kofn.pipeline.model.messages import Order, Reply
 
 
 class LocalChannel:
-    """One job's ``Channel``."""
+    """The ``Channel`` of one job to the local workers."""
 
     def __init__(self, dispatcher: "Dispatcher", buffer: InputBuffer, landing: Landing) -> None:
         self._state = JobState(buffer, landing)
@@ -36,7 +36,10 @@ class LocalChannel:
 
 
 class Dispatcher:
-    """Its one thread, the patrol, wakes twice a second to look for workers that hang."""
+    """Routes the orders and replies of all jobs through the local workers' queues.
+
+    Its one thread wakes twice a second to look for workers that hang.
+    """
 
     def __init__(self, processes: Processes) -> None:
         self._selector = selector = selectors.DefaultSelector()
@@ -44,13 +47,13 @@ class Dispatcher:
         self._changed = Condition()
         self._listening = Lock()
         self._closed = Event()
-        self._patrol: Thread | None = None
+        self._watcher: Thread | None = None
 
     def send(self, state: JobState, orders: list[Order]) -> None:
         with self._changed:  # All workers take concurrent jobs in the same order.
-            if self._patrol is None:
-                self._patrol = Thread(target=self._keep_watch, name="kofn-patrol", daemon=True)
-                self._patrol.start()
+            if self._watcher is None:
+                self._watcher = Thread(target=self._keep_watch, name="kofn-patrol", daemon=True)
+                self._watcher.start()
             for order in orders:
                 self._queues[order.worker].take(Call(state, order))
 
@@ -86,8 +89,8 @@ class Dispatcher:
             self._closed.set()
             for queue in self._queues.values():
                 queue.hang_up()
-        if self._patrol and self._patrol is not current_thread():  # The garbage collector may be calling.
-            self._patrol.join(5)
+        if self._watcher and self._watcher is not current_thread():  # The garbage collector may be calling.
+            self._watcher.join(5)
         if self._listening.acquire(timeout=5):
             self._selector.close()
             self._listening.release()

@@ -18,7 +18,7 @@ from kofn.pipeline.worker.worker import ReadX, Worker
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
-# An order with the range of its job spec on the input buffer, or the id of an encoding to forget.
+# An order with the range of its job spec in the input buffer, or the id of an encoding to forget.
 _MESSAGES: msgspec.msgpack.Decoder[tuple[Order, int, int] | str] = msgspec.msgpack.Decoder(
     tuple[Order, int, int] | str
 )
@@ -26,6 +26,8 @@ _SPECS = msgspec.msgpack.Decoder(tuple[JobSpec, Allowance])
 
 
 class WorkerProcess:
+    """The main loop of a local worker: it reads orders from a socket, and replies on it."""
+
     def __init__(self, connection: socket.socket, store: DirectoryStore, index: int) -> None:
         self._connection = connection
         self._store = store
@@ -56,9 +58,8 @@ class WorkerProcess:
         self._storing_tiles = False
         self._output.clear()
         result = self._worker.run(order, partial(self._read, buffer, spec), self._called_off)
-        if self._storing_tiles and self._called_off(
-            0
-        ):  # The caller may have cleaned up before the last write.
+        # The caller may have cleaned up before the last write.
+        if self._storing_tiles and self._called_off(0):
             with suppress(StoreError):
                 self._store.delete(keys.tiles(order.job))
         if result is None:
@@ -68,7 +69,7 @@ class WorkerProcess:
 
     def _read(self, buffer: mmap.mmap, place: slice) -> tuple[JobSpec, ReadX]:
         encoded = buffer[place]
-        if self._called_off(0):  # Then the input buffer may already show another job.
+        if self._called_off(0):  # Then the input buffer may already hold another job.
             raise RunError("the job has ended")
         spec, allowance = _SPECS.decode(encoded)
         self._worker.memory = allowance.memory + spec.nbytes  # x lies in the caller's memory.

@@ -23,6 +23,13 @@ from kofn.pipeline.model.settings import DEFAULT_TIMEOUT
 from kofn.pipeline.worker.worker import failure
 
 _BUSY = (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
+_log = logging.getLogger(__name__)
+
+LOOK_EVERY = 0.5
+"""The seconds between two calls of ``WorkerQueue.look``."""
+
+_HUNG_AFTER = 6  # Looks.
+_MOST_TRIES = 3
 
 
 class Watchdog:
@@ -46,15 +53,6 @@ class Watchdog:
         return self._still
 
 
-_log = logging.getLogger(__name__)
-
-LOOK_EVERY = 0.5
-"""The seconds between two calls of ``WorkerQueue.look``."""
-
-_HUNG_AFTER = 6  # Looks.
-_MOST_TRIES = 3
-
-
 @dataclass(eq=False)
 class JobState:
     """What the worker queues know of one job."""
@@ -66,6 +64,8 @@ class JobState:
 
 
 class Call(NamedTuple):
+    """An order in a worker queue, with its job and the number of times that it has been tried."""
+
     state: JobState
     order: Order
     tries: int = 1
@@ -75,10 +75,11 @@ class Call(NamedTuple):
 
 
 class WorkerQueue:
-    """Orders wait here and not at the worker.
+    """One local worker's process, with the orders that wait for it.
 
-    So a worker that falls behind never sees the jobs that ended meanwhile, and a worker that dies takes
-    only one order with it. The dispatcher lets one thread at a time use a worker queue.
+    Orders wait here and not at the worker. So a worker that falls behind never sees the jobs that ended
+    meanwhile, and a worker that dies takes only one order with it. The dispatcher lets one thread at a time
+    use a queue.
     """
 
     def __init__(self, processes: Processes, selector: selectors.BaseSelector) -> None:
@@ -162,9 +163,8 @@ class WorkerQueue:
                 return
             call, self._current = self._current, None
             if message and call and not call.state.ended:
-                call.reply(
-                    take_result(message, output, () if output is None else call.state.landing(call.order))
-                )
+                places = () if output is None else call.state.landing(call.order)
+                call.reply(take_result(message, output, places))
         finally:
             if output is not None:
                 os.close(output)
@@ -209,7 +209,7 @@ class WorkerQueue:
 
 
 def _kill_stopped_children(fork_server: psutil.Process | None) -> None:
-    """A worker that was stopped before it could greet is known only to the fork server, and would outlive it."""
+    """Kill workers that were stopped before they could greet. Only the fork server knows of them."""
     with suppress(psutil.Error):
         for child in fork_server.children() if fork_server else ():
             with suppress(psutil.Error):

@@ -19,7 +19,7 @@ from kofn.storage.packed import Packed
 
 
 class WrongResult(Exception):
-    """Why a worker's result cannot be used."""
+    """Raised when a worker's result cannot be used, with the cause."""
 
     def __init__(self, worker: int, cause: str) -> None:
         super().__init__(cause)
@@ -27,7 +27,10 @@ class WrongResult(Exception):
 
 
 class Answer:
-    """``projected`` has a row for each of the order's tasks, and a column for each vector."""
+    """A worker's result that has the right form, with its projection on the Freivalds vector.
+
+    ``projected`` has a row for each of the order's tasks, and a column for each vector.
+    """
 
     def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
         self.worker = result.worker
@@ -55,7 +58,7 @@ class Answer:
         return values
 
     def _first_look(self, number: int) -> Array:
-        """Read one stripe, and Freivalds vector it."""
+        """Read one stripe, and project it on its Freivalds vector."""
         values = self._read(number)
         self.nbytes += values.nbytes
         return self._project(number, values)
@@ -64,14 +67,10 @@ class Answer:
         return self.assignment.project(number, self._view.freivalds_vectors[number], values)
 
     def _read(self, number: int) -> Array:
-        values = (
-            self._stored_tile(number, ResultTile).values
-            if self._job.spec.tiled
-            else self._result.values[number]
-        )
-        self._require_form(
-            values.dtype, values.shape, (self.assignment.heights[number], self._job.target.shape[1])
-        )
+        tiled = self._job.spec.tiled
+        values = self._stored_tile(number, ResultTile).values if tiled else self._result.values[number]
+        expected = self.assignment.heights[number], self._job.target.shape[1]
+        self._require_form(values.dtype, values.shape, expected)
         return values
 
     def _stored_tile(self, number: int, kind: type[records.R]) -> records.R:
@@ -94,7 +93,10 @@ class Answer:
 
 
 class SparseAnswer(Answer):
-    """``by_tile`` has what the Freivalds vector makes of each result tile times w, by the numbers of its stripe and column panel."""
+    """A worker's result for a sparse B, which lies in the store as tiles.
+
+    ``by_tile`` has the projection of each tile times w, by the numbers of its stripe and column panel.
+    """
 
     def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
         self.by_tile: dict[tuple[int, int], Array] = {}
@@ -103,7 +105,7 @@ class SparseAnswer(Answer):
         super().__init__(view, job, assignment, result)
 
     def tile(self, number: int, panel: int) -> CSR:
-        """One result tile of the result, as it was when it was projected."""
+        """Read one tile again, and make sure that it has not changed since it was projected."""
         tile = self._read_tile(number, panel)
         tile.data = tile.data.copy()  # A record's arrays are read-only.
         with np.errstate(all="ignore"):
@@ -111,7 +113,7 @@ class SparseAnswer(Answer):
         return tile
 
     def tiles(self, number: int) -> list[CSR]:
-        """Those of one stripe."""
+        """Read all the tiles of one stripe."""
         tiles = [self.tile(number, panel) for panel in range(len(self._job.spec.panels))]
         self._require_same(np.sum([np.diff(tile.indptr) for tile in tiles], axis=0), self.row_nnz[number])
         return tiles
@@ -132,15 +134,13 @@ class SparseAnswer(Answer):
         return self._project(number, tile @ self._job.columns.w[own.start : own.stop, None])
 
     def _read_tile(self, number: int, panel: int) -> CSR:
-        packed, own = (
-            self._stored_tile(self._job.spec.tile(number, panel), Sparse).matrix,
-            self._job.spec.panels[panel],
-        )
+        packed = self._stored_tile(self._job.spec.tile(number, panel), Sparse).matrix
+        own = self._job.spec.panels[panel]
         if (tile := _well_formed(packed)) is None:
             raise WrongResult(self.worker, "its result is not a sparse matrix")
         self._require_form(tile.dtype, tile.shape, (self.assignment.heights[number], own.stop - own.start))
         if self._view.arithmetic.scales_columns:
-            # Huge entries that cancel each other would pass the Freivalds vector, and drown other workers' in decoding.
+            # Huge entries that cancel each other would pass the check, and drown other results in decoding.
             assert self._job.columns is not None
             largest = 2 * self._view.widest * self._job.columns.peaks[own.start : own.stop]
             if (abs(tile.data) > largest[tile.indices]).any():

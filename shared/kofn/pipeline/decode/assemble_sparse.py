@@ -21,6 +21,8 @@ _WRITERS = 2  # Most of their time goes to copying and to fresh memory, without 
 
 
 class SparseAssembly(Assembly):
+    """One attempt at a sparse product, put together one column panel at a time."""
+
     def whole(self) -> Any:
         """The product, in memory."""
         if isinstance(self._decoder, Joiner) and self._is_plain and not self._view.overlaps:
@@ -37,9 +39,8 @@ class SparseAssembly(Assembly):
     def panels(self) -> Iterator[CSR]:
         """The product, a range of columns at a time. The last step checks the whole."""
         stripes = self._view.stripes
-        row_panels = [
-            list(own) for _, own in groupby(range(len(stripes)), lambda number: stripes[number].inputs)
-        ]
+        groups = groupby(range(len(stripes)), lambda number: stripes[number].inputs)
+        row_panels = [list(own) for _, own in groups]
         for panel in range(len(self._job.spec.panels)):
             product = reduce(operator.add, (self._row_panel(numbers, panel) for numbers in row_panels))
             if not self._is_plain:

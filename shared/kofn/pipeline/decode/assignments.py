@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
 
 
 class Assignments(Protocol):
-    """Of one side of a matrix."""
+    """What each order amounts to, for the stripes of one product."""
 
     arithmetic: Arithmetic
     rows: int
@@ -49,6 +49,8 @@ class Assignments(Protocol):
 
 
 class CodedBlocks:
+    """The ``Assignments`` of the paper's schemes, where an order names a worker's coded block."""
+
     def __init__(self, code: Code, stripes: list[Stripe]) -> None:
         self.arithmetic = arithmetic_of(code)
         self.rows = len(code.generator) * sum(stripe.height for stripe in stripes)
@@ -71,6 +73,8 @@ class CodedBlocks:
 
 
 class Shares:
+    """The ``Assignments`` of the hedged scheme, where an order names a share, copies of pieces, or both."""
+
     def __init__(self, code: Code, stripes: list[Stripe]) -> None:
         self._pieces = [stripe.pieces for stripe in stripes if stripe.pieces]
         least, greatest = zip(*(pieces.exponents for pieces in self._pieces), strict=True)

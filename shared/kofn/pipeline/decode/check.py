@@ -1,9 +1,10 @@
-"""Telling sound results from wrong ones, in O(t + r) unless somebody lies.
+"""Freivalds's check, which tells sound results from wrong ones in O(t + r) unless one is wrong.
 
-Each result is reduced by the Freivalds vector to one number for each task and vector. Any decodable set of these
-gives the projected product of every block, and the *whole check* compares their weighted sum with v·x. If it
-holds, those numbers are right, and every result can be compared with them. If it does not, an *fault localisation*
-works them out from the blocks' own check vectors instead, which takes about as long as a product.
+Each result is projected on a secret random vector, the Freivalds vector, which leaves one number for each
+task and vector. Any decodable set of these gives the projected product of every block, and the *whole check*
+compares their weighted sum with v·x. If it holds, those numbers are right, and every result can be compared
+with them. If it does not, *fault localisation* works them out from the blocks' own check vectors instead,
+which takes about as long as a product.
 """
 
 from collections.abc import Callable
@@ -18,13 +19,20 @@ from kofn.pipeline.model.job import Job
 
 
 class Checker:
-    """Judges the answers of one job. It marks those that are sound, and gives the workers whose are not."""
+    """Judges the answers of one job by Freivalds's check.
+
+    Args:
+        view: The stripes, with their Freivalds vectors.
+        job: The product that the answers belong to.
+        decoder: Infers each block's projected product from the answers.
+        x: Gives the vectors that were multiplied, as (inputs, vectors). Only fault localisation calls it.
+    """
 
     def __init__(self, view: DecoderView, job: Job, decoder: Decoder, x: Callable[[], Array]) -> None:
         self.targets: Array | None = None
         """Each block's projected product, once it is known."""
         self.has_failed = False
-        """Whether the whole check has."""
+        """Whether the whole check has failed at least once."""
         self._margin = 0.0  # How far beyond its slack a sound result may lie from what the targets predict.
         self._view = view
         self._job = job
@@ -32,7 +40,7 @@ class Checker:
         self._x = x
 
     def review(self, answers: list[Answer]) -> list[int]:
-        """Judge whatever can be judged by now."""
+        """Mark as sound the answers that can be shown to be, and give the workers whose answers are wrong."""
         if self.targets is None:
             self._check_whole(answers)
         return [] if self.targets is None else self._judge(answers, self.targets)
@@ -61,7 +69,7 @@ class Checker:
             self.targets, self._margin = inferred.targets, inferred.margin
         elif basis is trusted:
             self.localise_faults()
-        # Otherwise a known liar is the likely cause, and waiting for others is cheaper than a fault localisation.
+        # Otherwise a known liar is the likely cause, and waiting is cheaper than fault localisation.
 
     def _judge(self, answers: list[Answer], targets: Array) -> list[int]:
         if not (answers := [answer for answer in answers if not answer.sound]):

@@ -1,4 +1,4 @@
-"""What the pipeline asks of a way from results to the product: ``Solver`` or ``Joiner``."""
+"""The interface of a decoder, which turns results into the product: ``Solver`` or ``Joiner``."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -8,6 +8,8 @@ from kofn.pipeline.decode.answers import Answer, SparseAnswer
 
 
 class Inferred(NamedTuple):
+    """What a decodable set of answers implies for Freivalds's check."""
+
     targets: Array
     """Each block's projected product, if the answers are right."""
     tolerance: float
@@ -17,6 +19,8 @@ class Inferred(NamedTuple):
 
 
 class Decoder(Protocol):
+    """A method of recovering the product from workers' answers."""
+
     def enough(self, answers: Sequence[Answer]) -> bool:
         """Whether these answers determine the product. The other methods are given only such answers."""
 
@@ -29,7 +33,10 @@ class Decoder(Protocol):
         """What any answers' projected rows should be, and the slack of each."""
 
     def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
-        """Write one stripe of the product to ``out``. Gives its part of the blocks' projected products."""
+        """Write stripe ``number`` of the product to ``out``, of shape (outputs, vectors).
+
+        Gives the stripe's part of the blocks' projected products.
+        """
 
     def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, Array]:
-        """The same for one column panel of a sparse B, but gives the result tile, and leaves its scaling to be undone."""
+        """Do as ``stripe`` does for one column panel of a sparse B, but return the tile, still scaled."""

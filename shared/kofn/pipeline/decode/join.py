@@ -26,7 +26,10 @@ class Span(NamedTuple):
 
 
 class Joiner:
-    """``Decoder`` describes each method. Of two answers with the same piece, the later one is taken."""
+    """The decoder of the hedged scheme. Of two answers with the same piece, it takes the later one.
+
+    ``Decoder`` describes each method.
+    """
 
     def __init__(self, view: DecoderView, job: Job) -> None:
         self._view = view

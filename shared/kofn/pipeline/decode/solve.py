@@ -18,7 +18,14 @@ A = TypeVar("A", bound=Answer)
 
 
 class Solver:
-    """``Decoder`` describes each method."""
+    """The decoder of the paper's schemes: it inverts the generator's rows for the workers that answered.
+
+    This is the decoding step of Algorithms 1 and 2. ``Decoder`` describes each method.
+
+    Args:
+        view: The code and the stripes.
+        job: The product to decode.
+    """
 
     def __init__(self, view: DecoderView, job: Job) -> None:
         self._view = view
@@ -74,10 +81,8 @@ class Solver:
             block.eliminate_zeros()
             blocks.append(block.copy())  # Without the room that the noise took.
         dealt = sp.vstack(blocks, format="csr")
-        reduced = dealt @ columns.w[own.start : own.stop, None]
-        projected = view.arithmetic.inner(
-            view.freivalds_vectors[number], reduced.reshape(len(blocks), stripe.height, 1)
-        )
+        reduced = (dealt @ columns.w[own.start : own.stop, None]).reshape(len(blocks), stripe.height, 1)
+        projected = view.arithmetic.inner(view.freivalds_vectors[number], reduced)
         return dealt[key.places[: stripe.outputs[1] - stripe.outputs[0]]], projected
 
     def _clear_zeros(self, decoded: Array, answers: Sequence[Answer], inverse: Array, terms: Array) -> None:

@@ -1,4 +1,4 @@
-"""What the decoder's end knows of one side of a matrix: the stripes that serve Aᵀx, or those for Ax."""
+"""What the decoder knows of a matrix for one product: the stripes that serve Aᵀx, or those for Ax."""
 
 import math
 from functools import cached_property, lru_cache, partial, reduce
@@ -27,7 +27,7 @@ from kofn.storage.cache import Cache
 from kofn.storage.store import Store
 
 KEPT_KEYS = 1 << 28
-"""In bytes."""
+"""The most bytes of stripe keys that a decoder caches."""
 
 _LOADING_BYTES = 32  # For each nonzero: as it is stored, and widened.
 
@@ -62,7 +62,15 @@ class DecoderViews:
 
 
 class DecoderView:
-    """It holds O(t + r) numbers, each loaded when it is first needed."""
+    """The stripes of a t × r matrix that serve one product, with the secrets that check and decode them.
+
+    It holds O(t + r) numbers, each loaded when it is first needed.
+
+    Args:
+        views: The store, and the caches that all views share.
+        manifest: The matrix.
+        product: The product whose stripes these are.
+    """
 
     def __init__(self, views: DecoderViews, manifest: Manifest, product: Product) -> None:
         encoding = manifest.encoding
@@ -77,7 +85,7 @@ class DecoderView:
         """Whether stripes add to the same entries of y, as row panels do."""
         share = 1 / self.code.threshold if self.code.hedged else self.code.tasks
         self.heights = [math.ceil(share * stripe.height) for stripe in self.stripes]
-        """The rows of each stripe in one worker's result, about."""
+        """Roughly how many rows each stripe has in one worker's result."""
         self.loading_bytes = _LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
         """What the largest block takes while it is loaded."""
         self.longest = max(stripe.longest for stripe in self.stripes)
@@ -108,9 +116,8 @@ class DecoderView:
     def whole_target(self, x: Array) -> Array:
         """v·x for each vector: what the projected blocks' products, weighted, must add up to."""
         image, arithmetic = self._image.image, self.arithmetic
-        return reduce(
-            arithmetic.add, dense.by_rows(lambda rows: arithmetic.inner(image[rows], x[None, rows]), x)
-        )
+        parts = dense.by_rows(lambda rows: arithmetic.inner(image[rows], x[None, rows]), x)
+        return reduce(arithmetic.add, parts)
 
     def coarse_part(self, x: Array) -> Array:
         """In exact arithmetic, the rows of x that multiply the rounding errors of small entries of A."""

@@ -11,17 +11,23 @@ from kofn.pipeline.model.report import Report, format_bytes
 
 
 class Privacy(NamedTuple):
+    """What the masks of a private encoding (the paper's Algorithm 2) hide, and what they cost.
+
+    Args:
+        density: The share of a mask's entries that are random, μ. At 1, workers learn only the shape.
+        colluders: How many workers may pool what they hold.
+        leak_bits: The paper's estimate of what one worker learns about A.
+        colluders_leak_bits: The same for ``colluders`` workers together.
+        unmasked: The measured share of coded nonzeros that no mask covers.
+        growth: The entries of the masked blocks ÷ those of the same blocks without masks.
+    """
+
     density: float
-    """μ."""
     colluders: int
     leak_bits: float
-    """The paper's estimate of what one worker learns about A."""
     colluders_leak_bits: float
-    """The same for ``colluders`` workers together."""
     unmasked: float
-    """The measured share of coded nonzeros that no mask covers."""
     growth: float
-    """The entries of the masked blocks ÷ those of the same blocks without masks."""
 
     @classmethod
     def of(cls, manifest: Manifest) -> Self | None:
@@ -37,11 +43,8 @@ class Privacy(NamedTuple):
 
     def __str__(self) -> str:
         who = "a worker learns" if self.colluders == 1 else f"any {self.colluders} workers together learn"
-        leak = (
-            f"about {format_bytes(self.colluders_leak_bits / 8)}"
-            if self.density < 1
-            else "nothing but the shape"
-        )
+        amount = format_bytes(self.colluders_leak_bits / 8)
+        leak = f"about {amount}" if self.density < 1 else "nothing but the shape"
         return (
             f"privacy {self.density:g}: {who} {leak} of A; {self.unmasked:.1%} of coded nonzeros are "
             f"unmasked; blocks hold {self.growth:,.1f} times the entries; workers see x"

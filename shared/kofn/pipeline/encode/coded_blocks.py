@@ -36,6 +36,16 @@ class _Dealt(NamedTuple):
 
 
 def encode_blocks(store: Store, encoding: Encoding, label: str, A: CSC) -> Encoded:
+    """Code one stripe by the paper's Algorithm 1 or, with masks, by Algorithm 2.
+
+    The columns are dealt into blocks, and each worker gets the combinations in its rows of the generator.
+
+    Args:
+        store: Where the coded blocks and the decoder's records go.
+        encoding: The code and the settings.
+        label: The name of the stripe.
+        A: The stripe, of shape (inputs, outputs).
+    """
     code, density, folder = encoding.code, encoding.settings.privacy, encoding.folder(label)
     arithmetic = arithmetic_of(code)
 
@@ -69,9 +79,8 @@ def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:
     layout = "contiguous" if encoding.settings.privacy == 1 else encoding.settings.layout
     order = deal(A, encoding.code.support, layout)
     rows, arithmetic = padded_rows(A, order.size), arithmetic_of(encoding.code)
-    blocks, exponents = zip(
-        *pool.map(lambda chosen: arithmetic.scale_block(rows[chosen]), order), strict=True
-    )
+    scaled = pool.map(lambda chosen: arithmetic.scale_block(rows[chosen]), order)
+    blocks, exponents = zip(*scaled, strict=True)
     return _Dealt(order, np.diff(rows.indptr)[order], np.stack(exponents), list(blocks))
 
 
@@ -85,7 +94,7 @@ def _projected(blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> 
 def _write_coded_block(
     store: Store, folder: str, code: Code, mix: Callable[[Array], Matrix], worker: int
 ) -> tuple[int, int]:
-    """Gives its nonzeros and its bytes."""
+    """Store one worker's coded block, and give its nonzeros and its bytes."""
     block = Block(Packed.of(mix(code.rows(worker))))
     return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
 

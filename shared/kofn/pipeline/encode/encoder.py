@@ -20,23 +20,32 @@ from kofn.storage.store import Store
 
 
 def encode_stripes(store: Store, encoding: Encoding, stripes: Iterable[StripeData]) -> list[Stripe]:
-    """Code some stripes and store their blocks, holding one at a time. Every backend encodes by this loop."""
+    """Code some stripes and store their blocks, holding one at a time. Every backend encodes by this loop.
+
+    Args:
+        store: Where the blocks and the decoder's records go.
+        encoding: The code and the settings.
+        stripes: The stripes to code, each an (inputs, outputs) part of A or of its transpose.
+
+    Returns:
+        The manifest's entry for each stripe.
+    """
     return list(map(partial(_encode_stripe, store, encoding), stripes))
 
 
-def _encode_stripe(store: Store, encoding: Encoding, cut: StripeData) -> Stripe:
+def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe:
     """Code one stripe and store its blocks."""
-    A, label = cut.columns, f"{cut.product}-{cut.top}-{cut.start}"
+    A, label = data.columns, f"{data.product}-{data.top}-{data.start}"
     encoded = (encode_shares if encoding.code.hedged else encode_blocks)(store, encoding, label, A)
-    margins.keep_part(store, encoding, label, cut)
+    margins.keep_part(store, encoding, label, data)
     integers: Integers = None
     if encoding.code.exact and is_whole(A.data):
         integers = "exact" if encoded.exponents.max(initial=0) <= 0 else "beyond"
     return Stripe(
         label=label,
-        product=cut.product,
-        inputs=(cut.top, cut.top + int(A.shape[0])),
-        outputs=(cut.start, cut.start + int(A.shape[1])),
+        product=data.product,
+        inputs=(data.top, data.top + int(A.shape[0])),
+        outputs=(data.start, data.start + int(A.shape[1])),
         height=encoded.height,
         longest=int(np.diff(A.indptr).max(initial=0)),
         slack=encoded.slack,
@@ -51,6 +60,7 @@ def _encode_stripe(store: Store, encoding: Encoding, cut: StripeData) -> Stripe:
 
 
 def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Manifest:
+    """Make the manifest of a matrix whose stripes have all been coded."""
     return Manifest(
         encoding=encoding,
         shape=info.shape,
@@ -64,7 +74,15 @@ def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Man
 
 
 def seal(store: Store, manifest: Manifest) -> None:
-    """Publish ``manifest``, and remove the encoding that had its name. Safe to repeat."""
+    """Finish an encoding, so that the matrix opens. It is safe to repeat.
+
+    This adds up the stripes' Freivalds vectors and margins. If the matrix has a name, it then publishes the
+    manifest, and removes the encoding that had that name.
+
+    Args:
+        store: Where the stripes were stored.
+        manifest: What ``describe`` made of them.
+    """
     encoding = manifest.encoding
     for product in {stripe.product for stripe in manifest.stripes}:
         # The Freivalds vector is stored last. Once it is there, products may be relying on it.

@@ -1,7 +1,8 @@
-"""The stored vectors with which results are checked.
+"""The stored vectors for Freivalds's check, which tests a product by projecting it on a random vector.
 
-Each stripe keeps an image of its Freivalds vector under every block. Together these can be as large as the matrix,
-so they are only ever streamed: once to add them up into the whole check, and again if that check fails.
+Each stripe keeps an image of its Freivalds vector under every block. Together these can be as large as the
+matrix, so they are only ever streamed: once to add them up into the whole check, and again if that check
+fails.
 """
 
 from collections.abc import Iterable, Iterator
@@ -46,14 +47,13 @@ def whole_check(
     dtype = complex if manifest.is_complex and not code.exact else weights.dtype
     inputs, _ = product.oriented(manifest.shape)
     image = np.zeros(inputs, dtype)
-    freivalds_vectors, coarse = [], np.zeros(len(image), bool)
+    vectors, coarse = [], np.zeros(len(image), bool)
     for check, start in checks:
-        freivalds_vectors.append(check.u.copy())
+        vectors.append(check.u.copy())
         own = image[start : start + check.images.shape[1]]
         known = 1 if check.coarse is None else np.unpackbits(check.coarse, count=len(own))
         coarse[start : start + len(own)] |= np.asarray(known, bool)
         for weight, (places, values) in zip(weights, check.images.rows(), strict=True):
             own[places] = arithmetic.add(own[places], arithmetic.multiply(values, weight))
-    return FreivaldsVector(np.concatenate(freivalds_vectors), weights), FreivaldsImage(
-        image, np.packbits(coarse) if code.exact else None
-    )
+    bits = np.packbits(coarse) if code.exact else None
+    return FreivaldsVector(np.concatenate(vectors), weights), FreivaldsImage(image, bits)

@@ -22,7 +22,7 @@ _NAME = "margins"
 
 
 class Margins(NamedTuple):
-    """Of the whole of A."""
+    """The sums and counts of all A's rows and columns, and its diagonal."""
 
     row_sums: Array
     column_sums: Array
@@ -64,9 +64,9 @@ class MarginsPart(Struct, frozen=True):
     column_counts: Segment
 
 
-def keep_part(store: Store, encoding: Encoding, label: str, cut: StripeData) -> None:
+def keep_part(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> None:
     """Store a stripe's part."""
-    product, outputs_start, columns, inputs_start = cut
+    product, outputs_start, columns, inputs_start = stripe
     if product != encoding.settings.products[0]:  # The stripes of either product cover the matrix.
         return
     with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.

@@ -1,4 +1,4 @@
-"""Cutting a staged matrix into stripes, and gathering each from the sorted runs that it crosses."""
+"""The second pass of the external sort: cut a staged matrix into stripes, and gather each from the runs."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -47,7 +47,7 @@ class _Placed(NamedTuple):
 
 
 class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "sheets"}):
-    """A whole matrix in sorted runs."""
+    """A whole matrix that lies in the store as sorted runs."""
 
     info: MatrixInfo
     sorted_runs: list[SortedRun]
@@ -60,10 +60,10 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
         extents = {shard: extent for staging in stagings for shard, extent in staging.extents.items()}
         joined = join(whole, list(extents.values()), mode)
         origins = dict(zip(extents, joined.origins, strict=True))
-        sorted_runs = [sorted_run for staging in stagings for sorted_run in staging.sorted_runs]
+        sorted_runs = [run for staging in stagings for run in staging.sorted_runs]
         is_complex = any(staging.is_complex for staging in stagings)
-        info = MatrixInfo(joined.shape, sum(sorted_run.nnz for sorted_run in sorted_runs), is_complex)
-        return cls(info, sorted_runs, [origins[sorted_run.shard] for sorted_run in sorted_runs]), joined.guess
+        info = MatrixInfo(joined.shape, sum(run.nnz for run in sorted_runs), is_complex)
+        return cls(info, sorted_runs, [origins[run.shard] for run in sorted_runs]), joined.guess
 
     def all_bounds(self, encoding: Encoding, most_nnz: int) -> list[StripeBounds]:
         """Rectangles of about so many nonzeros that cover the matrix, once for each product."""
@@ -74,7 +74,7 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
             cost = column_cost(code, density, inputs)
             # Under a full mask, even the stripes' widths must depend on the shape alone.
             placed = self._placed(product) if density < 1 else []
-            # Exact sums must not be rounded row panel by row panel.
+            # Exact sums must not be rounded one row panel at a time.
             depth = np.inf if code.exact else max(most_nnz - cost * outputs, _LEAST_DEPTH * outputs)
             for row_panel, own in _row_panels(placed, inputs, depth):
                 cuts = _even_cuts(own, outputs, cost, most_nnz, code)
@@ -106,28 +106,28 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
 
     def _placed(self, product: Product) -> list[_Placed]:
         return [
-            _Placed(sorted_run.sortings[product], *product.oriented(origin))
-            for sorted_run, origin in zip(self.sorted_runs, self.origins, strict=True)
+            _Placed(run.sortings[product], *product.oriented(origin))
+            for run, origin in zip(self.sorted_runs, self.origins, strict=True)
         ]
 
 
 def _row_panels(
     sorted_runs: list[_Placed], inputs: int, depth: float
 ) -> Iterator[tuple[tuple[int, int], list[_Placed]]]:
-    """Ranges of x with up to ``depth`` nonzeros, each with its sorted runs. No sorted run is cut in two.
+    """Give ranges of x with up to ``depth`` nonzeros, each with its sorted runs. No run is cut in two.
 
-    Where y is short and the sorted runs follow one another along x, a stripe then reads only a few of them, and
-    a worker multiplies by a part of x that stays in its cache.
+    Where y is short and the runs follow one another along x, a stripe then reads only a few of them, and a
+    worker multiplies by a part of x that stays in its cache.
     """
     row_panel: list[_Placed] = []
     start = reach = nnz = 0
-    for sorted_run in sorted(sorted_runs, key=lambda sorted_run: sorted_run.inputs):
-        own = int(sorted_run.sorting.counts.sum())
-        if row_panel and nnz + own > depth and sorted_run.inputs[0] >= reach:
+    for run in sorted(sorted_runs, key=lambda run: run.inputs):
+        own = int(run.sorting.counts.sum())
+        if row_panel and nnz + own > depth and run.inputs[0] >= reach:
             yield (start, reach), row_panel
             row_panel, start, nnz = [], reach, 0
-        row_panel.append(sorted_run)
-        reach, nnz = max(reach, sorted_run.inputs[1]), nnz + own
+        row_panel.append(run)
+        reach, nnz = max(reach, run.inputs[1]), nnz + own
     yield (start, inputs), row_panel
 
 

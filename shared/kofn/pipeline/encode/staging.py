@@ -1,7 +1,8 @@
 """Staging a matrix that comes in shards, so that any range of its rows or columns can be read back.
 
-Entries go to the store as they come, a *sorted run* at a time. A sorted run is stored once for each product, sorted by
-the entries of y that it adds to, in *pages*: small records that can each be read without the others.
+This is the first pass of an external sort. Entries go to the store as they come, one *sorted run* at a time.
+A run is stored once for each product, sorted by the entries of y that it adds to. It is divided into *pages*:
+small records that can each be read without the others.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,13 +33,15 @@ def run_nnz(stripe_nnz: int) -> int:
 
 
 class _Triplets(NamedTuple):
+    """Entries of a matrix in coordinate form."""
+
     rows: Array
     columns: Array
     values: Array
 
 
 class Page(Struct, frozen=True):
-    """Consecutive entries of a sorted sorted run."""
+    """Consecutive entries of a sorted run."""
 
     STORED_AS = "Strip"
 
@@ -62,6 +65,8 @@ class Sorting(Struct, frozen=True):
 
 
 class SortedRun(Struct, frozen=True):
+    """Entries that were held in memory together, and then stored in order for each product."""
+
     shard: int
     """The one from whose origin its indices count. Later ones may follow in it."""
     nnz: int
@@ -79,7 +84,16 @@ class Staging(Struct, frozen=True, rename={"sorted_runs": "sheets"}):
 
 
 class Stager:
-    """Takes a matrix's chunks in order, and holds at most one sorted run."""
+    """The first pass of an external sort: it takes a matrix's chunks in order, and stores sorted runs.
+
+    It holds at most one run in memory.
+
+    Args:
+        store: Where the runs go.
+        folder: The prefix of their keys.
+        products: The products for which each run is sorted and stored.
+        stripe_nnz: The most nonzeros in a stripe, from which the length of a run follows.
+    """
 
     def __init__(self, store: Store, folder: str, products: Sequence[Product], stripe_nnz: int) -> None:
         self._store = store
@@ -95,6 +109,13 @@ class Stager:
         self._origin = [0, 0]  # That of the latest shard, in the pending sorted run.
 
     def add(self, shard: int, chunk: Chunk, mode: JoinMode) -> None:
+        """Take the next chunk.
+
+        Args:
+            shard: The number of the shard that it comes from.
+            chunk: Its entries, and where they lie in the shard.
+            mode: How the shards join.
+        """
         if shard not in self._extents:
             self._begin(shard, chunk.extent, mode)
         self._extents[shard] = chunk.extent
@@ -109,6 +130,7 @@ class Stager:
             self._pending_nnz += len(entries.values)
 
     def finish(self) -> Staging:
+        """Store the last run, and describe all that has been stored."""
         self._flush()
         return Staging(self._extents, self._sorted_runs, self._is_complex)
 
@@ -137,12 +159,10 @@ class Stager:
             sortings[product] = self._write(key, Page(inputs, outputs, values))
         self._sorted_runs.append(SortedRun(self._anchor, len(values), sortings))
 
-    def _write(self, key: str, sorted_run: Page) -> Sorting:
+    def _write(self, key: str, run: Page) -> Sorting:
         # numpy's stable sort is a radix sort for 16 bits, and otherwise slower than its usual one.
-        is_quick = sorted_run.outputs.itemsize == 2 or bool(
-            (sorted_run.outputs[1:] >= sorted_run.outputs[:-1]).all()
-        )
-        order = np.argsort(sorted_run.outputs, kind="stable" if is_quick else None)
+        is_quick = run.outputs.itemsize == 2 or bool((run.outputs[1:] >= run.outputs[:-1]).all())
+        order = np.argsort(run.outputs, kind="stable" if is_quick else None)
         length = max(_SHORTEST_PAGE, self._most_nnz // _PAGES_IN_A_RUN)
         places = np.array([*range(0, len(order), length), len(order)])
         sizes = []
@@ -150,20 +170,18 @@ class Stager:
         def pages() -> Iterator[Bytes]:
             for start, stop in pairwise(places):
                 own = order[start:stop]
-                chunks = records.pack(
-                    Page(sorted_run.inputs[own], sorted_run.outputs[own], sorted_run.values[own])
-                )
+                chunks = records.pack(Page(run.inputs[own], run.outputs[own], run.values[own]))
                 sizes.append(sum(map(len, chunks)))
                 yield from chunks
 
         self._store.put(key, pages())
         return Sorting(
             key=key,
-            firsts=sorted_run.outputs[order[places[:-1]]].astype(np.int64),
-            lasts=sorted_run.outputs[order[places[1:] - 1]].astype(np.int64),
+            firsts=run.outputs[order[places[:-1]]].astype(np.int64),
+            lasts=run.outputs[order[places[1:] - 1]].astype(np.int64),
             counts=np.diff(places),
             ends=np.cumsum(sizes),
-            inputs=(int(sorted_run.inputs.min()), int(sorted_run.inputs.max()) + 1),
+            inputs=(int(run.inputs.min()), int(run.inputs.max()) + 1),
         )
 
 

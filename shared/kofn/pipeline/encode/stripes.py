@@ -53,7 +53,7 @@ class StripeData(NamedTuple):
     start: int
     columns: CSC
     top: int = 0
-    """The row at which they begin, if they are only a row panel of the rows."""
+    """The row at which they begin, if they are only a row panel."""
 
 
 def _symmetry(A: CSC) -> str | None:
@@ -68,7 +68,14 @@ def _symmetry(A: CSC) -> str | None:
 
 
 def cut(A: CSC, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> Iterator[StripeData]:
-    """The stripes of ``A``, as views of equal cost, for each product that the encoding serves."""
+    """Cut a matrix that is in memory into stripes of equal cost, for each product that is encoded for.
+
+    Args:
+        A: The t × r matrix.
+        info: What is known of it. A symmetric matrix is cut for Aᵀx only.
+        encoding: Its code and settings.
+        most_nnz: Roughly the most nonzeros in a stripe.
+    """
     code, density = encoding.code, encoding.settings.privacy
     for product in encoding.settings.products[: 1 if info.symmetry else None]:
         M = A if product is Product.ATX else A.T.tocsc()

@@ -19,9 +19,7 @@ from kofn.pipeline.model.report import format_bytes
 
 _ENCODING_BYTES = 64  # For each nonzero of a stripe: the input, its dealt copies and the layout's scratch.
 _BUILDING_BYTES = 40  # For each nonzero of a block that is being built or loaded.
-_ROW_BYTES = (
-    40  # For each entry of x, whatever the stripe: sorting rows, and the images of the Freivalds vector.
-)
+_ROW_BYTES = 40  # For each entry of x, whatever the stripe: sorting rows, and the Freivalds images.
 
 
 class Problem(NamedTuple):
@@ -36,9 +34,9 @@ class Problem(NamedTuple):
     skew: float = 1.0
     """In the hedged scheme, the columns of the widest share ÷ those of an average one, if that is known."""
     digits: int = USUAL_DIGITS
-    """Of x, in exact arithmetic."""
+    """The digits into which exact arithmetic splits each entry of x."""
     sparse_bytes: int = 0
-    """Of a sparse B. Otherwise it counts as one vector, since its results come in bounded cells."""
+    """The size of a sparse B. It otherwise counts as one vector, since its results come in bounded tiles."""
 
     @classmethod
     def of(cls, manifest: Manifest, product: Product) -> "Problem":
@@ -61,10 +59,8 @@ class Problem(NamedTuple):
 
     def per_product(self, products: Iterable[Product]) -> list["Problem"]:
         """The problem of each of ``products``, where this is the problem of Aᵀx."""
-        return [
-            self._replace(inputs=t, outputs=r)
-            for t, r in (product.oriented(self[:2]) for product in products)
-        ]
+        shapes = (product.oriented(self[:2]) for product in products)
+        return [self._replace(inputs=t, outputs=r) for t, r in shapes]
 
 
 def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int) -> int:
@@ -80,7 +76,7 @@ def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int) -> int:
 
 
 class Footprint(NamedTuple):
-    """Upper estimates, in bytes unless the name says otherwise."""
+    """Upper estimates of the sizes in one product, in bytes unless the name says otherwise."""
 
     stripe_count: int
     block: float

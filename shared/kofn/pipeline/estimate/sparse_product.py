@@ -19,9 +19,8 @@ from kofn.storage.store import Store
 PANEL_NNZ = 1 << 24
 """The most nonzeros in all workers' results for one column panel, unless a single column has more."""
 
-_COPIES_HELD = (
-    2.5  # Of the product, by its caller: in column panels, put together, and one column panel being decoded.
-)
+# A caller holds the product in column panels, then put together, and one panel that is being decoded.
+_COPIES_HELD = 2.5
 _MOST_SAMPLED = 128
 _COLUMN_BYTES = 80  # For each column of B, however empty: its pointer, scale and weight in the check.
 
@@ -59,14 +58,14 @@ def rounded(nnz: float) -> str:
 
 
 class SparseProduct(NamedTuple):
-    """B, for one product of one matrix."""
+    """A sparse B, with estimates of the size of its product with one matrix."""
 
     B: CSC
     multiplications: Array
-    """For each column."""
+    """The number of scalar multiplications for each column of B."""
     outputs: int
     entry_bytes: int
-    """Of the product."""
+    """The bytes that one nonzero of the product takes."""
     panel_nnz: int
     is_counted: bool
     """If not, the matrix was stored without its counts, and ``multiplications`` may be far too few."""

@@ -18,7 +18,7 @@ from kofn.storage.packed import Packed, index_type
 
 
 class Loads:
-    """For each worker of one scheme, unmasked, over all the products that are encoded for."""
+    """What each worker of one scheme would hold and do, without masks, over all the products encoded for."""
 
     def __init__(self, code: Code) -> None:
         self.code = code
@@ -54,8 +54,10 @@ class Loads:
 
 
 class Survey(NamedTuple):
+    """The counts that ``survey`` takes of a matrix."""
+
     problem: Problem
-    """That of Aᵀx."""
+    """The size of the product Aᵀx."""
     loads: dict[str, Loads]
     """By scheme."""
     block_nnz: dict[str, list[int]]
@@ -66,25 +68,26 @@ class Survey(NamedTuple):
     """For one product on this machine."""
 
 
-def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, cuts: Iterable[StripeData]) -> Survey:
-    """``others`` are codes to compare with that of ``encoding``."""
+def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, stripes: Iterable[StripeData]) -> Survey:
+    """Count what each worker would hold of these stripes, under ``encoding`` and under the ``others``."""
     code, settings = encoding.code, encoding.settings
     found = {each.scheme: Loads(each) for each in (*others, code)}
     everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
     contiguous, dense = Loads(code), np.zeros(settings.workers, int)
     first, products, nnz, seconds = settings.products[0], set(), 0, 0.0
-    for cut in cuts:
-        products.add(cut.product)
-        if cut.product == first:  # Its stripes cover the matrix once.
-            nnz += cut.columns.nnz
-            seconds += min(_time_product(cut.columns.T) for _ in range(3))
+    for stripe in stripes:
+        products.add(stripe.product)
+        if stripe.product == first:  # Its stripes cover the matrix once.
+            nnz += stripe.columns.nnz
+            seconds += min(_time_product(stripe.columns.T) for _ in range(3))
         for each in found.values():
-            each.add(cut.columns, settings.layout)
-        contiguous.add(cut.columns, "contiguous")
-        dense += _block_nnz(cut.columns, everything, "contiguous")
+            each.add(stripe.columns, settings.layout)
+        contiguous.add(stripe.columns, "contiguous")
+        dense += _block_nnz(stripe.columns, everything, "contiguous")
     problem = Problem(*info.shape, nnz, info.is_complex)
-    ways = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
-    return Survey(problem, found, {way: held.tolist() for way, held in ways.items()}, len(products), seconds)
+    layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
+    block_nnz = {name: held.tolist() for name, held in layouts.items()}
+    return Survey(problem, found, block_nnz, len(products), seconds)
 
 
 def _block_nnz(A: CSC, support: Array, layout: str) -> Array:

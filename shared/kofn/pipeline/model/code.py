@@ -1,4 +1,4 @@
-"""A designed code."""
+"""A code, which says what each worker holds, and the functions that design one."""
 
 import os
 from contextlib import suppress
@@ -25,7 +25,19 @@ _REVISION = 1  # Raise it when the search changes, so that a seed gives one code
 
 
 class Code(Struct, frozen=True, eq=False):
-    """Which combinations of blocks the workers hold.
+    """A code: which combinations of the matrix's blocks the n workers hold.
+
+    Make one with ``Code.design``. The min-weight scheme is the paper's Algorithm 1, and with masks its
+    Algorithm 2.
+
+    Args:
+        scheme: The name of the scheme, such as "min-weight" or "hedged".
+        workers: The number of workers, n.
+        stragglers: How many of them may be lost, s.
+        generator: The generator matrix, of shape (n × tasks, blocks + masks × tasks).
+        condition: The largest condition number that any s losses leave.
+        condition_is_exact: False if ``condition`` is an estimate from below.
+        masks: The number of random masks that hide the matrix.
 
     >>> code = Code.design(workers=12, stragglers=3)
     >>> code.generator.shape, code.threshold, code.weight
@@ -123,9 +135,8 @@ class Code(Struct, frozen=True, eq=False):
             return "none, since decoding is exact"
         if self.hedged:
             return "none, since nothing is combined"
-        return f"{self.condition:.2e}" + (
-            "" if self.condition_is_exact else " (an estimate: too many sets to check)"
-        )
+        caveat = "" if self.condition_is_exact else " (an estimate: too many sets to check)"
+        return f"{self.condition:.2e}{caveat}"
 
     @property
     def holding(self) -> str:

@@ -12,7 +12,7 @@ _REMEMBERED = 5
 
 
 class Slowest(NamedTuple):
-    """Of the shares that came in one product, in seconds."""
+    """The longest times among the shares that came in one product, in seconds."""
 
     took: float
     transit: float
@@ -20,6 +20,8 @@ class Slowest(NamedTuple):
 
 
 class WorkerHistory(Struct, frozen=True):
+    """What is known of a matrix's workers from their backend and from recent products."""
+
     STORED_AS = "Standing"
 
     liars: frozenset[int] = frozenset()
@@ -66,6 +68,8 @@ class Asked:
 
 
 class Next(NamedTuple):
+    """The scheduler's decision: whom to ask now, and when to decide again."""
+
     asks: dict[int, tuple[int, ...]]
     """The workers to ask now, each with the copies that it is to multiply."""
     again_at: float = math.inf

@@ -32,7 +32,7 @@ class Columns(Struct, frozen=True):
     is_wide: bool
     """Whether many entries are so faint beside their column's peak that coding would drown them."""
     likely_nnz: float
-    """Of the product."""
+    """An estimate of the product's nonzeros."""
 
     def x(self, sent: Array, panels: list[ColumnPanel]) -> Array:
         """Bw as a column, from the bytes that the workers got."""
@@ -41,7 +41,7 @@ class Columns(Struct, frozen=True):
 
 
 class Spread(Struct, frozen=True):
-    """The arrays have an entry for each vector."""
+    """How widely the entries of x differ in size. The arrays have an entry for each vector."""
 
     nonzeros: Array
     loudest: Array

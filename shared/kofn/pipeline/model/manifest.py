@@ -41,7 +41,7 @@ class Encoding(Struct, frozen=True):
         return keys.encoding(self.settings.name, self.id)
 
     def folder(self, label: str) -> str:
-        """The folder of a stripe, or of a side."""
+        """Give the folder of a stripe, or of the records that all stripes of one product share."""
         return f"{self.root}{label}/"
 
     def secret(self, label: str, name: str = "") -> str:
@@ -107,9 +107,9 @@ class StripeKey(Struct, frozen=True):
 
 
 class BlockChecks(Struct, frozen=True, rename={"u": "probe"}):
-    """For naming a liar: a stripe's secret Freivalds vector p, and the product A_q p for each block q as a row.
+    """A stripe's secret Freivalds vector u, and its image A_q u under each block q as a row.
 
-    Format version 1 merged those of all a side's stripes into one.
+    Fault localisation reads these. Format version 1 merged those of all a product's stripes into one.
     """
 
     STORED_AS = "Checks"
@@ -121,7 +121,7 @@ class BlockChecks(Struct, frozen=True, rename={"u": "probe"}):
 
 
 class FreivaldsVector(Struct, frozen=True, rename={"u": "probe"}):
-    """For checking a whole product: the Freivalds vectors of a side's stripes, and a secret weight for each block."""
+    """The Freivalds vectors u of all a product's stripes, and a secret weight for each block."""
 
     STORED_AS = "Probe"
 
@@ -130,7 +130,7 @@ class FreivaldsVector(Struct, frozen=True, rename={"u": "probe"}):
 
 
 class FreivaldsImage(Struct, frozen=True):
-    """v = Σ weights[q] A_q p. Its inner product with x tells what the projected product must be."""
+    """The vector v = Σ weights[q] A_q u. Its inner product with x is what Freivalds's check expects."""
 
     STORED_AS = "ProbeImage"
 
@@ -181,10 +181,8 @@ class Manifest(Struct, frozen=True):
         code, folder = self.encoding.code, self.encoding.folder(stripe.label)
         held = [keys.owned(folder, worker)]
         if stripe.pieces:
-            copies, rows = (
-                placement(code.workers, code.stragglers).copies(worker),
-                np.diff(stripe.pieces.cuts),
-            )
+            copies = placement(code.workers, code.stragglers).copies(worker)
+            rows = np.diff(stripe.pieces.cuts)
             held += [keys.copy(folder, piece, worker) for piece in copies if rows[piece]]
         return held
 

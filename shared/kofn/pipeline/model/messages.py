@@ -44,7 +44,10 @@ class ColumnPanel(Struct, frozen=True, array_like=True):
 
 
 class Sparse(Struct, frozen=True):
-    """A column panel of B, or a *result tile* of a result: what an order names of one stripe, times one column panel."""
+    """A stored sparse matrix: a column panel of B, or a result tile.
+
+    A result tile is what an order names of one stripe, times one column panel.
+    """
 
     matrix: Packed
 
@@ -60,11 +63,11 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     """That of x as it is sent, with a vector in each column. A sparse B is sent as one column of bytes."""
     dtype: str
     peak: float
-    """A bound on the entries of the first vector, by which an injected fault sizes its lie."""
+    """A bound on the entries of the first vector, by which an injected fault sizes its error."""
     tiled: bool
     """Whether results are too large to hold, and go to the store one stripe at a time."""
     panels: list[ColumnPanel] = []
-    """Those of a sparse B. Its results are always spilled, a result tile at a time."""
+    """The column panels of a sparse B, whose results always go to the store in tiles."""
     result_bytes: int = 0
     stripe_bytes: int = 0
     """The most memory that a worker needs for its result, and for the work on one stripe."""
@@ -74,7 +77,7 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
         return [(0, self.shape[0])] if self.panels else ranges
 
     def tile(self, stripe: int, panel: int) -> int:
-        """The number under which it is spilled."""
+        """Give the number under which the result tile of this stripe and column panel is stored."""
         return stripe * len(self.panels) + panel
 
     @property
@@ -119,7 +122,7 @@ class Excerpt(Struct, frozen=True):
 
 
 class ResultTile(Struct, frozen=True):
-    """One stripe of a spilled result."""
+    """One stripe of a dense result that is too large to hold, and so goes through the store."""
 
     STORED_AS = "Piece"
 

@@ -1,4 +1,4 @@
-"""What happened in a run."""
+"""The report of a run, and the records in the store that say how it began and ended."""
 
 import time
 from collections.abc import Iterator
@@ -50,7 +50,28 @@ class Cover(Struct, frozen=True):
 
 
 class Report(Struct, frozen=True):
-    """The record of a run, while it goes on or after it has ended."""
+    """The record of a run, while it goes on or after it has ended.
+
+    The fields that are not listed here are described where they are declared.
+
+    Args:
+        id: The name of the run.
+        matrix: What messages call the matrix.
+        started: When the run began, in seconds since the epoch, as are ``dispatched`` and ``deadline``.
+        state: Whether the run goes on, or how it ended.
+        product: "ATx" or "Ax". It is None for a run that only encodes.
+        threshold: How many workers' results decode.
+        workers: One entry for each worker.
+        condition: The condition number of the system that was solved to decode.
+        error_estimate: The estimated error of an output, relative to its column's 1-norm times the largest
+            entry of x.
+        notes: What kofn guessed about the inputs, and other remarks.
+        warnings: Reasons to doubt the product or the encoding.
+        result: The URI of y, if an execution stored it.
+        error: The name of the exception that ended the run. ``cause`` is its message.
+        covers: The orders for copies of other workers' pieces.
+        drill: The faults that were injected.
+    """
 
     id: str
     matrix: str
@@ -115,7 +136,7 @@ class Report(Struct, frozen=True):
         return {owner: sorted(helpers[owner]) for owner in sorted(helpers)}
 
     def summary(self) -> dict[str, Any]:
-        """The run in job spec, as JSON values: an execution's output, and what ``--json`` prints."""
+        """Summarise the run as JSON values: an execution's output, and what ``--json`` prints."""
         fields = ["matrix", "state", "product", "result", "condition", "error_estimate"]
         fields += ["work", "moved", "kernel", "error", "cause"]
         lost = {str(entry.worker): entry.cause for entry in self.workers if entry.cause}

@@ -35,7 +35,7 @@ _LOCALISED_A_SECOND = 1e6  # Nonzeros. A fault localisation from a bucket is sev
 
 
 class Step(NamedTuple):
-    """What to do now."""
+    """What the driver of a ``Collector`` is to do now."""
 
     orders: list[Order]
     again_at: float
@@ -46,7 +46,17 @@ class Step(NamedTuple):
 
 
 class Collector:
-    """``x`` gives the vectors that the workers got. Only a fault localisation needs them."""
+    """The state of one product: it says which orders to send, checks the replies, and decodes y.
+
+    It sends nothing itself. A driver calls ``step``, sends the orders and tells ``sent``, passes replies to
+    ``offer``, and calls ``decode`` once a step is ready.
+
+    Args:
+        view: The stripes that serve the product, with the decoder's secrets.
+        job: The product, as ``prepare`` set it up.
+        x: Gives x as the workers got it, of shape ``job.spec.shape``. Only fault localisation calls it.
+        notify: Is told when a worker has answered, or is found dead or wrong.
+    """
 
     def __init__(
         self, view: DecoderView, job: Job, x: Callable[[], Array], notify: Notify = lambda worker, state: None
@@ -62,22 +72,43 @@ class Collector:
         self._patient_until: float | None = None
 
     def start(self) -> list[Order]:
-        """The first round of orders, which counts as sent at the job's dispatch."""
+        """Give the first round of orders, and record it as sent at the job's dispatch."""
         orders = self.step(self.job.dispatched).orders
         self.sent(orders, self.job.dispatched)
         return orders
 
     def sent(self, orders: list[Order], when: float) -> None:
-        """Expect replies to a round of orders."""
+        """Record a round of orders, so that replies to them are accepted.
+
+        Args:
+            orders: The orders of the last step.
+            when: The time of sending, as ``time.time()`` gives it.
+        """
         self.tally.sent(orders, when)
 
     def offer(self, reply: Reply, arrived: float | None) -> None:
-        """Take what came from a worker. Without ``arrived``, the worker's own clock tells when."""
+        """Take a worker's reply. One that is malformed marks the worker as wrong.
+
+        Args:
+            reply: What came back for an order.
+            arrived: The time of its arrival. If None, the worker's own clock is used.
+        """
         self.tally.offer(reply, arrived)
 
     def step(self, now: float) -> Step:
-        """Take stock. Raises as soon as there can be no product. Orders that are sent must be told to ``sent``."""
-        tally, job = self.tally, self.job
+        """Check the answers so far, and decide whether to decode, to send more orders or to wait.
+
+        Args:
+            now: The time, as ``time.time()`` gives it.
+
+        Returns:
+            The step. Those of its orders that are sent must be passed to ``sent``.
+
+        Raises:
+            TooManyFailures: The workers that are left cannot give the product.
+            DeadlineExceeded: The job's deadline has passed.
+        """
+        view, tally, job = self._view, self.tally, self.job
         for worker in self._checker.review(tally.answers):
             tally.reject(worker, "its result failed the check")
         sound = [answer for answer in tally.answers if answer.sound]
@@ -86,9 +117,7 @@ class Collector:
         history = job.history
         if history.liars and self._checker.targets is not None:  # Every answer is now judged as it comes.
             history = replace(history, liars=frozenset())
-        asking = whom_to_ask(
-            self._view.code, self._view.assignments.sizes, tally.asked.values(), history, now
-        )
+        asking = whom_to_ask(view.code, view.assignments.sizes, tally.asked.values(), history, now)
         again_at = min(job.deadline, asking.again_at)
         if len(sound) < len(tally.answers) and not asking.asks:
             again_at = min(again_at, localise_at := self._when_to_localise(asking))
@@ -102,7 +131,7 @@ class Collector:
         return Step([job.order(i, tally.rounds, copies) for i, copies in asking.asks.items()], again_at)
 
     def landing(self, order: Order) -> list[Array]:
-        """The rows of y that are the result of ``order`` as it is, for each stripe. That saves a copy.
+        """Give the rows of y, for each stripe, into which the result of ``order`` can be copied directly.
 
         Only a share by itself has such rows. No two overlap, so nobody can write over a checked result.
         """
@@ -116,7 +145,15 @@ class Collector:
         return [self._y[s.outputs[0] :][span] for s, (span,) in zip(view.stripes, spans, strict=True)]
 
     def decode(self, take: Callable[[Assembly], T]) -> T | None:
-        """Once ready, let ``take`` read y. None means that a worker has cheated, and more steps are due."""
+        """Decode y from the sound answers, once a step is ready.
+
+        Args:
+            take: Reads y from the assembly, whole or a stripe at a time.
+
+        Returns:
+            What ``take`` returns. None means that a worker changed its stored result after the check, and
+            more steps are due.
+        """
         sound = [answer for answer in self.tally.answers if answer.sound]
         kind = SparseAssembly if self.job.columns else Assembly
         self._assembly = kind(self._view, self.job, self._decoder, self._checker, sound, self._y)
@@ -127,7 +164,12 @@ class Collector:
             return None
 
     def describe(self, report: Report, *, ended: bool = True) -> Report:
-        """``report`` with all that is known so far."""
+        """Fill in a report with all that is known so far.
+
+        Args:
+            report: The run's report as it began.
+            ended: False while the run goes on.
+        """
         view, job, assignments = self._view, self.job, self.tally.assignments.values()
         ordered = sum(shares.length(job.spec.needed(assignment.needs)) for assignment in assignments)
         report = replace(
@@ -151,14 +193,13 @@ class Collector:
         return self._assembly.describe(report) if self._assembly else report
 
     def history(self) -> WorkerHistory:
-        """What the next product should know, once this one has ended well."""
+        """Give what the next product should know of the workers, once this one has succeeded."""
         before, own = self.job.history, [asked for asked in self.tally.asked.values() if asked.own]
         used = {asked.worker for asked in own if asked.state == "answered"}
         wrong = {asked.worker for asked in own if asked.state == "wrong"}
         if not self._view.code.hedged:  # Then being late matters only for who is held in reserve.
-            return before.after(
-                used, wrong, {i for i, kind in enumerate(before.kinds) if kind == "ec2"} - used
-            )
+            on_ec2 = {i for i, kind in enumerate(before.kinds) if kind == "ec2"}
+            return before.after(used, wrong, on_ec2 - used)
         absent = ({asked.worker for asked in own if asked.took is None} | before.reserves) - used - wrong
         first = [asked for asked in own if asked.round == 0]
         times = [(asked.took, asked.took - asked.busy) for asked in first if asked.took is not None]
@@ -166,15 +207,14 @@ class Collector:
         return before.after(used, wrong, absent).remembering(slowest)
 
     def _when_to_localise(self, asking: Next) -> float:
-        """Unchecked results may hide so many liars that waiting is useless."""
+        """Give the time at which to localise faults: so many answers may be wrong that waiting is useless."""
         tally, job = self.tally, self.job
         all_overdue = self._view.code.hedged and asking.again_at == math.inf
         if asking.hopeless or not tally.waiting or (all_overdue and self._checker.has_failed):
             return -math.inf
         # Most likely nobody lies, so the fault localisation must be cheap beside the wait.
-        stall = max(
-            _LEAST_STALL, 2 * (tally.last_heard - job.dispatched), job.manifest.nnz / _LOCALISED_A_SECOND
-        )
+        waited = tally.last_heard - job.dispatched
+        stall = max(_LEAST_STALL, 2 * waited, job.manifest.nnz / _LOCALISED_A_SECOND)
         return min(tally.last_heard + stall, job.deadline)
 
     def _ready_or_patient(self, condition: float, now: float) -> Step:

@@ -43,14 +43,13 @@ class Operand:
 
 
 class _Dense(Operand):
-    """A vector, or a batch of them."""
+    """A dense operand: one vector, or a batch with a vector in each column."""
 
     def __init__(self, view: DecoderView, x: Array, conjugate: bool) -> None:
         self.shape, self.is_complex = x.shape, x.dtype.kind == "c"
         batch = x[:, None] if x.ndim == 1 else x
-        self.sent, self.exponents, self.peaks = view.arithmetic.scale_vectors(
-            batch.conj() if conjugate else batch
-        )
+        oriented = batch.conj() if conjugate else batch
+        self.sent, self.exponents, self.peaks = view.arithmetic.scale_vectors(oriented)
         self.target = view.whole_target(self.sent)
         kinds = {stripe.integers for stripe in view.stripes}
         if None not in kinds and is_whole(x):
@@ -77,9 +76,8 @@ class _Sparse(Operand):
         _, self.exponents, bounds = arithmetic.scale_vectors(peaks[None])
         self.exponents[counts == 0] = 0
         if self.exponents.any():
-            B = sp.csc_array(
-                (shift(B.data, -np.repeat(self.exponents, counts)), B.indices, B.indptr), B.shape
-            )
+            scaled = shift(B.data, -np.repeat(self.exponents, counts))
+            B = sp.csc_array((scaled, B.indices, B.indptr), B.shape)
             peaks = shift(peaks, -self.exponents)
 
         # Every column counts alike in x, whose size suits the arithmetic.

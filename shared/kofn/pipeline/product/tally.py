@@ -25,7 +25,7 @@ _STATES: dict[str, WorkerState] = {"waiting": "late", "answered": "used", "dead"
 
 
 class Tally:
-    """Only the first reply to an order counts."""
+    """The record of one job's orders and replies. Only the first reply to an order counts."""
 
     def __init__(self, view: DecoderView, job: Job, notify: Notify) -> None:
         self.asked: dict[_Key, Asked] = {}
@@ -37,7 +37,7 @@ class Tally:
         """The dead and the wrong, with the cause."""
         self.last_heard = job.dispatched
         self.received = 0
-        """In bytes."""
+        """The bytes of all the answers."""
         self._clocks: dict[_Key, tuple[float | None, float, bool]] = {}  # Started, finished and cold.
         self._kernels: dict[int, str] = {}
         self._view = view
@@ -110,7 +110,7 @@ class Tally:
         return sorted({asked.worker for asked in self.asked.values() if asked.state == "waiting"})
 
     def reports(self, *, ended: bool) -> list[WorkerReport]:
-        """Of the orders for the workers' own blocks."""
+        """Report on each worker, by the order for its own block."""
         history, found = self._job.history, []
         own = {asked.worker: asked for asked in self.asked.values() if asked.own}
         unchecked = {answer.worker for answer in self.answers if not answer.sound}

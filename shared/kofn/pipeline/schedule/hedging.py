@@ -29,7 +29,7 @@ def hedge(
     history: WorkerHistory,
     now: float,
 ) -> Next:
-    """``whom_to_ask`` for the hedged scheme: first each worker's share, and then copies of what is missing."""
+    """Do ``whom_to_ask`` for the hedged scheme: ask for each share, then for copies of what is missing."""
     placed = placement(code.workers, code.stragglers)
     if not asked:
         return Next(_first_round(code, placed, sizes, history))
@@ -129,7 +129,7 @@ def _spread(
 
 
 class _Pace(NamedTuple):
-    """In seconds."""
+    """How long the orders of this product are taking, in seconds."""
 
     transit: float
     """What the slowest order may spend on the way."""

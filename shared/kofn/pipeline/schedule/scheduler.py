@@ -12,10 +12,20 @@ from kofn.pipeline.schedule.reserves import call_up
 def whom_to_ask(
     code: Code, sizes: Sequence[float], asked: Collection[Asked], history: WorkerHistory, now: float
 ) -> Next:
-    """The paper's schemes ask each worker once. The hedged one then has copies stand in for what is missing.
+    """Decide which workers get an order now.
 
-    ``sizes`` is the work in each piece, and ``asked`` is in the order of sending. ``history.liars`` are the
-    workers whose answers cannot be relied on yet.
+    The paper's schemes ask each worker once. The hedged scheme uses hedged requests: when a worker is
+    overdue, others are asked for their copies of its pieces.
+
+    Args:
+        code: The code of the matrix.
+        sizes: The work in each piece, where a share is about 1. It is empty unless the scheme is hedged.
+        asked: The orders so far, in the order of sending.
+        history: What is known of the workers. The answers of its ``liars`` cannot be relied on yet.
+        now: The time, on the clock of ``Asked.sent``.
+
+    Returns:
+        The workers to ask, when to decide again, and whether the product has become impossible.
     """
     lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
     if code.hedged:

@@ -18,6 +18,8 @@ from kofn.storage.store import Store
 
 
 class LoadedBlock(NamedTuple):
+    """A block that has been read from the store, with the function that multiplies it."""
+
     height: int
     dtype: np.dtype[np.generic]
     multiply: Callable[[Array, Array, int], object]

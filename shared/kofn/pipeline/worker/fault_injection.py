@@ -1,4 +1,4 @@
-"""The wrong results of a fault drill. Each changes one entry a little, as a faulty machine might."""
+"""Fault injection: results made wrong on purpose, by a small change to one entry."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,13 +10,16 @@ _ERROR = 1e-3  # Of the largest value that the entry could have.
 
 
 def corrupt(product: Array, block: Matrix, is_scaled: bool, peak: float) -> None:
-    """``product`` is ``block`` times vectors, of which the first has entries up to ``peak``."""
+    """Change one entry of ``product``, which is ``block`` times vectors.
+
+    The entries of the first vector are at most ``peak``.
+    """
     row = int(np.random.default_rng().integers(len(product)))
     product[row, 0] += 1 if product.dtype.kind == "i" else _size(block, row, is_scaled, peak)
 
 
 def corrupted(tile: CSR, block: CSR, is_scaled: bool, B: CSR) -> CSR:
-    """``tile`` is ``block`` times ``B``. The lie is in the column that has B's largest entry."""
+    """Give ``tile``, which is ``block`` times ``B``, with an error in the column of B's largest entry."""
     row = int(np.random.default_rng().integers(tile.shape[0]))
     largest = abs(B.data).argmax() if B.nnz else None
     column, peak = (0, 1.0) if largest is None else (B.indices[largest], abs(B.data[largest]))

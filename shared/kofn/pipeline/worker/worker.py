@@ -1,4 +1,4 @@
-"""The worker: its blocks times x."""
+"""The worker, which multiplies the blocks that an order names by x."""
 
 import logging
 import operator
@@ -42,6 +42,7 @@ _COPIES = 8  # Copies of other workers' pieces may take one part in so many of t
 
 
 def failure(job: str, worker: int, cause: str, round: int) -> Result:
+    """Make the result that says why a worker could not carry out its order."""
     return Result(job, worker, time.time(), failure=cause, round=round)
 
 
@@ -70,7 +71,17 @@ class Worker:
         self._kernel: str | None = None  # That of the order in hand.
 
     def run(self, order: Order, fetch: Callable[[], tuple[JobSpec, ReadX]], closed: Closed) -> Result | None:
-        """Carry out ``order``. There is no result if the job ended first."""
+        """Carry out one order.
+
+        Args:
+            order: Which blocks to multiply, and any fault to inject.
+            fetch: Gives the job spec, and a function that reads x as (inputs, vectors).
+            closed: Tells whether the job has ended.
+
+        Returns:
+            A result with one (rows, vectors) array for each stripe, or with the cause of a failure. Tiled
+            results go to the store instead. None means that the job ended first.
+        """
         started, cpu = time.time(), time.process_time()
         if order.fail:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -104,7 +115,7 @@ class Worker:
     def _multiply(self, order: Order, spec: JobSpec, read_x: ReadX, closed: Closed) -> list[Array] | None:
         """Threads take whole stripes. Where there are too few of those, they share the rows of a block."""
         at_once = min(self.threads, len(spec.stripes))
-        lies = [True] if order.corrupt else []
+        to_corrupt = [True] if order.corrupt else []
 
         def stripe(number: int) -> list[Array] | None:
             if number and closed(0):
@@ -118,8 +129,8 @@ class Worker:
                 x, own = read_x(block.needs)[place.start : place.stop], product[start : start + block.height]
                 block.multiply(x, own, -(-self.threads // at_once))
                 start, self._kernel = start + block.height, block.kernel
-                if lies and len(own):
-                    lies.clear()
+                if to_corrupt and len(own):
+                    to_corrupt.clear()
                     corrupt(own, block.matrix(), block.is_scaled, spec.peak)
             if not spec.tiled:
                 return [product]
@@ -137,7 +148,7 @@ class Worker:
     def _multiply_sparse(
         self, order: Order, spec: JobSpec, read_x: ReadX, closed: Closed
     ) -> list[Array] | None:
-        """Each result tile is spilled as soon as it is ready, so the result itself is empty."""
+        """Multiply by a sparse B. Each tile is stored as soon as it is ready, so the result is empty."""
         must_corrupt, self._kernel = order.corrupt, "scipy"
         for number, place in enumerate(spec.stripes):
             blocks = list(self._blocks(order, spec.encoding, place))
@@ -168,7 +179,6 @@ class Worker:
 
 
 def _sparse_rows(blocks: list[LoadedBlock], place: Place) -> CSR:
-    parts = [sp.csr_array(block.matrix()) for block in blocks] or [
-        sp.csr_array((0, place.stop - place.start))
-    ]
+    width = place.stop - place.start
+    parts = [sp.csr_array(block.matrix()) for block in blocks] or [sp.csr_array((0, width))]
     return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")

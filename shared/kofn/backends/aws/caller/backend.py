@@ -39,7 +39,12 @@ _PRESENCE_HOLDS = 5.0  # Seconds, so that a solver does not look for the EC2 wor
 
 
 class AwsBackend:
-    """``Backend`` describes each method."""
+    """The ``Backend`` on AWS: a bucket as the store, and Lambda functions and EC2 instances as workers.
+
+    Args:
+        stack: The name of the deployed stack.
+        clients: The clients for its account and region.
+    """
 
     def __init__(self, stack: str, clients: Clients) -> None:
         self.deployment, bucket, state_machine = find_stack(clients, stack)
@@ -148,6 +153,5 @@ class AwsBackend:
     def open_matrix(self, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
         if not matrices.is_remote(source):
             return matrices.open_matrix(source, mode, reader, most_nnz)
-        return inputs.open_matrix(
-            self._clients, source, inputs.find(self._clients, source, most_nnz), mode, reader, most_nnz
-        )
+        files = inputs.find(self._clients, source, most_nnz)
+        return inputs.open_matrix(self._clients, source, files, mode, reader, most_nnz)

@@ -33,7 +33,7 @@ _INLINE_SPEC = 20_000  # Bytes.
 
 
 class _DirectChannel:
-    """One job's ``Channel``."""
+    """The ``Channel`` of one job to a stack's workers."""
 
     def __init__(
         self, queues: WorkerQueues, store: Bucket, job: Job, x: Array, assignments: Assignments
@@ -80,7 +80,7 @@ class _DirectChannel:
 
 
 class Direct:
-    """One worker queue to each of a stack's workers."""
+    """Opens channels to a stack's workers, through one queue for each worker."""
 
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment, fleet: Fleet) -> None:
         self._store = store

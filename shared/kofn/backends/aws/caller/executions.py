@@ -17,10 +17,13 @@ from kofn.pipeline.model.report import Report, latest, outcome
 from kofn.storage import keys, records
 
 _NEWS = {"used": "answered", "unused": "answered", "dead": "dead", "wrong": "wrong"}
+_LONGEST = 25 * 3600  # Beyond the state machine's own timeout.
+_LONGEST_SILENCE = 600  # Of both Step Functions and S3.
+_VISIBLE_WITHIN = 30  # DescribeExecution is eventually consistent.
 
 
 class Watcher:
-    """Of the workers it tells what the decoder has found, and so nothing of a result until it is checked."""
+    """Tells ``progress`` how an execution is going. It reports a result only once that has been checked."""
 
     def __init__(self, store: Bucket, job: str, progress: Progress) -> None:
         self._store = store
@@ -56,12 +59,9 @@ class Watcher:
             self._progress.booting(report.booting)
 
 
-_LONGEST = 25 * 3600  # Beyond the state machine's own timeout.
-_LONGEST_SILENCE = 600  # Of both Step Functions and S3.
-_VISIBLE_WITHIN = 30  # DescribeExecution is eventually consistent.
-
-
 class Executions:
+    """Starts and follows the executions of one state machine."""
+
     def __init__(self, clients: Clients, store: Bucket, state_machine: str) -> None:
         self._clients = clients
         self._store = store

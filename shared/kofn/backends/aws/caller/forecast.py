@@ -17,7 +17,7 @@ from kofn.pipeline.schedule.hedging import PATIENCE
 
 
 class _Outlook(NamedTuple):
-    """For one scheme. The times are on warm Lambda workers, and the first two are a direct product's."""
+    """The forecast for one scheme. Times are on warm Lambda workers; the first two are a direct product's."""
 
     seconds: float
     seconds_with_a_straggler: float
@@ -31,13 +31,13 @@ class _Outlook(NamedTuple):
 
 
 def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, Any]:
-    """As JSON values."""
+    """Estimate the times, sizes and costs of each surveyed scheme on ``stack``, as JSON values."""
     code, settings, problem = encoding.code, encoding.settings, found.problem
     outlooks = {scheme: _outlook(encoding, found, loads, stack) for scheme, loads in found.loads.items()}
     own, warnings = outlooks[code.scheme], []
     try:
-        for side in problem.per_product(settings.products):
-            capacity.require_room(stack, encoding, side)
+        for one in problem.per_product(settings.products):
+            capacity.require_room(stack, encoding, one)
     except TooLarge as error:
         warnings.append(f"on AWS, {error}")
     suits, why = _advice(outlooks, private=bool(settings.privacy))
@@ -53,7 +53,7 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, 
         "weight": code.weight,
         "worst_condition": code.condition,
         "worst_condition_is_exact": code.condition_is_exact,
-        "heaviest_block_nnz": {mode: max(counts) for mode, counts in found.block_nnz.items()},
+        "heaviest_block_nnz": {layout: max(counts) for layout, counts in found.block_nnz.items()},
         **own._asdict(),
         "schemes": {scheme: outlook._asdict() for scheme, outlook in outlooks.items()},
         "suits": suits,
@@ -68,8 +68,8 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, 
 def _outlook(encoding: Encoding, found: Survey, loads: Loads, stack: Deployment) -> _Outlook:
     code, settings, problem = loads.code, encoding.settings, found.problem
     footprints = [
-        Footprint.of(side, code, settings.privacy, capacity.most_nnz(stack, code))
-        for side in problem.per_product(settings.products)
+        Footprint.of(one, code, settings.privacy, capacity.most_nnz(stack, code))
+        for one in problem.per_product(settings.products)
     ]
     masks, visible = sum(needs.mask for needs in footprints), settings.privacy < 1
     stored = masks + visible * loads.stored

@@ -31,7 +31,7 @@ _MULTIPLYING_SPEED = 5e9  # Bytes of a block a second, for one float vector.
 
 
 class Costs(NamedTuple):
-    """In US dollars."""
+    """The estimated costs of a matrix and its products, in US dollars."""
 
     encoding: float
     storage_a_month: float

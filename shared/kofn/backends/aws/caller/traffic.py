@@ -11,6 +11,8 @@ _HEDGING = 0.1  # Orders for copies, for each share: the round trip's own jitter
 
 
 class Requests(NamedTuple):
+    """The numbers of billed requests, by kind."""
+
     invocations: float
     transitions: float
     s3_writes: float
@@ -25,7 +27,7 @@ def asked(stack: Deployment, code: Code) -> int:
 
 def streams(stack: Deployment, needs: Footprint) -> bool:
     """Whether a block is too large for a worker to keep between products."""
-    return needs.block + needs.x + 3 * needs.result > capacity.usable_memory(stack.worker_mb) * 7 / 8
+    return bool(needs.block + needs.x + 3 * needs.result > capacity.usable_memory(stack.worker_mb) * 7 / 8)
 
 
 def of_encoding(code: Code, needs: Footprint) -> Requests:
@@ -46,10 +48,10 @@ def of_direct_product(stack: Deployment, code: Code, needs: Footprint) -> Reques
 
 
 def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
-    """For a stored matrix, with the upload of x and the download of y."""
+    """Count the requests for a product of a stored matrix, with the upload of x and the download of y."""
     orders, stripes = asked(stack, code), needs.stripe_count
-    # A worker looks whether the job has ended, and reads the job spec and x. Its result wakes a decoder, which
-    # looks for the outcome, and one decoder reads it.
+    # A worker looks whether the job has ended, and reads the job spec and x. Its result wakes a decoder,
+    # which looks for the outcome, and one decoder reads it.
     reads_each = 5 + streams(stack, needs) * stripes
     return Requests(
         invocations=4 + orders * (1 + _on_lambda(stack, code)),
@@ -60,5 +62,5 @@ def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
 
 
 def _on_lambda(stack: Deployment, code: Code) -> float:
-    """The share of the orders."""
+    """Give the fraction of the orders that go to Lambda workers."""
     return min(1.0, stack.lambda_workers / asked(stack, code))

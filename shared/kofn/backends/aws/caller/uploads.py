@@ -28,11 +28,11 @@ from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys, records
 
 Fields = dict[str, Any]
-"""Of a request."""
+"""Some fields of a ``Request``, by name."""
 
 
 class Uploads:
-    """Local inputs are read here, so that a bad one is refused before it is uploaded."""
+    """Uploads the inputs of one run. Local ones are read first, so that a bad one is refused here."""
 
     def __init__(
         self, store: Bucket, stack: Deployment, job: str, reader: Reader, progress: Progress
@@ -46,7 +46,7 @@ class Uploads:
     def send(
         self, matrix: Any, mode: JoinMode | None, vector: Vectors | None, settings: Settings, product: Product
     ) -> Fields:
-        """There is no ``vector`` where a matrix is only encoded."""
+        """Upload the inputs, and give their fields of the request. Encoding alone has no ``vector``."""
         if not (vector is None or matrices.is_remote(vector.source)):
             vector.require_present()
         fields: Fields
@@ -78,7 +78,7 @@ class Uploads:
         return fields | {"vector": self._put("x", vector.read(self._reader, shape, product))}
 
     def _whole(self, A: CSC, stager: Stager) -> Fields:
-        """One that the encoder has no room for is staged here, as shards are."""
+        """Upload a matrix from memory. One that the encoder has no room for is staged here, as shards are."""
         if not capacity.reads_whole(self._stack, compressed_bytes(A)):
             chunk = Chunk(A, Extent("A", (int(A.shape[0]), int(A.shape[1]))))
             return self._stage(matrices.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]

@@ -92,6 +92,8 @@ class _Child:
 
 
 class Agent:
+    """The main loop of an EC2 worker, which passes orders from its SQS queue to a child process."""
+
     def __init__(self, clients: Clients, post: Post) -> None:
         self._clients = clients
         self._post = post

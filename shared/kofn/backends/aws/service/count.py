@@ -26,12 +26,17 @@ def answer_for(store: Bucket, job: str, worker: int, round: int, cause: str) -> 
 
 
 class _Seen(NamedTuple):
+    """The results and the waiting state that were in the bucket at the last look."""
+
     landed: frozenset[str]
     waiting: Waiting | None
 
 
 class Count:
-    """Of one job. A sandbox keeps it between invocations, so that it reads and checks each result once."""
+    """Drives the ``Collector`` of one execution from the results in the bucket.
+
+    A sandbox keeps it between invocations, so that it reads and checks each result once.
+    """
 
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment, collector: Collector) -> None:
         self.collector = collector
@@ -46,7 +51,7 @@ class Count:
         collector.start()
 
     def is_ready(self) -> bool:
-        """Stays a little while where a better set of results, or an overdue share, is moments away."""
+        """Tell whether y can be decoded, after a short wait if a better set or an overdue share is near."""
         leave_at = time.time() + _LONGEST_WATCH
         while True:
             self._seen = self._look()

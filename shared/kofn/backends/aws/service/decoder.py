@@ -27,7 +27,11 @@ _MOST_DEATHS = 3
 
 
 class ExecutionDecoder:
-    """Any number of these may hear of one job at once, in any order. The one that has the claim counts."""
+    """The steps of an execution that the decoder function runs.
+
+    Any number of these may hear of one job at once, in any order. The one that holds the lease counts the
+    results.
+    """
 
     def __init__(self, clients: Clients, bucket: str, deployment: Deployment) -> None:
         self._deployment = deployment
@@ -58,7 +62,7 @@ class ExecutionDecoder:
         while lease.take():
             with lease.renewed():
                 report = self._decide(job) if lease.deaths < _MOST_DEATHS else self._give_up(job)
-            if report:  # The claim stays, to turn away those who have just found no outcome.
+            if report:  # The lease stays, to turn away those who have just found no outcome.
                 end_execution(self._clients, self._store, report)
                 return
             lease.give_up()
@@ -74,7 +78,7 @@ class ExecutionDecoder:
             self._count = self._open(job)
         if (count := self._count) is None:
             return None
-        # A claim may expire under a holder that lives, so each attempt has a name of its own.
+        # A lease may expire under a holder that lives, so each attempt has a name of its own.
         key = keys.run(job, f"y-{secrets.token_hex(4)}.{'npz' if count.collector.job.columns else 'npy'}")
         try:
             report = self._decode(count, key)
@@ -86,11 +90,11 @@ class ExecutionDecoder:
             raise
         except KofnError as error:
             report = count.collector.describe(latest(self._store, job)).worked_until_now().ended_by(error)
-        history = conclude(self._store, report)
-        if report.result not in (None, history.result):
+        settled = conclude(self._store, report)
+        if report.result not in (None, settled.result):
             self._store.delete(key)
-        _log.info("the run is %s", history.state, extra={"job": job})
-        return history
+        _log.info("the run is %s", settled.state, extra={"job": job})
+        return settled
 
     def _open(self, job_id: str) -> Count | None:
         job = records.find(self._store, keys.run(job_id, "job"), Job)

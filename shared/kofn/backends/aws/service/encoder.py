@@ -47,7 +47,7 @@ class Coded(Struct, frozen=True):
 
 
 class ExecutionEncoder:
-    """Each step may be retried, so each can be repeated."""
+    """The encoder function's steps of an execution. Each may be retried, so each can be repeated."""
 
     def __init__(self, clients: Clients, bucket: str, deployment: Deployment) -> None:
         self._clients = clients

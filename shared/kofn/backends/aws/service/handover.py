@@ -18,6 +18,8 @@ from kofn.storage.store import Store
 
 
 class StagedStripe(Struct, frozen=True):
+    """One stripe of a matrix that was read whole, stored until it is coded."""
+
     product: Product
     start: int
     columns: Packed
@@ -27,10 +29,14 @@ class StagedStripe(Struct, frozen=True):
 
 
 class StagedVectors(Struct, frozen=True):
+    """A dense x, stored until the matrix is sealed."""
+
     x: Array
 
 
 class StagedMatrix(Struct, frozen=True):
+    """A sparse B, stored until the matrix is sealed."""
+
     B: Packed
 
 
@@ -42,6 +48,8 @@ class _Read(Struct, frozen=True):
 
 
 class _StripeBoundsList(Struct, frozen=True, rename={"all_bounds": "tiles"}):
+    """A matrix in sorted runs, with the bounds of all its stripes."""
+
     STORED_AS = "_Tiling"
 
     staged: Staged
@@ -49,7 +57,7 @@ class _StripeBoundsList(Struct, frozen=True, rename={"all_bounds": "tiles"}):
 
 
 class Handover:
-    """Of one execution."""
+    """Writes and reads the records that the steps of one execution pass to each other."""
 
     def __init__(self, store: Store, job: str) -> None:
         self._store = store
@@ -72,10 +80,10 @@ class Handover:
         parts = [self._load(f"read/{part}", _Read) for part in range(count)]
         return [part.staging for part in parts], [note for part in parts for note in part.notes]
 
-    def leave_stripes(self, cuts: Iterable[StripeData]) -> int:
-        """Those of a matrix that was read whole. Gives their number."""
+    def leave_stripes(self, stripes: Iterable[StripeData]) -> int:
+        """Store the stripes of a matrix that was read whole, and give their number."""
         count = 0
-        for product, start, columns, _ in cuts:
+        for product, start, columns, _ in stripes:
             self._save(f"stripe-{count}", StagedStripe(product, start, Packed.of(columns)))
             count += 1
         return count

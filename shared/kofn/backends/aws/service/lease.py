@@ -16,7 +16,7 @@ _LASTS = 6.0  # Seconds, unless it is renewed.
 class Lease:
     """An object that names its holder, when it expires, and how many holders have let it expire.
 
-    Each write is conditional on the one before. The claim only saves work: if a holder stalls and another
+    Each write is conditional on the one before. The lease only saves work: if a holder stalls and another
     takes over, the first outcome still stands.
     """
 

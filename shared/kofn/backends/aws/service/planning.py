@@ -1,4 +1,4 @@
-"""An execution's steps up to the encoding: read the input, and cut the matrix into stripes."""
+"""An execution's steps up to the encoding: settle its settings, read the input, and cut it into stripes."""
 
 from math import ceil
 from typing import Any
@@ -40,7 +40,7 @@ _FILES_IN_A_PART = 64
 
 
 def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
-    """Small files share a part, and a large HDF5 file has several. The order is kept."""
+    """Divide files into parts, in order. Small files share a part, and a large HDF5 file has several."""
     usual = _BYTES_IN_A_PART * run_nnz
     costs = [file.size + usual / _FILES_IN_A_PART for file in files]
     # Any two neighbouring parts exceed the budget together, and splitting adds a part for each budget.
@@ -61,6 +61,7 @@ def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
 
 
 def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
+    """Turn a request into a plan, with its settings checked and its code designed."""
     stored = None
     if request.matrix and request.matrix.startswith("@"):
         stored = open_manifest(store, request.matrix)
@@ -86,7 +87,7 @@ def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
 
 
 class Planner:
-    """Of one step of one execution. No block is stored until every check has passed."""
+    """Reads an execution's inputs and checks that they fit the stack, before any block is stored."""
 
     def __init__(
         self, clients: Clients, store: Bucket, stack: Deployment, job: str, request: Request
@@ -111,9 +112,8 @@ class Planner:
             self._admit(plan, Problem.of(plan.stored, plan.product), self._vector(plan, plan.stored.shape))
             return plan
         if request.staged:
-            return self._cut_staged(
-                plan, records.load(self._store, split_uri(str(request.matrix))[1], Staged)
-            )
+            staged = records.load(self._store, split_uri(str(request.matrix))[1], Staged)
+            return self._cut_staged(plan, staged)
         return self._open(plan, str(request.matrix))
 
     def read(self, plan: ExecutionPlan, part: int) -> None:
@@ -123,13 +123,8 @@ class Planner:
         self.reader.precedent = reading.precedent
         folder = keys.staged(self._job, f"sheets-{part}/")
         stager = Stager(self._store, folder, plan.encoding.settings.products, most_nnz)
-        chunks = inputs.chunks(
-            self._clients,
-            reading.parts[part],
-            self.reader,
-            run_nnz(most_nnz),
-            skips_empty=reading.skips_empty,
-        )
+        files, size = reading.parts[part], run_nnz(most_nnz)
+        chunks = inputs.chunks(self._clients, files, self.reader, size, skips_empty=reading.skips_empty)
         for shard, chunk in chunks:
             stager.add(shard, chunk, reading.mode)
         self._handover.leave_read(part, stager.finish(), self.reader.notes)
@@ -176,10 +171,9 @@ class Planner:
             self._handover.leave_x(x)
 
     def _admit_new(self, plan: ExecutionPlan, info: MatrixInfo, x: Array | CSC | None) -> None:
-        for side in Problem(*info.shape, info.nnz, info.is_complex).per_product(
-            plan.encoding.settings.products
-        ):
-            self._admit(plan, side, x)
+        whole = Problem(*info.shape, info.nnz, info.is_complex)
+        for problem in whole.per_product(plan.encoding.settings.products):
+            self._admit(plan, problem, x)
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
         self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)

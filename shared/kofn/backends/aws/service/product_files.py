@@ -18,7 +18,7 @@ from kofn.storage.store import Store
 
 
 def store_product(store: Store, key: str, job: Job, assembly: Assembly) -> bool:
-    """As .npy, a stripe at a time, or as a sparse .npz."""
+    """Store the product at ``key``: as .npy, a stripe at a time, or as a sparse .npz."""
     shape, dtype = job.output
     if not isinstance(assembly, SparseAssembly):
         store.put(key, _npy(shape, dtype, map(bytes_of, assembly.rows())))
@@ -33,7 +33,10 @@ def store_product(store: Store, key: str, job: Job, assembly: Assembly) -> bool:
 def _sparse_members(
     store: Store, folder: str, job: Job, assembly: SparseAssembly
 ) -> dict[str, Iterator[Bytes]]:
-    """A member starts with its length, which is known only at the end. So the column panels wait in ``folder``."""
+    """Give the members of the .npz file.
+
+    A member starts with its length, which is known only at the end. So the column panels wait in ``folder``.
+    """
     shape, dtype = job.output
     index, counts = sp.get_index_dtype(maxval=shape[0]), [np.zeros(1, np.int64)]
     for number, rows in enumerate(assembly.panels()):

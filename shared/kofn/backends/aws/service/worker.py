@@ -20,7 +20,7 @@ _POLL = 0.25
 
 def watch(store: Bucket, order: Order) -> Closed:
     """Looks for the job's closing marker at most every quarter of a second."""
-    # A caller that waits on the line sent this order just now, so there is no need to look at once.
+    # A caller that waits for the response sent this order just now, so there is no need to look at once.
     next_look = time.monotonic() + (_POLL if order.reply == "inline" else 0)
 
     def closed(seconds: float) -> bool:
