@@ -1,4 +1,4 @@
-"""Sparse matrix products that finish when any k of n workers answer.
+"""kofn computes sparse matrix products that finish when any k of n workers answer.
 
 The names in ``__all__`` are the public interface; the subpackages are internal.
 """
@@ -84,7 +84,7 @@ _HOMES = {
     "Run": "api.run",
     "aws": "api.connect",
     "diagnose": "api.diagnosis",
-    "format_bytes": "pipeline.estimate.footprint",
+    "format_bytes": "pipeline.model.report",
     "kernel": "kernels.native",
     "local": "api.connect",
     "read_matrix": "formats.reading",

@@ -1,4 +1,4 @@
-"""``python -m kofn``."""
+"""This module lets the command run as ``python -m kofn``."""
 
 from kofn.cli.main import main
 

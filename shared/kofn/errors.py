@@ -1,4 +1,4 @@
-"""Everything that kofn raises. On AWS, a class's name is also the name of the execution's error."""
+"""These are kofn's errors and its warning. On AWS, a class's name is also that of the execution's error."""
 
 import sys
 import warnings
@@ -7,7 +7,11 @@ _LIBRARIES = ("kofn.", "scipy.sparse.linalg.")
 
 
 class KofnError(Exception):
-    """The base of every kofn error. ``run_id`` names the run that it ended, if one had started."""
+    """This is the base class of every error that kofn raises.
+
+    Attributes:
+        run_id: The id of the run that the error ended, or None if no run had started.
+    """
 
     run_id: str | None = None
 
@@ -37,7 +41,7 @@ class DeadlineExceeded(RunError):
 
 
 class InaccurateProduct(RunError):
-    """The decoded product failed its check."""
+    """The decoded product failed its check, and so was not returned."""
 
 
 class Cancelled(RunError):

@@ -1,1 +1,1 @@
-"""The ``kofn`` command."""
+"""This package is the ``kofn`` command. It uses only the library's public interface."""

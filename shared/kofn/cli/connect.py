@@ -1,4 +1,4 @@
-"""The cluster and the settings that the flags ask for."""
+"""This module turns the command's flags into a cluster, encoding settings and reading options."""
 
 import os
 import shlex

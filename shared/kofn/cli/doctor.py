@@ -1,4 +1,4 @@
-"""``kofn doctor``: whether this machine, or a stack, is ready for work."""
+"""``kofn doctor`` checks whether this machine, or a stack, is ready for work."""
 
 from argparse import Namespace
 
@@ -8,7 +8,7 @@ from kofn.cli.connect import store_of
 
 
 def doctor(arguments: Namespace) -> None:
-    """A check that fails raises, and ends the command like any other error."""
+    """Print each finding. A check that fails raises, and ends the command like any other error."""
     findings = []
     store = store_of(arguments) if arguments.stack is None else None
     for finding in kofn.diagnose(

@@ -1,4 +1,4 @@
-"""Running a command, and turning its end into an exit code."""
+"""This module runs a command, and turns its outcome into an exit code."""
 
 import io
 import os
@@ -23,6 +23,11 @@ _MODULES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that ``argv`` gives, by default the process's own arguments.
+
+    Returns:
+        The exit code: 0 for success, 2 for bad input, 130 after an interrupt, and 1 for any other error.
+    """
     argv = sys.argv[1:] if argv is None else argv
     parser = build_parser()
     if isinstance(sys.stdout, io.TextIOWrapper):  # Not every locale can spell κ or ×.

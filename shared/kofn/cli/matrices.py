@@ -1,4 +1,4 @@
-"""The commands about stored matrices."""
+"""The commands ``encode``, ``ls`` and ``rm`` store, list and remove matrices."""
 
 import sys
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""A run as one self-contained HTML page.
+"""This module renders a run's report as one self-contained HTML page.
 
 The page is built as a tree of elements and never from strings, so no name can become markup.
 """

@@ -1,4 +1,4 @@
-"""The command line's grammar. It imports nothing heavy, so that ``--help`` answers at once."""
+"""This module defines the commands and flags. It imports nothing heavy, so that ``--help`` is quick."""
 
 import argparse
 import re
@@ -15,6 +15,8 @@ _MATRIX = "a file or a directory of shards; with --stack, also an S3 URI or pref
 
 
 class _Parser(argparse.ArgumentParser):
+    """This parser raises ``InputError`` at a bad command line, instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 

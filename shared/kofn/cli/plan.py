@@ -1,4 +1,4 @@
-"""``kofn plan``: what a job would take, before anything runs."""
+"""``kofn plan`` prints what a job would take, before anything runs."""
 
 import math
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""The commands that multiply."""
+"""The commands ``multiply`` and ``demo`` compute a product."""
 
 import sys
 from argparse import Namespace

@@ -1,4 +1,4 @@
-"""Progress on standard error: a live view on a terminal, plain lines elsewhere."""
+"""Progress is shown on standard error: as a live view on a terminal, and as plain lines elsewhere."""
 
 import sys
 import time
@@ -33,7 +33,7 @@ def _booting(workers: list[int]) -> str:
 
 
 class _Lines(Progress):
-    """A line for each stage, and at most one a second within it."""
+    """This prints a line for each stage, and at most one a second within it."""
 
     def __init__(self) -> None:
         self._stages: set[str] = set()
@@ -57,7 +57,7 @@ class _Lines(Progress):
 
 
 class _View(Progress):
-    """The current stage with its bar, or the workers as they answer."""
+    """This live view shows the current stage with its bar, or the workers as they answer."""
 
     def __init__(self) -> None:
         self._spinner = Spinner("dots")

@@ -1,4 +1,4 @@
-"""The commands about runs."""
+"""The commands ``status``, ``cancel`` and ``report`` act on recorded runs."""
 
 import sys
 import time

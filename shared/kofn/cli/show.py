@@ -1,4 +1,4 @@
-"""Putting results into words."""
+"""This module formats results as text, tables and JSON for the commands to print."""
 
 import json
 import sys
@@ -64,7 +64,7 @@ def run_facts(report: "Report") -> Rows:
         rows.append(matrix_fact(report.shape, report.nnz))
     if on_each := _kinds(report):
         rows.append(("workers", on_each))
-    if faults := _drill(report):
+    if faults := _injected_faults(report):
         rows.append(("drill", faults))
     if report.workers:
         rows += _worker_facts(report)
@@ -97,12 +97,12 @@ def _kinds(report: "Report") -> str:
     )
 
 
-def _drill(report: "Report") -> str:
-    if (drill := report.drill) is None:
+def _injected_faults(report: "Report") -> str:
+    if (injected := report.drill) is None:
         return ""
-    faults = [f"worker {i} sleeps for {seconds:g} s" for i, seconds in drill.slow.items()]
-    faults += [f"worker {i} is killed" for i in drill.fail]
-    return ", ".join(faults + [f"worker {i} lies" for i in drill.corrupt])
+    faults = [f"worker {i} sleeps for {seconds:g} s" for i, seconds in injected.slow.items()]
+    faults += [f"worker {i} is killed" for i in injected.fail]
+    return ", ".join(faults + [f"worker {i} lies" for i in injected.corrupt])
 
 
 def _worker_facts(report: "Report") -> Rows:

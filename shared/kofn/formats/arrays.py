@@ -1,4 +1,8 @@
-"""The door: whatever a caller passes becomes a finite matrix or batch of doubles, or is refused."""
+"""Whatever a caller passes in memory is converted here to finite doubles, or is refused.
+
+That covers lists, numpy and scipy arrays, pandas objects and pydata-sparse arrays. ``as_matrix``,
+``as_sparse`` and ``as_vectors`` are the entry points. Throughout, ``what`` is the value's name in messages.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -19,7 +23,10 @@ def doubles(values: Array) -> Array:
 
 
 def unframed(value: Any, what: str) -> Any:
-    """An array of numbers, which is CSC if a frame has a sparse column. What is not pandas's is returned."""
+    """Convert a pandas object to an array of numbers, which is CSC if a frame has a sparse column.
+
+    Any other value is returned as it is.
+    """
     if (pandas := sys.modules.get("pandas")) is None:
         return value
     if isinstance(value, pandas.Series | pandas.Index | pandas.api.extensions.ExtensionArray):
@@ -73,7 +80,7 @@ def _numbers(column: Any, what: str, place: int | None) -> Array:
 
 
 def _is_masked(value: Any, depth: int = 2) -> bool:
-    """numpy drops the masks of the arrays in a list."""
+    """Tell whether any entry is masked. Lists are searched too, since numpy would drop their items' masks."""
     if not isinstance(value, Sequence) or isinstance(value, str | bytes | memoryview):
         return bool(np.ma.is_masked(value))
     may_hide = depth > 0 and any(
@@ -135,13 +142,13 @@ def _not_finite(what: str, value: Any, place: str, count: int) -> InputError:
 
 
 def _is_finite(x: Array) -> bool:
-    """A part at a time, so that the flags take no fresh memory."""
+    """Tell whether all of x is finite, a part at a time so that the flags take no fresh memory."""
     flat = x.reshape(-1)
     return all(np.isfinite(flat[start : start + (1 << 18)]).all() for start in range(0, len(flat), 1 << 18))
 
 
 def require_finite(A: Any, what: str, start: tuple[int, int] = (0, 0)) -> None:
-    """``A`` is CSR, CSC or COO, and lies at ``start`` in the matrix that the message speaks of."""
+    """Refuse a CSR, CSC or COO array that is not finite. It lies at ``start`` in the matrix ``what``."""
     if (finite := np.isfinite(A.data)).all():
         return
     bad = np.flatnonzero(~finite)
@@ -188,7 +195,7 @@ def as_sparse(value: Any, what: str = "A") -> Any:
 
 
 def as_matrix(value: Any, what: str = "A") -> CSC:
-    """``value`` by columns, sorted, with duplicates summed and no stored zero. It is not changed."""
+    """Convert ``value``, without changing it, to a sorted CSC array with no duplicate and no stored zero."""
     A: CSC = _of_doubles(sp.csc_array(_sparse(value, what)), what)
     if not (A.has_canonical_format and A.data.all()):
         A = A.copy()

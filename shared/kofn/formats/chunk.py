@@ -1,4 +1,4 @@
-"""What reading a file gives: a chunk of a matrix, its extent, and what was guessed of its shape."""
+"""These records describe what was read: a chunk of a matrix, its shard's extent, and a guessed shape."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ from msgspec import Struct
 
 
 class Extent(Struct, frozen=True):
-    """What a shard shows of its size, and what it leaves to be settled for all shards together."""
+    """An extent is what a shard shows of its size, and what it leaves to be settled for all shards."""
 
     name: str
     shape: tuple[int, int]
@@ -22,17 +22,19 @@ class Extent(Struct, frozen=True):
 
 
 class Chunk(NamedTuple):
-    """A shard, or as much of one as is read at a time."""
+    """A chunk is a shard, or as much of one as is read at a time."""
 
     matrix: Any
     """A sparse array of finite doubles, in any format."""
     extent: Extent
-    """Of the whole shard, as far as it has been read."""
+    """The extent of the whole shard, as far as it has been read."""
     start: tuple[int, int] = (0, 0)
     """Where ``matrix`` lies in the shard."""
 
 
 class Guess(NamedTuple):
+    """A guess records how a matrix's shape was inferred, so that a mismatch can suggest the right option."""
+
     shape: tuple[int, int]
     open: tuple[bool, bool]
     """The axes whose length was taken from the largest index."""

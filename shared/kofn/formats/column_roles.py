@@ -1,4 +1,4 @@
-"""What the columns of a table of entries mean, and whether it is a table of entries at all."""
+"""This module decides what a table's columns mean, and whether the table lists entries at all."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -54,13 +54,15 @@ _ZERO = re.compile(r"[-+]?0+([.,]0*)?([eEdD][-+]?\d+)?")
 
 
 class Columns(NamedTuple):
+    """This says which columns of a table hold the entries, and whether they are a graph's edges."""
+
     places: list[int]
-    """Of the row and column indices, then of any values and imaginary parts."""
+    """The columns of the row and column indices, then of any values and imaginary parts."""
     is_graph: bool
 
 
 class Layout(NamedTuple):
-    """What a table shows of its columns."""
+    """A layout is what a table shows of its columns: their names, their number and some of their cells."""
 
     header: list[str]
     width: int
@@ -80,7 +82,7 @@ def names_indices(header: list[str]) -> bool:
 
 
 def find_columns(source: Source, layout: Layout) -> Columns:
-    """As in an earlier shard, or by the columns' names, or else by their order."""
+    """Find the columns' roles: as in an earlier shard, or by their names, or else by their order."""
     earlier = source.precedent
     if earlier.places and layout.width == earlier.width and tuple(layout.header) in ((), earlier.header):
         return Columns(list(earlier.places), earlier.is_graph)

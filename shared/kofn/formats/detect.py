@@ -1,4 +1,4 @@
-"""Which format a file is in. A signature in the content outranks the name."""
+"""This module finds which format a file is in. A signature in the content outranks the file's name."""
 
 import re
 
@@ -44,6 +44,7 @@ def format_of_suffix(suffix: str) -> Format | None:
 
 
 def format_of(source: Source) -> Format:
+    """Name the format of a loaded file, from its signature, the options, its suffix or its first lines."""
     start = source.data[:_HEAD]
     unsupported.refuse_by_signature(source, start)
     signed = next((found for signature, found in _SIGNATURES.items() if re.match(signature, start)), None)

@@ -1,4 +1,8 @@
-"""From rows, columns and values to a matrix, for every format that lists its entries."""
+"""Lists of rows, columns and values become a matrix here, for every format that lists its entries.
+
+``assemble`` and ``assemble_unsized`` check the indices, guess a missing base or shape, and fill in a missing
+triangle. ``tidied`` then adds up repeated entries and drops zeros, in the result of any reader.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,9 +21,12 @@ MIRRORS: dict[str, Callable[[Array], Array]] = {
     "hermitian": np.conjugate,
 }
 
+_MOST_SORTED = 1 << 22  # Looking for repeats among more entries would add half to the time of reading.
+_FEW_COLUMNS = 1 << 16  # A pointer for each of these costs nothing to speak of.
+
 
 class Entries(NamedTuple):
-    """Indices as the file gives them. ``line_of`` finds an entry's line, for a message."""
+    """These are a file's entries, with its own indices. ``line_of`` finds an entry's line, for a message."""
 
     rows: Array
     columns: Array
@@ -37,7 +44,7 @@ def positions(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:
 
 
 def guess_base(source: Source, indices: list[Array]) -> int:
-    """Indices count from 1, unless a 0 occurs."""
+    """Return the index base: the option's, an earlier shard's, or else 1 unless a 0 occurs."""
     if source.options.base is not None:
         return source.options.base
     if source.precedent.base is not None:
@@ -48,7 +55,7 @@ def guess_base(source: Source, indices: list[Array]) -> int:
 
 
 def usual_base(source: Source, *, has_zero: bool, is_graph: bool = False) -> int:
-    """Where nothing lays the base down, for one file or for all shards. A guess is noted."""
+    """Guess the index base where nothing lays it down, for one file or all shards, and note the guess."""
     if is_graph:
         source.assume("read it as a directed graph whose nodes count from 0", "base")
         return 0
@@ -67,7 +74,7 @@ def _has_zero(indices: list[Array]) -> bool:
 
 
 def both_ways(entries: Entries, *, may_repeat: bool) -> Entries:
-    """An undirected graph's edges from both ends. Unless edges may repeat, one listed so already stays."""
+    """Add the reverse of each undirected edge. Unless edges may repeat, none is added that is listed."""
     rows, columns, values, line_of = entries
     lacking = rows != columns
     if not may_repeat and (rows.real < columns.real).any() and (rows.real > columns.real).any():
@@ -162,10 +169,6 @@ def assemble(
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
         values = np.concatenate([values, MIRRORS[symmetry](values[off])])
     return sp.coo_array((values, (rows, columns)), shape=shape)
-
-
-_MOST_SORTED = 1 << 22  # Looking for repeats among more entries would add half to the time of reading.
-_FEW_COLUMNS = 1 << 16  # A pointer for each of these costs nothing to speak of.
 
 
 def tidied(source: Source, A: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The options by which a file is read, and what a matrix's first shard settles for the others."""
+"""``Options`` holds what the user says about a file, and ``Precedent`` what a first shard settles."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -31,7 +31,7 @@ _Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 
 
 class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """``kofn.read_matrix`` describes the fields."""
+    """These are the options by which a file is read. ``kofn.read_matrix`` describes the fields."""
 
     format: Format | None = None
     variable: str | None = None
@@ -56,7 +56,10 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
 
 
 class Precedent(Struct, frozen=True, omit_defaults=True):
-    """A later shard follows it wherever its own content does not show otherwise."""
+    """A precedent records how a matrix's first shard was read.
+
+    A later shard follows it wherever its own content does not show otherwise.
+    """
 
     format: Format | None = None
     header: tuple[str, ...] = ()
@@ -69,7 +72,7 @@ class Precedent(Struct, frozen=True, omit_defaults=True):
     """Which column of a dense table numbers its rows."""
     has_size_line: bool = False
     base: int | None = None
-    """Only of files that give their size. Others leave it open until all have been read."""
+    """The index base, only for files that give their size. Others leave it open until all have been read."""
     decimal: str | None = None
     network: str | None = None
     """KONECT's first line."""

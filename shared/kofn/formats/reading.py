@@ -1,4 +1,4 @@
-"""Reading a matrix or a vector from a file in any format."""
+"""This module reads a matrix or a vector from a file, by handing it to the reader of its format."""
 
 import logging
 import re
@@ -45,7 +45,7 @@ _READERS: dict[Format, str] = {
     "table": "text.dense.read_table",
     "json": "text.dense.read_json",
 }
-"""Each is imported when a file needs it."""
+"""The reader of each format, which is imported when a file needs it."""
 
 
 def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
@@ -68,6 +68,9 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
         empty: The value of an empty cell.
         max_bytes: How far the file may inflate, and how much its shape may call for.
 
+    Returns:
+        A sparse array of shape (rows, columns), of real or complex doubles.
+
     >>> _ = Path("A.csv").write_text("row,col,value\\n1,1,5\\n2,3,0.5\\n")
     >>> read_matrix("A.csv").toarray()
     array([[5. , 0. , 0. ],
@@ -77,7 +80,14 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
 
 
 def read_vector(path: str | PathLike[str], **options: Any) -> Array:
-    """Read one vector, of shape (t,), or a batch, of shape (t, m). The options are ``read_matrix``'s.
+    """Read one vector, or a batch of vectors, from a file in any format that ``read_matrix`` reads.
+
+    Args:
+        path: The file, or "-" for standard input.
+        **options: The options of ``read_matrix``.
+
+    Returns:
+        A dense array of doubles, of shape (t,) for one vector and (t, m) for a batch of m.
 
     >>> _ = Path("x.txt").write_text("load\\n1,5\\n2,5\\n")
     >>> read_vector("x.txt", decimal=",")
@@ -87,7 +97,10 @@ def read_vector(path: str | PathLike[str], **options: Any) -> Array:
 
 
 class Reader:
-    """Reads the files of one job, and keeps a note of each guess. Messages call a file ``name``."""
+    """A reader reads the files of one job, and keeps a note of each guess that it makes.
+
+    In its methods, ``name`` is what messages call the file.
+    """
 
     def __init__(self, matrix_options: Options | None = None, vector_options: Options | None = None) -> None:
         self.matrix_options = matrix_options or Options()
@@ -100,14 +113,14 @@ class Reader:
         self._noted: set[str] = set()
 
     def matrix(self, path: str | PathLike[str], name: str | None = None) -> Any:
-        """A whole matrix. A shape that a list of entries claims takes no memory."""
+        """Read a whole matrix as a sparse array. A list of entries takes no memory for its claimed shape."""
         source = Source(name or name_of(path), self.matrix_options)
         A = self._whole(source, path)
         self.guess = source.guess
         return A
 
     def right_side(self, path: str | PathLike[str], name: str) -> tuple[Any, Guess | None]:
-        """The B of a sparse product, and how it came by its shape."""
+        """Read the B of a sparse product. Return it with the guess at its shape, if one was made."""
         source = Source(name, self.vector_options, is_right_side=True)
         return self._whole(source, path), source.guess
 
@@ -121,7 +134,10 @@ class Reader:
         return A
 
     def shard(self, path: str | PathLike[str], name: str | None = None) -> Chunk | None:
-        """One of a matrix's files, or None if it is empty. Base and shape wait on an open axis."""
+        """Read one of a matrix's files, or return None if it is empty.
+
+        Along an axis whose length the file does not give, the base and the length are settled later.
+        """
         source = self.begin_shard(name or name_of(path))
         try:
             with _within_memory(source):

@@ -1,4 +1,4 @@
-"""Writing a product to a file, at full precision."""
+"""``Output`` writes a product to a file, at full precision."""
 
 import io
 import sys
@@ -50,9 +50,13 @@ _SPARSE_WRITERS: dict[str, Callable[[Any, Any], object]] = {
 
 
 class Output:
-    """A file that is replaced whole or left as it was, or standard output if ``path`` is None.
+    """An output is a file that is either replaced whole or left as it was, or else standard output.
 
-    One that cannot be written is refused here, before any work is spent on it.
+    Args:
+        path: The file, or None for standard output.
+
+    Raises:
+        InputError: The file cannot be written. This is found at once, before any work is spent on it.
     """
 
     def __init__(self, path: str | PathLike[str] | None) -> None:
@@ -62,7 +66,14 @@ class Output:
 
     @classmethod
     def for_product(cls, path: str | PathLike[str] | None, *, sparse: bool = False) -> Self:
-        """Also refuses a name that does not tell the format.
+        """Make an output for a product, and refuse a file whose suffix names no suitable format.
+
+        Args:
+            path: The file, or None for standard output.
+            sparse: Whether the product will be sparse. ``write_product`` lists the suffixes for each kind.
+
+        Returns:
+            The output. Nothing has been written to it yet.
 
         >>> Output.for_product("y.npy").write_product(np.ones(2))
         >>> np.load("y.npy")
@@ -73,7 +84,11 @@ class Output:
         return cls(path)
 
     def write_product(self, y: Any) -> None:
-        """As .npy, .txt, .csv, .mtx or .mat, by the file's name. A sparse one as .npz, .mtx or .mat.
+        """Write a product in the format that the file's suffix names, or as text to standard output.
+
+        Args:
+            y: A dense array of shape (r,) or (r, m), for .npy, .txt, .csv, .mtx or .mat; or a sparse array,
+                for .npz, .mtx or .mat.
 
         >>> Output(None).write_product(np.array([0.1, 2.0]))
         0.1
@@ -94,7 +109,10 @@ class Output:
             ) from None
 
     def write_text(self, text: str) -> None:
-        """As UTF-8.
+        """Write text, which a file gets as UTF-8.
+
+        Args:
+            text: The whole content.
 
         >>> Output(None).write_text("done")
         done

@@ -1,4 +1,4 @@
-"""A file being read: its bytes, the limits on it, and how to speak of it."""
+"""``Source`` is what every reader is given: a file's bytes, its options and the limits on it."""
 
 import codecs
 import io
@@ -39,6 +39,8 @@ class NoEntries(InputError):
 
 @dataclass
 class Source:
+    """A source is a file that is being read. It words the errors about the file, and collects the guesses."""
+
     name: str
     options: Options
     is_vector: bool = False
@@ -58,9 +60,9 @@ class Source:
     settled: Precedent = field(default_factory=Precedent)
     """What this file settles."""
     extent: Extent | None = None
-    """Of a shard that leaves an axis open."""
+    """The extent of a shard that leaves an axis open."""
     guess: Guess | None = None
-    """Of a whole matrix that does not give its shape."""
+    """How the shape was guessed, for a whole matrix that does not give it."""
 
     def settle(self, **found: Any) -> None:
         self.settled = replace(self.settled, **found)
@@ -162,7 +164,7 @@ class Source:
 
     @contextmanager
     def blaming(self, what: str) -> Iterator[None]:
-        """Around a library's reader, which may raise anything at a damaged file."""
+        """Report whatever a library's reader raises as a file that is damaged, or is not ``what``."""
         try:
             yield
         except (KofnError, MemoryError):

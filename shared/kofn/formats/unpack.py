@@ -1,4 +1,4 @@
-"""Getting at a file's content, through compression and archives, in memory."""
+"""This module loads a file's content into memory, undoing any compression and opening any archive."""
 
 import bz2
 import gzip

@@ -1,4 +1,4 @@
-"""Formats that kofn knows and does not read, each with a way to one that it does."""
+"""Some formats are recognised but not read. They are refused here, with advice on converting them."""
 
 import re
 
@@ -33,7 +33,7 @@ def refuse_by_signature(source: Source, start: bytes) -> None:
 
 
 def refuse_by_text(source: Source, text: str) -> None:
-    """``text`` is the start of the file."""
+    """Refuse a file whose start, ``text``, shows a text format that kofn does not read."""
     if _PETSC.search(text):
         raise source.error(
             "it is PETSc's text output (.m), which kofn does not read; write PETSc's binary format, with "

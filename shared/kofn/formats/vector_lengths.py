@@ -1,4 +1,4 @@
-"""Refusing a vector that is far too long from a glance at it, before it is parsed."""
+"""These checks refuse a vector that is far too long, before any time is spent on parsing it."""
 
 import re
 from itertools import islice
@@ -23,7 +23,7 @@ def glance_at_npy(source: Source) -> None:
 
 
 def glance_at_table(source: Source, text: str) -> None:
-    """Count rows. Too few for a batch are meant for one vector, and then count cells."""
+    """Refuse a table with far too many rows or, if it has too few for a batch, far too many cells."""
     if source.needed is None:
         return
     most = source.longest + (source.options.skip or 0)

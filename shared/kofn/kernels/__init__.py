@@ -1,1 +1,1 @@
-"""Sparse times dense, in C where that has been built, and by scipy otherwise."""
+"""This package multiplies sparse by dense matrices: in C where that has been built, or else by scipy."""

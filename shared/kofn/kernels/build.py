@@ -1,4 +1,4 @@
-"""Compiling ``multiply.c`` into a shared library.
+"""This module compiles ``multiply.c`` into a shared library.
 
 The wheel's build hook runs this file before anything is installed, so it imports only the standard library.
 Run as a script, it builds the library beside itself unless that is up to date, which is what ``make`` does.
@@ -25,7 +25,7 @@ class BuildError(RuntimeError):
 
 
 def library_name() -> str:
-    """The library is named after its source and flags, so that one built from others is never loaded."""
+    """Name the library after its source and flags, so that one built from others is never loaded."""
     return f"libkofn-{zlib.crc32(SOURCE.read_bytes() + ' '.join(FLAGS).encode()):08x}.so"
 
 

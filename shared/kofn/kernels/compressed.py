@@ -1,4 +1,4 @@
-"""A CSR or CSC matrix in its stored types, checked once and then multiplied many times."""
+"""``Compressed`` holds a CSR or CSC matrix in its stored types, checked once and multiplied many times."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
@@ -38,7 +38,7 @@ def require_well_formed(
 
 
 class Compressed:
-    """A sparse matrix that multiplies dense ones, with the kernel that ``kofn.kernel()`` names.
+    """This sparse matrix multiplies dense ones, with the kernel that ``kofn.kernel()`` names.
 
     The C kernel reads the arrays as they are. scipy, which also takes all complex matrices, needs a copy of
     them in doubles.

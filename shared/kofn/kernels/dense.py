@@ -1,4 +1,4 @@
-"""Passes over a long vector or batch, on all cores.
+"""These functions pass over a long vector or batch on all cores.
 
 For a matrix with few nonzeros in a row, x weighs as much as the matrix, so these cost as much as multiplying.
 """

@@ -1,4 +1,4 @@
-"""Loading the C library, and choosing the variant of it that multiplies."""
+"""This module loads the C library, and chooses which of its variants multiplies."""
 
 import ctypes
 import os
@@ -24,7 +24,7 @@ Variant = Callable[["Arrays", bool, int, int, int, int, int], None]
 
 
 class Arrays(ctypes.Structure):
-    """A compressed matrix as multiply.c takes it. It does not keep the arrays alive."""
+    """This is a compressed matrix as multiply.c takes it. It does not keep the arrays alive."""
 
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("values", "indices", "pointers")),
@@ -37,7 +37,7 @@ class Arrays(ctypes.Structure):
 
 
 class Library(NamedTuple):
-    """What this machine can run."""
+    """A library lists the variants of the C kernel that this machine can run."""
 
     variants: dict[str, Variant]
     """By name, with the fastest first."""
@@ -88,11 +88,14 @@ def installed() -> Library:
 
 
 def kernel() -> str:
-    """The name of the kernel that multiplies on this machine: "avx2", "neon", "portable" or "scipy".
+    """Name the kernel that multiplies on this machine.
 
-    The first three are kofn's C kernel, which is built when kofn is installed where there is a C compiler.
-    The fastest is used, unless the environment variable ``KOFN_KERNEL`` names another. ``kofn doctor`` says
-    why it is "scipy", and a run's report says what a stack's workers used.
+    kofn's C kernel is built when kofn is installed where there is a C compiler. Its fastest variant is used,
+    unless the environment variable ``KOFN_KERNEL`` names another. ``kofn doctor`` says why scipy is used
+    instead, and a run's report says what a stack's workers used.
+
+    Returns:
+        "avx2", "neon" or "portable" for a variant of the C kernel, or else "scipy".
 
     >>> kofn.kernel() in ("avx2", "neon", "portable", "scipy")
     True

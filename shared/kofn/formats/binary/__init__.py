@@ -1,1 +1,1 @@
-"""Formats that are not text, and what their readers share."""
+"""This package has the readers of binary formats, and the code that they share."""

@@ -1,4 +1,4 @@
-"""A file for a library in C or Rust, which would hide what reading it raises, or blame the content."""
+"""This module wraps a file for a library in C or Rust, so that a failed read is not mistaken for damage."""
 
 import io
 from collections.abc import Iterator
@@ -13,7 +13,10 @@ _BEST_COMPRESSION = 2000
 
 
 class Watched(io.RawIOBase):
-    """Its reads are short only at the end, since h5py takes a short read for a whole one."""
+    """This file wrapper keeps, in ``failure``, any error that the underlying file raises.
+
+    Its reads are short only at the end, since h5py takes a short read for a whole one.
+    """
 
     def __init__(self, source: Source, file: Any) -> None:
         self._source, self._file = source, file

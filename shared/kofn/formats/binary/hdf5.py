@@ -1,4 +1,4 @@
-"""AnnData's .h5ad files (cells × genes) and 10x Genomics' .h5 (genes × cells), whole or a chunk at a time."""
+"""This module reads AnnData's .h5ad and 10x Genomics' .h5 files, whole or a chunk at a time."""
 
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -33,6 +33,14 @@ _UNKNOWN_KIND = (
 
 
 def read(source: Source) -> Any:
+    """Read the whole matrix of an .h5ad or 10x file.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        An array of shape (cells, genes) from .h5ad, or (genes, cells) from 10x.
+    """
     with source.stream() as file, _matrix(source, file) as stored:
         return stored.whole()
 
@@ -53,7 +61,7 @@ def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0,
 
 
 class _Compressed:
-    """A group of ``data``, ``indices`` and ``indptr``. A *line* is a row of CSR, or a column of CSC."""
+    """This is a group of ``data``, ``indices`` and ``indptr``. A *line* is a CSR row or a CSC column."""
 
     def __init__(self, file: Datasets, path: str, layout: str, shape: Any) -> None:
         self._file, self._by_rows = file, layout == "csr"
@@ -111,7 +119,7 @@ class _Compressed:
 
 
 class _Dense:
-    """A dataset of every value, read by rows."""
+    """This is a dataset that holds every value, and is read by rows."""
 
     def __init__(self, file: Datasets, path: str) -> None:
         self._file, self.values = file, file.dataset(path)

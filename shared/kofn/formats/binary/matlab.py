@@ -1,4 +1,4 @@
-"""MATLAB's .mat files: versions 4 to 7 through scipy. Version 7.3 is handed on."""
+"""This module reads MATLAB's .mat files: versions 4 to 7 with scipy, and 7.3 with ``matlab_hdf5``."""
 
 import struct
 import warnings
@@ -22,6 +22,14 @@ _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 4, 5, range(6, 16), 17
 
 
 def read(source: Source) -> Any:
+    """Read one numeric variable of a .mat file, which may lie inside a struct or a cell.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A dense or sparse array of the variable's shape.
+    """
     file: Any  # scipy's stubs admit only paths.
     with source.blaming("a MATLAB file"), source.stream() as file:
         version, _ = scipy.io.matlab.matfile_version(file)

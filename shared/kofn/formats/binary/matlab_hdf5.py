@@ -1,4 +1,4 @@
-"""MATLAB's version 7.3, which is HDF5 with every array transposed."""
+"""This module reads MATLAB's version 7.3, which is HDF5 with every array transposed."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -20,12 +20,21 @@ _REFERENCED = "#refs#"
 
 
 def read(source: Source, file: Any) -> Any:
+    """Read one numeric variable of a version 7.3 .mat file.
+
+    Args:
+        source: The file's name and options.
+        file: The file itself, open and seekable.
+
+    Returns:
+        A dense or sparse array, of the shape that it has in MATLAB.
+    """
     with opened(source, file, "a MATLAB file") as datasets:
         return variables.read(source, dict(_Walk(datasets).variables()), is_numpys=False)
 
 
 class _Walk:
-    """Finds the numeric arrays, and names them as ``matlab`` does. Nothing is entered twice."""
+    """A walk finds the numeric arrays, and names them as ``matlab`` does. It enters nothing twice."""
 
     def __init__(self, file: Datasets) -> None:
         self._file = file

@@ -1,4 +1,4 @@
-"""Parquet tables that list a matrix's entries, whole or a chunk at a time, through arro3."""
+"""This module reads Parquet tables that list a matrix's entries, whole or a chunk at a time, with arro3."""
 
 import json
 import re
@@ -25,6 +25,14 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def read(source: Source) -> Any:
+    """Read a whole Parquet table.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A COO array of the entries that it lists, or a dense array if ``source.is_vector``.
+    """
     with source.stream() as file, _table(source, file, _BATCH) as table:
         if source.is_vector:
             return table.vector()
@@ -51,7 +59,7 @@ def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
 
 
 class _Table:
-    """A file's batches of rows, read once from the top."""
+    """This reads a file's batches of rows, once and from the top."""
 
     def __init__(self, source: Source, file: Watched, tables: Iterator[Any]) -> None:
         self.source, self._file = source, file
@@ -125,7 +133,7 @@ class _Table:
 
 
 class _Entries:
-    """A table's columns as rows, columns and values."""
+    """This takes the row indices, the column indices and the values from a table's columns."""
 
     def __init__(self, table: _Table) -> None:
         self._table, names = table, table.names

@@ -1,4 +1,4 @@
-"""Decoding Parquet in a process of its own, which this file is also the program of.
+"""Parquet is decoded in a child process, and this file is also that process's program.
 
 At a damaged file arro3 prints Rust's backtrace, and at some it aborts the process. The child asks its parent
 for the file's bytes, so that any file object will do, and sends the rows back in Arrow's format. It imports
@@ -65,6 +65,8 @@ def _receive(pipe: Any) -> tuple[int, bytes]:
 
 
 class _ParentsFile:
+    """This is the child's view of the file: it asks the parent for the bytes that it reads."""
+
     def __init__(self, size: int) -> None:
         self._size, self._position = size, 0
 

@@ -1,4 +1,4 @@
-"""PETSc's binary files: matrices and vectors one after another, big-endian.
+"""This module reads PETSc's binary files, which hold big-endian matrices and vectors one after another.
 
 A file does not say how wide its numbers are. The first word shows the width of the integers, and the scalars
 are those with which the objects fill the file exactly.
@@ -21,7 +21,7 @@ _EXPORT = "read it with PETSc's PetscBinaryIO, and save it with scipy.sparse.sav
 
 
 class _Object(NamedTuple):
-    """A matrix or a vector, as views of the file."""
+    """An object is a matrix or a vector, held as views of the file."""
 
     shape: tuple[int, ...]
     values: Array
@@ -30,7 +30,7 @@ class _Object(NamedTuple):
 
 
 class _Reading:
-    """A file split into objects, as far as it can be if its numbers have these types."""
+    """A reading is an attempt to split the file into objects, supposing that its numbers have given types."""
 
     def __init__(self, source: Source, integer: str, scalar: str) -> None:
         self._data, self._offset, self._integer, self.scalar = source.data, 0, integer, scalar
@@ -73,6 +73,14 @@ class _Reading:
 
 
 def read(source: Source) -> Any:
+    """Read one matrix or vector of a PETSc binary file. The option ``variable`` chooses among several.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A sparse or dense array of the object's shape.
+    """
     with source.blaming("a PETSc binary file"):
         objects = _objects(source)
         matrices = _named("matrix", [found for found in objects if len(found.shape) == 2])

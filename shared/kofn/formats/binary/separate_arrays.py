@@ -1,4 +1,4 @@
-"""A sparse matrix that was saved as separate arrays, such as ``data``, ``indices`` and ``indptr``."""
+"""This module rebuilds a sparse matrix from separate arrays, such as ``data``, ``indices`` and ``indptr``."""
 
 import re
 from collections.abc import Mapping

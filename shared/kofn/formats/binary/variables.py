@@ -1,4 +1,4 @@
-"""Which of the arrays in a .npz or .mat file is meant. No sparse matrix is passed over for a dense one."""
+"""This module chooses among the arrays of a .npz or .mat file. A sparse matrix outranks a dense one."""
 
 from collections.abc import Callable, Mapping
 from math import prod
@@ -13,6 +13,8 @@ _SAVE = "save the matrix itself, with scipy.sparse.save_npz or as a sparse varia
 
 
 class Variable(NamedTuple):
+    """A variable is one array of a file, whose shape is known before it is loaded."""
+
     shape: tuple[int, ...]
     load: Callable[[], Any]
     is_sparse: bool = False
@@ -25,7 +27,16 @@ class Variable(NamedTuple):
 
 
 def read(source: Source, variables: Mapping[str, Variable], *, is_numpys: bool) -> Any:
-    """The matrix or vector that is wanted. Indices that numpy saved count from 0."""
+    """Choose the matrix or vector that is wanted, and load it.
+
+    Args:
+        source: The file's name and options.
+        variables: The file's arrays, by name.
+        is_numpys: Whether numpy saved them, in which case indices count from 0.
+
+    Returns:
+        A dense or sparse array.
+    """
     split = separate_arrays.find(
         {name: found.shape for name, found in variables.items() if not found.is_sparse}
     )

@@ -1,1 +1,1 @@
-"""Matrices that come in several files, or that are read a chunk at a time."""
+"""This package reads matrices that come in several files, or that are read a chunk at a time."""

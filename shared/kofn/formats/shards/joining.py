@@ -1,4 +1,4 @@
-"""Where each shard lies in the matrix. The base and the shape are settled here, once for all shards."""
+"""This module places each shard in the matrix, and settles the base and the shape once for all shards."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -21,6 +21,8 @@ _DONE = {"columns": "joined {} side by side", "rows": "stacked {}", "entries": "
 
 
 class Joined(NamedTuple):
+    """This is the shape of the whole matrix, with the place of each shard in it."""
+
     shape: tuple[int, int]
     origins: list[tuple[int, int]]
     """For each shard, what to add to its indices as they were read."""
@@ -28,7 +30,10 @@ class Joined(NamedTuple):
 
 
 def usual_mode(first: Extent, *, is_data_set: bool) -> JoinMode:
-    """Spark cuts a table between its lines. A line is an entry in triplets, and a row in LIBSVM."""
+    """Choose how shards join by default: as columns, unless they are the parts of a Spark data set.
+
+    Spark cuts a table between its lines. A line is an entry in triplets, and a row in LIBSVM.
+    """
     if is_data_set and first.open[1]:
         return "entries" if first.open[0] else "rows"
     return "columns"
@@ -54,7 +59,13 @@ def require_alike(first: Extent, other: Extent, mode: JoinMode) -> None:
 
 
 def join(whole: Source, extents: Sequence[Extent], mode: JoinMode) -> Joined:
-    """``whole`` has the name and the options of the matrix, and takes the notes."""
+    """Work out the matrix's shape and each shard's place in it.
+
+    Args:
+        whole: The matrix's name and options. It collects the notes.
+        extents: What each shard showed of its size, in order.
+        mode: Whether the shards join as "columns", "rows" or "entries".
+    """
     _require_one_decimal_mark(whole, extents)
     base = _base(whole, extents)
     sizes = [_size(extent, base) for extent in extents]

@@ -1,4 +1,4 @@
-"""Which files of a folder are a matrix's shards."""
+"""This module decides which files of a folder are a matrix's shards."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -12,6 +12,8 @@ _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 
 
 class Listing(NamedTuple):
+    """A listing has the names of the shards in order, with any notes on how they were chosen."""
+
     names: list[str]
     is_data_set: bool = False
     """Whether Spark or Hadoop wrote them, as the parts of one table."""

@@ -1,4 +1,4 @@
-"""Reading what gives a matrix when it is sliced, such as anndata's backed X or a Dask array."""
+"""This module reads objects that give a matrix when sliced, such as anndata's backed X or a Dask array."""
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise

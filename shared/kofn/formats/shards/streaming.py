@@ -1,4 +1,4 @@
-"""Reading a shard's file: a chunk at a time where its format allows that, and otherwise whole."""
+"""A shard's file is read a chunk at a time where its format allows that, and otherwise whole."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -19,7 +19,7 @@ _SIGNATURES: dict[bytes, Streamed] = {b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 
 
 def streamed_format(start: bytes) -> Streamed | None:
-    """That of a file which begins so, if it can be read in chunks."""
+    """Name the format of a file that begins with ``start``, if that format can be read in chunks."""
     return _SIGNATURES.get(start)
 
 
@@ -37,6 +37,7 @@ def streams(path: str | PathLike[str], most_nnz: int) -> bool:
 def file_chunks(
     reader: Reader, path: str | PathLike[str], name: str, most_nnz: int, *, skips_empty: bool
 ) -> Iterator[Chunk]:
+    """Yield the chunks of a file. If it can be streamed, each has about ``most_nnz`` entries at most."""
     if streams(path, most_nnz):
         with Path(path).open("rb") as file:
             yield from stream_chunks(reader, file, name, most_nnz)
@@ -51,7 +52,7 @@ def file_chunks(
 def stream_chunks(
     reader: Reader, file: BinaryIO, name: str, most_nnz: int, part: tuple[int, int] = (0, 1)
 ) -> Iterator[Chunk]:
-    """Of a seekable file. Only HDF5 can be read in several parts, as ``hdf5.chunks`` describes."""
+    """Yield the chunks of a seekable file. Only HDF5 can be read in parts, as ``hdf5.chunks`` describes."""
     source = reader.begin_shard(name)
     file.seek(0)
     is_hdf5 = streamed_format(file.read(SIGNATURE_BYTES)) == "hdf5"

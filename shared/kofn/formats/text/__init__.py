@@ -1,1 +1,1 @@
-"""Formats that are text, and what their readers share."""
+"""This package has the readers of text formats, and the parsing that they share."""

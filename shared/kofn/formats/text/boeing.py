@@ -1,4 +1,4 @@
-"""Harwell-Boeing and Rutherford-Boeing: compressed columns on Fortran's cards."""
+"""This module reads Harwell-Boeing and Rutherford-Boeing files: CSC arrays in fixed-width Fortran fields."""
 
 import math
 import re
@@ -20,7 +20,10 @@ _NUMBER = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:(?:[EDQ]|(?=[-+]))(
 
 
 class _Format(NamedTuple):
-    """Such as (1P,5D16.9): five fields a line, 16 wide, with 9 implied decimals and a scale of 10¹."""
+    """This is a Fortran format such as (1P,5D16.9).
+
+    That one means five fields a line, 16 wide, with 9 implied decimals and a scale of 10¹.
+    """
 
     repeat: int
     width: int
@@ -37,7 +40,7 @@ class _Format(NamedTuple):
 
 
 class _Cards:
-    """The lines of a file, read one section after another."""
+    """This reads the lines of a file (Fortran's cards), one section after another."""
 
     def __init__(self, source: Source, lines: list[str], position: int) -> None:
         self._source, self._lines, self.position = source, lines, position
@@ -63,6 +66,14 @@ class _Cards:
 
 
 def read(source: Source) -> Any:
+    """Read an assembled Harwell-Boeing or Rutherford-Boeing matrix.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A sparse array of the header's shape, with both triangles if it is symmetric.
+    """
     text = source.text()
     lines = text.removesuffix("\n").split("\n")
     if len(lines) < 4:

@@ -1,4 +1,4 @@
-"""Which mark separates the cells of a table."""
+"""This module finds which character separates the cells of a table."""
 
 import re
 
@@ -13,7 +13,10 @@ _SAMPLED = 2000  # Characters of a line.
 
 
 def find_delimiter(source: Source, head: list[Line], *, may_be_one_column: bool) -> str | None:
-    """The one that was asked for, or that leaves the largest share of cells as numbers. None is blanks."""
+    """Return the delimiter that was asked for, or else that which makes the most cells numbers.
+
+    None stands for any run of blanks.
+    """
     if source.options.delimiter:
         return _DELIMITERS[source.options.delimiter]
     lines = [line[:_SAMPLED] for _, line in head if re.search(r"\d", line)][-20:]

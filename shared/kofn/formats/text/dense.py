@@ -1,4 +1,4 @@
-"""Text that lists every value: a table as a spreadsheet or a person writes it, or JSON."""
+"""This module reads text that lists every value: a table as a spreadsheet or a person writes it, or JSON."""
 
 import json
 import re
@@ -21,6 +21,14 @@ _GAP = re.compile(r'\d"?[ \t]*+\n[,;|" \t]*+\n\s*+[-+."\d]')
 
 
 def read_table(source: Source) -> Array:
+    """Read a dense table of numbers, leaving out any header and any index column.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A dense array of shape (rows, columns).
+    """
     text = source.text()
     if " + " in text or " - " in text:  # MATLAB and Octave print 1.5 + 2.0i.
         text = _SPACED_COMPLEX.sub(r"\1", text)
@@ -132,7 +140,14 @@ def _without_index(source: Source, table: Table, places: list[int], values: Arra
 
 
 def read_json(source: Source) -> Array:
-    """An array, one inside an object, or a field of records. A pandas Series has keys that count up."""
+    """Read a JSON array, an array inside an object, one field of some records, or a pandas Series.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A dense array of the numbers.
+    """
     text = source.text()
     glance_at_json(source, text)
     try:

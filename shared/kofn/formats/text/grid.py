@@ -1,4 +1,4 @@
-"""Rows of cells in a text, and the numbers in them."""
+"""This module splits a text into rows of cells, and parses the numbers in them."""
 
 import csv
 import re
@@ -44,7 +44,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 @dataclass
 class Grid:
-    """The rows of ``text`` from its line ``first`` on, each of which must have ``width`` cells."""
+    """A grid is the rows of ``text`` from its line ``first`` on, each of which must have ``width`` cells."""
 
     source: Source
     text: str
@@ -112,7 +112,7 @@ class Grid:
 
 
 def slices(text: str, separator: str, start: int = 0) -> Iterator[str]:
-    """A text in pieces, cut at separators. numpy hears no signal while it parses one."""
+    """Cut a text into pieces at separators, because numpy cannot be interrupted while it parses one."""
     while start < len(text):
         stop = text.find(separator, start + _SLICE)
         stop = len(text) if stop < 0 else stop

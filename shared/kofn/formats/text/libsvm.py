@@ -1,4 +1,4 @@
-"""LIBSVM: a line for each row, with its label and then index:value pairs."""
+"""This module reads LIBSVM files, which have a line for each row: its label, then index:value pairs."""
 
 import re
 from array import array
@@ -18,6 +18,8 @@ _SAID_BASE = re.compile(r"^# Column indices are (zero|one)-based", re.MULTILINE)
 
 
 class _Rows(NamedTuple):
+    """These are the parsed entries, with the numbers of the lines that are rows or may be."""
+
     lines: Array
     """The numbers of those that hold a label or a value."""
     entry_lines: Array
@@ -32,6 +34,14 @@ class _Rows(NamedTuple):
 
 
 def read(source: Source) -> Any:
+    """Read the features of a LIBSVM (SVMlight) file, and drop its labels.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A COO array of shape (rows, features).
+    """
     text = source.text()
     size_line, sizes = _size_line(source, text)
     found = _parse(source, text, size_line)

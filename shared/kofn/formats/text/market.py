@@ -1,4 +1,4 @@
-"""Matrix Market."""
+"""This module reads Matrix Market files: with scipy if they are well formed, and otherwise line by line."""
 
 import io
 import re
@@ -24,6 +24,8 @@ _HEADER_BYTES = 1 << 20
 
 
 class _Header(NamedTuple):
+    """The header is what the banner and the size line say."""
+
     kind: str
     format: str
     field: str
@@ -31,7 +33,7 @@ class _Header(NamedTuple):
     shape: tuple[int, int]
     entries: int
     line: int
-    """That of the sizes."""
+    """The number of the size line."""
 
     @property
     def indices(self) -> int:
@@ -39,6 +41,14 @@ class _Header(NamedTuple):
 
 
 def read(source: Source) -> Any:
+    """Read a Matrix Market file, in coordinate or array format.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A sparse or dense array of the size line's shape, with both triangles if it is symmetric.
+    """
     text = source.text(_HEADER_BYTES)
     if len(source.data) > _HEADER_BYTES and not re.search(r"\n\s*\d.*\n", text):
         text = source.text()

@@ -1,4 +1,4 @@
-"""METIS's graphs: a line of counts, and then a line for each node that lists its neighbours."""
+"""This module reads METIS graphs: a line of counts, then a line for each node that lists its neighbours."""
 
 import re
 from array import array
@@ -18,6 +18,8 @@ _SUFFIXES = (".graph", ".metis", ".mgraph", ".chaco")
 
 
 class _Header(NamedTuple):
+    """The header is what the line of counts says."""
+
     line: int
     nodes: int
     edges: int
@@ -41,7 +43,10 @@ def _header(text: str) -> _Header | None:
 
 
 def is_metis(source: Source, start: str) -> bool:
-    """It has no signature. An edge list may begin alike, but hardly has its counts and its symmetry."""
+    """Tell whether a file is a METIS graph, although the format has no signature.
+
+    An edge list may begin alike, but is unlikely to have the right counts and to be symmetric.
+    """
     header = _header(start)
     if header is None or not header.nodes:
         return False
@@ -67,6 +72,14 @@ def is_metis(source: Source, start: str) -> bool:
 
 
 def read(source: Source) -> Any:
+    """Read a METIS graph as its adjacency matrix, leaving out the weights of its nodes.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A COO array of shape (nodes, nodes). An edge without a weight is 1.
+    """
     text = source.text()
     if (header := _header(text)) is None:
         raise source.error("a METIS graph begins with its nodes and edges, and then perhaps fmt and ncon")

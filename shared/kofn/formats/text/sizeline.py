@@ -1,4 +1,4 @@
-"""A line above a list of entries that gives the matrix's size, and must not be taken for an entry."""
+"""A size line stands above a list of entries and gives the matrix's size. It must not be read as an entry."""
 
 import re
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _BEYOND_CHANCE = 20  # So many entries, counted rightly by a first line, are no 
 
 
 class SizeLine(NamedTuple):
-    """Rows, columns and entries; rows and columns; nodes and edges; or nodes alone."""
+    """A size line gives rows, columns and entries; rows and columns; nodes and edges; or nodes alone."""
 
     sizes: list[int]
     lines: list[int]

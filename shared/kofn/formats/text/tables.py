@@ -1,4 +1,4 @@
-"""Finding the table in a text: where its data begins, and what the lines above it are."""
+"""This module finds the table in a text: where its data begins, and what the lines above it are."""
 
 import re
 from itertools import islice
@@ -23,6 +23,8 @@ _SPOILED = re.compile(
 
 
 class Table(NamedTuple):
+    """A table is a grid of data, with the header and the comments that stand above it."""
+
     grid: Grid
     header: list[str]
     """A name for each column, or none at all. An index with no name has an empty one."""

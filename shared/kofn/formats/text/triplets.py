@@ -1,4 +1,4 @@
-"""Tables that list a matrix's entries: triplets under a header or a size line, and graphs' edge lists."""
+"""This module reads tables that list a matrix's entries: (row, column, value) triplets, and edge lists."""
 
 import re
 from collections.abc import Callable
@@ -42,6 +42,15 @@ def from_entries(
 
 
 def read(source: Source) -> Any:
+    """Read a table of triplets, or the edge list of a graph.
+
+    Args:
+        source: The loaded file, with its options.
+
+    Returns:
+        A COO array. Its shape is that of a size line or the options, or else is taken from the largest
+        indices.
+    """
     text = source.text()
     if source.is_shard and _is_header_alone(text):
         raise source.nothing("it holds no entries")
