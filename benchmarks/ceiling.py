@@ -18,7 +18,7 @@ from kofn._types import CSC
 from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import DEFAULTS
 from kofn.backends.aws.service.handover import StagedStripe
-from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.encode.encoder import describe, encode_stripes, seal
 from kofn.pipeline.encode.stripes import STRIPE_NNZ, MatrixInfo, cut
 from kofn.pipeline.estimate.footprint import Footprint, Problem

@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.common import arguments, medians, paper_matrix, plot, table, timed
 from kofn._types import CSC
+from kofn.coding.coefficient_search import draw, search
 from kofn.coding.floating import Floating
 from kofn.coding.schemes import SCHEMES
-from kofn.coding.search import draw, search
 from kofn.coding.stability import worst
 from kofn.pipeline.model.messages import Block
 from kofn.storage import records

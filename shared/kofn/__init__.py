@@ -26,14 +26,14 @@ from kofn.errors import (
 if TYPE_CHECKING:
     from kofn.api.cluster import Cluster
     from kofn.api.connect import aws, local
-    from kofn.api.diagnosis import diagnose
+    from kofn.api.doctor import diagnose
     from kofn.api.matrix import CodedMatrix
     from kofn.api.plan import Plan
     from kofn.api.run import Run
     from kofn.backends.progress import Progress
     from kofn.coding.stability import worst_condition
+    from kofn.formats.output_files import Output
     from kofn.formats.reading import read_matrix, read_vector
-    from kofn.formats.results import Output
     from kofn.kernels.native import kernel
     from kofn.pipeline.model.code import Code
     from kofn.pipeline.model.report import Report, format_bytes
@@ -77,13 +77,13 @@ _HOMES = {
     "Cluster": "api.cluster",
     "Code": "pipeline.model.code",
     "CodedMatrix": "api.matrix",
-    "Output": "formats.results",
+    "Output": "formats.output_files",
     "Plan": "api.plan",
     "Progress": "backends.progress",
     "Report": "pipeline.model.report",
     "Run": "api.run",
     "aws": "api.connect",
-    "diagnose": "api.diagnosis",
+    "diagnose": "api.doctor",
     "format_bytes": "pipeline.model.report",
     "kernel": "kernels.native",
     "local": "api.connect",

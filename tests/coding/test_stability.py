@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import kofn
 from kofn.coding import minors
+from kofn.coding.coefficient_search import draw
 from kofn.coding.schemes import SCHEMES
-from kofn.coding.search import draw
 from kofn.coding.stability import worst
 from tests.support import conditions
 
@@ -104,5 +104,5 @@ def test_a_design_is_reproducible_and_cached(tmp_path, monkeypatch):
     assert designed("a/codes/" + cached.name) == first  # A cache that cannot be written.
     cached.write_bytes(b"damaged")
     assert designed("a") == first
-    monkeypatch.setattr("kofn.coding.search.search", None)
+    monkeypatch.setattr("kofn.coding.coefficient_search.search", None)
     assert designed("a") == first

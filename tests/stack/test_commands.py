@@ -105,7 +105,7 @@ def test_doctor_compares_the_version_and_the_quota(emulator, run, monkeypatch):
 
     healthy = dict.fromkeys(("credentials", "region", "stack", "version", "concurrency"), "ok")
     assert statuses() == healthy
-    monkeypatch.setattr("kofn.api.diagnosis.__version__", "99.0")
+    monkeypatch.setattr("kofn.api.doctor.__version__", "99.0")
     new_account = Response(200, b'{"AccountLimit": {"ConcurrentExecutions": 10}}')
     with faults.on_request(emulator, "account-settings", lambda request: new_account):
         assert statuses() == healthy | {"version": "warning", "concurrency": "warning"}

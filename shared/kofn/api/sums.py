@@ -8,7 +8,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from kofn._types import Array
 from kofn.api.handle import Handle
 from kofn.errors import InputError, NotFound
-from kofn.pipeline.encode.margins import Margins, find_margins
+from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 

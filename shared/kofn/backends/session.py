@@ -19,7 +19,7 @@ from kofn.backends.product_loop import StatusReporter, gather
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError, warn
 from kofn.pipeline.decode.assemble import LOST_DIGITS
-from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product

@@ -8,7 +8,7 @@ from pathlib import Path
 from kofn import NotFound, Output
 from kofn.cli import show
 from kofn.cli.connect import advised, connect
-from kofn.cli.page import page
+from kofn.cli.html_report import page
 
 
 def status(arguments: Namespace) -> None:

@@ -9,7 +9,15 @@ from threadpoolctl import threadpool_limits
 
 from kofn._types import Array
 from kofn.coding import minors
-from kofn.coding.losses import Losses, all_sets, below, bound_seconds, neighbouring_sets, random_sets, swapped
+from kofn.coding.erasures import (
+    Losses,
+    all_sets,
+    below,
+    bound_seconds,
+    neighbouring_sets,
+    random_sets,
+    swapped,
+)
 from kofn.errors import InputError, warn
 
 _EPSILON = float(np.finfo(float).eps)

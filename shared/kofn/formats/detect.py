@@ -6,8 +6,8 @@ from kofn.formats import unsupported
 from kofn.formats.options import Format
 from kofn.formats.source import Source
 from kofn.formats.text import dimacs, konect, metis
-from kofn.formats.text.boeing import TYPE_LINE
 from kofn.formats.text.grid import is_remark
+from kofn.formats.text.harwell_boeing import TYPE_LINE
 
 _SIGNATURES: dict[bytes, Format] = {
     rb"\x93NUMPY": "npy",

@@ -15,7 +15,7 @@ import numpy as np
 
 from kofn._types import Bytes
 from kofn.errors import NotFound, StoreError
-from kofn.formats.atomic import staged
+from kofn.formats.atomic_write import staged
 
 _LOCK_SECONDS = 60
 

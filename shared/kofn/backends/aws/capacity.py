@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 from kofn.backends.aws.deployment import Deployment
 from kofn.errors import TooLarge
-from kofn.pipeline.decode.view import KEPT_KEYS
+from kofn.pipeline.decode.decoder_view import KEPT_KEYS
 from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room, stripe_nnz
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, growth, rounded
 from kofn.pipeline.model.code import Code

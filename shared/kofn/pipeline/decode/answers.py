@@ -11,7 +11,7 @@ from kofn.coding.sparse import compressed_bytes
 from kofn.errors import DamagedRecord, NotFound
 from kofn.kernels.compressed import require_well_formed
 from kofn.pipeline.decode.assignments import Assignment
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Result, ResultTile, Sparse
 from kofn.storage import keys, records

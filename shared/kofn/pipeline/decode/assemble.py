@@ -17,7 +17,7 @@ from kofn.errors import InaccurateProduct
 from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.check import Checker
 from kofn.pipeline.decode.decoder import Decoder
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.report import Report
 

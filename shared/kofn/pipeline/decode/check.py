@@ -14,7 +14,7 @@ import numpy as np
 from kofn._types import Array
 from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder import Decoder
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
 
 

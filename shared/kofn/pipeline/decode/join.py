@@ -13,7 +13,7 @@ from kofn.coding.scaling import shift
 from kofn.coding.sparse import major_range
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
 from kofn.pipeline.decode.decoder import Inferred
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
 
 

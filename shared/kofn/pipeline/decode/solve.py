@@ -11,7 +11,7 @@ from kofn.coding.noise import noise_floor
 from kofn.coding.sparse import selector
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
 from kofn.pipeline.decode.decoder import Inferred
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
 
 A = TypeVar("A", bound=Answer)

@@ -9,7 +9,7 @@ import numpy as np
 
 from kofn.coding.digits import is_whole
 from kofn.errors import DamagedRecord
-from kofn.pipeline.encode import margins
+from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.encode.coded_blocks import encode_blocks
 from kofn.pipeline.encode.freivalds_vectors import block_checks, whole_check
 from kofn.pipeline.encode.hedged_shares import encode_shares
@@ -37,7 +37,7 @@ def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe
     """Code one stripe and store its blocks."""
     A, label = data.columns, f"{data.product}-{data.top}-{data.start}"
     encoded = (encode_shares if encoding.code.hedged else encode_blocks)(store, encoding, label, A)
-    margins.keep_part(store, encoding, label, data)
+    row_and_column_sums.keep_part(store, encoding, label, data)
     integers: Integers = None
     if encoding.code.exact and is_whole(A.data):
         integers = "exact" if encoded.exponents.max(initial=0) <= 0 else "beyond"
@@ -90,7 +90,7 @@ def seal(store: Store, manifest: Manifest) -> None:
             u, image = whole_check(manifest, product, block_checks(store, manifest, product))
             records.save(store, encoding.secret(product, "image"), image)
             records.save(store, encoding.secret(product), u)
-    margins.add_up(store, manifest)
+    row_and_column_sums.add_up(store, manifest)
     name = encoding.settings.name
     if name is None:
         return

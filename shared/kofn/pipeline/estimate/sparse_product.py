@@ -8,7 +8,7 @@ from kofn._types import CSC, Array
 from kofn.coding.sparse import major_sums
 from kofn.errors import InputError, TooLarge
 from kofn.formats.arrays import as_matrix
-from kofn.pipeline.encode.margins import find_margins
+from kofn.pipeline.encode.row_and_column_sums import find_margins
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product

@@ -15,9 +15,9 @@ from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.assemble_sparse import SparseAssembly
 from kofn.pipeline.decode.check import Checker
 from kofn.pipeline.decode.decoder import Decoder
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.join import Joiner
 from kofn.pipeline.decode.solve import Solver
-from kofn.pipeline.decode.view import DecoderView
 from kofn.pipeline.model.history import Next, Slowest, WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply

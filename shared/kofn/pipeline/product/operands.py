@@ -13,7 +13,7 @@ from kofn.coding import noise
 from kofn.coding.digits import WIDEST_SPAN, is_whole, spans
 from kofn.coding.scaling import peak_exponents, shift
 from kofn.coding.sparse import major_sums
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import HELD_BYTES, Columns, Job, Spread

@@ -8,7 +8,7 @@ from typing import Literal
 from kofn.errors import DamagedRecord
 from kofn.pipeline.decode.answers import Answer, SparseAnswer, WrongResult
 from kofn.pipeline.decode.assignments import Assignment
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.history import Asked
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply, Result

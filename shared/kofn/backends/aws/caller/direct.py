@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from kofn._types import Array
-from kofn.backends.aws import capacity, shipping
+from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.caller.ec2_calls import Ec2Caller
 from kofn.backends.aws.caller.lambda_calls import LambdaCaller
@@ -55,13 +55,13 @@ class _DirectChannel:
             return
         needs = [self._job.spec.needed(self._assignments.assignment(order).needs) for order in orders]
         sizes = [self._job.spec.row_bytes * shares.length(own) for own in needs]
-        inline = shipping.fits_in_orders(sizes)
+        inline = x_transfer.fits_in_orders(sizes)
         if not (inline or self._x_is_stored):
-            shipping.store_x(self._store, self._job.id, self._x)
+            x_transfer.store_x(self._store, self._job.id, self._x)
             self._x_is_stored = True
         filled = [
             replace(
-                order, reply="inline", spec=self._spec, x=shipping.excerpt(self._x, own) if inline else None
+                order, reply="inline", spec=self._spec, x=x_transfer.excerpt(self._x, own) if inline else None
             )
             for order, own in zip(orders, needs, strict=True)
         ]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kofn.backends.aws import capacity, shipping
+from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.caller import prices, traffic
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION
@@ -116,7 +116,7 @@ def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) ->
     """With no straggler, and with a new one."""
     n, busy = traffic.asked(stack, code), _working_seconds(code, stack, needs)
     upload = 0.0
-    if not shipping.fits_in_orders([needs.x] * n):
+    if not x_transfer.fits_in_orders([needs.x] * n):
         upload, busy = S3_PUT.p50 + whole_x / capacity.S3_SPEED, busy + S3_GET.p50
     if not code.hedged:
         k = code.threshold

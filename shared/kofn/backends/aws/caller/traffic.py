@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kofn.backends.aws import capacity, shipping
+from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.deployment import Deployment
 from kofn.pipeline.estimate.footprint import Footprint
 from kofn.pipeline.model.code import Code
@@ -38,8 +38,8 @@ def of_encoding(code: Code, needs: Footprint) -> Requests:
 
 def of_direct_product(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     orders = asked(stack, code) * (1 + _HEDGING * code.hedged)
-    stored_x = not shipping.fits_in_orders([needs.x] * asked(stack, code))
-    stored_result = needs.result > shipping.INLINE_RESULT
+    stored_x = not x_transfer.fits_in_orders([needs.x] * asked(stack, code))
+    stored_result = needs.result > x_transfer.INLINE_RESULT
     reads_each = stored_x + stored_result + streams(stack, needs) * needs.stripe_count
     # The one write that every product makes calls off its stragglers.
     return Requests(

@@ -10,12 +10,12 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.callback import Waiting, end_execution
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.service.count import Count, answer_for
 from kofn.backends.aws.service.lease import Lease
 from kofn.backends.aws.service.product_files import store_product
-from kofn.backends.aws.shipping import StoredX
+from kofn.backends.aws.service.result_count import Count, answer_for
+from kofn.backends.aws.x_transfer import StoredX
 from kofn.errors import KofnError, RunError, StoreError
-from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.report import Report, announce, announcement, conclude, latest, outcome, timed
 from kofn.pipeline.product.collector import Collector

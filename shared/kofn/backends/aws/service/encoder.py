@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from kofn import errors
 from kofn._types import Array
-from kofn.backends.aws import capacity, shipping
+from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
@@ -23,7 +23,7 @@ from kofn.backends.aws.request import Request, job_of
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.rounds import fan_out
-from kofn.pipeline.decode.view import DecoderViews
+from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
 from kofn.pipeline.estimate.sparse_product import SparseProduct
@@ -111,7 +111,7 @@ class ExecutionEncoder:
         prepared, sent = prepare(
             view, job, manifest, plan.product, x, plan.injected, plan.request.timeout, history
         )
-        shipping.store_x(store, job, sent)
+        x_transfer.store_x(store, job, sent)
         records.save(store, keys.spec(job), prepared.spec)
         records.save(store, keys.run(job, "job"), prepared)
         collector = Collector(view, prepared, lambda: sent)

@@ -5,7 +5,7 @@ import logging
 import time
 from functools import partial
 
-from kofn.backends.aws import shipping
+from kofn.backends.aws import x_transfer
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import mismatch
 from kofn.errors import InputError, NotFound, StoreError
@@ -44,7 +44,7 @@ def watch(store: Bucket, order: Order) -> Closed:
 def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
     """Deliver ``result`` the way that ``order`` asks, and give the function's response."""
     chunks = records.pack(result)
-    if order.reply == "inline" and sum(map(len, chunks)) <= shipping.INLINE_RESULT:
+    if order.reply == "inline" and sum(map(len, chunks)) <= x_transfer.INLINE_RESULT:
         return {"result": base64.b64encode(b"".join(chunks)).decode()}
     folder = keys.results(order.job) if order.reply == "results" else keys.replies(order.job)
     store.put(keys.answer(folder, order.worker, order.round), chunks)
@@ -54,8 +54,8 @@ def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
 def _fetch(store: Bucket, order: Order) -> tuple[JobSpec, ReadX]:
     spec = order.spec or records.load(store, keys.spec(order.job), JobSpec)
     if order.x is None:
-        return spec, shipping.StoredX(store, order.job, spec)
-    x = shipping.from_excerpt(spec, order.x)
+        return spec, x_transfer.StoredX(store, order.job, spec)
+    x = x_transfer.from_excerpt(spec, order.x)
     return spec, lambda ranges: x
 
 

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from kofn._types import Array
 from kofn.coding import minors
-from kofn.coding.losses import Losses, all_sets, bound_seconds, neighbouring_sets, random_sets, swapped
+from kofn.coding.erasures import Losses, all_sets, bound_seconds, neighbouring_sets, random_sets, swapped
 from kofn.coding.stability import Worst, one_thread, worst
 
 _CHECKING = 5.0  # The modelled seconds that an exact κ_worst may take.

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from kofn._types import Array
 from kofn.errors import InputError
-from kofn.formats.atomic import replacing, require_replaceable
+from kofn.formats.atomic_write import replacing, require_replaceable
 
 
 def _lines(y: Array, delimiter: str) -> Iterator[str]:
