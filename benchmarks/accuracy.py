@@ -4,7 +4,7 @@ import numpy as np
 
 import kofn
 from benchmarks.common import add_matrices, arguments, real_matrices, table
-from kofn.coding.losses import Losses
+from kofn.coding.erasures import Losses
 from tests.support import error
 
 
@@ -15,7 +15,7 @@ def worst_losses(code: kofn.Code) -> list[int]:
 
 
 def sure_to_catch(M: kofn.CodedMatrix) -> float:
-    """The check allows its slack for rounding, rounding may use it up, and a Freivalds vector's entry may be 1/2."""
+    """Rounding may use up the slack that the check allows, and a Freivalds vector's entry may be 1/2."""
     slack = sum(stripe.slack for stripe in M._manifest.stripes)
     return 4 * slack
 

@@ -24,7 +24,7 @@ _MOST_GROWTH = (20, 20, 15, 13, 0)
 
 
 def _family(store: Path) -> list[psutil.Process]:
-    """The workers and the fork server of this store, with the orphans of earlier nurseries."""
+    """The workers and the fork server of this store, with the orphans of earlier fork servers."""
     found = psutil.process_iter(["cmdline"])
     return [
         p for p in found if {"kofn.backends.local.fork_server", str(store)} <= set(p.info["cmdline"] or ())

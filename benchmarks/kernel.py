@@ -81,7 +81,7 @@ def vectors(length: int, width: int) -> Array:
 
 
 def compared(products: list[Callable[[Array], object]], X: Array) -> list[float]:
-    """The median time of each, once it is warm. Both of kofn's follow scipy's, which leaves the caches cold."""
+    """The median time of each when warm. Both of kofn's follow scipy's, which leaves the caches cold."""
     ours, fallback, theirs = (partial(product, X) for product in products)
     first, plain, second, _ = medians([ours, theirs, fallback, theirs], 21 if X.ndim == 1 else 3)
     return [first, second, plain]

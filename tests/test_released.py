@@ -1,6 +1,7 @@
-"""A program that was written for the first release, and uses all that it offered. Never edit it to pass."""
+"""Programs written for earlier releases, and use all that they offered. Never edit them to pass."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -69,3 +70,91 @@ def test_the_command_line(tmp_path):
     np.testing.assert_allclose(done["y"], kofn.read_matrix(BEAM) @ kofn.read_vector(LOAD), atol=1e-9)
     assert done["used"] == [2, 3, 5, 6, 7, 8, 9, 10, 11]
     assert {"late", "dead", "wrong", "unused", "causes", "cold", "seconds", "condition"} <= done.keys()
+
+
+def test_the_hedged_scheme_and_sparse_products(tmp_path):
+    A, b = kofn.read_matrix(BEAM), kofn.read_vector(LOAD)
+    B = sp.eye_array(A.shape[0], 3, format="csc")
+    with kofn.local(tmp_path) as cluster:
+        M = cluster.encode(A, 4, 1, scheme="hedged", product="both")
+        assert (M.code.scheme, M.code.workers, M.code.stragglers, M.timeout) == ("hedged", 4, 1, 900)
+        run = M.multiply(b, fail=[0])
+        np.testing.assert_allclose(run.y, A.T @ b, atol=1e-9)
+        assert isinstance(run.report, kofn.Report) and 0 not in run.used
+        assert run.covered and run.work >= 1 and run.moved >= run.y.nbytes
+        for product in (M.dot, M.matvec, M.T.rmatvec):
+            np.testing.assert_allclose(product(b), A @ b, atol=1e-9)
+        for product in (M.matmat, M.T.rmatmat):
+            np.testing.assert_allclose(product(B.toarray()), (A @ B).toarray(), atol=1e-9)
+        assert M.block(0, product="Ax").nnz > 0
+
+        assert type(M.multiply(B).y) is np.ndarray
+        for run in (M.multiply(B, sparse=True), cluster.multiply(A, B, sparse=True, workers=4)):
+            assert sp.issparse(run.y)
+            np.testing.assert_allclose(run.y.toarray(), (A.T @ B).toarray(), atol=1e-6)
+
+
+def test_shards_sums_and_pickles(tmp_path):
+    A = np.arange(12.0).reshape(4, 3)
+    with kofn.local(tmp_path) as cluster:
+        series = {"columns": [A[:, :1], A[:, 1:]], "rows": [A[:3], A[3:]], "entries": [A - 1, A**0]}
+        for way, shards in series.items():
+            M = cluster.encode(iter(shards), 4, 1, name="a", shards=way)
+            np.testing.assert_allclose(M.T @ np.eye(4), A.T, atol=1e-9)
+        assert (M.sum(), M.mean(), M.trace(), M.diagonal().tolist()) == (66, 5.5, 12, [0, 4, 8])
+        assert (M.sum(axis=0).tolist(), M.T.mean(axis=0).tolist()) == ([18, 22, 26], [1, 4, 7, 10])
+
+        M.timeout = 60
+        with pickle.loads(pickle.dumps(M)) as again:
+            assert (again.name, again.timeout) == ("a", 60)
+            np.testing.assert_allclose(again.T @ np.ones(4), A.sum(axis=0))
+        M.close()
+        cluster.encode(A, 2, name="b")
+        cluster.remove("a", "b")
+        assert cluster.names(unfinished=True) == []
+
+
+def test_plans_diagnoses_and_progress(tmp_path):
+    heard = set()
+
+    class Listener(kofn.Progress):
+        def stage(self, name, done=0, total=None):
+            heard.add(name)
+
+        def dispatched(self, report, workers, threshold):
+            heard.add((report.state, workers, threshold))
+
+        def answered(self, worker, state):
+            heard.add((worker, state))
+
+        def booting(self, workers):
+            heard.add("booting")
+
+    with kofn.local(tmp_path, progress=Listener()) as cluster:
+        plan = cluster.plan(np.eye(90))
+        assert isinstance(plan, kofn.Plan) and plan.summary()["heaviest_block_nnz"]["chosen"] == 30
+        assert cluster.plan(BEAM, 6, 2, shards=None, matrix_options={}, scheme="hedged").summary()["nnz"]
+        run = cluster.multiply(BEAM, LOAD, workers=2, stragglers=1, slow={0: 600})
+        assert {"matrix", "vector"} <= cluster.demo_arguments().keys()
+    assert heard >= {"reading", "encoding", ("running", 2, 1), (1, "answered")}
+
+    kofn.Output.for_product(tmp_path / "y.npy").write_product(run.y)
+    assert np.array_equal(np.load(tmp_path / "y.npy"), run.y)
+    assert kofn.format_bytes(1_250_000) == "1.25 MB"
+    findings = kofn.diagnose(tmp_path, stack=None, profile=None, region=None)
+    assert findings and all(f.check and f.detail and f.status in ("ok", "warning") for f in findings)
+
+
+def test_the_flags_for_shards_and_sparse_products(tmp_path):
+    def run(line):
+        return json.loads(command(*line.split(), "--store", "store", "--json", cwd=tmp_path).stdout)
+
+    A = sp.csr_array(np.arange(12.0).reshape(4, 3))
+    (tmp_path / "shards").mkdir()
+    for name, part in {"shards/0": A[:2], "shards/1": A[2:], "B": A}.items():
+        sp.save_npz(tmp_path / name, part)
+    stored = run("encode shards --shards rows --name a --scheme hedged --workers 4 --stragglers 1")
+    assert (stored["scheme"], stored["shape"], stored["product"]) == ("hedged", [4, 3], "ATx")
+    assert run("plan shards --workers 4")["shape"] == [2, 6]  # Side by side, unless told otherwise.
+    assert {"covered", "work", "moved"} <= run("multiply @a B.npz --sparse -o C.npz").keys()
+    assert np.array_equal(sp.load_npz(tmp_path / "C.npz").toarray(), (A.T @ A).toarray())

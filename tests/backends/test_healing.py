@@ -26,7 +26,7 @@ A, x = problem()
 @pytest.fixture
 def own(tmp_path, monkeypatch):
     """A cluster whose patrol is five times as quick, with twelve workers that have all answered."""
-    for module in ("desk", "switchboard"):
+    for module in ("worker_queue", "dispatcher"):
         monkeypatch.setattr(f"kofn.backends.local.{module}.LOOK_EVERY", 0.1)
     with kofn.local(tmp_path) as cluster:
         cluster.encode(A, 12, 0).multiply(x)
@@ -60,12 +60,12 @@ def test_a_product_that_needs_stopped_workers_gets_new_ones(own, scheme, everybo
 def test_a_worker_that_is_busy_or_told_to_sleep_is_left_alone(own, caplog):
     assert own.encode(A, 2, 0).multiply(x, slow={0: 1.5}).used == [0, 1]
     assert "hung" not in caplog.text
-    pulse = Watchdog()
+    watchdog = Watchdog()
     with psutil.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
-            assert {pulse.look(psutil.Process(busy.pid)) for _ in range(50)} == {0}
+            assert {watchdog.look(psutil.Process(busy.pid)) for _ in range(50)} == {0}
             busy.suspend()
-            eventually(lambda: pulse.look(psutil.Process(busy.pid)) > 6)
+            eventually(lambda: watchdog.look(psutil.Process(busy.pid)) > 6)
         finally:
             busy.kill()
 
@@ -151,14 +151,17 @@ def test_an_unnamed_matrix_goes_when_it_is_closed_or_its_last_handle_goes(own, t
     eventually(lambda: not blocks(tmp_path))
 
 
-def test_closing_a_named_matrix_keeps_it_and_frees_the_workers_memory(own, tmp_path):
-    def holders():
-        return [w for w in processes_of(own) if str(tmp_path) in Path(f"/proc/{w.pid}/maps").read_text()]
+def test_closing_a_named_matrix_keeps_it_and_frees_the_workers_memory(own):
+    def resident():
+        return np.array([worker.memory_info().rss for worker in processes_of(own)])
 
+    before = resident()
     with own.encode(np.ones((1000, 1200)), 2, 0, name="large") as M:
         M.T @ np.ones(1000)
-        assert len(holders()) == 2
-    eventually(lambda: not holders())
+        holding, most_of_a_block = resident(), 0.9 * M.stored_bytes / 2
+        holders = holding - before > most_of_a_block
+        assert holders.sum() == 2
+    eventually(lambda: ((holding - resident())[holders] > most_of_a_block).all())
     assert (own.open("large").T @ np.ones(1000)).round().tolist() == [1000] * 1200
 
 

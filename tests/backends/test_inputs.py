@@ -98,7 +98,7 @@ def test_bad_input_is_refused_before_anything_is_stored(tmp_path, A, settings, m
 
 
 @pytest.mark.parametrize(
-    ("x", "drill", "message"),
+    ("x", "injected", "message"),
     [
         (np.ones(47), {}, "60 entries, but x has 47; that length fits the product Ax"),
         (np.ones((2, 60)), {}, "transpose it"),

@@ -32,7 +32,7 @@ def test_many_shards_cost_no_more_than_one(cluster, way):
     assert same_bits(M.T @ x, A.T @ x)
 
 
-def test_a_tall_matrix_is_cut_in_bands_and_a_square_one_is_not(cluster, small_stripes):
+def test_a_tall_matrix_is_cut_in_row_panels_and_a_square_one_is_not(cluster, small_stripes):
     tall, square = problem(3000, 3, density=0.5)[0].tocsr(), problem(600, 600, density=0.01)[0].tocsr()
     for A, copies_of_y in ((tall, range(10, 40)), (square, [1])):
         M = cluster.encode(

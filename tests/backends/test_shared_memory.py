@@ -42,14 +42,20 @@ def test_a_workers_descriptor_cannot_change_x(sealing, monkeypatch):
 
 @pytest.mark.parametrize("length", [10, 100_000])
 def test_a_result_cannot_be_changed_once_it_is_taken(length):
-    output, values = buffers.OutputBuffer(), np.arange(float(length))
-    taken = buffers.take_result(*output.leave(Result("job", 0, 0.0, values=[values])))
-    output.leave(Result("job", 0, 0.0, values=[-values]))
+    def leave(values):
+        output.clear()
+        written = output.allocate(values.shape, values.dtype)
+        written[:] = values
+        return output.leave(Result("job", 0, 0.0, values=[written]))
+
+    output, values = buffers.OutputBuffer(), np.arange(float(length))[:, None]
+    taken = buffers.take_result(*leave(values))
+    leave(-values)
     os.close(output.descriptor)
     assert taken.values[0].tolist() == values.tolist()
 
 
-def test_no_worker_holds_anothers_tray_and_the_caller_keeps_nothing():
+def test_no_worker_holds_anothers_output_and_the_caller_keeps_nothing():
     before = shared_files(os.getpid(), "kofn")
     with kofn.local() as cluster:
         M = cluster.encode(A, 4, 0)

@@ -21,7 +21,7 @@ def right_side(rows, columns=31, dtype=float):
 
 
 @pytest.fixture
-def small_cells(monkeypatch):
+def small_tiles(monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 200)
     monkeypatch.setattr("kofn.backends.session.PANEL_NNZ", 200)
 
@@ -46,7 +46,7 @@ def test_every_scheme_under_faults(cluster, scheme):
 @pytest.mark.parametrize(
     ("A_type", "B_type"), [(float, float), (float, complex), (complex, float), (complex, complex)]
 )
-def test_both_products_in_stripes_and_slabs(cluster, small_cells, scheme, A_type, B_type):
+def test_both_products_in_stripes_and_panels(cluster, small_tiles, scheme, A_type, B_type):
     A = problem(density=0.08, dtype=A_type)[0]
     M = cluster.encode(A, 4, 1, scheme=scheme, product="both")
     for product, matrix in (("ATx", A), ("Ax", A.T)):
@@ -57,7 +57,7 @@ def test_both_products_in_stripes_and_slabs(cluster, small_cells, scheme, A_type
 
 
 @pytest.mark.parametrize("scheme", ["hedged", "min-weight"])
-def test_a_hermitian_matrix_and_one_in_bands(cluster, monkeypatch, scheme):
+def test_a_hermitian_matrix_and_one_in_row_panels(cluster, monkeypatch, scheme):
     H, B = problem(40, 40, dtype=complex)[0], right_side(40, dtype=complex)
     H = sp.csc_array(H + H.conj().T)
     y = cluster.encode(H, 4, 1, scheme=scheme, product="both").multiply(B, product="Ax", sparse=True).y

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
-from kofn.pipeline.decode.view import DecoderView
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.messages import ResultTile
 from kofn.storage import keys, records
 from tests.backends.faults import held_back
@@ -51,11 +51,11 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize(("corrupt", "cause"), FAULTS.values(), ids=FAULTS)
-def test_a_bad_result_is_reported_and_left_out(batch, corrupt, cause):
+@pytest.mark.parametrize(("damage", "cause"), FAULTS.values(), ids=FAULTS)
+def test_a_bad_result_is_reported_and_left_out(batch, damage, cause):
     A, x, rig = batch
     collector = rig.collector(rig.results[1:9])
-    rig.offer(collector, 0, corrupt(rig.results[0]))
+    rig.offer(collector, 0, damage(rig.results[0]))
     assert not collector.step(rig.now).decodable
     assert collector.tally.reports(ended=True)[0].state == "wrong"
     assert cause in collector.tally.lost[0]
@@ -122,7 +122,7 @@ def localisations(monkeypatch):
     return found
 
 
-def test_a_known_liar_is_named_without_an_audit_and_pardoned_when_it_stops(cluster, mode, localisations):
+def test_a_known_liar_is_named_without_a_search_and_pardoned_when_it_stops(cluster, mode, localisations):
     A, x = problem()
     rig = Rig(cluster.encode(A, **mode), x, liars=[0])
     collector = rig.collector(rig.results[1:9])
@@ -134,7 +134,7 @@ def test_a_known_liar_is_named_without_an_audit_and_pardoned_when_it_stops(clust
     assert error(rig.decode(range(9)), A, x) < 1e-9
 
 
-def test_a_worker_that_lies_in_every_product_costs_one_audit(cluster, localisations):
+def test_a_worker_that_lies_in_every_product_costs_one_localisation(cluster, localisations):
     A, x = problem()
     M = cluster.encode(A, exact=True)
     for _ in range(10):
@@ -151,12 +151,11 @@ def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster
     rng = np.random.default_rng(0)
     for _ in range(20):
         assert error(rig.decode(rng.permutation(12)[:9]), A, x) < 1e-9
-    assert (
-        len(localisations) <= 2
-    )  # The secret weights may give a result so little say that rounding calls for one.
+    # The secret weights may give a result so little say that rounding calls for one.
+    assert len(localisations) <= 2
 
 
-def test_a_spill_that_is_changed_after_its_check_makes_its_worker_wrong(cluster, monkeypatch):
+def test_a_result_tile_that_is_changed_after_its_check_makes_its_worker_wrong(cluster, monkeypatch):
     monkeypatch.setattr("kofn.pipeline.product.operands.HELD_BYTES", 0)
     A, x = problem()
     rig = Rig(cluster.encode(A), x)

@@ -206,7 +206,7 @@ def test_exact_arithmetic_warns_beyond_its_digits(cluster):
     assert ["40 bits only of those above 2^-167" in str(warning.message) for warning in heard] == [True]
 
 
-def test_faint_entries_are_noticed_in_sums_over_bands(cluster, monkeypatch):
+def test_faint_entries_are_noticed_in_sums_over_row_panels(cluster, monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 3000)
     A = sp.kron(np.ones((200, 1)), sp.eye_array(10), format="csr")
     M = cluster.encode([A], shards="rows")

@@ -27,16 +27,16 @@ def rigged(M):
     return Rig(M, SparseProduct.of(B, M._session.backend.store, M._manifest, Product.ATX, PANEL_NNZ))
 
 
-def cell_key(rig, worker, panel):
+def tile_key(rig, worker, panel):
     return keys.answer(keys.tiles(rig.job.id, panel), worker, 0)
 
 
 def rewrite(rig, change):
     """Change the second result tile of worker 1."""
-    packed = records.load(rig.store, cell_key(rig, 1, 1), Sparse).matrix
+    packed = records.load(rig.store, tile_key(rig, 1, 1), Sparse).matrix
     arrays = [array.copy() for array in packed.arrays]
     changed = change(*arrays) or replace(packed, arrays=arrays)
-    records.save(rig.store, cell_key(rig, 1, 1), Sparse(changed))
+    records.save(rig.store, tile_key(rig, 1, 1), Sparse(changed))
 
 
 def finished(rig, collector):
@@ -82,7 +82,7 @@ def poison(values, indices, pointers):
         lambda values, *rest: Packed((len(rest[1]) - 1, 3), "csr", [values.astype(int), *rest]),
     ],
 )
-def test_a_wrong_cell_names_its_worker(M, change):
+def test_a_wrong_tile_names_its_worker(M, change):
     rig = rigged(M)
     rewrite(rig, change)
     collector = rig.collector(rig.results)
@@ -92,7 +92,7 @@ def test_a_wrong_cell_names_its_worker(M, change):
 
 def test_huge_entries_that_cancel_cannot_spoil_a_coded_product(cluster):
     rig = rigged(cluster.encode(A, 4, 1))
-    packed = records.load(rig.store, cell_key(rig, 1, 1), Sparse).matrix
+    packed = records.load(rig.store, tile_key(rig, 1, 1), Sparse).matrix
     values, indices, pointers = packed.arrays
     arrays = [
         np.r_[1e300, -1e300, values],
@@ -105,7 +105,7 @@ def test_huge_entries_that_cancel_cannot_spoil_a_coded_product(cluster):
     assert list(collector.tally.lost) == [1]
 
 
-def test_a_cell_that_changes_after_the_check_is_not_used(M):
+def test_a_tile_that_changes_after_the_check_is_not_used(M):
     rig = rigged(M)
     collector = rig.collector(rig.results)
     assert collector.step(rig.now).decodable
@@ -115,11 +115,11 @@ def test_a_cell_that_changes_after_the_check_is_not_used(M):
     assert collector.tally.lost == {1: "it changed its result after the check"}
 
 
-def test_all_results_for_a_slab_are_bounded(M):
+def test_all_results_for_a_panel_are_bounded(M):
     rig = rigged(M)
     panels = rig.job.spec.panels
     sizes = [
-        sum(records.load(rig.store, cell_key(rig, i, panel), Sparse).matrix.nnz for i in range(4))
+        sum(records.load(rig.store, tile_key(rig, i, panel), Sparse).matrix.nnz for i in range(4))
         for panel in range(len(panels))
     ]
     assert sum(sizes) >= (A.T @ B).nnz > 2 * PANEL_NNZ

@@ -64,7 +64,7 @@ def test_results_that_land_before_the_token(emulator, right):
     assert hits
 
 
-def test_a_decoder_that_stalls_past_its_claim_leaves_one_result(emulator, right):
+def test_a_decoder_that_stalls_past_its_lease_leaves_one_result(emulator, right):
     def stall(request):
         folder = request.path.removeprefix(f"/{emulator.bucket}/").removesuffix("outcome")
 

@@ -39,7 +39,7 @@ def test_an_execution_is_decoded_once(emulator, small):
     assert (methods.count("PUT"), methods.count("GET") <= 2 * 6) == (1, True)
 
 
-def test_the_claim_of_a_decoder_that_dies_expires(emulator, small):
+def test_the_lease_of_a_decoder_that_dies_expires(emulator, small):
     A, x, job = small
     with faults.killed(emulator, "decoder", "PUT .*/runs/heir/y-") as hits:
         assert error(succeeded(emulator, emulator.start(job, name="heir"))[1], A, x) < 1e-9

@@ -28,7 +28,7 @@ class Scene:
         self.inputs = [uri.removeprefix(f"s3://{emulator.bucket}/") for uri in given.values()]
         self.staged = staged
         self.stored = keys_under(emulator, keys.matrix(NAME))
-        self.views = [key for key in self.stored if key.endswith("/key")]
+        self.secrets = [key for key in self.stored if key.endswith("/key")]
         self.blocks = [key for key in self.stored if "/worker-" in key]
         self.results = keys_under(emulator, keys.results(job))
         self.records = keys_under(emulator, keys.run(job))
@@ -79,7 +79,7 @@ def scene(emulator):
 
 @either_kind
 def test_of_a_stored_matrix_a_worker_reads_its_own_block_only(scene, worker):
-    assert len(scene.blocks) == 12 and scene.views and keys.manifest(NAME) in scene.stored
+    assert len(scene.blocks) == 12 and scene.secrets and keys.manifest(NAME) in scene.stored
     (block,) = scene.readable(worker, scene.stored)
     assert block.endswith(f"/worker-{worker}")
 
@@ -137,7 +137,7 @@ def test_a_worker_can_neither_call_another_nor_end_the_wait(emulator, worker):
 
 
 def test_the_decoder_reads_keys_and_results_but_no_block_or_input(scene):
-    assert scene.readable("decoder", scene.stored) == scene.views
+    assert scene.readable("decoder", scene.stored) == scene.secrets
     assert scene.readable("decoder", scene.results) == scene.results
     assert scene.readable("decoder", scene.inputs + scene.staged) == []
 

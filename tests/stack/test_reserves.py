@@ -53,9 +53,8 @@ def test_both_demos_end_with_no_instance_up(emulator, cold):
 
 @pytest.mark.parametrize("scheme", ["min-weight", "hedged"])
 def test_a_solver_wakes_nobody(emulator, cold, monkeypatch, scheme):
-    monkeypatch.setattr(
-        "kofn.pipeline.schedule.reserves._STALL_BEFORE_A_BOOT", 600
-    )  # However busy this machine is.
+    # However busy this machine is.
+    monkeypatch.setattr("kofn.pipeline.schedule.reserves._STALL_BEFORE_A_BOOT", 600)
     M = cold.encode(A, scheme=scheme)
     assert max(error(M.T @ x, A, x) for _ in range(20)) < 1e-9
     assert M.multiply(x).report.summary()["reserve"] == [10, 11]

@@ -18,7 +18,7 @@ def request(emulator):
     return upload(emulator, A, [1]) | {"vector": put(emulator, "B.npz", body.getvalue()), "sparse": True}
 
 
-def test_an_execution_in_several_slabs_leaves_one_file_that_scipy_loads(emulator):
+def test_an_execution_in_several_panels_leaves_one_file_that_scipy_loads(emulator):
     with with_limits(emulator, decoder_mb=151):
         wide = sp.hstack([B] * 12, format="csc")
         sp.save_npz(body := io.BytesIO(), wide)
