@@ -17,13 +17,20 @@ CDK := node_modules/.bin/cdk
 # An app that builds no layer.
 BARE := --app "$(BIN)/python -m cdk.bare"
 C_WARNINGS := -Wall -Wextra -Wshadow -Werror
+# Idle BLAS threads must not spin. tests/conftest.py groups the tests and orders them.
+PYTEST := $(WITH_NODE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: help demo test lint benchmark bootstrap deploy destroy emulate app kernel
+# The tools are installed without bytecode, since little of them is ever imported, and the tests start kofn
+# hundreds of times. So whatever is imported must be allowed to leave its bytecode.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: help demo check test lint style benchmark bootstrap deploy destroy emulate app kernel layer tools
 .NOTPARALLEL:
 
 help:
 	@echo "make demo      multiply a matrix on this machine while workers straggle"
-	@echo "make test      run the tests, the stack on moto included"
+	@echo "make check     check style and types, and run the quick tests"
+	@echo "make test      run all the tests, the stack on moto included"
 	@echo "make lint      check style, types, the C, shell scripts and cdk-nag's rules"
 	@echo "make benchmark run benchmarks/$(NAME).py, or another with NAME="
 	@echo "make bootstrap prepare an AWS account and region for the CDK, once"
@@ -34,17 +41,22 @@ help:
 demo: kernel
 	@$(BIN)/kofn demo $(ARGS)
 
-# The tests start kofn hundreds of times, so it must have bytecode, and idle BLAS threads must not spin.
-test: kernel $(VENV)/.dev node_modules/.package-lock.json
-	$(WITH_NODE) PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+check: style kernel
+	$(PYTEST) -m quick $(ARGS)
 
-lint: $(VENV)/.dev
+test: tools
+	$(PYTEST) $(ARGS)
+
+lint: style
+	$(WITH_NODE) $(BIN)/python -m cdk.audit
+
+# All of lint that needs no synthesis.
+style: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(CC) $(C_WARNINGS) -std=gnu11 -O1 -c -o /dev/null shared/kofn/kernels/multiply.c
 	$(BIN)/shellcheck .ci/run cdk/boot.sh
-	$(WITH_NODE) $(BIN)/python -m cdk.audit
 
 benchmark: kernel $(VENV)/.benchmark
 	$(WITH_NODE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$(NAME) $(ARGS)
@@ -69,6 +81,13 @@ app: $(VENV)/.cdk
 kernel: $(VENV)/.kofn
 	@$(BIN)/python shared/kofn/kernels/build.py
 
+# Builds the Lambda layer ahead of the first synthesis, which would otherwise build it.
+layer: $(VENV)/.kofn
+	@$(BIN)/python -c "from cdk.bundle import layer_zip; layer_zip()"
+
+# Installs all that the tests and lint need.
+tools: kernel $(VENV)/.dev node_modules/.package-lock.json
+
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "kofn needs Python 3.11 or later: make PYTHON=/path/to/python" >&2; exit 1; }
 	@$(PYTHON) -m venv $(VENV)
@@ -80,17 +99,17 @@ $(VENV)/.kofn: pyproject.toml requirements-lambda.txt requirements-indirect.txt 
 
 $(VENV)/.cdk: requirements-cdk.txt $(VENV)/.kofn
 	@echo "Installing the CDK, Node and Zig" >&2
-	@$(PIP) -r $< >&2
+	@$(PIP) --no-compile -r $< >&2
 	@touch $@
 
 $(VENV)/.dev: requirements-dev.txt $(VENV)/.cdk
 	@echo "Installing the development tools" >&2
-	@$(PIP) -r $< >&2
+	@$(PIP) --no-compile -r $< >&2
 	@touch $@
 
 $(VENV)/.benchmark: requirements-benchmark.txt $(VENV)/.dev
 	@echo "Installing what the benchmarks compare kofn with" >&2
-	@$(PIP) -r $< >&2
+	@$(PIP) --no-compile -r $< >&2
 	@touch $@
 
 node_modules/.package-lock.json: package-lock.json | $(VENV)/.cdk

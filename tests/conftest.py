@@ -6,11 +6,31 @@ import pytest
 from hypothesis import settings
 
 import kofn
+from tests.support import QUICK, ROOT
 
 pytest_plugins = ["tests.emulator.fixtures"]
 
 settings.register_profile("kofn", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("kofn")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the quick tests, and deal the tests to xdist's workers so that nothing is set up twice.
+
+    All that use the emulator go to one worker, and the others go file by file. The quick ones come last,
+    so that the workers end together.
+    """
+    turn = {}
+    for item in items:
+        file = item.path.relative_to(ROOT / "tests").as_posix()
+        emulated = "emulator" in item.fixturenames or item.get_closest_marker("emulated")
+        quick = file in QUICK and not emulated and "assembly" not in item.fixturenames
+        item.add_marker(pytest.mark.xdist_group("emulator" if emulated else file))
+        if quick:
+            item.add_marker("quick")
+        turn[item] = 0 if emulated else 2 if quick else 1
+    items.sort(key=turn.get)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -18,6 +18,32 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test matrices are not beside the clone")
 
+QUICK = (
+    "api/test_habits.py",
+    "backends/test_aws_errors.py",
+    "backends/test_inputs.py",
+    "backends/test_local.py",
+    "backends/test_operator.py",
+    "backends/test_shard_files.py",
+    "cdk/test_settings.py",
+    "cli/test_multiply.py",
+    "coding/test_field.py",
+    "coding/test_layout.py",
+    "formats/test_entry_lists.py",
+    "formats/test_matrices.py",
+    "formats/test_reader.py",
+    "formats/test_vectors.py",
+    "kernels/test_variants.py",
+    "pipeline/test_margins.py",
+    "pipeline/test_schedule.py",
+    "pipeline/test_sparse_checking.py",
+    "pipeline/test_stored_versions.py",
+    "storage/test_records.py",
+    "test_released.py",
+    "test_structure.py",
+)
+"""The files that `make check` runs, except for their tests that need the stack."""
+
 
 def data_files(folder):
     """The files of one folder of the public data, as parameters."""

@@ -14,7 +14,7 @@ import pytest
 
 import kofn
 from tests.backends.faults import held_back
-from tests.support import ROOT, problem
+from tests.support import QUICK, ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
 LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding", "kernels"]
@@ -65,6 +65,11 @@ def test_no_backend_knows_another_or_the_loop_that_drives_it(folder):
 
 def test_no_folder_is_too_long_to_read():
     assert max(len(list(path.parent.glob("*.py"))) for path in PACKAGE.rglob("__init__.py")) <= 21
+
+
+def test_the_quick_tests_exist_and_reach_every_package():
+    assert [file for file in QUICK if not (ROOT / "tests" / file).is_file()] == []
+    assert {file.partition("/")[0] for file in QUICK} >= set(LAYERS)
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -142,7 +147,9 @@ def docstring_examples():
     classes = [getattr(kofn, name) for name in kofn.__all__]
     things = [base for thing in classes for base in getattr(thing, "__mro__", [thing])]
     for module in sorted({thing.__module__ for thing in things if thing.__module__.startswith("kofn.")}):
-        yield from (test for test in doctest.DocTestFinder().find(import_module(module)) if test.examples)
+        for test in doctest.DocTestFinder().find(import_module(module)):
+            if source := "".join(line.source for line in test.examples):
+                yield pytest.param(test, id=test.name, marks=[pytest.mark.emulated] * ("kofn.aws(" in source))
 
 
 def test_every_public_function_and_method_has_an_example():
@@ -156,10 +163,10 @@ def examples_cluster():
         yield running
 
 
-@pytest.mark.parametrize("example", list(docstring_examples()), ids=lambda example: example.name)
+@pytest.mark.parametrize("example", list(docstring_examples()))
 def test_docstring_example(example, examples_cluster, request, tmp_path, monkeypatch):
     """Each runs in an empty directory, and is given ``np``, ``kofn`` and an open local ``cluster``."""
-    if "kofn.aws(" in "".join(line.source for line in example.examples):
+    if request.node.get_closest_marker("emulated"):
         request.getfixturevalue("emulator")
     monkeypatch.chdir(tmp_path)
     example.globs |= {"np": np, "kofn": kofn, "cluster": examples_cluster}

@@ -165,7 +165,7 @@ def test_closing_a_named_matrix_keeps_it_and_frees_the_workers_memory(own):
     assert (own.open("large").T @ np.ones(1000)).round().tolist() == [1000] * 1200
 
 
-@pytest.mark.parametrize("place", ["cluster", "stack"])
+@pytest.mark.parametrize("place", ["cluster", pytest.param("stack", marks=pytest.mark.emulated)])
 def test_encoders_that_race_for_a_name_leave_one_encoding(request, place, monkeypatch):
     cluster = request.getfixturevalue(place)
     store, together = cluster._store, Barrier(4, timeout=60)

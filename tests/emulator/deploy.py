@@ -1,5 +1,6 @@
 """Creates the synthesized stack on moto, and reads back what moto stores but does not act on."""
 
+import compileall
 import io
 import json
 import re
@@ -117,6 +118,8 @@ class Stack:
         if not code.exists():
             with zipfile.ZipFile(self._assembly.asset(key)) as archive:
                 archive.extractall(code)
+            # The zip's bytecode is for Lambda's Python, so each of the first sandboxes would compile anew.
+            compileall.compile_dir(code, quiet=1)
         return code
 
     def _properties(self, logical_id):
