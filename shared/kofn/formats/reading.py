@@ -27,8 +27,8 @@ from kofn.formats.vector_lengths import glance_at_npy
 _log = logging.getLogger(__name__)
 
 _READERS: dict[Format, str] = {
-    "mtx": "text.market.read",
-    "hb": "text.boeing.read",
+    "mtx": "text.matrix_market.read",
+    "hb": "text.harwell_boeing.read",
     "mat": "binary.matlab.read",
     "npy": "binary.npy.read_npy",
     "npz": "binary.npy.read_npz",
