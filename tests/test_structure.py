@@ -124,6 +124,7 @@ def test_the_mathematics_does_no_io():
     [
         ("from kofn.cli.main import main; main(['--help'])", "argparse", "numpy scipy boto3 rich msgspec"),
         ("import lambdas.worker", "scipy.sparse", "scipy.io scipy.linalg scipy.optimize rich h5py"),
+        ("import lambdas.agent, lambdas.decoder, lambdas.encoder", "boto3", "psutil rich"),
         ("import kofn; kofn.local", "scipy.sparse", "boto3 rich h5py scipy.optimize"),
     ],
 )

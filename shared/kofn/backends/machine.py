@@ -6,8 +6,6 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 
 def physical_memory() -> int:
     """In bytes."""
@@ -21,6 +19,8 @@ def free_disk(path: Path) -> int:
 
 def free_memory() -> int:
     """The bytes that this process could still take, within any limit on it or on its container."""
+    import psutil  # The stack's programs import this module, and their layer has no psutil.
+
     used = psutil.Process().memory_info()
     free = [psutil.virtual_memory().available]
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
