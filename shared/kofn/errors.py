@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-_LIBRARIES = ("kofn.", "scipy.sparse.linalg.")
+_LIBRARIES = ("kofn.", "scipy.sparse.linalg.", "contextlib")
 
 
 class KofnError(Exception):
