@@ -41,8 +41,9 @@ help:
 demo: kernel
 	@$(BIN)/kofn demo $(ARGS)
 
-check: style kernel
-	$(PYTEST) -m quick $(ARGS)
+# mypy takes over a minute until it has a cache, so the tests do not wait for it.
+check: kernel $(VENV)/.dev
+	@$(MAKE) --silent style & $(PYTEST) -m quick $(ARGS); tests=$$?; wait $$! && exit $$tests
 
 test: tools
 	$(PYTEST) $(ARGS)
