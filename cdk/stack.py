@@ -100,6 +100,8 @@ def _grant_decoder(storage: Storage, decoder: lambda_.Function, settings: Settin
 def _grant_worker(storage: Storage, worker: iam.IGrantable, i: int) -> None:
     own = keys.owned("*/", i)
     storage.allow(worker, ["GetObject"], [f"matrices/{own}", f"scratch/{own}", "tasks/*"])
+    # A hedged matrix hides nothing, and any worker may cover any of its pieces.
+    storage.allow(worker, ["GetObject"], [f"matrices/*/{keys.pieces('')}", f"scratch/*/{keys.pieces('')}"])
     storage.allow(worker, ["PutObject"], [f"results/{own}", f"replies/{own}", f"parts/{own}"])
 
 

@@ -119,11 +119,12 @@ class Cluster:
             warn(caveat)
         return M
 
-    def open(self, name: str) -> CodedMatrix:
+    def open(self, name: str, workers: int | None = None) -> CodedMatrix:
         """Open a matrix that was encoded earlier, by any process that uses this store.
 
         Args:
             name: The name that was given to ``encode``.
+            workers: For a hedged matrix, the number of workers to multiply it on. It is not encoded again.
 
         Returns:
             The encoded matrix.
@@ -137,7 +138,7 @@ class Cluster:
         >>> cluster.remove("unit")
         """
         self._session.require_open()
-        return CodedMatrix(self._session, open_manifest(self._store, name))
+        return CodedMatrix(self._session, open_manifest(self._store, name).for_workers(workers))
 
     def multiply(
         self,
@@ -185,7 +186,8 @@ class Cluster:
             if unread := [*(matrix_options or ()), *(() if shards is None else ["shards"])]:
                 raise InputError(f"an encoded matrix is not read again, so leave out {', '.join(unread)}")
             matrix._handle.require_open()
-            source, usual_timeout = matrix._manifest, matrix.timeout
+            source = matrix._manifest.for_workers(settings.get("workers"), settings.get("stragglers"))
+            usual_timeout = matrix.timeout
             chosen = source.encoding.settings
             chosen.require_same(settings, source.label)
             wanted = source.choose(product)

@@ -18,6 +18,7 @@ class Ticket(NamedTuple):
     address: Address
     name: str
     encoding: str
+    workers: int | None = None
 
     def require_store(self) -> None:
         if self.address.is_gone():
@@ -34,7 +35,7 @@ class Ticket(NamedTuple):
                 f"@{self.name} has been encoded again, and may be another matrix now: "
                 f"open it anew with cluster.open({self.name!r})"
             )
-        return manifest
+        return manifest.for_workers(self.workers)
 
 
 class Handle:
@@ -57,7 +58,7 @@ class Handle:
             # At exit the session removes it, and no thread may start.
             finalize(self, session.release_from_collector, encoding).atexit = False
         elif address := addresses.get(session.backend):
-            self._ticket = Ticket(address, encoding.settings.name, encoding.id)
+            self._ticket = Ticket(address, encoding.settings.name, encoding.id, encoding.settings.workers)
 
     def close(self) -> None:
         if self._is_open:

@@ -2,25 +2,27 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, Self
 
 import scipy.sparse as sp
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from kofn._types import CSR
 from kofn.api.handle import Handle
-from kofn.api.operators import Operator
+from kofn.api.operators import Gram, Operator
 from kofn.api.run import Run
 from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.session import Session
+from kofn.coding.shares import Placement
 from kofn.errors import InputError
+from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Manifest, Stripe
-from kofn.pipeline.model.messages import Block
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.messages import JobSpec, Order
 from kofn.pipeline.model.settings import InjectedFaults, whole
-from kofn.storage import records
+from kofn.pipeline.worker.block_cache import BlockCache
 
 
 class CodedMatrix(Operator):
@@ -60,11 +62,27 @@ class CodedMatrix(Operator):
     @property
     def block_nnz(self) -> list[int]:
         """A list of n counts: for each worker, the nonzeros of ``block(worker)``."""
-        return [sum(counts) for counts in zip(*(s.block_nnz for s in self._stripes(None)), strict=True)]
+        view = self._view(None)
+        if view.pieces and (placed := view.placement(view.history)):
+            held = ([*placed.share(i), *_covers(placed, i)] for i in range(self.code.workers))
+            return [sum(view.pieces.nnz[piece] for piece in own) for own in held]
+        return [sum(counts) for counts in zip(*(stripe.block_nnz for stripe in view.stripes), strict=True)]
+
+    @property
+    def gram(self) -> Gram:
+        """AᴴA as an r × r ``LinearOperator``, for least squares, ridge regression and PCA.
+
+        It is one pass over a hedged matrix that is cut by rows, and two products otherwise.
+
+        >>> M = cluster.encode([[1, 2], [0, 3]], scheme="hedged", product="Ax")
+        >>> M.gram @ np.array([1.0, 0.0])
+        array([1., 2.])
+        """
+        return Gram(self._handle)
 
     @property
     def stored_bytes(self) -> int:
-        """The size in bytes of all workers' blocks together."""
+        """The size in bytes of all blocks together. A hedged matrix's pieces are stored once."""
         return sum(sum(stripe.block_bytes) for stripe in self._manifest.stripes)
 
     @property
@@ -75,8 +93,9 @@ class CodedMatrix(Operator):
     def block(self, worker: int, *, product: str | None = None) -> CSR:
         """Load the coded block that one worker holds. Its product with x is that worker's result.
 
-        In the hedged scheme its rows are columns of A: the worker's share, and then its copies. In exact
-        arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is complex.
+        In the hedged scheme its rows are columns of A: the worker's share, and then the pieces that it is
+        the first to cover. In exact arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is
+        complex.
 
         Args:
             worker: The worker's number, from 0 to n − 1.
@@ -94,13 +113,22 @@ class CodedMatrix(Operator):
         if whole("worker", worker, 0) >= self.code.workers:
             raise InputError(f"there is no worker {worker}: they are 0 to {self.code.workers - 1}")
 
-        def load(stripe: Stripe) -> CSR:
-            store, held = self._session.backend.store, self._manifest.held_by(worker, stripe)
-            parts = [sp.csr_array(records.load(store, key, Block).matrix.matrix(), copy=True) for key in held]
-            return sp.vstack(parts, format="csr")
+        view = self._view(product)
+        blocks = BlockCache(worker, view.store)
+        spec = JobSpec(self._manifest.encoding.id, view.places, (0, 0), "<f8", 0.0, False)
+        order = Order("", worker, 0.0)
+        if placed := view.placement(view.history):
+            share, covers = placed.share(worker), [(piece, piece + 1) for piece in _covers(placed, worker)]
+            order = replace(order, share=(share.start, share.stop), copies=tuple(covers))
+        sources = blocks.named_by(order, spec, 0)
 
-        row_panels = groupby(self._stripes(product), key=lambda stripe: stripe.inputs)
-        stacks = [sp.vstack([load(stripe) for stripe in stripes], format="csr") for _, stripes in row_panels]
+        def load(number: int) -> CSR:
+            parts = [sp.csr_array(source.load().matrix(), copy=True) for source in sources.get(number, [])]
+            top, bottom = view.stripes[number].inputs
+            return sp.vstack(parts, format="csr") if parts else sp.csr_array((0, bottom - top))
+
+        row_panels = groupby(range(len(view.stripes)), key=lambda number: view.stripes[number].inputs)
+        stacks = [sp.vstack(list(map(load, numbers)), format="csr") for _, numbers in row_panels]
         block: CSR = stacks[0] if len(stacks) == 1 else sp.block_diag(stacks, format="csr")
         block.sort_indices()
         return block
@@ -119,8 +147,8 @@ class CodedMatrix(Operator):
         """Compute a product, and record the run.
 
         Args:
-            x: A vector of length t for Aᵀx or r for Ax, or a batch with m such vectors as its columns.
-            product: "ATx" or "Ax". By default Aᵀx, unless the matrix was encoded for Ax alone.
+            x: A vector of length t for Aᵀx and r otherwise, or a batch with m such vectors as its columns.
+            product: "ATx", "Ax" or "gram", for AᴴA x. By default Aᵀx, or Ax if it was encoded for that.
             sparse: Treat ``x`` as a sparse matrix B, send it so, and give the product as a sparse array.
             slow: Workers to delay, each with its delay in seconds. This and the next two inject faults.
             fail: Workers to kill.
@@ -143,6 +171,16 @@ class CodedMatrix(Operator):
         wanted = self._manifest.choose(product)
         x = Vectors.of(x, sparse).in_memory(self._manifest.shape, wanted)
         return Run(*self._session.multiply(self._manifest, wanted, x, injected, timeout, recorded=True))
+
+    def warm(self) -> None:
+        """Have every worker load its share now, all at once, so that the next product need not wait for that.
+
+        The cluster's ``Progress`` sees it as the stage "loading". A warning names the workers that fail.
+
+        >>> cluster.encode(np.eye(2), scheme="hedged").warm()
+        """
+        self._handle.require_open()
+        self._session.warm(self._manifest, self.timeout)
 
     def close(self) -> None:
         """Free what is held for this matrix now. An unnamed one is removed; a named one can be opened again.
@@ -193,20 +231,30 @@ class CodedMatrix(Operator):
 
     def _share_nnz(self) -> list[int] | None:
         """In the hedged scheme, what each worker multiplies when nobody is late."""
-        shares = self._manifest.by_share(self._manifest.choose(None), lambda pieces: pieces.nnz)
-        return None if shares is None else shares.tolist()
+        view = self._view(None)
+        if not (view.pieces and (placed := view.placement(view.history))):
+            return None
+        return [sum(view.pieces.nnz[start:stop]) for start, stop in pairwise(placed.cuts)]
 
-    def _stripes(self, product: str | None) -> list[Stripe]:
-        return self._manifest.stripes_for(self._manifest.choose(product))
+    def _view(self, product: str | None) -> DecoderView:
+        """That of the stripes which serve ``product``."""
+        return self._session.views.view(
+            self._manifest, self._manifest.served_by(self._manifest.choose(product))
+        )
 
     def __repr__(self) -> str:
         code, (rows, columns) = self.code, self.shape
         load = f"heaviest block {max(self.block_nnz):,} nonzeros"
         if shares := self._share_nnz():
-            load = f"heaviest share {max(shares):,} nonzeros, or {max(self.block_nnz):,} with copies"
+            load = f"heaviest share {max(shares):,} nonzeros, or {max(self.block_nnz):,} with what it covers"
         return (
             f"<CodedMatrix {f'@{self.name}: ' if self.name else ''}{rows:,} × {columns:,} {self.dtype}, "
             f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, any {code.threshold} of "
             f"{code.workers} workers; {load}"
             f"{f'; {self.privacy}' if self.privacy else ''}>"
         )
+
+
+def _covers(placed: Placement, worker: int) -> list[int]:
+    """The pieces of other workers' shares that ``worker`` is a holder of."""
+    return [piece for piece in placed.copies(worker) if piece not in placed.share(worker)]

@@ -9,7 +9,7 @@ from kofn._types import CSC, Array
 from kofn.api import sums
 from kofn.api.handle import Handle
 from kofn.api.sparse_batches import filled
-from kofn.backends.inputs.vectors import is_sparse_batch
+from kofn.backends.inputs.vectors import Vectors, is_sparse_batch
 from kofn.backends.session import Session
 from kofn.errors import InputError
 from kofn.formats.arrays import as_vectors
@@ -251,6 +251,36 @@ class Operator(LinearOperator):  # type: ignore[misc]
         changes = {"conjugate": self._conjugated, "transpose": self._transposed}
         words = " ".join(word for word, applies in changes.items() if applies)
         return f"<{f'the {words} of ' if words else ''}{self._manifest.label}, coded by kofn>"
+
+
+class Gram(LinearOperator):  # type: ignore[misc]
+    """AᴴA for an encoded t × r matrix A, as a Hermitian r × r operator. ``CodedMatrix.gram`` gives one."""
+
+    def __init__(self, handle: Handle) -> None:
+        manifest = handle.manifest
+        super().__init__(np.dtype(complex if manifest.is_complex else float), (manifest.shape[1],) * 2)
+        self._handle = handle
+
+    def dot(self, x: Any) -> Any:
+        """``G @ x`` for a vector or a batch. With a scalar or an operator, it gives an operator."""
+        return self._matmat(x) if _is_array(x) else super().dot(x)
+
+    def _matmat(self, x: Any) -> Any:
+        handle = self._handle
+        handle.require_open()
+        product = handle.manifest.choose(Product.GRAM)
+        x = Vectors(x).in_memory(handle.manifest.shape, product)
+        return handle.session.multiply(
+            handle.manifest, product, x, InjectedFaults(), handle.timeout, recorded=False
+        )[0]
+
+    _matvec = _matmat
+
+    def _adjoint(self) -> "Gram":
+        return self
+
+    def __repr__(self) -> str:
+        return f"<the Gram matrix of {self._handle.manifest.label}, coded by kofn>"
 
 
 def _is_array(x: Any) -> bool:

@@ -35,13 +35,13 @@ def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array 
     manifest, deadline = handle.manifest, time.monotonic() + handle.timeout
     manifest.choose(product).require_fit(manifest.shape, given.shape)
     inputs, outputs = product.oriented(manifest.shape)
-    width, is_exact = given.shape[1], manifest.encoding.code.exact
+    width, is_dense = given.shape[1], manifest.encoding.code.exact or manifest.is_summed(product)
     dtype = complex if manifest.is_complex or given.dtype.kind == "c" else float
     admit_dense(outputs, width, dtype)
     B, y = as_matrix(given, "B"), np.zeros((outputs, width), dtype)
 
-    # Exact arithmetic has no sparse product, so there the columns of B are made dense too.
-    each = max(1, outputs, USUAL_DIGITS * inputs if is_exact else 0)
+    # Exact arithmetic and sums have no sparse product, so there the columns of B are made dense too.
+    each = max(1, outputs, USUAL_DIGITS * inputs if is_dense else 0)
     step = max(1, max(_LEAST_STEP, y.size // _MOST_STEPS) // each)
     for start in range(0, width, step):
         columns = major_range(B, start, min(width, start + step))
@@ -51,7 +51,7 @@ def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array 
             raise DeadlineExceeded(
                 f"{start:,} of the {width:,} columns came within {handle.timeout:.3g} s. Raise the timeout"
             )
-        if is_exact:
+        if is_dense:
             y[:, start : start + step] = times(columns.toarray(order="C"), seconds)
         else:
             y[:, start : start + step] = times(columns, seconds).toarray()

@@ -6,9 +6,11 @@ from contextlib import suppress
 
 from kofn.backends.backend import Channel
 from kofn.backends.progress import Progress
-from kofn.errors import StoreError
+from kofn.errors import DamagedRecord, StoreError
+from kofn.pipeline.model.messages import Order, Result
 from kofn.pipeline.model.report import Report, WorkerReport, announce, require_wanted
 from kofn.pipeline.product.collector import Collector
+from kofn.storage import records
 from kofn.storage.store import Store
 
 _TICK = 0.25  # Seconds.
@@ -68,3 +70,18 @@ def gather(collector: Collector, channel: Channel, each_tick: Callable[[], None]
         if now >= next_look:
             each_tick()
             next_look = now + _TICK
+
+
+def load_blocks(orders: list[Order], channel: Channel, progress: Progress, deadline: float) -> frozenset[int]:
+    """Send orders that only load blocks, and give the workers that have done so by the ``deadline``."""
+    channel.send(orders)
+    heard: dict[int, bool] = {}
+    progress.stage("loading", 0, len(orders))
+    while len(heard) < len(orders) and (seconds := deadline - time.time()) > 0:
+        for worker, content, _ in channel.receive(min(seconds, _TICK)):
+            heard[worker] = False
+            with suppress(DamagedRecord):
+                result = content if isinstance(content, Result) else records.unpack(content, Result, "it")
+                heard[worker] = result.failure is None
+            progress.stage("loading", len(heard), len(orders))
+    return frozenset(worker for worker, has_loaded in heard.items() if has_loaded)

@@ -15,12 +15,13 @@ from msgspec.structs import replace
 from kofn._types import CSC
 from kofn.backends.backend import Backend, Encoded, Finished, OneOff
 from kofn.backends.machine import free_memory, physical_memory
-from kofn.backends.product_loop import StatusReporter, gather
+from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError, warn
+from kofn.formats.arrays import as_vectors
 from kofn.pipeline.decode.assemble import LOST_DIGITS
 from kofn.pipeline.decode.decoder_view import DecoderViews
-from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats
+from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, conclude, timed
@@ -31,6 +32,8 @@ from kofn.storage import keys
 from kofn.storage.store import Store
 
 _log = logging.getLogger(__name__)
+
+_SHOWN_LOADING = 2.0  # Seconds. A first product loads shares that take longer in a stage of its own.
 
 
 class Session:
@@ -102,7 +105,7 @@ class Session:
 
         Args:
             manifest: The matrix.
-            product: Aᵀx or Ax.
+            product: Aᵀx, Ax or AᴴA x.
             x: An array of shape (inputs,) or (inputs, vectors) from ``as_vectors``, or a sparse B from
                 ``as_matrix``.
             injected: The faults that workers are to show.
@@ -142,7 +145,7 @@ class Session:
         right, memory = SparseProduct.of(B, self.backend.store, manifest, product, PANEL_NNZ), free_memory()
         if not right.surely_fits(memory):
             sample, trial = right.sample(), Report(keys.new_id(), manifest.label, time.time())
-            y, _ = self._run(manifest, product, sample, InjectedFaults(), timeout, trial, False)
+            y, _ = self._step(manifest, product, sample, InjectedFaults(), timeout, trial, False)
             found = np.bincount(y.indices, minlength=y.shape[1])
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
         return right
@@ -157,16 +160,75 @@ class Session:
         report: Report,
         recorded: bool,
     ) -> Finished:
+        """Carry out a product in one step or, for AᴴA x where one pass cannot give it, in two."""
         self.require_open()
-        store = self.backend.store
+        timeout, steps = number("timeout", timeout), manifest.steps(product)
+        if isinstance(x, sp.csc_array):
+            require_joined(manifest, product)
+        if len(steps) == 1:
+            return self._step(manifest, product, x, injected, timeout, report, recorded)
+        deadline, inner = time.time() + timeout, replace(report, id=keys.new_id())
+        Ax, first = self._step(manifest, steps[0], x, injected, timeout, inner, False)
+        y, report = self._step(
+            manifest,
+            steps[1],
+            as_vectors(Ax.conj(), "Ax"),
+            injected,
+            max(0.0, deadline - time.time()),
+            report,
+            recorded,
+            first,
+        )
+        return y.conj(), report
+
+    def warm(self, manifest: Manifest, timeout: float) -> None:
+        """Have every worker load what it would multiply, for each product that has stripes of its own."""
+        self.require_open()
+        for product in dict.fromkeys(stripe.product for stripe in manifest.stripes):
+            if missing := self._load(manifest, product, number("timeout", timeout)):
+                warn(f"workers {missing} have not loaded their shares of {manifest.label}; others will cover")
+
+    def _load(self, manifest: Manifest, product: Product, timeout: float) -> list[int]:
+        """Gives the workers that failed, or did not finish in time."""
         view = self.views.view(manifest, product)
+        history, x = (
+            self.backend.outlook(view.history, view.code),
+            np.zeros(product.oriented(manifest.shape)[0]),
+        )
+        job, sent = prepare(view, keys.new_id(), manifest, product, x, InjectedFaults(), timeout, history)
+        job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[1]), tiled=False, only_load=True))
+        orders = Collector(view, job, lambda: sent).start()
+        with self.backend.connect(job, sent[:0], view.assignments, lambda order: ()) as channel:
+            loaded = load_blocks(orders, channel, self.progress, job.deadline)
+        missing = {order.worker for order in orders} - loaded
+        view.history = replace(history, warm=history.warm | loaded, absent=history.absent - loaded | missing)
+        return sorted(missing)
+
+    def _step(
+        self,
+        manifest: Manifest,
+        product: Product,
+        x: Any,
+        injected: InjectedFaults,
+        timeout: float,
+        report: Report,
+        recorded: bool,
+        before: Report | None = None,
+    ) -> Finished:
+        """One job, from its orders to y. ``before`` is the report of a step that it completes."""
+        store, view = self.backend.store, self.views.view(manifest, product)
+        history = self.backend.outlook(view.history, view.code)
+        placed = view.placement(history)
+        if placed and not history.warm and (seconds := history.loading(placed.share_bytes)) > _SHOWN_LOADING:
+            with timed(report.stages, "load"):
+                self._load(manifest, product, min(timeout, 3 * seconds))
+            history = self.backend.outlook(view.history, view.code)
         with timed(report.stages, "prepare"):
-            timeout = number("timeout", timeout)
             if isinstance(x, sp.csc_array):
                 x = self._admitted(manifest, product, x, timeout)
-            history = self.backend.outlook(view.history, view.code)
-            shared = physical_memory() if history.cores else 0
-            job, sent = prepare(view, report.id, manifest, product, x, injected, timeout, history, shared)
+            job, sent = prepare(
+                view, report.id, manifest, product, x, injected, timeout, history, physical_memory()
+            )
             collector = Collector(view, job, lambda: sent, self.progress.answered)
 
         reporter = StatusReporter(collector, report, self.progress, store if recorded else None)
@@ -190,6 +252,7 @@ class Session:
                     error.run_id = job.id
             raise
         report = replace(collector.describe(report), state="done")
+        report = report.after(before) if before else report
         view.history = collector.history()
         if recorded:
             conclude(store, report).raise_for_failure()

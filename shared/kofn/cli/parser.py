@@ -172,7 +172,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="read VECTOR as a matrix and keep the product sparse; -o then takes .npz, .mtx or .mat",
     )
     multiply.add_argument("--timeout", type=float, default=900, metavar="SECONDS", help="default: 900")
-    _add_settings(multiply, ("ATx", "Ax"))
+    _add_settings(multiply, ("ATx", "Ax", "gram"))
     _add_drill(multiply)
     _add_reading(multiply, vector=True)
 
@@ -187,7 +187,7 @@ def build_parser() -> argparse.ArgumentParser:
     encode.add_argument(
         "--name", required=True, help="use the matrix as @NAME; replaces another of that name"
     )
-    _add_settings(encode, ("ATx", "Ax", "both"))
+    _add_settings(encode, ("ATx", "Ax", "both", "gram"))
     _add_reading(encode, vector=False)
 
     plan = command(
@@ -196,7 +196,7 @@ def build_parser() -> argparse.ArgumentParser:
         "kofn plan A.mtx.gz --workers 30 --stragglers 5",
     )
     plan.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
-    _add_settings(plan, ("ATx", "Ax", "both"))
+    _add_settings(plan, ("ATx", "Ax", "both", "gram"))
     _add_reading(plan, vector=False)
 
     command("ls", "list the stored matrices", "kofn ls", "kofn ls --stack Kofn --json")

@@ -51,6 +51,7 @@ def as_json(value: Any) -> None:
 
 def run_heading(report: "Report") -> str:
     product = {"ATx": "ATx (the transpose of A, times x)", "Ax": "Ax (A times x)", None: "the encoding"}
+    product["gram"] = "gram (the conjugate transpose of A, times Ax)"
     if report.sparse:
         product |= {"ATx": "ATB (the transpose of A, times a sparse B)", "Ax": "AB (A times a sparse B)"}
     verb = {"done": "Computed", "running": "Computing", "failed": "Failed:", "cancelled": "Cancelled:"}

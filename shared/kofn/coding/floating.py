@@ -71,9 +71,9 @@ class Floating:
 
         return mix
 
-    def freivalds_vector(self, length: int) -> Array:
+    def freivalds_vector(self, length: int, rng: np.random.Generator | None = None) -> Array:
         # Magnitudes stay above 1/2, so that no entry of a result is checked much less strictly than another.
-        draw = np.random.default_rng().uniform(-0.5, 0.5, length)
+        draw = np.random.default_rng(rng).uniform(-0.5, 0.5, length)
         return np.asarray(draw + np.copysign(0.5, draw))
 
     def matmul(self, left: Matrix, right: Array) -> Array:

@@ -103,9 +103,13 @@ def uncoded(n: int, s: int) -> Array:
 
 def hedged(n: int, s: int) -> Array:
     """Give each worker plain tasks: the pieces of its own share, and then its copies of other pieces."""
-    placed = shares.placement(n, s)
-    held = [piece for i in range(n) for piece in (*placed.share(i), *placed.copies(i))]
-    return np.asarray(np.eye(len(placed.holders), dtype=np.uint8)[held])
+    holders, each = shares.group_holders(n, s), shares.groups_in_a_share(n, s)
+    held = [
+        group
+        for i in range(n)
+        for group in (*range(i * each, (i + 1) * each), *(g for g, own in enumerate(holders) if i in own))
+    ]
+    return np.asarray(np.eye(len(holders), dtype=np.uint8)[held])
 
 
 class Scheme(NamedTuple):
@@ -118,7 +122,7 @@ class Scheme(NamedTuple):
 
 SCHEMES = {
     "min-weight": Scheme(min_weight, most_lost=lambda n: n // 2),
-    "hedged": Scheme(hedged, blocks=lambda n, s: n * shares.pieces_in_a_share(n, s)),
+    "hedged": Scheme(hedged, blocks=lambda n, s: n * shares.groups_in_a_share(n, s)),
     "cyclic": Scheme(cyclic),
     "class-based": Scheme(class_based, blocks=lambda n, s: lcm(n, n - s)),
     "scs": Scheme(scs, blocks=lambda n, s: lcm(n, n - s)),

@@ -1,6 +1,7 @@
 """``Compressed`` holds a CSR or CSC matrix in its stored types, checked once and multiplied many times."""
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from typing import Literal
 
 import numpy as np
@@ -81,6 +82,29 @@ class Compressed:
         kind = sp.csc_array if self._is_csc else sp.csr_array
         return kind((values.astype(self.dtype, copy=False), indices, pointers), shape=self.shape)
 
+    def rows(self, start: int, stop: int) -> "Compressed":
+        """Some rows of a CSR matrix, for multiplying only. The C kernel reads them where they lie."""
+        part = copy(self)
+        part.shape = (stop - start, self.shape[1])
+        part._arrays = [*self._arrays[:2], self._arrays[2][start : stop + 1]]
+        if len(part._arrays[2]) != stop - start + 1 or self._is_csc:
+            raise ValueError(f"a matrix of shape {self.shape} has no rows {start} to {stop}")
+        if self.kernel == "scipy":
+            part._scipy = self._scipy[start:stop]
+        else:
+            part._native = Arrays.of(*part._arrays)
+        return part
+
+    def add_transposed(self, X: Array, Y: Array, touched: slice) -> None:
+        """Add this CSR matrix's transpose times ``X`` to the ``touched`` rows of ``Y``, which hold zeros."""
+        if (len(X), len(Y)) != self.shape or X.shape[1:] != Y.shape[1:] or not Y.flags.carray or self._is_csc:
+            raise ValueError(f"a matrix of shape {self.shape} cannot take shape {X.shape} to {Y.shape}")
+        X, Y = np.require(X, Y.dtype, ["C", "A"]).view(self.dtype), Y.view(self.dtype)
+        if self.kernel == "scipy":
+            Y[touched] = (self._scipy.T @ X)[touched]
+        elif Y.size:
+            self._variant(self._native, True, 0, len(X), X.ctypes.data, Y.ctypes.data, X.shape[1])
+
     def times(self, X: Array, out: Array | None = None, threads: int = 1) -> Array:
         """The product with ``X``, which has a vector in each column.
 
@@ -115,7 +139,7 @@ class Compressed:
     def _multiply(self, X: Array, Y: Array, threads: int) -> None:
         """Threads take ranges of lines with equal nonzeros. ctypes releases the GIL for them."""
         pointers, width = self._arrays[2], X.shape[1]
-        nnz, lines = len(self._arrays[0]), len(pointers) - 1
+        nnz, lines = int(pointers[-1] - pointers[0]), len(pointers) - 1
 
         def multiply(first: int, stop: int, into: Array) -> None:
             if self._is_csc:
@@ -127,7 +151,11 @@ class Compressed:
         if threads <= 1:
             multiply(0, lines, Y)
             return
-        cuts = [0, *np.searchsorted(pointers, np.arange(1, threads) * nnz // threads).tolist(), lines]
+        cuts = [
+            0,
+            *np.searchsorted(pointers, pointers[0] + np.arange(1, threads) * nnz // threads).tolist(),
+            lines,
+        ]
         others = [np.empty_like(Y) if self._is_csc else Y for _ in range(threads - 1)]
         with ThreadPoolExecutor(threads - 1) as pool:
             working = pool.map(multiply, cuts[1:-1], cuts[2:], others)

@@ -45,6 +45,24 @@ class Cache(Generic[T]):
                 self._evict()
         return value
 
+    def room(self, encoding: str) -> int:
+        """The bytes that ``encoding`` could still add, by evicting all the others."""
+        with self._lock:
+            return self._budget - self._sizes(encoding)
+
+    def has(self, encoding: str, key: str) -> bool:
+        return key in self._encodings.get(encoding, ())
+
+    def keep(self, encoding: str, wanted: Callable[[str], bool], spare: int = 0) -> None:
+        """Drop an encoding's entries that are not ``wanted``, but for the newest ``spare`` bytes of them."""
+        with self._lock:
+            entries = self._encodings.get(encoding, {})
+            for key in [key for key in reversed(entries) if not wanted(key)]:
+                if (spare := spare - entries[key][1]) < 0:
+                    self.held -= entries.pop(key)[1]
+            if not entries:
+                self._encodings.pop(encoding, None)
+
     def resize(self, budget: int) -> None:
         """Change the budget, and drop what no longer fits it."""
         with self._lock:
@@ -54,7 +72,11 @@ class Cache(Generic[T]):
     def forget(self, encoding: str) -> None:
         """Drop all entries of one encoding."""
         with self._lock:
-            self.held -= sum(size for _, size in self._encodings.pop(encoding, {}).values())
+            self.held -= self._sizes(encoding)
+            self._encodings.pop(encoding, None)
+
+    def _sizes(self, encoding: str) -> int:
+        return sum(size for _, size in self._encodings.get(encoding, {}).values())
 
     def _evict(self) -> None:
         """Drop the newest entries of the encodings that have been unused for longest."""

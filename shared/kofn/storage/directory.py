@@ -38,6 +38,12 @@ def _locked(path: Path) -> Iterator[None]:
         yield
 
 
+def _read(file: BufferedReader, size: int) -> Bytes:
+    """Not a mapping, whose bytes could change after their check. numpy asks for huge pages."""
+    content = np.empty(size, np.uint8).data
+    return content[: file.readinto(content)].toreadonly()
+
+
 class DirectoryStore:
     """This store keeps each object as a file under ``root``. ``Store`` describes each method."""
 
@@ -47,14 +53,12 @@ class DirectoryStore:
 
     def get(self, key: str) -> Bytes:
         with self._opened(key) as file:
-            # Not a mapping, whose bytes could change after their check. numpy asks for huge pages.
-            content = np.empty(os.fstat(file.fileno()).st_size, np.uint8).data
-            return content[: file.readinto(content)].toreadonly()
+            return _read(file, os.fstat(file.fileno()).st_size)
 
-    def get_range(self, key: str, start: int, stop: int) -> bytes:
+    def get_range(self, key: str, start: int, stop: int) -> Bytes:
         with self._opened(key) as file:
             file.seek(start)
-            return file.read(stop - start)
+            return _read(file, stop - start)
 
     def put(self, key: str, chunks: Iterable[Bytes]) -> None:
         with self._written(key, chunks) as draft:

@@ -74,8 +74,13 @@ def answer(folder: str, worker: int, round: int) -> str:
 
 
 def copy(stripe_folder: str, piece: int, worker: int) -> str:
-    """The key of a worker's copy of a piece, in the hedged scheme."""
+    """Where format version 2 stored a holder's copy of a piece."""
     return owned(f"{stripe_folder}piece-{piece}/", worker)
+
+
+def pieces(folder: str) -> str:
+    """A stripe of a hedged matrix, or the index of such stripes. Every worker may read a key that ends so."""
+    return f"{folder}pieces"
 
 
 def owner(name: str) -> int | None:

@@ -16,7 +16,7 @@ from kofn._types import Array, Bytes
 from kofn.errors import DamagedRecord, NotFound
 from kofn.storage.store import Store
 
-VERSION = 2
+VERSION = 3
 
 R = TypeVar("R", bound=msgspec.Struct)
 
@@ -105,6 +105,13 @@ def unpack(data: Bytes, kind: type[R], where: str) -> R:
         return msgspec.json.decode(metadata["fields"], type=kind, dec_hook=fetch)
     except (msgspec.MsgspecError, AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
         raise DamagedRecord(f"{where} is damaged: it is not a whole kofn record") from error
+
+
+def locate(header: Bytes) -> list[tuple[str, int]]:
+    """The type and the first byte of each array of a record, from the first chunk that ``pack`` gave."""
+    table = msgspec.json.decode(header[8:])
+    entries = [table[str(number)] for number in range(len(table) - 1)]
+    return [(_DTYPES[entry["dtype"]], len(header) + entry["data_offsets"][0]) for entry in entries]
 
 
 def _stored_name(kind: type[msgspec.Struct]) -> str:

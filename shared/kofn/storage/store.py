@@ -16,7 +16,7 @@ class Store(Protocol):
     def get(self, key: str) -> Bytes:
         """The object's bytes. Raises ``NotFound``."""
 
-    def get_range(self, key: str, start: int, stop: int) -> bytes:
+    def get_range(self, key: str, start: int, stop: int) -> Bytes:
         """Some of the object's bytes, and fewer if it ends before ``stop``."""
 
     def put(self, key: str, chunks: Iterable[Bytes]) -> None:

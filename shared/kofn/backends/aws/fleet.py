@@ -9,6 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.capacity import S3_SPEED
 from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.deployment import Deployment
 from kofn.errors import KofnError
@@ -65,7 +66,9 @@ class Fleet:
         absent = history.absent | asleep
         reserves = absent & stack.dispensable(n, code.stragglers)
         kinds = tuple(map(stack.kind, range(n)))
-        return replace(history, kinds=kinds, asleep=asleep, absent=absent, reserves=reserves)
+        return replace(
+            history, kinds=kinds, asleep=asleep, absent=absent, reserves=reserves, load_speed=S3_SPEED
+        )
 
     def health_check(self, job: str, waited: Mapping[int, float]) -> dict[int, str]:
         """Of the workers that were woken for ``job`` so many seconds ago, the lost ones with the cause."""

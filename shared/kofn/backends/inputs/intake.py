@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 from kofn.backends.inputs.matrices import Shards
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError
-from kofn.formats.arrays import as_matrix
 from kofn.formats.chunk import Chunk
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode, note_mode, usual_mode
 from kofn.formats.source import Source
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager
-from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, cut
+from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, cut, ready_to_cut
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.storage import keys
@@ -53,7 +52,7 @@ def taken_in(
 
     def from_memory(encoding: Encoding) -> Stripes:
         nonlocal matrix
-        matrix = as_matrix(matrix)
+        matrix = ready_to_cut(matrix, encoding)
         info = MatrixInfo.of(matrix, encoding)
         stripes = list(cut(matrix, info, encoding, sizes.whole))
         return Stripes(info, len(stripes), iter(stripes))

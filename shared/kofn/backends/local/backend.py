@@ -38,6 +38,8 @@ from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
+_LOAD_SPEED = 5e8  # Bytes a second that one core reads into fresh memory, and checks.
+
 
 class LocalBackend:
     """The ``Backend`` on this machine: a directory as the store, and a process for each worker.
@@ -155,7 +157,9 @@ class LocalBackend:
             require_mask_room(needed, disk, "the store's disk has", "or free some space")
 
     def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
-        return history if history.cores else replace(history, cores=cores())
+        if history.cores:
+            return history
+        return replace(history, cores=cores(), load_speed=_LOAD_SPEED * min(1, cores() / code.workers))
 
     @contextmanager
     def connect(self, job: Job, x: Array, assignments: Assignments, landing: Landing) -> Iterator[Channel]:

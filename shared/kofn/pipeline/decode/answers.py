@@ -1,6 +1,6 @@
 """A worker's result once its form has been checked, and its projection on the Freivalds vector."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Result, ResultTile, Sparse
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
+from kofn.storage.parallel import in_parallel
 
 
 class WrongResult(Exception):
@@ -29,7 +30,7 @@ class WrongResult(Exception):
 class Answer:
     """A worker's result that has the right form, with its projection on the Freivalds vector.
 
-    ``projected`` has a row for each of the order's tasks, and a column for each vector.
+    ``projected`` has a row for each of the order's tasks or nodes, and a column for each vector.
     """
 
     def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
@@ -40,35 +41,45 @@ class Answer:
         self._view = view
         self._job = job
         self._result = result
-        if not job.spec.tiled and len(result.values) != len(view.stripes):
-            cause = f"its result has {len(result.values)} stripes, not {len(view.stripes)}"
-            raise WrongResult(self.worker, cause)
-        self.nbytes = 0
+        numbers = [number for number, height in assignment.heights.items() if height]
+        if not job.spec.tiled and len(result.values) != len(numbers):
+            raise WrongResult(self.worker, f"its result has {len(result.values)} stripes, not {len(numbers)}")
+        self._arrays = dict(zip(numbers, result.values, strict=False))
+        self._sizes: list[int] = []
+        self.by_stripe = dict(zip(numbers, self._first_looks(numbers), strict=True))
+        rows = len(assignment.nodes or assignment.tasks)
         with np.errstate(all="ignore"):  # A wrong result may overflow.
-            self.by_stripe = [self._first_look(number) for number in range(len(view.stripes))]
-            self.projected = reduce(view.arithmetic.add, self.by_stripe)
+            terms = list(self.by_stripe.values()) or [np.zeros((rows, job.target.shape[1]), job.target.dtype)]
+            self.projected = reduce(view.arithmetic.add, terms)
+        self.nbytes = sum(self._sizes)
 
     def values(self, number: int) -> Array:
-        """One stripe of the result, as it was when it was projected."""
+        """One array of the result, as it was when it was projected."""
+        if number not in self.by_stripe:
+            return np.zeros((0, self._job.target.shape[1]), self._job.target.dtype)
         if not self._job.spec.tiled:
-            return self._result.values[number]
+            return self._arrays[number]
         values = self._read(number)
-        with np.errstate(all="ignore"):
-            self._require_same(self._project(number, values), self.by_stripe[number])
+        self._require_same(self._project(number, values), self.by_stripe[number])
         return values
 
-    def _first_look(self, number: int) -> Array:
-        """Read one stripe, and project it on its Freivalds vector."""
-        values = self._read(number)
-        self.nbytes += values.nbytes
-        return self._project(number, values)
+    def _first_looks(self, numbers: list[int]) -> list[Array]:
+        """Read these arrays, and project each on its Freivalds vector."""
+
+        def look(number: int) -> Array:
+            values = self._read(number)
+            self._sizes.append(values.nbytes)
+            return self._project(number, values)
+
+        return list(in_parallel(look, numbers, self._job.readers))
 
     def _project(self, number: int, values: Array) -> Array:
-        return self.assignment.project(number, self._view.freivalds_vectors[number], values)
+        with np.errstate(all="ignore"):
+            return self.assignment.project(number, self._view.freivalds_vector(number), values)
 
     def _read(self, number: int) -> Array:
         tiled = self._job.spec.tiled
-        values = self._stored_tile(number, ResultTile).values if tiled else self._result.values[number]
+        values = self._stored_tile(number, ResultTile).values if tiled else self._arrays[number]
         expected = self.assignment.heights[number], self._job.target.shape[1]
         self._require_form(values.dtype, values.shape, expected)
         return values
@@ -100,33 +111,39 @@ class SparseAnswer(Answer):
 
     def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
         self.by_tile: dict[tuple[int, int], Array] = {}
-        self.row_nnz: list[Array] = []
+        self.row_nnz: dict[int, Array] = {}
         """For each stripe, over all column panels."""
         super().__init__(view, job, assignment, result)
 
     def tile(self, number: int, panel: int) -> CSR:
         """Read one tile again, and make sure that it has not changed since it was projected."""
+        if number not in self.row_nnz:
+            own = self._job.spec.panels[panel]
+            return sp.csr_array((0, own.stop - own.start))
         tile = self._read_tile(number, panel)
         tile.data = tile.data.copy()  # A record's arrays are read-only.
-        with np.errstate(all="ignore"):
-            self._require_same(self._project_tile(number, panel, tile), self.by_tile[number, panel])
+        self._require_same(self._project_tile(number, panel, tile), self.by_tile[number, panel])
         return tile
 
     def tiles(self, number: int) -> list[CSR]:
         """Read all the tiles of one stripe."""
-        tiles = [self.tile(number, panel) for panel in range(len(self._job.spec.panels))]
+        tiles = list(in_parallel(partial(self.tile, number), range(len(self._job.spec.panels))))
         self._require_same(np.sum([np.diff(tile.indptr) for tile in tiles], axis=0), self.row_nnz[number])
         return tiles
 
-    def _first_look(self, number: int) -> Array:
+    def _first_looks(self, numbers: list[int]) -> list[Array]:
+        def look(place: tuple[int, int]) -> tuple[Array, int, Array]:
+            tile = self._read_tile(*place)
+            return np.diff(tile.indptr), compressed_bytes(tile), self._project_tile(*place, tile)
+
         panels = range(len(self._job.spec.panels))
-        self.row_nnz.append(np.zeros(self.assignment.heights[number], np.int64))
-        for panel in panels:
-            tile = self._read_tile(number, panel)
-            self.row_nnz[number] += np.diff(tile.indptr)
-            self.nbytes += compressed_bytes(tile)
-            self.by_tile[number, panel] = self._project_tile(number, panel, tile)
-        return np.asarray(sum(self.by_tile[number, panel] for panel in panels))
+        places = [(number, panel) for number in numbers for panel in panels]
+        for place, (counts, size, projected) in zip(places, in_parallel(look, places), strict=True):
+            self.row_nnz[place[0]] = self.row_nnz.get(place[0], np.int64(0)) + counts.astype(np.int64)
+            self._sizes.append(size)
+            self.by_tile[place] = projected
+        with np.errstate(all="ignore"):
+            return [np.asarray(sum(self.by_tile[number, panel] for panel in panels)) for number in numbers]
 
     def _project_tile(self, number: int, panel: int, tile: CSR) -> Array:
         assert self._job.columns is not None

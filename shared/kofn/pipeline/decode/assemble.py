@@ -1,8 +1,6 @@
 """Putting y together from decoded stripes, and saying how far to trust it."""
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
 
 import numpy as np
 from msgspec.structs import replace
@@ -15,9 +13,9 @@ from kofn.coding.noise import Damage
 from kofn.coding.scaling import ZERO
 from kofn.errors import InaccurateProduct
 from kofn.pipeline.decode.answers import Answer
-from kofn.pipeline.decode.check import Checker
-from kofn.pipeline.decode.decoder import Decoder
+from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.join import Joiner
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.report import Report
 
@@ -61,7 +59,7 @@ class Assembly:
         view: DecoderView,
         job: Job,
         decoder: Decoder,
-        checker: Checker,
+        judge: Judge,
         answers: Sequence[Answer],
         y: Array | None,
     ) -> None:
@@ -71,7 +69,7 @@ class Assembly:
         self._view = view
         self._job = job
         self._decoder = decoder
-        self._checker = checker
+        self._judge = judge
         self._answers = answers
         self._condition = decoder.condition(answers)
         self._integers = job.integers
@@ -137,7 +135,7 @@ class Assembly:
         )
 
     def _stripe(self, number: int, out: Array) -> Array:
-        self._projected.append(self._decoder.stripe(self._answers, number, out))
+        self._projected += self._decoder.stripe(self._answers, number, out)
         if self._job.manifest.conjugates(self._job.product):
             np.subtract(0.0, out.imag, out=out.imag)
         if not self._is_plain:
@@ -162,12 +160,9 @@ class Assembly:
             self._integers = "beyond"
 
     def _check(self) -> None:
-        """The whole check again, on what was decoded. Masks are not decoded, so their targets stand in."""
-        arithmetic, targets = self._view.arithmetic, self._checker.targets
-        assert targets is not None
-        projected = reduce(arithmetic.add, self._projected)
-        residual = self._checker.residual(np.concatenate([projected, targets[len(projected) :]]))
-        error = arithmetic.error(self._condition, residual / math.sqrt(len(targets)), self._view.longest)
+        """The whole check again, on what was decoded."""
+        residual, typical = self._judge.residuals(self._projected)
+        error = self._view.arithmetic.error(self._condition, typical, self._view.longest)
         if not (residual <= USELESS_ERROR and error <= USELESS_ERROR):
             raise InaccurateProduct(self._doubt(max(residual, error)))
         self.error = 0.0 if self._integers == "exact" else error
@@ -181,3 +176,20 @@ class Assembly:
             f"workers that answered has condition number {self._condition:.1e}. "
             "Use the min-weight scheme, fewer stragglers or exact arithmetic"
         )
+
+
+class SumAssembly(Assembly):
+    """One attempt at a summed product, to all of which every piece adds."""
+
+    def whole(self) -> Array:
+        assert isinstance(self._decoder, Joiner)
+        shape, dtype = self._job.output
+        y: Array = np.zeros((shape[0], len(self._job.exponents)), dtype)
+        self._decoder.add_up(y)
+        if not self._is_plain:
+            self._watch_range(y)
+        self._check()
+        return y.reshape(shape)
+
+    def rows(self) -> Iterator[Array]:
+        yield self.whole()

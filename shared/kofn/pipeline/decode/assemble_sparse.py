@@ -15,7 +15,9 @@ from kofn.coding.scaling import shift
 from kofn.coding.sparse import fill_rows, major_range, with_room
 from kofn.pipeline.decode.answers import SparseAnswer
 from kofn.pipeline.decode.assemble import Assembly
-from kofn.pipeline.decode.join import Joiner, Span
+from kofn.pipeline.decode.assignments import Span
+from kofn.pipeline.decode.join import Joiner
+from kofn.storage.parallel import READERS, in_parallel
 
 _WRITERS = 2  # Most of their time goes to copying and to fresh memory, without the GIL.
 
@@ -71,7 +73,6 @@ class SparseAssembly(Assembly):
             list(pool.map(lambda taking: write(*taking), takings))
         if self._job.manifest.conjugates(self._job.product):
             np.conjugate(y.data, out=y.data)
-        self._projected.append(joiner.projected(answers))
         self._check()
         return y
 
@@ -80,14 +81,16 @@ class SparseAssembly(Assembly):
         return cast("Sequence[SparseAnswer]", self._answers)
 
     def _row_panel(self, numbers: list[int], panel: int) -> CSR:
-        tiles = [self._tile(number, panel) for number in numbers]
+        # A hedged stripe lies with a worker or two, so it takes several stripes to keep the store busy.
+        readers = READERS if self._view.pieces else 1
+        tiles = list(in_parallel(lambda number: self._tile(number, panel), numbers, readers))
         row_panel = tiles[0] if len(tiles) == 1 else sp.vstack(tiles, format="csr")
         return row_panel.astype(self._job.output[1], copy=False)
 
     def _tile(self, number: int, panel: int) -> CSR:
         view, job, own = self._view, self._job, self._job.spec.panels[panel]
         tile, projected = self._decoder.tile(self._sparse_answers, number, panel)
-        self._projected.append(projected)
+        self._projected += projected
         if not self._is_plain:
             exponents = job.exponents[own.start : own.stop][tile.indices]
             if view.arithmetic.scales_columns:

@@ -1,8 +1,8 @@
-"""What workers hold, and so what an order amounts to: a coded block, or a share and copies of pieces."""
+"""What an order amounts to: the rows of its result, the entries of x that it needs, and its projection."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property, lru_cache
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, lru_cache
+from itertools import accumulate
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,54 +10,44 @@ import numpy as np
 from kofn._types import Array
 from kofn.coding import shares
 from kofn.coding.arithmetic import Arithmetic
-from kofn.coding.floating import Plain
+from kofn.coding.shares import Range
 from kofn.pipeline.model.code import Code, arithmetic_of
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Order
+from kofn.pipeline.model.pieces import Part, PieceMap
 
 
 class Assignment(NamedTuple):
     """All that one order names."""
 
     tasks: list[int]
-    """Rows of the generator or, in the hedged scheme, pieces."""
+    """Rows of the generator or, in the hedged scheme, the pieces that have columns."""
     nnz: int
-    needs: list[shares.Range]
+    needs: list[Range]
     """The ranges of x that it multiplies."""
-    heights: list[int]
-    """The rows of its result, in each stripe."""
+    heights: dict[int, int]
+    """The rows of each array of its result, by the number of its stripe or of its subtree."""
     project: Callable[[int, Array, Array], Array]
-    """Given a stripe's number, its Freivalds vector and its result, reduces that to a row for each task."""
-    size: float = 1.0
-    """Its work, where a share is about 1."""
-    rows: Sequence[list[slice]] = ()
-    """In the hedged scheme, where its result belongs in each stripe."""
+    """Given an array's number, its Freivalds vector and the array, gives a row for each task or node."""
+    nodes: Sequence[Range] = ()
+    """In the hedged scheme, the runs of pieces that are projected one by one: single pieces, or subtrees."""
+    parts: Mapping[int, list[Part]] = {}
+    """Where pieces are joined, what the result has of each stripe."""
 
 
 class Assignments(Protocol):
-    """What each order amounts to, for the stripes of one product."""
-
-    arithmetic: Arithmetic
-    rows: int
-    """Of all the results of a first round together."""
-    sizes: list[float]
-    """The work in each piece, where a share is about 1. Only a piece with no columns has 0."""
-    wanted: frozenset[int]
-    """The pieces that have columns."""
+    """Says what any order for one product amounts to."""
 
     def assignment(self, order: Order) -> Assignment: ...
 
 
 class CodedBlocks:
-    """The ``Assignments`` of the paper's schemes, where an order names a worker's coded block."""
+    """The assignments of the paper's schemes, in which a worker has one block of every stripe."""
 
     def __init__(self, code: Code, stripes: list[Stripe]) -> None:
-        self.arithmetic = arithmetic_of(code)
-        self.rows = len(code.generator) * sum(stripe.height for stripe in stripes)
-        self.sizes: list[float] = []
-        self.wanted = frozenset[int]()
+        self._arithmetic = arithmetic_of(code)
         needs = shares.merged([stripe.inputs for stripe in stripes])
-        heights = [code.tasks * stripe.height for stripe in stripes]
+        heights = {number: code.tasks * stripe.height for number, stripe in enumerate(stripes)}
         self._assignments = [
             Assignment(
                 list(range(i * code.tasks, (i + 1) * code.tasks)), sum(nnz), needs, heights, self._project
@@ -69,67 +59,91 @@ class CodedBlocks:
         return self._assignments[order.worker]
 
     def _project(self, number: int, u: Array, values: Array) -> Array:
-        return self.arithmetic.inner(u, values.reshape(-1, len(u), values.shape[1]))
+        return self._arithmetic.inner(u, values.reshape(-1, len(u), values.shape[1]))
 
 
-class Shares:
-    """The ``Assignments`` of the hedged scheme, where an order names a share, copies of pieces, or both."""
+class JoinedPieces:
+    """The assignments of the hedged scheme, where each piece gives entries of y of its own."""
 
-    def __init__(self, code: Code, stripes: list[Stripe]) -> None:
-        self._pieces = [stripe.pieces for stripe in stripes if stripe.pieces]
-        least, greatest = zip(*(pieces.exponents for pieces in self._pieces), strict=True)
-        self.arithmetic = arithmetic_of(code) if code.exact else Plain(min(least), max(greatest))
-        self.rows = sum(stripe.height for stripe in stripes)
-        self._placed = shares.placement(code.workers, code.stragglers)
-        self._stripes = stripes
-        self._nnz = np.sum([pieces.nnz for pieces in self._pieces], axis=0)
-        work = self._nnz + np.sum([np.diff(pieces.cuts) for pieces in self._pieces], axis=0)
-        self.sizes: list[float] = (work * code.workers / max(1, work.sum())).tolist()
-        self.wanted = frozenset(np.flatnonzero(work).tolist())
-        self._cuts: list[list[int]] = [pieces.cuts.tolist() for pieces in self._pieces]
-        self._share = cache(self._new_assignment)
-        self._with_copies = lru_cache(2 * code.workers)(self._new_assignment)
+    def __init__(self, pieces: PieceMap, arithmetic: Arithmetic, workers: int) -> None:
+        self._pieces = pieces
+        self._arithmetic = arithmetic
+        self._of_runs = lru_cache(4 * workers)(self._new)
 
     def assignment(self, order: Order) -> Assignment:
-        kept = self._with_copies if order.copies else self._share
-        return kept(order.worker if order.own else None, order.copies)
+        return self._of_runs((order.share, *order.copies))
 
-    @cached_property
-    def _needs(self) -> list[list[shares.Range]]:
-        """For each piece."""
-        needs: list[list[shares.Range]] = [[] for _ in self.sizes]
-        for stripe, pieces in zip(self._stripes, self._pieces, strict=True):
-            for piece, start, stop in pieces.needs.tolist():
-                needs[piece].append((stripe.inputs[0] + start, stripe.inputs[0] + stop))
-        return list(map(shares.merged, needs))
-
-    def _new_assignment(self, owner: int | None, copies: tuple[int, ...]) -> Assignment:
-        tasks = [*(() if owner is None else self._placed.share(owner)), *copies]
-        counts = [[cuts[piece + 1] - cuts[piece] for piece in tasks] for cuts in self._cuts]
-        rows = [_row_spans(cuts, tasks) for cuts in self._cuts]
+    def _new(self, runs: tuple[Range, ...]) -> Assignment:
+        pieces = self._pieces
+        tasks, parts = pieces.within(runs), pieces.by_stripe(runs)
         summers: dict[int, Callable[[Array], Array]] = {}
 
         def project(number: int, u: Array, values: Array) -> Array:
             if number not in summers:
-                parts = [u[span] for span in rows[number]]
-                weights = parts[0] if len(parts) == 1 else np.concatenate(parts)
-                summers[number] = self.arithmetic.segments(
-                    weights, np.array([0, *accumulate(counts[number])])
+                rows = {part.piece: part.stop - part.start for part in parts[number]}
+                weights = [u[span.place :][: span.stop - span.start] for span in spans_of(parts[number])]
+                cuts = np.array([0, *accumulate(rows.get(piece, 0) for piece in tasks)])
+                summers[number] = self._arithmetic.segments(
+                    weights[0] if len(weights) == 1 else np.concatenate(weights), cuts
                 )
             return summers[number](values)
 
         return Assignment(
             tasks=tasks,
-            nnz=sum(int(self._nnz[piece]) for piece in tasks),
-            needs=shares.merged([span for piece in tasks for span in self._needs[piece]]),
-            heights=list(map(sum, counts)),
+            nnz=sum(pieces.nnz[piece] for piece in tasks),
+            needs=shares.merged([span for piece in tasks for span in pieces.needs[piece]]),
+            heights={number: sum(part.stop - part.start for part in own) for number, own in parts.items()},
             project=project,
-            size=sum(self.sizes[piece] for piece in tasks),
-            rows=rows,
+            nodes=[(piece, piece + 1) for piece in tasks],
+            parts=parts,
         )
 
 
-def _row_spans(cuts: list[int], pieces: list[int]) -> list[slice]:
-    """The rows of a stripe that these pieces hold, with neighbours joined."""
-    breaks = [i for i in range(1, len(pieces)) if pieces[i] != pieces[i - 1] + 1]
-    return [slice(cuts[pieces[a]], cuts[pieces[b - 1] + 1]) for a, b in pairwise([0, *breaks, len(pieces)])]
+class SummedPieces(JoinedPieces):
+    """The assignments of a summed product, whose result has the sum of each subtree that an order names."""
+
+    def __init__(self, pieces: PieceMap, arithmetic: Arithmetic, workers: int, *, is_gram: bool) -> None:
+        super().__init__(pieces, arithmetic, workers)
+        self._is_gram = is_gram
+        self._reach = cache(pieces.reach)
+
+    def _new(self, runs: tuple[Range, ...]) -> Assignment:
+        pieces, nodes = self._pieces, [node for run in runs for node in shares.subtrees(*run)]
+        tasks, reaches = pieces.within(runs), [self._reach(node) for node in nodes]
+
+        def project(number: int, p: Array, values: Array) -> Array:
+            rows = np.zeros((len(nodes), values.shape[1]), values.dtype)
+            rows[number] = self._arithmetic.inner(p[reaches[number]], values[None])[0]
+            return rows
+
+        needs = (pieces.needs[p] if self._is_gram else map(pieces.outputs, pieces.parts[p]) for p in tasks)
+        return Assignment(
+            tasks=tasks,
+            nnz=sum(pieces.nnz[piece] for piece in tasks),
+            needs=shares.merged([span for own in needs for span in own]),
+            heights={number: reach.stop - reach.start for number, reach in enumerate(reaches)},
+            project=project,
+            nodes=nodes,
+        )
+
+
+class Span(NamedTuple):
+    """Some rows of a result, and the row of the stripe at which they belong."""
+
+    start: int
+    stop: int
+    place: int
+
+
+def spans_of(parts: Sequence[Part], taken: Callable[[int], bool] = lambda piece: True) -> list[Span]:
+    """The rows of a result's ``parts`` whose pieces are ``taken``. Neighbours are joined."""
+    spans, row = list[Span](), 0
+    for piece, _, start, stop in parts:
+        if taken(piece):
+            last = spans[-1] if spans else None
+            if last and (row, start) == (last.stop, last.place + last.stop - last.start):
+                spans[-1] = Span(last.start, row + stop - start, last.place)
+            else:
+                spans.append(Span(row, row + stop - start, start))
+        row += stop - start
+    return spans

@@ -7,19 +7,21 @@ with them. If it does not, *fault localisation* works them out from the blocks' 
 which takes about as long as a product.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
 from kofn._types import Array
 from kofn.pipeline.decode.answers import Answer
-from kofn.pipeline.decode.decoder import Decoder
 from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.job import Job
 
 
 class Checker:
-    """Judges the answers of one job by Freivalds's check.
+    """Judges the answers of a coded job by Freivalds's check. ``Judge`` describes each method.
 
     Args:
         view: The stripes, with their Freivalds vectors.
@@ -28,29 +30,40 @@ class Checker:
         x: Gives the vectors that were multiplied, as (inputs, vectors). Only fault localisation calls it.
     """
 
-    def __init__(self, view: DecoderView, job: Job, decoder: Decoder, x: Callable[[], Array]) -> None:
+    doubts = ()
+
+    def __init__(self, view: DecoderView, job: Job, decoder: Solver, x: Callable[[], Array]) -> None:
         self.targets: Array | None = None
         """Each block's projected product, once it is known."""
-        self.has_failed = False
-        """Whether the whole check has failed at least once."""
         self._margin = 0.0  # How far beyond its slack a sound result may lie from what the targets predict.
         self._view = view
         self._job = job
         self._decoder = decoder
         self._x = x
 
+    @property
+    def can_localise(self) -> bool:
+        return self.targets is None
+
     def review(self, answers: list[Answer]) -> list[int]:
-        """Mark as sound the answers that can be shown to be, and give the workers whose answers are wrong."""
         if self.targets is None:
             self._check_whole(answers)
         return [] if self.targets is None else self._judge(answers, self.targets)
 
+    def suffice(self, sound: Sequence[Answer]) -> bool:
+        return self._decoder.enough(sound)
+
     def localise_faults(self) -> None:
-        """Work out what each block must give, so that ``review`` can judge every answer by itself."""
         self.targets, self._margin = self._view.block_targets(self._x()), 0.0
 
-    def residual(self, projected: Array) -> float:
-        """How far the blocks' projected products are from passing the whole check, as a share of x's peak."""
+    def residuals(self, projected: list[Array]) -> tuple[float, float]:
+        """Masks are not decoded, so their targets stand in."""
+        assert self.targets is not None
+        total = reduce(self._view.arithmetic.add, projected)
+        residual = self._residual(np.concatenate([total, self.targets[len(total) :]]))
+        return residual, residual / math.sqrt(len(self.targets))
+
+    def _residual(self, projected: Array) -> float:
         weights, arithmetic = self._job.weights, self._view.arithmetic
         gap = arithmetic.distance(arithmetic.matmul(weights[None], projected), self._job.target)
         return float((gap / self._job.peaks).max())
@@ -63,8 +76,7 @@ class Checker:
         basis = trusted if not liars or self._decoder.enough(trusted) else answers
         with np.errstate(all="ignore"):
             inferred = self._decoder.infer(basis)
-            passed = self.residual(inferred.targets) <= inferred.tolerance
-        self.has_failed |= not passed
+            passed = self._residual(inferred.targets) <= inferred.tolerance
         if passed:
             self.targets, self._margin = inferred.targets, inferred.margin
         elif basis is trusted:

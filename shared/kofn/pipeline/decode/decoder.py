@@ -1,42 +1,48 @@
-"""The interface of a decoder, which turns results into the product: ``Solver`` or ``Joiner``."""
+"""What the collector asks of a scheme: a judge of the answers, and a decoder that turns them into y."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from kofn._types import CSR, Array
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
+from kofn.pipeline.model.history import Doubt
 
 
-class Inferred(NamedTuple):
-    """What a decodable set of answers implies for Freivalds's check."""
+class Judge(Protocol):
+    """Tells sound answers from wrong ones: ``Checker`` for the paper's schemes, and ``Voter`` when hedged."""
 
-    targets: Array
-    """Each block's projected product, if the answers are right."""
-    tolerance: float
-    """What the whole check may allow, and still notice any lie that a fault localisation would be sure to."""
-    margin: float
-    """How far the answers' own rounding can move what ``targets`` predict of a result."""
+    @property
+    def doubts(self) -> Sequence[Doubt]:
+        """What more workers must multiply before the answers so far can be judged."""
+
+    @property
+    def can_localise(self) -> bool:
+        """Whether ``localise_faults`` would tell more."""
+
+    def review(self, answers: list[Answer]) -> list[int]:
+        """Mark as sound the answers that can be shown to be, and give the workers whose answers are wrong."""
+
+    def suffice(self, sound: Sequence[Answer]) -> bool:
+        """Whether the product can be decoded from these sound answers."""
+
+    def localise_faults(self) -> None:
+        """Work out what each block must give, so that ``review`` can judge every answer by itself."""
+
+    def residuals(self, projected: list[Array]) -> tuple[float, float]:
+        """The check's residual for what was decoded, in all and for one block, relative to x's peak."""
 
 
 class Decoder(Protocol):
-    """A method of recovering the product from workers' answers."""
-
-    def enough(self, answers: Sequence[Answer]) -> bool:
-        """Whether these answers determine the product. The other methods are given only such answers."""
+    """A method of recovering the product from sound answers that suffice: ``Solver`` or ``Joiner``."""
 
     def condition(self, answers: Sequence[Answer]) -> float:
         """How much decoding magnifies their rounding errors."""
 
-    def infer(self, answers: Sequence[Answer]) -> Inferred: ...
-
-    def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
-        """What any answers' projected rows should be, and the slack of each."""
-
-    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
+    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> list[Array]:
         """Write stripe ``number`` of the product to ``out``, of shape (outputs, vectors).
 
-        Gives the stripe's part of the blocks' projected products.
+        Gives the stripe's part of the blocks' projected products, if decoding can have changed that.
         """
 
-    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, Array]:
+    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, list[Array]]:
         """Do as ``stripe`` does for one column panel of a sparse B, but return the tile, still scaled."""

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kofn._types import Array, Matrix
+from kofn.coding.floating import Plain
+from kofn.coding.shares import Placement, subtrees
 from kofn.kernels import dense
-from kofn.pipeline.decode.assignments import Assignments, CodedBlocks, Shares
+from kofn.pipeline.decode.assignments import Assignments, CodedBlocks, JoinedPieces, SummedPieces
 from kofn.pipeline.encode.freivalds_vectors import block_checks, check_keys, load_secret, whole_check
+from kofn.pipeline.model.code import arithmetic_of
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import (
     BlockChecks,
@@ -22,8 +25,11 @@ from kofn.pipeline.model.manifest import (
     StripeKey,
 )
 from kofn.pipeline.model.messages import Place
+from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.products import Product
+from kofn.storage import keys
 from kofn.storage.cache import Cache
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 KEPT_KEYS = 1 << 28
@@ -41,6 +47,19 @@ class Dealing(NamedTuple):
     terms: Array
 
 
+class Sizes(NamedTuple):
+    """The rows of a product's results, and the bytes of a block."""
+
+    all_results: int
+    one_result: int
+    """With what a worker covers when s others are lost."""
+    one_array: int
+    block_bytes: int
+    """The most that one takes while it is loaded."""
+    scratch: int = 0
+    """The rows that a thread needs besides."""
+
+
 class DecoderViews:
     """The decoder's records of the matrices in a store, cached."""
 
@@ -49,15 +68,23 @@ class DecoderViews:
         self.keys: Cache[Dealing] = Cache(KEPT_KEYS)
         self.images: Cache[Matrix] = Cache(1 << 24)
         self._views: Cache[DecoderView] = Cache(1 << 31)
+        self._histories: Cache[list[WorkerHistory]] = Cache(1 << 20)
 
     def view(self, manifest: Manifest, product: Product) -> "DecoderView":
-        def load() -> tuple[DecoderView, int]:
-            return DecoderView(self, manifest, manifest.served_by(product)), 16 * sum(manifest.shape)
+        """The view for one of ``manifest.steps``. Those with the same stripes and workers share a history."""
+        served, encoding = manifest.served_by(product), manifest.encoding
+        summed, workers = product if manifest.is_summed(product) else None, encoding.settings.workers
 
-        return self._views.get(manifest.encoding.id, manifest.served_by(product), load)
+        def load() -> tuple[DecoderView, int]:
+            history = self._histories.get(encoding.id, f"{served} {workers}", lambda: ([WorkerHistory()], 1))
+            return DecoderView(self, manifest, served, summed, history), 16 * sum(manifest.shape)
+
+        return self._views.get(
+            encoding.id, f"{served} {summed} {workers} {encoding.settings.stragglers}", load
+        )
 
     def forget(self, encoding: str) -> None:
-        for cache in (self.keys, self.images, self._views):
+        for cache in (self.keys, self.images, self._views, self._histories):
             cache.forget(encoding)
 
 
@@ -69,49 +96,130 @@ class DecoderView:
     Args:
         views: The store, and the caches that all views share.
         manifest: The matrix.
-        product: The product whose stripes these are.
+        product: The product that the stripes were cut for.
+        summed: The product to compute instead, if every piece adds to all of that.
+        history: A list that holds what this process has learned of the workers.
     """
 
-    def __init__(self, views: DecoderViews, manifest: Manifest, product: Product) -> None:
-        encoding = manifest.encoding
-        self.store = views.store
-        self.code = encoding.code
-        self.nnz = manifest.nnz
-        self.stripes = manifest.stripes_for(product)
-        self.assignments: Assignments = (Shares if self.code.hedged else CodedBlocks)(self.code, self.stripes)
-        self.arithmetic = self.assignments.arithmetic
-        self.places = [_place(encoding, stripe) for stripe in self.stripes]
+    def __init__(
+        self,
+        views: DecoderViews,
+        manifest: Manifest,
+        product: Product,
+        summed: Product | None,
+        history: list[WorkerHistory],
+    ) -> None:
+        self.store, self.code, self.nnz = views.store, manifest.encoding.code, manifest.nnz
+        self.stripes, self.summed = manifest.stripes_for(product), summed
         self.overlaps = any(a.outputs[1] > b.outputs[0] for a, b in pairwise(self.stripes))
         """Whether stripes add to the same entries of y, as row panels do."""
-        share = 1 / self.code.threshold if self.code.hedged else self.code.tasks
-        self.heights = [math.ceil(share * stripe.height) for stripe in self.stripes]
-        """Roughly how many rows each stripe has in one worker's result."""
-        self.loading_bytes = _LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
-        """What the largest block takes while it is loaded."""
         self.longest = max(stripe.longest for stripe in self.stripes)
-        self.pattern = [np.flatnonzero(row).tolist() for row in np.asarray(self.code.support.any(axis=1))]
-        norms = abs(self.code.generator).sum(axis=1, dtype=float)
-        self.widest = float(norms.max())
-        """The largest 1-norm of a task's coefficients."""
-        self.slacks = sum(stripe.slack for stripe in self.stripes) * norms
-        """How far rounding can move each task's projected result, for an x with entries up to 1."""
+        """The most terms in one sum."""
         self.mixes = self.code.weight > 1 and not self.code.exact
         """Whether the rounding errors of one column's product reach those of others."""
+        self.tolerance = sum(stripe.slack for stripe in self.stripes)
+        """How far rounding can move a projected result, for an x with entries up to 1."""
+        self.scale = 1.0
+        """A bound on the sum of the magnitudes of a summed product, for such an x."""
+        self.arithmetic = arithmetic_of(self.code)
+        self.pieces = PieceMap(self.stripes) if self.code.hedged else None
         self.invert = lru_cache(64)(self._invert)
-        self.history = WorkerHistory()
+        self._views, self._manifest, self._product, self._history = views, manifest, product, history
+        self.assignments: Assignments
+        self.places: list[Place] | str = keys.pieces(manifest.encoding.folder(product))
+        if not manifest.is_stored_once:
+            self.places = [_place(manifest.encoding, stripe) for stripe in self.stripes]
+        if self.pieces:
+            self._set_up_pieces(self.pieces)
+        else:
+            self.assignments = CodedBlocks(self.code, self.stripes)
+            norms = abs(self.code.generator).sum(axis=1, dtype=float)
+            self.widest = float(norms.max())
+            """The largest 1-norm of a task's coefficients."""
+            self.slacks = self.tolerance * norms
+            """The tolerance of each task."""
+
+    def _set_up_pieces(self, pieces: PieceMap) -> None:
+        self._even = pieces.placement(self.code)
+        self._following = lru_cache(2)(self._even.following)
+        exponents = [exponent for own in pieces.cut for exponent in own.exponents]
+        least, greatest = min(exponents), max(exponents)
+        if self.summed:
+            stored, is_gram = [own.stored for own in pieces.cut if own.stored], self.summed is Product.GRAM
+            self.scale = min(max(sum(s.gram_norm if is_gram else s.norm for s in stored), 1e-270), 1e300)
+            self.longest += max(own.fullest for own in stored) + len(stored) + 16
+            # Equal terms can line their errors up. Those of the check's own two sums have random signs.
+            self.tolerance = np.finfo(float).eps * (
+                self.longest / 2 + 4 * math.sqrt(sum(self._manifest.shape))
+            )
+            least, greatest = (1 + is_gram) * least, math.frexp(self.scale)[1]
+        elif not pieces.is_stored_once:  # Its slack is that of one share.
+            self.tolerance *= self.code.workers
+        if not self.code.exact:
+            self.arithmetic = Plain(least, greatest)
+        if self.summed:
+            self.assignments = SummedPieces(pieces, self.arithmetic, self.code.workers, is_gram=is_gram)
+        else:
+            self.assignments = JoinedPieces(pieces, self.arithmetic, self.code.workers)
+
+    @property
+    def history(self) -> WorkerHistory:
         """What this process has learned of the workers."""
-        self._views = views
-        self._manifest = manifest
-        self._product = product
+        return self._history[0]
+
+    @history.setter
+    def history(self, history: WorkerHistory) -> None:
+        self._history[0] = history
+
+    def placement(self, history: WorkerHistory) -> Placement | None:
+        """In the hedged scheme, the shares that workers with this history have."""
+        return self._following(history.speeds) if self.pieces else None
 
     @cached_property
-    def freivalds_vectors(self) -> list[Array]:
-        """One for each stripe."""
-        return np.split(self._freivalds.u, np.cumsum([stripe.height for stripe in self.stripes])[:-1])
+    def pattern(self) -> list[list[int]]:
+        """The blocks that each worker combines, or the groups of pieces that it is asked for first."""
+        return [np.flatnonzero(row).tolist() for row in np.asarray(self.code.support.any(axis=1))]
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """What a product takes in memory."""
+        code, heights = self.code, [stripe.height for stripe in self.stripes]
+        if not self.pieces:
+            block = _LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
+            return Sizes(
+                len(code.generator) * sum(heights),
+                code.tasks * sum(heights),
+                code.tasks * max(heights),
+                block,
+            )
+        is_widened = code.exact or self._manifest.is_complex or not self.pieces.is_stored_once
+        block = max(
+            2 * max(s.block_bytes) + is_widened * _LOADING_BYTES * max(s.block_nnz) for s in self.stripes
+        )
+        block = min(block, math.ceil((12 if is_widened else 4) * self._even.share_bytes) + 4096)
+        if not self.summed:
+            own = math.ceil(sum(heights) / code.threshold)
+            return Sizes(sum(heights), own, min(own, max(heights)), block)
+        by_share = [[self.pieces.reach(node) for node in subtrees(*run)] for run in pairwise(self._even.cuts)]
+        rows = [[reach.stop - reach.start for reach in own] for own in by_share]
+        # A worker holds one more sum for each level of its subtree.
+        widest, levels = (
+            max(map(max, filter(None, rows))),
+            (len(self._even.sizes) // code.workers).bit_length(),
+        )
+        return Sizes(sum(map(sum, rows)), max(map(sum, rows)) + widest, widest, block, levels * widest)
+
+    def freivalds_vector(self, number: int) -> Array:
+        """That of a stripe. A summed product has one for all its subtrees."""
+        return self._freivalds_vectors[0 if self.summed else number]
 
     @property
     def weights(self) -> Array:
-        return self._freivalds.weights
+        """That of each block in the whole check. Pieces all count alike."""
+        vectors = (
+            self._freivalds_vectors
+        )  # They are loaded now, and not when the first result waits for them.
+        return np.ones(1, vectors[0].dtype) if self.pieces else self._freivalds.weights
 
     def whole_target(self, x: Array) -> Array:
         """v·x for each vector: what the projected blocks' products, weighted, must add up to."""
@@ -173,11 +281,34 @@ class DecoderView:
         return load_secret(self.store, self._manifest.encoding.secret(self._product), FreivaldsVector)
 
     @cached_property
+    def _freivalds_vectors(self) -> list[Array]:
+        if self.summed:
+            return [self._freivalds.u / self._unit]
+        if self._manifest.is_stored_once:
+            secrets = [self._manifest.encoding.secret(stripe.label) for stripe in self.stripes]
+            return [
+                np.asarray(key.u)
+                for key in in_parallel(partial(load_secret, self.store, kind=StripeKey), secrets)
+            ]
+        vectors = np.split(self._freivalds.u, np.cumsum([stripe.height for stripe in self.stripes])[:-1])
+        if not self.pieces:
+            return vectors
+        # Format version 2 gave each piece a weight too.
+        weights = (np.repeat(self._freivalds.weights, np.diff(own.cuts)) for own in self.pieces.cut)
+        return list(map(self.arithmetic.multiply, vectors, weights))
+
+    @property
+    def _unit(self) -> float:
+        """The power of two that the check of a summed product is divided by."""
+        return math.ldexp(1.0, math.frexp(self.scale)[1])
+
+    @cached_property
     def _image(self) -> FreivaldsImage:
         if self._manifest.version == 1:
             return self._migrated[1]
-        key = self._manifest.encoding.secret(self._product, "image")
-        return load_secret(self.store, key, FreivaldsImage)
+        name = "image" if not self.summed else "gram" if self.summed is Product.GRAM else "transposed"
+        found = load_secret(self.store, self._manifest.encoding.secret(self._product, name), FreivaldsImage)
+        return FreivaldsImage(found.image / self._unit) if self.summed else found
 
 
 def _place(encoding: Encoding, stripe: Stripe) -> Place:

@@ -1,8 +1,7 @@
-"""Putting the pieces of the hedged scheme side by side. Nothing is solved, so no digit changes."""
+"""Making y from the pieces of the hedged scheme: side by side, or added up. Nothing is solved."""
 
-from collections.abc import Iterable, Sequence
-from itertools import accumulate, chain, pairwise
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,117 +9,102 @@ import scipy.sparse as sp
 from kofn._types import CSR, Array
 from kofn.coding import field
 from kofn.coding.scaling import shift
+from kofn.coding.shares import Range, halves, root
 from kofn.coding.sparse import major_range
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
-from kofn.pipeline.decode.decoder import Inferred
+from kofn.pipeline.decode.assignments import Span, spans_of
 from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.job import Job
+from kofn.storage.parallel import in_parallel
 
+A = TypeVar("A", bound=Answer)
 
-class Span(NamedTuple):
-    """Some rows of an answer, and the row of the stripe at which they belong."""
-
-    start: int
-    stop: int
-    place: int
+_Sum = tuple[slice, Array]
+"""The rows of y that a subtree reaches, and what it adds to them."""
 
 
 class Joiner:
-    """The decoder of the hedged scheme. Of two answers with the same piece, it takes the later one.
+    """The decoder of the hedged scheme. It takes what ``voter`` has chosen; see ``Decoder``."""
 
-    ``Decoder`` describes each method.
-    """
-
-    def __init__(self, view: DecoderView, job: Job) -> None:
+    def __init__(self, view: DecoderView, job: Job, voter: Voter) -> None:
         self._view = view
         self._job = job
-        self._wanted = view.assignments.wanted
-
-    def enough(self, answers: Sequence[Answer]) -> bool:
-        pieces = [answer.assignment.tasks for answer in answers]
-        return sum(map(len, pieces)) >= len(self._wanted) and not self._wanted.difference(*pieces)
+        self._voter = voter
 
     def condition(self, answers: Sequence[Answer]) -> float:
         return 1.0
 
-    def infer(self, answers: Sequence[Answer]) -> Inferred:
-        slack = float(self._view.slacks[0])  # It is the same for all pieces.
-        # A lie counts in the whole check with its piece's weight, which is at least a half.
-        return Inferred(self.projected(answers), slack / 2, 3 * slack)
-
-    def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
-        predicted = targets[_pieces(answers)]
-        return predicted, np.full(len(predicted), self._view.slacks[0])
-
-    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
+    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> list[Array]:
         view, job = self._view, self._job
-        stripe = view.stripes[number]
+        stripe, takings = view.stripes[number], self.takings(answers, number)
         rows = np.empty((stripe.height, job.spec.shape[1]), np.int64) if view.code.exact else out
-        for answer in answers:
-            values, taken = answer.values(number), 0
-            for span in answer.assignment.rows[number]:
+        found = in_parallel(lambda taking: taking[0].values(number), takings, job.readers)
+        for values, (_, spans) in zip(found, takings, strict=True):
+            for start, stop, place in spans:
                 # numpy copies nothing where the result has landed in its place.
-                rows[span] = values[taken : taken + span.stop - span.start]
-                taken += span.stop - span.start
+                rows[place : place + stop - start] = values[start:stop]
         if view.code.exact and len(out):
             columns = field.reduce(rows).reshape(len(out), -1, rows.shape[1])
             exponents = view.key(stripe).exponents[:, None]
             out[:] = view.arithmetic.restore(columns, exponents, job.exponents, job.complex_x)[:, 0]
         elif job.exponents.any():
             out[:] = shift(out, job.exponents)
-        return self._by_piece(answers, [answer.by_stripe[number] for answer in answers])
+        return []
 
-    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, Array]:
-        found: dict[int, CSR] = {}
-        for answer, spans in self.takings(answers, number):
-            tile = answer.tile(number, panel)
+    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, list[Array]]:
+        found, takings = dict[int, CSR](), self.takings(answers, number)
+        tiles = in_parallel(lambda taking: taking[0].tile(number, panel), takings)
+        for tile, (_, spans) in zip(tiles, takings, strict=True):
             found |= {span.place: major_range(tile, span.start, span.stop) for span in spans}
         own = self._job.spec.panels[panel]
         parts = [found[place] for place in sorted(found)] or [sp.csr_array((0, own.stop - own.start))]
-        projected = self._by_piece(answers, [answer.by_tile[number, panel] for answer in answers])
-        return sp.vstack(parts, format="csr"), projected
+        return sp.vstack(parts, format="csr"), []
 
-    def takings(self, answers: Sequence[SparseAnswer], number: int) -> list[tuple[SparseAnswer, list[Span]]]:
+    def takings(self, answers: Sequence[A], number: int) -> list[tuple[A, list[Span]]]:
         """The answers from which a stripe is taken, each with its rows that are."""
-        pieces = self._view.stripes[number].pieces
-        assert pieces is not None
-        cuts, heights = pieces.cuts.tolist(), np.diff(pieces.cuts).tolist()
-        takings, taken = [], set[int]()
-        for answer in reversed(answers):
-            tasks = answer.assignment.tasks
-            rows = pairwise(accumulate((heights[piece] for piece in tasks), initial=0))
-            spans = _joined(
-                Span(start, stop, cuts[piece])
-                for piece, (start, stop) in zip(tasks, rows, strict=True)
-                if start < stop and piece not in taken
+        chosen = self._voter.chosen or {}
+
+        def spans(answer: A) -> list[Span]:
+            return spans_of(
+                answer.assignment.parts[number], lambda piece: chosen[piece, piece + 1].answer is answer
             )
-            taken.update(tasks)
-            if spans:
-                takings.append((answer, spans))
-        return takings
 
-    def projected(self, answers: Sequence[Answer]) -> Array:
-        """The pieces' projected products, over all stripes."""
-        return self._by_piece(answers, [answer.projected for answer in answers])
+        return [(a, own) for a in answers if number in a.assignment.parts and (own := spans(a))]
 
-    def _by_piece(self, answers: Sequence[Answer], projected: list[Array]) -> Array:
-        target = self._job.target
-        found = np.zeros((self._view.code.blocks, target.shape[1]), target.dtype)
-        found[_pieces(answers)] = np.concatenate(projected)
-        return found
+    def add_up(self, y: Array) -> None:
+        """Add the chosen sums to ``y``, which holds zeros, along the tree that the workers went by."""
+        pieces, chosen = self._view.pieces, self._voter.chosen or {}
+        assert pieces is not None
+        nodes = sorted(node for node, vote in chosen.items() if vote.answer.assignment.heights[vote.number])
+        sums = in_parallel(
+            lambda node: chosen[node].answer.values(chosen[node].number), nodes, self._job.readers
+        )
+
+        def under(node: Range, inside: list[Range]) -> _Sum:
+            if inside == [node]:
+                return pieces.reach(node), next(sums)
+            left, right = halves(node)
+            sides = [
+                (left, [n for n in inside if n[1] <= left[1]]),
+                (right, [n for n in inside if n[0] >= right[0]]),
+            ]
+            first, *others = [under(*side) for side in sides if side[1]]
+            return _added(first, *others) if others else first
+
+        if nodes:
+            reach, total = under(root(len(pieces.parts)), nodes)
+            y[reach] = shift(total, self._job.exponents) if self._job.exponents.any() else total
 
 
-def _joined(spans: Iterable[Span]) -> list[Span]:
-    """With neighbours as one, so that a whole share is copied at once."""
-    joined: list[Span] = []
-    for span in spans:
-        last = joined[-1] if joined else None
-        if last and (span.start, span.place) == (last.stop, last.place + last.stop - last.start):
-            joined[-1] = last._replace(stop=span.stop)
-        else:
-            joined.append(span)
-    return joined
-
-
-def _pieces(answers: Sequence[Answer]) -> Array:
-    return np.fromiter(chain.from_iterable(answer.assignment.tasks for answer in answers), np.intp)
+def _added(left: _Sum, right: _Sum) -> _Sum:
+    """The left one is written over where that is allowed, since the answers are not needed again."""
+    (reach, total), (other, term) = left, right
+    both = slice(min(reach.start, other.start), max(reach.stop, other.stop))
+    if both != reach or not total.flags.writeable or total.dtype != term.dtype:
+        wider = np.zeros((both.stop - both.start, total.shape[1]), np.result_type(total, term))
+        wider[reach.start - both.start : reach.stop - both.start] = total
+        total = wider
+    with np.errstate(all="ignore"):
+        total[other.start - both.start : other.stop - both.start] += term
+    return both, total

@@ -1,7 +1,7 @@
 """Solving for the blocks' products, from the results of any k workers."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +10,22 @@ from kofn._types import CSR, Array
 from kofn.coding.noise import noise_floor
 from kofn.coding.sparse import selector
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
-from kofn.pipeline.decode.decoder import Inferred
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
+from kofn.storage.parallel import in_parallel
 
 A = TypeVar("A", bound=Answer)
+
+
+class Inferred(NamedTuple):
+    """What a decodable set of answers implies for Freivalds's check."""
+
+    targets: Array
+    """Each block's projected product, if the answers are right."""
+    tolerance: float
+    """What the whole check may allow, and still notice any lie that a fault localisation would be sure to."""
+    margin: float
+    """How far the answers' own rounding can move what ``targets`` predict of a result."""
 
 
 class Solver:
@@ -47,14 +58,15 @@ class Solver:
         return Inferred(targets, tolerance, 3 * view.widest * (abs(inverse) @ slacks).max())
 
     def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
+        """What any answers' projected rows should be, and the slack of each."""
         view, tasks = self._view, _tasks(answers)
         return view.arithmetic.matmul(view.code.generator[tasks], targets), view.slacks[tasks]
 
-    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> Array:
+    def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> list[Array]:
         view, job, arithmetic = self._view, self._job, self._view.arithmetic
         stripe, blocks = view.stripes[number], view.code.blocks
         answers, inverse, _ = self._solved(answers)
-        coded = np.concatenate([answer.values(number) for answer in answers])
+        coded = np.concatenate(list(in_parallel(lambda answer: answer.values(number), answers, job.readers)))
         decoded = arithmetic.matmul(inverse[:blocks], coded.reshape(inverse.shape[1], -1))
         decoded = decoded.reshape(blocks, stripe.height, -1)
         key = view.key(stripe)
@@ -63,14 +75,14 @@ class Solver:
         dealt = arithmetic.restore(decoded, key.exponents, job.exponents, job.complex_x)
         dealt = dealt.reshape(-1, dealt.shape[2]).astype(out.dtype, copy=False)
         np.take(dealt, key.places[: len(out)], axis=0, out=out, mode="clip")  # "raise" would buffer ``out``.
-        return arithmetic.inner(view.freivalds_vectors[number], decoded)
+        return [arithmetic.inner(view.freivalds_vector(number), decoded)]
 
-    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, Array]:
+    def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, list[Array]]:
         view, columns, own = self._view, self._job.columns, self._job.spec.panels[panel]
         assert columns is not None
         stripe, key = view.stripes[number], view.key(view.stripes[number])
         answers, inverse, _ = self._solved(answers)
-        coded = sp.vstack([answer.tile(number, panel) for answer in answers], format="csr")
+        coded = sp.vstack(list(in_parallel(lambda answer: answer.tile(number, panel), answers)), format="csr")
         floors = view.mixes * self._floors(answers, inverse, np.minimum(key.terms, columns.longest))
         blocks = []
         for q in range(view.code.blocks):
@@ -82,8 +94,8 @@ class Solver:
             blocks.append(block.copy())  # Without the room that the noise took.
         dealt = sp.vstack(blocks, format="csr")
         reduced = (dealt @ columns.w[own.start : own.stop, None]).reshape(len(blocks), stripe.height, 1)
-        projected = view.arithmetic.inner(view.freivalds_vectors[number], reduced)
-        return dealt[key.places[: stripe.outputs[1] - stripe.outputs[0]]], projected
+        projected = view.arithmetic.inner(view.freivalds_vector(number), reduced)
+        return dealt[key.places[: stripe.outputs[1] - stripe.outputs[0]]], [projected]
 
     def _clear_zeros(self, decoded: Array, answers: Sequence[Answer], inverse: Array, terms: Array) -> None:
         """Set to 0 what may be mere noise. Only a vector with zeros has structural zeros to restore."""

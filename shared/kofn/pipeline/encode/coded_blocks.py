@@ -13,6 +13,7 @@ from kofn.coding import masks
 from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
+from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import Code, arithmetic_of
 from kofn.pipeline.model.manifest import BlockChecks, Encoded, Encoding, StripeKey
 from kofn.pipeline.model.messages import Block
@@ -35,7 +36,7 @@ class _Dealt(NamedTuple):
     blocks: list[Matrix]
 
 
-def encode_blocks(store: Store, encoding: Encoding, label: str, A: CSC) -> Encoded:
+def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> Encoded:
     """Code one stripe by the paper's Algorithm 1 or, with masks, by Algorithm 2.
 
     The columns are dealt into blocks, and each worker gets the combinations in its rows of the generator.
@@ -44,10 +45,10 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, A: CSC) -> Encod
         store: Where the coded blocks and the decoder's records go.
         encoding: The code and the settings.
         label: The name of the stripe.
-        A: The stripe, of shape (inputs, outputs).
+        stripe: The stripe, of shape (inputs, outputs).
     """
     code, density, folder = encoding.code, encoding.settings.privacy, encoding.folder(label)
-    arithmetic = arithmetic_of(code)
+    A, arithmetic = stripe.columns, arithmetic_of(code)
 
     with ThreadPoolExecutor(MOST_THREADS) as pool:
         order, counts, exponents, blocks = _deal_and_scale(A, encoding, pool)

@@ -1,7 +1,7 @@
 """The encoder: it codes each stripe, and then publishes the manifest by which the matrix opens."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -9,10 +9,10 @@ import numpy as np
 
 from kofn.coding.digits import is_whole
 from kofn.errors import DamagedRecord
-from kofn.pipeline.encode import row_and_column_sums
+from kofn.pipeline.encode import partial_sums, row_and_column_sums
 from kofn.pipeline.encode.coded_blocks import encode_blocks
 from kofn.pipeline.encode.freivalds_vectors import block_checks, whole_check
-from kofn.pipeline.encode.hedged_shares import encode_shares
+from kofn.pipeline.encode.hedged_shares import encode_shares, seal_shares
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe
 from kofn.storage import keys, records
@@ -36,8 +36,11 @@ def encode_stripes(store: Store, encoding: Encoding, stripes: Iterable[StripeDat
 def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe:
     """Code one stripe and store its blocks."""
     A, label = data.columns, f"{data.product}-{data.top}-{data.start}"
-    encoded = (encode_shares if encoding.code.hedged else encode_blocks)(store, encoding, label, A)
-    row_and_column_sums.keep_part(store, encoding, label, data)
+    encoded = (encode_shares if encoding.code.hedged else encode_blocks)(store, encoding, label, data)
+    # The stripes of either product cover the matrix.
+    is_second = data.product in encoding.settings.products[1:]
+    margins = {} if is_second else row_and_column_sums.of_stripe(data)
+    partial_sums.save(store, encoding, label, {**encoded.sums, **margins})
     integers: Integers = None
     if encoding.code.exact and is_whole(A.data):
         integers = "exact" if encoded.exponents.max(initial=0) <= 0 else "beyond"
@@ -73,7 +76,7 @@ def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Man
     )
 
 
-def seal(store: Store, manifest: Manifest) -> None:
+def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) -> None:
     """Finish an encoding, so that the matrix opens. It is safe to repeat.
 
     This adds up the stripes' Freivalds vectors and margins. If the matrix has a name, it then publishes the
@@ -82,15 +85,22 @@ def seal(store: Store, manifest: Manifest) -> None:
     Args:
         store: Where the stripes were stored.
         manifest: What ``describe`` made of them.
+        sums: The names of the partial sums that together cover all stripes. By default, the stripes' own.
     """
     encoding = manifest.encoding
-    for product in {stripe.product for stripe in manifest.stripes}:
-        # The Freivalds vector is stored last. Once it is there, products may be relying on it.
-        if "key" not in store.children(encoding.folder(product)):
-            u, image = whole_check(manifest, product, block_checks(store, manifest, product))
-            records.save(store, encoding.secret(product, "image"), image)
-            records.save(store, encoding.secret(product), u)
-    row_and_column_sums.add_up(store, manifest)
+    # The margins are stored last. Once they are there, products may be relying on the checks.
+    if not store.children(encoding.folder(row_and_column_sums.NAME)):
+        names = [stripe.label for stripe in manifest.stripes] if sums is None else sums
+        totals = partial_sums.total(store, encoding, manifest.shape, names)
+        for product in {stripe.product for stripe in manifest.stripes}:
+            if encoding.code.hedged:
+                seal_shares(store, manifest, product, totals)
+            else:
+                u, image = whole_check(manifest, product, block_checks(store, manifest, product))
+                records.save(store, encoding.secret(product, "image"), image)
+                records.save(store, encoding.secret(product), u)
+        row_and_column_sums.store_margins(store, manifest, totals)
+    store.delete(partial_sums.folder(encoding))
     name = encoding.settings.name
     if name is None:
         return

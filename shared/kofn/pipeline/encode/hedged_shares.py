@@ -1,7 +1,6 @@
-"""The encoder's work on one stripe of the hedged scheme: each worker's share, and copies of the pieces."""
+"""The encoder's work on a hedged matrix: each stripe is stored once, in pieces that are read by range."""
 
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -10,57 +9,123 @@ import scipy.sparse as sp
 from kofn._types import CSC, CSR, Array
 from kofn.coding import shares
 from kofn.coding.exact import Exact
-from kofn.coding.floating import LEAST_EXPONENT
+from kofn.coding.floating import LEAST_EXPONENT, Floating
 from kofn.coding.scaling import ZERO, log_norms, shift
-from kofn.coding.sparse import major_range, segment_sums
+from kofn.kernels.compressed import Compressed
+from kofn.pipeline.encode.partial_sums import segment
+from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import arithmetic_of
-from kofn.pipeline.model.manifest import BlockChecks, Encoded, Encoding, Pieces, StripeKey
+from kofn.pipeline.model.manifest import (
+    Encoded,
+    Encoding,
+    FreivaldsImage,
+    FreivaldsVector,
+    Manifest,
+    Pieces,
+    Segment,
+    StoredPieces,
+    StripeKey,
+)
 from kofn.pipeline.model.messages import Block
+from kofn.pipeline.model.pieces import PieceIndex, checksum
+from kofn.pipeline.model.products import Product
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.store import Store
 
-_WRITERS = 8  # The objects are many and small, so a bucket's latency counts for more than memory.
+_LARGEST = 1e300  # JSON has no infinity.
 
 
-def encode_shares(store: Store, encoding: Encoding, label: str, A: CSC) -> Encoded:
-    code, arithmetic = encoding.code, arithmetic_of(encoding.code)
-    placed = shares.placement(code.workers, code.stragglers)
-    rows, exponents = _in_the_field(A) if code.exact else _as_they_are(A)
-    column_cuts = shares.cuts(A.indptr, len(placed.holders))
-    cuts = column_cuts * (rows.shape[0] // A.shape[1] if A.shape[1] else 1)
-    u = arithmetic.freivalds_vector(rows.shape[0])
-    if not code.exact:  # The columns are not scaled, so the Freivalds vector is.
-        u = shift(u, -np.maximum(exponents, LEAST_EXPONENT))
+def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> Encoded:
+    """Store one stripe as it is, with its Freivalds vector, and work out what it adds to the checks.
 
-    needs = [shares.touched(rows.indices[start:stop]) for start, stop in pairwise(rows.indptr[cuts])]
-    write = partial(_write_share, store, encoding.folder(label), placed, rows, cuts, needs)
-    with ThreadPoolExecutor(_WRITERS) as pool:
-        written = pool.map(write, range(code.workers))
-        images = arithmetic.combine(segment_sums(u, cuts), rows)
-        checks = BlockChecks(u, Packed.of(images), arithmetic.coarse_inputs(A.T))
-        records.save(store, encoding.secret(label, "checks"), checks)
-        nnz, sizes = sum(written, np.zeros((2, code.workers), np.int64)).tolist()
-    if code.exact:
-        records.save(store, encoding.secret(label), StripeKey(np.empty(0, np.int32), exponents))
+    Args:
+        store: Where it goes.
+        encoding: The settings. Nothing that is stored depends on the number of workers.
+        label: The stripe's name in keys.
+        stripe: Its columns, of shape (inputs, outputs). They are stored as the rows of a matrix S.
+    """
+    A, arithmetic = stripe.columns, arithmetic_of(encoding.code)
+    first, column_cuts = shares.cuts(A.indptr, stripe.span)
+    if encoding.code.exact:
+        S, exponents = _in_the_field(A)
+        packed, norms = Packed.narrow(S), np.zeros(0)
+        u = arithmetic.freivalds_vector(S.shape[0])
+        coarse = np.unpackbits(Exact().coarse_inputs(A.T), count=A.shape[0]).astype(float)
+        image = arithmetic.matmul(S.T, u[:, None])[:, 0]
+        sums = {"image": segment(stripe.top, image), "coarse": segment(stripe.top, coarse)}
+    else:
+        S, logs = A.T, log_norms(A.T)
+        packed, exponents = Packed.narrow(S), np.rint(logs).astype(np.int32)
+        # The columns are not scaled, so the Freivalds vector is.
+        u = shift(arithmetic.freivalds_vector(S.shape[0]), -np.maximum(exponents, LEAST_EXPONENT))
+        with np.errstate(all="ignore"):
+            norms, sums = np.exp2(logs), _images(packed, u, _common_vector(encoding, stripe), stripe)
 
-    counts, filled = np.diff(rows.indptr), np.maximum(exponents[exponents != ZERO], LEAST_EXPONENT)
-    slack = max(
-        arithmetic.slack(own, A.shape[0]) for own in np.split(counts, cuts[placed.each :: placed.each])
-    )
+    chunks = records.pack(Block(packed))
+    store.put(keys.pieces(encoding.folder(label)), chunks)
+    scales = exponents if encoding.code.exact else np.empty(0, np.int32)
+    records.save(store, encoding.secret(label), StripeKey(np.empty(0, np.int32), scales, u=u))
+
+    cuts = column_cuts * (S.shape[0] // A.shape[1] if A.shape[1] else 1)
+    (values, indices, pointers), entries = packed.arrays, S.indptr[cuts].tolist()
+    parts = list(zip(pairwise(entries), pairwise(cuts.tolist()), strict=True))
+    with np.errstate(all="ignore"):
+        stored = StoredPieces(
+            arrays=records.locate(chunks[0]),
+            widen_to=S.dtype.str,
+            entries=entries,
+            checksums=[checksum(values[a:b], indices[a:b], pointers[i : j + 1]) for (a, b), (i, j) in parts],
+            norm=float(min(norms.sum(), _LARGEST)),
+            gram_norm=min(float(norms @ norms), _LARGEST),
+            fullest=int(np.bincount(indices).max(initial=0)),
+        )
+    needs = [(p, *span) for p, ((a, b), _) in enumerate(parts) for span in shares.touched(indices[a:b])]
+    filled = np.maximum(exponents[exponents != ZERO], LEAST_EXPONENT)
     pieces = Pieces(
         cuts=cuts,
         nnz=np.diff(A.indptr[column_cuts]).astype(np.int64),
-        needs=np.array([(p, *span) for p, spans in enumerate(needs) for span in spans], np.int64).reshape(
-            -1, 3
-        ),
+        needs=np.array(needs, np.int64).reshape(-1, 3),
         exponents=(int(filled.min(initial=0)), int(filled.max(initial=0))),
+        first=first,
+        stored=stored,
     )
-    return Encoded(rows.shape[0], slack, nnz, sizes, exponents, pieces=pieces)
+    slack, size = arithmetic.slack(np.diff(S.indptr), A.shape[0]), sum(map(len, chunks))
+    named = {f"{stripe.product}/{name}": part for name, part in sums.items()}
+    return Encoded(S.shape[0], slack, [S.nnz], [size], exponents, pieces=pieces, sums=named)
 
 
-def _as_they_are(A: CSC) -> tuple[CSR, Array]:
-    return A.T, np.rint(log_norms(A.T)).astype(np.int32)
+def seal_shares(store: Store, manifest: Manifest, product: Product, totals: Mapping[str, Array]) -> None:
+    """Store the index of one product's pieces, and its check vectors from the ``totals`` of all stripes."""
+    encoding, (inputs, outputs) = manifest.encoding, product.oriented(manifest.shape)
+    index = PieceIndex(encoding.root, manifest.stripes_for(product))
+    records.save(store, keys.pieces(encoding.folder(product)), index)
+    coarse = totals.get(f"{product}/coarse")
+    bits = None if coarse is None else np.packbits(coarse[:inputs] > 0)
+    for name, length in (("image", inputs), ("transposed", outputs), ("gram", inputs)):
+        if (image := totals.get(f"{product}/{name}")) is not None:
+            records.save(store, encoding.secret(product, name), FreivaldsImage(image[:length], bits))
+    if not encoding.code.exact:
+        p = Floating().freivalds_vector(inputs, np.random.default_rng(encoding.check_seed))
+        records.save(store, encoding.secret(product), FreivaldsVector(p, np.ones(1)))
+
+
+def _common_vector(encoding: Encoding, stripe: StripeData) -> Array:
+    """A stripe's range of the Freivalds vector p that checks sums. It has an entry for each input."""
+    generator = np.random.PCG64(encoding.check_seed).advance(stripe.top)
+    return Floating().freivalds_vector(stripe.columns.shape[0], np.random.Generator(generator))
+
+
+def _images(packed: Packed, u: Array, p: Array, stripe: StripeData) -> dict[str, Segment]:
+    """The vectors whose inner products with x must equal u·Sx, p·Sᵀx and p·SᴴSx."""
+    (rows, columns), arrays = packed.shape, (packed.values(), *packed.arrays[1:])
+    S, transposed = Compressed((rows, columns), "csr", *arrays), Compressed((columns, rows), "csc", *arrays)
+    q = S.times(p[:, None])
+    return {
+        "image": segment(stripe.top, transposed.times(u[:, None])[:, 0]),
+        "transposed": segment(stripe.start, q[:, 0]),
+        "gram": segment(stripe.top, transposed.times(q.conj())[:, 0]),
+    }
 
 
 def _in_the_field(A: CSC) -> tuple[CSR, Array]:
@@ -69,29 +134,3 @@ def _in_the_field(A: CSC) -> tuple[CSR, Array]:
     if A.dtype.kind == "c":
         rows = sp.csr_array(rows[np.arange(rows.shape[0]).reshape(2, -1).T.ravel()])
     return rows, exponents
-
-
-def _write_share(
-    store: Store,
-    folder: str,
-    placed: shares.Placement,
-    rows: CSR,
-    cuts: Array,
-    needs: list[list[shares.Range]],
-    worker: int,
-) -> Array:
-    """Store a share and the copies of its pieces. Gives the nonzeros and the bytes that each worker gains."""
-    gains = np.zeros((2, len(placed.holders) // placed.each), np.int64)
-
-    def write(pieces: range, keys_by_holder: dict[int, str]) -> None:
-        matrix = Packed.narrow(major_range(rows, cuts[pieces.start], cuts[pieces.stop]))
-        chunks = records.pack(Block(matrix, shares.merged([span for p in pieces for span in needs[p]])))
-        for holder, key in keys_by_holder.items():
-            store.put(key, chunks)
-            gains[:, holder] += matrix.nnz, sum(map(len, chunks))
-
-    write(placed.share(worker), {worker: keys.owned(folder, worker)})
-    for piece in placed.share(worker):
-        if cuts[piece] < cuts[piece + 1] and placed.holders[piece]:
-            write(range(piece, piece + 1), {i: keys.copy(folder, piece, i) for i in placed.holders[piece]})
-    return gains

@@ -15,7 +15,7 @@ from kofn.formats.chunk import Guess
 from kofn.formats.shards.joining import JoinMode, join
 from kofn.formats.source import Source
 from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, Staging, read_range
-from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, stripe_count
+from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, spans, stripe_count
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
@@ -31,6 +31,8 @@ class StripeBounds(NamedTuple):
     product: Product
     inputs: tuple[int, int]
     outputs: tuple[int, int]
+    span: tuple[float, float]
+    """As in ``StripeData``."""
 
 
 class _Placed(NamedTuple):
@@ -76,9 +78,14 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
             placed = self._placed(product) if density < 1 else []
             # Exact sums must not be rounded one row panel at a time.
             depth = np.inf if code.exact else max(most_nnz - cost * outputs, _LEAST_DEPTH * outputs)
+            rectangles, costs = [], []
             for row_panel, own in _row_panels(placed, inputs, depth):
                 cuts = _even_cuts(own, outputs, cost, most_nnz, code)
-                all_bounds += [StripeBounds(product, row_panel, span) for span in pairwise(cuts)]
+                rectangles += [(row_panel, columns) for columns in pairwise(cuts)]
+                nnz = sum(int(run.sorting.counts.sum()) for run in own)
+                costs += [(nnz + cost * outputs) / (len(cuts) - 1)] * (len(cuts) - 1)
+            for (rows, columns), span in zip(rectangles, spans(costs, self.info.nnz), strict=True):
+                all_bounds.append(StripeBounds(product, rows, columns, span))
         return all_bounds
 
     def gather(self, store: Store, bounds: StripeBounds) -> StripeData:
@@ -102,7 +109,7 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
                 outputs[own] += placed.output_shift - left
                 end = own.stop
         summed = as_matrix(sp.coo_array((values, (inputs, outputs)), shape=shape), "a sum of the shards")
-        return StripeData(bounds.product, left, summed, top)
+        return StripeData(bounds.product, left, summed, top, bounds.span)
 
     def _placed(self, product: Product) -> list[_Placed]:
         return [

@@ -1,15 +1,17 @@
 """Cutting a matrix into stripes small enough to code in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
-from kofn._types import CSC
+from kofn._types import CSC, CSR
+from kofn.coding.shares import piece_count
 from kofn.coding.sparse import major_range
+from kofn.formats.arrays import as_matrix
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
@@ -24,8 +26,8 @@ def column_cost(code: Code, density: float, rows: int) -> float:
 
 
 def stripe_count(cost: float, columns: int, most: int, code: Code) -> int:
-    """No stripe is so narrow that a block, or a worker's share, would be empty."""
-    narrowest = code.workers if code.hedged else code.blocks
+    """No stripe is so narrow that a coded block would be empty."""
+    narrowest = 1 if code.hedged else code.blocks
     return max(1, min(ceil(cost / most), columns // narrowest))
 
 
@@ -39,11 +41,16 @@ class MatrixInfo(Struct, frozen=True):
     symmetry: str | None = None
 
     @classmethod
-    def of(cls, A: CSC, encoding: Encoding) -> "MatrixInfo":
+    def of(cls, A: CSC | CSR, encoding: Encoding) -> "MatrixInfo":
         # Sharing blocks between the products would tell a worker that the matrix is symmetric.
-        shares_blocks = len(encoding.settings.products) > 1 and not encoding.settings.privacy
+        shares_blocks = not encoding.settings.privacy
         shape = (int(A.shape[0]), int(A.shape[1]))
-        return cls(shape, int(A.nnz), A.dtype.kind == "c", _symmetry(A) if shares_blocks else None)
+        return cls(
+            shape,
+            int(A.nnz),
+            A.dtype.kind == "c",
+            _symmetry(A if A.format == "csc" else A.T) if shares_blocks else None,
+        )
 
 
 class StripeData(NamedTuple):
@@ -54,11 +61,24 @@ class StripeData(NamedTuple):
     columns: CSC
     top: int = 0
     """The row at which they begin, if they are only a row panel."""
+    span: tuple[float, float] = (0.0, 1.0)
+    """Where it starts and stops among the stripes of its product, counted in pieces of the hedged scheme."""
 
 
-def _symmetry(A: CSC) -> str | None:
+def spans(costs: Sequence[float], nnz: int) -> list[tuple[float, float]]:
+    """The ``span`` of each of one product's stripes, from their ``costs`` and the matrix's nonzeros."""
+    ends = np.cumsum(np.add(costs, 1e-9))
+    return list(pairwise([0.0, *(piece_count(nnz) * (ends / ends[-1])).tolist()]))
+
+
+def _symmetry(A: Any) -> str | None:
     if A.shape[0] != A.shape[1]:
         return None
+    # A few entries rule out most matrices without a transpose.
+    for entry in np.linspace(0, A.nnz - 1, min(A.nnz, 8), dtype=int):
+        row, column = A.indices[entry], np.searchsorted(A.indptr, entry, "right") - 1
+        if A[column, row] not in (A.data[entry], A.data[entry].conjugate()):
+            return None
     T = A.T.tocsc()
     if not (np.array_equal(A.indptr, T.indptr) and np.array_equal(A.indices, T.indices)):
         return None
@@ -67,7 +87,13 @@ def _symmetry(A: CSC) -> str | None:
     return "hermitian" if np.array_equal(A.data, T.data.conj()) else None
 
 
-def cut(A: CSC, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> Iterator[StripeData]:
+def ready_to_cut(matrix: Any, encoding: Encoding) -> CSC | CSR:
+    """``as_matrix``, except that one which is stored by rows stays so if it is to be cut by rows alone."""
+    stays = getattr(matrix, "format", None) == "csr" and encoding.settings.products == (Product.AX,)
+    return as_matrix(matrix.T, "the transpose of A").T if stays else as_matrix(matrix)
+
+
+def cut(A: CSC | CSR, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> Iterator[StripeData]:
     """Cut a matrix that is in memory into stripes of equal cost, for each product that is encoded for.
 
     Args:
@@ -77,12 +103,15 @@ def cut(A: CSC, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> Iterator
         most_nnz: Roughly the most nonzeros in a stripe.
     """
     code, density = encoding.code, encoding.settings.privacy
-    for product in encoding.settings.products[: 1 if info.symmetry else None]:
-        M = A if product is Product.ATX else A.T.tocsc()
+    for product in (Product.ATX,) if info.symmetry else encoding.settings.products:
+        M = (A if product is Product.ATX else A.T).tocsc()
         cost = column_cost(code, density, M.shape[0]) * np.arange(M.shape[1] + 1)
         if density < 1:  # Under a full mask, even the stripes' widths must depend on the shape alone.
             cost += M.indptr
         count = stripe_count(cost[-1], M.shape[1], most_nnz, code)
         inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
-        for start, stop in pairwise([0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]):
-            yield StripeData(product, start, major_range(M, start, stop))
+        cuts = [0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]
+        for (start, stop), span in zip(
+            pairwise(cuts), spans(np.diff(cost[cuts]).tolist(), info.nnz), strict=True
+        ):
+            yield StripeData(product, start, major_range(M, start, stop), span=span)

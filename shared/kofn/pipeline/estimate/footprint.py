@@ -1,6 +1,7 @@
 """How much room and traffic a job will take, estimated before it starts."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from math import ceil, prod
 from typing import NamedTuple, Self
 
@@ -14,6 +15,7 @@ from kofn.pipeline.encode.coded_blocks import MOST_THREADS
 from kofn.pipeline.encode.stripes import STRIPE_NNZ, column_cost
 from kofn.pipeline.model.code import Code, share
 from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
 
@@ -42,8 +44,14 @@ class Problem(NamedTuple):
     def of(cls, manifest: Manifest, product: Product) -> "Problem":
         """That of one product of an encoded matrix."""
         (problem,) = cls(*manifest.shape, manifest.nnz, manifest.is_complex).per_product([product])
-        widths = manifest.by_share(product, lambda pieces: np.diff(pieces.cuts))
-        skew = 1.0 if widths is None else float(len(widths) * widths.max() / max(1, widths.sum()))
+        if manifest.is_summed(product):
+            return problem
+        skew = 1.0
+        if manifest.encoding.code.hedged:
+            pieces = PieceMap(manifest.stripes_for(product))
+            runs = pairwise(pieces.placement(manifest.encoding.code).cuts)
+            widths = [sum(p.stop - p.start for own in pieces.parts[a:b] for p in own) for a, b in runs]
+            skew = len(widths) * max(widths) / max(1, sum(widths))
         # Each row panel has its own copy of y.
         outputs = sum(stripe.outputs[1] - stripe.outputs[0] for stripe in manifest.stripes_for(product))
         return problem._replace(outputs=outputs, skew=skew)
@@ -65,6 +73,8 @@ class Problem(NamedTuple):
 
 def stripe_nnz(code: Code, encoder_memory: int, worker_memory: int) -> int:
     """The largest stripe that takes at most half of the encoder's memory and a third of a worker's."""
+    if code.hedged:  # A worker may load any whole stripe. The bits of a sum must not depend on the code.
+        return int(min(STRIPE_NNZ, encoder_memory / 2 / _ENCODING_BYTES, worker_memory / 3 / 24))
     block = _BUILDING_BYTES * share(code)
     return int(
         min(

@@ -38,6 +38,19 @@ def require_floats(settings: Settings) -> None:
     )
 
 
+def require_joined(manifest: Manifest, product: Product) -> None:
+    """Refuse a sparse product that would have to be added up from the pieces."""
+    if product is Product.GRAM:
+        raise InputError(
+            "there is no sparse product for gram: multiply by Ax and then by ATx, or leave out sparse"
+        )
+    if manifest.is_summed(product):
+        raise InputError(
+            f"{manifest.label} is encoded for {manifest.encoding.settings.product}, and gives {product} "
+            "only for a dense x: leave out sparse, or encode it with product='both'"
+        )
+
+
 def by_columns(B: Any, memory: int) -> CSC:
     """``as_matrix``, unless B claims more columns than so much memory can keep track of."""
     if (needed := _COLUMN_BYTES * int(B.shape[1])) > memory:

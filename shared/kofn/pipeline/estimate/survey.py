@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +19,9 @@ from kofn.storage.packed import Packed, index_type
 class Loads:
     """What each worker of one scheme would hold and do, without masks, over all the products encoded for."""
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, nnz: int) -> None:
         self.code = code
+        self._pieces = shares.piece_count(nnz)
         self.held = np.zeros(code.workers, int)
         """The nonzeros that it stores."""
         self.stored = np.zeros(code.workers, int)
@@ -31,9 +31,10 @@ class Loads:
         self.touched = np.zeros(code.workers, int)
         """The entries of x that it needs, counted once for each stripe."""
 
-    def add(self, A: CSC, layout: str) -> None:
+    def add(self, stripe: StripeData, layout: str) -> None:
+        A = stripe.columns
         if self.code.hedged:
-            self._add_shares(A)
+            self._add_shares(stripe)
             return
         held = _block_nnz(A, self.code.support, layout)
         self.held += held
@@ -41,16 +42,20 @@ class Loads:
         self.stored += held * (A.data.itemsize + index_type(A.shape[1] // self.code.blocks).itemsize)
         self.touched += A.shape[0]
 
-    def _add_shares(self, A: CSC) -> None:
-        bounds = A.indptr[shares.cuts(A.indptr, self.code.blocks)]
-        held = self.code.support.any(axis=1) @ np.diff(bounds).astype(int)
-        own = bounds[:: self.code.share_pieces]
-        values, indices, _ = Packed.narrow(A.T).arrays
-        self.held += held
-        self.worked += np.diff(own)
-        self.stored += held * (values.nbytes + indices.nbytes) // max(1, A.nnz)
-        for i, (first, last) in enumerate(pairwise(own)):
-            self.touched[i] += shares.length(shares.touched(A.indices[first:last]))
+    def _add_shares(self, stripe: StripeData) -> None:
+        """The pieces are taken to be equal, as they are but for the rounding to whole columns."""
+        A, code = stripe.columns, self.code
+        first, cuts = shares.cuts(A.indptr, stripe.span)
+        placed, bounds = shares.place([1.0] * self._pieces, code.workers, code.stragglers), A.indptr[cuts]
+        values, indices, pointers = Packed.narrow(A.T).arrays
+        for i in range(code.workers):
+            start, stop = bounds[np.clip(np.array(placed.cuts[i : i + 2]) - first, 0, len(cuts) - 1)]
+            self.worked[i] += stop - start
+            self.held[i] += stop - start
+            self.touched[i] += shares.length(shares.touched(A.indices[start:stop]))
+        for holders, nnz in zip(placed.holders[first:], np.diff(bounds).tolist(), strict=False):
+            self.held[list(holders)] += nnz
+        self.stored += (values.nbytes + indices.nbytes + pointers.nbytes) // code.workers
 
 
 class Survey(NamedTuple):
@@ -71,9 +76,9 @@ class Survey(NamedTuple):
 def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, stripes: Iterable[StripeData]) -> Survey:
     """Count what each worker would hold of these stripes, under ``encoding`` and under the ``others``."""
     code, settings = encoding.code, encoding.settings
-    found = {each.scheme: Loads(each) for each in (*others, code)}
+    found = {each.scheme: Loads(each, info.nnz) for each in (*others, code)}
     everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
-    contiguous, dense = Loads(code), np.zeros(settings.workers, int)
+    contiguous, dense = Loads(code, info.nnz), np.zeros(settings.workers, int)
     first, products, nnz, seconds = settings.products[0], set(), 0, 0.0
     for stripe in stripes:
         products.add(stripe.product)
@@ -81,8 +86,8 @@ def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, stripes: It
             nnz += stripe.columns.nnz
             seconds += min(_time_product(stripe.columns.T) for _ in range(3))
         for each in found.values():
-            each.add(stripe.columns, settings.layout)
-        contiguous.add(stripe.columns, "contiguous")
+            each.add(stripe, settings.layout)
+        contiguous.add(stripe, "contiguous")
         dense += _block_nnz(stripe.columns, everything, "contiguous")
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}

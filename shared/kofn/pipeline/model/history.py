@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-_REMEMBERED = 5
+from kofn.coding.shares import Range
+
+REMEMBERED = 5
 
 
 class Slowest(NamedTuple):
@@ -37,13 +39,27 @@ class WorkerHistory(Struct, frozen=True):
     """Those that must boot before they can answer."""
     reserves: frozenset[int] = frozenset()
     """Those that get an order only if the others cannot finish. They are at most s, and fewer than k."""
+    warm: frozenset[int] = frozenset()
+    """Those that have loaded their shares."""
+    load_speed: float = 0.0
+    """The bytes that one worker can be expected to load in a second."""
+    speeds: tuple[float, ...] = ()
+    """What the shares are in proportion to, where an even share is 1. While they are even, this is empty."""
+    rates: tuple[tuple[float, ...], ...] = ()
+    """For each recent product, each worker's time for an even share ÷ the median."""
+    regret: float = 0.0
+    """The seconds that other shares would have saved, over the latest products that they suited."""
+
+    def loading(self, size: float) -> float:
+        """The seconds that a worker takes to load so many bytes."""
+        return size / self.load_speed if self.load_speed else 0.0
 
     def after(self, used: set[int], wrong: set[int], absent: set[int]) -> "WorkerHistory":
         """The worker history once a product has ended well."""
         return replace(self, liars=(self.liars - used) | wrong, absent=frozenset(absent))
 
     def remembering(self, slowest: Slowest) -> "WorkerHistory":
-        return replace(self, recent=(*self.recent, slowest)[-_REMEMBERED:])
+        return replace(self, recent=(*self.recent, slowest)[-REMEMBERED:])
 
 
 @dataclass(slots=True)
@@ -65,13 +81,23 @@ class Asked:
     """The seconds for which it had a core, over all its threads."""
     own: bool = True
     """Whether it names the worker's own block or share."""
+    loading: float = 0.0
+    """The part of ``busy`` for which it was loading."""
+
+
+class Doubt(NamedTuple):
+    """A run of pieces that one more worker should multiply, so that the results can be compared."""
+
+    run: Range
+    heard: frozenset[int]
+    """The workers that have done so already."""
 
 
 class Next(NamedTuple):
     """The scheduler's decision: whom to ask now, and when to decide again."""
 
-    asks: dict[int, tuple[int, ...]]
-    """The workers to ask now, each with the copies that it is to multiply."""
+    asks: dict[int, tuple[Range, ...]]
+    """The workers to ask now, each with the runs of pieces that it is to cover."""
     again_at: float = math.inf
     """When to ask again, if nothing is heard before."""
     hopeless: bool = False

@@ -6,16 +6,18 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import Array
+from kofn.coding.shares import Range
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Integers, Manifest
 from kofn.pipeline.model.messages import PROTOCOL, ColumnPanel, JobSpec, Order, unpack_panel
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
+from kofn.storage.parallel import READERS
 
 HELD_BYTES = 1 << 28
 """The most that all workers' results may weigh together before they go through the store in tiles.
 
-On one machine it is that much for each 4 GiB of memory.
+A caller holds that much for each 4 GiB of its memory.
 """
 
 
@@ -87,17 +89,25 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
         """An estimate of the bytes that y takes."""
         return 12 * self.columns.likely_nnz if self.columns else 8 * math.prod(self.output[0])
 
+    @property
+    def readers(self) -> int:
+        """How many arrays of the results to read at a time: several if they are stored, and else one."""
+        return max(1, min(READERS, HELD_BYTES // max(1, self.spec.tile_bytes))) if self.spec.tiled else 1
+
     def checked_x(self, sent: Array) -> Array:
         """The vectors whose product the check is about, from what the workers got."""
         return self.columns.x(sent, self.spec.panels) if self.columns else sent
 
-    def order(self, worker: int, round: int = 0, copies: tuple[int, ...] = ()) -> Order:
+    def order(
+        self, worker: int, round: int = 0, share: Range = (0, 0), copies: tuple[Range, ...] = ()
+    ) -> Order:
         return Order(
             job=self.id,
             worker=worker,
             deadline=self.deadline,
             protocol=PROTOCOL,
             round=round,
+            share=share,
             copies=copies,
             delay=self.injected.slow.get(worker, 0.0),
             fail=worker in self.injected.fail,

@@ -1,17 +1,17 @@
 """The records that describe an encoded matrix."""
 
-from collections.abc import Callable
+import secrets
+from collections.abc import Mapping
 from typing import Literal, NamedTuple, Self
 
-import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import asdict, replace
 
 from kofn._types import Array
-from kofn.coding.shares import placement
 from kofn.errors import InputError, NotFound
 from kofn.pipeline.model.code import Code, design
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.model.settings import Settings, whole
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.store import Store
@@ -27,10 +27,12 @@ class Encoding(Struct, frozen=True):
     settings: Settings
     stored_code: Code | None = field(name="code")
     """None where it follows from the settings."""
+    check_seed: int = 0
+    """A secret from which all stripes draw the same Freivalds vector for their summed products."""
 
     @classmethod
     def new(cls, settings: Settings, code: Code) -> Self:
-        return cls(keys.new_id(), settings, None if code.hedged else code)
+        return cls(keys.new_id(), settings, None if code.hedged else code, secrets.randbits(63))
 
     @property
     def code(self) -> Code:
@@ -49,8 +51,25 @@ class Encoding(Struct, frozen=True):
         return keys.secret(self.folder(f"{label}/{name}" if name else label))
 
 
+class StoredPieces(Struct, frozen=True):
+    """What it takes to read some pieces of a stripe by their ranges of its record, and to verify them."""
+
+    arrays: list[tuple[str, int]]
+    """The type and the first byte of the values, of the indices and of the pointers."""
+    widen_to: str
+    entries: list[int]
+    """The first entry of each piece, and then the number of entries."""
+    checksums: list[int]
+    norm: float
+    """The sum of the magnitudes of all entries."""
+    gram_norm: float
+    """The same for the stripe's part of AᴴA, at most."""
+    fullest: int
+    """The most entries that multiply one input."""
+
+
 class Pieces(Struct, frozen=True):
-    """How a stripe of the hedged scheme is cut."""
+    """How a stripe of the hedged scheme is cut. A piece may go on in the next stripe."""
 
     cuts: Array
     """The first row of each piece, and then the stripe's height."""
@@ -59,6 +78,10 @@ class Pieces(Struct, frozen=True):
     """Rows of a piece, and the start and the stop of a range of the stripe's inputs that it touches."""
     exponents: tuple[int, int]
     """The least and the greatest of its columns' 1-norms, as powers of two."""
+    first: int = 0
+    """The number, in the whole matrix, of the piece that the arrays start with."""
+    stored: StoredPieces | None = None
+    """None in format version 2, where every stripe has a part of every piece, with copies for its holders."""
 
 
 class Stripe(Struct, frozen=True):
@@ -75,6 +98,7 @@ class Stripe(Struct, frozen=True):
     slack: float
     block_nnz: list[int]
     block_bytes: list[int]
+    """For each worker. A stripe that is stored once has one figure, for the whole of it."""
     integers: Integers = None
     coded_nnz: int = 0
     """In a private encoding, the nonzeros of all blocks before masking."""
@@ -95,6 +119,16 @@ class Encoded(NamedTuple):
     coded_nnz: int = 0
     unmasked_nnz: int = 0
     pieces: Pieces | None = None
+    sums: Mapping[str, "Segment"] = {}
+    """What it adds to the vectors of Freivalds's check."""
+
+
+class Segment(Struct, frozen=True):
+    """Some entries of a vector, from ``start`` on: at ``places`` after it, or else one after another."""
+
+    start: int
+    values: Array
+    places: Array | None = None
 
 
 class StripeKey(Struct, frozen=True):
@@ -104,6 +138,8 @@ class StripeKey(Struct, frozen=True):
     exponents: Array
     terms: Array | None = None
     """The most nonzeros that a coded block has at each place. Without it, the stripe's longest stands in."""
+    u: Array | None = None
+    """In a matrix that is stored once, the stripe's Freivalds vector."""
 
 
 class BlockChecks(Struct, frozen=True, rename={"u": "probe"}):
@@ -158,15 +194,28 @@ class Manifest(Struct, frozen=True):
         name = self.encoding.settings.name
         return f"@{name}" if name else f"a {self.shape[0]:,} × {self.shape[1]:,} matrix"
 
+    @property
+    def is_stored_once(self) -> bool:
+        """Whether this is a hedged matrix whose pieces any worker can read."""
+        return self.encoding.settings.scheme == "hedged" and self.version >= 3
+
     def choose(self, product: str | None) -> Product:
-        """``product``, or the default one, if the matrix was encoded for it."""
+        """``product``, or the default one, if the matrix can give it."""
         settings = self.encoding.settings
         chosen = settings.products[0] if product is None else Product.named(product)
-        if chosen not in settings.products:
+        if not (self._is_cut_for(chosen) or self._can_sum):
             raise InputError(
                 f"{self.label} is encoded for {settings.product}, not {chosen}; encode it with product='both'"
             )
         return chosen
+
+    def steps(self, product: Product) -> tuple[Product, ...]:
+        """The products that workers compute for ``product``: itself, or two where AᴴA x is not one pass."""
+        return (Product.AX, Product.ATX) if product is Product.GRAM and not self._fuses() else (product,)
+
+    def is_summed(self, product: Product) -> bool:
+        """Whether every piece adds to all of y in this step, instead of giving entries of its own."""
+        return product is Product.GRAM or not self._is_cut_for(product)
 
     def conjugates(self, product: Product) -> bool:
         """Ax is computed as conj(Aᵀ conj(x)) where A is Hermitian."""
@@ -174,27 +223,48 @@ class Manifest(Struct, frozen=True):
 
     def served_by(self, product: Product) -> Product:
         """The product whose stripes serve ``product``."""
-        return Product.ATX if self.symmetry else product
-
-    def held_by(self, worker: int, stripe: Stripe) -> list[str]:
-        """The keys of all that a worker holds of a stripe."""
-        code, folder = self.encoding.code, self.encoding.folder(stripe.label)
-        held = [keys.owned(folder, worker)]
-        if stripe.pieces:
-            copies = placement(code.workers, code.stragglers).copies(worker)
-            rows = np.diff(stripe.pieces.cuts)
-            held += [keys.copy(folder, piece, worker) for piece in copies if rows[piece]]
-        return held
+        products = (Product.ATX,) if self.symmetry else self.encoding.settings.products
+        return product if product in products else products[-1]
 
     def stripes_for(self, product: Product) -> list[Stripe]:
-        return [stripe for stripe in self.stripes if stripe.product == self.served_by(product)]
+        served = self.served_by(product)
+        return [stripe for stripe in self.stripes if stripe.product is served]
 
-    def by_share(self, product: Product, measure: Callable[[Pieces], Array]) -> Array | None:
-        """In the hedged scheme, what ``measure`` gives for the pieces, added up over each worker's share."""
-        measured = [measure(stripe.pieces) for stripe in self.stripes_for(product) if stripe.pieces]
-        if not measured:
-            return None
-        return np.asarray(np.sum(measured, axis=0).reshape(self.encoding.code.workers, -1).sum(axis=1))
+    def for_workers(self, workers: int | None, stragglers: int | None = None) -> "Manifest":
+        """The same matrix on another number of workers. None keeps a setting, as far as it fits."""
+        settings = self.encoding.settings
+        n = settings.workers if workers is None else whole("workers", workers, 1)
+        s = min(settings.stragglers, n - 1) if stragglers is None else stragglers
+        if (n, s) == (settings.workers, settings.stragglers):
+            return self
+        if not self.is_stored_once:
+            raise InputError(
+                f"{self.label} was encoded with workers = {settings.workers} and stragglers = "
+                f"{settings.stragglers}, which its blocks depend on: leave these out, or encode it again. "
+                'With scheme="hedged" it then opens for any number of workers'
+            )
+        chosen = Settings.of(**asdict(replace(settings, workers=n, stragglers=s)))
+        return replace(self, encoding=replace(self.encoding, settings=chosen))
+
+    @property
+    def _can_sum(self) -> bool:
+        """Exact arithmetic scales each column by itself, and a sum of columns would leave its range."""
+        return self.is_stored_once and not self.encoding.settings.exact
+
+    def _is_cut_for(self, product: Product) -> bool:
+        products = self.encoding.settings.products
+        return product in products or len(products) == 2 or self.symmetry is not None
+
+    def _fuses(self) -> bool:
+        """One pass needs whole rows of A, whose squares must neither overflow nor underflow."""
+        if not (self._can_sum and self._is_cut_for(Product.AX)) or self.symmetry == "hermitian":
+            return False
+        return all(
+            stripe.inputs == (0, self.shape[1])
+            and stripe.pieces
+            and max(map(abs, stripe.pieces.exponents)) < 200
+            for stripe in self.stripes_for(Product.GRAM)
+        )
 
 
 def open_manifest(store: Store, name: str) -> Manifest:

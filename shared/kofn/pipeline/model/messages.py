@@ -8,20 +8,25 @@ import scipy.sparse as sp
 from msgspec import Struct
 
 from kofn._types import CSC, CSR, Array, Bytes
+from kofn.coding.shares import Range
 from kofn.coding.sparse import major_range
+from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.packed import Packed
 
-PROTOCOL = 4
+PROTOCOL = 5
 """Raised whenever a caller and a stack of different versions would misunderstand each other."""
 
 
 class Block(Struct, frozen=True):
-    """One stripe of a worker's coded block or of its share, or a copy of one piece."""
+    """One stripe of a worker's coded block, or a whole stripe of a hedged matrix.
+
+    In format version 2, a hedged matrix has one for each share and for each copy of a piece instead.
+    """
 
     matrix: Packed
     needs: list[tuple[int, int]] | None = None
-    """In the hedged scheme, the ranges of the stripe's inputs that it touches."""
+    """In a share or a copy, the ranges of the stripe's inputs that it touches."""
 
 
 class Place(Struct, frozen=True, array_like=True):
@@ -58,12 +63,13 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     STORED_AS = "Brief"
 
     encoding: str
-    stripes: list[Place]
+    stripes: list[Place] | str
+    """Where the workers' own blocks lie, or the key of the ``PieceIndex`` of a matrix that is stored once."""
     shape: tuple[int, int]
     """That of x as it is sent, with a vector in each column. A sparse B is sent as one column of bytes."""
     dtype: str
     peak: float
-    """A bound on the entries of the first vector, by which an injected fault sizes its error."""
+    """A bound on the entries of the first vector, or of its sum. It sizes an injected fault's error."""
     tiled: bool
     """Whether results are too large to hold, and go to the store one stripe at a time."""
     panels: list[ColumnPanel] = []
@@ -71,10 +77,16 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     result_bytes: int = 0
     stripe_bytes: int = 0
     """The most memory that a worker needs for its result, and for the work on one stripe."""
+    tile_bytes: int = 0
+    """The size of one array of a result, at most."""
+    summed: Product | None = None
+    """The product, if each piece adds to all of y: AᴴA x, or the one that the stripes were not cut for."""
+    only_load: bool = False
+    """Whether the workers are to load their blocks, and multiply nothing."""
 
     def needed(self, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """What a worker must be sent, if it multiplies these ranges of x."""
-        return [(0, self.shape[0])] if self.panels else ranges
+        return [] if self.only_load else [(0, self.shape[0])] if self.panels else ranges
 
     def tile(self, stripe: int, panel: int) -> int:
         """Give the number under which the result tile of this stripe and column panel is stored."""
@@ -97,8 +109,10 @@ class Order(Struct, frozen=True, omit_defaults=True, rename={"spec": "brief"}):
     deadline: float
     protocol: int = 1
     round: int = 0
-    copies: tuple[int, ...] = ()
-    """The pieces of other workers' shares to multiply."""
+    share: Range = (0, 0)
+    """In the hedged scheme, the worker's own run of pieces, if it is to multiply that."""
+    copies: tuple[Range, ...] = ()
+    """Runs of pieces from other workers' shares."""
     reply: Literal["results", "replies", "inline"] = "results"
     spec: JobSpec | None = None
     """Where it is small enough to skip the store."""
@@ -130,7 +144,7 @@ class ResultTile(Struct, frozen=True):
 
 
 class Result(Struct, frozen=True):
-    """A worker's answer: for each stripe, all that the order named times x, stacked. Or why there is none."""
+    """A worker's answer: an array for each stripe or subtree that the order named. Or why there is none."""
 
     job: str
     worker: int
@@ -144,6 +158,10 @@ class Result(Struct, frozen=True):
     """The seconds for which it kept a core busy."""
     kernel: str | None = None
     """What multiplied, as ``kofn.kernel()`` names it."""
+    loading: float = 0.0
+    """The seconds that it spent loading blocks."""
+    error: str | None = None
+    """With a ``failure``, the name of the error behind it."""
 
 
 class Reply(NamedTuple):

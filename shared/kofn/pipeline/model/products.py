@@ -14,6 +14,8 @@ class Product(StrEnum):
 
     ATX = "ATx"
     AX = "Ax"
+    GRAM = "gram"
+    """AᴴA x."""
 
     @classmethod
     def named(cls, name: Any) -> "Product":
@@ -56,7 +58,7 @@ class Product(StrEnum):
         )
 
 
-_AXES = {Product.ATX: (0, 1), Product.AX: (1, 0)}
+_AXES = {Product.ATX: (0, 1), Product.AX: (1, 0), Product.GRAM: (1, 1)}
 
 ENCODED_FOR = {"ATx": (Product.ATX,), "Ax": (Product.AX,), "both": (Product.ATX, Product.AX)}
 """For each value of the setting ``product``, the products that get stripes of their own."""

@@ -9,6 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
+from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 from kofn.storage import keys, records
 from kofn.storage.store import Store
@@ -154,6 +155,17 @@ class Report(Struct, frozen=True):
             "notes": self.notes,
             "warnings": self.warnings,
         }
+
+    def after(self, first: "Report") -> "Report":
+        """The report of AᴴA x as two products, of which this is the second."""
+        return replace(
+            self,
+            product=Product.GRAM.value,
+            work=((self.work or 0) + (first.work or 0)) / 2,
+            moved=(self.moved or 0) + (first.moved or 0),
+            error_estimate=(self.error_estimate or 0) + (first.error_estimate or 0),
+            warnings=list(dict.fromkeys(first.warnings + self.warnings)),
+        )
 
     def ended_by(self, error: BaseException) -> "Report":
         if isinstance(error, KeyboardInterrupt):

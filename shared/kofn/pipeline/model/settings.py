@@ -93,11 +93,13 @@ class Settings(Struct, frozen=True):
                 f"the {scheme} scheme for {n} workers and {s} stragglers has {blocks:,} blocks, and kofn "
                 f"handles {MOST_BLOCKS:,}: choose numbers with a larger common factor"
             )
+        if product == Product.GRAM:  # It takes both products, unless one pass over the rows can give it.
+            product = Product.AX if scheme == "hedged" and not exact else "both"
         return cls(
             workers=n,
             stragglers=s,
             name=None if name is None else keys.checked(name, "matrix"),
-            product=one_of("product", product, ENCODED_FOR),
+            product=one_of("product", product, [*ENCODED_FOR, Product.GRAM]),
             scheme=scheme,
             layout=one_of("layout", layout, ("auto", "contiguous")),
             exact=bool(exact or density),

@@ -9,20 +9,22 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.coding import shares
-from kofn.errors import DeadlineExceeded, TooManyFailures
+from kofn.errors import DeadlineExceeded, KofnError, TooManyFailures, named
 from kofn.pipeline.decode.answers import Answer, WrongResult
-from kofn.pipeline.decode.assemble import Assembly
+from kofn.pipeline.decode.assemble import Assembly, SumAssembly
 from kofn.pipeline.decode.assemble_sparse import SparseAssembly
 from kofn.pipeline.decode.check import Checker
-from kofn.pipeline.decode.decoder import Decoder
+from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.join import Joiner
 from kofn.pipeline.decode.solve import Solver
+from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.history import Next, Slowest, WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.product.tally import Notify, Tally
+from kofn.pipeline.schedule.balancing import rebalanced
 from kofn.pipeline.schedule.scheduler import whom_to_ask
 
 T = TypeVar("T")
@@ -65,10 +67,17 @@ class Collector:
         self.tally = Tally(view, job, notify)
         """Others may read it. Only the collector writes to it."""
         self._view = view
-        self._decoder: Decoder = Joiner(view, job) if view.code.hedged else Solver(view, job)
-        self._checker = Checker(view, job, self._decoder, lambda: job.checked_x(x()))
+        self._judge: Judge
+        self._decoder: Decoder
+        if view.pieces:
+            self._judge = voter = Voter(view, job)
+            self._decoder = Joiner(view, job, voter)
+        else:
+            self._decoder = solver = Solver(view, job)
+            self._judge = Checker(view, job, solver, lambda: job.checked_x(x()))
         self._assembly: Assembly | None = None
         self._y: Array | None = None  # Where results have landed.
+        self._now = job.dispatched  # The time of the last step.
         self._patient_until: float | None = None
 
     def start(self) -> list[Order]:
@@ -106,29 +115,40 @@ class Collector:
 
         Raises:
             TooManyFailures: The workers that are left cannot give the product.
+            DamagedRecord: A piece of a hedged matrix is damaged, so that no worker can multiply it.
             DeadlineExceeded: The job's deadline has passed.
         """
-        view, tally, job = self._view, self.tally, self.job
-        for worker in self._checker.review(tally.answers):
-            tally.reject(worker, "its result failed the check")
+        view, tally, job, self._now = self._view, self.tally, self.job, now
+        while wrong := self._judge.review(tally.answers):
+            for worker in wrong:
+                tally.reject(worker, "its result failed the check")
         sound = [answer for answer in tally.answers if answer.sound]
-        if tally.asked and self._checker.targets is not None and self._decoder.enough(sound):
+        if tally.asked and self._judge.suffice(sound):
             return self._ready_or_patient(self._decoder.condition(sound), now)
-        history = job.history
-        if history.liars and self._checker.targets is not None:  # Every answer is now judged as it comes.
-            history = replace(history, liars=frozenset())
-        asking = whom_to_ask(view.code, view.assignments.sizes, tally.asked.values(), history, now)
+        asking = whom_to_ask(
+            view.code, tally.placed, tally.asked.values(), job.history, now, self._judge.doubts
+        )
         again_at = min(job.deadline, asking.again_at)
-        if len(sound) < len(tally.answers) and not asking.asks:
+        if self._judge.can_localise and tally.answers and not asking.asks:
             again_at = min(again_at, localise_at := self._when_to_localise(asking))
             if now >= localise_at:
-                self._checker.localise_faults()
+                self._judge.localise_faults()
                 return self.step(now)
+        if tally.store_errors and tally.placed and tally.placed.is_open:
+            # All workers read the same pieces. One alone might lie about them.
+            error = max(tally.store_errors, key=tally.store_errors.count)
+            if asking.hopeless or tally.store_errors.count(error) > 1:
+                raise named(*error)
         if asking.hopeless:
-            raise self._too_many_failures()
+            raise self._hopeless()
         if now > job.deadline and tally.asked:
-            raise self._too_late(sound)
-        return Step([job.order(i, tally.rounds, copies) for i, copies in asking.asks.items()], again_at)
+            raise self._too_late(tally.answers if view.pieces else sound)
+        return Step([self._order(worker, copies) for worker, copies in asking.asks.items()], again_at)
+
+    def _order(self, worker: int, copies: tuple[shares.Range, ...]) -> Order:
+        placed, round = self.tally.placed, self.tally.rounds
+        own = placed.share(worker) if placed and not (round and copies) else range(0)
+        return self.job.order(worker, round, (own.start, own.stop), copies)
 
     def landing(self, order: Order) -> list[Array]:
         """Give the rows of y, for each stripe, into which the result of ``order`` can be copied directly.
@@ -136,13 +156,19 @@ class Collector:
         Only a share by itself has such rows. No two overlap, so nobody can write over a checked result.
         """
         view = self._view
-        if order.copies or view.arithmetic.scales_columns or view.overlaps or self.job.spec.tiled:
+        if (
+            order.copies
+            or view.arithmetic.scales_columns
+            or view.overlaps
+            or view.summed
+            or self.job.spec.tiled
+        ):
             return []
         if self._y is None:
             shape, dtype = self.job.output
             self._y = np.empty((shape[0], len(self.job.exponents)), dtype)
-        spans = view.assignments.assignment(order).rows
-        return [self._y[s.outputs[0] :][span] for s, (span,) in zip(view.stripes, spans, strict=True)]
+        by_stripe = view.assignments.assignment(order).parts.items()
+        return [self._y[view.stripes[n].outputs[0] :][own[0].start : own[-1].stop] for n, own in by_stripe]
 
     def decode(self, take: Callable[[Assembly], T]) -> T | None:
         """Decode y from the sound answers, once a step is ready.
@@ -155,8 +181,8 @@ class Collector:
             more steps are due.
         """
         sound = [answer for answer in self.tally.answers if answer.sound]
-        kind = SparseAssembly if self.job.columns else Assembly
-        self._assembly = kind(self._view, self.job, self._decoder, self._checker, sound, self._y)
+        kind = SparseAssembly if self.job.columns else SumAssembly if self.job.spec.summed else Assembly
+        self._assembly = kind(self._view, self.job, self._decoder, self._judge, sound, self._y)
         try:
             return take(self._assembly)
         except WrongResult as wrong:
@@ -197,20 +223,23 @@ class Collector:
         before, own = self.job.history, [asked for asked in self.tally.asked.values() if asked.own]
         used = {asked.worker for asked in own if asked.state == "answered"}
         wrong = {asked.worker for asked in own if asked.state == "wrong"}
-        if not self._view.code.hedged:  # Then being late matters only for who is held in reserve.
+        lost = {asked.worker for asked in own if asked.state == "dead"} | before.asleep
+        before = replace(before, warm=(before.warm - lost) | used)
+        if not self.tally.placed:  # Then being late matters only for who is held in reserve.
             on_ec2 = {i for i, kind in enumerate(before.kinds) if kind == "ec2"}
             return before.after(used, wrong, on_ec2 - used)
         absent = ({asked.worker for asked in own if asked.took is None} | before.reserves) - used - wrong
         first = [asked for asked in own if asked.round == 0]
         times = [(asked.took, asked.took - asked.busy) for asked in first if asked.took is not None]
         slowest = Slowest(*map(max, zip((0.0, 0.0), *times, strict=True)))
-        return before.after(used, wrong, absent).remembering(slowest)
+        return rebalanced(
+            before.after(used, wrong, absent).remembering(slowest), self.tally.placed, first, self._now
+        )
 
     def _when_to_localise(self, asking: Next) -> float:
         """Give the time at which to localise faults: so many answers may be wrong that waiting is useless."""
         tally, job = self.tally, self.job
-        all_overdue = self._view.code.hedged and asking.again_at == math.inf
-        if asking.hopeless or not tally.waiting or (all_overdue and self._checker.has_failed):
+        if asking.hopeless or not tally.waiting:
             return -math.inf
         # Most likely nobody lies, so the fault localisation must be cheap beside the wait.
         waited = tally.last_heard - job.dispatched
@@ -224,9 +253,16 @@ class Collector:
             self._patient_until = now + min(max((now - self.job.dispatched) / 2, 0.05), 2.0)
         return Step([], self._patient_until, decodable=True, ready=now >= self._patient_until)
 
-    def _too_many_failures(self) -> TooManyFailures:
+    def _hopeless(self) -> KofnError:
         code, lost = self._view.code, sorted(self.tally.lost.items())
         causes = "; ".join(f"worker {worker}: {cause}" for worker, cause in lost)
+        if self._judge.doubts:
+            return TooManyFailures(
+                "the results fail their check, and no worker is left that could show which of them is wrong"
+                f"{f' ({causes})' if causes else ''}. Run again, or use more workers"
+            )
+        if self.tally.placed and self.tally.placed.is_open:
+            return TooManyFailures(f"all {code.workers} workers failed ({causes}). Run again")
         return TooManyFailures(
             f"{len(lost)} of {code.workers} workers failed, and the code tolerates "
             f"{code.stragglers} ({causes}). Run again, or encode with more stragglers"
@@ -234,9 +270,10 @@ class Collector:
 
     def _too_late(self, sound: list[Answer]) -> DeadlineExceeded:
         came = f"{len(sound)} of the {self._view.code.threshold} results needed came"
-        if wanted := self._view.assignments.wanted:
+        if wanted := self._view.pieces.wanted if self._view.pieces else None:
             have = wanted.intersection(piece for answer in sound for piece in answer.assignment.tasks)
             came = f"{len(have)} of the {len(wanted)} pieces came"
+            came += ", but failed the check," if self._judge.doubts else ""
         booting = f", and {self.tally.booting()} had to boot first" if self.tally.booting() else ""
         return DeadlineExceeded(
             f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {self.tally.silent()} "

@@ -116,25 +116,28 @@ def prepare(
         injected: The faults that workers are to show.
         timeout: The seconds that the workers have.
         history: What is known of the workers.
-        memory: What the workers share with the decoder. The more it is, the larger the results that skip
-            the store.
+        memory: That of the decoder's machine, where that is the caller's. The more it is, the larger the
+            results that skip the store.
     """
     kind: Any = _Sparse if isinstance(x, SparseProduct) else _Dense
     product.require_fit(manifest.shape, x.shape)
     operand: Operand = kind(view, x, manifest.conjugates(product))
     row_bytes, now = operand.target.nbytes, time.time()
-    tiled = bool(operand.panels) or view.assignments.rows * row_bytes > HELD_BYTES * max(1, memory >> 32)
+    tiled = bool(operand.panels) or view.sizes.all_results * row_bytes > HELD_BYTES * max(1, memory >> 32)
+    tile_bytes = 12 * operand.tile_nnz + row_bytes * view.sizes.one_array
     spec = JobSpec(
         encoding=manifest.encoding.id,
         stripes=view.places,
         shape=operand.sent.shape,
         dtype=operand.sent.dtype.str,
-        peak=float(operand.peaks[0]),
+        peak=min(float(operand.peaks[0]) * view.scale, 1e300),
         tiled=tiled,
         panels=list(operand.panels),
         # A result is copied twice on its way out, and a sparse one is built with room to spare.
-        result_bytes=0 if tiled else 3 * row_bytes * sum(view.heights),
-        stripe_bytes=view.loading_bytes + 3 * (12 * operand.tile_nnz + row_bytes * max(view.heights)),
+        result_bytes=0 if tiled else 3 * row_bytes * view.sizes.one_result,
+        stripe_bytes=view.sizes.block_bytes + 3 * tile_bytes + row_bytes * view.sizes.scratch,
+        tile_bytes=tile_bytes,
+        summed=view.summed,
     )
     job = Job(
         id=job_id,

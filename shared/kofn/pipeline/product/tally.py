@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Literal
 
-from kofn.errors import DamagedRecord
+from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.decode.answers import Answer, SparseAnswer, WrongResult
 from kofn.pipeline.decode.assignments import Assignment
 from kofn.pipeline.decode.decoder_view import DecoderView
@@ -30,7 +30,10 @@ class Tally:
     def __init__(self, view: DecoderView, job: Job, notify: Notify) -> None:
         self.asked: dict[_Key, Asked] = {}
         self.assignments: dict[_Key, Assignment] = {}
+        self.placed = view.placement(job.history)
         self.rounds = 0
+        self.store_errors: list[tuple[str, str]] = []
+        """The name and the message of each error that a worker met because of the stored matrix."""
         self.answers: list[Answer] = []
         """Those that have not been found wrong."""
         self.lost: dict[int, str] = {}
@@ -55,7 +58,8 @@ class Tally:
         for order in orders:
             key = order.worker, order.round
             assignment = self.assignments[key] = assignments.assignment(order)
-            self.asked[key] = Asked(*key, assignment.tasks, assignment.size, when, own=order.own)
+            size = sum(self.placed.sizes[piece] for piece in assignment.tasks) if self.placed else 1.0
+            self.asked[key] = Asked(*key, assignment.tasks, size, when, own=order.own)
             self.rounds = order.round + 1
 
     def offer(self, reply: Reply, arrived: float | None) -> None:
@@ -78,6 +82,8 @@ class Tally:
             self._clocks[key] = started, result.finished - zero, result.cold
             if result.failure is not None:
                 asked.state = "dead"
+                if result.error in (DamagedRecord.__name__, NotFound.__name__) and worker not in self.lost:
+                    self.store_errors.append((result.error, result.failure[:500]))
                 self._lose(worker, "dead", result.failure[:500])
                 return
             kind = SparseAnswer if self._job.columns else Answer
@@ -88,6 +94,7 @@ class Tally:
         asked.state, asked.took = "answered", max(0.0, arrived - asked.sent)
         asked.busy = max(0.0, min(asked.took, result.finished - (result.started or result.finished)))
         asked.cpu = max(0.0, min(asked.busy * (self._job.history.cores or 1), result.cpu))
+        asked.loading = max(0.0, min(asked.busy, result.loading))
         if result.kernel:
             self._kernels[worker] = result.kernel[:20]
         self.answers.append(answer)
@@ -134,12 +141,16 @@ class Tally:
         return sorted(woken & self._job.history.asleep)
 
     def covers(self) -> list[Cover]:
-        if not self._view.code.hedged:
-            return []
-        each, found = self._view.code.share_pieces, []
+        """The orders for other workers' pieces."""
+        found: list[Cover] = []
         for key, asked in self.asked.items():
-            if not asked.own or len(asked.pieces) > each:
-                owners = sorted({piece // each for piece in asked.pieces} - {asked.worker})
+            placed = self.placed
+            if (
+                placed
+                and asked.pieces
+                and (not asked.own or asked.pieces[-1] not in placed.share(asked.worker))
+            ):
+                owners = sorted(set(map(placed.owner, asked.pieces)) - {asked.worker})
                 finished = self._clocks[key][1] if key in self._clocks else None
                 sent = asked.sent - self._job.dispatched
                 found.append(Cover(asked.worker, owners, asked.round, _STATES[asked.state], sent, finished))

@@ -1,131 +1,155 @@
 """When a hedged order is overdue, and which workers then cover its pieces."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate
 from statistics import median
 from typing import NamedTuple
 
-from kofn.coding.shares import Placement, placement
-from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.history import Asked, Next, WorkerHistory
+from kofn.coding.shares import Placement, Range, merged
+from kofn.pipeline.model.history import Asked, Doubt, Next, WorkerHistory
 from kofn.pipeline.schedule.reserves import call_up
 
 PATIENCE = 1.25
 """An order is overdue once it has taken so many times what is expected."""
-
-
-_JITTER = 0.002  # Seconds. Nothing is overdue by less, since any process may be kept waiting so long.
-
+JITTER = 0.002
+"""Nothing is overdue by fewer seconds, since any process may be kept waiting so long."""
 
 _FIRST_SPREAD, _MOST_SPREAD = 1.5, 3
+_LOADING_PATIENCE = 2  # Times what loading is expected to take.
+# While most workers are silent, the few that have answered may only be lucky.
+_FEW_PATIENCE, _FEW_SECONDS = 5, 1.0
+
+_Wanted = Mapping[Range, Collection[int]]
+"""Runs of pieces to ask for, each with the workers that must not get it."""
 
 
 def hedge(
-    code: Code,
-    sizes: Sequence[float],
+    placed: Placement,
+    stragglers: int,
     asked: Collection[Asked],
-    lost: set[int],
+    doubts: Sequence[Doubt],
     history: WorkerHistory,
     now: float,
 ) -> Next:
-    """Do ``whom_to_ask`` for the hedged scheme: ask for each share, then for copies of what is missing."""
-    placed = placement(code.workers, code.stragglers)
+    """Do ``whom_to_ask`` for the hedged scheme: ask for each share, then for what is missing or in doubt."""
     if not asked:
-        return Next(_first_round(code, placed, sizes, history))
-
+        return Next(_first_round(placed, history))
+    lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
     waiting = [order for order in asked if order.state == "waiting"]
-    if waiting and not (lost or history.liars) and now < waiting[0].sent + _JITTER:
-        return Next({}, waiting[0].sent + _JITTER)
-    pace = _pace(code, asked, history)
+    if waiting and not (lost or doubts) and now < waiting[0].sent + JITTER:
+        return Next({}, waiting[0].sent + JITTER)
+    pace = _pace(placed, stragglers, asked, history)
     due = {order.worker: order.sent + pace.allowance(order) if pace else math.inf for order in waiting}
     overdue = {worker for worker, moment in due.items() if moment <= now}
     again_at = min((moment for moment in due.values() if moment > now), default=math.inf)
-    if not (lost or overdue or history.liars):
+    if not (lost or overdue or doubts):
         return Next({}, again_at)
 
-    alive = [order for order in asked if order.state in ("waiting", "answered")]
-    wanted = {piece for piece, size in enumerate(sizes) if size}
-    out_of_reach = wanted.difference(*(order.pieces for order in alive))
+    living = set(range(len(placed.cuts) - 1)) - lost
     reserves = history.reserves - {order.worker for order in asked}
+    alive = [order for order in asked if order.state in ("waiting", "answered")]
+    missing = {piece for piece, size in enumerate(placed.sizes) if size}
+    out_of_reach = missing.difference(*(order.pieces for order in alive))
 
     def sources(piece: int) -> set[int]:
         """Who could yet be asked for it."""
-        return (set(placed.holders[piece]) - lost) | (reserves & {piece // placed.each})
+        return (
+            living if placed.is_open else living & {*placed.holders[piece], *reserves & {placed.owner(piece)}}
+        )
 
-    if not all(map(sources, out_of_reach)):
+    if not all(map(sources, out_of_reach)) or (
+        doubts and not any(sources(d.run[0]) - d.heard for d in doubts)
+    ):
         return Next({}, hopeless=True)
-    for order in alive:
-        if order.worker not in history.liars and (order.state == "answered" or order.worker not in overdue):
-            wanted.difference_update(order.pieces)
+    punctual = [order for order in alive if order.state == "answered" or order.worker not in overdue]
+    missing.difference_update(*(order.pieces for order in punctual))
+    wanted: dict[Range, Collection[int]] = {(piece, piece + 1): () for piece in missing}
+    for run, heard in doubts:
+        coming = (
+            order.pieces for order in waiting if order.worker not in heard and order.worker not in overdue
+        )
+        if {piece for piece in range(*run) if placed.sizes[piece]}.difference(*coming):
+            wanted[run] = heard
 
-    loads = dict.fromkeys(sorted(set(range(code.workers)) - lost - overdue - reserves), 0.0)
+    loads = dict.fromkeys(sorted(living - overdue - reserves), 0.0)
     for order in waiting:
-        if order.worker in loads:  # A share is about to come, but copies may have only just been asked for.
+        if order.worker in loads:  # A share is about to come, but a cover may have only just been asked for.
             loads[order.worker] = order.size if order.round else 1e-6
-    tried = {(order.worker, piece) for order in asked for piece in wanted.intersection(order.pieces)}
-    plan = _spread(wanted, placed, sizes, loads, history.liars, tried)
+    plan = _spread(wanted, placed, loads, history)
     # A worker that is still busy gets its part once it has answered, if that is still the plan then.
     most = pace.largest_order if pace else math.inf
-    asks = {i: _first(copies, sizes, most) for i, copies in plan.items() if i not in due}
+    asks = {
+        i: _first(runs, placed, most, keep_apart=bool(doubts)) for i, runs in plan.items() if i not in due
+    }
     if not reserves:
         return Next(asks, again_at)
 
-    stranded = wanted.difference(*plan.values())
-    useful = reserves & set().union(*map(sources, stranded))
-    missing = any(sources(piece) <= reserves for piece in stranded & out_of_reach)
+    stranded = set(wanted).difference(*plan.values())
+    useful = reserves & set().union(*(sources(start) for start, _ in stranded))
+    needed = any(
+        sources(run[0]) - {*wanted[run]} <= reserves for run in stranded if doubts or run[0] in out_of_reach
+    )
     began = min(order.sent for order in asked)
     stalled = min((due[worker] for worker in overdue), default=math.inf)
-    called, call_at = call_up(useful, int(missing), began, stalled, history, now)
+    called, call_at = call_up(useful, int(needed), began, stalled, history, now)
     return Next(asks | called, min(again_at, call_at))
 
 
-def _first(pieces: tuple[int, ...], sizes: Sequence[float], most: float) -> tuple[int, ...]:
-    """As many of ``pieces`` as have at most so much work together, and at least one."""
-    fitting = sum(total <= most for total in accumulate(sizes[piece] for piece in pieces))
-    return pieces[: max(1, fitting)]
+def _first(runs: list[Range], placed: Placement, most: float, *, keep_apart: bool) -> tuple[Range, ...]:
+    """The first of ``runs``: as many as have at most so much work, or half of all, and at least one.
+
+    Neighbours are joined, which makes fewer sums, unless their results are to be compared one by one.
+    """
+    totals = list(accumulate(sum(placed.sizes[slice(*run)]) for run in runs))
+    chosen = runs[: max(1, sum(total <= max(most, totals[-1] / 2) for total in totals))]
+    return tuple(chosen if keep_apart else merged(chosen))
 
 
-def _first_round(
-    code: Code, placed: Placement, sizes: Sequence[float], history: WorkerHistory
-) -> dict[int, tuple[int, ...]]:
+def _first_round(placed: Placement, history: WorkerHistory) -> dict[int, tuple[Range, ...]]:
     """All but the reserves are asked for their shares, so that a worker that has recovered can show it."""
-    reserves = history.reserves
-    suspects = (history.absent | history.liars | reserves).intersection(range(code.workers))
-    asks: dict[int, tuple[int, ...]] = {
-        worker: () for worker in (*sorted(suspects), *range(code.workers)) if worker not in reserves
-    }
-    if not suspects:
-        return asks
-    wanted = [piece for worker in suspects for piece in placed.share(worker) if sizes[piece]]
-    loads = {worker: 0.0 for worker in range(code.workers) if worker not in suspects}
-    plan = _spread(wanted, placed, sizes, loads)
-    # A reserve's piece must be in some order, even if all its other holders are suspects.
-    unasked = {piece for worker in reserves for piece in placed.share(worker) if sizes[piece]}
-    last_resort = dict.fromkeys(sorted(suspects - reserves), 0.0)
-    return asks | plan | _spread(unasked.difference(*plan.values()), placed, sizes, last_resort)
+    reserves, workers = history.reserves, range(len(placed.cuts) - 1)
+    suspects = (history.absent | history.liars | reserves).intersection(workers)
+    asks: dict[int, list[Range]] = {i: [] for i in (*sorted(suspects), *workers) if i not in reserves}
+    if suspects:
+
+        def shares_of(owners: Collection[int]) -> set[Range]:
+            return {(piece, piece + 1) for i in owners for piece in placed.share(i) if placed.sizes[piece]}
+
+        loads = {i: 0.0 for i in workers if i not in suspects}
+        plan = _spread(dict.fromkeys(shares_of(suspects), ()), placed, loads, history)
+        # A reserve's piece must be in some order, even if only suspects can take it.
+        unasked = dict.fromkeys(shares_of(reserves).difference(*plan.values()), ())
+        asks |= plan | _spread(unasked, placed, dict.fromkeys(sorted(suspects - reserves), 0.0), history)
+    return {worker: tuple(merged(runs)) for worker, runs in asks.items()}
 
 
 def _spread(
-    pieces: Iterable[int],
-    placed: Placement,
-    sizes: Sequence[float],
-    loads: dict[int, float],
-    last_resort: Collection[int] = (),
-    tried: Collection[tuple[int, int]] = (),
-) -> dict[int, tuple[int, ...]]:
-    """Give each piece to the least loaded of its holders, starting with the pieces that have the fewest."""
-    choices = {
-        piece: [i for i in placed.holders[piece] if i in loads and (i, piece) not in tried]
-        for piece in pieces
+    wanted: _Wanted, placed: Placement, loads: dict[int, float], history: WorkerHistory
+) -> dict[int, list[Range]]:
+    """Give each run to the holder that would finish it first, starting with the runs that have the fewest.
+
+    Runs with no holder left come last, and go to anybody if the placement is open.
+    """
+    holders = {
+        run: [i for i in placed.holders[run[0]] if i in loads and i not in wanted[run]] for run in wanted
     }
-    plan: dict[int, list[int]] = {}
-    for piece in sorted(choices, key=lambda piece: (len(choices[piece]), piece)):
-        if choices[piece]:
-            worker = min(choices[piece], key=lambda i: (i in last_resort, loads[i]))
-            loads[worker] += sizes[piece]
-            plan.setdefault(worker, []).append(piece)
-    return {worker: tuple(sorted(copies)) for worker, copies in plan.items()}
+    speeds, plan = _speeds(placed, history), dict[int, list[Range]]()
+    for run in sorted(wanted, key=lambda run: (len(holders[run]) or math.inf, run)):
+        trusted = [i for i in holders[run] if i not in history.liars]
+        if choices := trusted or (
+            [i for i in loads if i not in wanted[run]] if placed.is_open else holders[run]
+        ):
+            size = sum(placed.sizes[slice(*run)])
+            worker = min(choices, key=lambda i: (i in history.liars, (loads[i] + size) / speeds[i]))
+            loads[worker] += size
+            plan.setdefault(worker, []).append(run)
+    return {worker: sorted(runs) for worker, runs in plan.items()}
+
+
+def _speeds(placed: Placement, history: WorkerHistory) -> Sequence[float]:
+    workers = len(placed.cuts) - 1
+    return history.speeds if len(history.speeds) == workers else [1.0] * workers
 
 
 class _Pace(NamedTuple):
@@ -136,6 +160,12 @@ class _Pace(NamedTuple):
     per_share: float
     crowded: float
     """What any order may take because the workers wait for cores."""
+    loading: float
+    """What an even share takes to load."""
+    is_sure: bool
+    """Whether enough workers have answered to go by."""
+    speeds: Sequence[float]
+    warm: frozenset[int]
 
     @property
     def largest_order(self) -> float:
@@ -143,26 +173,38 @@ class _Pace(NamedTuple):
         return max(0.4, 4 * max(self.transit, self.crowded) / max(self.per_share, 1e-9))
 
     def allowance(self, order: Asked) -> float:
-        expected = max(self.transit + self.per_share * order.size, self.crowded)
-        return max(PATIENCE * expected, expected + _JITTER)
+        """Loading is not straggling: an order whose pieces may not be in memory gets time to load them."""
+        expected = max(self.transit + self.per_share * order.size / self.speeds[order.worker], self.crowded)
+        allowed = max(PATIENCE * expected, expected + JITTER)
+        if not (self.is_sure or order.round):
+            allowed = max(_FEW_PATIENCE * allowed, _FEW_SECONDS)
+        is_cold = order.round > 0 or order.worker not in self.warm
+        return allowed + is_cold * _LOADING_PATIENCE * self.loading * order.size
 
 
-def _pace(code: Code, asked: Collection[Asked], history: WorkerHistory) -> _Pace | None:
-    """What the first round's results show, once half of the living have answered."""
-    first = [order for order in asked if order.round == 0]
-    timed = [order for order in first if order.took is not None]
-    living = sum(order.state != "dead" for order in first)
-    if not timed or len(timed) < min(living / 2, code.threshold - len(history.reserves)):
+def _pace(
+    placed: Placement, stragglers: int, asked: Collection[Asked], history: WorkerHistory
+) -> _Pace | None:
+    """What the first round's results show, once there are any."""
+    first, speeds = [order for order in asked if order.round == 0], _speeds(placed, history)
+    if not (timed := [order for order in first if order.took is not None]):
         return None
+    living = sum(order.state != "dead" for order in first)
+    is_sure = len(timed) >= min(living / 2, len(speeds) - stragglers - len(history.reserves))
     transit = median((order.took or 0) - order.busy for order in timed)
     # Of the quicker half, so that stragglers who answer after all do not make others look punctual.
-    per_share = median(sorted(order.busy / max(order.size, 0.5) for order in timed)[: math.ceil(living / 2)])
+    paces = sorted(
+        (order.busy - order.loading) / max(order.size / speeds[order.worker], 0.5) for order in timed
+    )
+    per_share = median(paces[: math.ceil(living / 2)])
+    loading = max(history.loading(placed.share_bytes), median(o.loading / max(o.size, 0.5) for o in timed))
     crowded = 0.0
     if history.cores:
         cpu = median(order.cpu / max(order.size, 0.5) for order in timed)
         queueing = cpu * sum(order.size for order in first) / history.cores
         crowded = transit + _normal(queueing, [product.took - transit for product in history.recent])
-    return _Pace(_normal(transit, [product.transit for product in history.recent]), per_share, crowded)
+    transit = _normal(transit, [product.transit for product in history.recent])
+    return _Pace(transit, per_share, crowded, loading, is_sure, speeds, history.warm)
 
 
 def _normal(least: float, recent: list[float]) -> float:

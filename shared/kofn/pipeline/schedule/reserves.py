@@ -3,6 +3,7 @@
 import math
 from collections.abc import Set
 
+from kofn.coding.shares import Range
 from kofn.pipeline.model.history import WorkerHistory
 
 _STALL = 0.25  # Seconds before a reserve that is up gets its order.
@@ -11,7 +12,7 @@ _STALL_BEFORE_A_BOOT = 5.0  # Longer than a function's cold start, and short bes
 
 def call_up(
     useful: Set[int], missing: int, began: float, stalled: float, history: WorkerHistory, now: float
-) -> tuple[dict[int, tuple[int, ...]], float]:
+) -> tuple[dict[int, tuple[Range, ...]], float]:
     """The reserves to ask now for their own blocks, and when to think of the others again.
 
     Args:
@@ -20,7 +21,7 @@ def call_up(
         began: When the first orders were sent.
         stalled: Since when the reserves would have been enough to finish. It may be infinite.
     """
-    asks: dict[int, tuple[int, ...]] = {}
+    asks: dict[int, tuple[Range, ...]] = {}
     again_at = math.inf
     for tier, least in ((useful - history.asleep, _STALL), (useful & history.asleep, _STALL_BEFORE_A_BOOT)):
         due = now if missing > len(asks) else stalled + max(least, stalled - began)

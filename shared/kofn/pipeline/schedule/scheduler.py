@@ -3,33 +3,40 @@
 import math
 from collections.abc import Collection, Sequence
 
+from kofn.coding.shares import Placement
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.history import Asked, Next, WorkerHistory
+from kofn.pipeline.model.history import Asked, Doubt, Next, WorkerHistory
 from kofn.pipeline.schedule.hedging import hedge
 from kofn.pipeline.schedule.reserves import call_up
 
 
 def whom_to_ask(
-    code: Code, sizes: Sequence[float], asked: Collection[Asked], history: WorkerHistory, now: float
+    code: Code,
+    placed: Placement | None,
+    asked: Collection[Asked],
+    history: WorkerHistory,
+    now: float,
+    doubts: Sequence[Doubt] = (),
 ) -> Next:
     """Decide which workers get an order now.
 
     The paper's schemes ask each worker once. The hedged scheme uses hedged requests: when a worker is
-    overdue, others are asked for their copies of its pieces.
+    overdue, others are asked for its pieces.
 
     Args:
         code: The code of the matrix.
-        sizes: The work in each piece, where a share is about 1. It is empty unless the scheme is hedged.
+        placed: In the hedged scheme, the pieces and whose they are.
         asked: The orders so far, in the order of sending.
-        history: What is known of the workers. The answers of its ``liars`` cannot be relied on yet.
+        history: What is known of the workers.
         now: The time, on the clock of ``Asked.sent``.
+        doubts: In the hedged scheme, what other workers are to repeat because the check has failed.
 
     Returns:
         The workers to ask, when to decide again, and whether the product has become impossible.
     """
+    if placed:
+        return hedge(placed, code.stragglers, asked, doubts, history, now)
     lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
-    if code.hedged:
-        return hedge(code, sizes, asked, lost, history, now)
     if not asked:
         return Next({i: () for i in range(code.workers) if i not in history.reserves})
     if len(lost) > code.stragglers:

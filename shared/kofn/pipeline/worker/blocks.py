@@ -1,80 +1,137 @@
-"""A block in a worker's memory, checked and ready to multiply."""
+"""A block in a worker's memory, checked and ready to multiply, and how it is read from the store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple, Self
 
 import numpy as np
 
-from kofn._types import Array, Matrix
+from kofn._types import Array, Bytes, Matrix
 from kofn.coding import field
 from kofn.coding.floating import Floating
+from kofn.coding.shares import Range, merged
 from kofn.errors import DamagedRecord, NotFound
 from kofn.kernels.compressed import Compressed, require_well_formed
-from kofn.pipeline.model.messages import Block, Place
+from kofn.pipeline.model.manifest import Stripe
+from kofn.pipeline.model.messages import Block
+from kofn.pipeline.model.pieces import checksum
 from kofn.storage import records
 from kofn.storage.packed import Packed
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 
-class LoadedBlock(NamedTuple):
-    """A block that has been read from the store, with the function that multiplies it."""
+class LoadedBlock:
+    """A block that has been read from the store.
 
-    height: int
-    dtype: np.dtype[np.generic]
-    multiply: Callable[[Array, Array, int], object]
-    """Writes its product with x to an array, on up to so many threads."""
-    matrix: Callable[[], Matrix]
-    """Gives it as scipy or numpy would hold it."""
-    kernel: str
-    needs: list[tuple[int, int]]
-    """The ranges of x that it multiplies."""
-    is_scaled: bool
-    """Coded columns are scaled to a 1-norm near 1. Those of a share or a piece are as they were."""
+    Args:
+        packed: Its arrays.
+        inputs: The range of x that its stripe multiplies.
+        needs: The parts of that range which it touches, if it is plain. None for a coded block.
+        contents: The bytes that its arrays are views on.
+    """
 
-    @classmethod
-    def load(cls, store: Store, key: str, place: Place) -> tuple[Self, int]:
-        """The block at ``key``, and the bytes that it keeps in memory."""
-        try:
-            content = store.get(key)
-        except NotFound as error:
-            raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
-        block = records.unpack(content, Block, store.uri(key))
-        packed, width = block.matrix, place.stop - place.start
-        needs = [(0, width)] if block.needs is None else block.needs
-        try:
-            if packed.shape[1] != width:
-                raise DamagedRecord(f"it has {packed.shape[1]:,} columns, not {width:,}")
-            multiplier, held = _multiplier(packed)
-        except DamagedRecord as error:
-            raise DamagedRecord(f"{store.uri(key)} is damaged: {error}") from None
-        stored = np.frombuffer(content, np.uint8)
-        copies = [array.nbytes for array in held if not np.may_share_memory(array, stored)]
-        size = sum(copies) + (len(content) if len(copies) < len(held) else 0)
-        ranges = [(place.start + start, place.start + stop) for start, stop in needs]
-        return cls(packed.shape[0], *multiplier, ranges, block.needs is None), size
+    def __init__(
+        self, packed: Packed, inputs: Range, needs: list[Range] | None, contents: Sequence[Bytes]
+    ) -> None:
+        start, stop = inputs
+        if packed.shape[1] != stop - start:
+            raise DamagedRecord(f"it has {packed.shape[1]:,} columns, not {stop - start:,}")
+        self.height, self.inputs = packed.shape[0], slice(start, stop)
+        self.needs = [inputs] if needs is None else [(start + a, start + b) for a, b in needs]
+        """The ranges of x that it multiplies."""
+        self.is_scaled = needs is None
+        """Coded columns are scaled to a 1-norm near 1. Those of a piece are as they were."""
+        self.sparse: Compressed | None = None
+        """The block, if it is sparse and in floating point."""
+        held = self._prepare(packed)
+        self.dtype, self.kernel = (self.sparse or self._matrix).dtype, getattr(self.sparse, "kernel", "scipy")
+        buffers = [np.frombuffer(content, np.uint8) for content in contents]
+        shared = [[np.may_share_memory(array, buffer) for array in held] for buffer in buffers]
+        self.nbytes = sum(len(buffer) for buffer, users in zip(buffers, shared, strict=True) if any(users))
+        """The memory that it keeps."""
+        self.nbytes += sum(array.nbytes for array, *own in zip(held, *shared, strict=True) if not any(own))
+
+    def multiply(self, x: Array, out: Array, threads: int) -> None:
+        """Write its product with the whole of ``x`` to ``out``, on up to so many threads."""
+        if self.sparse:
+            self.sparse.times(x[self.inputs], out, threads)
+        else:
+            out[:] = self._times(x[self.inputs])
+
+    def matrix(self) -> Matrix:
+        """The block as scipy or numpy would hold it."""
+        return self.sparse.to_scipy() if self.sparse else self._matrix
+
+    def _prepare(self, packed: Packed) -> list[Array]:
+        """Check the arrays and choose how to multiply. Gives the arrays that are held for that."""
+        if packed.layout != "dense":
+            if len(packed.arrays) != 3:
+                raise DamagedRecord("it is not a sparse matrix")
+            if packed.dtype.kind != "i":
+                self.sparse = Compressed(packed.shape, packed.layout, packed.values(), *packed.arrays[1:])
+                return self.sparse.arrays
+            require_well_formed(packed.shape, packed.layout, *packed.arrays)
+        elif [array.shape for array in packed.arrays] != [packed.shape]:
+            raise DamagedRecord("its array does not have its shape")
+        self._matrix = M = packed.matrix()
+        self._times: Callable[[Array], Array] = (
+            field.multiplier(M) if M.dtype.kind == "i" else partial(Floating().matmul, M)
+        )
+        if isinstance(M, np.ndarray):
+            return [M]
+        return [M.data, M.indices, M.indptr, np.broadcast_to(0.0, M.nnz)]  # The field keeps doubles too.
 
 
-_Multiplier = tuple[np.dtype[np.generic], Callable[[Array, Array, int], object], Callable[[], Matrix], str]
+def load_block(store: Store, key: str, inputs: Range) -> LoadedBlock:
+    """Load a block that has a record to itself."""
+    with reporting(store, key):
+        content = store.get(key)
+    block = records.unpack(content, Block, store.uri(key))
+    with reporting(store, key):
+        return LoadedBlock(block.matrix, inputs, block.needs, [content])
 
 
-def _multiplier(packed: Packed) -> tuple[_Multiplier, list[Array]]:
-    """How a block is multiplied, and the arrays that are held for that."""
-    if packed.layout != "dense":
-        if len(packed.arrays) != 3:
-            raise DamagedRecord("it is not a sparse matrix")
-        if packed.dtype.kind != "i":
-            sparse = Compressed(packed.shape, packed.layout, packed.values(), *packed.arrays[1:])
-            return (sparse.dtype, sparse.times, sparse.to_scipy, sparse.kernel), sparse.arrays
-        require_well_formed(packed.shape, packed.layout, *packed.arrays)
-    elif [array.shape for array in packed.arrays] != [packed.shape]:
-        raise DamagedRecord("its array does not have its shape")
+def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlock:
+    """Load what a stripe has of a ``run`` of pieces, by three ranges of its record, and check each piece."""
+    assert stripe.pieces and stripe.pieces.stored
+    pieces, stored = stripe.pieces, stripe.pieces.stored
+    first, stop = (piece - pieces.first for piece in run)
+    rows, entries = pieces.cuts[first : stop + 1].tolist(), stored.entries[first : stop + 1]
+    spans = [(entries[0], entries[-1])] * 2 + [(rows[0], rows[-1] + 1)]
 
-    matrix = packed.matrix()
-    held = [matrix] if isinstance(matrix, np.ndarray) else [matrix.data, matrix.indices, matrix.indptr]
-    times: Callable[[Array], Array] = partial(Floating().matmul, matrix)
-    if matrix.dtype.kind == "i":
-        times = field.multiplier(matrix)
-        if not isinstance(matrix, np.ndarray):  # It keeps the values once more, as doubles.
-            held.append(np.broadcast_to(0.0, matrix.nnz))
-    return (matrix.dtype, lambda x, out, _: np.copyto(out, times(x)), lambda: matrix, "scipy"), held
+    def read(number: int) -> Array:
+        (name, offset), (start, end) = stored.arrays[number], spans[number]
+        dtype = np.dtype((name, 2) if number == 0 and stored.widen_to == "<c16" else name)
+        size, offset = (end - start) * dtype.itemsize, offset + start * dtype.itemsize
+        content = store.get_range(key, offset, offset + size) if size else b""
+        if len(content) != size:
+            raise DamagedRecord("it is too short")
+        return np.frombuffer(content, dtype)
+
+    with reporting(store, key):
+        values, indices, pointers = in_parallel(read, range(3))
+        for i, expected in enumerate(stored.checksums[first:stop]):
+            own = slice(entries[i] - entries[0], entries[i + 1] - entries[0])
+            if (
+                checksum(values[own], indices[own], pointers[rows[i] - rows[0] : rows[i + 1] - rows[0] + 1])
+                != expected
+            ):
+                raise DamagedRecord("it does not match its checksum")
+        shape = rows[-1] - rows[0], stripe.inputs[1] - stripe.inputs[0]
+        packed = Packed(shape, "csr", [values, indices, pointers - pointers[0]], stored.widen_to)
+        needs = merged([(a, b) for piece, a, b in pieces.needs.tolist() if first <= piece < stop])
+        return LoadedBlock(
+            packed, stripe.inputs, needs, [records.bytes_of(values), records.bytes_of(indices)]
+        )
+
+
+@contextmanager
+def reporting(store: Store, key: str) -> Iterator[None]:
+    """Name the object in the errors that reading it raises."""
+    try:
+        yield
+    except NotFound as error:
+        raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
+    except DamagedRecord as error:
+        raise DamagedRecord(f"{store.uri(key)} is damaged: {error}") from None

@@ -9,25 +9,25 @@ from kofn.coding.floating import LEAST_EXPONENT
 _ERROR = 1e-3  # Of the largest value that the entry could have.
 
 
-def corrupt(product: Array, block: Matrix, is_scaled: bool, peak: float) -> None:
+def corrupt(product: Array, block: Matrix | None, peak: float) -> None:
     """Change one entry of ``product``, which is ``block`` times vectors.
 
-    The entries of the first vector are at most ``peak``.
+    The entries of the first vector are at most ``peak``. Without ``block``, so are those of the product.
     """
     row = int(np.random.default_rng().integers(len(product)))
-    product[row, 0] += 1 if product.dtype.kind == "i" else _size(block, row, is_scaled, peak)
+    product[row, 0] += 1 if product.dtype.kind == "i" else _size(block, row, peak)
 
 
-def corrupted(tile: CSR, block: CSR, is_scaled: bool, B: CSR) -> CSR:
+def corrupted(tile: CSR, block: CSR | None, B: CSR) -> CSR:
     """Give ``tile``, which is ``block`` times ``B``, with an error in the column of B's largest entry."""
     row = int(np.random.default_rng().integers(tile.shape[0]))
     largest = abs(B.data).argmax() if B.nnz else None
     column, peak = (0, 1.0) if largest is None else (B.indices[largest], abs(B.data[largest]))
-    return tile + sp.csr_array(([_size(block, row, is_scaled, peak)], ([row], [column])), shape=tile.shape)
+    return tile + sp.csr_array(([_size(block, row, peak)], ([row], [column])), shape=tile.shape)
 
 
-def _size(block: Matrix, row: int, is_scaled: bool, peak: float) -> float:
-    if is_scaled:
+def _size(block: Matrix | None, row: int, peak: float) -> float:
+    if block is None:
         return _ERROR * peak
     largest = float(np.abs(peak * sp.csr_array(block)[[row]].data).sum())
     return (_ERROR * largest + peak * 2.0**LEAST_EXPONENT) or 1.0

@@ -5,9 +5,8 @@ import operator
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,15 +14,19 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec.structs import replace
 
-from kofn._types import CSR, Array
+from kofn._types import Array
+from kofn.coding.shares import subtrees
 from kofn.coding.sparse import major_range, product_in_runs
-from kofn.errors import KofnError
-from kofn.pipeline.model.messages import JobSpec, Order, Place, Result, ResultTile, Sparse, unpack_panel
+from kofn.errors import Cancelled, KofnError
+from kofn.pipeline.model.messages import JobSpec, Order, Result, ResultTile, Sparse, unpack_panel
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.worker.block_cache import BlockCache, Source, Sources
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.pipeline.worker.fault_injection import corrupt, corrupted
+from kofn.pipeline.worker.summed_products import TreeSum
 from kofn.storage import keys, records
-from kofn.storage.cache import Cache
 from kofn.storage.packed import Packed
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 _log = logging.getLogger(__name__)
@@ -37,8 +40,6 @@ ReadX = Callable[[list[tuple[int, int]]], Array]
 
 Allocate = Callable[[tuple[int, int], np.dtype[Any]], Array]
 """Gives an uninitialised array for one stripe of a result."""
-
-_COPIES = 8  # Copies of other workers' pieces may take one part in so many of the memory.
 
 
 def failure(job: str, worker: int, cause: str, round: int) -> Result:
@@ -65,10 +66,8 @@ class Worker:
         self._index = index
         self._store = store
         self._allocate = allocate
-        self._own: Cache[LoadedBlock] = Cache(memory)
-        self._copies: Cache[LoadedBlock] = Cache(0)
+        self._blocks = BlockCache(index, store)
         self._cold = True
-        self._kernel: str | None = None  # That of the order in hand.
 
     def run(self, order: Order, fetch: Callable[[], tuple[JobSpec, ReadX]], closed: Closed) -> Result | None:
         """Carry out one order.
@@ -87,98 +86,133 @@ class Worker:
             os.kill(os.getpid(), signal.SIGKILL)
         if order.delay and closed(order.delay):
             return None
-        cold, self._cold, self._kernel = self._cold, False, None
+        cold, self._cold = self._cold, False
         try:
             spec, read_x = fetch()
-            self._make_room(spec)
-            values = (self._multiply_sparse if spec.panels else self._multiply)(order, spec, read_x, closed)
+            free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
+            began, sources = time.time(), self._blocks.named_by(order, spec, free)
+            work = _Work(order, spec, sources, self._blocks, self._store, read_x, closed, self._allocate)
+            self._blocks.load_ahead(spec, sources, work.require_open)
+            loading, values = time.time() - began, work.carry_out(self.threads)
         except (KofnError, MemoryError) as error:
             if closed(0):
                 return None
             _log.warning("worker %d failed: %s", self._index, error, extra={"job": order.job})
             cause = str(error) if isinstance(error, KofnError) else "it ran out of memory"
-            return failure(order.job, self._index, cause, order.round)
-        if values is None:
-            return None
+            return replace(failure(order.job, self._index, cause, order.round), error=type(error).__name__)
         result = Result(order.job, self._index, time.time(), started, cold, values, round=order.round)
-        return replace(result, cpu=time.process_time() - cpu, kernel=self._kernel)
+        return replace(result, cpu=time.process_time() - cpu, kernel=work.kernel, loading=loading)
 
     def forget(self, encoding: str) -> None:
-        self._own.forget(encoding)
-        self._copies.forget(encoding)
+        self._blocks.forget(encoding)
 
-    def _make_room(self, spec: JobSpec) -> None:
-        free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
-        self._own.resize(free - free // _COPIES)
-        self._copies.resize(free // _COPIES)
 
-    def _multiply(self, order: Order, spec: JobSpec, read_x: ReadX, closed: Closed) -> list[Array] | None:
-        """Threads take whole stripes. Where there are too few of those, they share the rows of a block."""
-        at_once = min(self.threads, len(spec.stripes))
-        to_corrupt = [True] if order.corrupt else []
+@dataclass
+class _Work:
+    """The multiplying that one order asks for."""
 
-        def stripe(number: int) -> list[Array] | None:
-            if number and closed(0):
-                return None
-            place = spec.stripes[number]
-            blocks = list(self._blocks(order, spec.encoding, place))
-            shape = sum(block.height for block in blocks), spec.shape[1]
-            dtype = np.result_type(spec.dtype, *(block.dtype for block in blocks))
-            product, start = (np.empty if spec.tiled else self._allocate)(shape, dtype), 0
-            for block in blocks:
-                x, own = read_x(block.needs)[place.start : place.stop], product[start : start + block.height]
-                block.multiply(x, own, -(-self.threads // at_once))
-                start, self._kernel = start + block.height, block.kernel
-                if to_corrupt and len(own):
-                    to_corrupt.clear()
-                    corrupt(own, block.matrix(), block.is_scaled, spec.peak)
-            if not spec.tiled:
-                return [product]
-            self._store_tile(order, number, ResultTile(product))
+    order: Order
+    spec: JobSpec
+    sources: Sources
+    blocks: BlockCache
+    store: Store
+    read_x: ReadX
+    closed: Closed
+    allocate: Allocate
+    kernel: str | None = None
+    has_corrupted: bool = False
+
+    def require_open(self) -> None:
+        if self.closed(0):
+            raise Cancelled("the job has ended")
+
+    def carry_out(self, threads: int) -> list[Array]:
+        """The arrays of the result. There are none if they have gone to the store as tiles."""
+        if self.spec.only_load:
             return []
+        if self.spec.panels:
+            for number in self.sources:
+                self._sparse_stripe(number)
+            return []
+        if self.spec.summed:
+            return self._sums(threads)
+        # Threads take whole stripes. Where there are too few of those, they share the rows of a block.
+        at_once = max(1, min(threads, len(self.sources)))
+        stripes = in_parallel(partial(self._stripe, -(-threads // at_once)), list(self.sources), at_once)
+        return [values for kept in stripes for values in kept]
 
-        values: list[Array] = []
-        with ThreadPoolExecutor(at_once) if at_once > 1 else nullcontext() as pool:
-            for part in (pool.map if pool else map)(stripe, range(len(spec.stripes))):
-                if part is None:
-                    return None
-                values += part
+    def _get(self, source: Source) -> LoadedBlock:
+        self.require_open()
+        return self.blocks.get(self.spec, source)
+
+    def _must_corrupt(self, size: int) -> bool:
+        """An injected fault changes one entry of the first array that has any."""
+        must = self.order.corrupt and size > 0 and not self.has_corrupted
+        self.has_corrupted |= must
+        return must
+
+    def _stripe(self, threads: int, number: int) -> list[Array]:
+        blocks = list(map(self._get, self.sources[number]))
+        dtype = np.result_type(self.spec.dtype, *(block.dtype for block in blocks))
+        product, start = self._new(sum(block.height for block in blocks), dtype), 0
+        for block in blocks:
+            own = product[start : start + block.height]
+            block.multiply(self.read_x(block.needs), own, threads)
+            start, self.kernel = start + block.height, block.kernel
+            if self._must_corrupt(len(own)):
+                corrupt(own, None if block.is_scaled else block.matrix(), self.spec.peak)
+        return self._kept(number, product)
+
+    def _sums(self, threads: int) -> list[Array]:
+        spec, pieces, values = self.spec, self.blocks.pieces(self.spec), []
+        assert pieces.cut[0].stored is not None
+        dtype, is_gram = (
+            np.result_type(spec.dtype, pieces.cut[0].stored.widen_to),
+            spec.summed is Product.GRAM,
+        )
+        tree = TreeSum(
+            pieces, self.sources, self._get, self.read_x, is_gram=is_gram, width=spec.shape[1], dtype=dtype
+        )
+        nodes = [node for run in (self.order.share, *self.order.copies) for node in subtrees(*run)]
+        for number, node in enumerate(nodes):
+            reach = pieces.reach(node)
+            total = self._new(reach.stop - reach.start, dtype)
+            tree.write(node, total, threads)
+            if self._must_corrupt(len(total)):
+                corrupt(total, None, spec.peak)
+            values += self._kept(number, total)
+        self.kernel = tree.kernel
         return values
 
-    def _multiply_sparse(
-        self, order: Order, spec: JobSpec, read_x: ReadX, closed: Closed
-    ) -> list[Array] | None:
-        """Multiply by a sparse B. Each tile is stored as soon as it is ready, so the result is empty."""
-        must_corrupt, self._kernel = order.corrupt, "scipy"
-        for number, place in enumerate(spec.stripes):
-            blocks = list(self._blocks(order, spec.encoding, place))
-            rows, is_scaled = _sparse_rows(blocks, place), any(block.is_scaled for block in blocks)
-            times = product_in_runs if is_scaled else operator.matmul  # Plain pieces give scipy's own bits.
-            for index, panel in enumerate(spec.panels):
-                if closed(0):
-                    return None
-                B = unpack_panel(read_x([(panel.first_byte, panel.end_byte)]), panel)
-                tile = times(rows, major_range(B, place.start, place.stop))
-                if must_corrupt and min(tile.shape):
-                    tile, must_corrupt = corrupted(tile, rows, is_scaled, B), False
-                self._store_tile(order, spec.tile(number, index), Sparse(Packed.compressed(tile)))
-        return []
+    def _sparse_stripe(self, number: int) -> None:
+        """Multiply by a sparse B. Each tile is stored as soon as it is ready."""
+        if not (blocks := list(map(self._get, self.sources[number]))):
+            return
+        parts, inputs, self.kernel = (
+            [sp.csr_array(block.matrix()) for block in blocks],
+            blocks[0].inputs,
+            "scipy",
+        )
+        rows = parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
+        is_scaled = blocks[0].is_scaled
+        times = product_in_runs if is_scaled else operator.matmul  # Plain pieces give scipy's own bits.
+        for index, panel in enumerate(self.spec.panels):
+            self.require_open()
+            B = unpack_panel(self.read_x([(panel.first_byte, panel.end_byte)]), panel)
+            tile = times(rows, major_range(B, inputs.start, inputs.stop))
+            if self._must_corrupt(min(tile.shape)):
+                tile = corrupted(tile, None if is_scaled else rows, B)
+            self._store_tile(self.spec.tile(number, index), Sparse(Packed.compressed(tile)))
 
-    def _store_tile(self, order: Order, number: int, part: ResultTile | Sparse) -> None:
-        records.save(self._store, keys.answer(keys.tiles(order.job, number), self._index, order.round), part)
+    def _new(self, rows: int, dtype: np.dtype[Any]) -> Array:
+        return (np.empty if self.spec.tiled else self.allocate)((rows, self.spec.shape[1]), dtype)
 
-    def _blocks(self, order: Order, encoding: str, place: Place) -> Iterator[LoadedBlock]:
-        """What the order names of one stripe, loaded one at a time."""
-        if order.own:
-            key = keys.owned(place.folder, self._index)
-            yield self._own.get(encoding, key, partial(LoadedBlock.load, self._store, key, place))
-        for piece in order.copies:
-            if piece not in place.empty:
-                key = keys.copy(place.folder, piece, self._index)
-                yield self._copies.get(encoding, key, partial(LoadedBlock.load, self._store, key, place))
+    def _kept(self, number: int, values: Array) -> list[Array]:
+        """``values`` for the result, unless it has no rows or goes to the store."""
+        if len(values) and self.spec.tiled:
+            self._store_tile(number, ResultTile(values))
+        return [values] if len(values) and not self.spec.tiled else []
 
-
-def _sparse_rows(blocks: list[LoadedBlock], place: Place) -> CSR:
-    width = place.stop - place.start
-    parts = [sp.csr_array(block.matrix()) for block in blocks] or [sp.csr_array((0, width))]
-    return parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
+    def _store_tile(self, number: int, tile: ResultTile | Sparse) -> None:
+        order = self.order
+        records.save(self.store, keys.answer(keys.tiles(order.job, number), order.worker, order.round), tile)

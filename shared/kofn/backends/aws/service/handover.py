@@ -23,9 +23,10 @@ class StagedStripe(Struct, frozen=True):
     product: Product
     start: int
     columns: Packed
+    span: tuple[float, float]
 
     def cut(self) -> StripeData:
-        return StripeData(self.product, self.start, sp.csc_array(self.columns.matrix()))
+        return StripeData(self.product, self.start, sp.csc_array(self.columns.matrix()), span=self.span)
 
 
 class StagedVectors(Struct, frozen=True):
@@ -83,8 +84,8 @@ class Handover:
     def leave_stripes(self, stripes: Iterable[StripeData]) -> int:
         """Store the stripes of a matrix that was read whole, and give their number."""
         count = 0
-        for product, start, columns, _ in stripes:
-            self._save(f"stripe-{count}", StagedStripe(product, start, Packed.of(columns)))
+        for product, start, columns, _, span in stripes:
+            self._save(f"stripe-{count}", StagedStripe(product, start, Packed.of(columns), span))
             count += 1
         return count
 

@@ -20,12 +20,11 @@ from kofn.backends.inputs.intake import settled_mode
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.backends.inputs.vectors import read_right_side, read_vectors
 from kofn.errors import NotFound
-from kofn.formats.arrays import as_matrix
 from kofn.formats.reading import Reader
 from kofn.formats.source import Source
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager, run_nnz
-from kofn.pipeline.encode.stripes import MatrixInfo, cut
+from kofn.pipeline.encode.stripes import MatrixInfo, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.estimate.sparse_product import by_columns, require_floats
 from kofn.pipeline.model.code import design
@@ -67,13 +66,14 @@ def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
         stored = open_manifest(store, request.matrix)
         if request.encoding not in (None, stored.encoding.id):
             raise NotFound(f"{stored.label} has been encoded again; open it anew")
+        stored = stored.for_workers(request.workers, request.stragglers)
         settings, product = stored.encoding.settings, stored.choose(request.product)
         settings.require_same(request.settings, stored.label)
     else:
         encoded_for = request.product if request.encode_only else Product.named(request.product)
         workers = stack.prompt_workers if request.demo else stack.workers
         settings = Settings.of(product=encoded_for or Product.ATX, **{"workers": workers, **request.settings})
-        product = settings.products[0]
+        product = settings.products[0] if request.encode_only else Product.named(request.product)
     if request.sparse:
         require_floats(settings)
     stack.require_workers(settings.workers, stored.label if stored else None)
@@ -177,7 +177,7 @@ class Planner:
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
         self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)
-        A = as_matrix(matrix)
+        A = ready_to_cut(matrix, plan.encoding)
         info = MatrixInfo.of(A, plan.encoding)
         count = self._handover.leave_stripes(cut(A, info, plan.encoding, self._most_nnz(plan)))
         return _in_parts(plan, info, count)

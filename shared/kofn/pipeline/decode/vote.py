@@ -1,0 +1,183 @@
+"""Freivalds's check for the hedged scheme, which names a liar by having other workers repeat its pieces.
+
+The projections of all pieces must add up to one number that the decoder knows. While they do not, each piece
+is asked for again from another worker, and from a third where two disagree. The answers with the most votes
+are tried first, and the check has the last word.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.coding.shares import Range, halves, root
+from kofn.pipeline.decode.answers import Answer
+from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.model.history import Doubt
+from kofn.pipeline.model.job import Job
+
+_WRONG_BEYOND = 3  # Times the tolerance, from what has passed the check.
+
+
+class Vote(NamedTuple):
+    """What one answer says of one node: a piece, or in a summed product a subtree."""
+
+    answer: Answer
+    number: int
+    """Its place among the answer's nodes."""
+    support: int = 1
+    """The workers that have said the same, with its own."""
+
+    @property
+    def projected(self) -> Array:
+        return np.asarray(self.answer.projected[self.number])
+
+
+Choice = dict[Range, Vote]
+"""Nodes that have each piece exactly once."""
+
+
+class Voter:
+    """Judges the answers of a hedged job. ``Judge`` describes each method."""
+
+    can_localise = False
+
+    def __init__(self, view: DecoderView, job: Job) -> None:
+        assert view.pieces is not None
+        self.chosen: Choice | None = None
+        """What y is made from, once that has passed the check."""
+        self.doubts: Sequence[Doubt] = ()
+        self._view = view
+        self._job = job
+        self._pieces = view.pieces
+        self._wanted = view.pieces.wanted
+        self._reviewed: list[Answer] | None = None
+        self._residual = 0.0
+
+    def review(self, answers: list[Answer]) -> list[int]:
+        if answers == self._reviewed:
+            return []
+        self._reviewed, self.chosen, self.doubts = list(answers), None, ()
+        tasks = [answer.assignment.tasks for answer in answers]
+        if sum(map(len, tasks)) < len(self._wanted) or self._wanted.difference(*tasks):
+            return []
+        votes: dict[Range, list[Vote]] = {}
+        for answer in answers:
+            for number, node in enumerate(answer.assignment.nodes):
+                votes.setdefault(node, []).append(Vote(answer, number))
+        with np.errstate(all="ignore"):
+            if sum(map(len, tasks)) == len(self._wanted):  # Nothing has come twice, so there is no choice.
+                choice = {node: vote for node, (vote, *_) in votes.items()}
+                projected = [answer.projected for answer in answers]
+                if self._passes(np.concatenate(projected) if projected else self._job.target[:0]):
+                    return self._accept(choice, answers, {})
+            liars = self._job.history.liars
+            choice = self._best(votes, lambda vote: vote.answer.worker in liars)
+            if self._holds(choice):
+                return self._accept(choice, answers, votes)
+            votes = {node: self._with_support(own) for node, own in votes.items()}
+            for other in self._alternatives(votes):
+                if self._holds(other):
+                    return self._accept(other, answers, votes)
+            self.doubts = self._doubts(votes)
+        return []
+
+    def suffice(self, sound: Sequence[Answer]) -> bool:
+        return self.chosen is not None
+
+    def localise_faults(self) -> None:
+        """There are no check vectors for single pieces to read: they would weigh as much as the matrix."""
+
+    def residuals(self, projected: list[Array]) -> tuple[float, float]:
+        return self._residual, self._residual / len(self._pieces.parts) ** 0.5
+
+    def _best(self, votes: dict[Range, list[Vote]], cost: Callable[[Vote], float]) -> Choice:
+        """The choice that costs least. Two subtrees are nested or apart, so there always is a choice."""
+
+        def under(node: Range) -> tuple[float, Choice]:
+            options = [((node[1] - node[0]) * cost(vote), {node: vote}) for vote in votes.get(node, ())]
+            if self._wanted.isdisjoint(range(*node)):
+                return 0.0, {}
+            if node[1] - node[0] > 1:
+                (left_cost, left), (right_cost, right) = map(under, halves(node))
+                options.append((left_cost + right_cost, left | right))
+            return min(options, key=lambda option: option[0], default=(np.inf, {}))
+
+        if all(stop - start == 1 for start, stop in votes):
+            return {node: min(own, key=cost) for node, own in votes.items()}
+        return under(root(len(self._pieces.parts)))[1]
+
+    def _alternatives(self, votes: dict[Range, list[Vote]]) -> Iterator[Choice]:
+        """The majority; and for each contradicted worker, the majority without it and with it first."""
+        yield self._best(votes, lambda vote: 1 / vote.support)
+        disputed = (own for own in votes.values() if any(vote.support < len(own) for vote in own))
+        suspects = {vote.answer.worker for own in disputed for vote in own}
+        if len({stop - start for start, stop in votes}) > 1:  # Subtrees may also contradict their parts.
+            suspects = {vote.answer.worker for own in votes.values() for vote in own}
+        for i in sorted(suspects):
+            yield self._best(votes, lambda vote, i=i: (vote.answer.worker == i) + 1 / vote.support)  # type: ignore[misc]
+            yield self._best(votes, lambda vote, i=i: (vote.answer.worker != i) + 1 / vote.support)  # type: ignore[misc]
+
+    def _doubts(self, votes: dict[Range, list[Vote]]) -> list[Doubt]:
+        """The nodes with the least support, and first those of known liars. No more than s + 1 need agree."""
+        liars = self._job.history.liars
+        choice = self._best(votes, lambda vote: 1 / vote.support + (vote.answer.worker in liars) / 8)
+        least = min((vote.support for vote in choice.values()), default=0)
+        weakest = [node for node, vote in choice.items() if vote.support == least]
+        suspect = [node for node in weakest if choice[node].answer.worker in liars and len(votes[node]) == 1]
+        everybody = range(self._view.code.workers)
+        if least > max(1, self._view.code.stragglers):
+            return [Doubt(weakest[0], frozenset(everybody))]
+        return [
+            Doubt(node, frozenset(vote.answer.worker for vote in votes[node])) for node in suspect or weakest
+        ]
+
+    def _with_support(self, votes: list[Vote]) -> list[Vote]:
+        if len(votes) == 1:
+            return votes
+        agreeing = (
+            {
+                other.answer.worker
+                for other in votes
+                if self._gap(vote.projected, other.projected) <= self._view.tolerance
+            }
+            for vote in votes
+        )
+        return [
+            vote._replace(support=max(1, len(workers))) for vote, workers in zip(votes, agreeing, strict=True)
+        ]
+
+    def _accept(self, choice: Choice, answers: list[Answer], votes: dict[Range, list[Vote]]) -> list[int]:
+        """Take ``choice``, and give the workers that contradict it."""
+        wrong = set()
+        for node, own in votes.items():
+            if len(own) == 1 and node in choice:
+                continue
+            inside = (
+                [choice[node]]
+                if node in choice
+                else [v for (a, b), v in choice.items() if node[0] <= a < b <= node[1]]
+            )
+            if inside:
+                right = self._sum(np.array([vote.projected for vote in inside]))
+                limit = _WRONG_BEYOND * self._view.tolerance
+                wrong |= {vote.answer.worker for vote in own if not self._gap(vote.projected, right) <= limit}
+        for answer in answers:
+            answer.sound = answer.worker not in wrong
+        self.chosen = choice
+        return sorted(wrong)
+
+    def _holds(self, choice: Choice) -> bool:
+        rows = [vote.projected for vote in choice.values()]
+        return self._passes(np.array(rows) if rows else self._job.target[:0])
+
+    def _passes(self, projected: Array) -> bool:
+        self._residual = self._gap(self._sum(projected), self._job.target)
+        return self._residual <= self._view.tolerance
+
+    def _sum(self, rows: Array) -> Array:
+        return self._view.arithmetic.matmul(np.ones((1, len(rows)), self._job.weights.dtype), rows)
+
+    def _gap(self, left: Array, right: Array) -> float:
+        return float((self._view.arithmetic.distance(left, right) / self._job.peaks).max())

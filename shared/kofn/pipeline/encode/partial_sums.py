@@ -1,0 +1,75 @@
+"""Vectors to which every stripe adds a part: the row and column sums, and those of Freivalds's check.
+
+Each stripe stores its parts. They are added up in a tree, so that no step has to read those of all stripes.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from kofn._types import Array
+from kofn.coding import field
+from kofn.pipeline.encode.freivalds_vectors import load_secret
+from kofn.pipeline.model.manifest import Encoding, Segment
+from kofn.storage import keys, records
+from kofn.storage.packed import narrowed
+from kofn.storage.parallel import READERS, in_parallel
+from kofn.storage.store import Store
+
+_READ_AT_ONCE = 1 << 23  # Entries of one vector, over all the records that are being read.
+
+
+class PartialSums(Struct, frozen=True):
+    """What one stripe or several add to each vector, by its name. 64-bit integers are residues."""
+
+    vectors: dict[str, Segment]
+
+
+def segment(start: int, values: Array) -> Segment:
+    """Entries from ``start`` on, in the narrowest type and without the zeros where those are most of them."""
+    places = np.flatnonzero(values) if 2 * np.count_nonzero(values) < len(values) else None
+    kept = values if places is None else values[places]
+    return Segment(start, kept if values.dtype == np.int64 else narrowed(kept), places)
+
+
+def add_segment(part: Segment, total: Array) -> None:
+    """Add ``part`` to the vector ``total``."""
+    own, places = total[part.start :], slice(len(part.values)) if part.places is None else part.places
+    with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.
+        own[places] += part.values
+    if total.dtype == np.int64:
+        own[places] = field.reduce(own[places])
+
+
+def save(store: Store, encoding: Encoding, name: str, vectors: Mapping[str, Segment]) -> None:
+    """Store partial sums under ``name``, which is a stripe's label or that of a node of the tree."""
+    records.save(store, keys.secret(f"{folder(encoding)}{name}/"), PartialSums(dict(vectors)))
+
+
+def folder(encoding: Encoding) -> str:
+    """Where partial sums lie until the encoding is sealed."""
+    return encoding.folder("partial")
+
+
+def total(store: Store, encoding: Encoding, shape: tuple[int, int], names: Sequence[str]) -> dict[str, Array]:
+    """The sums of the partial sums with these ``names``. Each is padded to the longer side of ``shape``."""
+    totals: dict[str, Array] = {}
+    found = in_parallel(
+        lambda name: load_secret(store, keys.secret(f"{folder(encoding)}{name}/"), PartialSums),
+        names,
+        min(READERS, _READ_AT_ONCE // max(1, min(shape))),
+    )
+    for sums in found:
+        for name, part in sums.vectors.items():
+            dtype = part.values.dtype if part.values.dtype in (np.int64, complex) else float
+            if name not in totals:
+                totals[name] = np.zeros(max(shape), dtype)  # Only the pages that are written take memory.
+            add_segment(part, totals[name])
+    return totals
+
+
+def merge(store: Store, encoding: Encoding, shape: tuple[int, int], names: Sequence[str], name: str) -> None:
+    """Add up some partial sums, and store the result as the partial sums ``name``. It is safe to repeat."""
+    totals = total(store, encoding, shape, names)
+    save(store, encoding, name, {vector: segment(0, values) for vector, values in totals.items()})

@@ -1,0 +1,114 @@
+"""The pieces of a hedged matrix: where each lies in the stripes, and which entries of x it touches."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import xxhash
+from msgspec import Struct
+
+from kofn._types import Array
+from kofn.coding import shares
+from kofn.coding.shares import Placement, Range
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.manifest import Stripe
+
+
+class PieceIndex(Struct, frozen=True):
+    """The record from which workers learn where the pieces lie. It holds no secret."""
+
+    root: str
+    """The folder that has a folder for each stripe."""
+    stripes: list[Stripe]
+
+
+class Part(NamedTuple):
+    """As much of a piece as lies in one stripe."""
+
+    piece: int
+    stripe: int
+    start: int
+    stop: int
+    """Its rows of the stripe's block, which are columns of the stripe."""
+
+
+class PieceMap:
+    """The pieces of the ``stripes`` that serve one product. Workers and the decoder both go by this."""
+
+    def __init__(self, stripes: list[Stripe]) -> None:
+        self.stripes = stripes
+        self.cut = [stripe.pieces for stripe in stripes if stripe.pieces]
+        """How each stripe is cut."""
+        self.is_stored_once = self.cut[0].stored is not None
+        count = max(pieces.first + len(pieces.nnz) for pieces in self.cut)
+        self.parts: list[list[Part]] = [[] for _ in range(count)]
+        """For each piece. A piece with no columns has none."""
+        self.nnz = [0] * count
+        for number, pieces in enumerate(self.cut):
+            rows = pairwise(pieces.cuts.tolist())
+            for piece, (nnz, (start, stop)) in enumerate(
+                zip(pieces.nnz.tolist(), rows, strict=True), pieces.first
+            ):
+                self.nnz[piece] += nnz
+                if start < stop:
+                    self.parts[piece].append(Part(piece, number, start, stop))
+        self.wanted = frozenset(piece for piece, parts in enumerate(self.parts) if parts)
+        """The pieces that have columns."""
+
+    @cached_property
+    def needs(self) -> list[list[Range]]:
+        """For each piece, the ranges of the stripes' inputs that it touches."""
+        needs: list[list[Range]] = [[] for _ in self.parts]
+        for stripe, pieces in zip(self.stripes, self.cut, strict=True):
+            for piece, start, stop in pieces.needs.tolist():
+                needs[pieces.first + piece].append((stripe.inputs[0] + start, stripe.inputs[0] + stop))
+        return list(map(shares.merged, needs))
+
+    def placement(self, code: Code) -> Placement:
+        """Even shares for the code's workers."""
+        work = [
+            nnz + sum(p.stop - p.start for p in parts)
+            for nnz, parts in zip(self.nnz, self.parts, strict=True)
+        ]
+        scale = code.workers / max(1, sum(work))
+        placed = shares.place(
+            [scale * own for own in work], code.workers, code.stragglers, is_open=self.is_stored_once
+        )
+        copies = 1 if self.is_stored_once else code.stragglers + 1
+        stored = sum(sum(stripe.block_bytes) for stripe in self.stripes)
+        return placed._replace(share_bytes=stored / copies / code.workers)
+
+    def within(self, runs: Iterable[Range]) -> list[int]:
+        """The pieces in ``runs`` that have columns."""
+        return [piece for run in runs for piece in range(*run) if self.parts[piece]]
+
+    def by_stripe(self, runs: Iterable[Range]) -> dict[int, list[Part]]:
+        """The parts of these runs, for each stripe that has any. A result has its rows in this order."""
+        found: dict[int, list[Part]] = {}
+        for piece in self.within(runs):
+            for part in self.parts[piece]:
+                found.setdefault(part.stripe, []).append(part)
+        return dict(sorted(found.items()))
+
+    def outputs(self, part: Part) -> Range:
+        """The entries of y that a part gives, in the product that the stripes were cut for."""
+        first = self.stripes[part.stripe].outputs[0]
+        return first + part.start, first + part.stop
+
+    def reach(self, run: Range) -> slice:
+        """The least range that holds all inputs which a run touches. In a sum, they are its outputs."""
+        touched = [needs for needs in self.needs[slice(*run)] if needs]
+        return (
+            slice(min(own[0][0] for own in touched), max(own[-1][1] for own in touched))
+            if touched
+            else slice(0, 0)
+        )
+
+
+def checksum(values: Array, indices: Array, pointers: Array) -> int:
+    """That of one part, from its ranges of the stored arrays."""
+    digest = xxhash.xxh3_64()
+    for array in (values, indices, pointers):
+        digest.update(array.reshape(-1).view("u1").data)
+    return digest.intdigest() >> 1

@@ -1,0 +1,109 @@
+"""A worker's part of a summed product: AᴴA x, or the product that the stripes were not cut for.
+
+With pieces S_p of rows, these are Σ S_pᴴ (S_p x) and Σ S_pᵀ x_p. The terms are added along one binary tree
+over the pieces, and a worker gives the sum of each whole subtree that its order names.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.coding.shares import Range, halves
+from kofn.pipeline.model.pieces import Part, PieceMap
+from kofn.pipeline.worker.block_cache import Source, Sources
+from kofn.pipeline.worker.blocks import LoadedBlock
+from kofn.storage.parallel import in_parallel
+
+_Buffers = defaultdict[int, Array]
+"""For each depth of the tree, an array as long as y. Only the rows in a subtree's reach are used."""
+
+
+class TreeSum:
+    """The sums of one order.
+
+    Args:
+        pieces: Where the pieces lie.
+        sources: The blocks that the order names.
+        get: Gives a block.
+        read_x: Gives x, with at least these ranges filled in.
+        is_gram: Whether the product is AᴴA x.
+        width: The vectors in x.
+        dtype: The type of the sums.
+    """
+
+    def __init__(
+        self,
+        pieces: PieceMap,
+        sources: Sources,
+        get: Callable[[Source], LoadedBlock],
+        read_x: Callable[[list[Range]], Array],
+        *,
+        is_gram: bool,
+        width: int,
+        dtype: np.dtype[Any],
+    ) -> None:
+        self.kernel: str | None = None
+        self._pieces = pieces
+        self._sources = {part: source for own in sources.values() for source in own for part in source.parts}
+        self._get = lru_cache(2)(get)  # A block that is streamed serves several pieces in a row.
+        self._read_x = read_x
+        self._is_gram = is_gram
+        self._new = lambda: np.empty((max(stripe.inputs[1] for stripe in pieces.stripes), width), dtype)
+        self._buffers: _Buffers = defaultdict(self._new)
+
+    def write(self, node: Range, out: Array, threads: int) -> None:
+        """Write the sum of a subtree's pieces to ``out``, which has the rows of its reach."""
+        reach = self._pieces.reach(node)
+        total = self._subtree(node, reach, self._buffers, 0, threads)
+        out[:] = 0 if total is None else total[reach]
+
+    def _subtree(
+        self, node: Range, reach: slice, buffers: _Buffers, depth: int, threads: int
+    ) -> Array | None:
+        """None stands for a subtree with no columns."""
+        if node[1] - node[0] == 1:
+            total = None
+            for part in self._pieces.parts[node[0]]:
+                term = self._term(part, reach, buffers[depth + (total is not None)])
+                total = _added(total, term, reach)
+            return total
+        left, right = halves(node)
+        if threads > 1:
+            tasks = [
+                (left, buffers, depth, threads // 2),
+                (right, defaultdict(self._new), 0, -(-threads // 2)),
+            ]
+            first, second = in_parallel(lambda task: self._subtree(task[0], reach, *task[1:]), tasks)
+        else:
+            first = self._subtree(left, reach, buffers, depth, 1)
+            second = self._subtree(right, reach, buffers, depth + (first is not None), 1)
+        return _added(first, second, reach)
+
+    def _term(self, part: Part, reach: slice, out: Array) -> Array:
+        source = self._sources[part]
+        block, top = self._get(source), source.parts[0].start
+        assert block.sparse is not None
+        S, self.kernel = block.sparse.rows(part.start - top, part.stop - top), block.kernel
+        conjugates = self._is_gram and S.dtype.kind == "c"
+        if self._is_gram:
+            x = S.times(self._read_x(block.needs)[block.inputs])
+        else:
+            rows = self._pieces.outputs(part)
+            x = self._read_x([rows])[slice(*rows)]
+        out[reach] = 0
+        touched = slice(max(0, reach.start - block.inputs.start), max(0, reach.stop - block.inputs.start))
+        S.add_transposed(x.conj() if conjugates else x, out[block.inputs], touched)
+        if conjugates:
+            np.subtract(0.0, out[reach].imag, out=out[reach].imag)
+        return out
+
+
+def _added(total: Array | None, term: Array | None, reach: slice) -> Array | None:
+    if total is None or term is None:
+        return term if total is None else total
+    total[reach] += term[reach]
+    return total

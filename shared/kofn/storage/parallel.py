@@ -1,0 +1,26 @@
+"""Reading many objects at once, because a bucket takes tens of milliseconds for each."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+READERS = 16
+
+
+def in_parallel(action: Callable[[T], U], items: Sequence[T], threads: int = READERS) -> Iterator[U]:
+    """``map`` on so many threads. It keeps the order, and runs no further ahead than there are threads."""
+    if min(threads, len(items)) <= 1:
+        yield from map(action, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        ahead: deque[Future[U]] = deque()
+        for item in items:
+            if len(ahead) == threads:
+                yield ahead.popleft().result()
+            ahead.append(pool.submit(action, item))
+        while ahead:
+            yield ahead.popleft().result()
