@@ -24,6 +24,7 @@ _ALIGNMENT_COST = 1.04  # The longest share may grow by this much if that cuts t
 _GRAINS = 4096  # The resolution at which a piece's rows are looked at.
 _LEAST_GAP = 64  # Entries of x. A shorter gap is not worth a range of its own.
 _MOST_RANGES = 16
+_SAMPLE = 1 << 15
 
 
 def piece_count(nnz: int) -> int:
@@ -158,10 +159,13 @@ def touched(indices: Array) -> list[Range]:
     low, high = int(indices.min()), int(indices.max()) + 1
     bits = ((high - low) // _GRAINS).bit_length()
     seen = np.zeros(((high - low) >> bits) + 1, bool)
-    seen[(indices - indices.dtype.type(low)) >> bits] = True
-    edges = np.minimum(low + (np.flatnonzero(np.diff(seen, prepend=False, append=False)) << bits), high)
-    starts, stops = edges[0::2], edges[1::2]
-    gaps = starts[1:] - stops[:-1]
+    for some in np.split(indices, [_SAMPLE]):  # Where the first ones leave no gap, the others cannot.
+        seen[(some - indices.dtype.type(low)) >> bits] = True
+        edges = np.minimum(low + (np.flatnonzero(np.diff(seen, prepend=False, append=False)) << bits), high)
+        starts, stops = edges[0::2], edges[1::2]
+        gaps = starts[1:] - stops[:-1]
+        if max(gaps.max(initial=0), starts[0] - low, high - stops[-1]) < _LEAST_GAP:
+            return [(low, high)]
     widest = np.sort(np.argsort(-gaps, kind="stable")[: _MOST_RANGES - 1])
     kept = widest[gaps[widest] >= _LEAST_GAP]
     return list(zip([low, *starts[kept + 1].tolist()], [*stops[kept].tolist(), high], strict=True))

@@ -11,6 +11,7 @@ from msgspec import Struct
 from kofn._types import CSC, CSR, Array, Matrix
 
 _NARROW_FIRST = ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4")
+_IN_CACHE = 1 << 16  # Values.
 
 
 class Packed(Struct, frozen=True):
@@ -104,9 +105,16 @@ def narrowed(values: Array) -> Array:
         return values
     with np.errstate(all="ignore"):
         for dtype in _NARROW_FIRST:
-            # There and back, because comparing an integer with a float would round the integer.
-            if all(
-                np.array_equal(some.astype(dtype).astype(some.dtype), some) for some in (values[:32], values)
-            ):
-                return values.astype(dtype)
+            if _converts(values[:32], np.empty(values[:32].shape, dtype)):
+                narrow = np.empty(values.shape, dtype)
+                parts = (slice(start, start + _IN_CACHE) for start in range(0, len(values), _IN_CACHE))
+                if all(_converts(values[part], narrow[part]) for part in parts):
+                    return narrow
     return values
+
+
+def _converts(values: Array, out: Array) -> bool:
+    """Copy ``values`` to ``out``, and tell whether they have stayed the same."""
+    out[...] = values
+    # There and back, because comparing an integer with a float would round the integer.
+    return bool((out.astype(values.dtype) == values).all())

@@ -38,6 +38,7 @@ from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
+_MOST_THREADS = 3  # For encoding. One more gathers the stripes, and could not keep up with more.
 _LOAD_SPEED = 5e8  # Bytes a second that one core reads into fresh memory, and checks.
 
 
@@ -138,7 +139,11 @@ class LocalBackend:
             with timed(stages, "encode"):
                 info, total, data = intake.stripes(encoding)
                 self._require_mask_room(encoding, info)
-                stripes = encode_stripes(self.store, encoding, steps(progress, "encoding", data, total))
+                # Coding a stripe takes many times its memory, and storing it as it is takes little.
+                threads = min(cores(), _MOST_THREADS) if encoding.code.hedged and not settings.exact else 1
+                stripes = encode_stripes(
+                    self.store, encoding, steps(progress, "encoding", data, total), threads
+                )
                 manifest = describe(encoding, info, stripes)
                 seal(self.store, manifest)
         except BaseException:

@@ -16,21 +16,25 @@ from kofn.pipeline.encode.hedged_shares import encode_shares, seal_shares
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe
 from kofn.storage import keys, records
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 
-def encode_stripes(store: Store, encoding: Encoding, stripes: Iterable[StripeData]) -> list[Stripe]:
-    """Code some stripes and store their blocks, holding one at a time. Every backend encodes by this loop.
+def encode_stripes(
+    store: Store, encoding: Encoding, stripes: Iterable[StripeData], threads: int = 1
+) -> list[Stripe]:
+    """Code some stripes and store their blocks. Every backend encodes by this loop.
 
     Args:
         store: Where the blocks and the decoder's records go.
         encoding: The code and the settings.
         stripes: The stripes to code, each an (inputs, outputs) part of A or of its transpose.
+        threads: How many stripes to code at a time. With more than one, the next is made meanwhile.
 
     Returns:
         The manifest's entry for each stripe.
     """
-    return list(map(partial(_encode_stripe, store, encoding), stripes))
+    return list(in_parallel(partial(_encode_stripe, store, encoding), stripes, threads))
 
 
 def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe:

@@ -78,7 +78,7 @@ def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeDa
             checksums=[checksum(values[a:b], indices[a:b], pointers[i : j + 1]) for (a, b), (i, j) in parts],
             norm=float(min(norms.sum(), _LARGEST)),
             gram_norm=min(float(norms @ norms), _LARGEST),
-            fullest=int(np.bincount(indices).max(initial=0)),
+            fullest=int(stripe.row_counts[1].max(initial=0)),
         )
     needs = [(p, *span) for p, ((a, b), _) in enumerate(parts) for span in shares.touched(indices[a:b])]
     filled = np.maximum(exponents[exponents != ZERO], LEAST_EXPONENT)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from kofn._types import CSC, Array
+from kofn._types import Array
 from kofn.coding.sparse import major_sums
 from kofn.pipeline.encode.partial_sums import add_segment, segment
 from kofn.pipeline.encode.stripes import StripeData
@@ -47,7 +47,7 @@ def of_stripe(stripe: StripeData) -> dict[str, Segment]:
     """What a stripe adds to each of the margins."""
     A, top, left = stripe.columns, stripe.top, stripe.start
     with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.
-        row_sums, row_counts = _by_rows(A, top)
+        row_sums, row_counts = _by_rows(stripe)
         sums = row_sums, segment(left, major_sums(A, A.data))
     counts = row_counts, segment(left, np.diff(A.indptr).astype(float))
     diagonal = segment(max(top, left), A.diagonal(top - left))
@@ -82,13 +82,11 @@ def _zeros(manifest: Manifest) -> Margins:
     return Margins._make([*sums, np.zeros(rows), np.zeros(columns)])
 
 
-def _by_rows(A: CSC, start: int) -> tuple[Segment, Segment]:
-    """The sums and the counts of A's rows."""
-    if A.shape[0] <= 8 * A.nnz:
-        counts = np.bincount(A.indices, minlength=A.shape[0]).astype(float)
-        return segment(start, A @ np.ones(A.shape[1])), segment(start, counts)
-    # Nearly all rows are empty, and thousands of such stripes must not each pay for them.
-    places, which, counts = np.unique(A.indices[: A.nnz], return_inverse=True, return_counts=True)
+def _by_rows(stripe: StripeData) -> tuple[Segment, Segment]:
+    """The sums and the counts of a stripe's rows."""
+    A, start, (places, counts) = stripe.columns, stripe.top, stripe.row_counts
+    if places is None:
+        return segment(start, A @ np.ones(A.shape[1])), segment(start, counts.astype(float))
     sums = np.zeros(len(places), np.result_type(A.dtype, float))
-    np.add.at(sums, which, A.data[: A.nnz])
+    np.add.at(sums, np.searchsorted(places, A.indices[: A.nnz]), A.data[: A.nnz])
     return Segment(start, sums, places), Segment(start, counts.astype(float), places)

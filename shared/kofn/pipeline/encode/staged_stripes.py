@@ -1,7 +1,6 @@
 """The second pass of the external sort: cut a staged matrix into stripes, and gather each from the runs."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -9,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
 
-from kofn._types import Array
+from kofn._types import CSC, Array
 from kofn.formats.arrays import as_matrix
 from kofn.formats.chunk import Guess
 from kofn.formats.shards.joining import JoinMode, join
@@ -19,9 +18,9 @@ from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, sp
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
-_READERS = 8
 _LEAST_DEPTH = 64  # A row panel's nonzeros for each entry of y. Below that, its own copy of y costs too much.
 
 
@@ -96,26 +95,34 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
         def read(placed: _Placed) -> list[Page]:
             return read_range(store, placed.sorting, left - placed.output_shift, right - placed.output_shift)
 
-        with ThreadPoolExecutor(_READERS) as pool:
-            found = list(pool.map(read, crossed))
+        found = list(in_parallel(read, crossed))
         shape, count = (bottom - top, right - left), sum(len(s.values) for pages in found for s in pages)
-        inputs, outputs = np.empty((2, count), sp.get_index_dtype(maxval=max(self.info.shape) + 1))
-        values, end = np.empty(count, complex if self.info.is_complex else float), 0
+        index = sp.get_index_dtype(maxval=max(*self.info.shape, count) + 1)
+        inputs, values = np.empty(count, index), np.empty(count, complex if self.info.is_complex else float)
+        outputs, counts, end = [np.zeros(0, index)], [np.zeros(0, np.int64)], 0
         for placed in crossed:
             for page in found.pop(0):
                 own = slice(end, end + len(page.values))
-                inputs[own], outputs[own], values[own] = page.inputs, page.outputs, page.values
-                inputs[own] += placed.input_shift - top
-                outputs[own] += placed.output_shift - left
-                end = own.stop
-        summed = as_matrix(sp.coo_array((values, (inputs, outputs)), shape=shape), "a sum of the shards")
-        return StripeData(bounds.product, left, summed, top, bounds.span)
+                np.add(page.inputs, index(placed.input_shift - top), out=inputs[own], casting="unsafe")
+                values[own], end = page.values, own.stop
+                outputs.append(page.outputs.astype(index) + (placed.output_shift - left))
+                counts.append(page.counts)
+        entries = _by_columns(shape, inputs, values, np.concatenate(outputs), np.concatenate(counts))
+        return StripeData(bounds.product, left, as_matrix(entries, "a sum of the shards"), top, bounds.span)
 
     def _placed(self, product: Product) -> list[_Placed]:
         return [
             _Placed(run.sortings[product], *product.oriented(origin))
             for run, origin in zip(self.sorted_runs, self.origins, strict=True)
         ]
+
+
+def _by_columns(shape: tuple[int, int], rows: Array, values: Array, columns: Array, counts: Array) -> CSC:
+    """Entries of which so many in turn lie in each of ``columns``. If these are in order, none is moved."""
+    if not (columns[1:] >= columns[:-1]).all():
+        return sp.csc_array((values, (rows, np.repeat(columns, counts))), shape=shape)
+    pointers = np.cumsum(np.bincount(columns + 1, counts, shape[1] + 1)).astype(rows.dtype)
+    return sp.csc_array((values, rows, pointers), shape=shape)
 
 
 def _row_panels(

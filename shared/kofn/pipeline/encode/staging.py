@@ -24,6 +24,7 @@ from kofn.storage.store import Store
 
 _RUNS_IN_A_STRIPE = 4
 _PAGES_IN_A_RUN = 128
+_PAGES_IN_ORDER = 8  # In a run that goes on where the last one stopped, and so lies in one or two stripes.
 _SHORTEST_PAGE = 16
 
 
@@ -43,11 +44,11 @@ class _Triplets(NamedTuple):
 class Page(Struct, frozen=True):
     """Consecutive entries of a sorted run."""
 
-    STORED_AS = "Strip"
-
     inputs: Array
-    outputs: Array
     values: Array
+    outputs: Array
+    counts: Array
+    """The different outputs, in order, and the entries that each has."""
 
 
 class Sorting(Struct, frozen=True):
@@ -126,7 +127,8 @@ class Stager:
             row, column = (sum(parts) for parts in zip(self._origin, chunk.start, start, strict=True))
             moved = _shifted(entries.rows, row), _shifted(entries.columns, column)
             # Copies, because a caller's iterator may fill the same arrays again.
-            self._pending.append(_Triplets(*moved, entries.values.copy()))
+            values = narrowed(entries.values)
+            self._pending.append(_Triplets(*moved, values.copy() if values is entries.values else values))
             self._pending_nnz += len(entries.values)
 
     def finish(self) -> Staging:
@@ -149,39 +151,44 @@ class Stager:
         pending, self._pending, self._pending_nnz = self._pending, [], 0
         if not pending:
             return
-        rows, columns, values = map(np.concatenate, zip(*pending, strict=True))
+        rows, columns, values = map(np.concatenate, zip(*pending, strict=True)) if pending[1:] else pending[0]
         del pending
-        values = narrowed(values)
         sortings = {}
         for product in self._products:
             inputs, outputs = product.oriented((rows, columns))
             key = f"{self._folder}{len(self._sorted_runs)}-{product}"
-            sortings[product] = self._write(key, Page(inputs, outputs, values))
+            sortings[product] = self._write(key, product, inputs, outputs, values)
         self._sorted_runs.append(SortedRun(self._anchor, len(values), sortings))
 
-    def _write(self, key: str, run: Page) -> Sorting:
-        # numpy's stable sort is a radix sort for 16 bits, and otherwise slower than its usual one.
-        is_quick = run.outputs.itemsize == 2 or bool((run.outputs[1:] >= run.outputs[:-1]).all())
-        order = np.argsort(run.outputs, kind="stable" if is_quick else None)
-        length = max(_SHORTEST_PAGE, self._most_nnz // _PAGES_IN_A_RUN)
-        places = np.array([*range(0, len(order), length), len(order)])
+    def _write(self, key: str, product: Product, inputs: Array, outputs: Array, values: Array) -> Sorting:
+        count = _PAGES_IN_A_RUN
+        if not (outputs[1:] >= outputs[:-1]).all():
+            # numpy's stable sort is a radix sort for 16 bits, and otherwise slower than its usual one.
+            order = np.argsort(outputs, kind="stable" if outputs.itemsize == 2 else None)
+            inputs, outputs, values = inputs[order], outputs[order], values[order]
+        elif (last := self._sorted_runs[-1:]) and last[0].sortings[product].lasts[-1] <= outputs[0]:
+            count = _PAGES_IN_ORDER
+        length = max(_SHORTEST_PAGE, self._most_nnz // count)
+        places = np.array([*range(0, len(values), length), len(values)])
         sizes = []
 
         def pages() -> Iterator[Bytes]:
             for start, stop in pairwise(places):
-                own = order[start:stop]
-                chunks = records.pack(Page(run.inputs[own], run.outputs[own], run.values[own]))
+                own = outputs[start:stop]
+                edges = np.concatenate([[0], np.flatnonzero(own[1:] != own[:-1]) + 1, [len(own)]])
+                page = Page(inputs[start:stop], values[start:stop], own[edges[:-1]], narrowed(np.diff(edges)))
+                chunks = records.pack(page)
                 sizes.append(sum(map(len, chunks)))
                 yield from chunks
 
         self._store.put(key, pages())
         return Sorting(
             key=key,
-            firsts=run.outputs[order[places[:-1]]].astype(np.int64),
-            lasts=run.outputs[order[places[1:] - 1]].astype(np.int64),
+            firsts=outputs[places[:-1]].astype(np.int64),
+            lasts=outputs[places[1:] - 1].astype(np.int64),
             counts=np.diff(places),
             ends=np.cumsum(sizes),
-            inputs=(int(run.inputs.min()), int(run.inputs.max()) + 1),
+            inputs=(int(inputs.min()), int(inputs.max()) + 1),
         )
 
 
@@ -195,15 +202,17 @@ def read_range(store: Store, sorting: Sorting, start: int, stop: int) -> list[Pa
     pages = []
     for begin, end in pairwise(bounds):
         page = records.unpack(content[begin - bounds[0] : end - bounds[0]], Page, store.uri(sorting.key))
-        own = slice(*np.searchsorted(page.outputs, np.array([start, stop])))
-        pages.append(Page(page.inputs[own], page.outputs[own], page.values[own]))
+        counts, (low, high) = page.counts.astype(np.int64), page.outputs.searchsorted(np.array([start, stop]))
+        own = slice(counts[:low].sum(), counts[:high].sum())
+        pages.append(Page(page.inputs[own], page.values[own], page.outputs[low:high], counts[low:high]))
     return pages
 
 
 def _shifted(indices: Array, by: int) -> Array:
     """In the narrowest type that holds them."""
     shifted = indices.astype(index_type(int(indices.max()) + by + 1))
-    shifted += by
+    if by:
+        shifted += by
     return shifted
 
 

@@ -1,14 +1,16 @@
 """Cutting a matrix into stripes small enough to code in memory."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
-from kofn._types import CSC, CSR
+from kofn._types import CSC, CSR, Array
 from kofn.coding.shares import piece_count
 from kofn.coding.sparse import major_range
 from kofn.formats.arrays import as_matrix
@@ -53,7 +55,8 @@ class MatrixInfo(Struct, frozen=True):
         )
 
 
-class StripeData(NamedTuple):
+@dataclass(frozen=True)
+class StripeData:
     """Consecutive columns of the matrix (for Aᵀx) or of its transpose (for Ax), from ``start`` on."""
 
     product: Product
@@ -63,6 +66,17 @@ class StripeData(NamedTuple):
     """The row at which they begin, if they are only a row panel."""
     span: tuple[float, float] = (0.0, 1.0)
     """Where it starts and stops among the stripes of its product, counted in pieces of the hedged scheme."""
+
+    @cached_property
+    def row_counts(self) -> tuple[Array | None, Array]:
+        """The rows that have nonzeros, or None for all rows; and how many each has."""
+        A = self.columns
+        if A.shape[0] > 8 * A.nnz:  # Thousands of such stripes must not each pay for all the empty rows.
+            return np.unique(A.indices[: A.nnz], return_counts=True)
+        parts = range(0, max(1, A.nnz), step := max(1 << 17, 4 * A.shape[0]))
+        return None, np.asarray(
+            sum(np.bincount(A.indices[i : i + step], minlength=A.shape[0]) for i in parts)
+        )
 
 
 def spans(costs: Sequence[float], nnz: int) -> list[tuple[float, float]]:
