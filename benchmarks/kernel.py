@@ -25,6 +25,7 @@ from kofn.kernels import dense
 
 WIDTHS = (1, 2, 8, 20, 64)
 TARGETS = {"cells": {1: 0.6, 20: 0.35}, "graph": {1: 1.1, 20: 0.55}, "mesh": {1: 1.25, 20: 1.0}}
+GRAM_TARGETS = {1: 0.55, 20: 0.3}
 
 
 def matrices(quick: bool) -> Iterator[tuple[str, CSR]]:
@@ -119,6 +120,24 @@ def hedged(name: str, A: CSR, rows: list[list[object]], quick: bool) -> Iterator
             rows.append(row(f"{name}, `M.T @ X`", width, times, mkl_seconds([B.T for B in layouts], X, 3)))
 
 
+def gram(A: CSR, rows: list[list[object]]) -> Iterator[Figure]:
+    """AᵀA X in one pass, beside two products; and what the matrix takes on the disk and a pass moves."""
+    with ExitStack() as stack:
+        M, fallback = on_both_kernels(stack, A, "hedged", "gram")
+        root = Path(M._session.backend.store.uri(""), "matrices")
+        files = [path.stat().st_blocks * 512 for path in root.rglob("*") if path.is_file()]
+        yield Figure("Bytes a nonzero on the disk, cells", sum(files) / A.nnz, "≤ 4", f"{len(files)} files")
+        for width, target in GRAM_TARGETS.items():
+            X = vectors(A.shape[1], width)
+            times = compared([M.gram.dot, fallback.gram.dot, lambda X: A.T @ (A @ X)], X)
+            both = [mkl_seconds([A], X, 3), mkl_seconds([A.T], A @ X, 3)]
+            rows.append(row("cells, `M.gram @ X`", width, times, sum(filter(None, both))))
+            yield ratio(f"Gram ÷ scipy's two products, width {width}", times[0], times[2], f"≤ {target}")
+        tenth = stack.enter_context(kofn.local()).encode(A[: A.shape[0] // 10], scheme="hedged", product="Ax")
+        more, fewer = (min(N.multiply(X, product="gram").moved for _ in range(3)) for N in (M, tenth))
+        yield Figure("Bytes that it moves ÷ a tenth of the rows", more / fewer, "≤ 1", f"{more:,} bytes")
+
+
 def min_weight(name: str, A: CSR, rows: list[list[object]]) -> None:
     with ExitStack() as stack:
         M, fallback = on_both_kernels(stack, A, "min-weight", "Ax")
@@ -132,6 +151,7 @@ def products(quick: bool) -> Iterator[Figure]:
     rows: list[list[object]] = []
     for name, A in matrices(quick):
         yield from hedged(name, A, rows, quick)
+        yield from gram(A, rows) if name == "cells" else ()
         min_weight(name, A[: A.shape[0] // 5] if name == "cells" else A, rows)
     header = ["Product", "Vectors", "scipy", f"kofn, {kofn.kernel()}", "kofn, scipy's kernel", "MKL"]
     table(f"Warm products ÷ scipy's on one core; {bandwidth(quick)}", header, rows)

@@ -57,6 +57,19 @@ def test_plan_foretells_the_encoding_and_stores_nothing(inputs, settings):
         assert "prices assumed" in command("plan", "A.mtx").stdout
 
 
+def test_a_hedged_matrix_is_warmed_and_gives_gram_on_other_workers(inputs):
+    A, _ = inputs
+    x = np.arange(A.shape[1]) / 7
+    np.save("v.npy", x)
+    encoded = command("encode", "A.mtx", "--name", "a", "--scheme", "hedged", "--product", "gram")
+    assert "Encoded @a for Ax" in encoded.stderr
+    warmed = as_json("warm", "@a", "--workers", 2)
+    assert (warmed["workers"], warmed["warnings"]) == (2, [])
+    run = as_json("multiply", "@a", "v.npy", "--product", "gram", "--workers", 3, "--fail", "0,1")
+    assert run["used"] == [2]
+    assert np.allclose(run["y"], A.T @ (A @ x), rtol=1e-12, atol=0)
+
+
 def test_ls_and_rm(inputs):
     assert as_json("ls") == []
     command("multiply", "A.mtx", "x.txt")

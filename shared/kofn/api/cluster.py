@@ -12,7 +12,7 @@ from typing import Any, Self, cast
 from msgspec.structs import asdict
 
 from kofn.api.matrix import CodedMatrix
-from kofn.api.plan import Plan, make_plan
+from kofn.api.plan import Plan, make_plan, plan_stored
 from kofn.api.run import Run
 from kofn.backends.backend import Backend, OneOff
 from kofn.backends.inputs import demo, matrices
@@ -73,8 +73,8 @@ class Cluster:
             stragglers: How many workers may be lost, s. By default 3.
             name: Keeps the matrix for ``open``, replacing any other of that name. A matrix without
                 a name is removed when it or the cluster closes, or when nothing refers to it any more.
-            product: What to encode for: "ATx", "Ax" or "both". Both cost no more than one where A
-                is symmetric or Hermitian.
+            product: What to encode for: "ATx", "Ax", "both", or "gram" for what suits ``M.gram``. A hedged
+                matrix gives every product in any case, and so does one that is symmetric or Hermitian.
             scheme: "min-weight", the paper's; "hedged", which does redundant work only for workers that
                 are late, and gives scipy's own bits; or one that the paper compares: "cyclic",
                 "class-based", "scs", "rkrp", "orthopoly", "polynomial", "replication" or "uncoded".
@@ -217,7 +217,7 @@ class Cluster:
         """Estimate what an encoding would store and what its products would take, without encoding.
 
         Args:
-            A, workers, stragglers, shards, matrix_options: As for ``encode``.
+            A, workers, stragglers, shards, matrix_options: As for ``encode``. ``A`` may also be "@NAME".
             **settings: Any other settings of ``encode``.
 
         Returns:
@@ -227,8 +227,14 @@ class Cluster:
         30
         """
         _require_known(settings)
+        product, reader = settings.get("product"), Reader(Options.of(matrix_options))
+        if isinstance(A, str) and A.startswith("@"):
+            self._session.require_open()
+            stored = open_manifest(self._store, A).for_workers(workers, stragglers)
+            stored.encoding.settings.require_same(settings | {"product": None}, stored.label)
+            return plan_stored(self._session, stored, product)
         chosen = self._settings(workers, stragglers=stragglers, **settings)
-        return make_plan(self._session, A, _join_mode(shards), chosen, Reader(Options.of(matrix_options)))
+        return make_plan(self._session, A, _join_mode(shards), chosen, reader, product)
 
     def demo_arguments(self) -> dict[str, Any]:
         """Make a demonstration: a stiffness matrix, a vector, and faults that this cluster survives.

@@ -15,7 +15,7 @@ from kofn.cli.show import as_json, printable
 
 _MODULES = {
     **dict.fromkeys(("demo", "multiply"), "products"),
-    **dict.fromkeys(("encode", "ls", "rm"), "matrices"),
+    **dict.fromkeys(("encode", "warm", "ls", "rm"), "matrices"),
     **dict.fromkeys(("status", "cancel", "report"), "runs"),
     "plan": "plan",
     "doctor": "doctor",

@@ -1,9 +1,11 @@
-"""The commands ``encode``, ``ls`` and ``rm`` store, list and remove matrices."""
+"""The commands ``encode``, ``warm``, ``ls`` and ``rm`` store, load, list and remove matrices."""
 
 import sys
+import time
+import warnings
 from argparse import Namespace
 
-from kofn import DamagedRecord, NotFound, format_bytes
+from kofn import DamagedRecord, KofnWarning, NotFound, format_bytes
 from kofn.cli import show
 from kofn.cli.connect import advised, connect, options_of, settings_of
 
@@ -19,22 +21,29 @@ def encode(arguments: Namespace) -> None:
             **settings_of(arguments),
         )
     summary = M.summary()
+    parts, nnz = ("shares", summary["share_nnz"]) if M.code.hedged else ("blocks", M.block_nnz)
     rows = [
         show.matrix_fact(M.shape, M.nnz),
         *show.code_facts(M.code),
-        ("blocks", f"at most {max(M.block_nnz):,} nonzeros each, {format_bytes(M.stored_bytes)} in all"),
-        *_share_facts(summary["share_nnz"]),
+        (parts, f"at most {max(nnz):,} nonzeros each, {format_bytes(M.stored_bytes)} in all"),
         *show.remarks(summary["notes"], summary["warnings"]),
     ]
-    show.facts(f"Encoded @{M.name} for {'ATx and Ax' if product == 'both' else product}", rows, sys.stderr)
+    show.facts(f"Encoded @{M.name} for {M.product.replace('both', 'ATx and Ax')}", rows, sys.stderr)
     if arguments.json:
         show.as_json(summary)
 
 
-def _share_facts(share_nnz: list[int] | None) -> show.Rows:
-    if share_nnz is None:
-        return []
-    return [("shares", f"at most {max(share_nnz):,} nonzeros each; the copies are read only to cover")]
+def warm(arguments: Namespace) -> None:
+    with connect(arguments) as cluster, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", KofnWarning)
+        M, began = cluster.open(arguments.name, arguments.workers), time.monotonic()
+        M.warm()
+        seconds, problems = time.monotonic() - began, [str(warning.message) for warning in caught]
+    notes = [] if arguments.stack else ["local workers end with the command, so only a stack's stay warm"]
+    if arguments.json:
+        show.as_json({"name": M.name, "workers": M.code.workers, "seconds": seconds, "warnings": problems})
+    rows = [("workers", str(M.code.workers)), ("time", show.duration(seconds))]
+    show.facts(f"Loaded @{M.name}", rows + show.remarks(notes, problems), sys.stderr)
 
 
 def ls(arguments: Namespace) -> None:

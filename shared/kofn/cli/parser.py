@@ -82,7 +82,7 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add = command.add_argument_group("the code").add_argument
     add("--workers", type=int, metavar="N", help="how many workers (default: 12, or all the stack's)")
     add("--stragglers", type=int, metavar="S", help="how many may be lost (default: 3)")
-    add("--product", choices=products, help="ATx is the transpose of A times x (default: ATx)")
+    add("--product", choices=products, help="ATx (default) is the transpose of A times x, and gram is AT(Ax)")
     add(
         "--scheme",
         help="min-weight (default), hedged, cyclic, class-based, scs, rkrp, orthopoly, polynomial, "
@@ -180,7 +180,7 @@ def build_parser() -> argparse.ArgumentParser:
         "encode",
         "store a coded matrix under a name, to multiply it many times",
         "kofn encode A.mtx.gz --name bridge --workers 30 --stragglers 5",
-        "kofn encode cells.h5ad --name cells --scheme hedged --product both",
+        "kofn encode cells.h5ad --name cells --scheme hedged --product Ax",
         "kofn encode shards/ --shards rows --name web --stack Kofn",
     )
     encode.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
@@ -198,6 +198,12 @@ def build_parser() -> argparse.ArgumentParser:
     plan.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
     _add_settings(plan, ("ATx", "Ax", "both", "gram"))
     _add_reading(plan, vector=False)
+
+    warm = command(
+        "warm", "have every worker load its share of a stored matrix", "kofn warm @web --stack Kofn"
+    )
+    warm.add_argument("name", metavar="@NAME")
+    warm.add_argument("--workers", type=int, metavar="N", help="another number of workers, if it is hedged")
 
     command("ls", "list the stored matrices", "kofn ls", "kofn ls --stack Kofn --json")
     rm = command("rm", "remove everything of stored matrices", "kofn rm bridge")

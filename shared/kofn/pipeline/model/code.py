@@ -91,7 +91,7 @@ class Code(Struct, frozen=True, eq=False):
 
     @property
     def hedged(self) -> bool:
-        """Whether workers hold plain pieces, and work on their copies only when another worker is late."""
+        """Whether workers hold plain pieces, and work on those of others only when these are late."""
         return self.scheme == "hedged"
 
     @property
@@ -143,8 +143,7 @@ class Code(Struct, frozen=True, eq=False):
         """What a worker holds, in words."""
         if not self.hedged:
             return f"weight {self.weight} of {self.blocks} blocks"
-        own = self.share_pieces
-        return f"each has a share of {own} of the {self.blocks} pieces, and copies of {self.tasks - own} more"
+        return f"each has one of {self.workers} plain shares, and covers for others that are late"
 
     def _caveats(self) -> list[str]:
         if self.condition <= _UNTRUSTED:
