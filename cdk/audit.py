@@ -42,6 +42,11 @@ SUPPRESSIONS = (
         "The wildcard is a matrix or a job, named at run time. Only tasks/, which holds x, is shared.",
     ),
     Suppression(
+        _wildcard(rf"{_BUCKET}/(matrices|scratch)/\*/pieces"),
+        _WORKER,
+        "Any worker may cover any piece of a hedged matrix, which is named at run time and hides nothing.",
+    ),
+    Suppression(
         _wildcard(rf"{_BUCKET}/((matrices|scratch)/\*/key|(runs|tasks|results|parts)/\*)"),
         "/DecoderRole/",
         "The decoder serves every job, and of a matrix it reads only the keys.",

@@ -39,7 +39,9 @@ class Workflow(Construct):
         read = self._each_part("Read", "$.reads", settings.encode_concurrency)
         arrange = self._step("Arrange", {"step": "arrange", **JOB})
         encode = self._each_part("Encode", "$.parts", settings.encode_concurrency)
+        merge = self._each_part("Merge", "$.merges", settings.encode_concurrency)
         seal = self._step("Seal", {"step": "seal", **JOB})
+        second = self._step("Second product", {"step": "second_product", **JOB})
         fan_out = sfn.Map(self, "Fan out", items_path="$.workers", result_path="$.dispatch")
         fan_out.item_processor(self._dispatch())
         wait = self._wait(functions.decoder)
@@ -53,6 +55,8 @@ class Workflow(Construct):
         more = (
             sfn.Choice(self, "More orders?")
             .when(sfn.Condition.is_present("$.next.workers"), next_round.next(fan_out))
+            # Where one pass cannot give AᴴA x, the workers are sent Ax next.
+            .when(sfn.Condition.is_present("$.next.second_product"), second.next(fan_out))
             .otherwise(finish)
         )
         plan.next(
@@ -60,7 +64,12 @@ class Workflow(Construct):
             .when(sfn.Condition.is_present("$.reads"), read.next(arrange).next(encode))
             .otherwise(encode)
         )
-        encode.next(seal).next(
+        encode.next(
+            sfn.Choice(self, "Many parts?")
+            .when(sfn.Condition.is_present("$.merges"), merge.next(seal))
+            .otherwise(seal)
+        )
+        seal.next(
             sfn.Choice(self, "Any workers?")
             .when(sfn.Condition.is_present("$.workers[0]"), fan_out.next(wait).next(more))
             .otherwise(finish)
@@ -68,7 +77,7 @@ class Workflow(Construct):
         # S3 events can straggle too, so the decoder counts again whenever the wait times out.
         abandon = self._abandon()
         wait.add_catch(self._recount(wait, abandon), errors=[sfn.Errors.TIMEOUT], result_path=DISCARD)
-        for state in (plan, read, arrange, encode, seal, fan_out, wait, finish):
+        for state in (plan, read, arrange, encode, merge, seal, fan_out, wait, second, finish):
             state.add_catch(abandon)
 
         self.machine = sfn.StateMachine(

@@ -32,8 +32,13 @@ def handler(event: dict[str, Any], context: object) -> dict[str, Any]:
         case "encode":
             encoder.encode(event["job"], event["part"])
             return {}
+        case "merge":
+            encoder.merge(event["job"], event["part"])
+            return {}
         case "seal":
             return encoder.seal(event["job"])
+        case "second_product":
+            return encoder.second_product(event["job"])
         case "finish":
             return encoder.finish(event["job"])
         case "abandon":

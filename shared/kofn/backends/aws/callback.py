@@ -9,6 +9,7 @@ from botocore.exceptions import ClientError
 
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.backends.aws.request import parent_of
 from kofn.errors import NotFound, StoreError
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys
@@ -41,7 +42,7 @@ def end_execution(clients: Clients, store: Bucket, outcome: Report) -> None:
     if (waiting := find_waiting(store, outcome.id)) is None:
         return
     if outcome.error is None:
-        resume(clients, waiting, {})
+        resume(clients, waiting, {"second_product": True} if parent_of(outcome.id) else {})
         return
     with _calling_back():
         cause = (outcome.cause or "")[:30_000]

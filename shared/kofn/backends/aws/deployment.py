@@ -66,7 +66,8 @@ class Deployment(msgspec.Struct, frozen=True):
             return
         who, otherwise = "the job needs", f"use at most {self.workers}"
         if stored:
-            who, otherwise = f"{stored} is encoded for", "encode the matrix again"
+            who = f"{stored} is encoded for"
+            otherwise = f"encode the matrix again (a hedged one only needs workers={self.workers})"
         raise InputError(
             f"{who} {workers} workers, but the stack {self.name} has {self.workers}: "
             f"deploy with -c lambdaWorkers={workers - self.ec2_workers}, or {otherwise}"

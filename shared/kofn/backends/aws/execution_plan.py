@@ -11,6 +11,9 @@ from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 
+SUMS_AT_ONCE = 32
+"""The most parts whose partial sums one invocation adds up. Two levels of that suffice for the most parts."""
+
 
 class Reading(Struct, frozen=True, rename={"mode": "way"}):
     """How the shards are to be read."""
@@ -43,3 +46,9 @@ class ExecutionPlan(
     """Whether the stripes have yet to be gathered. Otherwise each is staged by itself."""
     parts: int = 0
     """The number of invocations that encode. Part i has the stripes i, i + parts, and so on."""
+
+    @property
+    def merges(self) -> list[range]:
+        """The parts whose partial sums each invocation of Merge adds up. A few are left to the seal."""
+        parts = range(self.parts if self.parts > SUMS_AT_ONCE else 0)
+        return [parts[first : first + SUMS_AT_ONCE] for first in parts[::SUMS_AT_ONCE]]

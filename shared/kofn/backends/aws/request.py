@@ -62,6 +62,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
             fields = ", ".join(cls.__struct_fields__)
             raise InputError(f"{error}. The input's fields are {fields}. For example: {_EXAMPLE}") from None
         number("timeout", request.timeout, LONGEST_TIMEOUT)
+        if request.sparse and request.product == Product.GRAM:
+            raise InputError('there is no sparse product for gram: leave out "sparse", or ask for Ax or ATx')
         if request.demo:
             if request.matrix or request.vector or request.encode_only or request.sparse:
                 raise InputError('"demo" brings its own matrix and vector: leave out one or the other')
@@ -94,3 +96,14 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
 def job_of(execution: str) -> str:
     """The run id of an execution: its name, unless that would not do in a key."""
     return execution if keys.is_name(execution) else hashlib.sha256(execution.encode()).hexdigest()[:24]
+
+
+def first_step(run: str) -> str:
+    """Where AᴴA x takes two products, Ax is a run of its own with this id. The hash avoids users' names."""
+    return f"{run}.Ax-{hashlib.sha256(run.encode()).hexdigest()[:6]}"
+
+
+def parent_of(job: str) -> str | None:
+    """The run whose first step ``job`` is, if there is one."""
+    run, _, _ = job.rpartition(".Ax-")
+    return run if first_step(run) == job else None

@@ -10,6 +10,7 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.errors import DamagedRecord
 from kofn.pipeline.model.messages import Excerpt, JobSpec
 from kofn.storage import keys, records
+from kofn.storage.parallel import READERS, in_parallel
 
 INLINE_RESULT = 4_000_000
 """The largest result in a response: Lambda allows 6 MB, and base64 adds a third."""
@@ -17,7 +18,7 @@ INLINE_RESULT = 4_000_000
 _INLINE = 600_000  # Bytes of x in all the orders of a round together. Beyond that, one upload is less.
 _QUEUED = 150_000  # With base64 and the job spec, this stays under the 256 KiB that any SQS queue takes.
 _PAGE = 1 << 16  # Bytes. Nearer ranges than this are not worth a request each.
-_MOST_PAGES = 1 << 10  # In one request.
+_MOST_PAGES = 1 << 10  # In all the requests that are under way.
 
 
 def fits_in_orders(sizes: Sequence[float]) -> bool:
@@ -60,13 +61,18 @@ class StoredX:
             wanted[start * self._row_bytes // _PAGE : -(-stop * self._row_bytes // _PAGE)] = True
         with self._lock:
             edges = np.flatnonzero(np.diff(wanted & ~self._fetched, prepend=False, append=False))
-            for first, last in edges.reshape(-1, 2).tolist():
-                for page in range(first, last, _MOST_PAGES):
-                    self._fetch(page * _PAGE, min(last, page + _MOST_PAGES) * _PAGE)
+            requests = [
+                range(page, min(last, page + _MOST_PAGES))
+                for first, last in edges.reshape(-1, 2).tolist()
+                for page in range(first, last, _MOST_PAGES)
+            ]
+            at_once = min(READERS, _MOST_PAGES // max(map(len, requests), default=1))
+            list(in_parallel(self._fetch, requests, at_once))
             self._fetched |= wanted
         return self._x
 
-    def _fetch(self, start: int, stop: int) -> None:
+    def _fetch(self, pages: range) -> None:
+        start, stop = pages.start * _PAGE, pages.stop * _PAGE
         place = self._x.reshape(-1).view(np.uint8)[start:stop]
         content = self._store.get_range(self._key, start, start + len(place))
         if len(content) != len(place):

@@ -30,6 +30,7 @@ from kofn.storage import keys, records
 _log = logging.getLogger(__name__)
 
 _INLINE_SPEC = 20_000  # Bytes.
+_LOADING_PATIENCE = 2  # Times what loading is expected to take.
 
 
 class _DirectChannel:
@@ -44,6 +45,9 @@ class _DirectChannel:
         self._x = x
         self._x_is_stored = False
         self._assignments = assignments
+        stripes = job.manifest.stripes_for(job.product)
+        nnz = sum(sum(stripe.block_nnz) for stripe in stripes)
+        self._bytes_a_nonzero = sum(sum(stripe.block_bytes) for stripe in stripes) / max(1, nnz)
         self._state = JobState()
         self._spec: JobSpec | None = job.spec
         if len(msgspec.json.encode(job.spec)) > _INLINE_SPEC:
@@ -65,6 +69,8 @@ class _DirectChannel:
             )
             for order, own in zip(orders, needs, strict=True)
         ]
+        loading = _LOADING_PATIENCE * self._job.history.loading(max(map(self._stored_bytes, orders)))
+        self._state.loading = max(self._state.loading, loading)
         self._queues.send(filled, self._state)
 
     def receive(self, seconds: float) -> list[Reply]:
@@ -77,6 +83,10 @@ class _DirectChannel:
 
     def call_off(self) -> None:
         self._state.ended.set()
+
+    def _stored_bytes(self, order: Order) -> float:
+        """About how much a worker reads for ``order``, if it has kept nothing."""
+        return self._bytes_a_nonzero * self._assignments.assignment(order).nnz
 
 
 class Direct:
@@ -100,7 +110,7 @@ class Direct:
         self._deployment.require_ready(manifest.encoding.code.workers, manifest.label)
         problem = Problem.of(manifest, job.product)
         if job.columns:
-            problem = problem._replace(sparse_bytes=x.nbytes)
+            problem = problem._replace(sparse_bytes=x.nbytes, panels=len(job.spec.panels))
         else:
             count = len(job.exponents) * (1 + job.complex_x)
             problem = problem._replace(vectors=count, digits=x.shape[1] // count)

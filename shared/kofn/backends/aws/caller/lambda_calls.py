@@ -33,7 +33,7 @@ class LambdaCaller:
 
     An invocation cannot be stopped, so one that is silent is left to itself, and the next gets another
     sandbox. It may only be busy, and it holds a place in the account's quota. So each one that is still
-    out doubles the patience.
+    out doubles the patience. Loading is not silence, since another sandbox would have to start all over.
     """
 
     def __init__(self, clients: Clients, store: Bucket, function: str) -> None:
@@ -49,12 +49,12 @@ class LambdaCaller:
             now, patience = time.monotonic(), 2 ** (len(self._out) - 1)
             if state.ended.is_set():
                 ended_at = min(ended_at, now)
-                if now > ended_at + patience * _AFTER_THE_END:
+                if now > max(ended_at, self._sent_at + state.loading) + patience * _AFTER_THE_END:
                     _log.warning("worker %d is silent after its job, and is left behind", order.worker)
                     return None
             elif state.slowest is not None:
                 allowed = order.delay + patience * max(_LEAST_SILENCE, _TIMES_THE_SLOWEST * state.slowest)
-                if now > self._sent_at + allowed:
+                if now > self._sent_at + state.loading + allowed:
                     _log.warning("worker %d is silent long after others, and is called again", order.worker)
                     attempts.append(self._start(order, state))
         return done.pop().result()

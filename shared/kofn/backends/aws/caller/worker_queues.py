@@ -23,6 +23,8 @@ class JobState:
     """Once it is set, orders that are still waiting are dropped."""
     slowest: float | None = None
     """The seconds that the slowest answer so far has taken."""
+    loading: float = 0.0
+    """The seconds that a worker with nothing in its memory may need to load the largest order so far."""
 
 
 Call = Callable[[Order, JobState], Bytes | None]

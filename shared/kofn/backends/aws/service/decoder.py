@@ -10,6 +10,8 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.callback import Waiting, end_execution
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.request import first_step, parent_of
+from kofn.backends.aws.service.histories import remember
 from kofn.backends.aws.service.lease import Lease
 from kofn.backends.aws.service.product_files import store_product
 from kofn.backends.aws.service.result_count import Count, answer_for
@@ -17,6 +19,7 @@ from kofn.backends.aws.x_transfer import StoredX
 from kofn.errors import KofnError, RunError, StoreError
 from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, announce, announcement, conclude, latest, outcome, timed
 from kofn.pipeline.product.collector import Collector
 from kofn.storage import keys, records
@@ -43,6 +46,8 @@ class ExecutionDecoder:
     def register(self, job: str, waiting: Waiting) -> None:
         """Store the waiting state's token, then count, so that no result falls between the two."""
         waiting.save(self._store, job)
+        if (parent := parent_of(job)) and (cancelled := outcome(self._store, parent)):
+            conclude(self._store, replace(cancelled, id=job))
         if ended := outcome(self._store, job):  # Its decoder found no token, or died before the callback.
             end_execution(self._clients, self._store, ended)
         else:
@@ -89,7 +94,9 @@ class ExecutionDecoder:
             self._count = None  # It may have stopped halfway through a reply.
             raise
         except KofnError as error:
-            report = count.collector.describe(latest(self._store, job)).worked_until_now().ended_by(error)
+            begun = latest(self._store, job)
+            report = replace(count.collector.describe(begun), product=begun.product)
+            report = report.worked_until_now().ended_by(error)
         settled = conclude(self._store, report)
         if report.result not in (None, settled.result):
             self._store.delete(key)
@@ -111,17 +118,22 @@ class ExecutionDecoder:
         collector, job = count.collector, count.collector.job
         while count.is_ready():
             report = announcement(self._store, job.id).worked_until_now()
+            is_second = report.product == Product.GRAM and job.product is not Product.GRAM
             with timed(report.stages, "decode"):
-                stored = collector.decode(partial(store_product, self._store, key, job))
+                stored = collector.decode(partial(store_product, self._store, key, job, conjugate=is_second))
             if stored:
                 report = replace(collector.describe(report), state="done", result=self._store.uri(key))
-                if (history := collector.history()) != job.history:
-                    records.save(self._store, keys.history(job.manifest.encoding.id), history)
-                return report
+                remember(self._store, job, collector.history())
+                return self._with_first_step(report) if is_second else report
         return None
+
+    def _with_first_step(self, report: Report) -> Report:
+        first = latest(self._store, first_step(report.id))
+        stages = {stage: seconds + first.stages.get(stage, 0.0) for stage, seconds in report.stages.items()}
+        return replace(report.after(first), stages=stages)
 
     def _announce(self, collector: Collector) -> None:
         """For ``kofn status``, and for a caller who shows progress."""
         before = announcement(self._store, collector.job.id)
-        if (report := collector.describe(before, ended=False)) != before:
+        if (report := replace(collector.describe(before, ended=False), product=before.product)) != before:
             announce(self._store, report)

@@ -1,39 +1,46 @@
 """The encoder's part of an execution: one method for each state that calls it."""
 
+import io
 import json
 import logging
 import math
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import accumulate, chain
 from typing import Any
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
 from kofn._types import Array
 from kofn.backends.aws import capacity, x_transfer
-from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.backends.aws.fleet import Fleet
-from kofn.backends.aws.request import Request, job_of
+from kofn.backends.aws.request import Request, first_step, job_of, parent_of
 from kofn.backends.aws.service.handover import Handover
+from kofn.backends.aws.service.histories import recall
 from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.rounds import fan_out
+from kofn.formats.arrays import as_vectors
 from kofn.pipeline.decode.decoder_view import DecoderViews
+from kofn.pipeline.encode import partial_sums
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
 from kofn.pipeline.estimate.sparse_product import SparseProduct
-from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Manifest, Stripe
+from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, announce, conclude, latest, outcome, require_wanted
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.operands import prepare
 from kofn.storage import keys, records
+from kofn.storage.parallel import in_parallel
 
 _log = logging.getLogger(__name__)
 
@@ -44,6 +51,8 @@ class Coded(Struct, frozen=True):
     """What one invocation of the Map encoded."""
 
     stripes: list[Stripe]
+    sums: str
+    """The name of the partial sums of all these stripes."""
 
 
 class ExecutionEncoder:
@@ -82,9 +91,17 @@ class ExecutionEncoder:
         plan = self._wanted_plan(job)
         cuts = Handover(self._store, job).cuts(plan, part)
         stripes = encode_stripes(self._store, plan.encoding, cuts)
-        records.save(self._store, keys.run(job, f"parts/{part}"), Coded(stripes))
-        if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
-            discard(self._store, plan.encoding)
+        sums = self._added_up(plan, [stripe.label for stripe in stripes], f"part-{part}")
+        records.save(self._store, keys.run(job, f"parts/{part}"), Coded(stripes, sums))
+        self._discard_if_ended(job, plan)
+
+    def merge(self, job: str, group: int) -> None:
+        """Add up the partial sums of one group of parts, so that the seal need not read them all."""
+        plan = self._wanted_plan(job)
+        assert plan.info is not None
+        names = [part.sums for part in self._coded(job, plan.merges[group])]
+        partial_sums.merge(self._store, plan.encoding, plan.info.shape, names, f"group-{group}")
+        self._discard_if_ended(job, plan)
 
     def seal(self, job: str) -> dict[str, Any]:
         """Publish the matrix, store x, and list the workers' orders."""
@@ -93,10 +110,11 @@ class ExecutionEncoder:
         manifest = plan.stored
         if manifest is None:
             assert plan.info is not None
-            parts = [records.load(store, keys.run(job, f"parts/{i}"), Coded) for i in range(plan.parts)]
+            parts = self._coded(job, range(plan.parts))
             stripes = [parts[i % plan.parts].stripes[i // plan.parts] for i in range(plan.stripes)]
             manifest = describe(plan.encoding, plan.info, stripes)
-            seal(store, manifest)
+            groups = [f"group-{group}" for group in range(len(plan.merges))]
+            seal(store, manifest, groups or [part.sums for part in parts])
             report = report if plan.request.encode_only else with_caveats(report, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
@@ -104,23 +122,27 @@ class ExecutionEncoder:
             conclude(store, replace(report, state="done"))
             return {"job": job, "workers": []}
 
-        x = self._staged_x(job, plan, manifest)
-        view = DecoderViews(store).view(manifest, plan.product)
-        history = records.find(store, keys.history(manifest.encoding.id), WorkerHistory) or WorkerHistory()
-        history = self._fleet.outlook(history, view.code)
-        prepared, sent = prepare(
-            view, job, manifest, plan.product, x, plan.injected, plan.request.timeout, history
-        )
-        x_transfer.store_x(store, job, sent)
-        records.save(store, keys.spec(job), prepared.spec)
-        records.save(store, keys.run(job, "job"), prepared)
-        collector = Collector(view, prepared, lambda: sent)
-        orders = collector.start()
-        announce(store, collector.describe(report, ended=False))
-        recount = _recount(prepared, self._deployment.decoder_seconds)
-        last_count = time.gmtime(prepared.deadline + recount + self._deployment.decoder_seconds)
-        give_up = time.strftime("%Y-%m-%dT%H:%M:%S", last_count)
-        return {"job": job, "recount": recount, "give_up": give_up, **fan_out(self._deployment, orders)}
+        x, steps = self._staged_x(job, plan, manifest), manifest.steps(plan.product)
+        if len(steps) > 1:
+            announce(store, report)
+            report = Report(
+                first_step(job),
+                report.matrix,
+                time.time(),
+                execution=report.execution,
+                product=steps[0].value,
+            )
+        return self._dispatch(plan, manifest, steps[0], x, plan.request.timeout, report)
+
+    def second_product(self, job: str) -> dict[str, Any]:
+        """Go on from the run ``job``, which gave Ax, and list the orders for Aᵀ times its conjugate."""
+        store, run = self._store, parent_of(job)
+        assert run is not None
+        plan, first = self._wanted_plan(run), records.load(store, keys.run(job, "job"), Job)
+        with io.BytesIO(store.get(split_uri(str(latest(store, job).result))[1])) as file:
+            x = as_vectors(np.load(file).conj(), "Ax")
+        timeout = max(0.0, first.deadline - time.time())
+        return self._dispatch(plan, first.manifest, Product.ATX, x, timeout, latest(store, run))
 
     def finish(self, job: str) -> dict[str, Any]:
         """Clean up after a success, and give the execution's output."""
@@ -142,6 +164,9 @@ class ExecutionEncoder:
         with suppress(errors.KofnError):  # Lifecycle rules remove what this cannot.
             self._store.put(keys.closed(job), [])
             self._clean_up(job, succeeded=False)
+            if records.find(self._store, keys.run(first_step(job), "start"), Report):
+                conclude(self._store, latest(self._store, first_step(job)).ended_by(error))
+                self._store.put(keys.closed(first_step(job)), [])
         cause = report.cause or str(error)
         return {"error": report.error or type(error).__name__, "cause": cause[:30_000]}
 
@@ -151,6 +176,48 @@ class ExecutionEncoder:
     def _wanted_plan(self, job: str) -> ExecutionPlan:
         require_wanted(self._store, job)
         return records.load(self._store, keys.run(job, "plan"), ExecutionPlan)
+
+    def _discard_if_ended(self, job: str, plan: ExecutionPlan) -> None:
+        if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
+            discard(self._store, plan.encoding)
+
+    def _added_up(self, plan: ExecutionPlan, names: list[str], name: str) -> str:
+        """The name of one record with the total of these partial sums: ``name``, if they are several."""
+        assert plan.info is not None
+        if len(names) == 1:
+            return names[0]
+        partial_sums.merge(self._store, plan.encoding, plan.info.shape, names, name)
+        return name
+
+    def _coded(self, job: str, parts: Sequence[int]) -> list[Coded]:
+        names = [keys.run(job, f"parts/{part}") for part in parts]
+        return list(in_parallel(lambda key: records.load(self._store, key, Coded), names))
+
+    def _dispatch(
+        self,
+        plan: ExecutionPlan,
+        manifest: Manifest,
+        product: Product,
+        x: Array | SparseProduct,
+        timeout: float,
+        report: Report,
+    ) -> dict[str, Any]:
+        """Store x and the job of the run that ``report`` tells of, and give the input of Fan out."""
+        store, job, decoder_seconds = self._store, report.id, self._deployment.decoder_seconds
+        view = DecoderViews(store).view(manifest, product)
+        history = self._fleet.outlook(recall(store, manifest, product), view.code)
+        prepared, sent = prepare(view, job, manifest, product, x, plan.injected, timeout, history)
+        x_transfer.store_x(store, job, sent)
+        records.save(store, keys.spec(job), prepared.spec)
+        records.save(store, keys.run(job, "job"), prepared)
+        collector = Collector(view, prepared, lambda: sent)
+        orders = collector.start()
+        announce(store, replace(collector.describe(report, ended=False), product=report.product))
+        recount = _recount(prepared, plan.request.timeout + decoder_seconds)
+        give_up = time.strftime(
+            "%Y-%m-%dT%H:%M:%S", time.gmtime(prepared.deadline + recount + decoder_seconds)
+        )
+        return {"job": job, "recount": recount, "give_up": give_up, **fan_out(self._deployment, orders)}
 
     def _planned(self, plan: ExecutionPlan, report: Report, notes: list[str]) -> dict[str, Any]:
         """Record ``plan``, and give the items of the next Map."""
@@ -162,7 +229,8 @@ class ExecutionEncoder:
         )
         if plan.reading and plan.info is None:
             return {"job": report.id, "reads": list(range(len(plan.reading.parts)))}
-        return {"job": report.id, "parts": list(range(plan.parts))}
+        merges = {"merges": list(range(len(plan.merges)))} if plan.merges else {}
+        return {"job": report.id, "parts": list(range(plan.parts)), **merges}
 
     def _staged_x(self, job: str, plan: ExecutionPlan, manifest: Manifest) -> Array | SparseProduct:
         """Too large a sparse product is refused here, since the matrix's counts are known only now."""
@@ -182,6 +250,8 @@ class ExecutionEncoder:
             discard(self._store, plan.encoding)
         for folder in (keys.staged(job), keys.uploads(job), keys.tiles(job)):
             self._store.delete(folder)
+        if plan and plan.product is Product.GRAM:
+            self._store.delete(keys.tiles(first_step(job)))
 
 
 def _with_guesses(notes: list[str], more: list[str]) -> list[str]:
@@ -197,10 +267,9 @@ def _with_guesses(notes: list[str], more: list[str]) -> list[str]:
     return kept
 
 
-def _recount(job: Job, decoder_seconds: int) -> int:
+def _recount(job: Job, longest_wait: float) -> int:
     """Seconds between counts: often, but not so often that decoders pile up or the history fills."""
     decoding = job.output_bytes / 10e6  # At a cautious 10 MB of product a second.
-    longest_wait = job.deadline - job.dispatched + decoder_seconds
     return math.ceil(max(3, decoding, longest_wait / capacity.MOST_COUNTS))
 
 

@@ -14,6 +14,7 @@ from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.products import Product
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 
@@ -78,14 +79,15 @@ class Handover:
 
     def all_read(self, count: int) -> tuple[list[Staging], list[str]]:
         """What so many parts have staged, and all their notes."""
-        parts = [self._load(f"read/{part}", _Read) for part in range(count)]
+        parts = list(in_parallel(lambda part: self._load(f"read/{part}", _Read), range(count)))
         return [part.staging for part in parts], [note for part in parts for note in part.notes]
 
     def leave_stripes(self, stripes: Iterable[StripeData]) -> int:
         """Store the stripes of a matrix that was read whole, and give their number."""
         count = 0
-        for product, start, columns, _, span in stripes:
-            self._save(f"stripe-{count}", StagedStripe(product, start, Packed.of(columns), span))
+        for data in stripes:
+            staged = StagedStripe(data.product, data.start, Packed.of(data.columns), data.span)
+            self._save(f"stripe-{count}", staged)
             count += 1
         return count
 

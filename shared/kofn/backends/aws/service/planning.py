@@ -26,7 +26,7 @@ from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager, run_nnz
 from kofn.pipeline.encode.stripes import MatrixInfo, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Problem
-from kofn.pipeline.estimate.sparse_product import by_columns, require_floats
+from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, require_joined
 from kofn.pipeline.model.code import design
 from kofn.pipeline.model.manifest import Encoding, open_manifest
 from kofn.pipeline.model.products import Product
@@ -76,6 +76,8 @@ def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
         product = settings.products[0] if request.encode_only else Product.named(request.product)
     if request.sparse:
         require_floats(settings)
+        if stored:
+            require_joined(stored, product)
     stack.require_workers(settings.workers, stored.label if stored else None)
     if request.demo and (request.slow, request.fail, request.corrupt) == (None, None, None):
         reserves = stack.dispensable(settings.workers, settings.stragglers)
@@ -109,7 +111,8 @@ class Planner:
         for file in inputs.find(self._clients, request.vector).each if request.vector else []:
             capacity.require_readable(self._stack, file.uri, file.size)
         if plan.stored:
-            self._admit(plan, Problem.of(plan.stored, plan.product), self._vector(plan, plan.stored.shape))
+            problems = [Problem.of(plan.stored, step) for step in plan.stored.steps(plan.product)]
+            self._admit(plan, problems, self._vector(plan, plan.stored.shape))
             return plan
         if request.staged:
             staged = records.load(self._store, split_uri(str(request.matrix))[1], Staged)
@@ -165,15 +168,19 @@ class Planner:
             B = read_right_side(self.reader, path, uri, shape, plan.product)
             return by_columns(B, capacity.column_room(self._stack))
 
-    def _admit(self, plan: ExecutionPlan, problem: Problem, x: Array | CSC | None) -> None:
-        capacity.require_room(self._stack, plan.encoding, problem.times(x, plan.encoding.code))
+    def _admit(self, plan: ExecutionPlan, problems: list[Problem], x: Array | CSC | None) -> None:
+        for problem in problems:
+            capacity.require_room(self._stack, plan.encoding, problem.times(x, plan.encoding.code))
         if x is not None:
             self._handover.leave_x(x)
 
     def _admit_new(self, plan: ExecutionPlan, info: MatrixInfo, x: Array | CSC | None) -> None:
         whole = Problem(*info.shape, info.nnz, info.is_complex)
-        for problem in whole.per_product(plan.encoding.settings.products):
-            self._admit(plan, problem, x)
+        problems = whole.per_product(plan.encoding.settings.products)
+        if plan.product is Product.GRAM and len(problems) == 1:  # One pass never holds Ax.
+            self._admit(plan, problems, None)
+            problems = whole.steps(Product.GRAM, plan.encoding.code)
+        self._admit(plan, problems, x)
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
         self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)

@@ -13,15 +13,22 @@ from kofn._types import Array, Bytes
 from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.assemble_sparse import SparseAssembly
 from kofn.pipeline.model.job import Job
+from kofn.storage.parallel import in_parallel
 from kofn.storage.records import bytes_of
 from kofn.storage.store import Store
 
+_PANELS_AT_ONCE = 4  # No more than the decoder had room for while it put one together.
 
-def store_product(store: Store, key: str, job: Job, assembly: Assembly) -> bool:
-    """Store the product at ``key``: as .npy, a stripe at a time, or as a sparse .npz."""
+
+def store_product(store: Store, key: str, job: Job, assembly: Assembly, *, conjugate: bool = False) -> bool:
+    """Store the product at ``key``: as .npy, a stripe at a time, or as a sparse .npz.
+
+    ``conjugate`` is for the second product of AᴴA x, which is always dense.
+    """
     shape, dtype = job.output
     if not isinstance(assembly, SparseAssembly):
-        store.put(key, _npy(shape, dtype, map(bytes_of, assembly.rows())))
+        rows = (own.conj() if conjugate else own for own in assembly.rows())
+        store.put(key, _npy(shape, dtype, map(bytes_of, rows)))
         return True
     try:
         store.put(key, _zipped(_sparse_members(store, f"{key}-slabs/", job, assembly)))
@@ -48,7 +55,8 @@ def _sparse_members(
     nnz = int(pointers[-1])
 
     def waiting(name: str) -> Iterator[Bytes]:
-        return (store.get(f"{folder}{name}-{number}") for number in range(len(job.spec.panels)))
+        panels = [f"{folder}{name}-{number}" for number in range(len(job.spec.panels))]
+        return in_parallel(store.get, panels, _PANELS_AT_ONCE)
 
     return {
         "format": _small(np.array(b"csc")),

@@ -1,7 +1,6 @@
 """Counting an execution's results, and passing further orders to its state machine."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from kofn.backends.aws.bucket import Bucket
@@ -14,6 +13,7 @@ from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.worker.worker import failure
 from kofn.storage import keys, records
+from kofn.storage.parallel import in_parallel
 
 _LONGEST_WATCH = 3.0  # Seconds. Whatever falls due later is left to the waiting state's next count.
 _POLL = 0.25
@@ -86,10 +86,9 @@ class Count:
     def _collect(self) -> None:
         folder, tally = keys.results(self._job.id), self.collector.tally
         new = [order for order in tally.unheard() if keys.answer("", *order) in self._seen.landed]
-        with ThreadPoolExecutor(16) as pool:
-            contents = pool.map(self._store.get, [keys.answer(folder, *order) for order in new])
-            for (worker, round), content in zip(new, contents, strict=True):
-                self.collector.offer(Reply(worker, content, round), None)
+        contents = in_parallel(self._store.get, [keys.answer(folder, *order) for order in new])
+        for (worker, round), content in zip(new, contents, strict=True):
+            self.collector.offer(Reply(worker, content, round), None)
 
     def _hand_out(self, orders: list[Order]) -> bool:
         """Pass the next round to the state machine. True means that it will have a decoder count again."""
