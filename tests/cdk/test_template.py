@@ -80,7 +80,8 @@ def test_a_worker_is_an_identity(template):
         own = f'/*/worker-{numbers[worker["FunctionName"]]}"'
         for action, resource in grants(template, worker):
             if action.startswith("s3:"):
-                assert own in resource or (action == "s3:GetObject" and '"/tasks/*"' in resource)
+                shared = ('"/tasks/*"', '"/matrices/*/pieces"', '"/scratch/*/pieces"')
+                assert own in resource or (action == "s3:GetObject" and any(s in resource for s in shared))
 
 
 def test_a_failed_worker_is_reported_to_the_decoder_and_not_retried(template):

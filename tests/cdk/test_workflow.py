@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from kofn.backends.aws.capacity import MOST_COUNTS, MOST_PARTS
+from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
 from tests.emulator import refusal
 from tests.emulator.scripting import scripted
 from tests.support import eventually
@@ -54,6 +55,7 @@ class Script:
             "read": {"ignored": True},
             "arrange": {"job": "j", "parts": self.parts},
             "encode": {"ignored": True},
+            "merge": {"ignored": True},
             "seal": {
                 "job": "j",
                 "recount": self.recount,
@@ -64,6 +66,7 @@ class Script:
             "finish": {"result": "s3://b/y.npy"},
             "abandon": {"error": "Named", "cause": "in words"},
         }
+        answers["second_product"] = answers["seal"] | {"job": "second"}
         return {"return": answers[event["step"]]}
 
     def decoder(self, event):
@@ -109,6 +112,19 @@ def test_orders_that_come_back_through_the_token_are_sent_before_the_next_wait(s
     assert script.run()["status"] == "SUCCEEDED"
     assert [wait["round"] for wait in script.steps("wait")] == [0, 1]
     assert {"again": True} in [script.tasks.get(timeout=30) for _ in range(2)]
+
+
+def test_partial_sums_are_merged_before_the_seal_and_a_second_product_follows_the_first(script):
+    script.instead["plan"] = [{"return": {"job": "j", "parts": [0], "merges": [0, 1]}}]
+    outputs = iter([{"second_product": True}, {}])
+    script.on_token = lambda token: script.states.send_task_success(
+        taskToken=token, output=json.dumps(next(outputs))
+    )
+    script.worker_may_finish.set()
+    assert script.run()["status"] == "SUCCEEDED"
+    assert script.steps()[1:-1] == ["encode", "merge", "merge", "seal", "wait", "second_product", "wait"]
+    assert sorted(event["part"] for event in script.steps("merge")) == [0, 1]
+    assert [event["job"] for event in script.events[-4:]] == ["j", "j", "second", "second"]
 
 
 def test_no_parts_and_no_workers_go_straight_to_the_end(script):
@@ -179,9 +195,10 @@ def test_the_most_parts_and_counts_leave_room_in_the_history(script, emulator):
     )
     entered = [event.get("stateEnteredEventDetails", {}).get("name") for event in history["events"]]
     first, second = [place for place, name in enumerate(entered) if name == "Wait"][:2]
-    parts = (entered.index("Seal") - entered.index("Encode") - 4) / len(script.parts)
+    parts = (entered.index("Many parts?") - entered.index("Encode") - 4) / len(script.parts)
     assert 2 * MOST_PARTS * parts + MOST_COUNTS * (second - first) <= 25_000 - 6_000
     assert second - first >= 9
+    assert MOST_PARTS <= SUMS_AT_ONCE**2 and SUMS_AT_ONCE * parts < 300
 
 
 @pytest.mark.parametrize(("step", "fault"), [("wait", {"exit": 1}), ("seal", {"raise": "StoreError"})])

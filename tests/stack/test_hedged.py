@@ -1,13 +1,16 @@
 """The hedged scheme on the emulated stack."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from botocore.exceptions import ClientError
 
+import kofn
 from tests.emulator import refusal
 from tests.stack import faults
-from tests.stack.driving import failed, keys_under, succeeded, upload
+from tests.stack.driving import failed, keys_under, succeeded, upload, with_limits
 from tests.support import problem, same_bits
 
 A, x = problem(60, 100)
@@ -60,8 +63,34 @@ def test_an_order_for_copies_that_cannot_be_sent_goes_to_another_holder(emulator
     assert refused and same_bits(y, A.T @ x)
 
 
-def test_an_execution_with_a_piece_out_of_reach_fails_at_once(emulator, job):
-    assert failed(emulator, emulator.start(job | {"fail": [0, 1, 2]}))[0] == "TooManyFailures"
+def test_an_execution_finishes_while_one_worker_is_left_and_fails_at_once_with_none(emulator, job):
+    few = job | {"workers": 3, "stragglers": 1}
+    output, y = succeeded(emulator, emulator.start(few | {"fail": [0, 1]}))
+    assert same_bits(y, A.T @ x) and output["used"] == [2]
+    assert failed(emulator, emulator.start(job | {"workers": 1, "fail": [0]}))[0] == "TooManyFailures"
+
+
+def test_a_stored_matrix_runs_on_more_or_fewer_workers_than_it_was_encoded_for(emulator, stack, job, small):
+    for workers in (2, 7):
+        M = stack.open("hedged", workers=workers)
+        for run in (M.multiply(x), stack.multiply(M, x)):
+            assert same_bits(run.y, A.T @ x) and len(run.report.workers) == workers
+    with with_limits(emulator, lambda_workers=3, ec2_workers=0):
+        assert "only needs workers=3" in failed(emulator, emulator.start(job))[1]
+        assert same_bits(succeeded(emulator, emulator.start(job | {"workers": 3}))[1], A.T @ x)
+    assert "encode it again" in failed(emulator, emulator.start(small[2] | {"workers": 5}))[1]
+
+
+def test_a_damaged_piece_is_named_by_its_key(emulator, stack):
+    M, s3 = stack.encode(A, 3, 1, scheme="hedged", name="damaged"), emulator.client("s3")
+    (key,) = [key for key in keys_under(emulator, "matrices/damaged/") if key.endswith("-0/pieces")]
+    body = bytearray(s3.get_object(Bucket=emulator.bucket, Key=key)["Body"].read())
+    body[body.index(A.data[100].tobytes())] ^= 1
+    s3.put_object(Bucket=emulator.bucket, Key=key, Body=bytes(body))
+    for multiply in (M.multiply, partial(stack.multiply, "@damaged")):
+        with pytest.raises(kofn.DamagedRecord, match=key):
+            multiply(x)
+    stack.remove("damaged")
 
 
 @pytest.mark.parametrize("vectors", [1, 40], ids=["x in the orders", "x in the bucket"])
@@ -79,16 +108,16 @@ def test_ec2_workers_are_covered_while_they_boot_and_cover_once_they_are_up(emul
         run = M.multiply(x, timeout=60)
     assert same_bits(run.y, A.T @ x)
     assert any(cover.round == 0 and cover.owners == [10] for cover in run.report.covers)
-    run = M.multiply(x, fail=[9], timeout=60)
-    assert same_bits(run.y, A.T @ x) and 10 in run.covered[9]
-    output, y = succeeded(
-        emulator, emulator.start(upload(emulator, A, x) | {"matrix": "@both-kinds", "fail": [9]})
-    )
-    assert same_bits(y, A.T @ x) and 10 in output["covered"]["9"]
+    lambdas = dict.fromkeys(range(10), NEVER)  # Any of them could cover too.
+    run = M.multiply(x, slow=lambdas, timeout=60)
+    assert same_bits(run.y, A.T @ x) and run.covered[9] == [10]
+    given = upload(emulator, A, x) | {"matrix": "@both-kinds", "slow": lambdas, "timeout": 60}
+    output, y = succeeded(emulator, emulator.start(given))
+    assert same_bits(y, A.T @ x) and output["covered"]["9"] == [10]
     stack.remove("both-kinds")
 
 
-def test_a_worker_can_read_only_its_own_share_and_copies(emulator, job):
+def test_a_worker_can_read_all_pieces_and_neither_keys_nor_the_manifest(emulator, job):
     s3, stored, readable = (
         emulator.client("s3", role=emulator.role(1)),
         keys_under(emulator, "matrices/hedged/"),
@@ -100,5 +129,5 @@ def test_a_worker_can_read_only_its_own_share_and_copies(emulator, job):
             readable.append(key)
         except ClientError as error:
             assert error.response["Error"]["Code"] == "403"
-    assert readable == [key for key in stored if key.endswith("/worker-1")]
-    assert len(readable) == 1 + 2 * 4
+    assert readable == [key for key in stored if key.endswith("/pieces")]
+    assert len(readable) == 2 and any(key.endswith("/key") for key in stored)
