@@ -1,4 +1,4 @@
-"""The memory that the stack's limits expect of each step, against what the step takes.
+"""The memory that the stack's limits expect of each step, and estimates for the largest matrices.
 
 Each step runs in a process of its own, on a directory that hands over copies as S3 does.
 """
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from benchmarks import census
 from benchmarks.common import arguments, peak_memory, table
 from benchmarks.large import graph, mesh
 from kofn._types import CSC
@@ -68,10 +69,12 @@ def sealing_step(store: Copying, _: int) -> None:
     manifest = records.load(store, "manifest", Manifest)
     seal(store, manifest)
     x, view = np.load(store.root / "x.npy"), DecoderViews(store).view(manifest, Product.ATX)
-    job, _sent = prepare(
+    job, sent = prepare(
         view, "job", manifest, Product.ATX, x, InjectedFaults(corrupt=[0]), 3600, WorkerHistory()
     )
     records.save(store, "job", job)
+    for order in Collector(view, job, lambda: sent).start():
+        records.save(store, f"order-{order.worker}", order)
 
 
 def work(store: Copying, job: Job, order: Order) -> Result:
@@ -84,7 +87,7 @@ def work(store: Copying, job: Job, order: Order) -> Result:
 def working_step(store: Copying, workers: int) -> None:
     job = records.load(store, "job", Job)
     for i in range(workers):
-        records.save(store, f"result-{i}", work(store, job, job.order(i)))
+        records.save(store, f"result-{i}", work(store, job, records.load(store, f"order-{i}", Order)))
 
 
 def decoding_step(store: Copying, workers: int) -> None:
@@ -95,7 +98,7 @@ def decoding_step(store: Copying, workers: int) -> None:
     collector.start()
     for i in range(workers):
         collector.offer(Reply(i, store.get(f"result-{i}")), None)
-    while not (step := collector.step(job.dispatched)).ready:  # Copies stand in for a hedged liar.
+    while not (step := collector.step(job.dispatched)).ready:  # Others cover for a hedged liar.
         assert step.orders
         collector.sent(step.orders, job.dispatched)
         for order in step.orders:
@@ -120,8 +123,9 @@ def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
         records.save(store, "encoding", encoding)
         np.save(store.root / "x.npy", np.random.default_rng(0).standard_normal((A.shape[0], 1)))
         encoders, stripes = [], []
-        for part, (wanted, start, columns, _) in enumerate(cut(A, info, encoding, STRIPE_NNZ)):
-            records.save(store, f"staged-{part}", StagedStripe(wanted, start, Packed.of(columns)))
+        for part, data in enumerate(cut(A, info, encoding, STRIPE_NNZ)):
+            staged = StagedStripe(data.product, data.start, Packed.of(data.columns), data.span)
+            records.save(store, f"staged-{part}", staged)
             encoders.append(peak(encoding_step, store, part))
             stripes.append(records.load(store, f"stripe-{part}", Stripe))
         records.save(store, "manifest", describe(encoding, info, stripes))
@@ -131,7 +135,7 @@ def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
 
 def estimate(problem: Problem, encoding: Encoding) -> tuple[Footprint, capacity.Memory]:
     needs = Footprint.of(problem, encoding.code, 0, STRIPE_NNZ)
-    return needs, capacity.Memory.of(needs, N)
+    return needs, capacity.Memory.of(needs, encoding.code)
 
 
 def new_encoding(scheme: str) -> Encoding:
@@ -142,6 +146,7 @@ def new_encoding(scheme: str) -> Encoding:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--scheme", default="min-weight", help="the scheme to measure")
+    parser.add_argument("--estimates", action="store_true", help="measure memory on a tiny matrix only")
     options = parser.parse_args()
     encoding = new_encoding(options.scheme)
     makers: dict[str, Callable[[], CSC]] = {
@@ -150,7 +155,7 @@ def main() -> None:
         "graph, 600,000 nodes": lambda: graph(600_000),
         "graph, 6,000,000 nodes": lambda: graph(6_000_000),
     }
-    if options.quick:
+    if options.quick or options.estimates:
         makers = {"mesh, 10³": lambda: mesh(10)}
     rows = []
     for name, make in makers.items():
@@ -170,11 +175,12 @@ def main() -> None:
         capacity.require_room(LARGEST, encoding, problem)
         needs, memory = estimate(problem, encoding)
         cells = [f"{held / 1e6:,.0f}" for held in memory]
-        cells += [f"{spent:.0f}" for spent in capacity.Seconds.of(needs, N)]
+        cells += [f"{spent:.0f}" for spent in capacity.Seconds.of(needs, encoding.code)]
         rows.append([name, scheme, f"{needs.stripe_count}", *cells])
     header = ["Matrix", "Scheme", "Stripes", *(f"{step}, MB" for step in steps)]
     header += [f"{step.capitalize()}, s" for step in capacity.Seconds._fields]
     table("Admitted by the limits (estimates)", header, rows)
+    census.report(options.quick)
 
 
 if __name__ == "__main__":

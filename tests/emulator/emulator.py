@@ -187,7 +187,10 @@ class Emulator:
         for interceptor in tuple(self._interceptors):
             if response := interceptor(request):
                 return response
-        return self.access.guard(request, self._route)
+        self.conditions.carry(request.link, len(request.body))
+        response = self.access.guard(request, self._route)
+        self.conditions.carry(request.link, len(response.body))
+        return response
 
     def _route(self, request):
         if request.service == "lambda" and request.path.endswith("/invocations"):

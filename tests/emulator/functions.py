@@ -58,7 +58,10 @@ class Pool:
         try:
             if cold:
                 self._conditions.delay("PYTHON_START")
-            return sandbox.invoke(request_id, payload)
+            self._conditions.carry(sandbox.link, len(payload))
+            outcome = sandbox.invoke(request_id, payload)
+            self._conditions.carry(sandbox.link, len(outcome.payload))
+            return outcome
         finally:
             with self._changed:
                 self._busy.remove(sandbox)

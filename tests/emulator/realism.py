@@ -22,10 +22,26 @@ class Realism:
     sandbox_each: bool = False
     describe_rate: tuple[int, float] | None = None
     boot_seconds: float = 0.0
+    # Bytes a second for each sandbox: its requests, its events and its responses together.
+    bandwidth: float | None = None
     seed: int = 0
 
 
-NEW_ACCOUNT = Realism(True, 10, True, DESCRIBE_RATE, BOOT_SECONDS)
+NEW_ACCOUNT = Realism(True, 10, True, DESCRIBE_RATE, BOOT_SECONDS, latencies.BANDWIDTH)
+
+
+class Links:
+    """The sandboxes' connections. Transfers on one link take turns, and time that it stood idle is lost."""
+
+    def __init__(self, clock=time.monotonic):
+        self._clock, self._lock, self._free_at = clock, threading.Lock(), {}
+
+    def reserve(self, link, seconds):
+        """Book `link` for so many seconds, and give the time from now until they are over."""
+        with self._lock:
+            now = self._clock()
+            self._free_at[link] = max(now, self._free_at.get(link, now)) + seconds
+            return self._free_at[link] - now
 
 
 class Conditions:
@@ -34,6 +50,7 @@ class Conditions:
     def __init__(self, realism):
         self._lock = threading.Lock()
         self._running = 0
+        self.links = Links()
         self.set(realism)
 
     def set(self, realism):
@@ -51,6 +68,11 @@ class Conditions:
     def delay(self, name):
         if seconds := self.latency(name):
             time.sleep(seconds)
+
+    def carry(self, link, size):
+        """Wait until so many bytes have passed a sandbox's link. Callers and instances have none."""
+        if link and (bandwidth := self.realism.bandwidth):
+            time.sleep(self.links.reserve(link, size / bandwidth))
 
     def may_describe(self):
         rate = self.realism.describe_rate

@@ -11,9 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
+from kofn.backends.aws.latencies import BANDWIDTH_VARIABLE
 from tests.emulator.access import function_arn
 from tests.emulator.assembly import aws_env
 from tests.emulator.wire import Connection, Response
@@ -21,7 +23,14 @@ from tests.emulator.wire import Connection, Response
 RESPONSE_LIMIT = 6 * 2**20 + 100
 # Lambda allows 10 s, but here a dozen cold starts share a few cores.
 INIT_SECONDS = 120
-HOST_VARIABLES = ("PATH", "LANG", "LD_LIBRARY_PATH", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+HOST_VARIABLES = (
+    "PATH",
+    "LANG",
+    "LD_LIBRARY_PATH",
+    "OPENBLAS_CORETYPE",
+    "OPENBLAS_L2_SIZE",
+    BANDWIDTH_VARIABLE,
+)
 
 
 def role_env(endpoint, role):
@@ -62,6 +71,7 @@ class Sandbox:
         self._function = function
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._connection = None
+        self.link = uuid.uuid4().hex
         self._tmp = tempfile.mkdtemp(prefix="kofn-sandbox-")
         env = role_env(endpoint, function.role) | {
             "AWS_LAMBDA_RUNTIME_API": f"127.0.0.1:{self._listener.getsockname()[1]}",
@@ -69,6 +79,7 @@ class Sandbox:
             "AWS_LAMBDA_FUNCTION_VERSION": "$LATEST",
             "AWS_LAMBDA_FUNCTION_MEMORY_SIZE": str(function.memory_mb),
             "LAMBDA_TASK_ROOT": str(function.code),
+            "AWS_SESSION_TOKEN": self.link,
             "TMPDIR": self._tmp,
         }
         with log.open("ab") as output:

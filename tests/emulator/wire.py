@@ -37,6 +37,11 @@ class Request:
         return self._scope()[0]
 
     @property
+    def link(self):
+        """The sandbox that sent it, if one did. Each has a session token of its own."""
+        return self.headers.get("x-amz-security-token")
+
+    @property
     def service(self):
         """The signing name: "s3", "lambda", "states" and so on. Unsigned requests are S3's."""
         return self._scope()[1]

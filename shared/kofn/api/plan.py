@@ -4,7 +4,7 @@ from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict, replace
 
@@ -14,11 +14,15 @@ from kofn.errors import InputError
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.encode.staging import run_nnz
-from kofn.pipeline.estimate.survey import survey
+from kofn.pipeline.estimate.survey import survey, survey_stored
 from kofn.pipeline.model.code import Code, design, sketch
-from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
 from kofn.storage.directory import DirectoryStore
+
+if TYPE_CHECKING:
+    from kofn.backends.aws.deployment import Deployment
 
 
 class Plan:
@@ -51,23 +55,18 @@ class Plan:
 
 
 def make_plan(
-    session: Session, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader
+    session: Session,
+    source: Any,
+    mode: JoinMode | None,
+    settings: Settings,
+    reader: Reader,
+    product: str | None,
 ) -> Plan:
-    """Read the matrix ``source``, count what each worker would hold, and estimate the costs.
-
-    Costs are those of the session's stack or, on one machine, of a default stack with enough workers.
-    """
+    """Read the matrix ``source``, count what each worker would hold, and estimate the costs."""
     from kofn.backends.aws import capacity  # boto3 is slow to import.
-    from kofn.backends.aws.caller.backend import AwsBackend
     from kofn.backends.aws.caller.forecast import forecast
-    from kofn.backends.aws.deployment import DEFAULTS
 
-    stack = replace(
-        DEFAULTS, lambda_workers=max(DEFAULTS.lambda_workers, settings.workers - DEFAULTS.ec2_workers)
-    )
-    if isinstance(session.backend, AwsBackend):
-        stack = session.backend.deployment
-        stack.require_workers(settings.workers)
+    stack = _stack(session, settings.workers)
     session.progress.stage("designing the code")
     encoding = Encoding.new(settings, design(settings))
     most_nnz = capacity.most_nnz(stack, encoding.code)
@@ -79,9 +78,31 @@ def make_plan(
             session.progress.stage("counting")
             info, _, cuts = intake.stripes(encoding)
             found = survey(encoding, _rivals(settings), info, cuts)
-    facts = forecast(encoding, found, stack)
+    chosen = Product.GRAM if product == Product.GRAM else settings.products[0]
+    facts = forecast(encoding, found, stack, chosen)
     facts |= {"notes": reader.notes, "warnings": encoding.code._caveats() + facts["warnings"]}
     return Plan(encoding.code, facts)
+
+
+def plan_stored(session: Session, manifest: Manifest, product: str | None) -> Plan:
+    """Estimate the times and the costs of one product of a stored matrix, from its manifest alone."""
+    from kofn.backends.aws.caller.forecast import forecast  # boto3 is slow to import.
+
+    encoding = manifest.encoding
+    stack, chosen = _stack(session, encoding.settings.workers), manifest.choose(product)
+    facts = forecast(encoding, survey_stored(manifest), stack, chosen)
+    return Plan(encoding.code, facts | {"notes": []})
+
+
+def _stack(session: Session, workers: int) -> "Deployment":
+    """The session's stack or, on one machine, a default one with enough workers."""
+    from kofn.backends.aws.caller.backend import AwsBackend
+    from kofn.backends.aws.deployment import DEFAULTS
+
+    if not isinstance(session.backend, AwsBackend):
+        return replace(DEFAULTS, lambda_workers=max(DEFAULTS.lambda_workers, workers - DEFAULTS.ec2_workers))
+    session.backend.deployment.require_workers(workers)
+    return session.backend.deployment
 
 
 def _rivals(settings: Settings) -> list[Code]:

@@ -18,11 +18,9 @@ _REQUESTS = {
 
 
 def plan(arguments: Namespace) -> None:
-    product, options = arguments.product or "ATx", options_of(arguments)
+    settings = settings_of(arguments) | ({"product": arguments.product} if arguments.product else {})
     with connect(arguments) as cluster:
-        planned = cluster.plan(
-            arguments.matrix, product=product, matrix_options=options, **settings_of(arguments)
-        )
+        planned = cluster.plan(arguments.matrix, matrix_options=options_of(arguments), **settings)
     facts = planned.summary()
     if arguments.json:
         show.as_json(facts)
@@ -47,20 +45,17 @@ def _rows(code: Code, facts: dict[str, Any]) -> show.Rows:
         *show.code_facts(code),
         ("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"),
     ]
-    if not code.hedged:
+    if "contiguous" in heaviest and not code.hedged:
         rows.append(("  if contiguous", against("contiguous")))
-    rows.append(("  in a dense code", against("dense")))
+    if "dense" in heaviest:
+        rows.append(("  in a dense code", against("dense")))
     if facts["mask_bytes"]:
         rows.append(("masks", f"{format_bytes(facts['mask_bytes'])} in each block"))
-    return [
-        *rows,
-        (
-            "worker memory",
-            f"{format_bytes(facts['worker_memory_bytes'])} to keep its block, with Python itself",
-        ),
-        ("scipy alone", f"{show.duration(facts['scipy_seconds'])} a product on this machine"),
-        *show.remarks(facts["notes"], facts["warnings"]),
-    ]
+    memory = format_bytes(facts["worker_memory_bytes"])
+    rows.append(("worker memory", f"{memory} to keep its block, with Python itself"))
+    if facts["scipy_seconds"] is not None:
+        rows.append(("scipy alone", f"{show.duration(facts['scipy_seconds'])} a product on this machine"))
+    return [*rows, *show.remarks(facts["notes"], facts["warnings"])]
 
 
 def _side_by_side(schemes: dict[str, dict[str, Any]]) -> list[list[str]]:
@@ -77,6 +72,7 @@ def _side_by_side(schemes: dict[str, dict[str, Any]]) -> list[list[str]]:
 
     return [
         ["", *schemes],
+        row("time to load, once", "loading_seconds", show.duration),
         row("time of a product", "seconds", show.duration),
         row("  with a new straggler", "seconds_with_a_straggler", show.duration),
         row("  as an execution", "execution_seconds", show.duration),

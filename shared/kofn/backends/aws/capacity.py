@@ -4,6 +4,8 @@ from math import ceil
 from typing import NamedTuple, Self
 
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
+from kofn.backends.aws.latencies import BANDWIDTH, S3_GET, S3_PUT
 from kofn.errors import TooLarge
 from kofn.pipeline.decode.decoder_view import KEPT_KEYS
 from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room, stripe_nnz
@@ -12,9 +14,11 @@ from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.job import HELD_BYTES
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.report import format_bytes
+from kofn.pipeline.worker.block_cache import LOADED_AT_ONCE
+from kofn.storage.parallel import READERS
 
-S3_SPEED = 75e6
-"""Bytes a second between S3 and one function. An assumption: it has not been measured on AWS."""
+S3_SPEED = BANDWIDTH
+"""Bytes a second between S3 and one function."""
 MOST_PARTS, MOST_COUNTS = 1000, 500
 """An execution's history holds 25,000 events. Each part that is read or encoded adds 7 and each count 10,
 which leaves 6,000 for the orders and for retries."""
@@ -36,32 +40,33 @@ class Memory(NamedTuple):
     """With the search for a liar."""
 
     @classmethod
-    def of(cls, needs: Footprint, workers: int) -> Self:
-        stripes, results = needs.stripe_count, workers * needs.result
-        checks = 3 * needs.block_checks / stripes
-        held = results if results <= HELD_BYTES else 0
-        keys = min(2 * needs.y, KEPT_KEYS)
+    def of(cls, needs: Footprint, code: Code) -> Self:
+        stripes, held = needs.stripe_count, 0 if is_tiled(needs) else needs.results
+        checks, index = 3 * needs.block_checks / stripes, 4 * needs.piece_index
+        sealing = 2 * needs.check + 2 * needs.x + checks
+        if needs.levels:  # The sums that are being read, and one for each level of the tree above them.
+            assembling = (readers(needs) + code.workers.bit_length()) * needs.array + 3 * needs.y
+        else:
+            assembling = min(2 * needs.y, KEPT_KEYS) + (3 * needs.results + 4 * needs.y) / stripes
+            assembling += code.hedged * min(needs.results, readers(needs) * needs.array)
         return cls(
-            encoding=RUNTIME + needs.stripe,
-            sealing=RUNTIME + 2 * needs.check + 2 * needs.x + checks,
+            encoding=RUNTIME + needs.stripe + 6 * needs.run_index,
+            sealing=RUNTIME + index + max(sealing, 2 * needs.partial_sums * code.hedged),
             working=RUNTIME
+            + index
             + needs.x
-            + 2 * (needs.block + needs.widest_result) / stripes
+            + 2 * needs.block / max(1, needs.own_stripes - code.hedged)
+            + (2 + needs.levels) * needs.array
             + min(held, needs.widest_result),
-            decoding=RUNTIME
-            + needs.x
-            + needs.freivalds_vector
-            + checks
-            + held
-            + keys
-            + (3 * results + 4 * needs.y) / stripes,
+            decoding=RUNTIME + index + needs.x + needs.freivalds_vector + checks + held + assembling,
         )
 
 
 class Seconds(NamedTuple):
-    """What each step spends moving bytes to and from S3."""
+    """What each step spends on S3: moving its bytes, and waiting for its requests."""
 
     sealing: float
+    """The longest of the steps that add up what the stripes have left."""
     working: float
     """With none of the block kept from an earlier product."""
     decoding: float
@@ -69,13 +74,74 @@ class Seconds(NamedTuple):
     """What the search for a liar adds to decoding."""
 
     @classmethod
-    def of(cls, needs: Footprint, workers: int) -> Self:
+    def of(cls, needs: Footprint, code: Code, panels: int = 0) -> Self:
+        """``panels`` are those of a sparse B."""
+        stripes, collecting = needs.stripe_count, collecting_seconds(needs, code, S3_SPEED)
+        parts = min(stripes, MOST_PARTS)
+        merges = ceil(parts / SUMS_AT_ONCE) if parts > SUMS_AT_ONCE else 0
+        merging = _adding_seconds(needs, SUMS_AT_ONCE, stripes / merges) if merges else 0
+        sealing = S3_GET.of_all(parts, READERS) + _adding_seconds(needs, merges or parts, stripes)
+        sealing += 2 * (needs.check + needs.x) / S3_SPEED
+        if code.hedged:  # Other workers repeat the pieces, and their results are compared.
+            localising = _checking_seconds(needs, code, 1, readers(needs)) + needs.results / S3_SPEED
+        else:
+            checks = S3_GET.of_all(stripes) + needs.block_checks / S3_SPEED
+            sealing, localising = sealing + checks, checks + needs.x / S3_SPEED
+        writes = needs.arrays * (panels or is_tiled(needs))
+        answering = S3_GET.of_all(3) + S3_PUT.of_all(1 + writes) + (needs.x + needs.widest_result) / S3_SPEED
+        keys = S3_GET.of_all(1 if needs.levels else stripes, READERS if code.hedged else 1)
         return cls(
-            sealing=(needs.block_checks + 2 * (needs.check + needs.x)) / S3_SPEED,
-            working=(needs.block + needs.x + needs.widest_result) / S3_SPEED,
-            decoding=2 * (workers * needs.result + needs.y) / S3_SPEED,
-            localising=(needs.x + needs.block_checks) / S3_SPEED,
+            sealing=max(merging, sealing),
+            working=loading_seconds(needs, code) + answering,
+            decoding=keys + collecting + (needs.check + 2 * needs.y) / S3_SPEED,
+            localising=localising,
         )
+
+
+def _adding_seconds(needs: Footprint, records: int, stripes: float) -> float:
+    """The time to read so many records with the partial sums of so many stripes, and to store their total.
+
+    Each record may add to every input, but only to its own outputs.
+    """
+    read = min(stripes * needs.stripe_sums, records * needs.shared_sums + needs.partial_sums)
+    return S3_GET.of_all(records) + (read + min(read, needs.partial_sums)) / S3_SPEED
+
+
+def is_tiled(needs: Footprint) -> bool:
+    """Whether results are too large to be held together, so that each array goes through the store."""
+    return bool(needs.results > HELD_BYTES)
+
+
+def readers(needs: Footprint) -> int:
+    """The arrays of the results that a decoder reads at once."""
+    return int(max(1, min(READERS, HELD_BYTES // max(1, needs.array))))
+
+
+def loading_seconds(needs: Footprint, code: Code) -> float:
+    """The time in which a worker loads its block. Between rounds it looks whether the job has ended."""
+    rounds, width = ceil(needs.own_stripes / LOADED_AT_ONCE), min(needs.own_stripes, LOADED_AT_ONCE)
+    width *= 3 if code.hedged else 1  # Values, indices and pointers are a range each.
+    waiting = S3_GET.of_all(rounds * width, width) + S3_GET.of_all(rounds - 1 + code.hedged)
+    return waiting + (needs.block + needs.piece_index) / S3_SPEED
+
+
+def collecting_seconds(needs: Footprint, code: Code, speed: float) -> float:
+    """The time in which stored results are read at this ``speed``. Tiles are checked, and then read again."""
+    waiting = S3_GET.of_all(code.workers, READERS)
+    if not is_tiled(needs):
+        return waiting + needs.results / speed
+    return waiting + _tile_seconds(needs, code, 1, readers(needs)) + 2 * needs.results / speed
+
+
+def _checking_seconds(needs: Footprint, code: Code, panels: int, at_once: int) -> float:
+    return code.workers * S3_GET.of_all(panels * needs.all_arrays / code.workers, at_once)
+
+
+def _tile_seconds(needs: Footprint, code: Code, panels: int, at_once: int) -> float:
+    """The wait for two readings of all tiles: one worker at a time, and then one stripe at a time."""
+    checking = _checking_seconds(needs, code, panels, at_once)
+    groups = 1 if needs.levels else needs.stripe_count
+    return checking + panels * groups * S3_GET.of_all(needs.all_arrays / groups, at_once)
 
 
 def usable_memory(megabytes: int) -> int:
@@ -114,10 +180,10 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
     for setting, megabytes in _worker_mb(stack, code).items():
         fix = f"encode with more workers, or deploy with a larger -c {setting}"
         require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
-        held = 2 * Memory.of(needs, code.workers).working - RUNTIME
+        held = 2 * Memory.of(needs, code).working - RUNTIME
         _require(f"a worker with x ({format_bytes(needs.x)})", held / _MB, megabytes, setting, _FEWER)
     if stack.lambda_workers:
-        seconds = Seconds.of(needs, code.workers).working
+        seconds = Seconds.of(needs, code, problem.panels).working
         what = f"a worker with its block ({format_bytes(needs.block)})"
         fix = "encode with more workers or fewer stragglers"
         _require(what, seconds, stack.worker_seconds, "workerSeconds", fix)
@@ -127,20 +193,18 @@ def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem)
 def require_room(stack: Deployment, encoding: Encoding, problem: Problem) -> None:
     """Refuse an execution that the encoder, the workers or the decoder lack the memory or the time for."""
     needs = require_worker_room(stack, encoding, problem)
-    memory = Memory.of(needs, encoding.code.workers)
+    memory = Memory.of(needs, encoding.code)
     rows = "split the matrix by rows, and add up the products"
     _require("encoding a stripe", memory.encoding / _MB, stack.encoder_mb, "encoderMb", rows)
-    _require("the encoder with x and the check", memory.sealing / _MB, stack.encoder_mb, "encoderMb", _FEWER)
-    seconds = Seconds.of(needs, encoding.code.workers)
+    fix = _FEWER if needs.x > needs.check else rows
+    _require("the encoder with x and the check", memory.sealing / _MB, stack.encoder_mb, "encoderMb", fix)
+    seconds = Seconds.of(needs, encoding.code)
     _require("adding up the check vectors", seconds.sealing, stack.encoder_seconds, "encoderSeconds", rows)
 
     _require("the decoder", memory.decoding / _MB, stack.decoder_mb, "decoderMb", _FEWER)
-    results = encoding.code.workers * needs.result
     decoding = seconds.decoding + seconds.localising
-    what = f"the decoder, with {format_bytes(results)} of results and a liar to find,"
-    _require(
-        what, decoding, stack.decoder_seconds, "decoderSeconds", _FEWER if needs.x > needs.check else rows
-    )
+    what = f"the decoder, with {format_bytes(needs.results)} of results and a liar to find,"
+    _require(what, decoding, stack.decoder_seconds, "decoderSeconds", fix)
 
 
 def panel_nnz(stack: Deployment) -> int:
@@ -155,10 +219,16 @@ def column_room(stack: Deployment) -> int:
 
 def require_sparse_time(stack: Deployment, code: Code, right: SparseProduct) -> None:
     """The decoder reads the results twice. It stores the column panels, and reads them back into one file."""
-    nnz = right.likely_nnz
-    seconds = (2 * growth(code) + 3) * nnz * right.entry_bytes / S3_SPEED
-    what = f"the decoder, with a product of about {rounded(nnz)} nonzeros,"
-    _require(what, seconds, stack.decoder_seconds, "decoderSeconds", "multiply some of B's columns at a time")
+    nnz, panels = right.likely_nnz, len(right.cuts(code)) - 1
+    needs = Footprint.of(right.problem, code, 0, most_nnz(stack, code))
+    size, fewer = nnz * right.entry_bytes, "multiply some of B's columns at a time"
+    seconds = (2 * growth(code) + 3) * size / S3_SPEED + _tile_seconds(needs, code, panels, READERS)
+    seconds += S3_PUT.of_all(panels) + S3_GET.of_all(panels)
+    what = f"with a product of about {rounded(nnz)} nonzeros in {panels * needs.all_arrays:,} tiles,"
+    _require(f"the decoder, {what}", seconds, stack.decoder_seconds, "decoderSeconds", fewer)
+    if stack.lambda_workers:
+        seconds = Seconds.of(needs, code, panels).working + growth(code) * size / code.threshold / S3_SPEED
+        _require(f"a worker, {what}", seconds, stack.worker_seconds, "workerSeconds", fewer)
 
 
 def _require(what: str, needed: float, available: int, setting: str, alternative: str) -> None:

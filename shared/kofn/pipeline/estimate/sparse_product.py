@@ -9,6 +9,7 @@ from kofn.coding.sparse import major_sums
 from kofn.errors import InputError, TooLarge
 from kofn.formats.arrays import as_matrix
 from kofn.pipeline.encode.row_and_column_sums import find_margins
+from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
@@ -82,6 +83,8 @@ class SparseProduct(NamedTuple):
     panel_nnz: int
     is_counted: bool
     """If not, the matrix was stored without its counts, and ``multiplications`` may be far too few."""
+    problem: Problem
+    """The size of the matrix."""
 
     @classmethod
     def of(cls, B: CSC, store: Store, manifest: Manifest, product: Product, panel_nnz: int) -> Self:
@@ -92,7 +95,8 @@ class SparseProduct(NamedTuple):
         else:  # Matrices stored without their counts are taken to be even.
             multiplications = np.diff(B.indptr) * (manifest.nnz / max(1, inputs))
         is_complex = manifest.is_complex or B.dtype.kind == "c"
-        return cls(B, multiplications, outputs, 20 if is_complex else 12, panel_nnz, margins is not None)
+        entry_bytes, problem = 20 if is_complex else 12, Problem.of(manifest, product)
+        return cls(B, multiplications, outputs, entry_bytes, panel_nnz, margins is not None, problem)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -12,7 +12,9 @@ from kofn.coding.layout import deal, loads, pattern
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.pieces import PieceMap
+from kofn.pipeline.model.products import Product
 from kofn.storage.packed import Packed, index_type
 
 
@@ -69,8 +71,19 @@ class Survey(NamedTuple):
     """For each worker, unmasked: with the "chosen" layout, the "contiguous" one, and a "dense" code."""
     sides: int
     """The number of products that have stripes of their own."""
-    scipy_seconds: float
-    """For one product on this machine."""
+    scipy_seconds: float | None
+    """For one product on this machine, if the matrix was read."""
+    is_symmetric: bool
+    """Whether one side gives both products."""
+    manifest: Manifest | None = None
+    """The matrix, if it is stored already."""
+
+    def steps(self, product: Product, code: Code) -> list[Problem]:
+        """The problem of each step of ``product``."""
+        if self.manifest:
+            return [Problem.of(self.manifest, step) for step in self.manifest.steps(product)]
+        stored = self.loads[code.scheme].stored.sum() / self.sides if code.hedged else None
+        return self.problem._replace(stored=stored).steps(product, code)
 
 
 def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, stripes: Iterable[StripeData]) -> Survey:
@@ -92,7 +105,33 @@ def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, stripes: It
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
     block_nnz = {name: held.tolist() for name, held in layouts.items()}
-    return Survey(problem, found, block_nnz, len(products), seconds)
+    return Survey(problem, found, block_nnz, len(products), seconds, bool(info.symmetry))
+
+
+def survey_stored(manifest: Manifest) -> Survey:
+    """Take the counts of a stored matrix from its manifest. No block is read."""
+    code, products = manifest.encoding.code, {stripe.product for stripe in manifest.stripes}
+    found = Loads(code, manifest.nnz)
+    for stripes in map(manifest.stripes_for, products):
+        if not code.hedged:
+            found.worked += np.sum([stripe.block_nnz for stripe in stripes], axis=0)
+            found.held = found.worked
+            found.stored += np.sum([stripe.block_bytes for stripe in stripes], axis=0)
+            found.touched += sum(stripe.inputs[1] - stripe.inputs[0] for stripe in stripes)
+            continue
+        pieces = PieceMap(stripes)
+        placed = pieces.placement(code)
+        for i in range(code.workers):
+            own = placed.share(i)
+            found.worked[i] += sum(pieces.nnz[piece] for piece in own)
+            found.held[i] += sum(pieces.nnz[piece] for piece in (*own, *placed.copies(i)))
+            found.touched[i] += shares.length(
+                shares.merged([r for piece in own for r in pieces.needs[piece]])
+            )
+        found.stored += sum(sum(stripe.block_bytes) for stripe in stripes) // code.workers
+    problem = Problem(*manifest.shape, manifest.nnz, manifest.is_complex)
+    held, is_symmetric = {"chosen": found.held.tolist()}, bool(manifest.symmetry)
+    return Survey(problem, {code.scheme: found}, held, len(products), None, is_symmetric, manifest)
 
 
 def _block_nnz(A: CSC, support: Array, layout: str) -> Array:

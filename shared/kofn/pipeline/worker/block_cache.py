@@ -13,7 +13,7 @@ from kofn.storage.cache import Cache
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
-_LOADED_AT_ONCE = 8
+LOADED_AT_ONCE = 8
 _LEAST_SPARE = 1 << 22  # Bytes of other workers' pieces that are kept, however small a share is.
 
 
@@ -77,7 +77,7 @@ class BlockCache:
         ]
         while missing:
             room = self._own.room(spec.encoding) - (0 if missing[0].is_own else self._copies.held)
-            if (count := min(_LOADED_AT_ONCE, room // max(1, spec.stripe_bytes))) <= 0:
+            if (count := min(LOADED_AT_ONCE, room // max(1, spec.stripe_bytes))) <= 0:
                 return
             for _ in in_parallel(partial(self.get, spec), missing[:count]):
                 pass

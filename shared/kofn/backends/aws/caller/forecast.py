@@ -7,13 +7,16 @@ import numpy as np
 from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.caller import prices, traffic
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION
+from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION, USUAL_BANDWIDTH
 from kofn.errors import TooLarge
-from kofn.pipeline.estimate.footprint import Footprint
+from kofn.pipeline.estimate.footprint import Footprint, Problem
 from kofn.pipeline.estimate.survey import Loads, Survey
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.products import Product
 from kofn.pipeline.schedule.hedging import PATIENCE
+
+_BASE64 = 4 / 3  # What x and a result grow by inside an order and a response.
 
 
 class _Outlook(NamedTuple):
@@ -22,6 +25,8 @@ class _Outlook(NamedTuple):
     seconds: float
     seconds_with_a_straggler: float
     execution_seconds: float
+    loading_seconds: float
+    """Until every worker has its block, which is once for any number of products."""
     requests: dict[str, dict[str, float]]
     work: float
     stored_bytes: int
@@ -30,21 +35,27 @@ class _Outlook(NamedTuple):
     dollars: dict[str, float]
 
 
-def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, Any]:
-    """Estimate the times, sizes and costs of each surveyed scheme on ``stack``, as JSON values."""
+def forecast(encoding: Encoding, found: Survey, stack: Deployment, product: Product) -> dict[str, Any]:
+    """Estimate the times, sizes and costs of ``product`` in each surveyed scheme, as JSON values."""
     code, settings, problem = encoding.code, encoding.settings, found.problem
-    outlooks = {scheme: _outlook(encoding, found, loads, stack) for scheme, loads in found.loads.items()}
+    outlooks = {
+        scheme: _outlook(encoding, found, loads, stack, product) for scheme, loads in found.loads.items()
+    }
     own, warnings = outlooks[code.scheme], []
     try:
-        for one in problem.per_product(settings.products):
+        others = [] if found.manifest or product is Product.GRAM else settings.products[1:]
+        for one in (*found.steps(product, code), *problem.per_product(others)):
             capacity.require_room(stack, encoding, one)
     except TooLarge as error:
         warnings.append(f"on AWS, {error}")
-    suits, why = _advice(outlooks, private=bool(settings.privacy))
+    if found.manifest:
+        suits, why = code.scheme, "it is stored that way, so no other scheme was counted"
+    else:
+        suits, why = _advice(outlooks, private=bool(settings.privacy))
     return {
         "shape": [problem.inputs, problem.outputs],
         "nnz": problem.nnz,
-        "product": settings.product,
+        "product": settings.product if product is settings.products[0] else product.value,
         "scheme": code.scheme,
         "workers": code.workers,
         "stragglers": code.stragglers,
@@ -65,71 +76,103 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment) -> dict[str, 
     }
 
 
-def _outlook(encoding: Encoding, found: Survey, loads: Loads, stack: Deployment) -> _Outlook:
+def _outlook(
+    encoding: Encoding, found: Survey, loads: Loads, stack: Deployment, product: Product
+) -> _Outlook:
     code, settings, problem = loads.code, encoding.settings, found.problem
-    footprints = [
-        Footprint.of(one, code, settings.privacy, capacity.most_nnz(stack, code))
-        for one in problem.per_product(settings.products)
+
+    def footprint(one: Problem) -> Footprint:
+        return Footprint.of(one, code, settings.privacy, capacity.most_nnz(stack, code))
+
+    problems = found.steps(product, code)
+    steps = [_as_counted(footprint(one), one, found, loads, stack, settings.privacy) for one in problems]
+    times = [
+        _seconds(code, stack, needs, footprint(one).x) for needs, one in zip(steps, problems, strict=True)
     ]
-    masks, visible = sum(needs.mask for needs in footprints), settings.privacy < 1
-    stored = masks + visible * loads.stored
-    entry = 20 if problem.is_complex else 12
-    multiplied = (masks + visible * entry * loads.worked) / found.sides
-    needs = footprints[0]
-    x = needs.x * min(
-        1.0, loads.touched.max() / found.sides / max(1, problem.per_product(settings.products)[0].inputs)
+    # For AᴴA x, the surveyed schemes may need different numbers of sides.
+    sides = (
+        len(steps) if product is Product.GRAM and not (found.manifest or found.is_symmetric) else found.sides
     )
-    needs = needs._replace(block=float(multiplied.max()), x=x)
-    if code.hedged:  # The footprint's is that of a product with stragglers.
-        needs = needs._replace(result=needs.y / traffic.asked(stack, code))
+    masks = sum(footprint(one).mask for one in problem.per_product(settings.products))
+    if found.manifest:
+        stored = float(loads.stored.sum())
+    else:
+        stored = (
+            code.workers * masks + (settings.privacy < 1) * float(loads.stored.sum()) * sides / found.sides
+        )
+    calm, straggling, execution = np.sum(times, axis=0).tolist()
+    asked, needs = traffic.asked(stack, code), steps[0]
+    paths = {"direct_product": traffic.of_direct_product, "execution_product": traffic.of_execution}
+    totals = {
+        path: np.sum([count(stack, code, one) for one in steps], axis=0) for path, count in paths.items()
+    }
     return _Outlook(
-        *_seconds(code, stack, needs, footprints[0].x),
-        execution_seconds=_execution_seconds(code, stack, needs, footprints[0].x),
-        requests={
-            "direct_product": traffic.of_direct_product(stack, code, needs)._asdict(),
-            "execution_product": traffic.of_execution(stack, code, needs)._asdict(),
-        },
+        seconds=calm,
+        seconds_with_a_straggler=straggling,
+        execution_seconds=execution,
+        loading_seconds=sides * (INVOKE.until(asked, asked) + capacity.loading_seconds(needs, code)),
+        requests={path: traffic.Requests(*total.tolist())._asdict() for path, total in totals.items()},
         work=float(loads.worked.sum() / found.sides / max(1, problem.nnz)),
-        stored_bytes=round(float(stored.sum())),
+        stored_bytes=round(stored),
         mask_bytes=round(masks),
         worker_memory_bytes=round(
-            capacity.RUNTIME + 2 * (found.sides * needs.block + needs.x + needs.result)
+            capacity.RUNTIME + 2 * (sides * needs.block + needs.x + needs.result) + needs.levels * needs.array
         ),
-        dollars=prices.costs(stack, code, needs, float(np.sum(stored)))._asdict(),
+        dollars=prices.costs(stack, code, steps, stored)._asdict(),
     )
 
 
-def _working_seconds(code: Code, stack: Deployment, needs: Footprint) -> float:
-    moved = needs.x + needs.result + traffic.streams(stack, needs) * needs.block
-    return prices.multiplying_seconds(code, needs.block) + moved / capacity.S3_SPEED
+def _as_counted(
+    needs: Footprint, problem: Problem, found: Survey, loads: Loads, stack: Deployment, density: float
+) -> Footprint:
+    """Replace a footprint's upper estimates by the survey's counts, for a product with no straggler."""
+    code, nnz = loads.code, float(loads.worked.max()) / found.sides
+    if not code.hedged:
+        entry = 20 if problem.is_complex else 12
+        block = needs.mask + (density < 1) * entry * nnz
+        if found.manifest:
+            block = float(loads.stored.max()) / found.sides
+        return needs._replace(block=block, block_nnz=block / entry)
+    asked = traffic.asked(stack, code)
+    nnz *= code.workers / asked  # The shares of reserves are spread over the others.
+    touched = min(1.0, float(loads.touched.max()) / found.sides / max(1, problem.inputs))
+    return needs._replace(
+        block=needs.block * nnz / max(1, needs.block_nnz),
+        block_nnz=nnz,
+        x=needs.x * touched,
+        result=needs.results / asked,
+    )
 
 
-def _execution_seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) -> float:
-    """Five tasks, the requests that follow one another in them, and the first event."""
-    n = traffic.asked(stack, code)
+def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) -> tuple[float, float, float]:
+    """A direct product with no straggler, one with a new straggler, and an execution."""
+    n, busy = traffic.asked(stack, code), prices.working_seconds(stack, code, needs)
+    # Five tasks, the requests that follow one another in them, and the first event.
     calls = 5 * TRANSITION.p50 + 30 * S3_GET.p50 + 16 * S3_PUT.p50 + S3_EVENT.until(1, n)
-    moved = 5 * whole_x + needs.check + n * needs.result + 2 * needs.y
-    return calls + _working_seconds(code, stack, needs) + moved / capacity.S3_SPEED
+    execution = calls + busy + 5 * whole_x / capacity.S3_SPEED + capacity.Seconds.of(needs, code).decoding
 
-
-def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) -> tuple[float, float]:
-    """With no straggler, and with a new one."""
-    n, busy = traffic.asked(stack, code), _working_seconds(code, stack, needs)
-    upload = 0.0
-    if not x_transfer.fits_in_orders([needs.x] * n):
-        upload, busy = S3_PUT.p50 + whole_x / capacity.S3_SPEED, busy + S3_GET.p50
+    if x_transfer.fits_in_orders([needs.x] * n):
+        caller = n * _BASE64 * needs.x / USUAL_BANDWIDTH
+        busy += (_BASE64 - 1) * needs.x / capacity.S3_SPEED
+    else:
+        caller, busy = S3_PUT.p50 + whole_x / USUAL_BANDWIDTH, busy + S3_GET.p50
+    if needs.result <= x_transfer.INLINE_RESULT and not capacity.is_tiled(needs):
+        caller += _BASE64 * needs.results / USUAL_BANDWIDTH
+        busy += (_BASE64 - 1) * needs.result / capacity.S3_SPEED
+    else:
+        caller += S3_PUT.p50 + capacity.collecting_seconds(needs, code, USUAL_BANDWIDTH)
     if not code.hedged:
         k = code.threshold
-        return upload + INVOKE.until(k, n) + busy, upload + INVOKE.until(k, max(k, n - 1)) + busy
+        return caller + INVOKE.until(k, n) + busy, caller + INVOKE.until(k, max(k, n - 1)) + busy, execution
     calm, each = INVOKE.until(n, n) + busy, code.share_pieces
     covering = INVOKE.until(each, each) + S3_GET.p50 + (busy + needs.block / capacity.S3_SPEED) / each
-    return upload + calm, upload + PATIENCE * calm + covering
+    return caller + calm, caller + PATIENCE * calm + covering, execution
 
 
 def _advice(outlooks: dict[str, _Outlook], *, private: bool) -> tuple[str, str]:
     """The scheme that suits the matrix, and why."""
     if private:
-        return "min-weight", "the hedged scheme holds plain copies, and so cannot hide the matrix"
+        return "min-weight", "the hedged scheme holds plain pieces, and so cannot hide the matrix"
     if "min-weight" not in outlooks:
         return "hedged", "min-weight cannot lose more than half of its workers"
     coded, hedged = outlooks["min-weight"], outlooks["hedged"]

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from kofn.backends.aws import capacity
 from kofn.backends.aws.caller import traffic
 from kofn.backends.aws.capacity import S3_SPEED
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.latencies import S3_PUT
 from kofn.pipeline.estimate.footprint import Footprint
 from kofn.pipeline.model.code import Code
 
@@ -20,14 +22,14 @@ PRICES = {
 
 LEFT_OUT = [
     "EC2 workers and their queues",
-    "data transfer out of AWS, and the time that it takes to reach you",
+    "data transfer out of AWS, and a connection to it that is slower than 625 Mbps",
     "cold starts, stragglers and waiting for a place in the Lambda quota",
     "logs, and the reads that show a run's progress",
 ]
 
 _CALL_SECONDS = 0.1
-_ENCODING_SPEED = 200e6  # Bytes of blocks a second.
-_MULTIPLYING_SPEED = 5e9  # Bytes of a block a second, for one float vector.
+_ENCODING_SPEED = 17e6  # Nonzeros of blocks a second.
+_MULTIPLYING_SPEED = 400e6  # Nonzeros of a block a second, for one float vector.
 
 
 class Costs(NamedTuple):
@@ -41,32 +43,38 @@ class Costs(NamedTuple):
     """Through the state machine."""
 
 
-def _dollars(gb_seconds: float, requests: traffic.Requests) -> float:
+def dollars(gb_seconds: float, requests: traffic.Requests) -> float:
     calls, transitions, writes, reads = requests
     counts = (gb_seconds, calls / 1e6, transitions / 1000, writes / 1000, reads / 1000)
     return sum(count * price for count, price in zip(counts, PRICES.values(), strict=False))
 
 
-def multiplying_seconds(code: Code, block_bytes: float) -> float:
-    return block_bytes / _MULTIPLYING_SPEED * (11 if code.exact else 1)
+def working_seconds(stack: Deployment, code: Code, needs: Footprint) -> float:
+    """The time in which a warm worker gets x, multiplies it and sends its result."""
+    multiplying = needs.block_nnz / _MULTIPLYING_SPEED * (11 if code.exact else 1)
+    streaming = traffic.streams(stack, needs) * capacity.loading_seconds(needs, code)
+    writing = S3_PUT.of_all(needs.arrays * capacity.is_tiled(needs))
+    return multiplying + streaming + writing + (needs.x + needs.result) / S3_SPEED
 
 
-def costs(stack: Deployment, code: Code, needs: Footprint, stored: float) -> Costs:
-    """``needs`` is the footprint of one product, and ``stored`` the bytes of all blocks."""
-    n, stripes = traffic.asked(stack, code), needs.stripe_count
+def costs(stack: Deployment, code: Code, steps: list[Footprint], stored: float) -> Costs:
+    """``steps`` are the footprints of one product's steps, and ``stored`` the bytes of all blocks."""
+    n, first = traffic.asked(stack, code), steps[0]
     encoder, worker, decoder = (size / 1024 for size in (stack.encoder_mb, stack.worker_mb, stack.decoder_mb))
 
-    steps = 3 + stripes
-    seconds = steps * _CALL_SECONDS + stored / _ENCODING_SPEED + (stored + 2 * needs.block_checks) / S3_SPEED
-    encoding = _dollars(encoder * seconds, traffic.of_encoding(code, needs))
+    requests, left = (
+        traffic.of_encoding(code, first),
+        first.block_checks + first.stripe_count * first.stripe_sums,
+    )
+    nnz = first.block_nnz * stored / max(1, first.block)
+    seconds = requests.invocations * _CALL_SECONDS + nnz / _ENCODING_SPEED + (stored + 2 * left) / S3_SPEED
+    encoding = dollars(encoder * seconds, requests)
 
-    fetching = needs.block / S3_SPEED
-    working = _CALL_SECONDS + multiplying_seconds(code, needs.block)
-    working += (needs.x + needs.result) / S3_SPEED
-    working += traffic.streams(stack, needs) * fetching
-    direct = _dollars(n * worker * working, traffic.of_direct_product(stack, code, needs))
-
-    decoding = (n + 1) * _CALL_SECONDS + (n * needs.result + needs.y + needs.check) / S3_SPEED
-    gb_seconds = n * worker * working + decoder * decoding + 3 * encoder * _CALL_SECONDS
-    execution = _dollars(gb_seconds, traffic.of_execution(stack, code, needs))
+    direct = execution = 0.0
+    for needs in steps:
+        working = n * worker * (_CALL_SECONDS + working_seconds(stack, code, needs))
+        direct += dollars(working, traffic.of_direct_product(stack, code, needs))
+        decoding = (n + 1) * _CALL_SECONDS + capacity.Seconds.of(needs, code).decoding
+        gb_seconds = working + decoder * decoding + 3 * encoder * _CALL_SECONDS
+        execution += dollars(gb_seconds, traffic.of_execution(stack, code, needs))
     return Costs(encoding, stored / 2**30 * PRICES["S3, a GB-month"], direct, execution)

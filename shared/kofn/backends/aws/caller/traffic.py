@@ -1,13 +1,15 @@
 """The billed requests of a job on warm Lambda workers. A test holds them to those counted on the emulator."""
 
+from math import ceil
 from typing import NamedTuple
 
 from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
 from kofn.pipeline.estimate.footprint import Footprint
 from kofn.pipeline.model.code import Code
 
-_HEDGING = 0.1  # Orders for copies, for each share: the round trip's own jitter makes a few look late.
+_HEDGING = 0.1  # Orders to cover, for each share: the round trip's own jitter makes a few look late.
 
 
 class Requests(NamedTuple):
@@ -30,34 +32,45 @@ def streams(stack: Deployment, needs: Footprint) -> bool:
     return bool(needs.block + needs.x + 3 * needs.result > capacity.usable_memory(stack.worker_mb) * 7 / 8)
 
 
+def loading_reads(code: Code, needs: Footprint) -> int:
+    """The requests with which one worker loads its block: three ranges of each stripe, or one record."""
+    return needs.own_stripes * (3 if code.hedged else 1)
+
+
+def tiles(needs: Footprint) -> int:
+    """The arrays of the results that are objects of their own. Each is written once and read twice."""
+    return needs.all_arrays * capacity.is_tiled(needs)
+
+
 def of_encoding(code: Code, needs: Footprint) -> Requests:
-    steps, stripes = 3 + needs.stripe_count, needs.stripe_count
-    objects = code.workers + 5 + (code.blocks * code.stragglers if code.hedged else 0)
-    return Requests(steps, steps + 4, objects * stripes + 20, 6 * stripes + 10)
+    """A hedged stripe is one record, with its key and its partial sums."""
+    stripes, parts = needs.stripe_count, min(needs.stripe_count, capacity.MOST_PARTS)
+    objects = 3 if code.hedged else code.workers + 3
+    steps = 3 + parts + (ceil(parts / SUMS_AT_ONCE) if parts > SUMS_AT_ONCE else 0)
+    return Requests(steps, steps + 5, objects * stripes + 2 * parts + 20, 3 * stripes + 4 * parts + 10)
 
 
 def of_direct_product(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     orders = asked(stack, code) * (1 + _HEDGING * code.hedged)
     stored_x = not x_transfer.fits_in_orders([needs.x] * asked(stack, code))
-    stored_result = needs.result > x_transfer.INLINE_RESULT
-    reads_each = stored_x + stored_result + streams(stack, needs) * needs.stripe_count
+    stored_result = needs.result > x_transfer.INLINE_RESULT and not tiles(needs)
+    reads_each = stored_x + stored_result + streams(stack, needs) * loading_reads(code, needs)
     # The one write that every product makes calls off its stragglers.
-    return Requests(
-        orders * _on_lambda(stack, code), 0, 1 + stored_x + orders * stored_result, orders * reads_each
-    )
+    writes = 1 + stored_x + orders * stored_result + tiles(needs)
+    return Requests(orders * _on_lambda(stack, code), 0, writes, orders * reads_each + 2 * tiles(needs))
 
 
 def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     """Count the requests for a product of a stored matrix, with the upload of x and the download of y."""
-    orders, stripes = asked(stack, code), needs.stripe_count
+    orders, keys = asked(stack, code), 1 if needs.levels else needs.stripe_count
     # A worker looks whether the job has ended, and reads the job spec and x. Its result wakes a decoder,
     # which looks for the outcome, and one decoder reads it.
-    reads_each = 5 + streams(stack, needs) * stripes
+    reads_each = 5 + streams(stack, needs) * loading_reads(code, needs)
     return Requests(
         invocations=4 + orders * (1 + _on_lambda(stack, code)),
         transitions=9 + 3 * orders,
-        s3_writes=21 + orders,
-        s3_reads=32 + stripes + orders * reads_each,
+        s3_writes=21 + orders + tiles(needs),
+        s3_reads=32 + keys + orders * reads_each + 2 * tiles(needs),
     )
 
 
