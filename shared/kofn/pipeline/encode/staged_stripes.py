@@ -90,7 +90,13 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
     def gather(self, store: Store, bounds: StripeBounds) -> StripeData:
         """Read a stripe, and add up any entries that several shards have."""
         (top, bottom), (left, right) = bounds.inputs, bounds.outputs
-        crossed = [placed for placed in self._placed(bounds.product) if top <= placed.inputs[0] < bottom]
+        crossed = [
+            placed
+            for placed in self._placed(bounds.product)
+            if top <= placed.inputs[0] < bottom
+            and placed.sorting.firsts[0] < right - placed.output_shift
+            and placed.sorting.lasts[-1] >= left - placed.output_shift
+        ]
 
         def read(placed: _Placed) -> list[Page]:
             return read_range(store, placed.sorting, left - placed.output_shift, right - placed.output_shift)
