@@ -16,7 +16,8 @@ def in_parallel(action: Callable[[T], U], items: Iterable[T], threads: int = REA
     if threads <= 1 or (isinstance(items, Sized) and len(items) <= 1):
         yield from map(action, items)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    pool, is_abandoned = ThreadPoolExecutor(threads), False
+    try:
         ahead: deque[Future[U]] = deque()
         for item in items:
             if len(ahead) == threads:
@@ -24,3 +25,9 @@ def in_parallel(action: Callable[[T], U], items: Iterable[T], threads: int = REA
             ahead.append(pool.submit(action, item))
         while ahead:
             yield ahead.popleft().result()
+    except GeneratorExit:
+        # The garbage collector may have interrupted code that holds a lock which joining a thread needs.
+        is_abandoned = True
+        raise
+    finally:
+        pool.shutdown(wait=not is_abandoned, cancel_futures=is_abandoned)

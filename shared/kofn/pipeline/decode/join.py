@@ -94,6 +94,7 @@ class Joiner:
 
         if nodes:
             reach, total = under(root(len(pieces.parts)), nodes)
+            next(sums, None)  # Running it out ends its threads.
             y[reach] = shift(total, self._job.exponents) if self._job.exponents.any() else total
 
 
