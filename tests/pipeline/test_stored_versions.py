@@ -11,11 +11,12 @@ import kofn
 from kofn.storage.records import VERSION
 from tests.backends.faults import held_back
 from tests.stack.driving import succeeded, upload
-from tests.support import error
+from tests.support import error, same_bits
 
 PLACES = np.arange(48).reshape(6, 8)
 A = PLACES % 5 * (PLACES % 3 == 0)
 MATRICES = {"complex": A * (1 + 2j), "float": A, "private": A}
+HEDGED = {"complex": A * (1 + 2j), "exact": A, "float": A, "symmetric": A.T @ A, "tall": np.tile(A, (40, 1))}
 x = np.arange(1.0, 9)
 
 
@@ -64,6 +65,35 @@ def test_hedged_copies_are_still_found_where_they_were_stored(tmp_path, lost):
             assert (
                 cluster.open(name).multiply(x[:6], corrupt=[lost]).y.tolist() == (matrix.T @ x[:6]).tolist()
             )
+
+
+def test_hedged_copies_serve_only_the_workers_and_the_product_that_they_were_stored_for(tmp_path):
+    with kofn.local(unpacked("version-2-hedged", tmp_path)) as cluster:
+        M = cluster.open("complex")
+        M.warm()
+        for dead in range(4):
+            assert same_bits(M.multiply(x[:6], fail=[dead]).y, MATRICES["complex"].T @ x[:6])
+        assert [M.block(i).nnz for i in range(4)] == M.block_nnz
+        with pytest.raises(kofn.TooManyFailures):
+            M.multiply(x[:6], fail=[0, 1, 2])
+        with pytest.raises(kofn.InputError, match="encode it again"):
+            cluster.open("complex", workers=5)
+        with pytest.raises(kofn.InputError, match="product='both'"):
+            M @ x
+
+
+@pytest.mark.parametrize("workers", [None, 3])
+def test_hedged_pieces_are_still_read_and_checked_as_they_were_stored(tmp_path, workers):
+    with kofn.local(unpacked("version-3-hedged", tmp_path)) as cluster:
+        for name, matrix in HEDGED.items():
+            M, (rows, columns) = cluster.open(name, workers=workers), matrix.shape
+            u, v = np.arange(rows) - 2.0, np.arange(columns) + 1.0
+            assert M.summary()["stripes"] > 1
+            assert M.sum(0).tolist() == matrix.sum(0).tolist()
+            expected = {"ATx": matrix.T @ u, "Ax": matrix @ v, "gram": matrix.conj().T @ (matrix @ v)}
+            for (product, y), faults in zip(expected.items(), ("corrupt", "fail", "corrupt"), strict=True):
+                run = M.multiply(u if product == "ATx" else v, product=product, **{faults: [1]})
+                assert run.y.tolist() == y.tolist()
 
 
 def test_margins_and_bands_are_still_read_as_they_were_stored(tmp_path):
