@@ -11,6 +11,7 @@ from kofn.pipeline.model.history import REMEMBERED, Asked, WorkerHistory
 from kofn.pipeline.schedule.hedging import JITTER
 
 _LEAST_GAIN = 0.07  # Of a product's time.
+_MOST_CHANCE = 0.25  # A larger gain counts however noisy the workers are.
 _LEAST_PIECES = 2  # In a share, so that a slow worker can show that it has recovered.
 
 
@@ -46,11 +47,14 @@ def rebalanced(
     # Where workers wait for cores, it matters little who does which piece.
     crowded = 2 * sum(order.cpu for order in first) / history.cores / typical if history.cores else 0.0
     current, total = _longest(placed, rates), sum(1 / rate for rate in rates)
-    if not _pays(current, max(crowded, n / total), typical):
+    spread = median(max(own) / min(own) - 1 for own in zip(*recent, strict=True))
+    # A gain within what a typical worker varies by may be chance.
+    least = max(_LEAST_GAIN, min(_MOST_CHANCE, spread))
+    if not _pays(current, max(crowded, n / total), typical, least):
         return unchanged
     speeds = tuple(max(n / (rate * total), min(0.5, _LEAST_PIECES * n / len(placed.sizes))) for rate in rates)
     better = placed.following(speeds)
-    if not _pays(current, best := max(crowded, _longest(better, rates)), typical):
+    if not _pays(current, best := max(crowded, _longest(better, rates)), typical, least):
         return unchanged
     regret = history.regret + (current - best) * typical
     if regret < history.loading(placed.share_bytes) * _most_loaded(placed, better):
@@ -68,8 +72,8 @@ def _longest(placed: Placement, rates: Sequence[float]) -> float:
     )
 
 
-def _pays(current: float, best: float, typical: float) -> bool:
-    return current - best >= _LEAST_GAIN * current and (current - best) * typical >= JITTER
+def _pays(current: float, best: float, typical: float, least: float) -> bool:
+    return current - best >= least * current and (current - best) * typical >= JITTER
 
 
 def _most_loaded(before: Placement, after: Placement) -> float:
