@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 import kofn
+from kofn.storage.records import VERSION
 from tests.backends.faults import disk_full, held_back, kill_encoder, processes_of
 from tests.support import error, eventually, problem
 
@@ -65,7 +66,7 @@ def test_damaged_missing_and_newer_blocks_are_stragglers(own, tmp_path):
     M = own.encode(A, name="a")
     block = {i: next(tmp_path.rglob(f"worker-{i}")) for i in range(4)}
     block[0].write_bytes(block[0].read_bytes()[:-1] + b"\xff")
-    block[1].write_bytes(block[1].read_bytes().replace(b'"kofn":"2"', b'"kofn":"9"'))
+    block[1].write_bytes(block[1].read_bytes().replace(b'"kofn":"%d"' % VERSION, b'"kofn":"9"'))
     block[2].unlink()
     assert error(M.T @ x, A, x) < 1e-9
     with pytest.raises(kofn.TooManyFailures, match=r"checksum.*version 9.*upgrade kofn.*does not exist"):

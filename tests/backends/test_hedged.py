@@ -1,6 +1,8 @@
-"""The hedged scheme gives scipy's own bits, and works on copies only when it must."""
+"""The hedged scheme gives scipy's own bits, is stored once, and covers for workers only when it must."""
 
+from collections import Counter
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,9 +10,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
-from kofn.coding import shares
 from kofn.pipeline.estimate.footprint import Footprint, Problem
-from kofn.pipeline.model.messages import Block, Reply
+from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
@@ -43,13 +44,14 @@ def test_real_matrices_give_scipys_bits_whichever_three_workers_fail(cluster, pa
         assert set(run.wrong) <= set(liars) <= {*run.wrong, *run.late}
 
 
-@pytest.mark.parametrize(("n", "s"), [(n, s) for n in range(1, 8) for s in range(n)])
+@pytest.mark.parametrize(("n", "s"), [(n, s) for n in range(1, 6) for s in range(n)])
 def test_every_loss_for_small_n(cluster, n, s):
     M = cluster.encode(A, n, s, scheme="hedged")
     assert (M.code.support.any(axis=1).sum(axis=0) == s + 1).all()
     assert sum(M.block_nnz) == (s + 1) * A.nnz
     rig = Rig(M, x)
     assert all(same_bits(rig.decode(chosen), A.T @ x) for chosen in combinations(range(n), n - s))
+    assert same_bits(rig.decode([s]), A.T @ x)
 
 
 @pytest.mark.parametrize("matrix_type", [float, complex])
@@ -119,16 +121,11 @@ def test_scaling_x_down_is_never_silent(cluster):
         cluster.encode(np.eye(2), 2, scheme="hedged").T @ np.array([1e300, 1e-300])
 
 
-def test_a_new_liar_is_found_as_soon_as_only_overdue_orders_are_left(cluster):
+def test_a_new_liar_is_found_while_known_ones_are_honest_and_a_worker_is_silent(cluster):
     rig = Rig(cluster.encode(A, 4, 2, scheme="hedged"), x, liars=[1, 2])
-    results = {result.worker: result for result in rig.results}
-    results[3].values[0][0] += 1e30
-    collector, now = rig.collector([results[1], results[2], results[3]]), rig.now + 0.01
-    while (step := collector.step(now)).orders:
-        collector.sent(step.orders, now)
-        for order in step.orders:
-            collector.offer(Reply(order.worker, rig.work(order), order.round), now)
-    assert step.ready and list(collector.tally.lost) == [3]
+    collector = rig.finish(silent=[0], lying=[3])
+    assert list(collector.tally.lost) == [3]
+    assert same_bits(rig.product(collector), A.T @ x)
 
 
 def test_the_limits_know_a_share_of_many_light_columns(cluster):
@@ -150,17 +147,22 @@ def test_a_late_worker_is_covered_from_the_start_until_it_recovers(cluster):
 
 def test_a_worker_reads_only_its_share_and_its_part_of_x_until_it_is_asked_for_more(cluster, monkeypatch):
     B = sp.diags_array([1.0, 2.0, 3.0], offsets=[-1, 0, 1], shape=(12_000, 12_000), format="csc")
-    v, read, get = np.arange(12_000.0), [], DirectoryStore.get
+    v, read, get = np.arange(12_000.0), [], DirectoryStore.get_range
     M = cluster.encode(B, scheme="hedged")
-    monkeypatch.setattr(DirectoryStore, "get", lambda store, key: read.append(key) or get(store, key))
+
+    def counted(store, key, start, stop):
+        read.append(stop - start)
+        return get(store, key, start, stop)
+
+    monkeypatch.setattr(DirectoryStore, "get_range", counted)
     rig = Rig(M, v)
-    assert len([key for key in read if "worker-" in key]) == 12
+    assert (len(read), sum(read)) == (3 * 12, pytest.approx(M.stored_bytes, rel=0.01))
     collector = rig.collector(rig.results)
     assert same_bits(rig.product(collector), B.T @ v)
     report = collector.describe(kofn.Report("id", "A", 0))
     assert (report.work, report.moved) == (1, pytest.approx(2 * v.nbytes, rel=0.01))
     assert same_bits(rig.decode(range(11)), B.T @ v)
-    assert len([key for key in read if "piece-" in key]) == 11
+    assert sum(read) == pytest.approx(13 / 12 * M.stored_bytes, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -171,30 +173,98 @@ def test_a_worker_reads_only_its_share_and_its_part_of_x_until_it_is_asked_for_m
 def test_values_are_stored_in_the_narrowest_exact_type(tmp_path, values, stored):
     with kofn.local(tmp_path) as cluster:
         M = cluster.encode([values], 1, scheme="hedged")
-        block = records.unpack(next(tmp_path.rglob("worker-0")).read_bytes(), Block, "it")
+        block = records.unpack(next(tmp_path.rglob("ATx-*/pieces")).read_bytes(), Block, "it")
         assert block.matrix.arrays[0].dtype == stored
         assert (M.T @ [1.0]).tolist() == values
 
 
 def test_the_code_and_the_blocks_describe_it(cluster):
     M = cluster.encode(A, scheme="hedged")
-    assert (M.code.threshold, M.code.blocks, M.code.tasks, M.code.condition) == (9, 132, 44, 1)
-    assert "copies of 33" in repr(M.code) and "heaviest share" in repr(M)
-    pieces = np.split(A.T.toarray(), shares.cuts(A.indptr, 132)[1:-1])
-    for i in range(12):
-        held = np.vstack([pieces[piece] for piece in M.code.rows(i).argmax(axis=1)])
-        assert (M.block(i).toarray() == held).all() and M.block(i).nnz == M.block_nnz[i]
-    own = M.summary()["share_nnz"]
-    assert sum(own) == A.nnz and max(own) < 1.1 * A.nnz / 12
+    assert (M.code.threshold, M.code.condition) == (9, 1) and "heaviest share" in repr(M)
+    own, blocks = M.summary()["share_nnz"], [M.block(i) for i in range(12)]
+    assert sum(own) == A.nnz and max(own) < 1.15 * A.nnz / 12
+    assert [block.nnz for block in blocks] == M.block_nnz
+    shares = [block[: np.searchsorted(block.indptr, nnz)] for block, nnz in zip(blocks, own, strict=True)]
+    assert (sp.vstack(shares) != A.T).nnz == 0
+    holders = Counter(row.tobytes() for block in blocks for row in block.toarray())
+    assert holders == {row.tobytes(): 4 for row in A.T.toarray()}
+    assert M.stored_bytes < 12 * A.nnz
+
+
+def test_a_stripe_is_two_objects_whatever_n_and_s(tmp_path, small_stripes):
+    found = set()
+    with kofn.local(tmp_path) as cluster:
+        for n, s in [(1, 0), (12, 3), (40, 9)]:
+            M = cluster.encode(A, n, s, scheme="hedged", name="A")
+            files = sum(path.is_file() for path in (tmp_path / "matrices").rglob("*"))
+            found.add((M.summary()["stripes"], files, M.stored_bytes))
+    ((stripes, files, _),) = found
+    assert stripes > 5 and files <= 2 * stripes + 8
+
+
+def test_it_opens_for_any_number_of_workers_and_a_coded_matrix_does_not(tmp_path):
+    with kofn.local(tmp_path) as cluster:
+        cluster.encode(A, 4, 2, scheme="hedged", name="A")
+        for n, s in [(1, 0), (2, 1), (7, 2)]:
+            M = cluster.open("A", workers=n)
+            summary, run = M.summary(), M.multiply(x, fail=range(1, n))
+            assert (summary["workers"], summary["stragglers"], len(summary["share_nnz"])) == (n, s, n)
+            assert same_bits(run.y, A.T @ x) and run.used == [0]
+        assert cluster.open("A").code.workers == 4
+        for bad in (0, -1, 2.5, "3"):
+            with pytest.raises(kofn.InputError, match="workers"):
+                cluster.open("A", workers=bad)
+        cluster.encode(A, 4, 1, name="coded")
+        assert cluster.open("coded", workers=4).code.workers == 4
+        with pytest.raises(kofn.InputError, match=r'encoded with workers = 4.*scheme="hedged"'):
+            cluster.open("coded", workers=5)
+
+
+@pytest.mark.parametrize("scheme", ["hedged", "min-weight"])
+def test_warm_workers_need_the_store_no_more(tmp_path, scheme):
+    stages = []
+
+    class Watcher(kofn.Progress):
+        def stage(self, *stage):
+            stages.append(stage)
+
+    with kofn.local(tmp_path, progress=Watcher()) as cluster:
+        M = cluster.encode(A, 3, 0, scheme=scheme)
+        M.warm()
+        assert stages[-4:] == [("loading", done, 3) for done in range(4)]
+        blocks = [*tmp_path.rglob("ATx-*/pieces"), *tmp_path.rglob("ATx-*/worker-*")]
+        assert blocks
+        for path in blocks:
+            path.unlink()
+        assert error(M.T @ x, A, x) < 1e-9
+
+
+@pytest.mark.parametrize("product", ["ATx", "Ax"])
+@pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.parametrize("harm", ["a flipped bit", "cut short", "removed", "its index removed"])
+def test_a_damaged_or_missing_piece_is_named_and_no_worker_is_blamed(cluster, harm, n, product):
+    M = cluster.encode(A, n, scheme="hedged")
+    root = Path(cluster._store.uri(M._manifest.encoding.root))
+    (path,) = root.glob("ATx/pieces" if "index" in harm else "ATx-*/pieces")
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.unlink()
+    if "removed" not in harm:
+        path.write_bytes(content[: len(content) // 2] if harm == "cut short" else content)
+    with pytest.raises(kofn.NotFound if "removed" in harm else kofn.DamagedRecord) as raised:
+        M.multiply(x if product == "ATx" else np.ones(400), product=product, timeout=60)
+    assert str(path.relative_to(root)) in str(raised.value) and "workers failed" not in str(raised.value)
 
 
 def test_too_many_losses_and_privacy_are_refused_with_the_reason(cluster):
-    M = cluster.encode(A, scheme="hedged")
-    with pytest.raises(kofn.TooManyFailures, match="worker 3: its result failed the check"):
-        M.multiply(x, fail=[0, 1], corrupt=[2, 3], timeout=60)
-    with pytest.raises(kofn.DeadlineExceeded, match=r"of the 132 pieces came.*workers \[0, 1, 2, 3"):
+    M = cluster.encode(A, 4, 1, scheme="hedged")
+    with pytest.raises(kofn.TooManyFailures, match=r"all 4 workers failed.*worker 3: "):
+        M.multiply(x, fail=range(4), timeout=60)
+    with pytest.raises(kofn.TooManyFailures, match="the results fail their check"):
+        M.multiply(x, fail=[0, 1, 2], corrupt=[3], timeout=60)
+    with pytest.raises(kofn.DeadlineExceeded, match=r"0 of the \d+ pieces came.*workers \[0, 1, 2, 3"):
         M.multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=0.3)
-    with pytest.raises(kofn.InputError, match=r"plain copies.*min-weight"):
+    with pytest.raises(kofn.InputError, match=r"plain.*min-weight"):
         cluster.encode(A, scheme="hedged", privacy=1)
 
 

@@ -48,7 +48,7 @@ def test_every_stored_type_keeps_scipys_bits_at_every_width(cluster, stored):
     A, _ = problem(90, 70, density=0.8)
     A.data = np.resize(np.array(EXTREMES[stored], float), A.nnz)
     M = cluster.encode(A, 2, 1, scheme="hedged")
-    assert M.stored_bytes < 2 * A.nnz * (np.dtype(stored).itemsize + 2.9)
+    assert M.stored_bytes < A.nnz * (np.dtype(stored).itemsize + 2.9)
     for X in batches(90, range(1, 71)):
         assert same_bits(M.T @ X, A.T @ X)
 

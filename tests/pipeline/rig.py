@@ -1,15 +1,19 @@
 """The pipeline in one process, so that a test chooses which results reach the decoder."""
 
 import numpy as np
+from msgspec.structs import replace
 
-from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.messages import Reply
 from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.operands import prepare
-from kofn.pipeline.worker.worker import Worker
+from kofn.pipeline.worker.worker import Worker, failure
 from kofn.storage import keys, records
+
+
+def whole(collector):
+    return collector.decode(lambda assembly: assembly.whole())
 
 
 class Rig:
@@ -44,16 +48,34 @@ class Rig:
 
     def product(self, collector):
         assert collector.step(self.now).decodable
-        return collector.decode(Assembly.whole)
+        return whole(collector)
 
     def decode(self, workers):
         """The product, where only ``workers`` ever answer."""
-        workers, now = set(workers), self.now
-        collector = self.collector(result for result in self.results if result.worker in workers)
-        while not (step := collector.step(now)).decodable:
-            collector.sent(step.orders, now)
-            for order in step.orders:
-                if order.worker in workers:
-                    collector.offer(Reply(order.worker, self.work(order), order.round), now)
-            now = now if step.orders else step.again_at + 1e-6
-        return collector.decode(Assembly.whole)
+        return whole(self.finish(silent=set(range(self.M.code.workers)) - set(workers)))
+
+    def finish(self, *, silent=(), dead=(), lying=(), late=(), rng=None):
+        """A collector that can decode. The ``late`` answer only once others have been asked to cover.
+
+        With ``rng``, the replies come one at a time and in any order.
+        """
+        collector, now, orders, pending = self.collector(), self.now, self.orders, []
+        first = {result.worker: result for result in self.results}
+
+        def reply(order):
+            if order.worker in dead:
+                return failure(order.job, order.worker, "it died", order.round)
+            if order.worker in lying:
+                return self.work(replace(order, corrupt=True))
+            return self.work(order) if order.round else first[order.worker]
+
+        while True:
+            pending += [order for order in orders if order.worker not in silent]
+            due = [order for order in pending if order.worker not in late or collector.tally.rounds > 1]
+            for order in [due[rng.integers(len(due))]] if rng and due else due:
+                pending.remove(order)
+                collector.offer(Reply(order.worker, reply(order), order.round), now)
+            if (step := collector.step(now)).decodable:
+                return collector
+            collector.sent(orders := step.orders, now)
+            now = now if orders or due else step.again_at + 1e-6
