@@ -13,6 +13,20 @@ from benchmarks.large import graph, mesh
 from kofn._types import CSC
 
 
+def silent(name: str, M: kofn.CodedMatrix, repeats: int) -> Figure:
+    """Not in turns, because a matrix remembers who was late in its last product."""
+    x = np.random.default_rng(0).standard_normal(M.shape[0])
+    ways = [partial(M.multiply, x, slow=dict.fromkeys(workers, 3600)) for workers in ([2, 3, 8], [])]
+    rounds = [[medians([way], repeats)[0] for way in ways] for _ in range(3)]
+    without, whole = np.median(rounds, axis=0)
+    return ratio(f"Three workers that never answer ÷ none, {name}", without, whole, "≤ 1.5")
+
+
+def only_silent(name: str, A: CSC, quick: bool) -> Iterator[Figure]:
+    with kofn.local() as cluster:
+        yield silent(name, cluster.encode(A, scheme="hedged"), 3 if quick else 31)
+
+
 def large(name: str, A: CSC, quick: bool) -> Iterator[Figure]:
     x, repeats = np.random.default_rng(0).standard_normal(A.shape[0]), 3 if quick else 31
     with kofn.local() as cluster:
@@ -28,9 +42,7 @@ def large(name: str, A: CSC, quick: bool) -> Iterator[Figure]:
             yield Figure(
                 "Moved ÷ x and y, mesh", moved / (8 * sum(A.shape)), "≤ 1.5", f"{moved / 1e6:.1f} MB"
             )
-        silent = partial(M.multiply, x, slow=dict.fromkeys([2, 3, 8], 3600))
-        (without,), (whole,) = medians([silent], repeats), medians([partial(M.multiply, x)], repeats)
-        yield ratio(f"Three workers that never answer ÷ none, {name}", without, whole, "≤ 1.5")
+        yield silent(name, M, repeats)
         if name == "mesh":
             yield ratio(
                 "Encoding ÷ min-weight's, mesh", encoding, timed(partial(cluster.encode, A))[1], "≤ 1"
@@ -51,13 +63,20 @@ def small(name: str, A: CSC) -> Figure:
 def main() -> None:
     parser = arguments(__doc__)
     add_matrices(parser)
+    makers: dict[str, Callable[[], CSC]] = {
+        "paper size": partial(paper_matrix, quick=False),
+        "mesh": mesh,
+        "graph": graph,
+    }
+    parser.add_argument("--names", nargs="+", choices=makers, default=list(makers), help="large matrices")
+    parser.add_argument("--silent", action="store_true", help="only three workers that never answer")
     options = parser.parse_args()
-    figures = [small(name, A) for name, A in real_matrices(options, "bcsstk16.*")]
-    makers: dict[str, Callable[[], CSC]] = {"mesh": partial(mesh, 12)}
-    if not options.quick:
-        makers = {"paper size": partial(paper_matrix, quick=False), "mesh": mesh, "graph": graph}
+    if options.quick:
+        makers = {"mesh": partial(mesh, 12), "graph": partial(graph, 2000)}
+    figures = [] if options.silent else [small(*found) for found in real_matrices(options, "bcsstk16.*")]
     for name, make in makers.items():
-        figures += large(name, make(), options.quick)
+        if name in options.names:
+            figures += (only_silent if options.silent else large)(name, make(), options.quick)
     print_figures(figures)
 
 

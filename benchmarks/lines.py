@@ -26,13 +26,10 @@ class Delays:
         """When each order was sent, and how long its work takes."""
 
     def slowed(self, order: Order) -> Order:
-        seconds = (
-            self._per_nonzero
-            * self._assignments.assignment(order).nnz
-            * next(self._slowdowns[order.worker], 1.0)
-        )
+        slowdown = next(self._slowdowns[order.worker], 1.0)
+        seconds = self._per_nonzero * self._assignments.assignment(order).nnz * slowdown
         self.sent.append((time.perf_counter(), seconds))
-        return replace(order, delay=seconds, fail=seconds == 0)
+        return replace(order, delay=seconds, fail=slowdown == 0)
 
 
 class SlowLine:

@@ -27,6 +27,7 @@ from tests.stack import faults as cloud
 from tests.support import error, problem, sparse_error
 
 WORKERS, STRAGGLERS = 12, 3
+PRODUCTS = ("gram", "sparse Ax", "ATx", "Ax")
 OUTCOMES = ("right", "refused", "needlessly refused", "wrong", "hung")
 # How many workers each fault can cost; None where it may end the run by itself.
 Faults = dict[str, tuple[int | None, Callable[[], AbstractContextManager[Any]]]]
@@ -40,33 +41,53 @@ def soon(rng: np.random.Generator, within: float, act: Callable[[], object]) -> 
     timer.join()
 
 
+def encode(cluster: kofn.Cluster, scheme: str) -> kofn.CodedMatrix:
+    """A hedged matrix is cut by rows alone, so that its Aᵀx and its AᴴA x are sums."""
+    return cluster.encode(
+        problem()[0], name="soak", scheme=scheme, product="Ax" if scheme == "hedged" else "both"
+    )
+
+
+def _damaged(content: bytes) -> bytes:
+    return content[:-1] + bytes([content[-1] ^ 1])
+
+
+def _newer(content: bytes) -> bytes:
+    return content.replace(b'"kofn":"%d"' % VERSION, b'"kofn":"9"')
+
+
 @contextmanager
-def block_spoiled(cluster: kofn.Cluster, rng: np.random.Generator, old: bytes, new: bytes) -> Iterator[None]:
-    """Store the matrix afresh, so that no worker has it cached, and edit one block."""
-    scheme = cluster.open("soak").code.scheme
-    manifest = cluster.encode(problem()[0], name="soak", scheme=scheme)._manifest
-    key = keys.owned(manifest.encoding.folder(manifest.stripes[0].label), int(rng.integers(WORKERS)))
+def block_spoiled(
+    cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, edit: Callable[[bytes], bytes]
+) -> Iterator[None]:
+    """Store the matrix afresh, so that no worker has it cached, and edit a block, a piece or their index."""
+    manifest = encode(cluster, scheme)._manifest
+    stripe = manifest.stripes[rng.integers(len(manifest.stripes))]
+    key = keys.owned(manifest.encoding.folder(stripe.label), int(rng.integers(WORKERS)))
+    if scheme == "hedged":  # Pieces are read by range, so only the index shows a version.
+        key = keys.pieces(manifest.encoding.folder(stripe.product if edit is _newer else stripe.label))
     sound = bytes(cluster._store.get(key))
-    cluster._store.put(key, [sound.replace(old, new)])
+    cluster._store.put(key, [edit(sound)])
     yield
     cluster._store.put(key, [sound])
 
 
-def common_faults(cluster: kofn.Cluster, rng: np.random.Generator, run_takes: float) -> Faults:
+def common_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, run_takes: float) -> Faults:
     def cancel() -> None:
         for run in cluster._store.children(keys.RUNS)[-20:]:
             with suppress(kofn.NotFound):
                 cluster.cancel(run)
 
+    cost = None if scheme == "hedged" else 1  # What is stored once has no substitute.
     return {
         "none": (0, nullcontext),
-        "a damaged block": (1, partial(block_spoiled, cluster, rng, b"F64", b"I64")),
-        "a newer block": (1, partial(block_spoiled, cluster, rng, b'"kofn":"%d"' % VERSION, b'"kofn":"9"')),
+        "a damaged block": (cost, partial(block_spoiled, cluster, rng, scheme, _damaged)),
+        "a newer block": (cost, partial(block_spoiled, cluster, rng, scheme, _newer)),
         "cancelled": (None, partial(soon, rng, run_takes, cancel)),
     }
 
 
-def local_faults(cluster: kofn.Cluster, rng: np.random.Generator, store: Path) -> Faults:
+def local_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, store: Path) -> Faults:
     def hit_worker(blow: signal.Signals) -> None:
         with suppress(psutil.NoSuchProcess, IndexError):
             workers = machine.processes_of(cluster)
@@ -80,7 +101,7 @@ def local_faults(cluster: kofn.Cluster, rng: np.random.Generator, store: Path) -
         cluster.multiply(*problem(), stragglers=0, timeout=60)
 
     pick, writes = rng.random(), int(rng.integers(16))
-    return common_faults(cluster, rng, 0.02) | {
+    return common_faults(cluster, rng, scheme, 0.02) | {
         "a worker killed": (1, partial(soon, rng, 0.005, partial(hit_worker, signal.SIGKILL))),
         "a worker stopped": (1, worker_stopped),
         "the disk full": (None, partial(machine.disk_full, store, after=writes % 4)),
@@ -88,10 +109,10 @@ def local_faults(cluster: kofn.Cluster, rng: np.random.Generator, store: Path) -
     }
 
 
-def stack_faults(cluster: kofn.Cluster, rng: np.random.Generator, emulator: Any) -> Faults:
+def stack_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, emulator: Any) -> Faults:
     refused, killed = partial(cloud.refused, emulator), partial(cloud.killed, emulator)
     invoke, skip = f"worker-{rng.integers(10)}/invocations", int(rng.integers(20))
-    return common_faults(cluster, rng, 1.5) | {
+    return common_faults(cluster, rng, scheme, 1.5) | {
         "events lost": (0, partial(cloud.events_lost, emulator)),
         "events repeated": (0, partial(cloud.events_tripled, emulator)),
         "events regrouped": (0, partial(cloud.events_regrouped, emulator, 4)),
@@ -107,7 +128,12 @@ def stack_faults(cluster: kofn.Cluster, rng: np.random.Generator, emulator: Any)
     }
 
 
-def judge(attempt: Callable[[], kofn.Run], x: Any, tolerable: bool, patience: float) -> str:
+def _error(y: Any, x: Any, product: str) -> float:
+    A, measure = problem()[0], sparse_error if sp.issparse(x) else error
+    return float(measure(y, A.T if product == "Ax" else A, A @ x if product == "gram" else x))
+
+
+def judge(attempt: Callable[[], kofn.Run], x: Any, product: str, tolerable: bool, patience: float) -> str:
     answer: Future[kofn.Run] = Future()
 
     def run() -> None:
@@ -117,9 +143,8 @@ def judge(attempt: Callable[[], kofn.Run], x: Any, tolerable: bool, patience: fl
             answer.set_exception(failure)
 
     Thread(target=run, daemon=True).start()
-    measure = sparse_error if sp.issparse(x) else error
     try:
-        return "right" if measure(answer.result(patience).y, problem()[0], x) <= 1e-9 else "wrong"
+        return "right" if _error(answer.result(patience).y, x, product) <= 1e-9 else "wrong"
     except TimeoutError:
         return "hung"
     except kofn.KofnError as refusal:  # Any other exception ends the soak, loudly.
@@ -138,7 +163,7 @@ def _direct(cluster: kofn.Cluster, x: Any, **options: Any) -> kofn.Run:
 
 def soak(
     cluster: kofn.Cluster,
-    faults: Callable[[np.random.Generator], Faults],
+    faults: Callable[[np.random.Generator, str], Faults],
     scheme: str,
     runs: int,
     seed: int,
@@ -146,13 +171,13 @@ def soak(
 ) -> Counter[tuple[str, str]]:
     """Each run has one fault of the surroundings, and up to five workers slow, dead or lying.
 
-    Every fourth is a sparse product.
+    The products take turns. Each run is counted under its fault, and again under its product.
     """
     counts: Counter[tuple[str, str]] = Counter()
-    cluster.multiply(problem()[0], problem()[1], name="soak", scheme=scheme)
+    encode(cluster, scheme).warm()
     for number in range(runs):
         rng = np.random.default_rng([seed, number])
-        choices = faults(rng)
+        choices = faults(rng, scheme)
         fault = str(rng.choice(list(choices)))
         cost, cause = choices[fault]
         victims = rng.permutation(WORKERS)[: rng.choice(6, p=[0.15, 0.25, 0.25, 0.2, 0.1, 0.05])]
@@ -162,16 +187,24 @@ def soak(
             "corrupt": victims[fates == 1].tolist(),
         }
         injected["slow"] = {int(i): rng.choice([0.05, 200]) for i in victims[fates == 2]}
-        x: Any = rng.standard_normal((60, rng.integers(1, 4)))
-        if sparse := number % 4 == 1:
-            x = sp.random_array((60, 25), density=0.03, rng=rng)
-        tolerable = cost is not None and cost + len(victims) <= STRAGGLERS
-        # On a stack, the first is an execution and the second calls the workers directly.
-        attempt = partial(
-            _execution if number % 3 else _direct, cluster, x, sparse=sparse, timeout=timeout, **injected
+        kind = PRODUCTS[number % len(PRODUCTS)]
+        product = kind.removeprefix("sparse ")
+        length = problem()[0].shape[product != "ATx"]
+        x: Any = rng.standard_normal((length, rng.integers(1, 4)))
+        if sparse := kind != product:
+            x = sp.random_array((length, 25), density=0.03, rng=rng)
+        # A hedged product needs only one worker, but it outvotes no more than s liars.
+        tolerable = cost is not None and (
+            len(injected["corrupt"]) <= STRAGGLERS
+            if scheme == "hedged"
+            else cost + len(victims) <= STRAGGLERS
         )
+        # On a stack, the first is an execution and the second calls the workers directly.
+        way = _execution if number % 3 else _direct
+        attempt = partial(way, cluster, x, product=product, sparse=sparse, timeout=timeout, **injected)
         with cause():
-            counts[fault, judge(attempt, x, tolerable, timeout + 60)] += 1
+            outcome = judge(attempt, x, product, tolerable, timeout + 60)
+        counts.update([(fault, outcome), (kind, outcome)])
     return counts
 
 
@@ -206,11 +239,10 @@ def main() -> int:
                 )
     bad = sum(endure(scheme, products, options.seed) for scheme in options.schemes if products)
     for title, counts in results.items():
-        rows = [
-            [fault, *(counts[fault, end] for end in OUTCOMES)] for fault in sorted({f for f, _ in counts})
-        ]
-        totals = [sum(n for (_, end), n in counts.items() if end == wanted) for wanted in OUTCOMES]
-        table(title, ["Fault besides the drill", *OUTCOMES], [*rows, ["all", *totals]])
+        names = [*sorted({name for name, _ in counts} - set(PRODUCTS)), *PRODUCTS]
+        rows = [[name, *(counts[name, end] for end in OUTCOMES)] for name in names]
+        totals = [sum(counts[kind, end] for kind in PRODUCTS) for end in OUTCOMES]
+        table(title, ["Fault besides the drill, or product", *OUTCOMES], [*rows, ["all", *totals]])
         bad += totals[-2] + totals[-1]
     print(f"\n{time.monotonic() - start:.0f} s")
     return 1 if bad else 0

@@ -3,13 +3,15 @@
 Real worker processes compute and check real products. Twelve machines do not fit on one, so each
 order also sleeps in proportion to its nonzeros: ``SHARE`` seconds for a twelfth of the matrix, times
 the slowdown that the scenario draws for it.
+
+The case "slower" has one worker three times slower for good, and shows how the hedged shares follow.
 """
 
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -26,6 +28,7 @@ from kofn.pipeline.model.settings import InjectedFaults
 
 _DRAWS = (16, N)
 DEATHS = f"{S} dead"
+_SLOWER, _SLOWER_SHARE = 3, 0.1  # One worker's slowdown for good, and the others' seconds for a share.
 SPECULATIONS = {"speculation at 1.5": 1.5, "speculation at 3": 3.0}
 
 
@@ -149,21 +152,48 @@ def compare(name: str, A: CSC, round_trip: float, trials: int) -> dict[tuple[str
     return all_found
 
 
+def one_slower(name: str, A: CSC, trials: int) -> Iterator[Figure]:
+    """The second half of the products counts as settled. Equal workers take turns with the unequal ones."""
+    equal = np.full(_DRAWS, _SLOWER_SHARE / SHARE)
+    unequal = equal * np.where(np.arange(N) == N // 2, _SLOWER, 1)
+    with kofn.local() as cluster:
+        calm, slowed = (Strategy(cluster.encode(A, N, S, scheme="hedged")) for _ in range(2))
+        bench = Bench(cluster, np.random.default_rng(0).standard_normal(A.shape[0]), 0, trials)
+        times, shares = [], [slowed.M.summary()["share_nnz"]]
+        for _ in range(trials):
+            times.append((trial(calm, bench, equal)[0], trial(slowed, bench, unequal)[0]))
+            shares.append(slowed.M.summary()["share_nnz"])
+        longest = _SLOWER_SHARE * max(calm.M.summary()["share_nnz"]) * N / A.nnz
+    even, settled = np.median(times[trials // 2 :], axis=0)
+    # The best division has the overhead of any product, and work that is exactly in proportion to speed.
+    best = even - longest + _SLOWER_SHARE * N / (N - 1 + 1 / _SLOWER)
+    case = f"{name}, one worker {_SLOWER} times slower"
+    yield ratio(f"{case}: p50 ÷ the best division", settled, best, "≤ 1.15")
+    moves = [number for number, (old, new) in enumerate(pairwise(shares), 1) if old != new]
+    detail = (
+        f"moved after products {moves} of {trials}; it has {shares[-1][N // 2] * N / A.nnz:.2f} of a share"
+    )
+    yield Figure(f"{case}: moves once settled", sum(number > trials // 2 for number in moves), "≤ 0", detail)
+
+
 def main() -> None:
     parser = arguments(__doc__)
     add_matrices(parser)
     parser.add_argument("--names", nargs="+", default=["bcsstk16", "cora_ml"])
     parser.add_argument("--trials", type=int, default=200)
-    parser.add_argument("--links", nargs="+", choices=["near", "far"], default=["near", "far"])
+    cases = ["near", "far", "slower"]
+    parser.add_argument("--cases", "--links", nargs="+", choices=cases, default=cases)
     options = parser.parse_args()
     chosen = dict(found for name in options.names for found in real_matrices(options, f"{name}.*"))
     trials = 2 if options.quick else options.trials
-    if "near" in options.links:
+    if "near" in options.cases:
         print_figures(
             [figure for name, A in chosen.items() for figure in targets(name, compare(name, A, 0, trials))]
         )
-    if "far" in options.links:
+    if "far" in options.cases:
         compare(*next(iter(chosen.items())), SHARE, trials)
+    if "slower" in options.cases:
+        print_figures([figure for name, A in chosen.items() for figure in one_slower(name, A, trials)])
 
 
 if __name__ == "__main__":
