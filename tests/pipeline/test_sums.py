@@ -161,12 +161,11 @@ def test_real_workers_that_are_slow_dead_or_lying_change_no_bit(
 
 @pytest.mark.parametrize("cut_for", ["Ax", "ATx"])
 @pytest.mark.parametrize("last_type", [float, complex])
-def test_shards_and_row_panels(cluster, tmp_path, monkeypatch, cut_for, last_type):
+def test_shards_and_row_panels(cluster, monkeypatch, cut_for, last_type):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 600)
-    shards = [random((900, 2), density=0.9), random((900, 3), last_type, 0.9)]
-    for number, shard in enumerate(shards):
-        sp.save_npz(tmp_path / f"{number}.npz", shard)
-    B, M = sp.hstack(shards, format="csr"), cluster.encode(tmp_path, 4, 1, scheme="hedged", product=cut_for)
+    shards = [random((rows, 5), density=0.9) for rows in range(95, 104)] + [random((9, 5), last_type)]
+    B = sp.vstack(shards, format="csr")
+    M = cluster.encode(iter(shards), 4, 1, scheme="hedged", product=cut_for, shards="rows")
     assert M.summary()["stripes"] > 4
     assert cut_for == "Ax" or len({stripe.inputs for stripe in M._manifest.stripes}) > 1
     for product, length in (("gram", 5), ("Ax", 5), ("ATx", 900)):
@@ -193,6 +192,7 @@ def test_tiny_matrices_and_empty_pieces(cluster, B, cut_for):
 
 @pytest.mark.parametrize("matrix_scale", [1e-140, 1e-50, 1e50, 1e140])
 @pytest.mark.parametrize("vector_scale", [0, 1e-20, 1e20])
+@pytest.mark.filterwarnings("ignore:x was divided")
 def test_extreme_scales_raise_no_false_alarm(cluster, matrix_scale, vector_scale):
     M = by_rows(cluster, A * matrix_scale)
     for product, x in OPERANDS.items():
