@@ -10,7 +10,7 @@ from botocore.exceptions import ClientError
 import kofn
 from tests.emulator import refusal
 from tests.stack import faults
-from tests.stack.driving import failed, keys_under, succeeded, upload, with_limits
+from tests.stack.driving import failed, keys_under, put_to_sleep, succeeded, upload, with_limits
 from tests.support import problem, same_bits
 
 A, x = problem(60, 100)
@@ -103,12 +103,15 @@ def test_direct_products_send_each_worker_its_part_of_x(stack, vectors):
 
 
 def test_ec2_workers_are_covered_while_they_boot_and_cover_once_they_are_up(emulator, stack):
-    M = stack.encode(A, 11, 1, scheme="hedged", name="both-kinds")
-    with emulator.instances[10].held():
-        run = M.multiply(x, timeout=60)
+    A, x = problem(60, 22)
+    put_to_sleep(emulator)
+    stack.encode(A, 11, 0, scheme="hedged", name="both-kinds")
+    with kofn.aws(emulator.stack_name) as own, emulator.instances[10].held():  # It has not seen them up.
+        run = own.open("both-kinds").multiply(x, timeout=60)
     assert same_bits(run.y, A.T @ x)
     assert any(cover.round == 0 and cover.owners == [10] for cover in run.report.covers)
     lambdas = dict.fromkeys(range(10), NEVER)  # Any of them could cover too.
+    (M := stack.open("both-kinds")).warm()
     run = M.multiply(x, slow=lambdas, timeout=60)
     assert same_bits(run.y, A.T @ x) and run.covered[9] == [10]
     given = upload(emulator, A, x) | {"matrix": "@both-kinds", "slow": lambdas, "timeout": 60}
