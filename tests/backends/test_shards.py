@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import kofn
+from kofn.pipeline.model.products import Product
 from tests.backends.shards import Delayed, check, dense, in_shards
 from tests.support import problem, same_bits
 
@@ -38,9 +39,9 @@ def test_a_tall_matrix_is_cut_in_row_panels_and_a_square_one_is_not(cluster, sma
         M = cluster.encode(
             (A[i : i + 10] for i in range(0, A.shape[0], 10)), 4, 1, shards="rows", product="both"
         )
-        widths = [stripe.outputs[1] - stripe.outputs[0] for stripe in M._manifest.stripes_for("ATx")]
+        widths = [stripe.outputs[1] - stripe.outputs[0] for stripe in M._manifest.stripes_for(Product.ATX)]
         assert sum(widths) / A.shape[1] in copies_of_y
-        assert max(stripe.nnz for stripe in M._manifest.stripes_for("ATx")) <= 330
+        assert max(stripe.nnz for stripe in M._manifest.stripes_for(Product.ATX)) <= 330
         check(M, A)
         np.testing.assert_allclose(M.sum(axis=0), A.sum(axis=0))
 
