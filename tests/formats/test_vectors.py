@@ -173,3 +173,15 @@ def test_a_spoiled_value_is_never_dropped_or_bent(write, cell, place):
 def test_refused(write, content, cause):
     with pytest.raises(kofn.InputError, match=cause):
         kofn.read_vector(write(content))
+
+
+def test_a_libsvm_files_labels(tmp_path):
+    path = tmp_path / "train.svm"
+    path.write_text("# a comment\n+1 1:5 3:2\n-1\n\n2.5 qid:3 2:1 # last\n")
+    assert kofn.read_vector(path, variable="labels").tolist() == [1, -1, 2.5]
+    assert kofn.read_matrix(path, variable="features").shape == (3, 3)
+    with pytest.raises(kofn.InputError, match="it has features, labels"):
+        kofn.read_vector(path, variable="label")
+    path.write_text("1 1:5\n1,2 2:1\n")
+    with pytest.raises(kofn.InputError, match="line 2: this row has several labels"):
+        kofn.read_vector(path, variable="labels")

@@ -34,13 +34,13 @@ class _Rows(NamedTuple):
 
 
 def read(source: Source) -> Any:
-    """Read the features of a LIBSVM (SVMlight) file, and drop its labels.
+    """Read the features of a LIBSVM (SVMlight) file, or its labels if the option ``variable`` is "labels".
 
     Args:
         source: The loaded file, with its options.
 
     Returns:
-        A COO array of shape (rows, features).
+        A COO array of shape (rows, features), or a dense column of labels.
     """
     text = source.text()
     size_line, sizes = _size_line(source, text)
@@ -49,6 +49,8 @@ def read(source: Source) -> Any:
     lines = _row_lines(source, found, height)
     if not len(lines):
         raise source.nothing("it holds no rows")
+    if source.options.variable and source.choose({"features": False, "labels": True}, "part"):
+        return _labels(source, text, lines)
     rows, columns = np.searchsorted(lines, found.entry_lines), found.features
     entries = Entries(rows, columns, found.values, lambda entry: int(found.entry_lines[entry]))
     said = _SAID_BASE.search(text, 0, 1000)
@@ -70,8 +72,21 @@ def read(source: Source) -> Any:
     twice = order[1:][np.diff(places[order]) == 0]
     if len(twice):
         raise source.error(f"feature {columns[twice[0]]} is given twice", entries.line_of(twice[0]))
-    source.assume("dropped the labels")
+    source.assume('dropped the labels, which "labels" names', "variable")
     return A
+
+
+def _labels(source: Source, text: str, lines: Array) -> Any:
+    """The one label of each row."""
+    wanted, labels = set(lines.tolist()), []
+    for number, line in numbered_lines(text):
+        if number in wanted:
+            label = next(iter(line.partition("#")[0].split()), ":")
+            if ":" in label or "," in label:
+                problem = "no label" if ":" in label else f"several labels, {quoted(label)}"
+                raise source.error(f"this row has {problem}, and a vector needs one for each row", number)
+            labels.append(numbers.parse(source, number, label))
+    return np.array(labels)[:, None]
 
 
 def _filled(text: str) -> Iterator[tuple[int, str]]:
