@@ -21,7 +21,7 @@ from kofn.backends.aws.deployment import DEFAULTS
 from kofn.backends.aws.service.handover import StagedStripe
 from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.encode.encoder import describe, encode_stripes, seal
-from kofn.pipeline.encode.stripes import STRIPE_NNZ, MatrixInfo, cut
+from kofn.pipeline.encode.stripes import STRIPE_NNZ, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Footprint, Problem
 from kofn.pipeline.model.code import design
 from kofn.pipeline.model.history import WorkerHistory
@@ -119,7 +119,7 @@ def peak(step: Callable[[Copying, int], None], store: Copying, number: int) -> i
 
 def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
     with tempfile.TemporaryDirectory() as folder:
-        store, info = Copying(Path(folder)), MatrixInfo.of(A, encoding)
+        store, info = Copying(Path(folder)), ready_to_cut(A, encoding.settings)[1]
         records.save(store, "encoding", encoding)
         np.save(store.root / "x.npy", np.random.default_rng(0).standard_normal((A.shape[0], 1)))
         encoders, stripes = [], []

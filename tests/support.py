@@ -75,6 +75,30 @@ def sparse_error(y, A, B):
     return error(y.toarray(), A, B.toarray())
 
 
+def reference_pca(dense, k, *, scale=False, solver="full"):
+    """scikit-learn's fitted PCA of a dense matrix, and the scores."""
+    from sklearn.decomposition import PCA
+    from sklearn.preprocessing import StandardScaler
+
+    fitted = PCA(k, svd_solver=solver)
+    return fitted, fitted.fit_transform(StandardScaler().fit_transform(dense) if scale else dense)
+
+
+def counts(rows=300, columns=120, seed=0):
+    """Sparse counts in rows of five types. Row 3 and column 5 are empty."""
+    rng = np.random.default_rng(seed)
+    levels = np.where(rng.random((5, columns)) < 0.1, 3.0, 0.1)
+    dense = rng.poisson(levels[rng.integers(5, size=rows)]).astype(float)
+    dense[3], dense[:, 5] = 0, 0
+    return sp.csr_array(dense)
+
+
+def log_normalized(A, total=1e4):
+    """The dense result of ``normalize`` and ``log1p``."""
+    dense = A.toarray()
+    return np.log1p(total * dense / np.maximum(dense.sum(axis=1, keepdims=True), 1e-300))
+
+
 def same_bits(y, reference):
     return (y.shape, y.dtype, y.tobytes()) == (reference.shape, reference.dtype, reference.tobytes())
 

@@ -25,9 +25,12 @@ from kofn.errors import (
 
 if TYPE_CHECKING:
     from kofn.api.cluster import Cluster
+    from kofn.api.columns import top_columns
+    from kofn.api.components import PrincipalComponents
     from kofn.api.connect import aws, local
     from kofn.api.doctor import diagnose
     from kofn.api.matrix import CodedMatrix
+    from kofn.api.pca import pca
     from kofn.api.plan import Plan
     from kofn.api.run import Run
     from kofn.backends.progress import Progress
@@ -55,6 +58,7 @@ __all__ = [
     "NotFound",
     "Output",
     "Plan",
+    "PrincipalComponents",
     "Progress",
     "Report",
     "Run",
@@ -67,8 +71,10 @@ __all__ = [
     "format_bytes",
     "kernel",
     "local",
+    "pca",
     "read_matrix",
     "read_vector",
+    "top_columns",
     "worst_condition",
 ]
 
@@ -79,6 +85,7 @@ _HOMES = {
     "CodedMatrix": "api.matrix",
     "Output": "formats.output_files",
     "Plan": "api.plan",
+    "PrincipalComponents": "api.components",
     "Progress": "backends.progress",
     "Report": "pipeline.model.report",
     "Run": "api.run",
@@ -87,8 +94,10 @@ _HOMES = {
     "format_bytes": "pipeline.model.report",
     "kernel": "kernels.native",
     "local": "api.connect",
+    "pca": "api.pca",
     "read_matrix": "formats.reading",
     "read_vector": "formats.reading",
+    "top_columns": "api.columns",
     "worst_condition": "coding.stability",
 }
 

@@ -61,6 +61,9 @@ class Cluster:
         privacy: float = 0.0,
         colluders: int = 1,
         seed: int | None = None,
+        transpose: bool = False,
+        normalize: float | None = None,
+        log1p: bool = False,
         shards: str | None = None,
         matrix_options: Mapping[str, Any] | None = None,
     ) -> CodedMatrix:
@@ -85,6 +88,10 @@ class Cluster:
                 less leaves entries visible. It implies ``exact``.
             colluders: How many workers may pool what they see.
             seed: Picks the code's coefficients. Masks never depend on it.
+            transpose: Encode the transpose of the input. This and the next two are done in this order.
+            normalize: Scale each row to this sum. An empty row stays empty.
+            log1p: Replace each value v by log(1 + v). If the input has only integers or float32, the results
+                of these two are rounded to float32.
             shards: How shards join: as "columns" (side by side), as "rows" (stacked) or as "entries"
                 (added up). A folder's are columns by default, unless Spark wrote it.
             matrix_options: For a file, the options of ``read_matrix``.
@@ -108,6 +115,9 @@ class Cluster:
             privacy=privacy,
             colluders=colluders,
             seed=seed,
+            transpose=transpose,
+            normalize=normalize,
+            log1p=log1p,
         )
         reader = Reader(Options.of(matrix_options))
         manifest = self._backend.encode(A, _join_mode(shards), settings, reader, self._session.progress)

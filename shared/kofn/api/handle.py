@@ -1,12 +1,14 @@
 """A handle holds the state that a matrix shares with its transposes, and lets another process open it."""
 
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 from weakref import finalize
 
 from kofn.api.addresses import Address, addresses, visits
 from kofn.backends.session import Session
 from kofn.errors import InputError, NotFound
+from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.model.manifest import Manifest, open_manifest
 from kofn.pipeline.model.settings import DEFAULT_TIMEOUT
 from kofn.storage.store import Store
@@ -76,6 +78,12 @@ class Handle:
         if not self._is_open:
             fix = "open it again" if self.manifest.encoding.settings.name else "encode it again"
             raise InputError(f"{self.manifest.label} has been closed: {fix}")
+
+    def labels(self, axis: int) -> Iterator[str] | None:
+        """The names along one of A's axes, which are read as they are needed, or None if it has none."""
+        self.require_open()
+        folder = self.manifest.encoding.folder(stored_labels.NAME)
+        return stored_labels.find_labels(self.session.backend.store, folder, axis)
 
     def _visit(self, ticket: Ticket) -> None:
         """Open the matrix in this process, on the session that all such matrices share."""

@@ -18,6 +18,7 @@ from kofn.coding.shares import Placement
 from kofn.errors import InputError
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
+from kofn.pipeline.encode.transforms import describe_transforms
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.messages import JobSpec, Order
@@ -211,8 +212,10 @@ class CodedMatrix(Operator):
         >>> summary["shape"], summary["nnz"], summary["threshold"]
         ([20, 20], 20, 4)
         """
+        settings = self._manifest.encoding.settings
+        done = describe_transforms(settings, is_single=self._manifest.is_single)
         return {
-            **asdict(self._manifest.encoding.settings),
+            **asdict(settings),
             "shape": list(self._manifest.shape),
             "nnz": self.nnz,
             "complex": self._manifest.is_complex,
@@ -225,7 +228,7 @@ class CodedMatrix(Operator):
             "share_nnz": self._share_nnz(),
             "stored_bytes": self.stored_bytes,
             "protection": privacy._asdict() if (privacy := self.privacy) else None,
-            "notes": self._assumed + ([str(privacy)] if privacy else []),
+            "notes": self._assumed + done + ([str(privacy)] if privacy else []),
             "warnings": caveats(self._manifest) + self._session.lost_digits(self._manifest.encoding),
         }
 

@@ -119,6 +119,43 @@ class Operator(LinearOperator):  # type: ignore[misc]
             raise InputError(f"a matrix of shape {self.shape} has no entries to average for axis={axis}")
         return sums.delivered(np.asarray(self._sums(axes) / count), dtype, out)
 
+    def var(self, axis: Any = None, dtype: Any = None, out: Array | None = None, ddof: float = 0) -> Any:
+        """Give the variance of the entries, zeros included. It stays accurate beside a large mean.
+
+        Args:
+            axis, dtype, out: As for ``sum``.
+            ddof: The sum of the squared deviations is divided by the number of entries less this.
+
+        Returns:
+            An array of shape (q,) for axis 0 or (p,) for axis 1, or else a scalar.
+
+        >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).var(axis=0)
+        array([0.25, 0.25, 4.  ])
+        """
+        axes = sums.axes_of(axis)
+        count = prod(self.shape[each] for each in axes)
+        if count <= number("ddof", ddof):
+            raise InputError(f"axis={axis} has {count} entries, too few for a variance with ddof={ddof}")
+        deviations = sums.squared_deviations(self._handle, self._stored(axes))
+        return sums.delivered(np.asarray(deviations / (count - ddof)), dtype, out)
+
+    def labels(self, axis: int) -> Array | None:
+        """Give the names that the input had for its rows or columns.
+
+        Args:
+            axis: 0 for the rows, or 1 for the columns.
+
+        Returns:
+            An array of p or q strings, or None if there were no names.
+
+        >>> print(cluster.encode(np.eye(2)).labels(0))
+        None
+        """
+        if len(axes := self._stored(sums.axes_of(axis))) != 1:
+            raise InputError(f"axis must be 0 for the rows or 1 for the columns, not {axis!r}")
+        names = self._handle.labels(axes[0])
+        return None if names is None else np.fromiter(names, object)
+
     def dot(self, x: Any) -> Any:
         """Compute ``M @ x``.
 
@@ -211,8 +248,11 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return Product.along(0 if self._transposed else 1)
 
     def _sums(self, axes: tuple[int, ...]) -> Array:
-        stored = tuple(1 - axis for axis in axes) if self._transposed else axes
-        return self._conjugate(sums.sums(self._handle, stored))
+        return self._conjugate(sums.sums(self._handle, self._stored(axes)))
+
+    def _stored(self, axes: tuple[int, ...]) -> tuple[int, ...]:
+        """The axes of A itself that these axes of the operator are."""
+        return tuple(1 - axis for axis in axes) if self._transposed else axes
 
     def _conjugate(self, values: Array) -> Array:
         return np.asarray(values.conj()) if self._conjugated else values

@@ -74,9 +74,9 @@ def make_plan(
     matrix = session.backend.open_matrix(source, mode, reader, run_nnz(most_nnz))
     with TemporaryDirectory(prefix="kofn-plan-") as folder:
         scratch, sizes = DirectoryStore(Path(folder)), Sizes(most_nnz, most_nnz)
-        with taken_in(matrix, reader, scratch, settings.products, sizes, session.progress) as intake:
+        with taken_in(matrix, reader, scratch, settings, sizes, session.progress) as intake:
             session.progress.stage("counting")
-            info, _, cuts = intake.stripes(encoding)
+            info, _, cuts = intake.stripes(encoding, 1)
             found = survey(encoding, _rivals(settings), info, cuts)
     chosen = Product.GRAM if product == Product.GRAM else settings.products[0]
     facts = forecast(encoding, found, stack, chosen)

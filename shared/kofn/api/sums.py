@@ -1,4 +1,4 @@
-"""The sums and the diagonal of an encoded matrix are read from the margins that were stored with it."""
+"""The sums, variances and diagonal of an encoded matrix are read from the margins stored with it."""
 
 from typing import Any
 
@@ -44,6 +44,25 @@ def sums(handle: Handle, axes: tuple[int, ...]) -> Array:
     ones = np.ones(manifest.shape[axis])
     y, _ = handle.session.multiply(manifest, product, ones, InjectedFaults(), handle.timeout, recorded=False)
     return np.asarray(y)
+
+
+def squared_deviations(handle: Handle, axes: tuple[int, ...]) -> Array:
+    """The squared distances of A's entries from their mean, summed over ``axes``. No term is negative."""
+    margins = _margins(handle)
+    if margins is None or margins.row_deviations is None or margins.column_deviations is None:
+        raise _not_kept(handle, "variances")
+    axis = min(axes)
+    length = handle.manifest.shape[axis]
+    counts, totals, deviations = (
+        (margins.row_counts, margins.row_sums, margins.row_deviations)
+        if axis
+        else (margins.column_counts, margins.column_sums, margins.column_deviations)
+    )
+    # To those among the nonzeros, add those between the nonzeros and the zeros.
+    between = np.square(abs(totals) * np.sqrt((length - counts) / (length * np.maximum(counts, 1))))
+    if len(axes) == 1:
+        return np.asarray(deviations + between)
+    return np.asarray((deviations + between).sum() + length * len(totals) * np.var(totals / length))
 
 
 def delivered(result: Array, dtype: Any, out: Array | None) -> Any:

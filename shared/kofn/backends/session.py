@@ -3,23 +3,25 @@
 import logging
 import os
 import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from threading import Thread
-from typing import Any
+from typing import Any, TypeVar, cast
 from weakref import finalize
 
 import numpy as np
 import scipy.sparse as sp
 from msgspec.structs import replace
 
-from kofn._types import CSC
+from kofn._types import CSC, Array
 from kofn.backends.backend import Backend, Encoded, Finished, OneOff
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
+from kofn.coding.floating import Floating
 from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors
-from kofn.pipeline.decode.assemble import LOST_DIGITS
+from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
 from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.manifest import Encoding, Manifest
@@ -27,9 +29,11 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, conclude, timed
 from kofn.pipeline.model.settings import InjectedFaults, number
 from kofn.pipeline.product.collector import Collector
-from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.product.operands import ChosenColumns, prepare
 from kofn.storage import keys
 from kofn.storage.store import Store
+
+T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
@@ -117,6 +121,39 @@ class Session:
         """
         begun = Report(keys.new_id(), manifest.label, time.time())
         return self._deliver(manifest, *self._run(manifest, product, x, injected, timeout, begun, recorded))
+
+    def gram_matrix(self, manifest: Manifest, mask: Array, timeout: float) -> Array:
+        """The Gram matrix of a few columns, in two passes: one gives the check of the other.
+
+        Args:
+            manifest: A real matrix whose Gram product is one pass.
+            mask: Which columns.
+            timeout: The seconds that the workers have for each pass.
+        """
+
+        def gram(x: Any) -> Any:
+            return self.multiply(manifest, Product.GRAM, x, InjectedFaults(), timeout, recorded=False)[0]
+
+        w = Floating().freivalds_vector(len(mask)) * mask
+        triangle = gram(ChosenColumns(mask, w[mask], float(w @ gram(w))))
+        C, lower = np.empty((mask.sum(),) * 2), np.tri(mask.sum(), dtype=bool)
+        C[lower] = C.T[lower] = triangle
+        return C
+
+    def in_rows(
+        self, manifest: Manifest, x: Array, timeout: float, take: Callable[[Iterator[Array]], T]
+    ) -> T:
+        """Compute Ax, and pass it to ``take`` a range of rows at a time, so that it need not fit memory.
+
+        The last step of the iterator checks the whole. If a worker has changed its result, that raises, and
+        ``take`` is called again. It must not give None.
+        """
+        self.require_open()
+        begun, product = Report(keys.new_id(), manifest.label, time.time()), manifest.choose(Product.AX)
+        taken, report = self._step(
+            manifest, product, x, InjectedFaults(), timeout, begun, False, take=lambda y: take(y.rows())
+        )
+        return cast("T", self._deliver(manifest, taken, report)[0])
 
     def multiply_once(self, one_off: OneOff) -> Finished:
         """Carry out a whole run, from its inputs to its product."""
@@ -214,6 +251,7 @@ class Session:
         report: Report,
         recorded: bool,
         before: Report | None = None,
+        take: Callable[[Assembly], Any] = lambda assembly: assembly.whole(),
     ) -> Finished:
         """One job, from its orders to y. ``before`` is the report of a step that it completes."""
         store, view = self.backend.store, self.views.view(manifest, product)
@@ -226,6 +264,8 @@ class Session:
         with timed(report.stages, "prepare"):
             if isinstance(x, sp.csc_array):
                 x = self._admitted(manifest, product, x, timeout)
+            elif isinstance(x, ChosenColumns):
+                view = view.of_gram_matrix(x.w)
             job, sent = prepare(
                 view, report.id, manifest, product, x, injected, timeout, history, physical_memory()
             )
@@ -243,7 +283,7 @@ class Session:
                     if not job.spec.tiled:  # Tiles last only as long as the channel, and may yet be changed.
                         channel.call_off()
                     with timed(report.stages, "decode"):
-                        y = collector.decode(lambda assembly: assembly.whole())
+                        y = collector.decode(take)
         except BaseException as error:
             if recorded:
                 with suppress(KofnError):

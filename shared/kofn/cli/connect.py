@@ -12,7 +12,7 @@ from typing import Any
 import kofn
 from kofn import Cluster, InputError
 from kofn.cli.parser import READING, SETTINGS
-from kofn.cli.progress import shown
+from kofn.cli.progress import StagesOnly, shown
 
 
 def store_of(arguments: Namespace) -> Path:
@@ -23,10 +23,11 @@ def store_of(arguments: Namespace) -> Path:
 
 
 @contextmanager
-def connect(arguments: Namespace) -> Iterator[Cluster]:
-    """The cluster, with its progress shown on standard error."""
+def connect(arguments: Namespace, *, shows_workers: bool = True) -> Iterator[Cluster]:
+    """The cluster, with its stages and perhaps each product's workers shown on standard error."""
     typing = "-" in vars(arguments).values() and sys.stdin.isatty()
-    with shown(live=not typing) as progress:
+    with shown(live=not typing) as view:
+        progress = view if shows_workers else StagesOnly(view)
         if arguments.stack is None:
             cluster = kofn.local(store_of(arguments), progress=progress)
         else:

@@ -1,14 +1,10 @@
-"""This module renders a run's report as one self-contained HTML page.
+"""This module renders a run's report as one self-contained HTML page."""
 
-The page is built as a tree of elements and never from strings, so no name can become markup.
-"""
-
-import math
-from importlib.resources import files
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element
 
 from kofn import Report
 from kofn.cli import show
+from kofn.cli.html import add, add_table, begin, figure, round_step, text_of
 
 _WIDTH, _LEFT, _RIGHT, _TOP = 640, 80, 150, 26
 _LEGEND = {
@@ -18,48 +14,20 @@ _LEGEND = {
     "dead": "dead",
     "wrong": "wrong",
     "pale used": "queueing and start-up",
-    "copies": "work on copies",
+    "copies": "covering for others",
 }
 
 
-def _add(parent: Element, tag: str, text: str | None = None, kind: str = "", **attributes: object) -> Element:
-    values = {
-        name: f"{value:.1f}" if isinstance(value, float) else str(value) for name, value in attributes.items()
-    }
-    child = SubElement(parent, tag, values | ({"class": kind} if kind else {}))
-    child.text = text and show.printable(text)
-    return child
-
-
-def _figure(parent: Element, title: str, caption: str, width: float, height: float) -> Element:
-    section = _add(parent, "section")
-    _add(section, "h2", title)
-    picture = _add(section, "svg", viewBox=f"0 0 {width} {height}", width=width, role="img")
-    picture.set("aria-label", title)
-    _add(section, "p", caption)
-    return picture
-
-
 def page(report: Report) -> str:
-    root = Element("html", lang="en")
-    head, body = _add(root, "head"), _add(root, "body")
-    _add(head, "meta", charset="utf-8")
-    _add(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
-    _add(head, "title", f"kofn run {report.id}")
-    _add(head, "style").text = files("kofn.cli").joinpath("page.css").read_text()
-    _add(body, "h1", show.run_heading(report))
+    root, body = begin(f"kofn run {report.id}", show.run_heading(report))
     if report.workers and report.state != "running":
-        figures = _add(body, "div", kind="figures")
+        figures = add(body, "div", kind="figures")
         _timeline(figures, report)
         _pattern(figures, report)
     if report.stages:
         _stages(body, report.stages)
-    table = _add(body, "table")
-    for name, value in show.run_facts(report):
-        row = _add(table, "tr")
-        _add(row, "th", name)
-        _add(row, "td", value)
-    return "<!DOCTYPE html>\n" + tostring(root, "unicode", method="html") + "\n"
+    add_table(body, show.run_facts(report))
+    return text_of(root)
 
 
 def _pitch(report: Report) -> int:
@@ -71,8 +39,8 @@ def _timeline(parent: Element, report: Report) -> None:
     bottom = _TOP + pitch * len(workers)
     caption = "From the dispatch to each answer, by the worker's clock."
     if report.covers:
-        caption += " Work on copies is for the workers named beside it."
-    svg = _figure(parent, "Workers", caption, _WIDTH, bottom + 48)
+        caption += " Covering is for the workers named beside it."
+    svg = figure(parent, "Workers", caption, _WIDTH, bottom + 48)
     _legend(svg, report, bottom + 30)
     finishes = [entry.finished or 0 for entry in workers] + [cover.finished or 0 for cover in report.covers]
     end = 1.12 * max(1e-4, report.stages.get("work", 0), *finishes)
@@ -82,17 +50,17 @@ def _timeline(parent: Element, report: Report) -> None:
 
     for seconds, label in _ticks(end):
         at = x(seconds)
-        _add(svg, "line", kind="grid", x1=at, x2=at, y1=_TOP, y2=bottom)
-        _add(svg, "text", label, "middle tick", x=at, y=bottom + 16)
+        add(svg, "line", kind="grid", x1=at, x2=at, y1=_TOP, y2=bottom)
+        add(svg, "text", label, "middle tick", x=at, y=bottom + 16)
     for entry in workers:
         top, stop = _TOP + pitch * entry.worker, end if entry.finished is None else entry.finished
-        row = _add(svg, "g", kind=f"worker {entry.state}")
-        _add(row, "title", f"worker {entry.worker}: {entry.cause or entry.state}")
+        row = add(svg, "g", kind=f"worker {entry.state}")
+        add(row, "title", f"worker {entry.worker}: {entry.cause or entry.state}")
         name = f"{show.KINDS[entry.kind]} {entry.worker}" if entry.kind else str(entry.worker)
-        _add(row, "text", name, "end", x=_LEFT - 8, y=top + pitch / 2 + 4)
+        add(row, "text", name, "end", x=_LEFT - 8, y=top + pitch / 2 + 4)
         for kind, start in (("pale", 0.0), ("", entry.started)):
             if start is not None and not entry.reserve:
-                _add(
+                add(
                     row,
                     "rect",
                     kind=kind,
@@ -101,7 +69,7 @@ def _timeline(parent: Element, report: Report) -> None:
                     width=max(1.0, x(stop) - x(start)),
                     height=pitch - 4,
                 )
-        _add(
+        add(
             row,
             "text",
             _outcome(report, entry.worker),
@@ -109,21 +77,20 @@ def _timeline(parent: Element, report: Report) -> None:
             y=top + pitch / 2 + 4,
         )
     for cover in report.covers:
-        bar, top = _add(svg, "g", kind=f"cover cover-{cover.state}"), _TOP + pitch * cover.worker
-        _add(bar, "title", f"worker {cover.worker} covered for {show.spans(cover.owners)}: {cover.state}")
+        bar, top = add(svg, "g", kind=f"cover cover-{cover.state}"), _TOP + pitch * cover.worker
+        add(bar, "title", f"worker {cover.worker} covered for {show.spans(cover.owners)}: {cover.state}")
         left, right = x(cover.sent), x(end if cover.finished is None else cover.finished)
-        _add(bar, "rect", x=left, y=top + pitch / 2, width=max(4.0, right - left), height=pitch / 2 - 2)
+        add(bar, "rect", x=left, y=top + pitch / 2, width=max(4.0, right - left), height=pitch / 2 - 2)
     if decisive := _decisive(report):
         moment, label = decisive
-        _add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)
+        add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)
         label += f", at {show.duration(moment)}"
-        _add(svg, "text", label, "middle strong", x=max(x(moment), 90.0), y=_TOP - 13)
+        add(svg, "text", label, "middle strong", x=max(x(moment), 90.0), y=_TOP - 13)
 
 
 def _ticks(end: float) -> list[tuple[float, str]]:
     """At most seven round times from 0 to ``end``, all in one unit."""
-    power = 10.0 ** math.floor(math.log10(end / 6))
-    step = next(factor * power for factor in (1, 2, 5, 10) if end / (factor * power) <= 6)
+    step = round_step(end)
     unit, scale = ("s", 1) if end >= 1 else ("ms", 1000)
     return [(i * step, f"{scale * i * step:g} {unit}") for i in range(int(end / step) + 1)]
 
@@ -134,9 +101,9 @@ def _legend(svg: Element, report: Report, top: int) -> None:
     left = 8
     for kind, words in _LEGEND.items():
         if kind in shown or (kind == "copies" and report.covers):
-            key = _add(svg, "g", kind="key")
-            _add(key, "rect", kind=kind, x=left, y=top, width=12, height=12)
-            _add(key, "text", words, x=left + 17, y=top + 10)
+            key = add(svg, "g", kind="key")
+            add(key, "rect", kind=kind, x=left, y=top, width=12, height=12)
+            add(key, "text", words, x=left + 17, y=top + 10)
             left += 32 + 7 * len(words)
 
 
@@ -168,14 +135,14 @@ def _pattern(parent: Element, report: Report) -> None:
     caption = f"The blocks, of {blocks}, in each worker's row."
     hedged, each = report.scheme == "hedged", blocks // len(report.workers)
     if hedged:
-        caption = f"Of {blocks} pieces: each worker's share, and its copies, pale."
-    svg = _figure(parent, f"The {report.scheme} code", caption, 280, _TOP + pitch * len(report.workers) + 24)
+        caption = "Each worker's even share and, pale, what it is the first to cover."
+    svg = figure(parent, f"The {report.scheme} code", caption, 280, _TOP + pitch * len(report.workers) + 24)
     for entry, combined in zip(report.workers, report.pattern, strict=True):
-        row, top = _add(svg, "g", kind=f"pattern {entry.state}"), _TOP + pitch * entry.worker + 2
-        _add(row, "rect", kind="empty", x=0, y=top, width=cell * blocks, height=pitch - 4)
+        row, top = add(svg, "g", kind=f"pattern {entry.state}"), _TOP + pitch * entry.worker + 2
+        add(row, "rect", kind="empty", x=0, y=top, width=cell * blocks, height=pitch - 4)
         for block in combined:
             kind = "pale" if hedged and block // each != entry.worker else ""
-            _add(
+            add(
                 row,
                 "rect",
                 kind=kind,
@@ -187,13 +154,11 @@ def _pattern(parent: Element, report: Report) -> None:
 
 
 def _stages(parent: Element, stages: dict[str, float]) -> None:
-    svg = _figure(
-        parent, "Stages", f"{show.duration(sum(stages.values()))} in all.", _WIDTH, 20 * len(stages)
-    )
+    svg = figure(parent, "Stages", f"{show.duration(sum(stages.values()))} in all.", _WIDTH, 20 * len(stages))
     scale, elapsed = (_WIDTH - 80 - _RIGHT) / max(sum(stages.values()), 1e-9), 0.0
     for place, (stage, seconds) in enumerate(stages.items()):
-        row, left, width = _add(svg, "g", kind="stage"), 80 + scale * elapsed, max(1.0, scale * seconds)
-        _add(row, "text", stage, "end", x=72, y=20 * place + 14)
-        _add(row, "rect", x=left, y=20 * place + 2, width=width, height=16)
-        _add(row, "text", show.duration(seconds), x=left + width + 6, y=20 * place + 14)
+        row, left, width = add(svg, "g", kind="stage"), 80 + scale * elapsed, max(1.0, scale * seconds)
+        add(row, "text", stage, "end", x=72, y=20 * place + 14)
+        add(row, "rect", x=left, y=20 * place + 2, width=width, height=16)
+        add(row, "text", show.duration(seconds), x=left + width + 6, y=20 * place + 14)
         elapsed += seconds

@@ -17,6 +17,7 @@ _MODULES = {
     **dict.fromkeys(("demo", "multiply"), "products"),
     **dict.fromkeys(("encode", "warm", "ls", "rm"), "matrices"),
     **dict.fromkeys(("status", "cancel", "report"), "runs"),
+    "pca": "pca",
     "plan": "plan",
     "doctor": "doctor",
 }

@@ -7,7 +7,19 @@ from typing import Any, NoReturn
 
 from kofn import InputError, __version__
 
-SETTINGS = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed", "shards")
+TRANSFORMS = ("transpose", "normalize", "log1p")
+SETTINGS = (
+    "workers",
+    "stragglers",
+    "scheme",
+    "layout",
+    "exact",
+    "privacy",
+    "colluders",
+    "seed",
+    "shards",
+    *TRANSFORMS,
+)
 """The flags that are passed to the library under their own names."""
 
 _RUN = "20260105-093000-5c1e0d77a2"
@@ -93,6 +105,40 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
     add("--colluders", type=int, metavar="T", help="how many workers may pool what they see (default: 1)")
     add("--seed", type=int, help="picks the code's coefficients")
+    _add_transforms(command)
+
+
+def _add_transforms(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("changes to the input, in this order").add_argument
+    add(
+        "--transpose",
+        action="store_const",
+        const=True,
+        help="swap rows and columns; 10x files are genes × cells",
+    )
+    add("--normalize", type=float, metavar="SUM", help="scale each row to this sum")
+    add("--log1p", action="store_const", const=True, help="replace each value v by log(1 + v)")
+
+
+def _add_pca(pca: argparse.ArgumentParser) -> None:
+    add = pca.add_argument
+    add("matrix", metavar="MATRIX", help=f"@NAME, {_MATRIX}. Its rows are the samples")
+    add("-k", type=int, default=50, help="how many components (default: 50)")
+    add("-o", "--output", type=Path, metavar="FILE", help=".h5ad, .npz or .csv")
+    add("--plot", type=Path, metavar="FILE.html", help="draw the variances and the first components")
+    add("--no-center", action="store_true", help="leave the means in: a truncated SVD")
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
+    either = pca.add_mutually_exclusive_group().add_argument
+    either("--top-columns", type=int, metavar="N", help="use the N columns of highest variance ÷ mean")
+    either(
+        "--columns", type=Path, metavar="FILE", help="use these: a label, or an index from 0, on each line"
+    )
+    add("--seed", type=int, default=0, dest="start", metavar="SEED", help="picks the first vectors")
+    add("--most-passes", type=int, default=500, metavar="N", help="stop there, with a warning (default: 500)")
+    add("--workers", type=int, metavar="N", help="default: one for each core, or all the stack's")
+    add("--name", help="keep the encoded matrix as @NAME")
+    _add_transforms(pca)
+    _add_reading(pca, vector=False)
 
 
 def _add_reading(command: argparse.ArgumentParser, *, vector: bool) -> None:
@@ -175,6 +221,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_settings(multiply, ("ATx", "Ax", "gram"))
     _add_drill(multiply)
     _add_reading(multiply, vector=True)
+
+    pca = command(
+        "pca",
+        "find the principal components of a matrix, and the scores of its rows",
+        "kofn pca cells.h5ad -k 50 --normalize 1e4 --log1p --top-columns 2000 -o pca.h5ad",
+        "kofn pca tenx_folder/ --transpose --normalize 1e4 --log1p -o pca.npz --plot pca.html",
+        "kofn pca @census --columns genes.txt -o pca.h5ad --stack Kofn",
+    )
+    _add_pca(pca)
 
     encode = command(
         "encode",

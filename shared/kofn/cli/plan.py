@@ -28,6 +28,10 @@ def plan(arguments: Namespace) -> None:
     show.facts(f"Plan for {arguments.matrix}", _rows(planned.code, facts))
     print("\nOn AWS, with warm Lambda workers (estimates)")
     show.table(_side_by_side(facts["schemes"]), indent="  ")
+    if pca := facts["pca"]:
+        job = f"{pca['components']} components in {pca['passes']} passes"
+        price, seconds = _money(pca["dollars"]), show.duration(pca["seconds"])
+        print(f"  kofn pca: {price} in all, and {seconds} once encoded, for {job}")
     prices = (f"{item}: ${price:.10f}".rstrip("0") for item, price in facts["prices"].items())
     show.table([("" if i else "prices assumed", price) for i, price in enumerate(prices)], indent="  ")
     show.table([("" if i else "left out", item) for i, item in enumerate(facts["left_out"])], indent="  ")

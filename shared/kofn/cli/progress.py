@@ -92,6 +92,19 @@ class _View(Progress):
         return Group(*lines)
 
 
+class StagesOnly(Progress):
+    """This passes on the stages, and leaves out the workers of a job that takes many products."""
+
+    def __init__(self, view: Progress) -> None:
+        self._view = view
+
+    def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
+        self._view.stage(name, done, total)
+
+    def booting(self, workers: list[int]) -> None:
+        self._view.stage(_booting(workers))
+
+
 @contextmanager
 def shown(*, live: bool) -> Iterator[Progress]:
     console = Console(stderr=True)

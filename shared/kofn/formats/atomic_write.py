@@ -36,7 +36,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     require_replaceable(path)
     try:
         with staged(path.resolve()) as draft:
-            with draft.open("wb") as file:
+            with draft.open("w+b") as file:
                 yield file
             draft.replace(path.resolve())
     except OSError as error:

@@ -1,8 +1,14 @@
 """These records describe what was read: a chunk of a matrix, its shard's extent, and a guessed shape."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from msgspec import Struct
+
+Labels = tuple[Sequence[str] | None, Sequence[str] | None]
+"""The names of the rows and of the columns, where there are any. They may be read as they are sliced."""
+
+NO_LABELS: Labels = (None, None)
 
 
 class Extent(Struct, frozen=True):
@@ -30,6 +36,8 @@ class Chunk(NamedTuple):
     """The extent of the whole shard, as far as it has been read."""
     start: tuple[int, int] = (0, 0)
     """Where ``matrix`` lies in the shard."""
+    labels: Labels = NO_LABELS
+    """Those of the whole shard. They can be read only until the next chunk is asked for."""
 
 
 class Guess(NamedTuple):

@@ -1,6 +1,7 @@
 """``Output`` writes a product to a file, at full precision."""
 
 import io
+import re
 import sys
 from collections.abc import Callable, Iterator
 from os import PathLike
@@ -15,6 +16,8 @@ from kofn._types import Array
 from kofn.errors import InputError
 from kofn.formats.atomic_write import replacing, require_replaceable
 
+PCA_SUFFIXES = (".h5ad", ".npz", ".csv")
+
 
 def _lines(y: Array, delimiter: str) -> Iterator[str]:
     """One row of ``y`` a line, each number with the fewest digits that give it back."""
@@ -22,6 +25,22 @@ def _lines(y: Array, delimiter: str) -> Iterator[str]:
     for start in range(0, len(y), 10_000):
         rows = _columns(y)[start : start + 10_000].tolist()
         yield "".join(delimiter.join(map(spell, row)) + "\n" for row in rows)
+
+
+def csv_lines(y: Array, labels: Iterator[str] | None) -> Iterator[str]:
+    """The rows of ``y`` as CSV, each after the next of ``labels`` if there are any."""
+    for lines in _lines(y, ","):
+        yield (
+            lines
+            if labels is None
+            else "".join(f"{_cell(next(labels))},{row}" for row in lines.splitlines(True))
+        )
+
+
+def _cell(label: str) -> str:
+    """A label as a CSV field. One that a spreadsheet would run as a formula gets an apostrophe before it."""
+    text = f"'{label}" if label.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else label
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[\s,;"]', text) else text
 
 
 def _market_lines(y: Any) -> Iterator[str]:
@@ -81,6 +100,23 @@ class Output:
         """
         if path is not None:
             _writer(Path(path), sparse)
+        return cls(path)
+
+    @classmethod
+    def for_pca(cls, path: str | PathLike[str]) -> Self:
+        """Refuse, before any work is spent, a file that ``PrincipalComponents.write`` could not write.
+
+        Args:
+            path: The file.
+
+        >>> Output.for_pca("pca.txt")
+        Traceback (most recent call last):
+        kofn.errors.InputError: cannot write pca.txt: for a PCA, its name must end in one of .h5ad, .npz, .csv
+        """
+        if Path(path).suffix.lower() not in PCA_SUFFIXES:
+            raise InputError(
+                f"cannot write {path}: for a PCA, its name must end in one of {', '.join(PCA_SUFFIXES)}"
+            )
         return cls(path)
 
     def write_product(self, y: Any) -> None:

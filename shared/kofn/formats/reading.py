@@ -17,7 +17,7 @@ from kofn._types import Array
 from kofn.errors import InputError, TooLarge
 from kofn.formats import unpack
 from kofn.formats.arrays import as_vectors
-from kofn.formats.chunk import Chunk, Extent, Guess
+from kofn.formats.chunk import NO_LABELS, Chunk, Extent, Guess, Labels
 from kofn.formats.detect import format_of
 from kofn.formats.entries import tidied
 from kofn.formats.options import Format, Options, Precedent
@@ -108,6 +108,8 @@ class Reader:
         self.notes: list[str] = []
         self.guess: Guess | None = None
         """How the last whole matrix came by its shape, if its file did not give it."""
+        self.labels: Labels = NO_LABELS
+        """Those of the last whole matrix."""
         self.precedent: Precedent | None = None
         """What the first shard with entries settled."""
         self._noted: set[str] = set()
@@ -116,7 +118,7 @@ class Reader:
         """Read a whole matrix as a sparse array. A list of entries takes no memory for its claimed shape."""
         source = Source(name or name_of(path), self.matrix_options)
         A = self._whole(source, path)
-        self.guess = source.guess
+        self.guess, self.labels = source.guess, source.labels
         return A
 
     def right_side(self, path: str | PathLike[str], name: str) -> tuple[Any, Guess | None]:
@@ -146,7 +148,7 @@ class Reader:
             return None
         self.follow(source)
         extent = source.extent or Extent(source.name, A.shape)
-        return Chunk(A, replace(extent, decimal=source.settled.decimal))
+        return Chunk(A, replace(extent, decimal=source.settled.decimal), labels=source.labels)
 
     def begin_shard(self, name: str) -> Source:
         options = replace(self.matrix_options, shape=None)

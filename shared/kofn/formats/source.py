@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TypeVar
 from msgspec.structs import replace
 
 from kofn.errors import InputError, KofnError, TooLarge
-from kofn.formats.chunk import Extent, Guess
+from kofn.formats.chunk import NO_LABELS, Extent, Guess, Labels
 from kofn.formats.options import Options, Precedent
 
 T = TypeVar("T")
@@ -63,6 +63,8 @@ class Source:
     """The extent of a shard that leaves an axis open."""
     guess: Guess | None = None
     """How the shape was guessed, for a whole matrix that does not give it."""
+    labels: Labels = NO_LABELS
+    """The names that the file gives its rows and columns."""
 
     def settle(self, **found: Any) -> None:
         self.settled = replace(self.settled, **found)

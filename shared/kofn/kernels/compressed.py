@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
+from math import isqrt
 from typing import Literal
 
 import numpy as np
@@ -12,6 +13,9 @@ from kofn.errors import DamagedRecord
 from kofn.kernels.native import VALUE_TYPES, Arrays, installed, kernel
 
 Layout = Literal["csr", "csc"]
+
+MOST_CHOSEN = 4096
+"""The most columns whose Gram matrix multiply.c forms."""
 
 _POINTER_TYPES = {np.dtype("i4"), np.dtype("i8")}
 _INDEX_TYPES = {np.dtype("u2"), *_POINTER_TYPES}
@@ -104,6 +108,28 @@ class Compressed:
             Y[touched] = (self._scipy.T @ X)[touched]
         elif Y.size:
             self._variant(self._native, True, 0, len(X), X.ctypes.data, Y.ctypes.data, X.shape[1])
+
+    def add_gram_matrix(self, places: Array, triangle: Array) -> None:
+        """Add the Gram matrix of some columns of this real CSR matrix to ``triangle``, which holds zeros.
+
+        Args:
+            places: For each column with entries, its place among the chosen ones, counting from 1, or else 0.
+            triangle: The lower triangle of the Gram matrix, row after row.
+        """
+        chosen, places = isqrt(2 * len(triangle)), np.require(places, float, ["C", "A"])
+        fits = (
+            len(triangle) == chosen * (chosen + 1) // 2 and chosen <= MOST_CHOSEN and triangle.dtype == float
+        )
+        if not (fits and triangle.flags.carray and places.shape == self.shape[1:]) or self._is_csc:
+            raise ValueError(f"a matrix of shape {self.shape} has no Gram matrix of {len(triangle)} entries")
+        if self.kernel != "scipy" and (function := installed().gram_matrix):
+            function(self._native, self.shape[0], places.ctypes.data, chosen, triangle.ctypes.data)
+            return
+        entries = self._scipy.tocoo()
+        kept = (at := places[entries.col].astype(np.int64) - 1) >= 0
+        S = sp.csr_array((entries.data[kept], (entries.row[kept], at[kept])), shape=(self.shape[0], chosen))
+        lower = sp.tril(S.T.tocsr() @ S, format="coo")
+        triangle[lower.row.astype(np.int64) * (lower.row + 1) // 2 + lower.col] = lower.data
 
     def times(self, X: Array, out: Array | None = None, threads: int = 1) -> Array:
         """The product with ``X``, which has a vector in each column.

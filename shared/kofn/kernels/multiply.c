@@ -202,6 +202,32 @@ INLINE void times_batch(const struct matrix *A, int is_csc, int lanes, int64_t l
     }
 }
 
+/* ---- The Gram matrix of a few columns, whose bound is the latency of its scattered additions. ---- */
+
+enum { MOST_CHOSEN = 4096 };
+
+/* Add what some rows of a CSR matrix give to the lower triangle of that matrix, which is stored by rows.
+ * `places` has a number for each column: its place among the `chosen`, counting from 1, or else 0. */
+void kofn_gram_matrix(const struct matrix *A, int64_t rows, const double *places, int64_t chosen,
+                      double *restrict triangle) {
+    int64_t at[MOST_CHOSEN + 1], entries[MOST_CHOSEN + 1];
+    double values[MOST_CHOSEN];
+    chosen = MIN(chosen, MOST_CHOSEN);
+    for (int64_t row = 0; row < rows; row++) {
+        int64_t count = 0;
+        for (int64_t k = line_start(A, row), end = line_start(A, row + 1); k < end; k++) {
+            const int64_t place = (int64_t)places[index_at(A->indices, A->index_type, k)] - 1;
+            at[count] = place, entries[count] = k; /* Stored in any case, since a branch would be unpredictable. */
+            count += ((uint64_t)place < (uint64_t)chosen) & (count < chosen);
+        }
+        for (int64_t i = 0; i < count; i++) {
+            double *line = triangle + at[i] * (at[i] + 1) / 2;
+            const double value = values[i] = value_at(A->values, A->value_type, entries[i]);
+            for (int64_t j = 0; j <= i; j++) line[at[j]] += value * values[j];
+        }
+    }
+}
+
 /* ---- Entry points: one for each set of instructions. ----
  *
  * Each takes the lines from `first` up to `stop`. For CSR it writes those rows of Y = AX. For CSC it adds

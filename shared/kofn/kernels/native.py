@@ -43,6 +43,8 @@ class Library(NamedTuple):
     """By name, with the fastest first."""
     problem: str | None = None
     """Why they are not used unless they are asked for, or why there are none, and what to do about it."""
+    gram_matrix: Callable[["Arrays", int, int, int, int], None] | None = None
+    """The one function that all variants share."""
 
 
 def load(path: Path) -> Library:
@@ -56,17 +58,19 @@ def load(path: Path) -> Library:
         return Library({}, f"the C kernel does not load on this machine ({error}): {fix}")
     library.kofn_fastest.restype = ctypes.c_char_p
     variants: dict[str, Variant] = {}
+    size, address, gram_matrix = ctypes.c_int64, ctypes.c_void_p, library.kofn_gram_matrix
+    gram_matrix.argtypes, gram_matrix.restype = (ctypes.POINTER(Arrays), size, address, size, address), None
     for name in (library.kofn_fastest().decode(), "portable"):
         variants[name] = function = getattr(library, f"kofn_{name}")
-        size, address = ctypes.c_int64, ctypes.c_void_p
         function.argtypes = (ctypes.POINTER(Arrays), ctypes.c_int, size, size, address, address, size)
         function.restype = None
     if all(map(_rounds_as_scipy, variants.values())):
-        return Library(variants)
+        return Library(variants, None, gram_matrix)
     return Library(
         variants,
         "this build of scipy fuses multiplications with additions, so the C kernel's last bits differ from "
         f"scipy's: set KOFN_KERNEL={next(iter(variants))} if speed matters more",
+        gram_matrix,
     )
 
 
@@ -100,7 +104,7 @@ def kernel() -> str:
     >>> kofn.kernel() in ("avx2", "neon", "portable", "scipy")
     True
     """
-    variants, problem = installed()
+    variants, problem, _ = installed()
     names = [*variants, "scipy"]
     chosen = os.environ.get("KOFN_KERNEL") or ("scipy" if problem else names[0])
     if chosen not in names:

@@ -32,6 +32,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     shards: JoinMode | None = None
     staged: bool = False
     """Whether ``matrix`` is the index of sorted runs that the library has uploaded."""
+    labelled: bool = False
+    """Whether the library has uploaded the labels of ``matrix`` beside it."""
     sparse: bool = False
     room: int | None = None
     """The bytes of memory that the caller has for a sparse product."""
@@ -47,6 +49,9 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     privacy: float | None = None
     colluders: int | None = None
     seed: int | None = None
+    transpose: bool | None = None
+    normalize: float | None = None
+    log1p: bool | None = None
     slow: dict[int, float] | None = None
     fail: list[int] | None = None
     corrupt: list[int] | None = None

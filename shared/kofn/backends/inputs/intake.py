@@ -1,7 +1,8 @@
 """Taking a matrix in, on the caller's machine: from what was given to stripes that are ready to code."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, cut, ready_to_cut
 from kofn.pipeline.model.manifest import Encoding
-from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys
+from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 
@@ -33,7 +35,9 @@ class Intake(NamedTuple):
     """A matrix that has been read. Nothing has been allocated for its shape yet."""
 
     shape: tuple[int, int]
-    stripes: Callable[[Encoding], Stripes]
+    stripes: Callable[[Encoding, int], Stripes]
+    """Takes the encoding, and how many stripes may be made at a time."""
+    labels: Sequence[Iterable[str] | None]
 
 
 class Sizes(NamedTuple):
@@ -46,31 +50,42 @@ class Sizes(NamedTuple):
 
 @contextmanager
 def taken_in(
-    matrix: Any, reader: Reader, store: Store, products: Sequence[Product], sizes: Sizes, progress: Progress
+    matrix: Any, reader: Reader, store: Store, settings: Settings, sizes: Sizes, progress: Progress
 ) -> Iterator[Intake]:
     """Read the ``matrix`` that ``open_matrix`` gave. Shards lie in ``store`` until the block ends."""
 
-    def from_memory(encoding: Encoding) -> Stripes:
+    def from_memory(encoding: Encoding, threads: int) -> Stripes:
         nonlocal matrix
-        matrix = ready_to_cut(matrix, encoding)
-        info = MatrixInfo.of(matrix, encoding)
+        matrix, info = ready_to_cut(matrix, settings)
         stripes = list(cut(matrix, info, encoding, sizes.whole))
         return Stripes(info, len(stripes), iter(stripes))
 
-    def from_runs(encoding: Encoding) -> Stripes:
-        all_bounds = staged.all_bounds(encoding, sizes.staged)
-        return Stripes(staged.info, len(all_bounds), (staged.gather(store, bounds) for bounds in all_bounds))
+    def from_runs(encoding: Encoding, threads: int) -> Stripes:
+        all_bounds, gather = (
+            staged.all_bounds(encoding, sizes.staged),
+            partial(staged.gather, store, settings),
+        )
+        return Stripes(staged.info, len(all_bounds), in_parallel(gather, all_bounds, threads))
 
     if not isinstance(matrix, Shards):
-        yield Intake(matrix.shape, from_memory)
+        matrix = turned(matrix, reader, settings)
+        yield Intake(matrix.shape, from_memory, reader.labels)
         return
     folder = keys.uploads(keys.new_id())
     try:
-        staged = stage(matrix, reader, Stager(store, folder, products, sizes.staged), progress)
-        yield Intake(staged.info.shape, from_runs)
+        staged = stage(matrix, reader, Stager(store, folder, settings, sizes.staged), progress)
+        yield Intake(staged.info.shape, from_runs, staged.labels(store))
     finally:
         with suppress(KofnError):  # It expires in any case.
             store.delete(folder)
+
+
+def turned(matrix: Any, reader: Reader, settings: Settings) -> Any:
+    """A whole matrix, transposed if the settings say so. What the reader knows of it is then turned too."""
+    if not settings.transpose:
+        return matrix
+    reader.labels, reader.guess = settings.oriented(reader.labels), None
+    return matrix.T
 
 
 def stage(shards: Shards, reader: Reader, stager: Stager, progress: Progress) -> Staged:
@@ -81,7 +96,7 @@ def stage(shards: Shards, reader: Reader, stager: Stager, progress: Progress) ->
         progress.stage("reading", number, shards.total)
         stager.add(number, chunk, mode)
     whole = Source(shards.name, reader.matrix_options)
-    staged, reader.guess = Staged.of([stager.finish()], whole, mode)
+    staged, reader.guess = Staged.of([stager.finish()], whole, mode, stager.settings)
     reader.keep(whole.notes)
     return staged
 

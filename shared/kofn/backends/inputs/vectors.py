@@ -16,6 +16,7 @@ from kofn.formats.reading import Reader, name_of
 from kofn.pipeline.estimate.sparse_product import by_columns
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
+from kofn.pipeline.model.settings import yes_or_no
 
 LARGE_BYTES = 10**8
 """A dense array that stands for a sparse one is worth a word above this size."""
@@ -58,9 +59,7 @@ class Vectors(NamedTuple):
 
     @classmethod
     def of(cls, source: Any, sparse: Any) -> "Vectors":
-        if sparse not in (True, False):
-            raise InputError(f"sparse must be True or False, not {sparse!r}")
-        return cls(source, bool(sparse))
+        return cls(source, yes_or_no("sparse", sparse))
 
     def require_present(self) -> None:
         """Refuse a missing file before the matrix is read."""

@@ -24,6 +24,7 @@ from kofn.formats.shards.joining import JoinMode
 from kofn.kernels.dense import cores
 from kofn.kernels.native import kernel
 from kofn.pipeline.decode.assignments import Assignments
+from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
 from kofn.pipeline.encode.staging import run_nnz
@@ -38,7 +39,7 @@ from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.storage import keys
 from kofn.storage.directory import DirectoryStore
 
-_MOST_THREADS = 3  # For encoding. One more gathers the stripes, and could not keep up with more.
+_MOST_THREADS = 3  # For gathering stripes, and for encoding them. Each holds one.
 _LOAD_SPEED = 5e8  # Bytes a second that one core reads into fresh memory, and checks.
 
 
@@ -127,7 +128,7 @@ class LocalBackend:
         sizes = Sizes(whole=STRIPE_NNZ, staged=STRIPE_NNZ // 3)
         progress.stage("reading")
         matrix = self.open_matrix(source, mode, reader, run_nnz(sizes.staged))
-        return taken_in(matrix, reader, self.store, settings.products, sizes, progress)
+        return taken_in(matrix, reader, self.store, settings, sizes, progress)
 
     def _encode(
         self, intake: Intake, settings: Settings, progress: Progress, stages: dict[str, float]
@@ -137,10 +138,11 @@ class LocalBackend:
             encoding = Encoding.new(settings, design(settings))
         try:
             with timed(stages, "encode"):
-                info, total, data = intake.stripes(encoding)
-                self._require_mask_room(encoding, info)
                 # Coding a stripe takes many times its memory, and storing it as it is takes little.
                 threads = min(cores(), _MOST_THREADS) if encoding.code.hedged and not settings.exact else 1
+                info, total, data = intake.stripes(encoding, threads)
+                self._require_mask_room(encoding, info)
+                stored_labels.store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels)
                 stripes = encode_stripes(
                     self.store, encoding, steps(progress, "encoding", data, total), threads
                 )

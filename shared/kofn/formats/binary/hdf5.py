@@ -11,8 +11,9 @@ import scipy.sparse as sp
 
 from kofn._types import Array
 from kofn.formats.arrays import doubles, require_finite
+from kofn.formats.binary import hdf5_labels
 from kofn.formats.binary.hdf5_datasets import Datasets, attribute, opened
-from kofn.formats.chunk import Chunk, Extent
+from kofn.formats.chunk import NO_LABELS, Chunk, Extent, Labels
 from kofn.formats.source import Source
 
 _CELLS_AT_ONCE = 1 << 22
@@ -41,7 +42,10 @@ def read(source: Source) -> Any:
     Returns:
         An array of shape (cells, genes) from .h5ad, or (genes, cells) from 10x.
     """
-    with source.stream() as file, _matrix(source, file) as stored:
+    with source.stream() as file, _matrix(source, file) as (stored, labels):
+        if not (source.is_vector or source.is_right_side):
+            rows, columns = (names and names[:] for names in labels)
+            source.labels = rows, columns
         return stored.whole()
 
 
@@ -51,13 +55,14 @@ def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0,
     Each has at most ``most_nnz`` stored values, or else is one row or column. With ``part=(i, n)``, the
     chunks are dealt into n consecutive runs, and only the i-th is read.
     """
-    with _matrix(source, file) as stored:
+    with _matrix(source, file) as (stored, labels):
         bounds = stored.bounds(max(most_nnz, 1))
         index, parts = part
         # Rounding up gives a lone chunk to the first part.
         first, last = (-(-(len(bounds) - 1) * i // parts) for i in (index, index + 1))
         for start, stop in pairwise(bounds[first : last + 1]):
-            yield Chunk(stored.between(start, stop), Extent(source.name, stored.shape), stored.corner(start))
+            extent = Extent(source.name, stored.shape)
+            yield Chunk(stored.between(start, stop), extent, stored.corner(start), labels)
 
 
 class _Compressed:
@@ -156,27 +161,29 @@ class _Dense:
 
 
 @contextmanager
-def _matrix(source: Source, file: Any) -> Iterator[_Compressed | _Dense]:
+def _matrix(source: Source, file: Any) -> Iterator[tuple[_Compressed | _Dense, Labels]]:
     with opened(source, file, "an h5ad or 10x file") as datasets:
-        stored = _find(datasets)
+        stored, labels = _find(datasets)
         if stored.values.dtype.kind not in "biufc":
             raise source.error(f"{stored.values.name[1:]} holds {stored.values.dtype}, not numbers")
-        yield stored
+        yield stored, labels
 
 
-def _find(file: Datasets) -> _Compressed | _Dense:
+def _find(file: Datasets) -> tuple[_Compressed | _Dense, Labels]:
     source, members = file.source, list(file.root)
     for member, kind in _OTHER_KINDS.items():
         if member in members:
             raise source.error(f"it is {kind}")
     if {"obs", "var"} <= set(members) or attribute(file.root, "encoding-type") == "anndata":
-        return _element(file, _choose_element(file))
+        stored = _element(file, path := _choose_element(file))
+        return stored, hdf5_labels.of_anndata(file, path, stored.shape)
     if genomes := {name: name for name in members if set(file.names(name)) >= _TENX_PARTS}:
         path = source.choose(genomes, "genome")
-        return _Compressed(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
+        stored = _Compressed(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
+        return stored, hdf5_labels.of_tenx(file, path, stored.shape)
     # A group that states its layout cannot be misread, whatever wrote it.
     if marked := {name: name for name in members if _layout(file.node(name))}:
-        return _element(file, source.choose(marked, "sparse array"))
+        return _element(file, source.choose(marked, "sparse array")), NO_LABELS
     raise source.error(f"it is {_UNKNOWN_KIND}")
 
 

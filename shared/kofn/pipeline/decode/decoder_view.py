@@ -1,9 +1,10 @@
 """What the decoder knows of a matrix for one product: the stripes that serve Aᵀx, or those for Ax."""
 
 import math
+from copy import copy
 from functools import cached_property, lru_cache, partial, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -162,6 +163,24 @@ class DecoderView:
         else:
             self.assignments = JoinedPieces(pieces, self.arithmetic, self.code.workers)
 
+    def of_gram_matrix(self, w: Array) -> Self:
+        """From the view of a one-pass Gram product, that of the Gram matrix C of ``len(w)`` columns.
+
+        C is checked by wᵀCw for this secret ``w``, which ``in_check_units`` turns into the job's target.
+        """
+        assert self.pieces is not None
+        view, (rows, columns) = copy(self), np.tril_indices(len(w))
+        view.pieces = self.pieces.adding_to(len(rows))
+        view.assignments = SummedPieces(view.pieces, self.arithmetic, self.code.workers, is_gram=True)
+        view.tolerance = 3 * self.tolerance  # The target has been rounded too.
+        view._freivalds_vectors = [self.in_check_units(w[rows] * w[columns] * (1 + (rows != columns)))]
+        vars(view).pop("sizes", None)
+        return view
+
+    def in_check_units(self, values: Array) -> Array:
+        """``values`` divided by the power of two that keeps the check of a summed product near 1."""
+        return values / math.ldexp(1.0, math.frexp(self.scale)[1])
+
     @property
     def history(self) -> WorkerHistory:
         """What this process has learned of the workers."""
@@ -216,9 +235,8 @@ class DecoderView:
     @property
     def weights(self) -> Array:
         """That of each block in the whole check. Pieces all count alike."""
-        vectors = (
-            self._freivalds_vectors
-        )  # They are loaded now, and not when the first result waits for them.
+        # They are loaded now, and not when the first result waits for them.
+        vectors = self._freivalds_vectors
         return np.ones(1, vectors[0].dtype) if self.pieces else self._freivalds.weights
 
     def whole_target(self, x: Array) -> Array:
@@ -283,7 +301,7 @@ class DecoderView:
     @cached_property
     def _freivalds_vectors(self) -> list[Array]:
         if self.summed:
-            return [self._freivalds.u / self._unit]
+            return [self.in_check_units(self._freivalds.u)]
         if self._manifest.is_stored_once:
             secrets = [self._manifest.encoding.secret(stripe.label) for stripe in self.stripes]
             return [
@@ -297,18 +315,13 @@ class DecoderView:
         weights = (np.repeat(self._freivalds.weights, np.diff(own.cuts)) for own in self.pieces.cut)
         return list(map(self.arithmetic.multiply, vectors, weights))
 
-    @property
-    def _unit(self) -> float:
-        """The power of two that the check of a summed product is divided by."""
-        return math.ldexp(1.0, math.frexp(self.scale)[1])
-
     @cached_property
     def _image(self) -> FreivaldsImage:
         if self._manifest.version == 1:
             return self._migrated[1]
         name = "image" if not self.summed else "gram" if self.summed is Product.GRAM else "transposed"
         found = load_secret(self.store, self._manifest.encoding.secret(self._product, name), FreivaldsImage)
-        return FreivaldsImage(found.image / self._unit) if self.summed else found
+        return FreivaldsImage(self.in_check_units(found.image)) if self.summed else found
 
 
 def _place(encoding: Encoding, stripe: Stripe) -> Place:

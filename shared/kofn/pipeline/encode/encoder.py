@@ -77,6 +77,7 @@ def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Man
         stripes=stripes,
         created=time.time(),
         version=records.VERSION,
+        is_single=info.is_single,
     )
 
 

@@ -4,6 +4,7 @@ Each stripe stores its parts. They are added up in a tree, so that no step has t
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
@@ -16,6 +17,9 @@ from kofn.storage import keys, records
 from kofn.storage.packed import narrowed
 from kofn.storage.parallel import READERS, in_parallel
 from kofn.storage.store import Store
+
+MOMENTS = ("counts", "sums", "deviations")
+"""What is kept of the nonzeros of each row and column. Deviations do not simply add up: see ``_pool``."""
 
 _READ_AT_ONCE = 1 << 23  # Entries of one vector, over all the records that are being read.
 
@@ -65,8 +69,32 @@ def total(store: Store, encoding: Encoding, shape: tuple[int, int], names: Seque
             dtype = part.values.dtype if part.values.dtype in (np.int64, complex) else float
             if name not in totals:
                 totals[name] = np.zeros(max(shape), dtype)  # Only the pages that are written take memory.
+        for side in ("row", "column"):
+            if f"{side}_deviations" in sums.vectors:
+                _pool(*([own[f"{side}_{name}"] for name in MOMENTS] for own in (totals, sums.vectors)))
+        for name, part in sums.vectors.items():
             add_segment(part, totals[name])
     return totals
+
+
+def _pool(totals: Sequence[Any], parts: Sequence[Any]) -> None:
+    """Add to the deviations what the gap between two groups' means brings, by the rule of Chan et al."""
+    (counts, sums, deviations), (more_counts, more_sums, _) = totals, parts
+    places = np.flatnonzero(more_counts.values) if more_counts.places is None else more_counts.places
+    places = places[counts[more_counts.start + places] > 0] + more_counts.start
+    before, added = counts[places], _at(more_counts, places)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps = abs(sums[places] / before - _at(more_sums, places) / added)
+        deviations[places] += np.square(gaps) * (before * added / (before + added))
+
+
+def _at(part: Segment, places: Array) -> Array:
+    """The entries of a segment at these places of the whole vector."""
+    values, wanted = part.values.astype(np.result_type(part.values, float)), places - part.start
+    if part.places is None:
+        return np.asarray(values[wanted])
+    found = np.searchsorted(part.places, wanted)
+    return np.where(np.append(part.places, -1)[found] == wanted, np.append(values, 0)[found], 0)
 
 
 def merge(store: Store, encoding: Encoding, shape: tuple[int, int], names: Sequence[str], name: str) -> None:

@@ -1,23 +1,26 @@
-"""A matrix's *margins*: its diagonal, and its sums and counts by row and column.
+"""A matrix's *margins*: its diagonal, and the sums, counts and variances of its rows and columns.
 
 Each stripe works out its own part as it is encoded, and sealing stores the whole. Workers never see them.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from msgspec import Struct
 
 from kofn._types import Array
 from kofn.coding.sparse import major_sums
-from kofn.pipeline.encode.partial_sums import add_segment, segment
+from kofn.pipeline.encode.partial_sums import MOMENTS, add_segment, segment
 from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.manifest import Manifest, Segment
 from kofn.storage import records
 from kofn.storage.store import Store
 
 NAME = "margins"
+
+_MOST_CANCELLED = 1e-3  # Of a sum of squares, before the deviations are summed one by one instead.
 
 
 class Margins(NamedTuple):
@@ -29,6 +32,9 @@ class Margins(NamedTuple):
     row_counts: Array
     column_counts: Array
     """The nonzeros of each, from which the size of a sparse product is estimated."""
+    row_deviations: Array | None = None
+    column_deviations: Array | None = None
+    """The sum of the squared distances of each one's nonzeros from their mean. An earlier kofn kept none."""
 
 
 class StoredMargins(Struct, frozen=True):
@@ -41,25 +47,32 @@ class StoredMargins(Struct, frozen=True):
     diagonal: Segment
     row_counts: Segment
     column_counts: Segment
+    row_deviations: Segment | None = None
+    column_deviations: Segment | None = None
 
 
 def of_stripe(stripe: StripeData) -> dict[str, Segment]:
     """What a stripe adds to each of the margins."""
     A, top, left = stripe.columns, stripe.top, stripe.start
+    places, row_counts = stripe.row_counts
+    rows = A
+    if places is not None:  # Its empty rows are left out.
+        rows = sp.csc_array((A.data, np.searchsorted(places, A.indices), A.indptr), (len(places), A.shape[1]))
     with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.
-        row_sums, row_counts = _by_rows(stripe)
-        sums = row_sums, segment(left, major_sums(A, A.data))
-    counts = row_counts, segment(left, np.diff(A.indptr).astype(float))
-    diagonal = segment(max(top, left), A.diagonal(top - left))
-    parts = *stripe.product.oriented(sums), diagonal, *stripe.product.oriented(counts)
-    return dict(zip(Margins._fields, parts, strict=True))
+        squares = _squared(A.data)
+        by_rows, by_columns = _moments(rows, squares, row_counts), _moments(A.T, squares, np.diff(A.indptr))
+    parts = {"diagonal": segment(max(top, left), A.diagonal(top - left))}
+    inputs, outputs = stripe.product.oriented(("row", "column"))
+    for name, of_rows, of_columns in zip(MOMENTS, by_rows, by_columns, strict=True):
+        parts[f"{inputs}_{name}"] = segment(top, of_rows) if places is None else Segment(top, of_rows, places)
+        parts[f"{outputs}_{name}"] = segment(left, of_columns)
+    return parts
 
 
 def store_margins(store: Store, manifest: Manifest, totals: Mapping[str, Array]) -> None:
     """Store the sums of all the stripes' parts."""
-    own = zip(Margins._fields, _zeros(manifest), strict=True)
-    whole = StoredMargins(*(segment(0, totals[name][: len(zeros)]) for name, zeros in own))
-    records.save(store, manifest.encoding.secret(NAME), whole)
+    whole = (segment(0, totals[name][: _length(manifest, name)]) for name in Margins._fields)
+    records.save(store, manifest.encoding.secret(NAME), StoredMargins(*whole))
 
 
 def find_margins(store: Store, manifest: Manifest) -> Margins | None:
@@ -69,24 +82,41 @@ def find_margins(store: Store, manifest: Manifest) -> Margins | None:
         key = encoding.secret(stripes[0].label, NAME)
     if (whole := records.find(store, key, StoredMargins)) is None:
         return None
-    margins = _zeros(manifest)
-    for name, vector in margins._asdict().items():
-        add_segment(getattr(whole, name), vector)
-    return margins
+    vectors = {}
+    for name in Margins._fields:
+        if part := getattr(whole, name):
+            is_complex = manifest.is_complex and name.endswith(("sums", "diagonal"))
+            vectors[name] = np.zeros(_length(manifest, name), complex if is_complex else float)
+            add_segment(part, vectors[name])
+    return Margins(**vectors)
 
 
-def _zeros(manifest: Manifest) -> Margins:
+def _length(manifest: Manifest, name: str) -> int:
     rows, columns = manifest.shape
-    dtype = complex if manifest.is_complex else float
-    sums = (np.zeros(length, dtype) for length in (rows, columns, min(rows, columns)))
-    return Margins._make([*sums, np.zeros(rows), np.zeros(columns)])
+    return rows if name.startswith("row") else columns if name.startswith("column") else min(rows, columns)
 
 
-def _by_rows(stripe: StripeData) -> tuple[Segment, Segment]:
-    """The sums and the counts of a stripe's rows."""
-    A, start, (places, counts) = stripe.columns, stripe.top, stripe.row_counts
-    if places is None:
-        return segment(start, A @ np.ones(A.shape[1])), segment(start, counts.astype(float))
-    sums = np.zeros(len(places), np.result_type(A.dtype, float))
-    np.add.at(sums, np.searchsorted(places, A.indices[: A.nnz]), A.data[: A.nnz])
-    return Segment(start, sums, places), Segment(start, counts.astype(float), places)
+def _moments(A: Any, squares: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The ``MOMENTS`` of the nonzeros in each row of a CSR or CSC matrix, given the squares of its values."""
+    sums, squared = _row_sums(A, A.data), _row_sums(A, squares)
+    means = sums / np.maximum(counts, 1)
+    deviations = np.maximum(0, squared - counts * _squared(means))
+    # That subtraction can matter only in a row that is nearly full and nearly constant.
+    doubtful = np.flatnonzero(~(squared - _squared(sums) / max(1, A.shape[1]) >= _MOST_CANCELLED * squared))
+    if len(doubtful):
+        own = sp.csr_array(A[doubtful])
+        distances = own.data - np.repeat(means[doubtful], counts[doubtful])
+        off_centre = _squared(major_sums(own, distances)) / counts[doubtful]  # The mean was rounded.
+        deviations[doubtful] = np.maximum(0, major_sums(own, _squared(distances)) - off_centre)
+    return counts.astype(float), sums, deviations
+
+
+def _row_sums(A: Any, values: Array) -> Array:
+    """Those of A with other ``values``."""
+    if A.format == "csr":
+        return major_sums(A, values)
+    return np.asarray(sp.csc_array((values, A.indices, A.indptr), A.shape) @ np.ones(A.shape[1]))
+
+
+def _squared(values: Array) -> Array:
+    return np.square(abs(values) if values.dtype.kind == "c" else values)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,11 +13,14 @@ from kofn.formats.arrays import as_matrix
 from kofn.formats.chunk import Guess
 from kofn.formats.shards.joining import JoinMode, join
 from kofn.formats.source import Source
-from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, Staging, read_range
+from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, StagedLabels, Staging, read_range
+from kofn.pipeline.encode.stored_labels import read_batches
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, spans, stripe_count
+from kofn.pipeline.encode.transforms import transformed
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import Settings
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
@@ -54,17 +57,33 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
     sorted_runs: list[SortedRun]
     origins: list[tuple[int, int]]
     """For each sorted run, the row and the column from which its indices count."""
+    label_keys: tuple[list[str], list[str]]
+    """For the rows and for the columns, the batches that have all their names, in order."""
 
     @classmethod
-    def of(cls, stagings: Sequence[Staging], whole: Source, mode: JoinMode) -> tuple[Self, Guess]:
+    def of(
+        cls, stagings: Sequence[Staging], whole: Source, mode: JoinMode, settings: Settings
+    ) -> tuple[Self, Guess | None]:
         """Join what one stager or several have stored. ``whole`` is as for ``join``."""
         extents = {shard: extent for staging in stagings for shard, extent in staging.extents.items()}
         joined = join(whole, list(extents.values()), mode)
         origins = dict(zip(extents, joined.origins, strict=True))
         sorted_runs = [run for staging in stagings for run in staging.sorted_runs]
-        is_complex = any(staging.is_complex for staging in stagings)
-        info = MatrixInfo(joined.shape, sum(run.nnz for run in sorted_runs), is_complex)
-        return cls(info, sorted_runs, [origins[run.shard] for run in sorted_runs]), joined.guess
+        info = MatrixInfo(
+            shape=settings.oriented(joined.shape),
+            nnz=sum(run.nnz for run in sorted_runs),
+            is_complex=any(staging.is_complex for staging in stagings),
+            is_single=settings.changes_values and all(staging.is_single for staging in stagings),
+        )
+        labels = [batch for staging in stagings for batch in staging.labels]
+        rows, columns = (_covering(labels, origins, axis, joined.shape[axis]) for axis in (0, 1))
+        corners = [settings.oriented(origins[run.shard]) for run in sorted_runs]
+        staged = cls(info, sorted_runs, corners, settings.oriented((rows, columns)))
+        return staged, None if settings.transpose else joined.guess
+
+    def labels(self, store: Store) -> list[Iterator[str]]:
+        """The names of the rows and those of the columns, which are read as they are needed."""
+        return [read_batches(store, batch_keys) for batch_keys in self.label_keys]
 
     def all_bounds(self, encoding: Encoding, most_nnz: int) -> list[StripeBounds]:
         """Rectangles of about so many nonzeros that cover the matrix, once for each product."""
@@ -87,8 +106,8 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
                 all_bounds.append(StripeBounds(product, rows, columns, span))
         return all_bounds
 
-    def gather(self, store: Store, bounds: StripeBounds) -> StripeData:
-        """Read a stripe, and add up any entries that several shards have."""
+    def gather(self, store: Store, settings: Settings, bounds: StripeBounds) -> StripeData:
+        """Read a stripe, add up any entries that several shards have, and transform the values."""
         (top, bottom), (left, right) = bounds.inputs, bounds.outputs
         crossed = [
             placed
@@ -114,13 +133,55 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
                 outputs.append(page.outputs.astype(index) + (placed.output_shift - left))
                 counts.append(page.counts)
         entries = _by_columns(shape, inputs, values, np.concatenate(outputs), np.concatenate(counts))
-        return StripeData(bounds.product, left, as_matrix(entries, "a sum of the shards"), top, bounds.span)
+        A = as_matrix(entries, "a sum of the shards")
+        if settings.changes_values:
+            rows, columns = bounds.product.oriented((bounds.inputs, bounds.outputs))
+            sums, is_turned = (
+                self._row_sums(store, *rows) if settings.normalize else None,
+                bounds.product is Product.AX,
+            )
+            part: Any = A.T if is_turned else A
+            part = transformed(part, (rows[0], columns[0]), sums, settings, is_single=self.info.is_single)
+            A = part.T if is_turned else part
+        return StripeData(bounds.product, left, A, top, bounds.span)
+
+    def _row_sums(self, store: Store, start: int, stop: int) -> Array:
+        """The sums of a range of rows. Every stripe adds their parts in the same order, and so agrees."""
+
+        def read(run: SortedRun, origin: int) -> list[Page]:
+            return read_range(store, run.row_sums, start - origin, stop - origin) if run.row_sums else []
+
+        sums = np.zeros(stop - start)
+        crossed = [
+            (run, origin)
+            for run, (origin, _) in zip(self.sorted_runs, self.origins, strict=True)
+            if run.row_sums
+            and run.row_sums.firsts[0] < stop - origin
+            and start - origin <= run.row_sums.lasts[-1]
+        ]
+        for (_, origin), pages in zip(crossed, in_parallel(lambda pair: read(*pair), crossed), strict=True):
+            for page in pages:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    sums[page.outputs.astype(np.int64) + (origin - start)] += page.values
+        return sums
 
     def _placed(self, product: Product) -> list[_Placed]:
         return [
             _Placed(run.sortings[product], *product.oriented(origin))
             for run, origin in zip(self.sorted_runs, self.origins, strict=True)
         ]
+
+
+def _covering(
+    labels: list[StagedLabels], origins: dict[int, tuple[int, int]], axis: int, length: int
+) -> list[str]:
+    """The keys of batches that name every place along ``axis`` once, or none if some place has no name."""
+    by_start = {origins[own.shard][axis] + own.start: own for own in reversed(labels) if own.axis == axis}
+    found, reach = [], 0
+    while batch := by_start.get(reach):
+        found.append(batch.key)
+        reach += batch.stop - batch.start
+    return found if reach == length else []
 
 
 def _by_columns(shape: tuple[int, int], rows: Array, values: Array, columns: Array, counts: Array) -> CSC:

@@ -5,7 +5,7 @@ A run is stored once for each product, sorted by the entries of y that it adds t
 small records that can each be read without the others.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,7 +17,10 @@ from kofn._types import Array, Bytes
 from kofn.coding.sparse import major_range
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.shards.joining import ALONG, JoinMode, require_alike
+from kofn.pipeline.encode.stored_labels import LabelBatch
+from kofn.pipeline.encode.transforms import fits_single
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import records
 from kofn.storage.packed import index_type, narrowed
 from kofn.storage.store import Store
@@ -26,6 +29,7 @@ _RUNS_IN_A_STRIPE = 4
 _PAGES_IN_A_RUN = 128
 _PAGES_IN_ORDER = 8  # In a run that goes on where the last one stopped, and so lies in one or two stripes.
 _SHORTEST_PAGE = 16
+_LABELS_AT_ONCE = 1 << 16
 
 
 def run_nnz(stripe_nnz: int) -> int:
@@ -73,6 +77,18 @@ class SortedRun(Struct, frozen=True):
     nnz: int
     sortings: dict[Product, Sorting]
     """By product."""
+    row_sums: Sorting | None = None
+    """Under ``normalize``, what it adds to the sum of each row, with the rows as outputs."""
+
+
+class StagedLabels(Struct, frozen=True):
+    """The names of some consecutive rows or columns of a shard, and the key of their ``LabelBatch``."""
+
+    key: str
+    shard: int
+    axis: int
+    start: int
+    stop: int
 
 
 class Staging(Struct, frozen=True, rename={"sorted_runs": "sheets"}):
@@ -82,6 +98,9 @@ class Staging(Struct, frozen=True, rename={"sorted_runs": "sheets"}):
     """By the shard's number."""
     sorted_runs: list[SortedRun]
     is_complex: bool
+    is_single: bool
+    """Whether all values are 32-bit integers or floats."""
+    labels: list[StagedLabels]
 
 
 class Stager:
@@ -92,18 +111,19 @@ class Stager:
     Args:
         store: Where the runs go.
         folder: The prefix of their keys.
-        products: The products for which each run is sorted and stored.
+        settings: Each run is transposed if they say so, and is sorted and stored for each of their products.
         stripe_nnz: The most nonzeros in a stripe, from which the length of a run follows.
     """
 
-    def __init__(self, store: Store, folder: str, products: Sequence[Product], stripe_nnz: int) -> None:
+    def __init__(self, store: Store, folder: str, settings: Settings, stripe_nnz: int) -> None:
         self._store = store
         self._folder = folder
-        self._products = products
+        self.settings = settings
         self._most_nnz = run_nnz(stripe_nnz)
         self._extents: dict[int, Extent] = {}
         self._sorted_runs: list[SortedRun] = []
-        self._is_complex = False
+        self._is_complex, self._is_single = False, True
+        self._labels: dict[tuple[int, int, int], StagedLabels] = {}
         self._pending: list[_Triplets] = []
         self._pending_nnz = 0
         self._anchor = 0  # The shard of the pending sorted run.
@@ -121,6 +141,7 @@ class Stager:
             self._begin(shard, chunk.extent, mode)
         self._extents[shard] = chunk.extent
         self._is_complex |= chunk.matrix.dtype.kind == "c"
+        self._keep_labels(shard, chunk, mode)
         for start, entries in _in_slices(chunk.matrix, self._most_nnz):
             if self._pending_nnz + len(entries.values) > self._most_nnz:
                 self._flush()
@@ -128,13 +149,30 @@ class Stager:
             moved = _shifted(entries.rows, row), _shifted(entries.columns, column)
             # Copies, because a caller's iterator may fill the same arrays again.
             values = narrowed(entries.values)
+            self._is_single &= fits_single(values)
             self._pending.append(_Triplets(*moved, values.copy() if values is entries.values else values))
             self._pending_nnz += len(entries.values)
 
     def finish(self) -> Staging:
         """Store the last run, and describe all that has been stored."""
         self._flush()
-        return Staging(self._extents, self._sorted_runs, self._is_complex)
+        labels = list(self._labels.values())
+        return Staging(self._extents, self._sorted_runs, self._is_complex, self._is_single, labels)
+
+    def _keep_labels(self, shard: int, chunk: Chunk, mode: JoinMode) -> None:
+        """Store the names of a chunk's rows and columns. Those that all shards share come from the first."""
+        is_first = shard == next(iter(self._extents))
+        for axis, names in enumerate(chunk.labels):
+            start, stop = chunk.start[axis], chunk.start[axis] + chunk.matrix.shape[axis]
+            if names and (is_first or axis == ALONG[mode]) and start < stop:
+                for first in range(start, stop, _LABELS_AT_ONCE):
+                    if (shard, axis, first) not in self._labels:
+                        key, last = (
+                            f"{self._folder}labels-{len(self._labels)}",
+                            min(stop, first + _LABELS_AT_ONCE),
+                        )
+                        records.save(self._store, key, LabelBatch(list(names[first:last])))
+                        self._labels[shard, axis, first] = StagedLabels(key, shard, axis, first, last)
 
     def _begin(self, shard: int, extent: Extent, mode: JoinMode) -> None:
         """Shards share a sorted run where it is known already how far apart they lie."""
@@ -153,20 +191,26 @@ class Stager:
             return
         rows, columns, values = map(np.concatenate, zip(*pending, strict=True)) if pending[1:] else pending[0]
         del pending
-        sortings = {}
-        for product in self._products:
-            inputs, outputs = product.oriented((rows, columns))
-            key = f"{self._folder}{len(self._sorted_runs)}-{product}"
-            sortings[product] = self._write(key, product, inputs, outputs, values)
-        self._sorted_runs.append(SortedRun(self._anchor, len(values), sortings))
+        rows, columns = self.settings.oriented((rows, columns))
+        key, sortings, row_sums = f"{self._folder}{len(self._sorted_runs)}", {}, None
+        for product in self.settings.products:
+            after = self._sorted_runs[-1].sortings[product].lasts[-1] if self._sorted_runs else np.inf
+            sortings[product] = self._write(
+                f"{key}-{product}", *product.oriented((rows, columns)), values, after
+            )
+        if self.settings.normalize and not self._is_complex:
+            filled, sums = _row_sums(rows, values)
+            row_sums = self._write(f"{key}-sums", np.zeros(len(filled), "u2"), filled, sums, np.inf)
+        self._sorted_runs.append(SortedRun(self._anchor, len(values), sortings, row_sums))
 
-    def _write(self, key: str, product: Product, inputs: Array, outputs: Array, values: Array) -> Sorting:
+    def _write(self, key: str, inputs: Array, outputs: Array, values: Array, after: float) -> Sorting:
+        """Store entries in the order of their outputs. ``after`` is the last output of the run before."""
         count = _PAGES_IN_A_RUN
         if not (outputs[1:] >= outputs[:-1]).all():
             # numpy's stable sort is a radix sort for 16 bits, and otherwise slower than its usual one.
             order = np.argsort(outputs, kind="stable" if outputs.itemsize == 2 else None)
             inputs, outputs, values = inputs[order], outputs[order], values[order]
-        elif (last := self._sorted_runs[-1:]) and last[0].sortings[product].lasts[-1] <= outputs[0]:
+        elif after <= outputs[0]:
             count = _PAGES_IN_ORDER
         length = max(_SHORTEST_PAGE, self._most_nnz // count)
         places = np.array([*range(0, len(values), length), len(values)])
@@ -174,9 +218,9 @@ class Stager:
 
         def pages() -> Iterator[Bytes]:
             for start, stop in pairwise(places):
-                own = outputs[start:stop]
-                edges = np.concatenate([[0], np.flatnonzero(own[1:] != own[:-1]) + 1, [len(own)]])
-                page = Page(inputs[start:stop], values[start:stop], own[edges[:-1]], narrowed(np.diff(edges)))
+                starts = start + _changes(outputs[start:stop])
+                counts = narrowed(np.diff(starts, append=stop))
+                page = Page(inputs[start:stop], values[start:stop], outputs[starts], counts)
                 chunks = records.pack(page)
                 sizes.append(sum(map(len, chunks)))
                 yield from chunks
@@ -206,6 +250,21 @@ def read_range(store: Store, sorting: Sorting, start: int, stop: int) -> list[Pa
         own = slice(counts[:low].sum(), counts[:high].sum())
         pages.append(Page(page.inputs[own], page.values[own], page.outputs[low:high], counts[low:high]))
     return pages
+
+
+def _row_sums(rows: Array, values: Array) -> tuple[Array, Array]:
+    """The rows that have entries, in order, and the sum of each."""
+    if not (rows[1:] >= rows[:-1]).all():
+        order = np.argsort(rows, kind="stable")
+        rows, values = rows[order], values[order]
+    starts = _changes(rows)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return rows[starts], np.add.reduceat(values, starts, dtype=float)
+
+
+def _changes(values: Array) -> Array:
+    """Where each run of equal values starts."""
+    return np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1])
 
 
 def _shifted(indices: Array, by: int) -> Array:

@@ -14,9 +14,11 @@ from kofn._types import CSC, CSR, Array
 from kofn.coding.shares import piece_count
 from kofn.coding.sparse import major_range
 from kofn.formats.arrays import as_matrix
+from kofn.pipeline.encode.transforms import fits_single, transformed
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import Settings
 
 STRIPE_NNZ = 1 << 24
 """The most nonzeros in a stripe, unless a backend has less memory."""
@@ -41,18 +43,8 @@ class MatrixInfo(Struct, frozen=True):
     """An entry that several shards have counts once for each."""
     is_complex: bool
     symmetry: str | None = None
-
-    @classmethod
-    def of(cls, A: CSC | CSR, encoding: Encoding) -> "MatrixInfo":
-        # Sharing blocks between the products would tell a worker that the matrix is symmetric.
-        shares_blocks = not encoding.settings.privacy
-        shape = (int(A.shape[0]), int(A.shape[1]))
-        return cls(
-            shape,
-            int(A.nnz),
-            A.dtype.kind == "c",
-            _symmetry(A if A.format == "csc" else A.T) if shares_blocks else None,
-        )
+    is_single: bool = False
+    """Whether its values are transformed, and then rounded to float32."""
 
 
 @dataclass(frozen=True)
@@ -101,10 +93,18 @@ def _symmetry(A: Any) -> str | None:
     return "hermitian" if np.array_equal(A.data, T.data.conj()) else None
 
 
-def ready_to_cut(matrix: Any, encoding: Encoding) -> CSC | CSR:
-    """``as_matrix``, except that one which is stored by rows stays so if it is to be cut by rows alone."""
-    stays = getattr(matrix, "format", None) == "csr" and encoding.settings.products == (Product.AX,)
-    return as_matrix(matrix.T, "the transpose of A").T if stays else as_matrix(matrix)
+def ready_to_cut(matrix: Any, settings: Settings) -> tuple[CSC | CSR, MatrixInfo]:
+    """Bring a matrix in memory to scipy's canonical form, transform its values, and describe it."""
+    stays_by_rows = getattr(matrix, "format", None) == "csr" and settings.products == (Product.AX,)
+    A: Any = as_matrix(matrix.T, "the transpose of A").T if stays_by_rows else as_matrix(matrix)
+    is_single = settings.changes_values and fits_single(A.data)
+    if settings.changes_values:
+        sums = A @ np.ones(A.shape[1]) if settings.normalize else None
+        A = transformed(A, (0, 0), sums, settings, is_single=is_single)
+    # Sharing blocks between the products would tell a worker that the matrix is symmetric.
+    symmetry = None if settings.privacy else _symmetry(A.T if stays_by_rows else A)
+    shape = (int(A.shape[0]), int(A.shape[1]))
+    return A, MatrixInfo(shape, int(A.nnz), A.dtype.kind == "c", symmetry, is_single)
 
 
 def cut(A: CSC | CSR, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> Iterator[StripeData]:

@@ -80,7 +80,7 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
     @property
     def output(self) -> tuple[tuple[int, ...], type]:
         """The shape and the type of y."""
-        _, length = self.product.oriented(self.manifest.shape)
+        length = self.spec.triangle or self.product.oriented(self.manifest.shape)[1]
         shape = (length, len(self.exponents)) if self.is_batch else (length,)
         return shape, complex if self.complex_x or self.manifest.is_complex else float
 

@@ -188,6 +188,8 @@ class Manifest(Struct, frozen=True):
     created: float
     version: int = 1
     """The format version that the encoding was made under."""
+    is_single: bool = False
+    """Whether its values were transformed, and then rounded to float32."""
 
     @property
     def label(self) -> str:

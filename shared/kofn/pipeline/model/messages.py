@@ -81,6 +81,8 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     """The size of one array of a result, at most."""
     summed: Product | None = None
     """The product, if each piece adds to all of y: AᴴA x, or the one that the stripes were not cut for."""
+    triangle: int = 0
+    """If not 0, y is the Gram matrix of some columns, as a triangle of so many entries. x numbers them."""
     only_load: bool = False
     """Whether the workers are to load their blocks, and multiply nothing."""
 

@@ -1,9 +1,10 @@
 """The pieces of a hedged matrix: where each lies in the stripes, and which entries of x it touches."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import xxhash
 from msgspec import Struct
@@ -55,6 +56,15 @@ class PieceMap:
                     self.parts[piece].append(Part(piece, number, start, stop))
         self.wanted = frozenset(piece for piece, parts in enumerate(self.parts) if parts)
         """The pieces that have columns."""
+        self._triangle = 0
+
+    def adding_to(self, triangle: int) -> Self:
+        """The same pieces in a job whose y is a ``triangle`` of so many entries. Each reaches all."""
+        if not triangle:
+            return self
+        other = copy(self)
+        other._triangle = triangle
+        return other
 
     @cached_property
     def needs(self) -> list[list[Range]]:
@@ -99,11 +109,9 @@ class PieceMap:
     def reach(self, run: Range) -> slice:
         """The least range that holds all inputs which a run touches. In a sum, they are its outputs."""
         touched = [needs for needs in self.needs[slice(*run)] if needs]
-        return (
-            slice(min(own[0][0] for own in touched), max(own[-1][1] for own in touched))
-            if touched
-            else slice(0, 0)
-        )
+        if self._triangle or not touched:
+            return slice(0, self._triangle if touched else 0)
+        return slice(min(own[0][0] for own in touched), max(own[-1][1] for own in touched))
 
 
 def checksum(values: Array, indices: Array, pointers: Array) -> int:

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
 from msgspec import Struct
 
 from kofn.coding.schemes import SCHEMES
 from kofn.errors import InputError
 from kofn.pipeline.model.products import ENCODED_FOR, Product
 from kofn.storage import keys
+
+T = TypeVar("T")
 
 DEFAULT_WORKERS = 12
 DEFAULT_TIMEOUT = 900.0
@@ -32,6 +35,12 @@ def number(what: str, value: Any, most: float = math.inf) -> float:
     return float(value)
 
 
+def yes_or_no(what: str, value: Any) -> bool:
+    if not (isinstance(value, bool | Real | np.bool_) and value in (True, False)):
+        raise InputError(f"{what} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def one_of(what: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
@@ -51,6 +60,9 @@ class Settings(Struct, frozen=True):
     privacy: float
     colluders: int
     seed: int
+    transpose: bool = False
+    normalize: float | None = None
+    log1p: bool = False
 
     @classmethod
     def of(
@@ -66,15 +78,19 @@ class Settings(Struct, frozen=True):
         privacy: float = 0.0,
         colluders: int = 1,
         seed: int | None = None,
+        transpose: bool = False,
+        normalize: float | None = None,
+        log1p: bool = False,
     ) -> Self:
         n = whole("workers", workers, 1)
         if n > MOST_WORKERS:
             raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
-        if exact not in (True, False):
-            raise InputError(f"exact must be True or False, not {exact!r}")
+        exact = yes_or_no("exact", exact)
+        if normalize is not None and not number("normalize", normalize):
+            raise InputError("normalize is the sum that each row is to have, so it must be above 0")
         density = number("privacy", privacy, 1)
         colluders = whole("colluders", colluders, 1)
-        T = colluders if density else 0
+        masks = colluders if density else 0
         if colluders > 1 and not density:
             raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
         scheme = one_of("scheme", scheme, SCHEMES)
@@ -85,10 +101,10 @@ class Settings(Struct, frozen=True):
             )
         family = SCHEMES[scheme]
         most = family.most_lost(n)
-        s = max(0, min(3, n // 2 - T, most)) if stragglers is None else whole("stragglers", stragglers, 0)
-        if s + T > most:
-            raise _impossible(scheme, n, s, T)
-        if (blocks := family.blocks(n, s + T)) > MOST_BLOCKS:
+        s = max(0, min(3, n // 2 - masks, most)) if stragglers is None else whole("stragglers", stragglers, 0)
+        if s + masks > most:
+            raise _impossible(scheme, n, s, masks)
+        if (blocks := family.blocks(n, s + masks)) > MOST_BLOCKS:
             raise InputError(
                 f"the {scheme} scheme for {n} workers and {s} stragglers has {blocks:,} blocks, and kofn "
                 f"handles {MOST_BLOCKS:,}: choose numbers with a larger common factor"
@@ -102,10 +118,13 @@ class Settings(Struct, frozen=True):
             product=one_of("product", product, [*ENCODED_FOR, Product.GRAM]),
             scheme=scheme,
             layout=one_of("layout", layout, ("auto", "contiguous")),
-            exact=bool(exact or density),
+            exact=exact or bool(density),
             privacy=density,
-            colluders=max(1, T),
+            colluders=max(1, masks),
             seed=0 if seed is None else whole("seed", seed, 0),
+            transpose=yes_or_no("transpose", transpose),
+            normalize=None if normalize is None else float(normalize),
+            log1p=yes_or_no("log1p", log1p),
         )
 
     @property
@@ -116,6 +135,15 @@ class Settings(Struct, frozen=True):
     def products(self) -> tuple[Product, ...]:
         """The products that the matrix is encoded for. The first is the default."""
         return ENCODED_FOR[self.product]
+
+    @property
+    def changes_values(self) -> bool:
+        """Whether the values that are stored differ from those of the input."""
+        return self.normalize is not None or self.log1p
+
+    def oriented(self, pair: tuple[T, T]) -> tuple[T, T]:
+        """Given something of the input's rows and of its columns, give that of the encoded matrix's."""
+        return (pair[1], pair[0]) if self.transpose else pair
 
     def require_same(self, given: Mapping[str, Any], matrix: str) -> None:
         """Refuse settings that a stored matrix cannot honour, rather than ignore them."""

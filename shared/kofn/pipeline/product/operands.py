@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,20 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 
 
+class ChosenColumns(NamedTuple):
+    """Some of A's columns, whose Gram matrix C is wanted in place of a product."""
+
+    mask: Array
+    w: Array
+    """A secret vector, with an entry for each of them."""
+    expected: float
+    """wᵀCw, which a checked Gram product has given."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.mask),)
+
+
 class Operand:
     """What a matrix is multiplied by, once it has been scaled and packed for the workers."""
 
@@ -36,7 +50,7 @@ class Operand:
     target: Array
     """The right side of Freivalds's check, for each vector."""
     panels: Sequence[ColumnPanel] = ()
-    tile_nnz = 0
+    tile_nnz = triangle = 0
     integers: Integers = None
     spread: Spread | None = None
     columns: Columns | None = None
@@ -63,6 +77,17 @@ class _Dense(Operand):
         nonzeros = noise.count(batch != 0)
         cut_short = view.code.exact and bool(spans(batch).max() > WIDEST_SPAN)
         self.spread = Spread(nonzeros, loudest, noise.is_wide(batch, nonzeros, loudest), cut_short)
+
+
+class _Chosen(Operand):
+    """Chosen columns. The workers get the place of each among them, counting from 1."""
+
+    def __init__(self, view: DecoderView, chosen: ChosenColumns, conjugate: bool) -> None:
+        self.shape, self.is_complex, count = chosen.shape, False, len(chosen.w)
+        self.sent = np.where(chosen.mask, np.cumsum(chosen.mask), 0.0)[:, None]
+        self.exponents, self.peaks = np.zeros(1, np.int32), np.ones(1)
+        self.target = view.in_check_units(np.array([[chosen.expected]]))
+        self.triangle = count * (count + 1) // 2
 
 
 class _Sparse(Operand):
@@ -99,7 +124,7 @@ def prepare(
     job_id: str,
     manifest: Manifest,
     product: Product,
-    x: Array | SparseProduct,
+    x: Array | SparseProduct | ChosenColumns,
     injected: InjectedFaults,
     timeout: float,
     history: WorkerHistory,
@@ -112,14 +137,14 @@ def prepare(
         job_id: The name of the run.
         manifest: The matrix.
         product: What is to be computed.
-        x: A vector or a batch that has passed ``as_vectors``, or a sparse B with its estimates.
+        x: A vector or a batch that has passed ``as_vectors``, a sparse B with its estimates, or columns.
         injected: The faults that workers are to show.
         timeout: The seconds that the workers have.
         history: What is known of the workers.
         memory: That of the decoder's machine, where that is the caller's. The more it is, the larger the
             results that skip the store.
     """
-    kind: Any = _Sparse if isinstance(x, SparseProduct) else _Dense
+    kind: Any = {SparseProduct: _Sparse, ChosenColumns: _Chosen}.get(type(x), _Dense)
     product.require_fit(manifest.shape, x.shape)
     operand: Operand = kind(view, x, manifest.conjugates(product))
     row_bytes, now = operand.target.nbytes, time.time()
@@ -138,6 +163,7 @@ def prepare(
         stripe_bytes=view.sizes.block_bytes + 3 * tile_bytes + row_bytes * view.sizes.scratch,
         tile_bytes=tile_bytes,
         summed=view.summed,
+        triangle=operand.triangle,
     )
     job = Job(
         id=job_id,

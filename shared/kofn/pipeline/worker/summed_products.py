@@ -1,7 +1,8 @@
 """A worker's part of a summed product: AᴴA x, or the product that the stripes were not cut for.
 
-With pieces S_p of rows, these are Σ S_pᴴ (S_p x) and Σ S_pᵀ x_p. The terms are added along one binary tree
-over the pieces, and a worker gives the sum of each whole subtree that its order names.
+With pieces S_p of rows, these are Σ S_pᴴ (S_p x) and Σ S_pᵀ x_p. The Gram matrix of a few columns is such a
+sum too. The terms are added along one binary tree over the pieces, and a worker gives the sum of each whole
+subtree that its order names.
 """
 
 from collections import defaultdict
@@ -13,7 +14,9 @@ import numpy as np
 
 from kofn._types import Array
 from kofn.coding.shares import Range, halves
+from kofn.pipeline.model.messages import JobSpec
 from kofn.pipeline.model.pieces import Part, PieceMap
+from kofn.pipeline.model.products import Product
 from kofn.pipeline.worker.block_cache import Source, Sources
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.storage.parallel import in_parallel
@@ -30,8 +33,7 @@ class TreeSum:
         sources: The blocks that the order names.
         get: Gives a block.
         read_x: Gives x, with at least these ranges filled in.
-        is_gram: Whether the product is AᴴA x.
-        width: The vectors in x.
+        spec: Says what the product is.
         dtype: The type of the sums.
     """
 
@@ -41,9 +43,7 @@ class TreeSum:
         sources: Sources,
         get: Callable[[Source], LoadedBlock],
         read_x: Callable[[list[Range]], Array],
-        *,
-        is_gram: bool,
-        width: int,
+        spec: JobSpec,
         dtype: np.dtype[Any],
     ) -> None:
         self.kernel: str | None = None
@@ -51,8 +51,9 @@ class TreeSum:
         self._sources = {part: source for own in sources.values() for source in own for part in source.parts}
         self._get = lru_cache(2)(get)  # A block that is streamed serves several pieces in a row.
         self._read_x = read_x
-        self._is_gram = is_gram
-        self._new = lambda: np.empty((max(stripe.inputs[1] for stripe in pieces.stripes), width), dtype)
+        self._is_gram, self._is_triangle = spec.summed is Product.GRAM, spec.triangle > 0
+        length = spec.triangle or max(stripe.inputs[1] for stripe in pieces.stripes)
+        self._new = lambda: np.empty((length, spec.shape[1]), dtype)
         self._buffers: _Buffers = defaultdict(self._new)
 
     def write(self, node: Range, out: Array, threads: int) -> None:
@@ -88,13 +89,16 @@ class TreeSum:
         block, top = self._get(source), source.parts[0].start
         assert block.sparse is not None
         S, self.kernel = block.sparse.rows(part.start - top, part.stop - top), block.kernel
+        out[reach] = 0
+        if self._is_triangle:
+            S.add_gram_matrix(self._read_x(block.needs)[:, 0], out[:, 0])
+            return out
         conjugates = self._is_gram and S.dtype.kind == "c"
         if self._is_gram:
             x = S.times(self._read_x(block.needs)[block.inputs])
         else:
             rows = self._pieces.outputs(part)
             x = self._read_x([rows])[slice(*rows)]
-        out[reach] = 0
         touched = slice(max(0, reach.start - block.inputs.start), max(0, reach.stop - block.inputs.start))
         S.add_transposed(x.conj() if conjugates else x, out[block.inputs], touched)
         if conjugates:

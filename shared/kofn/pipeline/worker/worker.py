@@ -19,7 +19,6 @@ from kofn.coding.shares import subtrees
 from kofn.coding.sparse import major_range, product_in_runs
 from kofn.errors import Cancelled, KofnError
 from kofn.pipeline.model.messages import JobSpec, Order, Result, ResultTile, Sparse, unpack_panel
-from kofn.pipeline.model.products import Product
 from kofn.pipeline.worker.block_cache import BlockCache, Source, Sources
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.pipeline.worker.fault_injection import corrupt, corrupted
@@ -164,15 +163,10 @@ class _Work:
         return self._kept(number, product)
 
     def _sums(self, threads: int) -> list[Array]:
-        spec, pieces, values = self.spec, self.blocks.pieces(self.spec), []
+        spec, pieces, values = self.spec, self.blocks.pieces(self.spec).adding_to(self.spec.triangle), []
         assert pieces.cut[0].stored is not None
-        dtype, is_gram = (
-            np.result_type(spec.dtype, pieces.cut[0].stored.widen_to),
-            spec.summed is Product.GRAM,
-        )
-        tree = TreeSum(
-            pieces, self.sources, self._get, self.read_x, is_gram=is_gram, width=spec.shape[1], dtype=dtype
-        )
+        dtype = np.result_type(spec.dtype, pieces.cut[0].stored.widen_to)
+        tree = TreeSum(pieces, self.sources, self._get, self.read_x, spec, dtype)
         nodes = [node for run in (self.order.share, *self.order.copies) for node in subtrees(*run)]
         for number, node in enumerate(nodes):
             reach = pieces.reach(node)

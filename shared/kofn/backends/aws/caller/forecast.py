@@ -8,6 +8,7 @@ from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.caller import prices, traffic
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION, USUAL_BANDWIDTH
+from kofn.coding.lanczos import BLOCK
 from kofn.errors import TooLarge
 from kofn.pipeline.estimate.footprint import Footprint, Problem
 from kofn.pipeline.estimate.survey import Loads, Survey
@@ -16,6 +17,8 @@ from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.schedule.hedging import PATIENCE
 
+_COMPONENTS, _PCA_PASSES = 50, 40
+_VECTORS_AT_ONCE = 8  # The kernel multiplies about so many in the time that is assumed for one.
 _BASE64 = 4 / 3  # What x and a result grow by inside an order and a response.
 
 
@@ -67,6 +70,7 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment, product: Prod
         "heaviest_block_nnz": {layout: max(counts) for layout, counts in found.block_nnz.items()},
         **own._asdict(),
         "schemes": {scheme: outlook._asdict() for scheme, outlook in outlooks.items()},
+        "pca": _pca(found, stack, outlooks.get("hedged")),
         "suits": suits,
         "why": why,
         "prices": prices.PRICES,
@@ -120,6 +124,27 @@ def _outlook(
         ),
         dollars=prices.costs(stack, code, steps, stored)._asdict(),
     )
+
+
+def _pca(found: Survey, stack: Deployment, outlook: _Outlook | None) -> dict[str, float] | None:
+    """The usual passes for 50 components, and their scores, if the matrix is or can be hedged for them."""
+    loads = found.loads.get("hedged")
+    if not (outlook and loads) or loads.code.exact or (found.manifest and not found.manifest.is_stored_once):
+        return None
+    code, seconds = loads.code, outlook.loading_seconds
+    dollars = 0.0 if found.manifest else outlook.dollars["encoding"]
+    dollars += prices.dollars(code.workers * stack.worker_mb / 1024 * seconds, traffic.Requests(0, 0, 0, 0))
+    for product, vectors, count in ((Product.GRAM, BLOCK, _PCA_PASSES), (Product.AX, _COMPONENTS, 1)):
+        steps = [one._replace(vectors=vectors) for one in found.steps(product, code)]
+        # Against one vector's, the work of a batch, and of both halves of a one-pass Gram product.
+        work = vectors / _VECTORS_AT_ONCE * (2 / len(steps) if product is Product.GRAM else 1)
+        for one in steps:
+            whole = Footprint.of(one, code, 0, capacity.most_nnz(stack, code))
+            needs = _as_counted(whole, one, found, loads, stack, 0)
+            needs = needs._replace(block_nnz=work * needs.block_nnz)
+            seconds += count * _seconds(code, stack, needs, whole.x)[0]
+            dollars += count * prices.costs(stack, code, [needs], 0).direct_product
+    return {"components": _COMPONENTS, "passes": _PCA_PASSES, "seconds": seconds, "dollars": dollars}
 
 
 def _as_counted(

@@ -20,7 +20,9 @@ from kofn.formats.arrays import as_matrix
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.staging import Stager, run_nnz
+from kofn.pipeline.encode.stored_labels import store_labels
 from kofn.pipeline.model.code import sketch
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
@@ -60,12 +62,14 @@ class Uploads:
         stripe_nnz = capacity.most_nnz(self._stack, sketch(settings))
         self._progress.stage("reading")
         opened = matrices.open_matrix(matrix, mode, self._reader, run_nnz(stripe_nnz))
-        stager = Stager(self._store, f"{self._folder}A/", settings.products, stripe_nnz)
+        stager = Stager(self._store, f"{self._folder}A/", settings, stripe_nnz)
         if isinstance(opened, matrices.Shards):
             shape, fields = self._stage(opened, stager)
             fields |= self._vector(vector, shape, product)
         else:
-            fields = self._vector(vector, opened.shape, product) | self._whole(as_matrix(opened), stager)
+            self._reader.guess = None if settings.transpose else self._reader.guess
+            fields = self._vector(vector, settings.oriented(opened.shape), product)
+            fields |= self._whole(as_matrix(opened), stager)
         return fields | {"label": matrices.label(matrix)}
 
     def _vector(self, vector: Vectors | None, shape: tuple[int, int] | None, product: Product) -> Fields:
@@ -80,10 +84,13 @@ class Uploads:
     def _whole(self, A: CSC, stager: Stager) -> Fields:
         """Upload a matrix from memory. One that the encoder has no room for is staged here, as shards are."""
         if not capacity.reads_whole(self._stack, compressed_bytes(A)):
-            chunk = Chunk(A, Extent("A", (int(A.shape[0]), int(A.shape[1]))))
+            chunk = Chunk(A, Extent("A", (int(A.shape[0]), int(A.shape[1]))), labels=self._reader.labels)
             return self._stage(matrices.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]
         self._progress.stage("uploading")
-        return {"matrix": self._put("A", A)}
+        if not any(self._reader.labels):
+            return {"matrix": self._put("A", A)}
+        store_labels(self._store, f"{self._folder}{stored_labels.NAME}/", self._reader.labels)
+        return {"matrix": self._put("A", A), "labelled": True}
 
     def _stage(self, shards: matrices.Shards, stager: Stager) -> tuple[tuple[int, int], Fields]:
         staged = stage(shards, self._reader, stager, self._progress)

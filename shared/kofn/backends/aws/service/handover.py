@@ -99,7 +99,7 @@ class Handover:
         listed = self._load("tiling", _StripeBoundsList) if plan.in_runs else None
         for number in range(part, plan.stripes, plan.parts):
             if listed:
-                yield listed.staged.gather(self._store, listed.all_bounds[number])
+                yield listed.staged.gather(self._store, plan.encoding.settings, listed.all_bounds[number])
             else:
                 yield self._load(f"stripe-{number}", StagedStripe).cut()
 

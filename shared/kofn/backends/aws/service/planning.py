@@ -1,5 +1,6 @@
 """An execution's steps up to the encoding: settle its settings, read the input, and cut it into stripes."""
 
+from collections.abc import Iterable
 from math import ceil
 from typing import Any
 
@@ -16,14 +17,16 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
-from kofn.backends.inputs.intake import settled_mode
+from kofn.backends.inputs.intake import settled_mode, turned
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.backends.inputs.vectors import read_right_side, read_vectors
 from kofn.errors import NotFound
 from kofn.formats.reading import Reader
 from kofn.formats.source import Source
+from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager, run_nnz
+from kofn.pipeline.encode.stored_labels import find_labels, store_labels
 from kofn.pipeline.encode.stripes import MatrixInfo, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, require_joined
@@ -107,7 +110,8 @@ class Planner:
         request = self._request
         plan = settle(self._store, self._stack, request)
         if request.demo:
-            return self._cut_whole(plan, *demo.plate())
+            A, x = demo.plate()
+            return self._cut_whole(plan, turned(A, self.reader, plan.encoding.settings), x)
         for file in inputs.find(self._clients, request.vector).each if request.vector else []:
             capacity.require_readable(self._stack, file.uri, file.size)
         if plan.stored:
@@ -125,7 +129,7 @@ class Planner:
         reading, most_nnz = plan.reading, self._most_nnz(plan)
         self.reader.precedent = reading.precedent
         folder = keys.staged(self._job, f"sheets-{part}/")
-        stager = Stager(self._store, folder, plan.encoding.settings.products, most_nnz)
+        stager = Stager(self._store, folder, plan.encoding.settings, most_nnz)
         files, size = reading.parts[part], run_nnz(most_nnz)
         chunks = inputs.chunks(self._clients, files, self.reader, size, skips_empty=reading.skips_empty)
         for shard, chunk in chunks:
@@ -137,7 +141,7 @@ class Planner:
         assert plan.reading is not None
         stagings, notes = self._handover.all_read(len(plan.reading.parts))
         whole = Source(str(self._request.matrix), self.reader.matrix_options)
-        staged, self.reader.guess = Staged.of(stagings, whole, plan.reading.mode)
+        staged, self.reader.guess = Staged.of(stagings, whole, plan.reading.mode, plan.encoding.settings)
         self.reader.notes += notes
         self.reader.keep(whole.notes)
         return self._cut_staged(plan, staged)
@@ -153,6 +157,11 @@ class Planner:
                 capacity.require_readable(self._stack, file.uri, file.size)
         matrix = inputs.open_matrix(self._clients, uri, files, mode, self.reader, most_nnz)
         if not isinstance(matrix, Shards):
+            if self._request.labelled:
+                folder = f"{keys.uploads(self._job)}{stored_labels.NAME}/"
+                rows, columns = (list(find_labels(self._store, folder, axis) or ()) for axis in (0, 1))
+                self.reader.labels = rows or None, columns or None
+            matrix = turned(matrix, self.reader, plan.encoding.settings)
             return self._cut_whole(plan, matrix, self._vector(plan, matrix.shape))
         skips_empty = may_be_empty(mode, matrix.is_data_set)
         mode, _ = settled_mode(matrix, self.reader)  # This reads the first shard, which sets the precedent.
@@ -184,16 +193,21 @@ class Planner:
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
         self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)
-        A = ready_to_cut(matrix, plan.encoding)
-        info = MatrixInfo.of(A, plan.encoding)
+        A, info = ready_to_cut(matrix, plan.encoding.settings)
+        self._store_labels(plan, self.reader.labels)
         count = self._handover.leave_stripes(cut(A, info, plan.encoding, self._most_nnz(plan)))
         return _in_parts(plan, info, count)
 
     def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
         self._admit_new(plan, staged.info, self._vector(plan, staged.info.shape))
         all_bounds = staged.all_bounds(plan.encoding, self._most_nnz(plan))
+        self._store_labels(plan, staged.labels(self._store))
         self._handover.leave_bounds(staged, all_bounds)
         return replace(_in_parts(plan, staged.info, len(all_bounds)), in_runs=True)
+
+    def _store_labels(self, plan: ExecutionPlan, labels: Iterable[Iterable[str] | None]) -> None:
+        if plan.request.encode_only or plan.encoding.settings.name:  # Otherwise nobody could ask for them.
+            store_labels(self._store, plan.encoding.folder(stored_labels.NAME), labels)
 
 
 def _in_parts(plan: ExecutionPlan, info: MatrixInfo, stripes: int) -> ExecutionPlan:
