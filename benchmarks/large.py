@@ -49,8 +49,15 @@ def cells(rows: int = 250_000, genes: int = 20_000, each: int = 400) -> Iterator
 
 
 def write_cells(path: Path, rows: int = 250_000, genes: int = 20_000, each: int = 400) -> Path:
-    """``cells`` as the X of an h5ad file, written a chunk at a time."""
+    """``cells`` as the X of an h5ad file with names, written a chunk at a time."""
     with h5py.File(path, "w") as file:
+        file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
+        for name, word, count in (("obs", "cell", rows), ("var", "gene", genes)):
+            frame = file.create_group(name)
+            frame.attrs.update({"encoding-type": "dataframe", "encoding-version": "0.2.0"})
+            frame.attrs.update({"_index": "_index", "column-order": np.zeros(0)})
+            frame["_index"] = np.array([f"{word}-{i}" for i in range(count)], h5py.string_dtype())
+            frame["_index"].attrs.update({"encoding-type": "string-array", "encoding-version": "0.2.0"})
         X = file.create_group("X")
         X.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (rows, genes)})
         X["indptr"] = each * np.arange(rows + 1)

@@ -13,10 +13,11 @@ from tests.support import ROOT
     [
         ("accuracy", "| the demo's plate |"),
         ("caller", "| Caller's bytes for each of t + r, mesh at (30, 5) |"),
-        ("cells", "| The PCA's products ÷ scipy |"),
+        ("cells", "| Peak MB of `kofn encode`, hedged |"),
         ("ceiling", "| com-Friendster |"),
         ("hedged", "| Moved ÷ x and y, mesh |"),
         ("paper", "| class-based |"),
+        ("pca", "| `kofn.pca` ÷ `covariance_eigh` |"),
         ("privacy", "| 0.02 |"),
         ("soak", "| all |"),
         ("sparse", "| Hedged ÷ scipy |"),

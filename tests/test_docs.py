@@ -2,21 +2,23 @@
 
 import json
 import re
+import runpy
 import shlex
 import shutil
-import subprocess
-import sys
 
+import anndata
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import Ridge
 
+import kofn
 from kofn.cli.main import _MODULES
 from kofn.cli.parser import build_parser
 from tests.stack.driving import succeeded
-from tests.support import ROOT, command
-from tests.test_examples import dense_pca
+from tests.support import ROOT, command, reference_pca
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 A = scipy.io.mmread(ROOT / "examples/beam.mtx")
@@ -44,11 +46,13 @@ def clone(tmp_path, monkeypatch):
 
 def test_the_readmes_commands(clone):
     lines = [shlex.split(line, comments=True) for block in blocks("sh") for line in block.splitlines()]
+    runpy.run_path("examples/counts.py")
     done = [command(*line[1:]) for line in lines if line[0] == "kofn"]
     assert {run.returncode for run in done} == {0}
     np.testing.assert_allclose(np.load("y.npy"), A.T @ b, atol=1e-9)
-    np.testing.assert_allclose(np.array(done[2].stdout.split(), float), A @ b, atol=1e-9)
+    np.testing.assert_allclose(np.array(done[3].stdout.split(), float), A @ b, atol=1e-9)
     np.testing.assert_allclose(sp.load_npz("y.npz").toarray(), (A.T @ A).toarray(), atol=1e-9)
+    assert anndata.read_h5ad("pca.h5ad").obsm["X_pca"].shape == (4000, 50)
     assert "@beam" in (clone / "run.html").read_text()
 
 
@@ -57,6 +61,7 @@ def test_the_readmes_python(clone):
     exec(block, names := {})
     np.testing.assert_allclose(names["run"].y, A.T @ b, atol=1e-9)
     np.testing.assert_allclose(A @ names["solution"], b, atol=1e-6)
+    np.testing.assert_allclose(names["normal"], A.T @ (A @ b), atol=1e-9)
     np.testing.assert_allclose(names["gram"].toarray(), (A.T @ A).toarray(), atol=1e-9)
 
 
@@ -70,15 +75,25 @@ def test_the_task_of_a_preconditioned_solve(clone):
 
 def test_the_task_of_a_pca(clone):
     (lines,), (block,) = blocks("sh", task("Find")), blocks("python", task("Find"))
-    sample, encode = (shlex.split(line, comments=True)[1:] for line in lines.splitlines())
-    subprocess.run([sys.executable, *sample], check=True)
-    assert (
-        "exists already" in subprocess.run([sys.executable, *sample], capture_output=True, text=True).stderr
-    )
-    assert command(*encode).returncode == 0
+    (_, script), (_, *words) = (shlex.split(line, comments=True) for line in lines.splitlines())
+    runpy.run_path(script)
+    assert command(*words).returncode == 0
     exec(block, names := {})
-    values, _ = dense_pca("cells.h5ad")
-    np.testing.assert_allclose(np.linalg.norm(names["scores"], axis=0), values, rtol=1e-8)
+    counts = kofn.read_matrix("cells.h5ad").toarray()
+    logs, p = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True)), names["p"]
+    theirs, _ = reference_pca(logs[:, p.columns], 50, solver="covariance_eigh")
+    np.testing.assert_allclose(p.explained_variance, theirs.explained_variance_, rtol=1e-5)
+    np.testing.assert_array_equal(anndata.read_h5ad("pca.h5ad").obsm["X_pca"], names["scores"])
+
+
+def test_the_task_of_a_ridge_regression(clone):
+    rng = np.random.default_rng(0)
+    X, y = sp.random_array((200, 30), density=0.3, rng=rng).toarray(), rng.standard_normal(200)
+    dump_svmlight_file(X, y, "train.svm", zero_based=False)
+    (block,) = blocks("python", task("Fit"))
+    exec(block, names := {})
+    theirs = Ridge(names["alpha"], fit_intercept=False).fit(X, y)
+    np.testing.assert_allclose(names["weights"], theirs.coef_, atol=1e-7)
 
 
 def test_the_task_of_an_execution(clone, emulator):
