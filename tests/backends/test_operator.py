@@ -64,7 +64,7 @@ def test_a_name_encoded_again_serves_the_new_matrix_alone(tmp_path):
         cluster.encode(3 * A, name="a")
         assert error(cluster.multiply("@a", x).y, 3 * A, x) < 1e-9
         assert len(list(tmp_path.rglob("worker-0"))) == 1
-        with pytest.raises(kofn.InputError, match="workers = 12, not 6"):
+        with pytest.raises(kofn.InputError, match="encoded with workers = 12 and stragglers = 3"):
             cluster.multiply("@a", x, workers=6)
 
 
