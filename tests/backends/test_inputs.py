@@ -86,7 +86,7 @@ def test_a_block_is_what_its_worker_holds(cluster):
         ([[1]], {"workers": 2.5}, "workers.*not 2.5"),
         ([[1]], {"stragglers": -1}, "stragglers.*not -1"),
         ([[1]], {"workers": 12, "stragglers": 7}, "12 workers.*7 stragglers"),
-        ([[1]], {"product": "xA"}, "ATx, Ax, both, not 'xA'"),
+        ([[1]], {"product": "xA"}, "ATx, Ax, both, gram, not 'xA'"),
         ([[1]], {"scheme": "best"}, "min-weight.*not 'best'"),
         ([[1]], {"name": "../up"}, "'../up' cannot name"),
     ],
