@@ -74,6 +74,8 @@ READING: dict[str, tuple[str, dict[str, Any]]] = {
     "skip": ("lines to drop from the top of a table", {"type": int, "metavar": "LINES"}),
     "index_column": ("whether a table's first column is an index", {"type": _yes, "metavar": "yes|no"}),
     "empty": ("the value of an empty cell", {"type": float, "metavar": "VALUE"}),
+    "ids": ("whether the entries' ids are names or positions", {"choices": ("labels", "indices")}),
+    "symmetric": ("add the reverse of each edge", {"action": argparse.BooleanOptionalAction}),
     "max_bytes": ("how far the file may inflate", {"type": int, "metavar": "BYTES"}),
 }
 """The options of ``read_matrix``, each with its help and its form."""

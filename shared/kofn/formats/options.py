@@ -42,6 +42,8 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     skip: _Count | None = None
     index_column: bool | None = None
     empty: float | None = None
+    ids: Literal["labels", "indices"] | None = None
+    symmetric: bool | None = None
     max_bytes: _Count | None = None
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from math import prod
@@ -66,6 +66,9 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
         skip: Lines to drop from the top of a table.
         index_column: Whether a table's first column is an index.
         empty: The value of an empty cell.
+        ids: "labels" gives each id in a list of entries a row or a column, in sorted order, as is done
+            anyway for words and for numbers too large to be indices. "indices" takes ids for positions.
+        symmetric: Whether to add the reverse of each listed entry. By default the file decides.
         max_bytes: How far the file may inflate, and how much its shape may call for.
 
     Returns:
@@ -110,6 +113,14 @@ class Reader:
         """How the last whole matrix came by its shape, if its file did not give it."""
         self.labels: Labels = NO_LABELS
         """Those of the last whole matrix."""
+        self.keyed = (False, False)
+        """The axes of that matrix whose labels are ids that were turned into indices."""
+        self.vector_labels: Sequence[str] | None = None
+        """The ids of the last vector or batch, as written and in the order of its values, if it has any.
+
+        They may merely number the values: ``kofn.formats.ids.numbering(labels)`` is then 0 or 1, and is
+        otherwise None. Values whose ids are such a numbering, shuffled, have been put in its order.
+        """
         self.precedent: Precedent | None = None
         """What the first shard with entries settled."""
         self._noted: set[str] = set()
@@ -118,7 +129,7 @@ class Reader:
         """Read a whole matrix as a sparse array. A list of entries takes no memory for its claimed shape."""
         source = Source(name or name_of(path), self.matrix_options)
         A = self._whole(source, path)
-        self.guess, self.labels = source.guess, source.labels
+        self.guess, self.labels, self.keyed = source.guess, source.labels, source.keyed
         return A
 
     def right_side(self, path: str | PathLike[str], name: str) -> tuple[Any, Guess | None]:
@@ -174,6 +185,7 @@ class Reader:
             source.require_shape(x.shape, 0 if isinstance(x, np.ndarray) else prod(x.shape))
             x = as_vectors(x, source.name)
         self.keep(source.notes)
+        self.vector_labels = source.labels[0]
         # Only .npy can tell a vector from a batch of one.
         keeps_shape = source.data[:6] == np.lib.format.MAGIC_PREFIX and x.shape[1:] == (1,)
         return x.ravel() if 1 in x.shape and not keeps_shape else x

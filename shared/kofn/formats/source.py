@@ -65,6 +65,8 @@ class Source:
     """How the shape was guessed, for a whole matrix that does not give it."""
     labels: Labels = NO_LABELS
     """The names that the file gives its rows and columns."""
+    keyed: tuple[bool, bool] = (False, False)
+    """The axes whose labels are ids that were turned into indices, in the order of ``ids.in_order``."""
 
     def settle(self, **found: Any) -> None:
         self.settled = replace(self.settled, **found)
