@@ -47,6 +47,8 @@ def _read(file: BufferedReader, size: int) -> Bytes:
 class DirectoryStore:
     """This store keeps each object as a file under ``root``. ``Store`` describes each method."""
 
+    readers = 1
+
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
         self.flags = shlex.join(["--store", str(self.root)])

@@ -13,6 +13,10 @@ class Store(Protocol):
     def flags(self) -> str:
         """The command-line options that select this store, for advice in messages."""
 
+    @property
+    def readers(self) -> int:
+        """How many small reads are best made at once. Where each is quick, threads only cost time."""
+
     def get(self, key: str) -> Bytes:
         """The object's bytes. Raises ``NotFound``."""
 

@@ -17,6 +17,7 @@ from botocore.exceptions import ClientError
 from kofn._types import Bytes
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import InputError, NotFound, StoreError
+from kofn.storage.parallel import READERS
 
 _PART = 1 << 25  # With S3's 10,000 parts, objects of up to 335 GB.
 _MOST_RACES = 20
@@ -63,6 +64,8 @@ class Bucket:
     S3 answers 403 for a missing key to a role that may not list the bucket. A ``blind`` store, as the workers
     have, reads 403 that way.
     """
+
+    readers = READERS
 
     def __init__(self, clients: Clients, name: str, *, stack: str = "NAME", blind: bool = False) -> None:
         self.name = name

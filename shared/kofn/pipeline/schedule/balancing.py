@@ -11,7 +11,7 @@ from kofn.pipeline.model.history import REMEMBERED, Asked, WorkerHistory
 from kofn.pipeline.schedule.hedging import JITTER
 
 _LEAST_GAIN = 0.07  # Of a product's time.
-_MOST_CHANCE = 0.25  # A larger gain counts however noisy the workers are.
+_MOST_CHANCE = 0.5  # A larger gain counts however noisy the workers are.
 _LEAST_PIECES = 2  # In a share, so that a slow worker can show that it has recovered.
 
 

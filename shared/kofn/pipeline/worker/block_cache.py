@@ -79,7 +79,7 @@ class BlockCache:
             room = self._own.room(spec.encoding) - (0 if missing[0].is_own else self._copies.held)
             if (count := min(LOADED_AT_ONCE, room // max(1, spec.stripe_bytes))) <= 0:
                 return
-            for _ in in_parallel(partial(self.get, spec), missing[:count]):
+            for _ in in_parallel(partial(self.get, spec), missing[:count], self._store.readers):
                 pass
             if missing := missing[count:]:
                 require_open()

@@ -110,7 +110,7 @@ def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlo
         return np.frombuffer(content, dtype)
 
     with reporting(store, key):
-        values, indices, pointers = in_parallel(read, range(3))
+        values, indices, pointers = in_parallel(read, range(3), store.readers)
         for i, expected in enumerate(stored.checksums[first:stop]):
             own = slice(entries[i] - entries[0], entries[i + 1] - entries[0])
             if (

@@ -68,7 +68,7 @@ def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     reads_each = 5 + streams(stack, needs) * loading_reads(code, needs)
     return Requests(
         invocations=4 + orders * (1 + _on_lambda(stack, code)),
-        transitions=9 + 3 * orders,
+        transitions=10 + 3 * orders,
         s3_writes=21 + orders + tiles(needs),
         s3_reads=32 + keys + orders * reads_each + 2 * tiles(needs),
     )
