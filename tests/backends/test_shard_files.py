@@ -60,11 +60,12 @@ def test_sparks_folder_is_one_data_set(cluster, tmp_path, texts, given, expected
         ("entries", {}, [[0, 4], [0, 2]]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*side by side")
 def test_triplets_count_from_one_base_however_they_join(cluster, tmp_path, way, given, expected):
     folder = folder_of(tmp_path, f"{HEADER}1,1,2\n", f"{HEADER}0,1,4\n")
     M = cluster.encode(folder, shards=way, workers=2, scheme="hedged", matrix_options=given)
     assert dense(M).tolist() == expected
-    said = [note for note in M.summary()["notes"] if "side by side" in note and "--shards" in note]
+    said = [note for note in M.summary()["notes"] if "shards side by side" in note and "--shards" in note]
     assert len(said) == (way is None)
 
 
@@ -74,13 +75,15 @@ def test_each_guess_is_noted_once(cluster, tmp_path):
     assert len(M.summary()["notes"]) == 4
 
 
-def test_a_10x_folder(cluster, tmp_path):
+def test_a_10x_folder_whose_barcodes_do_not_fit(cluster, tmp_path):
     A = sp.coo_array([[1, 0, 2], [0, 3, 0]])
     with gzip.open(tmp_path / "matrix.mtx.gz", "wb") as file:
         scipy.io.mmwrite(file, A)
     for name in ("barcodes", "features"):
         (tmp_path / f"{name}.tsv.gz").write_bytes(gzip.compress(b"a\nb\n"))
-    assert dense(cluster.encode(tmp_path, scheme="hedged")).tolist() == A.toarray().tolist()
+    with pytest.warns(kofn.KofnWarning, match="2 names in .*barcodes"):
+        M = cluster.encode(tmp_path, scheme="hedged")
+    assert (dense(M).tolist(), list(M.labels(0)), M.labels(1)) == (A.toarray().tolist(), ["a", "b"], None)
 
 
 @pytest.mark.parametrize(
@@ -96,6 +99,7 @@ def test_a_10x_folder(cluster, tmp_path):
         (["i;j;x\n1;1;2.125\n", "i;j;x\n1;1;2,5\n"], {}, "--decimal"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*side by side")
 def test_files_that_do_not_agree_are_refused(cluster, tmp_path, texts, given, message):
     with pytest.raises(kofn.InputError, match=message):
         cluster.encode(folder_of(tmp_path, *texts), matrix_options=given)

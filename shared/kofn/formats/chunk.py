@@ -25,6 +25,16 @@ class Extent(Struct, frozen=True):
     """Whether it is an edge list, whose nodes count from 0 and whose matrix is square."""
     decimal: str | None = None
     """The decimal mark that its numbers were read with, if any of them has a mark."""
+    named: tuple[bool, bool] = (False, False)
+    """The axes that have labels. It is filled in when the shard is staged."""
+    keyed: tuple[bool, bool] = (False, False)
+    """The axes whose labels are ids that were turned into indices."""
+    cells_are_rows: bool = False
+    """Whether its format has a row for each cell and a column for each gene, as h5ad does."""
+    is_network: bool = False
+    """Whether it lists the edges of a KONECT network."""
+    continues: bool = False
+    """Whether it shows that its entries belong with those of the shard before it."""
 
 
 class Chunk(NamedTuple):

@@ -159,7 +159,9 @@ class Reader:
             return None
         self.follow(source)
         extent = source.extent or Extent(source.name, A.shape)
-        return Chunk(A, replace(extent, decimal=source.settled.decimal), labels=source.labels)
+        return Chunk(
+            A, replace(extent, decimal=source.settled.decimal, keyed=source.keyed), labels=source.labels
+        )
 
     def begin_shard(self, name: str) -> Source:
         options = replace(self.matrix_options, shape=None)

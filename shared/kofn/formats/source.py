@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, TypeVar
 
 from msgspec.structs import replace
 
-from kofn.errors import InputError, KofnError, TooLarge
+from kofn.errors import InputError, KofnError, TooLarge, warn
 from kofn.formats.chunk import NO_LABELS, Extent, Guess, Labels
 from kofn.formats.options import Options, Precedent
 
@@ -63,6 +63,8 @@ class Source:
     """The extent of a shard that leaves an axis open."""
     guess: Guess | None = None
     """How the shape was guessed, for a whole matrix that does not give it."""
+    partition: Mapping[str, str | None] = field(default_factory=dict)
+    """The columns of a table that this file's path holds, as in row=3/part-0.parquet."""
     labels: Labels = NO_LABELS
     """The names that the file gives its rows and columns."""
     keyed: tuple[bool, bool] = (False, False)
@@ -100,6 +102,11 @@ class Source:
     def assume(self, guess: str, option: str | None = None) -> None:
         """Record a guess, and the option that overrides it."""
         self.notes.append(f"{self.name}: {guess}" + (f"; see {self.option(option)}" if option else ""))
+
+    def warn(self, doubt: str) -> None:
+        """Warn of a reading that may be wrong. It is noted too, and so reaches the summary from a stack."""
+        self.assume(doubt)
+        warn(self.notes[-1])
 
     def stream(self) -> BinaryIO:
         return self.path.open("rb") if self.path else io.BytesIO(self.data)

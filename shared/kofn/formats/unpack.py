@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from kofn.errors import NotFound
 from kofn.formats.detect import format_of_suffix
 from kofn.formats.source import Source
+from kofn.formats.unsupported import refuse_zarr
 
 T = TypeVar("T")
 
@@ -94,6 +95,7 @@ def _member(source: Source) -> bytes | None:
         ):
             entries = {entry.filename: entry for entry in archive.infolist() if not entry.is_dir()}
             source.require_inflation(sum(entry.file_size for entry in entries.values()), len(source.data))
+            refuse_zarr(source, entries)
             if "[Content_Types].xml" in entries or "mimetype" in entries:
                 raise source.error("it is a spreadsheet or a document; save it as CSV")
             if not all(name.endswith(".npy") for name in entries):

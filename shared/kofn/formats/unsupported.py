@@ -1,6 +1,7 @@
 """Some formats are recognised but not read. They are refused here, with advice on converting them."""
 
 import re
+from collections.abc import Iterable
 
 from kofn.formats.source import Source
 
@@ -30,6 +31,16 @@ def refuse_by_signature(source: Source, start: bytes) -> None:
     for pattern, what in _SIGNATURES.items():
         if re.match(pattern, start):
             raise source.error(f"it is {what}")
+
+
+def refuse_zarr(source: Source, names: Iterable[str]) -> None:
+    """Refuse a folder or a zip archive whose files have these ``names``, if it is a Zarr store."""
+    if any(name.rpartition("/")[2] in ("zarr.json", ".zgroup", ".zarray") for name in names):
+        raise source.error(
+            "it is a Zarr store: unzip it if it is zipped, and convert it with "
+            "anndata.read_zarr(path).write_h5ad('A.h5ad'), or in Python give "
+            "anndata.io.sparse_dataset(zarr.open(path)['X']) or the Zarr array itself"
+        )
 
 
 def refuse_by_text(source: Source, text: str) -> None:

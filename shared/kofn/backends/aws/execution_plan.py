@@ -6,6 +6,7 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.formats.options import Precedent
 from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.encode.staging import FirstLabels
 from kofn.pipeline.encode.stripes import MatrixInfo
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
@@ -22,6 +23,7 @@ class Reading(Struct, frozen=True, rename={"mode": "way"}):
     mode: JoinMode
     precedent: Precedent | None
     skips_empty: bool
+    first_labels: FirstLabels | None = None
 
 
 class ExecutionPlan(

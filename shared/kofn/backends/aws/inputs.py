@@ -3,9 +3,10 @@
 import math
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, cast
 
@@ -17,16 +18,20 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.errors import AwsError, InputError, NotFound
 from kofn.formats.chunk import Chunk
+from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import Listing, listing
+from kofn.formats.shards.listing import listing
+from kofn.formats.shards.shard_file import Context, ShardFile
 from kofn.formats.shards.streaming import (
     SIGNATURE_BYTES,
     Streamed,
-    file_chunks,
+    shard_chunks,
     stream_chunks,
     streamed_format,
+    whole_matrix,
 )
+from kofn.formats.source import Source
 
 _ABOUT_A_KEY = r"kms:Decrypt|\(KMS\.|customer master key"  # The three ways in which S3 says it.
 
@@ -56,13 +61,15 @@ class File(Struct, frozen=True):
     streamed: Streamed | None = None
     """Its format, if it is read where it lies and not downloaded."""
     part: tuple[int, int] = (0, 1)
+    context: Context = Context()
 
 
 class Files(NamedTuple):
-    """The files at a URI, and the listing that chose them."""
+    """The files at a URI, with any notes on how they were chosen."""
 
     each: list[File]
-    listing: Listing
+    is_data_set: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
@@ -76,19 +83,24 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
 
     files = _listed(clients, uri)
     with ThreadPoolExecutor(8) as pool:
-        return Files(list(pool.map(look, files.each)), files.listing)
+        return files._replace(each=list(pool.map(look, files.each)))
 
 
 def _listed(clients: Clients, uri: str) -> Files:
     with _opened(clients, uri) as (bucket, key):
         if not key.endswith("/") and (size := bucket.size(key)) is not None:
-            return Files([File(0, uri, size)], Listing([uri]))
+            return Files([File(0, uri, size)])
         folder = key.removesuffix("/") + "/"
-        if not (sizes := bucket.files(folder)):
+        if not (sizes := bucket.files(folder, nested=True)):
             raise NotFound(f"{uri} does not exist")
-        found = listing(sizes.keys() - {""}, set(bucket.children(folder)) - set(sizes), uri)
-        files = [File(i, bucket.uri(folder + name), sizes[name]) for i, name in enumerate(found.names)]
-        return Files(files, found)
+    root, whole = bucket.uri(folder[:-1]), Source(uri, Options())
+    found = listing(whole, root, sizes, partial(downloaded, clients))
+    files = []
+    for number, file in enumerate(found.files):
+        if (size := sizes.get(file.path.removeprefix(f"{root}/"))) is None:
+            raise NotFound(f"{file.path} does not exist")
+        files.append(File(number, file.path, size, context=file.context))
+    return Files(files, found.is_data_set, tuple(whole.notes))
 
 
 @contextmanager
@@ -104,26 +116,26 @@ def open_matrix(
 ) -> Any:
     """Do as ``matrices.open_matrix`` does, for the ``files`` at ``uri``."""
     first, *others = files.each
-    reader.keep(list(files.listing.notes))
-    if not (others or first.streamed):
-        with downloaded(clients, first.uri) as path:
-            return reader.matrix(path, first.uri)
-    is_data_set = files.listing.is_data_set
-    every = chunks(clients, files.each, reader, most_nnz, skips_empty=may_be_empty(mode, is_data_set))
-    return Shards(uri, every, len(files.each), mode, is_data_set)
+    reader.keep(list(files.notes))
+    if not (others or first.streamed or first.context.partition):
+        return whole_matrix(reader, ShardFile(first.uri, first.context), partial(downloaded, clients))
+    skips_empty = may_be_empty(mode, files.is_data_set)
+    read = partial(chunks, clients, reader=reader, most_nnz=most_nnz, skips_empty=skips_empty)
+    return Shards(uri, read(files.each), len(files.each), mode, files.is_data_set, lambda: read(others))
 
 
 def chunks(
     clients: Clients, files: list[File], reader: Reader, most_nnz: int, *, skips_empty: bool
-) -> Iterator[tuple[int, Chunk]]:
+) -> Generator[tuple[int, Chunk]]:
     """Read the chunks of these files, each with the number of its shard."""
     for file in files:
         if file.streamed:
             with _opened(clients, file.uri) as (bucket, key):
                 ranged = cast("BinaryIO", RangedFile(bucket, key, file.size, page=max(1 << 16, most_nnz)))
-                for chunk in stream_chunks(reader, ranged, file.uri, most_nnz, file.part):
+                partition = file.context.partition
+                for chunk in stream_chunks(reader, ranged, file.uri, most_nnz, file.part, partition):
                     yield file.shard, chunk
         else:
-            with downloaded(clients, file.uri) as path:
-                for chunk in file_chunks(reader, path, file.uri, most_nnz, skips_empty=skips_empty):
-                    yield file.shard, chunk
+            shard, fetch = ShardFile(file.uri, file.context), partial(downloaded, clients)
+            for chunk in shard_chunks(reader, shard, fetch, most_nnz, skips_empty=skips_empty):
+                yield file.shard, chunk

@@ -1,7 +1,7 @@
 """Taking a matrix in, on the caller's machine: from what was given to stripes that are ready to code."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -108,7 +108,20 @@ def settled_mode(shards: Shards, reader: Reader) -> tuple[JoinMode, Iterator[tup
     mode = shards.mode
     if mode is None:
         whole = Source(shards.name, reader.matrix_options)
-        mode = usual_mode(first[1].extent, is_data_set=shards.is_data_set)
+        with _second_shard(shards, first[1]) as second:
+            mode = usual_mode(whole, first[1], second, is_data_set=shards.is_data_set)
         note_mode(whole, mode, shards.total or 1)
         reader.keep(whole.notes)
     return mode, chain(iter([first]), shards.chunks)
+
+
+@contextmanager
+def _second_shard(shards: Shards, first: Chunk) -> Iterator[Chunk | None]:
+    """A chunk of the second shard, unless reading that twice could show nothing about how the shards join."""
+    extent = first.extent
+    may_show = any(first.labels) or extent.cells_are_rows or extent.is_network or all(extent.open)
+    if shards.later is None or not may_show or (shards.is_data_set and extent.open[1]):
+        yield None
+        return
+    with closing(shards.later()) as later:
+        yield next((chunk for _, chunk in later), None)

@@ -1,7 +1,8 @@
 """Matrices as callers give them: in memory, as a file, or in shards."""
 
 import os
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ from kofn.formats.arrays import as_sparse
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import listing
+from kofn.formats.shards.listing import Listing, listing
+from kofn.formats.shards.shard_file import ShardFile
 from kofn.formats.shards.slicing import computed, has_two_sides, is_lazy, slices
-from kofn.formats.shards.streaming import file_chunks, streams
+from kofn.formats.shards.streaming import file_chunks, shard_chunks, streams, whole_matrix
+from kofn.formats.source import Source
 
 
 class Shards(NamedTuple):
@@ -27,6 +30,8 @@ class Shards(NamedTuple):
     mode: JoinMode | None
     """What the user chose."""
     is_data_set: bool = False
+    later: Callable[[], Generator[tuple[int, Chunk]]] | None = None
+    """For a folder, it reads the shards after the first once more, to compare them with the first."""
 
 
 def is_remote(source: Any) -> bool:
@@ -93,14 +98,46 @@ def _is_series(source: Any, mode: JoinMode | None) -> bool:
 
 
 def _open_folder(folder: Path, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
-    _, folders, names = next(os.walk(folder), ("", [], []))
-    found = listing(names, folders, name_of(folder))
-    reader.keep(list(found.notes))
-    files = [folder / name for name in found.names]
-    if len(files) == 1:
-        return open_matrix(files[0], mode, reader, most_nnz)
-    chunks = _chunks(files, reader, most_nnz, skips_empty=may_be_empty(mode, found.is_data_set))
-    return Shards(name_of(folder), chunks, len(files), mode, found.is_data_set)
+    files, is_data_set = _listed(folder, reader)
+    if len(files) == 1 and not (files[0].context.partition or streams(files[0].path, most_nnz)):
+        return whole_matrix(reader, files[0], _in_place)
+    skips_empty = may_be_empty(mode, is_data_set)
+
+    def chunks(start: int) -> Generator[tuple[int, Chunk]]:
+        for number, file in enumerate(files[start:], start):
+            for chunk in shard_chunks(reader, file, _in_place, most_nnz, skips_empty=skips_empty):
+                yield number, chunk
+
+    return Shards(name_of(folder), chunks(0), len(files), mode, is_data_set, lambda: chunks(1))
+
+
+def _listed(folder: Path, reader: Reader) -> Listing:
+    whole = Source(name_of(folder), reader.matrix_options)
+    found = listing(whole, str(folder), _paths_below(folder), _in_place)
+    reader.keep(whole.notes)
+    return found
+
+
+def _paths_below(folder: Path) -> Iterator[str]:
+    """A link to a folder is followed, unless it leads back to a folder that holds it."""
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        here = Path(parent)
+        above = {path.resolve() for path in (here, *here.parents)} if folders else set()
+        folders[:] = [name for name in folders if (here / name).resolve() not in above]
+        prefix = "".join(f"{part}/" for part in here.relative_to(folder).parts)
+        yield from (prefix + name for name in (*names, *(f"{name}/" for name in folders)))
+
+
+def _in_place(path: str) -> AbstractContextManager[Path]:
+    return nullcontext(Path(path))
+
+
+def _only_file(folder: Path, reader: Reader) -> ShardFile:
+    """The matrix of a folder that is one of a list of shards."""
+    first, *others = _listed(folder, reader).files
+    if others:
+        raise InputError(f"{name_of(folder)} holds several shards: list its files, or give it by itself")
+    return first
 
 
 def _chunks(
@@ -113,7 +150,10 @@ def _chunks(
 
 
 def _read(shard: Any, name: str, reader: Reader, most_nnz: int, skips_empty: bool) -> Iterator[Chunk]:
-    if is_file(shard):
+    if is_file(shard) and shard and Path(shard).is_dir():
+        file = _only_file(Path(shard), reader)
+        yield from shard_chunks(reader, file, _in_place, most_nnz, skips_empty=skips_empty)
+    elif is_file(shard):
         yield from file_chunks(reader, shard, name, most_nnz, skips_empty=skips_empty)
     elif is_lazy(shard):
         yield from slices(shard, name, most_nnz)

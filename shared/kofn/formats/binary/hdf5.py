@@ -42,10 +42,12 @@ def read(source: Source) -> Any:
     Returns:
         An array of shape (cells, genes) from .h5ad, or (genes, cells) from 10x.
     """
-    with source.stream() as file, _matrix(source, file) as (stored, labels):
+    with source.stream() as file, _matrix(source, file) as (stored, labels, extent):
         if not (source.is_vector or source.is_right_side):
             rows, columns = (names and names[:] for names in labels)
             source.labels = rows, columns
+        if source.is_shard:
+            source.extent = extent
         return stored.whole()
 
 
@@ -55,13 +57,12 @@ def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0,
     Each has at most ``most_nnz`` stored values, or else is one row or column. With ``part=(i, n)``, the
     chunks are dealt into n consecutive runs, and only the i-th is read.
     """
-    with _matrix(source, file) as (stored, labels):
+    with _matrix(source, file) as (stored, labels, extent):
         bounds = stored.bounds(max(most_nnz, 1))
         index, parts = part
         # Rounding up gives a lone chunk to the first part.
         first, last = (-(-(len(bounds) - 1) * i // parts) for i in (index, index + 1))
         for start, stop in pairwise(bounds[first : last + 1]):
-            extent = Extent(source.name, stored.shape)
             yield Chunk(stored.between(start, stop), extent, stored.corner(start), labels)
 
 
@@ -161,12 +162,16 @@ class _Dense:
 
 
 @contextmanager
-def _matrix(source: Source, file: Any) -> Iterator[tuple[_Compressed | _Dense, Labels]]:
+def _matrix(source: Source, file: Any) -> Iterator[tuple[_Compressed | _Dense, Labels, Extent]]:
     with opened(source, file, "an h5ad or 10x file") as datasets:
         stored, labels = _find(datasets)
         if stored.values.dtype.kind not in "biufc":
             raise source.error(f"{stored.values.name[1:]} holds {stored.values.dtype}, not numbers")
-        yield stored, labels
+        yield stored, labels, Extent(source.name, stored.shape, cells_are_rows=_is_anndata(datasets))
+
+
+def _is_anndata(file: Datasets) -> bool:
+    return {"obs", "var"} <= set(file.root) or attribute(file.root, "encoding-type") == "anndata"
 
 
 def _find(file: Datasets) -> tuple[_Compressed | _Dense, Labels]:
@@ -174,7 +179,7 @@ def _find(file: Datasets) -> tuple[_Compressed | _Dense, Labels]:
     for member, kind in _OTHER_KINDS.items():
         if member in members:
             raise source.error(f"it is {kind}")
-    if {"obs", "var"} <= set(members) or attribute(file.root, "encoding-type") == "anndata":
+    if _is_anndata(file):
         stored = _element(file, path := _choose_element(file))
         return stored, hdf5_labels.of_anndata(file, path, stored.shape)
     if genomes := {name: name for name in members if set(file.names(name)) >= _TENX_PARTS}:

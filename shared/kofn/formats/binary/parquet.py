@@ -16,6 +16,7 @@ from kofn.formats.binary import parquet_process
 from kofn.formats.binary.guarded_file import Watched, watching
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.column_roles import names_indices
+from kofn.formats.shards import partitions
 from kofn.formats.source import Source, quoted
 from kofn.formats.text.triplets import columns_by_name, from_entries
 
@@ -180,7 +181,7 @@ def _table(source: Source, file: Any, batch: int) -> Iterator[_Table]:
         watching(source, file, "a Parquet file") as watched,
         closing(parquet_process.tables(watched, batch)) as tables,
     ):
-        yield _Table(source, watched, tables)
+        yield _Table(source, watched, partitions.in_arrow(source, tables) if source.partition else tables)
 
 
 def _names(schema: Any) -> list[str]:

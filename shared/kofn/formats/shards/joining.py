@@ -5,8 +5,9 @@ from itertools import accumulate
 from typing import Literal, NamedTuple, get_args
 
 from kofn.errors import InputError
-from kofn.formats.chunk import Extent, Guess
+from kofn.formats.chunk import Chunk, Extent, Guess
 from kofn.formats.entries import note_shape, usual_base
+from kofn.formats.shards.matching import shared_axis
 from kofn.formats.source import Source
 
 JoinMode = Literal["columns", "rows", "entries"]
@@ -29,13 +30,38 @@ class Joined(NamedTuple):
     guess: Guess
 
 
-def usual_mode(first: Extent, *, is_data_set: bool) -> JoinMode:
-    """Choose how shards join by default: as columns, unless they are the parts of a Spark data set.
+def usual_mode(whole: Source, first: Chunk, second: Chunk | None, *, is_data_set: bool) -> JoinMode:
+    """Choose how shards join by default: as their names or their folder show, or else as columns.
 
     Spark cuts a table between its lines. A line is an entry in triplets, and a row in LIBSVM.
+
+    Args:
+        whole: The matrix's name and options. It collects any warning.
+        first: A chunk of the first shard.
+        second: One of the next shard, if there is one and it could show something.
+        is_data_set: Whether the shards are the parts of one table.
     """
-    if is_data_set and first.open[1]:
-        return "entries" if first.open[0] else "rows"
+    extent = first.extent
+    if is_data_set and extent.open[1]:
+        return "entries" if extent.open[0] else "rows"
+    if second is None:
+        return "rows" if extent.cells_are_rows else "columns"
+    if second.extent.continues:
+        return "entries"
+    if (axis := shared_axis(first, second)) is not None:
+        return "rows" if axis else "columns"
+    if extent.cells_are_rows and extent.shape[0] != second.extent.shape[0]:
+        return "rows"
+    if extent.cells_are_rows:
+        whole.warn(
+            "joined its shards side by side, since their names do not show how they join; if they are "
+            f"samples with the same genes, set {whole.option('shards')} to rows"
+        )
+    elif all(extent.open) and not whole.options.shape:
+        whole.warn(
+            "joined its lists of entries side by side, each with indices of its own; if they are the parts "
+            f"of one table, set {whole.option('shards')} to entries, and otherwise to columns"
+        )
     return "columns"
 
 
@@ -44,6 +70,15 @@ def note_mode(whole: Source, mode: JoinMode, count: int) -> None:
     if count > 1:
         others = " or ".join(other for other in JOIN_MODES if other != mode)
         whole.assume(f"{_DONE[mode].format(f'its {count:,} shards')}, and not as {others}", "shards")
+
+
+def require_indices(extents: Sequence[Extent]) -> None:
+    """Refuse several shards if any has numbered its ids, since the others would number them differently."""
+    if len(extents) > 1 and (keyed := next((extent for extent in extents if any(extent.keyed)), None)):
+        raise InputError(
+            f"{keyed.name}: its ids are labels, which can be numbered only within one file; put the entries "
+            "of all shards in one file, under one header, and give that"
+        )
 
 
 def require_alike(first: Extent, other: Extent, mode: JoinMode) -> None:
@@ -67,6 +102,8 @@ def join(whole: Source, extents: Sequence[Extent], mode: JoinMode) -> Joined:
         mode: Whether the shards join as "columns", "rows" or "entries".
     """
     _require_one_decimal_mark(whole, extents)
+    require_indices(extents)
+    _doubt_unnamed(whole, extents, mode)
     base = _base(whole, extents)
     sizes = [_size(extent, base) for extent in extents]
     shape, starts = [0, 0], [[0] * len(extents), [0] * len(extents)]
@@ -91,6 +128,21 @@ def _require_one_decimal_mark(whole: Source, extents: Sequence[Extent]) -> None:
         raise whole.error(
             f"{names['.']} seems to have decimal points and {names[',']} decimal commas; if one of them "
             f"separates thousands, set {whole.option('decimal')}"
+        )
+
+
+def _doubt_unnamed(whole: Source, extents: Sequence[Extent], mode: JoinMode) -> None:
+    """A shard without names can only be taken to have the order of the first, whose names are followed."""
+    for axis, side in enumerate(_SIDES):
+        named = [extent.name for extent in extents if extent.named[axis]]
+        bare = [extent.name for extent in extents if not extent.named[axis]]
+        if axis == ALONG[mode] or not (named and bare):
+            continue
+        cause = f"{named[0]} names its {side} and {bare[0]} does not"
+        if len(named) > 1 and not extents[0].named[axis]:
+            raise whole.error(f"{cause}; put a shard with names first, and the others will follow its order")
+        whole.warn(
+            f"{cause}, so they were matched by position; if their orders differ, give all shards names"
         )
 
 

@@ -1,43 +1,130 @@
-"""This module decides which files of a folder are a matrix's shards."""
+"""This module decides which files of a folder are a matrix's shards, and what the folder says about each."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from kofn.errors import InputError
+from kofn.formats import unsupported
+from kofn.formats.shards import delta, samples
+from kofn.formats.shards.partitions import key_and_value
+from kofn.formats.shards.shard_file import Context, Fetch, Partition, ShardFile
+from kofn.formats.source import Source
 
-_TENX_MATRIX = re.compile(r".*matrix\.mtx(\.gz)?")
-_TENX_LABELS = re.compile(r".*(barcodes|features|genes)\.tsv(\.gz)?")
-_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
+_MATRIX = re.compile(r"(?!.*molecule_info).*\.(mtx|h5|h5ad|npz|loom)(\.gz)?")
 
 
 class Listing(NamedTuple):
-    """A listing has the names of the shards in order, with any notes on how they were chosen."""
+    """A listing has the shards in order."""
 
-    names: list[str]
+    files: list[ShardFile]
     is_data_set: bool = False
-    """Whether Spark or Hadoop wrote them, as the parts of one table."""
-    notes: tuple[str, ...] = ()
+    """Whether Spark, Hive or the like wrote them, as the parts of one table."""
 
 
-def listing(names: Collection[str], folders: Iterable[str], folder: str) -> Listing:
-    """The shards in order: part-2 before part-10, without hidden files and markers like _SUCCESS."""
-    shards = sorted((name for name in names if name[:1] not in "._"), key=_natural)
-    counts = list(filter(_TENX_MATRIX.fullmatch, shards))
-    if counts and any(map(_TENX_LABELS.fullmatch, shards)):
-        return Listing(counts, notes=(f"{folder}: read it as a 10x folder, whose matrix is genes × cells",))
-    if not _ZARR_MARKS.isdisjoint(names):
+class _Folder:
+    """A folder has files and other folders, which are known here only by their names."""
+
+    def __init__(self) -> None:
+        self.files: set[str] = set()
+        self.folders: dict[str, _Folder] = defaultdict(_Folder)
+
+    def add(self, path: str) -> None:
+        *parents, name = path.split("/")
+        folder = self
+        for parent in filter(None, parents):
+            folder = folder.folders[parent]
+        folder.files.add(name)
+
+
+def listing(whole: Source, root: str, paths: Iterable[str], fetch: Fetch) -> Listing:
+    """The shards in order: part-2 before part-10, without hidden files and markers like _SUCCESS.
+
+    Args:
+        whole: The matrix's name. It collects the notes.
+        root: The folder's path or URI, without a slash at its end.
+        paths: All that is below it, with slashes. An empty folder ends in one.
+        fetch: How to read a file.
+    """
+    top = _Folder()
+    for path in paths:
+        top.add(path)
+    unsupported.refuse_zarr(whole, top.files)
+    if ".hoodie" in top.folders:
+        raise whole.error("it is a Hudi table, which keeps old rows too; write it as plain Parquet")
+    if delta.LOG in top.folders:
+        found = Listing(delta.current_files(root, top.folders[delta.LOG].files, fetch), is_data_set=True)
+    elif counts := _samples(whole, root, top, is_top=True):
+        found = Listing(counts)
+    else:
+        files = list(_parts(root, top, {}))
+        found = Listing(files, "_SUCCESS" in top.files or any(file.context.partition for file in files))
+    if not found.files:
         raise InputError(
-            f"{folder} is a Zarr store: in Python, give anndata.io.sparse_dataset(zarr.open(path)['X']) "
-            "or the Zarr array itself, or else convert it with anndata.read_zarr(path).write_h5ad('A.h5ad')"
+            f"{whole.name} holds no files: a matrix given as a folder is one file for each shard"
         )
-    if nested := [name for name in folders if name[:1] not in "._"]:
-        raise InputError(
-            f"{folder} holds the folder {nested[0]}: put every shard directly in it, and nothing else"
-        )
-    if not shards:
-        raise InputError(f"{folder} holds no files: a matrix given as a folder is one file for each shard")
-    return Listing(shards, "_SUCCESS" in names)
+    return found
+
+
+def _parts(path: str, folder: _Folder, partition: Partition) -> Iterator[ShardFile]:
+    """A folder's own files, and those in folders with names such as row=3."""
+    for name in _visible(folder.files - folder.folders.keys()):
+        yield ShardFile(f"{path}/{name}", Context(partition=partition))
+    for name in _visible(folder.folders):
+        if (pair := key_and_value(name)) is None:
+            raise _stray(path, name)
+        if delta.LOG in folder.folders[name].folders:
+            raise InputError(f"{path}/{name} is a Delta table: give it by itself")
+        yield from _parts(f"{path}/{name}", folder.folders[name], partition | dict([pair]))
+
+
+def _samples(whole: Source, path: str, folder: _Folder, *, is_top: bool) -> list[ShardFile]:
+    """The matrices of counts in a folder and below it, or none if it is not that kind of folder."""
+    names, inner = _visible(folder.files), _visible(folder.folders)
+    counts = samples.counts_among(path, names)
+    below = {name: _samples(whole, f"{path}/{name}", folder.folders[name], is_top=False) for name in inner}
+    found = {name: files for name, files in below.items() if files}
+    matrices = list(filter(_MATRIX.fullmatch, names))
+    if not (counts or found or (not is_top and any(map(samples.is_hdf5, matrices)))):
+        return []
+    found |= {name: [counts.get(name, ShardFile(f"{path}/{name}"))] for name in matrices}
+    if counts and not any(map(samples.sample_of, counts)):  # The folder is itself one sample.
+        if others := _visible(found.keys() - counts.keys()):
+            whole.warn(
+                f"read only {next(iter(counts))} in {path}, and not {others[0]}; for both, give each a folder"
+            )
+        found = {name: found[name] for name in counts}
+    elif is_top and not counts and all(map(samples.sample_of, found)):
+        for name in inner:
+            if name not in found:  # It may be a sample in a form that is not known.
+                raise _stray(path, name)
+    elif left_out := [name for name in inner if name not in found]:
+        whole.assume(f"left out the folder {path}/{left_out[0]}, which has no counts with their names")
+    _require_each_once(path, _visible(found))
+    return [file for name in _visible(found) for file in found[name]]
+
+
+def _require_each_once(path: str, names: list[str]) -> None:
+    """Refuse the raw and the filtered counts of one sample, or two formats or layers of them."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (twin := seen.setdefault(samples.sample_of(name), name)) != name:
+            raise InputError(
+                f"{path} holds {twin} and {name}, which seem to be the same cells: give one of them or, for "
+                'several samples, a list of one for each, with shards="columns" for 10x and "rows" for kb'
+            )
+
+
+def _stray(path: str, name: str) -> InputError:
+    return InputError(
+        f"{path} holds the folder {name}, which is neither a sample nor a partition: put every shard "
+        "directly in it, and nothing else"
+    )
+
+
+def _visible(names: Iterable[str]) -> list[str]:
+    return sorted((name for name in names if name[:1] not in "._"), key=_natural)
 
 
 def _natural(name: str) -> list[str | int]:

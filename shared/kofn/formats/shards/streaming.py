@@ -4,12 +4,18 @@ from collections.abc import Iterator
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO, Literal
+from tempfile import TemporaryDirectory
+from typing import Any, BinaryIO, Literal
+
+from msgspec.structs import replace
 
 from kofn.errors import InputError
 from kofn.formats.binary import hdf5, parquet
 from kofn.formats.chunk import Chunk
-from kofn.formats.reading import Reader
+from kofn.formats.reading import Reader, name_of
+from kofn.formats.shards import partitions
+from kofn.formats.shards.samples import labels_beside
+from kofn.formats.shards.shard_file import Fetch, Partition, ShardFile, lines_of
 
 Streamed = Literal["hdf5", "parquet"]
 
@@ -49,11 +55,65 @@ def file_chunks(
         )
 
 
+def whole_matrix(reader: Reader, file: ShardFile, fetch: Fetch) -> Any:
+    """Read the only file of a folder, which is in no partition. The reader then has its labels."""
+    with fetch(file.path) as path:
+        A = reader.matrix(path, name_of(file.path))
+    if file.context.genes or file.context.barcodes:
+        source = reader.begin_shard(name_of(file.path))
+        reader.labels, _ = labels_beside(source, file.context, A.shape, fetch)
+        reader.keep(source.notes)
+    return A
+
+
+def shard_chunks(
+    reader: Reader, file: ShardFile, fetch: Fetch, most_nnz: int, *, skips_empty: bool
+) -> Iterator[Chunk]:
+    """Do as ``file_chunks`` does, and add what the file's folder says about it."""
+    name, context = name_of(file.path), file.context
+    with fetch(file.path) as path:
+        if context.partition:
+            yield from _partition_chunks(reader, path, name, most_nnz, context.partition)
+            return
+        for chunk in file_chunks(reader, path, name, most_nnz, skips_empty=skips_empty):
+            if not (context.genes or context.barcodes):
+                yield chunk
+                continue
+            source = reader.begin_shard(name)
+            labels, cells_are_rows = labels_beside(source, context, chunk.extent.shape, fetch)
+            reader.follow(source)
+            yield chunk._replace(extent=replace(chunk.extent, cells_are_rows=cells_are_rows), labels=labels)
+
+
+def _partition_chunks(
+    reader: Reader, path: Path, name: str, most_nnz: int, partition: Partition
+) -> Iterator[Chunk]:
+    if streams(path, 0):
+        with path.open("rb") as file:
+            yield from stream_chunks(reader, file, name, most_nnz, partition=partition)
+        return
+    source = reader.begin_shard(name)
+    source.partition = partition
+    text = partitions.in_text(source, lines_of(path, name, source.options))
+    with TemporaryDirectory() as folder:
+        if text is not None:
+            (path := Path(folder, "table")).write_text(text, "utf-8")
+        if (chunk := reader.shard(path, name)) is not None:
+            reader.follow(source)
+            yield chunk
+
+
 def stream_chunks(
-    reader: Reader, file: BinaryIO, name: str, most_nnz: int, part: tuple[int, int] = (0, 1)
+    reader: Reader,
+    file: BinaryIO,
+    name: str,
+    most_nnz: int,
+    part: tuple[int, int] = (0, 1),
+    partition: Partition | None = None,
 ) -> Iterator[Chunk]:
     """Yield the chunks of a seekable file. Only HDF5 can be read in parts, as ``hdf5.chunks`` describes."""
     source = reader.begin_shard(name)
+    source.partition = partition or {}
     file.seek(0)
     is_hdf5 = streamed_format(file.read(SIGNATURE_BYTES)) == "hdf5"
     file.seek(0)

@@ -4,7 +4,9 @@ import re
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
+from kofn.formats.chunk import Extent
 from kofn.formats.entries import Entries, assemble, assemble_unsized, both_ways
 from kofn.formats.source import Source
 from kofn.formats.text.sizeline import whole_numbers
@@ -41,14 +43,23 @@ def read(source: Source) -> Any:
     entries = Entries(rows, columns, weights[0] if weights else np.ones(len(rows)), table.grid.line_of)
     if kind == "sym":
         entries = both_ways(entries, may_repeat=network.split()[-1].startswith(_WITH_REPEATS))
-    base = int(rows.all() and columns.all()) if source.options.base is None else source.options.base
+    if (base := source.options.base) is None:
+        # The rest of a file that was split counts from what its start did.
+        base = None if found else source.precedent.base
+        base = int(rows.all() and columns.all()) if base is None else base
+        source.settle(base=base)
 
     counts = (whole_numbers(remark.lstrip("% ")) for remark in table.remarks)
     edges, *sides = next((sizes for sizes in counts if sizes), [0])
-    if edges > len(rows):
+    if edges > len(rows) and not source.is_shard:
         source.assume(
             f"read {len(rows):,} edges, although its comments promise {edges:,}; it may be truncated"
         )
     if sides:
-        return assemble(source, entries, (sides[0], sides[-1]), base)
-    return assemble_unsized(source, entries, is_graph=kind != "bip", base=base)
+        A = assemble(source, entries, (sides[0], sides[-1]), base)
+    else:
+        A = assemble_unsized(source, entries, is_graph=kind != "bip", base=base)
+    if source.is_shard:
+        extent = source.extent or Extent(source.name, A.shape)
+        source.extent = replace(extent, is_network=True, continues=kind == "sym" or not found)
+    return A

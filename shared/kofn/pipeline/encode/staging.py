@@ -5,19 +5,22 @@ A run is stored once for each product, sorted by the entries of y that it adds t
 small records that can each be read without the others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
+from msgspec.structs import replace
 
 from kofn._types import Array, Bytes
 from kofn.coding.sparse import major_range
 from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.shards.joining import ALONG, JoinMode, require_alike
-from kofn.pipeline.encode.stored_labels import LabelBatch
+from kofn.formats.shards.joining import ALONG, JoinMode, require_alike, require_indices
+from kofn.formats.shards.matching import Names, reordered
+from kofn.pipeline.encode.stored_labels import LabelBatch, read_batches
 from kofn.pipeline.encode.transforms import fits_single
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
@@ -91,6 +94,33 @@ class StagedLabels(Struct, frozen=True):
     stop: int
 
 
+class FirstLabels(Struct, frozen=True):
+    """The first shard's names along the axes that all shards share. The others are put in their order."""
+
+    shard: int
+    extent: Extent
+    batches: list[StagedLabels]
+
+    @classmethod
+    def store(cls, store: Store, prefix: str, shard: int, chunk: Chunk, mode: JoinMode) -> Self:
+        """Store them from any chunk of the first shard."""
+        batches: list[StagedLabels] = []
+        for axis, names in enumerate(chunk.labels):
+            if names and axis != ALONG[mode]:
+                batches += _store_names(store, prefix, shard, axis, names, range(len(names)))
+        return cls(shard, chunk.extent, batches)
+
+    def names(self, store: Store) -> dict[int, Names]:
+        """By axis. Nothing is read until another shard is compared with them."""
+        batch_keys: dict[int, list[str]] = {}
+        for batch in self.batches:
+            batch_keys.setdefault(batch.axis, []).append(batch.key)
+        return {
+            axis: Names(self.extent.name, partial(read_batches, store, own))
+            for axis, own in batch_keys.items()
+        }
+
+
 class Staging(Struct, frozen=True, rename={"sorted_runs": "sheets"}):
     """What a ``Stager`` has stored."""
 
@@ -113,9 +143,12 @@ class Stager:
         folder: The prefix of their keys.
         settings: Each run is transposed if they say so, and is sorted and stored for each of their products.
         stripe_nnz: The most nonzeros in a stripe, from which the length of a run follows.
+        first: The first shard's labels, if several stagers share the work.
     """
 
-    def __init__(self, store: Store, folder: str, settings: Settings, stripe_nnz: int) -> None:
+    def __init__(
+        self, store: Store, folder: str, settings: Settings, stripe_nnz: int, first: FirstLabels | None = None
+    ) -> None:
         self._store = store
         self._folder = folder
         self.settings = settings
@@ -123,7 +156,10 @@ class Stager:
         self._extents: dict[int, Extent] = {}
         self._sorted_runs: list[SortedRun] = []
         self._is_complex, self._is_single = False, True
-        self._labels: dict[tuple[int, int, int], StagedLabels] = {}
+        self._first = first
+        self._first_names = first.names(store) if first else {}
+        self._places: dict[int, Array] = {}  # By axis, where the latest shard's rows or columns belong.
+        self._labels: dict[tuple[int, int], list[StagedLabels]] = {}  # By the shard, and the start in it.
         self._pending: list[_Triplets] = []
         self._pending_nnz = 0
         self._anchor = 0  # The shard of the pending sorted run.
@@ -138,10 +174,13 @@ class Stager:
             mode: How the shards join.
         """
         if shard not in self._extents:
+            self._match(shard, chunk, mode)
             self._begin(shard, chunk.extent, mode)
-        self._extents[shard] = chunk.extent
+        self._extents[shard] = replace(chunk.extent, named=(bool(chunk.labels[0]), bool(chunk.labels[1])))
         self._is_complex |= chunk.matrix.dtype.kind == "c"
         self._keep_labels(shard, chunk, mode)
+        for axis, places in self._places.items():
+            chunk = reordered(chunk, axis, places)
         for start, entries in _in_slices(chunk.matrix, self._most_nnz):
             if self._pending_nnz + len(entries.values) > self._most_nnz:
                 self._flush()
@@ -156,23 +195,31 @@ class Stager:
     def finish(self) -> Staging:
         """Store the last run, and describe all that has been stored."""
         self._flush()
-        labels = list(self._labels.values())
+        labels = [batch for batches in self._labels.values() for batch in batches]
+        if self._first and self._first.shard in self._extents:
+            labels += self._first.batches
         return Staging(self._extents, self._sorted_runs, self._is_complex, self._is_single, labels)
 
+    def _match(self, shard: int, chunk: Chunk, mode: JoinMode) -> None:
+        """Find where a new shard's rows and columns lie among the first one's, by their names."""
+        if self._first is None:
+            self._first = FirstLabels.store(self._store, f"{self._folder}first-", shard, chunk, mode)
+            self._first_names = self._first.names(self._store)
+        self._places = {}
+        if shard == self._first.shard:
+            return
+        require_indices([self._first.extent, chunk.extent])
+        for axis, first in self._first_names.items():
+            if chunk.labels[axis] and (places := Names.of(chunk, axis).places_in(first, axis)) is not None:
+                self._places[axis] = places
+
     def _keep_labels(self, shard: int, chunk: Chunk, mode: JoinMode) -> None:
-        """Store the names of a chunk's rows and columns. Those that all shards share come from the first."""
-        is_first = shard == next(iter(self._extents))
-        for axis, names in enumerate(chunk.labels):
-            start, stop = chunk.start[axis], chunk.start[axis] + chunk.matrix.shape[axis]
-            if names and (is_first or axis == ALONG[mode]) and start < stop:
-                for first in range(start, stop, _LABELS_AT_ONCE):
-                    if (shard, axis, first) not in self._labels:
-                        key, last = (
-                            f"{self._folder}labels-{len(self._labels)}",
-                            min(stop, first + _LABELS_AT_ONCE),
-                        )
-                        records.save(self._store, key, LabelBatch(list(names[first:last])))
-                        self._labels[shard, axis, first] = StagedLabels(key, shard, axis, first, last)
+        """Store a chunk's names along the axis on which the shards follow one another."""
+        if (axis := ALONG[mode]) is None or not (names := chunk.labels[axis]):
+            return
+        own = range(chunk.start[axis], chunk.start[axis] + chunk.matrix.shape[axis])
+        if (shard, own.start) not in self._labels:
+            self._labels[shard, own.start] = _store_names(self._store, self._folder, shard, axis, names, own)
 
     def _begin(self, shard: int, extent: Extent, mode: JoinMode) -> None:
         """Shards share a sorted run where it is known already how far apart they lie."""
@@ -234,6 +281,18 @@ class Stager:
             ends=np.cumsum(sizes),
             inputs=(int(inputs.min()), int(inputs.max()) + 1),
         )
+
+
+def _store_names(
+    store: Store, prefix: str, shard: int, axis: int, names: Sequence[str], places: range
+) -> list[StagedLabels]:
+    """Store the names at ``places``, holding one batch at a time."""
+    batches = []
+    for start in places[::_LABELS_AT_ONCE]:
+        key, stop = f"{prefix}labels-{shard}-{axis}-{start}", min(places.stop, start + _LABELS_AT_ONCE)
+        records.save(store, key, LabelBatch(list(names[start:stop])))
+        batches.append(StagedLabels(key, shard, axis, start, stop))
+    return batches
 
 
 def read_range(store: Store, sorting: Sorting, start: int, stop: int) -> list[Page]:

@@ -25,7 +25,7 @@ from kofn.formats.reading import Reader
 from kofn.formats.source import Source
 from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.staged_stripes import Staged
-from kofn.pipeline.encode.staging import Stager, run_nnz
+from kofn.pipeline.encode.staging import FirstLabels, Stager, run_nnz
 from kofn.pipeline.encode.stored_labels import find_labels, store_labels
 from kofn.pipeline.encode.stripes import MatrixInfo, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Problem
@@ -129,7 +129,7 @@ class Planner:
         reading, most_nnz = plan.reading, self._most_nnz(plan)
         self.reader.precedent = reading.precedent
         folder = keys.staged(self._job, f"sheets-{part}/")
-        stager = Stager(self._store, folder, plan.encoding.settings, most_nnz)
+        stager = Stager(self._store, folder, plan.encoding.settings, most_nnz, reading.first_labels)
         files, size = reading.parts[part], run_nnz(most_nnz)
         chunks = inputs.chunks(self._clients, files, self.reader, size, skips_empty=reading.skips_empty)
         for shard, chunk in chunks:
@@ -164,9 +164,12 @@ class Planner:
             matrix = turned(matrix, self.reader, plan.encoding.settings)
             return self._cut_whole(plan, matrix, self._vector(plan, matrix.shape))
         skips_empty = may_be_empty(mode, matrix.is_data_set)
-        mode, _ = settled_mode(matrix, self.reader)  # This reads the first shard, which sets the precedent.
+        mode, chunks = settled_mode(
+            matrix, self.reader
+        )  # This reads the first shard, which sets the precedent.
+        first = FirstLabels.store(self._store, keys.staged(self._job, "first-"), *next(chunks), mode)
         parts = reading_parts(files.each, most_nnz)
-        return replace(plan, reading=Reading(parts, mode, self.reader.precedent, skips_empty))
+        return replace(plan, reading=Reading(parts, mode, self.reader.precedent, skips_empty, first))
 
     def _vector(self, plan: ExecutionPlan, shape: tuple[int, int]) -> Array | CSC | None:
         if (uri := self._request.vector) is None:

@@ -1,0 +1,99 @@
+"""This module compares the names that shards give their rows or columns, and puts them in one order.
+
+Names are compared by their hashes, so that each takes a few numbers of memory, and none has to be kept.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import compress, islice
+
+import numpy as np
+import scipy.sparse as sp
+
+from kofn._types import Array
+from kofn.errors import InputError
+from kofn.formats.chunk import Chunk
+from kofn.formats.source import quoted
+
+_AT_ONCE = 1 << 16
+_SHOWN = 3
+
+
+class Names:
+    """These are the names along one axis of a shard. ``read`` gives them anew whenever it is called."""
+
+    def __init__(self, shard: str, read: Callable[[], Iterable[str]]) -> None:
+        self.shard, self._read = shard, read
+
+    @classmethod
+    def of(cls, chunk: Chunk, axis: int) -> "Names":
+        return cls(chunk.extent.name, lambda: _in_batches(chunk.labels[axis] or ()))
+
+    @cached_property
+    def hashes(self) -> Array:
+        return np.fromiter(map(hash, self._read()), np.int64)
+
+    def are_real(self) -> bool:
+        """Whether there are any, and they are more than the numbers that pandas and anndata fill in."""
+        return any(name != str(place) for place, name in enumerate(self._read()))
+
+    def places_in(self, first: "Names", axis: int) -> Array | None:
+        """Where each lies among the names of the ``first`` shard, or None if the two lists are the same."""
+        if np.array_equal(self.hashes, first.hashes):
+            return None
+        side = ("rows", "columns")[axis]
+        own, wanted = np.argsort(self.hashes), np.argsort(first.hashes)
+        if differences := [text for a, b in ((self, first), (first, self)) if (text := a._beyond(b))]:
+            raise InputError(
+                f"shards are joined by the names of their {side}, but {', and '.join(differences)}; give all "
+                f"shards the same {side} or, if they follow one another, set the option shards (--shards) "
+                f"to {side}"
+            )
+        for names, order in ((self, own), (first, wanted)):
+            in_order = names.hashes[order]
+            if len(repeated := in_order[1:][in_order[1:] == in_order[:-1]]):
+                raise InputError(
+                    f"{self.shard} has its {side} in another order than {first.shard}, and they cannot be "
+                    f"matched, since {names.shard} repeats {names._some(np.isin(names.hashes, repeated))}; "
+                    "make the names unique, or put them in one order"
+                )
+        places = np.empty(len(own), sp.get_index_dtype(maxval=len(own)))
+        places[own] = wanted
+        return places
+
+    def _beyond(self, other: "Names") -> str:
+        extra = ~np.isin(self.hashes, other.hashes)
+        if not extra.any():
+            return ""
+        return f"{self.shard} has {int(extra.sum()):,} that {other.shard} lacks ({self._some(extra)})"
+
+    def _some(self, chosen: Array) -> str:
+        return ", ".join(map(quoted, dict.fromkeys(islice(compress(self._read(), chosen), _SHOWN))))
+
+
+def reordered(chunk: Chunk, axis: int, places: Array) -> Chunk:
+    """A chunk with its shard's rows or columns at ``places``. It then spans the whole of that axis."""
+    entries = sp.coo_array(chunk.matrix)
+    coords, shape, start = list(entries.coords), list(entries.shape), list(chunk.start)
+    coords[axis], shape[axis], start[axis] = places[start[axis] :][coords[axis]], len(places), 0
+    matrix = sp.coo_array((entries.data, (coords[0], coords[1])), shape=(shape[0], shape[1]))
+    return chunk._replace(matrix=matrix, start=(start[0], start[1]))
+
+
+def shared_axis(first: Chunk, second: Chunk) -> int | None:
+    """The axis that two shards have in common, if their names show it. Genes come before cells."""
+    usual = int(first.extent.cells_are_rows)
+    are_real = [False, False]
+    for axis in (usual, 1 - usual):
+        ours, theirs = Names.of(first, axis), Names.of(second, axis)
+        are_real[axis] = ours.are_real() and theirs.are_real()
+        if are_real[axis] and np.isin(theirs.hashes, ours.hashes).any():
+            return axis
+    if all(are_real):  # They will be refused, with the names that differ.
+        return usual
+    return 1 if are_real[0] and first.extent.shape[1] == second.extent.shape[1] else None
+
+
+def _in_batches(names: Sequence[str]) -> Iterator[str]:
+    for start in range(0, len(names), _AT_ONCE):
+        yield from names[start : start + _AT_ONCE]
