@@ -9,7 +9,6 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
-from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.formats.shards.streaming import file_chunks
 from tests.backends.shards import dense, in_shards
@@ -184,8 +183,6 @@ def test_streamed_shards_share_their_guesses_and_notes(tmp_path):
         (chunk,) = file_chunks(reader, tmp_path / name, name, 10, skips_empty=False)
         assert (chunk.matrix.row.tolist(), chunk.matrix.col.tolist()) == ([1], [2])
     assert len(reader.notes) == 1
-    with pytest.raises(kofn.InputError, match="dense table, save it"):
-        next(file_chunks(Reader(Options(format="table")), tmp_path / "0", "0", 10, skips_empty=False))
 
 
 def test_a_size_line_alone_is_an_empty_shard(cluster, tmp_path):

@@ -31,7 +31,7 @@ def test_the_public_folders(emulator, stack, cluster, monkeypatch):
         M = cluster.encode(uploaded(emulator, LABELLED / case["file"]), 2, 0, scheme="hedged", shards=mode)
         assert dense(M).tolist() == json.loads(case["dense"]), case["file"]
         for axis, names in enumerate((case["row_labels"], case["column_labels"])):
-            assert list(M.labels(axis) or ()) == json.loads(names or "[]"), case["file"]
+            assert (list(M.labels(axis)) == json.loads(names)) if names else M.labels(axis) is None
 
 
 def test_parts_that_are_read_apart_follow_the_first_shard(emulator, stack, tmp_path):

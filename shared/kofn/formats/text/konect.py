@@ -43,7 +43,8 @@ def read(source: Source) -> Any:
     entries = Entries(rows, columns, weights[0] if weights else np.ones(len(rows)), table.grid.line_of)
     if kind == "sym":
         entries = both_ways(entries, may_repeat=network.split()[-1].startswith(_WITH_REPEATS))
-    if (base := source.options.base) is None:
+    base: int | None = source.options.base
+    if base is None:
         # The rest of a file that was split counts from what its start did.
         base = None if found else source.precedent.base
         base = int(rows.all() and columns.all()) if base is None else base
