@@ -76,7 +76,7 @@ def test_each_layout_is_read_whole(layout, value):
 def test_the_parts_cover_the_matrix_once_in_small_chunks(layout, most, parts):
     content, total = one(A, layout), np.zeros(A.shape)
     runs = [chunks(content, most, (i, parts)) for i in range(parts)]
-    for M, extent, (row, column) in (chunk for run in runs for chunk in run):
+    for M, extent, (row, column), _ in (chunk for run in runs for chunk in run):
         assert (extent.shape, extent.open, M.dtype) == (A.shape, (False, False), float)
         assert M.nnz <= most or 1 in M.shape
         total[row : row + M.shape[0], column : column + M.shape[1]] += M.toarray()
