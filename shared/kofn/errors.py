@@ -61,7 +61,7 @@ class AwsError(KofnError):
 
 
 class KofnWarning(UserWarning):
-    """The work went ahead, with a caveat about accuracy or privacy."""
+    """The work went ahead, with a caveat about accuracy, privacy or how a file was read."""
 
 
 def named(name: str, message: str) -> KofnError:
@@ -70,6 +70,16 @@ def named(name: str, message: str) -> KofnError:
     if isinstance(kind, type) and issubclass(kind, KofnError):
         return kind(message)
     return RunError(f"{name}: {message}")
+
+
+WARNING = ": warning: "
+"""This follows the file's name in a reader's note that is a warning, so that it can travel with the notes."""
+
+
+def notes_and_warnings(notes: list[str]) -> tuple[list[str], list[str]]:
+    """Part a reader's notes into its guesses and its warnings."""
+    warned = [note.replace(WARNING, ": ", 1) for note in notes if WARNING in note]
+    return [note for note in notes if WARNING not in note], warned
 
 
 def warn(message: str) -> None:

@@ -113,7 +113,7 @@ REFUSED = {
     "absurd shape": (market(f"{10**12} 5 1\n1 1 1"), "line 2: a shape of 1,000,000,000,000 × 5.*--max-bytes"),
     "absurd count": (market(f"5 5 {10**15}\n1 1 1"), "truncated: it has 1 of"),
     "absurd array": (market("100000 100000\n1", "array real general"), "truncated"),
-    "absurd node": (f"0 {10**18}\n", "a shape of"),
+    "rounded node": ("0 2.66988E+12\n", "may have been rounded"),
     "absurd npy": (
         saved(np.save, np.ones(2)).replace(b"(2,), }" + b" " * 12, b"(1000000000000,), }"),
         "promises",
@@ -168,7 +168,7 @@ def test_a_name_that_promises_a_format_is_held_to_it(write):
             "# Undirected, Edges: 5\n0 0 2 9\n",
             {"format": "edges", "base": 0},
             [[2]],
-            ["left out", "columns", "reverse", "promise 5", "shape"],
+            ["left out", "columns", "shape", "promise 5"],
         ),
         ("1 2 3\n4 5 6\n", {"format": "table"}, [[1, 2, 3], [4, 5, 6]], []),
         (market("1 1 1\n0 0 2"), {"base": 0}, [[2]], []),

@@ -70,9 +70,10 @@ def test_values_may_be_complex_chosen_or_absent(write):
 @pytest.mark.parametrize(("names", "dtype"), [("012", int), ("abc", float)])
 def test_what_may_be_a_dense_table_needs_the_format(write, names, dtype):
     path = write(table(dict(zip(names, (ROW.astype(dtype), COL.astype(dtype), VALUE), strict=True))))
-    with pytest.raises(kofn.InputError, match=r"to triplets.*dense table.*numpy.save"):
+    with pytest.raises(kofn.InputError, match=r"to triplets, or to table"):
         kofn.read_matrix(path)
     np.testing.assert_array_equal(kofn.read_matrix(path, format="triplets").toarray(), A)
+    np.testing.assert_array_equal(kofn.read_matrix(path, format="table").toarray(), np.c_[ROW, COL, VALUE])
 
 
 def test_a_vector_is_one_column(write):
@@ -83,8 +84,8 @@ def test_a_vector_is_one_column(write):
 
 def test_chunks_keep_the_indices_and_show_the_extent_so_far():
     found = chunks(io.BytesIO(table(ENTRIES | {"col": np.array([1, 4, 2, 0, 6])}, max_row_group_size=3)), 2)
-    assert [(e.shape, e.has_zero) for _, e, _ in found] == [((2, 5), False), ((4, 5), True), ((4, 7), True)]
-    assert {(e.open, e.is_graph, start) for _, e, start in found} == {((True, True), False, (0, 0))}
+    assert [(e.shape, e.has_zero) for _, e, *_ in found] == [((2, 5), False), ((4, 5), True), ((4, 7), True)]
+    assert {(e.open, e.is_graph, start) for _, e, start, _ in found} == {((True, True), False, (0, 0))}
     assert [M.row.tolist() for M, *_ in found] == [[1, 1], [2, 3], [3]]
     np.testing.assert_array_equal(np.concatenate([M.data for M, *_ in found]), VALUE)
     assert chunks(io.BytesIO(table({"src": ROW, "dst": COL})), 9)[0].extent.is_graph
@@ -97,7 +98,7 @@ FAULTS = {
     "word": ({"row": text([1, 2, 3, "a", 5])}, "row 3 .* column row holds 'a'"),
     "negative": ({"col": np.array([1, 2, 3, -1, 5])}, "row 3 .* index -1"),
     "fraction": ({"col": np.array([1, 2, 3, 1.5, 5])}, "row 3 .* index 1.5"),
-    "absurd": ({"col": np.full(5, 2**64 - 1, "u8")}, "a shape of"),
+    "absurd": ({"col": np.full(5, 1e30)}, "a shape of"),
     "date": ({"col": Array.from_numpy(COL).cast(DataType.date64())}, "plain numbers"),
 }
 

@@ -18,7 +18,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
 def test_a_shard_leaves_base_and_shape_open(write):
     reader = Reader(Options(base=1, shape=(9, 9)))
-    matrix, extent, _ = reader.shard(write("row,col,value\n1,2,5\n"))
+    matrix, extent, *_ = reader.shard(write("row,col,value\n1,2,5\n"))
     assert matrix.toarray().tolist() == [[0, 0, 0], [0, 0, 5]]
     assert (extent.shape, extent.open, extent.has_zero) == ((2, 3), (True, True), False)
     assert reader.shard(write("1 0:2\n \n")).extent.open == (False, True)

@@ -110,7 +110,7 @@ def test_other_values(write, content, values):
         ("0,1,2\n1.5,2.5,3.5\n", "line 1: .*pandas.*--vector-skip", {"skip": 1}, [1.5, 2.5, 3.5]),
         ("0;1\n1,5;2,5\n", "pandas", {"skip": 1}, [1.5, 2.5]),
         ("a,b\n1.5,\n,\n3,4\n,\n", "a cell is empty", {"empty": 0}, [[1.5, 0], [0, 0], [3, 4]]),
-        ("a,b\n1,x\n2,3\n", "'x' is not", {"variable": "a"}, [1, 2]),
+        ("a,b\n5,x\n2,3\n", "'x' is not", {"variable": "a"}, [5, 2]),
         ("n/a\n1\n2\n", "line 1: 'n/a' is not a number.*--vector-skip", {"skip": 1}, [1, 2]),
     ],
 )

@@ -125,6 +125,7 @@ class Cluster:
         M = CodedMatrix(self._session, manifest, reader.notes)
         if M.privacy:
             _log.info("%s", M.privacy)
+        reader.issue_warnings()
         for caveat in caveats(manifest):
             warn(caveat)
         return M

@@ -15,7 +15,7 @@ from kofn.api.run import Run
 from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.session import Session
 from kofn.coding.shares import Placement
-from kofn.errors import InputError
+from kofn.errors import InputError, notes_and_warnings
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
@@ -228,8 +228,10 @@ class CodedMatrix(Operator):
             "share_nnz": self._share_nnz(),
             "stored_bytes": self.stored_bytes,
             "protection": privacy._asdict() if (privacy := self.privacy) else None,
-            "notes": self._assumed + done + ([str(privacy)] if privacy else []),
-            "warnings": caveats(self._manifest) + self._session.lost_digits(self._manifest.encoding),
+            "notes": notes_and_warnings(self._assumed)[0] + done + ([str(privacy)] if privacy else []),
+            "warnings": notes_and_warnings(self._assumed)[1]
+            + caveats(self._manifest)
+            + self._session.lost_digits(self._manifest.encoding),
         }
 
     def _share_nnz(self) -> list[int] | None:

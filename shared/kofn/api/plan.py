@@ -10,7 +10,7 @@ from msgspec.structs import asdict, replace
 
 from kofn.backends.inputs.intake import Sizes, taken_in
 from kofn.backends.session import Session
-from kofn.errors import InputError
+from kofn.errors import InputError, notes_and_warnings
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.encode.staging import run_nnz
@@ -80,7 +80,8 @@ def make_plan(
             found = survey(encoding, _rivals(settings), info, cuts)
     chosen = Product.GRAM if product == Product.GRAM else settings.products[0]
     facts = forecast(encoding, found, stack, chosen)
-    facts |= {"notes": reader.notes, "warnings": encoding.code._caveats() + facts["warnings"]}
+    notes, doubts = notes_and_warnings(reader.notes)
+    facts |= {"notes": notes, "warnings": doubts + encoding.code._caveats() + facts["warnings"]}
     return Plan(encoding.code, facts)
 
 

@@ -167,6 +167,7 @@ class Session:
     def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> Finished:
         """Issue the report's warnings. That of lost digits is issued only once for each encoding."""
         _log.debug("%r", report)
+        report = report.parted()
         for warning in report.warnings:
             if manifest and warning in LOST_DIGITS:
                 if manifest.encoding.id in self._warned:

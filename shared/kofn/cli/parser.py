@@ -63,7 +63,7 @@ def _yes(text: str) -> bool:
 READING: dict[str, tuple[str, dict[str, Any]]] = {
     "format": (
         "mtx, hb, mat, npy, npz, h5ad, 10x, parquet, petsc, libsvm, metis, dimacs, konect, "
-        "edges, triplets, table or json",
+        "adjlist, edges, triplets, table or json",
         {},
     ),
     "variable": ("which variable, layer, archive member or column of values", {"metavar": "NAME"}),

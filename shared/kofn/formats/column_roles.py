@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from itertools import chain, pairwise, permutations
 from typing import NamedTuple
 
+from kofn.formats.ids import are_asked_for
 from kofn.formats.source import Source, quoted
 from kofn.formats.text.numbers import is_number
 
@@ -44,6 +46,31 @@ _MEASURES = {
 }
 _TIMES = {"time", "timestamp", "date", "datetime", "unixtime", "ts"}
 _NEVER_VALUES = {"", "id", "index", "time", "timestamp", "date"}
+_THINGS = {  # What the rows and columns of a list of entries often stand for.
+    *("user", "item", "movie", "song", "track", "artist", "product", "customer", "book", "tag", "author"),
+    *(
+        "paper",
+        "doc",
+        "document",
+        "word",
+        "term",
+        "cell",
+        "gene",
+        "feature",
+        "sample",
+        "follower",
+        "followee",
+    ),
+}
+INDEX_NAME = re.compile(r"#|i|n|nr|no\.?|id|idx|index|row|node|unnamed: 0", re.IGNORECASE)
+_ID_NAME = re.compile(
+    r"(?i:(.*[^a-z])?(id|idx|index|key)|pos|position|unnamed: 0|"
+    rf"({'|'.join(sorted(_THINGS))}|row|node|edge|rating|patient|subject|record|order|event)id)|.*[a-z](ID|Id)"
+)
+_TIME_NAME = re.compile(r"(?i:.*(time|stamp|date).*|(.*[^a-z])?(ts?|at|on|ms|when|epoch|created))|.*[a-z]At")
+_SINCE_1970 = re.compile(r"([6-9]\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d*)?")
+NO_VALUES = "none"
+"""As the option ``variable``, this gives every entry the value 1."""
 _IMAGINARY = re.compile(r"(?i:(?<![a-z])(im|imag|imaginary)(part)?(?![a-z]))|(?<=[a-z])Im(ag)?(?![a-z])")
 _STEMS_OF_TOOLS = {"", "_c", "v", "x", "var", "col", "column", "column_", "field"}  # For unnamed columns.
 _STEMS_OF_SAMPLES = {"c", "s", "cell", "cell_", "sample", "sample_", "feature", "feature_"}
@@ -68,10 +95,12 @@ class Layout(NamedTuple):
     width: int
     is_numeric: Callable[[int], bool]
     sample: Sequence[Sequence[str]] = ()
-    """The first rows of a text."""
+    """The first rows, as text."""
     line: int | None = None
     lists_entries: bool = False
     """Whether something else, such as a size line, shows that these are a matrix's entries."""
+    is_typed: bool = False
+    """Whether the columns have types, as in Parquet. Those tell more than the look of the cells."""
 
     def cells(self, place: int) -> list[str]:
         return [row[place] for row in self.sample]
@@ -79,6 +108,15 @@ class Layout(NamedTuple):
 
 def names_indices(header: list[str]) -> bool:
     return _index_names([_bare(name) for name in header]) is not None
+
+
+def names_ids(header: list[str]) -> bool:
+    """Whether a row of words is a header above two columns of ids."""
+    return names_indices(header) or sum(map(_names_thing, header)) > 1
+
+
+def _names_thing(name: str) -> bool:
+    return _bare(name) in _THINGS or _ID_NAME.fullmatch(name) is not None
 
 
 def find_columns(source: Source, layout: Layout) -> Columns:
@@ -89,8 +127,13 @@ def find_columns(source: Source, layout: Layout) -> Columns:
     if earlier.header and sorted(set(layout.header)) == sorted(earlier.header):
         return Columns([layout.header.index(earlier.header[i]) for i in earlier.places], earlier.is_graph)
     places, is_graph = _named(source, layout) or _by_position(source, layout)
+    if source.options.variable == NO_VALUES and NO_VALUES not in layout.header:
+        source.heed("variable")
+        places = places[:2]
     if _is_told(source):
         is_graph = source.options.format == "edges"
+    if (0 in places) != source.options.index_column:
+        source.heed("index_column")
     source.settle(header=tuple(layout.header), width=layout.width, places=tuple(places), is_graph=is_graph)
     return Columns(places, is_graph)
 
@@ -122,15 +165,19 @@ def _named(source: Source, layout: Layout) -> Columns | None:
     if any(header.count(name) > 1 for name in header if name):
         raise source.error(f"its header names a column twice: {', '.join(header)}")
     others = {header[i]: i for i in range(len(names)) if i not in places + imaginary}
+    if source.options.variable == NO_VALUES and NO_VALUES not in header:
+        return Columns(places, pair in _GRAPH_NAMES)
     if source.options.variable is None:
         others = {
             name: i
             for name, i in others.items()
             if names[i] not in _NEVER_VALUES and (names[i] in _VALUE_NAMES or layout.is_numeric(i))
         }
+        others = {name: i for name, i in others.items() if not _is_no_value(source, layout, i)}
     twos = permutations(list(others.values())[:_MOST_PAIRED], 2)
     pairs = {_both(*two): two for two in twos if _are_parts(header, *two)}
     if source.options.variable in pairs:
+        source.heed("variable")
         places += pairs[source.options.variable]
     elif pairs and not imaginary and source.options.variable is None:
         raise _may_be_imaginary(source, layout, *next(iter(pairs.values())))
@@ -143,6 +190,25 @@ def _named(source: Source, layout: Layout) -> Columns | None:
     elif imaginary:
         raise source.error(f"it has the column {header[imaginary[0]]} and no real parts; add a column re")
     return Columns(places, pair in _GRAPH_NAMES)
+
+
+def _is_time(layout: Layout, place: int) -> bool:
+    """Whether a column says when something happened. One that is called time may say how long it took."""
+    name, cells = layout.header[place], layout.cells(place)
+    if re.sub(r"[^a-z]", "", name.lower()) in _TIMES - {"time", "ts"}:
+        return True
+    are_moments = not layout.is_numeric(place) or all(map(_SINCE_1970.fullmatch, cells))
+    return bool(_TIME_NAME.fullmatch(name) and cells and are_moments)
+
+
+def _is_no_value(source: Source, layout: Layout, place: int) -> bool:
+    """Whether a column beside the indices holds times or ids, or is Gephi's empty one. That is noted."""
+    name, cells = layout.header[place], layout.cells(place)
+    is_blank = name.lower() in ("label", "timeset") and bool(cells) and not any(cells)
+    is_id = _ID_NAME.fullmatch(name) is not None and all(map(_INDEX.fullmatch, cells))
+    if found := is_blank or is_id or _is_time(layout, place):
+        source.assume(f"left out the column {name}", "variable")
+    return found
 
 
 def _are_parts(header: list[str], first: int, second: int) -> bool:
@@ -169,15 +235,30 @@ def _may_be_imaginary(source: Source, layout: Layout, first: int, second: int) -
 
 def _by_position(source: Source, layout: Layout) -> Columns:
     header = layout.header
-    places = list(range(header[:1] == [""], layout.width))
-    if header:
+    indexed, wanted = source.options.index_column, source.options.variable
+    places = list(range(header[:1] == [""] if indexed is None else indexed, layout.width))
+    if wanted in header and len(places) > 2 and header.index(wanted) in places:
+        source.heed("variable")
+        places.remove(value := header.index(wanted))
+        places = [*_arranged(source, layout, places)[:2], value]
+    elif header:
         places = _arranged(source, layout, places)
+    if wanted == NO_VALUES and _is_told(source):
+        places = places[:2]
+    elif len(places) == 3 and wanted == str(places[2] + 1):
+        source.heed("variable")
     if not (_is_told(source) or layout.lists_entries):
         _doubt_entries(source, layout, places)
     if len(places) < 2:
         raise source.error("it has 1 column, and entries need a row and a column each", layout.line)
     if len(places) > 3:
         places = places[:2] + _values_among(source, layout, places[2:])
+    is_bare = len(places) == 3 and not (header or wanted or layout.lists_entries)
+    if is_bare and all(map(_SINCE_1970.fullmatch, layout.cells(places[2]))):
+        source.warn(
+            f"took column {places[2] + 1} for values, although it looks like times; set "
+            f"{source.option('variable')} to {NO_VALUES} to leave it out, or to {places[2] + 1} to keep it"
+        )
     is_graph = not (header or layout.lists_entries or source.options.format == "triplets")
     meaning = ("source", "target", "weight") if is_graph else ("row", "column", "value")
     names = f" {', '.join(header[place] for place in places)}" if header else ""
@@ -196,7 +277,17 @@ def _arranged(source: Source, layout: Layout, places: list[int]) -> list[int]:
             source.assume(f"left out the column {header[place]}")
             kept.remove(place)
     measures = [place for place in kept if _bare(header[place]) in _MEASURES]
-    if len(kept) > 3 and (measures or _is_told(source)) and _numbers_rows(layout, kept[0]):
+    if len(kept) > 2 and kept[0] == 0 and source.options.index_column is None:
+        is_plain = all(_names_thing(header[place]) for place in kept[1:3])
+        is_likely = len(kept) > 3 and (measures or _is_told(source)) and kept[2] not in measures
+        if (is_plain or is_likely) and _numbers_rows(layout, 0, in_any_order=is_plain):
+            source.assume(f"left out the column {header[kept.pop(0)]}", "index_column")
+    if len(kept) > 2 and (_is_told(source) or measures or all(_names_thing(header[i]) for i in kept[:2])):
+        idle = [i for i in kept[2:] if _is_time(layout, i) or _numbers_rows(layout, i, in_any_order=True)]
+        kept = [place for place in kept if not (place in idle and _is_no_value(source, layout, place))]
+    elif len(kept) == 3 and _is_time(layout, kept[2]):
+        source.assume(f"left out the column {header[kept.pop()]}", "variable")
+    if len(kept) == 3 and _is_time(layout, kept[0]) and all(_names_thing(header[i]) for i in kept[1:]):
         source.assume(f"left out the column {header[kept.pop(0)]}")
     if len(kept) == 3 and len(measures) == 1:
         kept = [place for place in kept if place not in measures] + measures
@@ -205,11 +296,90 @@ def _arranged(source: Source, layout: Layout, places: list[int]) -> list[int]:
     return kept
 
 
-def _numbers_rows(layout: Layout, place: int) -> bool:
-    """Whether a column is an index that pandas or a database added."""
-    name, cells = layout.header[place].lower(), layout.cells(place)
-    counts_up = any(cells == [str(start + row) for row in range(len(cells))] for start in (0, 1))
-    return name == "unnamed: 0" or (name in ("id", "index") and len(cells) > 2 and counts_up)
+def _numbers_rows(layout: Layout, place: int, *, in_any_order: bool) -> bool:
+    """Whether a column is a running id that pandas or a database added."""
+    name, cells = layout.header[place], layout.cells(place)
+    if name.lower() == "unnamed: 0":
+        return True
+    if not (_ID_NAME.fullmatch(name) or INDEX_NAME.fullmatch(name)) or _bare(name) in _THINGS:
+        return False
+    if in_any_order:
+        return len(set(cells)) == len(cells) > 0
+    return len(cells) > 2 and all(map(str.isdecimal, cells)) and _rises(cells)
+
+
+def _rises(cells: list[str]) -> bool:
+    return all(float(a) < float(b) for a, b in pairwise(cells))
+
+
+def dense_columns(source: Source, layout: Layout, index: int | None = None) -> tuple[int | None, list[int]]:
+    """Find the column of a dense table that has its rows' ids, if any, and those that hold values.
+
+    ``index`` is a column that the file itself declares to be the index.
+    """
+    source.heed("index_column")
+    header, told, wanted = layout.header, source.options.index_column, source.options.variable
+    chosen = None if wanted is None else source.choose({name: i for i, name in enumerate(header)}, "column")
+    if told is not None:
+        index = 0 if told else None
+    elif index is None and header[:1] == [""] and layout.width > 1:
+        source.assume("took its first column for an index", "index_column")
+        index = 0
+    others = [place for place in range(layout.width) if place not in (index, chosen)]
+    words = [place for place in others if (place == 0 or header) and not layout.is_numeric(place)]
+    numeric = [place for place in others if place not in words]
+    if index is None and told is None and len(numeric) + (chosen is not None) > 1:
+        index = _id_column(source, layout, numeric, is_needed=chosen is None)
+    if index is None and words:
+        named = [place for place in words if header and _names_thing(header[place])]
+        index = next(iter(named), 0 if 0 in words else None)
+    for place in words if chosen is None else ():
+        what = "took column {} for labels" if place == index else "left out column {}"
+        source.assume(f"{what.format(place + 1)}, which holds words")
+    places = [place for place in numeric if place != index] if chosen is None else [chosen]
+    if not places:
+        raise source.error("it has no column of values")
+    source.settle(index=index, width=layout.width)
+    return index, places
+
+
+def _id_column(source: Source, layout: Layout, places: list[int], *, is_needed: bool) -> int | None:
+    """The column of numbers that are ids. Where that is in doubt, it is refused if the answer is needed."""
+    header, earlier = layout.header, source.precedent
+    if earlier.index in places and earlier.width == layout.width:
+        return earlier.index
+    for place in places:
+        name = header[place] if header else ""
+        is_weak = INDEX_NAME.fullmatch(name) is not None
+        is_strong = bool(name) and bool(
+            _ID_NAME.fullmatch(name)
+            or (place == 0 and (_names_thing(name) or name.lower() == "node" or _is_time(layout, 0)))
+        )
+        if not (place == 0 or is_weak or is_strong) or not all(
+            map(_INDEX.fullmatch, cells := layout.cells(place))
+        ):
+            continue
+        numbers = [Decimal(cell.replace(",", ".").lower().replace("d", "e")) for cell in cells]
+        are_distinct, are_digits = len(set(numbers)) == len(numbers), all(map(str.isdigit, cells))
+        is_numbering = (
+            min(numbers, default=2) in (0, 1)
+            and are_distinct
+            and max(numbers) - min(numbers) + 1 == len(numbers)
+        )
+        counts = is_numbering and numbers == sorted(numbers)
+        if (is_weak and counts) or (is_strong and are_distinct and (are_digits or _ID_NAME.fullmatch(name))):
+            source.assume(f"took the column {name} for the rows' ids", "index_column")
+            return place
+        if not (are_digits and is_needed):
+            continue
+        choices = "yes or no" if place == 0 else "no, or remove the column"
+        fix = f"set {source.option('index_column')} to {choices}"
+        if is_weak or (counts and len(cells) > 1 and not earlier.format):
+            raise source.error(f"column {place + 1} may be an index or a vector; {fix}")
+        stands_out = not all(row[-1].isdigit() for row in layout.sample) and are_distinct and bool(header)
+        if is_strong or (len(cells) > 2 and not earlier.format and (is_numbering or stands_out)):
+            source.warn(f"took column {place + 1} for values, although it may hold ids; {fix}")
+    return None
 
 
 def _values_among(source: Source, layout: Layout, places: list[int]) -> list[int]:
@@ -244,12 +414,22 @@ def _doubt_entries(source: Source, layout: Layout, places: list[int]) -> None:
     """Refuse what may as well be a dense table, with only the options that could read it."""
     option = source.option("format")
     strays = [cell for place in places[:2] for cell in layout.cells(place) if not _INDEX.fullmatch(cell)]
+    if are_asked_for(source) or layout.is_typed or (len(places) > 1 and _are_names(layout, places)):
+        strays = []
     if len(places) in (2, 3):
         if strays and all(all(map(is_number, layout.cells(place))) for place in places[1:]):
             line = layout.line if strays[0] in layout.sample[0] else None
             cause = f"{quoted(strays[0])} is not an index, which is a whole number from 0 up"
-            raise source.error(f"{cause}; if the file is a dense matrix, set {option} to table", line)
-        if not strays and (sign := _sign_of_dense(layout, places)):
+            fix = f"if it lists entries by name, set {source.option('ids')} to labels"
+            raise source.error(f"{cause}; if the file is a dense matrix, set {option} to table; {fix}", line)
+        if not strays and source.options.ids != "labels" and _has_row_ids(source, layout, places):
+            raise source.error(
+                f"its column {layout.header[0]} may name the rows of a dense table; set {option} to table "
+                f"if it is, or to triplets if it is the entries' rows. If it only numbers the entries, "
+                f"also set {source.option('index_column')} to yes",
+                layout.line,
+            )
+        if not (strays or layout.is_typed or source.options.ids) and (sign := _sign_of_dense(layout, places)):
             kind = "triplets for a row and a column on each line" if layout.header else _ENTRIES
             raise source.error(
                 f"it may be a dense table, since {sign}; set {option} to table if it is, or to {kind}",
@@ -268,6 +448,26 @@ def _doubt_entries(source: Source, layout: Layout, places: list[int]) -> None:
     )
 
 
+def _are_names(layout: Layout, places: list[int]) -> bool:
+    """Whether words in the first two columns are the ids of entries, and not the names of dense rows."""
+    first, second = (layout.cells(place) for place in places[:2])
+    if not all(map(is_number, second)):
+        return True
+    if all(map(is_number, first)) or not all(map(_INDEX.fullmatch, second)):
+        return False
+    names = [layout.header[place] for place in places] if layout.header else []
+    return len(set(first)) < len(first) or (bool(names) and _names_thing(names[1]))
+
+
+def _has_row_ids(source: Source, layout: Layout, places: list[int]) -> bool:
+    """Whether a first column that is named as ids has no id twice, beside names that say nothing."""
+    if not layout.header or places[0] != 0 or not _names_thing(layout.header[0]):
+        return False
+    names, cells = [layout.header[place] for place in places[1:]], layout.cells(0)
+    are_known = _names_thing(names[0]) or (len(names) > 1 and _bare(names[1]) in _MEASURES)
+    return len(set(cells)) == len(cells) > 1 and not are_known and source.options.index_column is None
+
+
 def _stem(names: list[str]) -> str | None:
     """What names such as c1, c2, c3 have in common, with a # for the number."""
     stems = {re.sub(r"\d+$", "#", name.lower()) for name in names}
@@ -276,7 +476,7 @@ def _stem(names: list[str]) -> str | None:
 
 def _sign_of_dense(layout: Layout, places: list[int]) -> str | None:
     """Why two or three columns that begin with whole numbers may not be entries."""
-    if not layout.sample:
+    if not layout.sample or not all(map(is_number, layout.cells(places[0]) + layout.cells(places[1]))):
         return None
     names = [layout.header[place] for place in places] if layout.header else []
     if names and layout.header[0] == "" and not layout.is_numeric(0):

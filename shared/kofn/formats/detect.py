@@ -5,7 +5,7 @@ import re
 from kofn.formats import unsupported
 from kofn.formats.options import Format
 from kofn.formats.source import Source
-from kofn.formats.text import dimacs, konect, metis
+from kofn.formats.text import adjacency, dimacs, konect, metis
 from kofn.formats.text.grid import is_remark
 from kofn.formats.text.harwell_boeing import TYPE_LINE
 
@@ -24,6 +24,7 @@ _SUFFIXES: dict[str, Format] = {
     r"\.npy": "npy",
     r"\.npz": "npz",
     r"\.(svm|libsvm|svmlight)": "libsvm",
+    r"\.adjlist": "adjlist",
     r"\.json": "json",
     r"\.h5ad": "h5ad",
     r"\.parquet": "parquet",
@@ -90,4 +91,6 @@ def _graph_format(source: Source, text: str) -> Format | None:
         return "konect"
     if dimacs.PROBLEM.match(text):
         return "dimacs"
+    if adjacency.BY_NETWORKX.match(text):
+        return "adjlist"
     return "metis" if metis.is_metis(source, text) else None

@@ -5,14 +5,17 @@ triangle. ``tidied`` then adds up repeated entries and drops zeros, in the resul
 """
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.formats.arrays import as_matrix
-from kofn.formats.chunk import Extent, Guess
+from kofn.formats.chunk import Chunk, Extent, Guess
+from kofn.formats.ids import warn_of_unused
 from kofn.formats.source import Source
 
 MIRRORS: dict[str, Callable[[Array], Array]] = {
@@ -21,6 +24,7 @@ MIRRORS: dict[str, Callable[[Array], Array]] = {
     "hermitian": np.conjugate,
 }
 
+_WITH_IDS = ("adjlist", "edges", "triplets", "parquet")
 _MOST_SORTED = 1 << 22  # Looking for repeats among more entries would add half to the time of reading.
 _FEW_COLUMNS = 1 << 16  # A pointer for each of these costs nothing to speak of.
 
@@ -88,26 +92,69 @@ def both_ways(entries: Entries, *, may_repeat: bool) -> Entries:
     )
 
 
+def mirrored(source: Source, A: Any, undirected: Array | None = None) -> Any:
+    """Add the reverse of a COO array's entries, or of those that are marked as ``undirected``.
+
+    A loop counts once, and so does an edge that is listed in both directions.
+    """
+    source.heed("symmetric")
+    if A.shape[0] != A.shape[1]:
+        shape = f"{A.shape[0]:,} × {A.shape[1]:,}"
+        raise source.error(f"it is {shape}, and {source.option('symmetric')} needs a square matrix")
+    lacking = (A.row != A.col) & (A.data != 0) & (True if undirected is None else undirected)
+    sides = lacking & (A.row < A.col), lacking & (A.row > A.col)
+    if sides[0].any() and sides[1].any():
+        places = positions(np.minimum(A.row, A.col), np.maximum(A.row, A.col), A.shape)
+        distinct, pair = np.unique(places, return_inverse=True)
+        sums = np.zeros((2, len(distinct)), np.result_type(A.data, float))
+        for total, side in zip(sums, sides, strict=True):
+            np.add.at(total, pair[side], A.data[side])
+        is_twice = sums.all(axis=0)
+        if (differs := (is_twice & ~np.isclose(*sums, rtol=1e-12, atol=0))[pair]).any():
+            entry, names = int(differs.argmax()), source.labels[0]
+            u, v = (names[int(i)] if names else i for i in (A.row[entry], A.col[entry]))
+            raise source.error(
+                f"the edge between {u} and {v}{'' if names else ' (counting from 0)'} has another weight in "
+                f"each direction; list it once, or turn {source.option('symmetric')} off to keep both "
+                "(symmetric=False, --no-symmetric)"
+            )
+        lacking &= ~is_twice[pair]
+        if source.is_shard and lacking.any():
+            source.warn(
+                "each shard is mirrored on its own, so an edge whose reverse is in another shard counts "
+                f"twice; if all edges are listed in both directions, turn {source.option('symmetric')} off"
+            )
+    rows, columns = np.concatenate([A.row, A.col[lacking]]), np.concatenate([A.col, A.row[lacking]])
+    return sp.coo_array((np.concatenate([A.data, A.data[lacking]]), (rows, columns)), shape=A.shape)
+
+
 def assemble_unsized(
     source: Source,
     entries: Entries,
     *,
     is_graph: bool = False,
+    is_square: bool = False,
     height: int | None = None,
     base: int | None = None,
 ) -> Any:
     """A COO array from a file that does not give its shape. A shard keeps its indices as they are.
 
-    Where the rows are lines, ``height`` is their number, and they count from 0. ``base`` is one
-    that the format or the file itself lays down.
+    Where the rows are lines, ``height`` is their number. They count from 0, as do the indices of ids that
+    became labels. ``base`` is one that the format or the file itself lays down. A graph is always square.
     """
-    is_open = height is None, True
-    indices = [entries.rows, entries.columns] if height is None else [entries.columns]
-    other_base, has_zero = None, _has_zero(indices)
-    if source.is_shard:
+    known = [
+        len(names or ()) if is_keyed else None
+        for names, is_keyed in zip(source.labels, source.keyed, strict=True)
+    ]
+    known[0] = known[0] if height is None else height
+    is_open = known[0] is None, known[1] is None
+    given = [entries.rows, entries.columns]
+    indices = list(compress(given, is_open))
+    other_base, has_zero, may_be_names = None, _has_zero(indices), base is None and height is None
+    shifts = [0, 0]
+    if source.is_shard or not indices:
         if base is not None and source.options.base is None:  # Count from 0, and say that this is certain.
-            rows = entries.rows - base if height is None else entries.rows
-            entries, has_zero = entries._replace(rows=rows, columns=entries.columns - base), True
+            shifts, has_zero = [-base * is_open[0], -base * is_open[1]], True
         base = 0
     elif source.options.base is not None:
         base = source.options.base
@@ -117,26 +164,37 @@ def assemble_unsized(
         )
         other_base = None if has_zero else 1 - base
 
-    sides = [int(some.real.max(initial=base - 1)) + 1 - base for some in entries[:2]]
-    shape = sides[0] if height is None else height, sides[1]
+    sides = []
+    for axis, length in enumerate(known):
+        if shift := shifts[axis] if length is None else base:
+            given[axis] = given[axis] + shift
+        sides.append(int(given[axis].real.max(initial=base - 1)) + 1 - base if length is None else length)
+    is_square = is_square or (is_graph and not source.is_shard)
+    shape = (max(sides), max(sides)) if is_square else (sides[0], sides[1])
+    is_guessed = bool(indices) and not (source.is_shard or source.options.shape)
     if source.is_shard:
         source.extent = Extent(source.name, shape, is_open, has_zero, is_graph)
-    elif source.options.shape:
-        shape = source.options.shape
-    else:
-        shape = (max(shape), max(shape)) if is_graph else shape
+    elif asked := source.options.shape:
+        shape = shape[0] if source.keyed[0] else asked[0], shape[1] if source.keyed[1] else asked[1]
+    elif is_guessed:
         source.require_shape(shape)
         note_shape(source, shape)
         source.guess = Guess(shape, is_open, other_base, is_graph)
-    if height is not None:
-        entries = entries._replace(rows=entries.rows + base)
-    return assemble(source, entries, shape, base)
+    A = assemble(source, entries._replace(rows=given[0], columns=given[1]), shape, base)
+    if not indices:
+        source.heeded.discard("base")
+    if is_guessed and may_be_names and source.settled.format in _WITH_IDS and not source.is_vector:
+        axes = {"nodes": [0, 1]} if is_square else {"rows": [0], "columns": [1]}
+        for what, some in axes.items() if source.options.ids is None else ():
+            warn_of_unused(source, [A.coords[axis] for axis in some], shape[some[0]], what)
+    return A
 
 
 def assemble(
     source: Source, entries: Entries, shape: tuple[int, int], base: int, symmetry: str = "general"
 ) -> Any:
     """A COO array, with the missing triangle filled in."""
+    source.heed("base")
     source.require_shape(shape)
     index = sp.get_index_dtype(maxval=max(shape))
     indices = []
@@ -169,6 +227,12 @@ def assemble(
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
         values = np.concatenate([values, MIRRORS[symmetry](values[off])])
     return sp.coo_array((values, (rows, columns)), shape=shape)
+
+
+def shard_of(source: Source, A: Any) -> Chunk:
+    """Describe a shard that was read whole."""
+    extent = source.extent or Extent(source.name, A.shape)
+    return Chunk(A, replace(extent, decimal=source.settled.decimal, keyed=source.keyed), labels=source.labels)
 
 
 def tidied(source: Source, A: Any) -> Any:

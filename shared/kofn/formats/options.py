@@ -22,6 +22,7 @@ Format = Literal[
     "metis",
     "dimacs",
     "konect",
+    "adjlist",
     "edges",
     "triplets",
     "table",
@@ -70,8 +71,11 @@ class Precedent(Struct, frozen=True, omit_defaults=True):
     places: tuple[int, ...] = ()
     """Which of them hold the row, the column and the value."""
     is_graph: bool = False
+    is_undirected: bool = False
+    keyed: tuple[bool, bool] = (False, False)
+    """The axes whose ids are labels."""
     index: int | None = None
-    """Which column of a dense table numbers its rows."""
+    """Which column of a dense table has its rows' ids."""
     has_size_line: bool = False
     base: int | None = None
     """The index base, only for files that give their size. Others leave it open until all have been read."""

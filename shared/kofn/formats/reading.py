@@ -11,15 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._types import Array
-from kofn.errors import InputError, TooLarge
+from kofn.errors import InputError, TooLarge, notes_and_warnings, warn
 from kofn.formats import unpack
 from kofn.formats.arrays import as_vectors
-from kofn.formats.chunk import NO_LABELS, Chunk, Extent, Guess, Labels
+from kofn.formats.chunk import NO_LABELS, Chunk, Guess, Labels
 from kofn.formats.detect import format_of
-from kofn.formats.entries import tidied
+from kofn.formats.entries import mirrored, shard_of, tidied
 from kofn.formats.options import Format, Options, Precedent
 from kofn.formats.source import NoEntries, Source
 from kofn.formats.vector_lengths import glance_at_npy
@@ -40,6 +41,7 @@ _READERS: dict[Format, str] = {
     "metis": "text.metis.read",
     "dimacs": "text.dimacs.read",
     "konect": "text.konect.read",
+    "adjlist": "text.adjacency.read",
     "edges": "text.triplets.read",
     "triplets": "text.triplets.read",
     "table": "text.dense.read_table",
@@ -47,18 +49,27 @@ _READERS: dict[Format, str] = {
 }
 """The reader of each format, which is imported when a file needs it."""
 
+_ALWAYS_HEEDED: dict[Format | None, tuple[str, ...]] = {
+    "mtx": ("base",),
+    "h5ad": ("variable",),
+    "10x": ("variable",),
+}
+"""The options that a format's reader obeys without telling ``Source.heed``."""
+
 
 def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
     """Read a matrix as a scipy sparse array of doubles.
 
-    The format and any compression are found from the content. Each guess is logged. Repeated
-    entries add up; beyond four million entries they stay stored apart, as COO arrays allow.
+    The format and any compression are found from the content. Each guess is logged, and a doubtful
+    one gives a ``KofnWarning``. Repeated entries add up; beyond four million entries they stay stored
+    apart, as COO arrays allow.
 
     Args:
         path: The file, or "-" for standard input.
         format: "mtx", "hb", "mat", "npy", "npz", "h5ad", "10x", "parquet", "petsc", "libsvm", "metis",
-            "dimacs", "konect", "edges", "triplets", "table" or "json".
-        variable: Which variable, layer, archive member or column of values to read.
+            "dimacs", "konect", "adjlist", "edges", "triplets", "table" or "json".
+        variable: Which variable, layer, archive member or column of values to read. In a list of
+            entries, "none" gives each the value 1.
         base: Whether indices count from 0 or from 1.
         shape: The rows and columns, where the file does not give them.
         delimiter: ",", ";", "|", "tab" or "space".
@@ -79,7 +90,10 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
     array([[5. , 0. , 0. ],
            [0. , 0. , 0.5]])
     """
-    return Reader(matrix_options=Options.of(options)).matrix(path)
+    reader = Reader(matrix_options=Options.of(options))
+    A = reader.matrix(path)
+    reader.issue_warnings()
+    return A
 
 
 def read_vector(path: str | PathLike[str], **options: Any) -> Array:
@@ -96,7 +110,10 @@ def read_vector(path: str | PathLike[str], **options: Any) -> Array:
     >>> read_vector("x.txt", decimal=",")
     array([1.5, 2.5])
     """
-    return Reader(vector_options=Options.of(options)).vectors(path)
+    reader = Reader(vector_options=Options.of(options))
+    x = reader.vectors(path)
+    reader.issue_warnings()
+    return x
 
 
 class Reader:
@@ -119,7 +136,7 @@ class Reader:
         """The ids of the last vector or batch, as written and in the order of its values, if it has any.
 
         They may merely number the values: ``kofn.formats.ids.numbering(labels)`` is then 0 or 1, and is
-        otherwise None. Values whose ids are such a numbering, shuffled, have been put in its order.
+        otherwise None. A shuffled numbering is either put in order or warned of: see ``ids.label_table``.
         """
         self.precedent: Precedent | None = None
         """What the first shard with entries settled."""
@@ -143,6 +160,7 @@ class Reader:
             if source.options.shape not in (None, A.shape):
                 raise source.error(f"its shape is {A.shape}, not the {source.options.shape} that was given")
             A = tidied(source, A)
+        _warn_of_idle_options(source)
         self.keep(source.notes)
         return A
 
@@ -158,10 +176,7 @@ class Reader:
         except NoEntries:
             return None
         self.follow(source)
-        extent = source.extent or Extent(source.name, A.shape)
-        return Chunk(
-            A, replace(extent, decimal=source.settled.decimal, keyed=source.keyed), labels=source.labels
-        )
+        return shard_of(source, A)
 
     def begin_shard(self, name: str) -> Source:
         options = replace(self.matrix_options, shape=None)
@@ -169,6 +184,8 @@ class Reader:
 
     def follow(self, source: Source) -> None:
         """Take the first shard for the precedent, and keep the notes that no earlier one has made."""
+        if self.precedent is None:
+            _warn_of_idle_options(source)
         self.precedent = self.precedent or source.settled
         for note in source.notes:
             kind = re.sub(r"\d[\d,]*|entr(y|ies)", "", note.removeprefix(source.name))
@@ -186,8 +203,12 @@ class Reader:
             source.require_length(x.shape)
             source.require_shape(x.shape, 0 if isinstance(x, np.ndarray) else prod(x.shape))
             x = as_vectors(x, source.name)
+        if source.options.shape not in (None, (*x.shape, 1)[:2], (1, *x.shape)[-2:]):
+            source.warn(f"its shape is {x.shape}, whatever {source.option('shape')} says")
+        _warn_of_idle_options(source)
         self.keep(source.notes)
-        self.vector_labels = source.labels[0]
+        is_row = x.ndim == 2 and x.shape[0] == 1 < x.shape[1]
+        self.vector_labels = source.labels[1 if is_row else 0]
         # Only .npy can tell a vector from a batch of one.
         keeps_shape = source.data[:6] == np.lib.format.MAGIC_PREFIX and x.shape[1:] == (1,)
         return x.ravel() if 1 in x.shape and not keeps_shape else x
@@ -196,6 +217,19 @@ class Reader:
         for note in notes:
             _log.info("%s", note)
         self.notes += notes
+
+    def issue_warnings(self) -> None:
+        """Give a ``KofnWarning`` for each note that is one. A run's report does that for itself."""
+        for warning in notes_and_warnings(self.notes)[1]:
+            warn(warning)
+
+
+def _warn_of_idle_options(source: Source) -> None:
+    found = source.settled.format or "h5ad"  # Of the files that are streamed, Parquet names its format.
+    heeded = {"format", "shape", "max_bytes", *source.heeded, *_ALWAYS_HEEDED.get(found, ())}
+    for name in Options.__struct_fields__:
+        if name not in heeded and getattr(source.options, name) is not None:
+            source.warn(f"{source.option(name)} has no effect on this file; leave it out")
 
 
 def name_of(path: str | PathLike[str]) -> str:
@@ -223,4 +257,7 @@ def _content(source: Source, path: str | PathLike[str]) -> Any:
     if found == "npy" and source.needed is not None:
         glance_at_npy(source)
     module, function = _READERS[found].rsplit(".", 1)
-    return getattr(import_module(f"kofn.formats.{module}"), function)(source)
+    A = getattr(import_module(f"kofn.formats.{module}"), function)(source)
+    if source.options.symmetric and "symmetric" not in source.heeded and not source.is_shard:
+        return mirrored(source, sp.coo_array(A))
+    return A

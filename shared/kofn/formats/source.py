@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, TypeVar
 
 from msgspec.structs import replace
 
-from kofn.errors import InputError, KofnError, TooLarge, warn
+from kofn.errors import WARNING, InputError, KofnError, TooLarge
 from kofn.formats.chunk import NO_LABELS, Extent, Guess, Labels
 from kofn.formats.options import Options, Precedent
 
@@ -69,6 +69,11 @@ class Source:
     """The names that the file gives its rows and columns."""
     keyed: tuple[bool, bool] = (False, False)
     """The axes whose labels are ids that were turned into indices, in the order of ``ids.in_order``."""
+    heeded: set[str] = field(default_factory=set)
+    """The options that had a say in reading it."""
+
+    def heed(self, *options: str) -> None:
+        self.heeded.update(options)
 
     def settle(self, **found: Any) -> None:
         self.settled = replace(self.settled, **found)
@@ -104,9 +109,8 @@ class Source:
         self.notes.append(f"{self.name}: {guess}" + (f"; see {self.option(option)}" if option else ""))
 
     def warn(self, doubt: str) -> None:
-        """Warn of a reading that may be wrong. It is noted too, and so reaches the summary from a stack."""
-        self.assume(doubt)
-        warn(self.notes[-1])
+        """Record a reading that may well be wrong. It reaches the user as a ``KofnWarning``."""
+        self.notes.append(f"{self.name}{WARNING}{doubt}")
 
     def stream(self) -> BinaryIO:
         return self.path.open("rb") if self.path else io.BytesIO(self.data)
@@ -152,6 +156,7 @@ class Source:
         """The one that ``variable`` names, or the only one, or the only one that meets a preference."""
         listed = ", ".join(list(found)[:20]) or "none"
         if (wanted := self.options.variable) is not None:
+            self.heed("variable")
             if wanted not in found:
                 raise self.error(f"it has no {what} named {wanted!r}; it has {listed}")
             return found[wanted]

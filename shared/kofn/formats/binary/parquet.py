@@ -1,9 +1,11 @@
-"""This module reads Parquet tables that list a matrix's entries, whole or a chunk at a time, with arro3."""
+"""This module reads Parquet tables with arro3: lists of entries, also in chunks, and dense tables."""
 
 import json
 import re
+import sys
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -11,17 +13,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import Array
-from kofn.errors import InputError
+from kofn.errors import TooLarge
+from kofn.formats import ids
 from kofn.formats.binary import parquet_process
 from kofn.formats.binary.guarded_file import Watched, watching
 from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.column_roles import names_indices
+from kofn.formats.column_roles import Layout, dense_columns, find_columns, names_indices
+from kofn.formats.entries import Entries, shard_of, tidied
 from kofn.formats.shards import partitions
 from kofn.formats.source import Source, quoted
-from kofn.formats.text.triplets import columns_by_name, from_entries
+from kofn.formats.text.numbers import is_number
+from kofn.formats.text.triplets import from_entries, type_column, undirected_edges
 
 _BATCH = 1 << 16  # Every column of a batch is decoded, needed or not.
-_IF_DENSE = "If it is a dense table, save it with numpy.save instead"
+_SAMPLE = 200  # The rows that are looked at.
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
@@ -32,21 +37,30 @@ def read(source: Source) -> Any:
         source: The loaded file, with its options.
 
     Returns:
-        A COO array of the entries that it lists, or a dense array if ``source.is_vector``.
+        A COO array of the entries that it lists, or a dense array for a vector or the format "table".
     """
     with source.stream() as file, _table(source, file, _BATCH) as table:
-        if source.is_vector:
-            return table.vector()
-        entries = _Entries(table)
-        rows, columns, values = entries.take(None)
-    return from_entries(source, rows, columns, values, entries.is_graph, lambda entry: None)
+        if source.is_vector or source.options.format == "table":
+            return table.dense()
+        return _Entries(table).whole()
 
 
 def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
-    """The entries in a seekable binary ``file``, at most so many at a time, with base and shape left open."""
+    """The entries in a seekable binary ``file``, at most so many at a time, with base and shape left open.
+
+    A dense table comes as one chunk, and so do entries whose ids become labels or that are mirrored.
+    """
+    source.settle(format="parquet")
+    source.heed("base", "ids", "symmetric")
     batch = max(min(most_nnz, _BATCH), 1)
     with _table(source, file, batch) as table:
-        entries, shape, has_zero = _Entries(table), (0, 0), False
+        entries = None if source.options.format == "table" else _Entries(table)
+        if entries is None or entries.has_labels or entries.may_be_mirrored:
+            if table.layout.sample:
+                A = tidied(source, table.dense() if entries is None else entries.whole())
+                yield shard_of(source, A)
+            return
+        shape, has_zero = (0, 0), False
         while True:
             rows, columns, values = entries.take(max(most_nnz // batch, 1))
             if not len(rows):
@@ -64,11 +78,32 @@ class _Table:
 
     def __init__(self, source: Source, file: Watched, tables: Iterator[Any]) -> None:
         self.source, self._file = source, file
-        self.names = _names(next(tables).schema)
+        self._schema = next(tables).schema
+        self.names = _names(self._schema)
         batches = (batch for table in tables for batch in table.to_batches() if batch.num_rows)
         self._first: Any = next(batches, None)
         self._batches = chain([] if self._first is None else [self._first], batches)
         self._rows = 0
+        self.layout = self._layout(self.names)
+
+    def _layout(self, names: list[str]) -> Layout:
+        columns = (
+            []
+            if self._first is None
+            else [self._first[name].slice(0, min(_SAMPLE, self._first.num_rows)) for name in names]
+        )
+        sample = list(zip(*map(_as_text, columns), strict=True))
+        return Layout(names, len(names), lambda i: self.is_numeric(names[i]), sample, is_typed=True)
+
+    def refuse_spark_vectors(self) -> None:
+        from arro3.core import DataType
+
+        for name in self.names:
+            if DataType.is_struct(kind := self._schema.field(name).type) and "indices" in str(kind):
+                raise self.source.error(
+                    f"its column {name} holds Spark's vectors, which kofn does not read; write them with "
+                    'df.write.format("libsvm"), or with one entry in each row, as row, col and value'
+                )
 
     def is_numeric(self, name: str) -> bool:
         """Text counts if it begins with a number, as when Spark was given no schema."""
@@ -77,23 +112,52 @@ class _Table:
         start = _as_numbers(self._first[name].slice(0, 1))
         return start is not None and (not start.null_count or self._first[name][0].as_py() is None)
 
+    def has_words(self, name: str) -> bool:
+        """Whether a column is text that begins with more words than numbers."""
+        cells = self.layout.cells(self.names.index(name))
+        is_text = bool(cells) and _as_numbers(self._first[name].slice(0, 1)) is not None
+        return is_text and sum(not is_number(cell) for cell in cells if cell) > len(cells) / 2
+
     def is_floating(self, name: str) -> bool:
         from arro3.core import DataType
 
         return self._first is not None and DataType.is_floating(self._first[name].type)
 
-    def vector(self) -> Array:
-        name = self.source.choose({name: name for name in self.names}, "column", self.is_numeric)
-        return self.take([name], None)[0].astype(float)
+    def dense(self) -> Array:
+        """Read the values of a vector or a dense table. Its index and its columns' names become labels."""
+        self.refuse_spark_vectors()
+        source, index = self.source, _index(self._schema)
+        names = index + [name for name in self._schema.names if name not in index]
+        numeric = [name for name in names if name not in index and self.is_numeric(name)]
+        is_vector = source.options.format != "table"
+        if is_vector and source.options.variable is None and len(numeric) > 2:
+            source.choose(dict.fromkeys(numeric), "column")
+        place, places = dense_columns(source, self._layout(names), 0 if index else None)
+        wanted = [names[i] for i in places if names[i] not in index[1:]]
+        if is_vector:
+            wanted = [source.choose({name: name for name in wanted}, "column")]
+        labels = [] if place is None else [names[place]]
+        columns = self.take(labels + wanted, None, texts=len(labels))
+        rows = columns.pop(0).tolist() if labels else None
+        values = np.column_stack(columns).astype(float)
+        is_named = bool(labels) and not _UNNAMED_INDEX.fullmatch(labels[0])
+        values = ids.label_table(source, values, rows, [] if is_vector else wanted, is_named=is_named)
+        return values[:, 0] if is_vector else values
 
-    def take(self, names: list[str], batches: int | None, indices: int = 0) -> list[Array]:
-        """These columns of the next batches, or of all that are left. The first ``indices`` hold indices."""
+    def take(self, names: list[str], batches: int | None, indices: int = 0, texts: int = 0) -> list[Array]:
+        """These columns of the next batches, or of all that are left.
+
+        The first ``texts`` are given as strings, and the next ``indices`` hold indices.
+        """
         taken: list[list[Array]] = [[] for _ in names]
         start = self._rows
         for batch in islice(self._batches, batches):
             for i, name in enumerate(names):
+                if i < texts:
+                    taken[i].append(np.array(list(map(sys.intern, _as_text(batch[name]))), object))
+                    continue
                 numbers = self._numbers(name, batch[name])
-                taken[i].append(self._indices(name, numbers) if i < indices else numbers)
+                taken[i].append(self._indices(name, numbers) if i < texts + indices else numbers)
             self._rows += batch.num_rows
             self._file.require_room(8 * len(names) * (self._rows - start))
             self._file.require_plausible(8 * len(names) * self._rows)
@@ -109,7 +173,8 @@ class _Table:
             row = cast.to_pylist().index(None)
             if (text := column[row].as_py()) is None:
                 raise self._fault(name, row, "is null; drop such rows, or fill them")
-            raise self._fault(name, row, f"holds {quoted(str(text))}; replace it with a number")
+            fix = f"replace it with a number or, if it is an id, set {self.source.option('ids')} to labels"
+            raise self._fault(name, row, f"holds {quoted(str(text))}; {fix}")
         numbers: Array = cast.to_numpy()
         if not (finite := np.isfinite(numbers)).all():
             row = int(finite.argmin())
@@ -126,7 +191,12 @@ class _Table:
                 "if that column is no index, name the columns row, col and value",
             )
         largest = int(numbers.max())
-        self.source.require_shape((largest,))
+        try:
+            self.source.require_shape((largest,))
+        except TooLarge as error:
+            raise TooLarge(
+                f"{error}. If its ids are names, set {self.source.option('ids')} to labels"
+            ) from None
         return numbers.astype(sp.get_index_dtype(maxval=largest + 1))
 
     def _fault(self, name: str, row: int, cause: str) -> Exception:
@@ -139,18 +209,45 @@ class _Entries:
     def __init__(self, table: _Table) -> None:
         self._table, names = table, table.names
         source = table.source
-        if source.options.format == "table":
-            raise source.error(f"Parquet is read only as a list of entries. {_IF_DENSE}")
+        if not names_indices(names):
+            table.refuse_spark_vectors()
         may_be_dense = not names_indices(names) and source.options.format not in ("edges", "triplets")
-        try:
-            places, self.is_graph = columns_by_name(source, names, lambda i: table.is_numeric(names[i]))
-        except InputError as error:
-            raise InputError(f"{error}. {_IF_DENSE}" if may_be_dense else str(error)) from None
+        places, self.is_graph = find_columns(source, table.layout)
         self._names = [names[place] for place in places]
         if may_be_dense:
             self._doubt_entries()
         if len(places) == 2:
             source.assume("gave every entry the value 1")
+        self._type = [] if (place := type_column(names)) is None else [names[place]]
+        sample = table.layout.cells
+        said = undirected_edges(replace(source, notes=[]), names, lambda i: [np.array(sample(i), object)])
+        is_typed = any(
+            cell.lower() == "directed" for name in self._type for cell in sample(names.index(name))
+        )
+        self.may_be_mirrored = said is not None or (is_typed and source.options.symmetric is None)
+        largest = [
+            max((float(cell) for cell in sample(i) if cell.isdecimal()), default=0) for i in places[:2]
+        ]
+        has_words = any(table.has_words(name) for name in self._names[:2]) and source.options.ids is None
+        is_large = any(ids.too_large(source, largest, self.is_graph or self.may_be_mirrored))
+        self.has_labels = ids.are_asked_for(source) or has_words or is_large
+
+    def whole(self) -> Any:
+        """Read all the entries as a COO array."""
+        table, source = self._table, self._table.source
+        source.heed("ids")
+        kinds = self._type if self.may_be_mirrored else []
+        texts = len(kinds) + 2 * self.has_labels
+        columns = table.take(kinds + self._names, None, 0 if self.has_labels else 2, texts)
+        said = [columns.pop(0) for _ in kinds]
+        undirected = undirected_edges(source, kinds, lambda _: said)
+        if self.has_labels:
+            found = ids.Ids.of([np.column_stack(columns[:2])])
+            is_square = self.is_graph or undirected is not None
+            columns[:2] = ids.all_indices(source, found, is_square, lambda entry: None)
+        return from_entries(
+            source, Entries(*_triplets(columns), lambda entry: None), self.is_graph, undirected
+        )
 
     def _doubt_entries(self) -> None:
         """Columns that are known only by their order may as well be those of a dense table."""
@@ -160,14 +257,18 @@ class _Entries:
         if is_numbered or any(map(self._table.is_floating, names[:2])):
             raise source.error(
                 f"its columns {', '.join(names)} may not be entries; if they are, "
-                f"set {source.option('format')} to triplets. {_IF_DENSE}"
+                f"set {source.option('format')} to triplets, or to table if it is a dense table"
             )
 
     def take(self, batches: int | None) -> tuple[Array, Array, Array]:
-        rows, columns, *parts = self._table.take(self._names, batches, indices=2)
-        if len(parts) == 2:
-            return rows, columns, parts[0] + 1j * parts[1]
-        return rows, columns, parts[0] if parts else np.ones(len(rows))
+        return _triplets(self._table.take(self._names, batches, indices=2))
+
+
+def _triplets(taken: list[Array]) -> tuple[Array, Array, Array]:
+    rows, columns, *parts = taken
+    if len(parts) == 2:
+        return rows, columns, parts[0] + 1j * parts[1]
+    return rows, columns, parts[0] if parts else np.ones(len(rows))
 
 
 @contextmanager
@@ -184,10 +285,25 @@ def _table(source: Source, file: Any, batch: int) -> Iterator[_Table]:
         yield _Table(source, watched, partitions.in_arrow(source, tables) if source.partition else tables)
 
 
+def _index(schema: Any) -> list[str]:
+    """The columns that pandas or Dask wrote for a frame's index."""
+    described = json.loads(schema.metadata.get(b"pandas", b"{}")).get("index_columns", [])
+    return [name for name in schema.names if name in described or _UNNAMED_INDEX.fullmatch(name)]
+
+
+def _as_text(column: Any) -> list[str]:
+    """A column as strings, with an empty one for each null and for what has no text, such as a list."""
+    from arro3.core import DataType
+
+    try:
+        return [cell or "" for cell in column.cast(DataType.string()).to_pylist()]
+    except Exception:  # arro3 raises nothing more specific.
+        return [""] * len(column)
+
+
 def _names(schema: Any) -> list[str]:
     """The columns as pandas shows them: an index first, and left out where it only numbers the rows."""
-    described = json.loads(schema.metadata.get(b"pandas", b"{}")).get("index_columns", [])
-    index = [name for name in schema.names if name in described or _UNNAMED_INDEX.fullmatch(name)]
+    index = _index(schema)
     others = [name for name in schema.names if name not in index]
     if index in (["id"], ["index"]) and len(others) > 2:
         return others

@@ -230,6 +230,7 @@ def _coordinates(source: Source, arrays: Mapping[str, Array], shape: Any, is_num
     if arrays.keys() & {"format", "fill"}:
         base, fix = 0, ""
     else:
+        source.heed("base")
         base = (source.options.base or 0) if is_numpys else guess_base(source, [rows, columns])
         fix = f"; if they count from {1 - base}, set {source.option('base')}"
     source.require_shape(shape)

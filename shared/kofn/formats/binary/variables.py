@@ -68,6 +68,7 @@ def _named(source: Source, variables: Mapping[str, Variable], split: _Split) -> 
         wanted not in names or wanted in split[separate_arrays.UNNAMED].values()
     ):
         return None
+    source.heed("variable")
     name, _, layout = wanted.rpartition(":")
     if name in split and layout in ("csr", "csc"):
         return name, layout

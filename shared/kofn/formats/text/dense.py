@@ -3,14 +3,16 @@
 import json
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kofn._types import Array
+from kofn.formats.column_roles import Layout, dense_columns
+from kofn.formats.ids import label_table
 from kofn.formats.source import Source, quoted
-from kofn.formats.text.grid import plain_numbers, slices
-from kofn.formats.text.tables import INDEX_NAME, Table, find_table, holds_words
+from kofn.formats.text.grid import plain_numbers, slices, split
+from kofn.formats.text.tables import Table, find_table, holds_words
 from kofn.formats.vector_lengths import glance_at_json, glance_at_table
 
 _LITERAL = re.compile(r"(?:\s*+\w++\s*+=)?\s*+\[([^][]*+)\]\s*+'?;?\s*")
@@ -21,7 +23,7 @@ _GAP = re.compile(r'\d"?[ \t]*+\n[,;|" \t]*+\n\s*+[-+."\d]')
 
 
 def read_table(source: Source) -> Array:
-    """Read a dense table of numbers, leaving out any header and any index column.
+    """Read a dense table of numbers, whose header and column of ids become its labels.
 
     Args:
         source: The loaded file, with its options.
@@ -40,23 +42,34 @@ def read_table(source: Source) -> Array:
     if source.is_shard and not text.strip():
         raise source.nothing("it is empty")
     glance_at_table(source, text)
-    values = _wide_values(source, text)
-    if values is None:
-        values = _values(source, find_table(source, text, may_be_one_column=True))
+    found = _wide_values(source, text) or _values(source, find_table(source, text, may_be_one_column=True))
     if source.options.empty is None and _EMPTY_ROW.search(text) and _GAP.search(text):
         source.assume("skipped the empty rows among its values", "empty")
-    return values
+    return label_table(source, found.values, found.ids, found.names, is_named=found.has_named_ids)
 
 
-def _values(source: Source, table: Table) -> Array:
-    places = _value_columns(source, table)
-    values = table.grid.columns(places)
-    if source.options.index_column is None and len(places) > 1:
-        values = _without_index(source, table, places, values)
-    if source.options.skip is None and not (table.header or source.precedent.format):
+class _Dense(NamedTuple):
+    """These are a table's values, with the ids of their rows and the names of their columns."""
+
+    values: Array
+    ids: list[str] | None
+    names: list[str]
+    has_named_ids: bool
+
+
+def _values(source: Source, table: Table) -> _Dense:
+    grid, header = table.grid, table.header
+    layout = Layout(header, grid.width, lambda place: not holds_words(table, place), table.sample)
+    index, places = dense_columns(source, layout)
+    values = grid.columns(places)
+    if source.options.skip is None and not (header or source.precedent.format):
         _doubt_size_line(source, table, values)
-    source.settle(width=table.grid.width)
-    return values
+    names = [header[place] for place in places] if header else []
+    if index is None:
+        return _Dense(values, None, names, False)
+    ids = [cell.strip() for block in grid.cells([index]) for cell in block[:, 0]]
+    is_named = bool(header and header[index]) and source.options.index_column is None
+    return _Dense(values, ids, names, is_named)
 
 
 def _doubt_size_line(source: Source, table: Table, values: Array) -> None:
@@ -70,7 +83,7 @@ def _doubt_size_line(source: Source, table: Table, values: Array) -> None:
     source.assume(f"took line {line} for values, although it also counts the lines below it", "skip")
 
 
-def _wide_values(source: Source, text: str) -> Array | None:
+def _wide_values(source: Source, text: str) -> _Dense | None:
     """A few very long rows: their first cells as a table, and the rest as plain numbers, if they are."""
     if len(text) < _WIDE * (text.count("\n") + 1) or source.options.variable or source.options.decimal == ",":
         return None
@@ -96,47 +109,15 @@ def _wide_values(source: Source, text: str) -> Array | None:
     if len({len(row) for row in rows}) != 1 or trial.settled.decimal == ",":
         return None
     source.notes += trial.notes
-    return np.hstack([first, rows])
-
-
-def _value_columns(source: Source, table: Table) -> list[int]:
-    """The one asked for; or all but the columns of words, and a first one that is an index."""
-    if source.options.variable is not None:
-        return [source.choose({name: place for place, name in enumerate(table.header)}, "column")]
-    indexed = source.options.index_column
-    if indexed is None and table.header[:1] == [""] and table.grid.width > 1:
-        source.assume("took its first column for an index", "index_column")
-        source.settle(index=0)
-        indexed = True
-    places = []
-    for place in range(bool(indexed), table.grid.width):
-        if (place == 0 or table.header) and holds_words(table, place):
-            source.assume(f"left out column {place + 1}, which holds words")
-        else:
-            places.append(place)
-    if not places:
-        raise source.error("it has no column of values")
-    return places
-
-
-def _without_index(source: Source, table: Table, places: list[int], values: Array) -> Array:
-    """Drop a column that both counts up and is named like an index. One sign alone is not enough."""
-    earlier = source.precedent
-    if earlier.index in places and earlier.width == table.grid.width:
-        return np.delete(values, places.index(earlier.index), axis=1)
-    for column, place in enumerate(places):
-        named = table.header and INDEX_NAME.fullmatch(table.header[place])
-        counts = values[0, column] in (0, 1) and (np.diff(values[:, column]) == 1).all()
-        if named and counts:
-            source.assume(f"took the column {table.header[place]} for an index", "index_column")
-            source.settle(index=place)
-            return np.delete(values, column, axis=1)
-        written_whole = all(row[place].isdigit() for row in table.sample)
-        if written_whole and (named or (counts and place == 0 and len(values) > 1 and not earlier.format)):
-            fix = "yes or no" if place == 0 else "no, or remove the column"
-            cause = f"column {place + 1} may be an index or a vector"
-            raise source.error(f"{cause}; set {source.option('index_column')} to {fix}")
-    return values
+    if first.names:  # The header was cut like the rows.
+        above = (
+            split(line.rstrip().removesuffix(separator), table.grid.delimiter)
+            for line in lines[: table.grid.first - 1]
+        )
+        header = max(above, key=len)
+        first = first._replace(names=header[-first.values.shape[1] - len(rows[0]) :])
+    values = np.hstack([first.values, rows])
+    return first._replace(values=values, names=first.names if len(first.names) == values.shape[1] else [])
 
 
 def read_json(source: Source) -> Array:

@@ -20,7 +20,7 @@ Row = tuple[int, list[str]]
 # A cell such as #N/A, #NV or #1 is a spreadsheet's error or a label, in any language, and no comment.
 _NO_COMMENT = r"#[¡¿]?[^\Wa-z_][^\sa-z,;]*+(?:[,;\t]|\s*$)"
 _REMARK = re.compile(rf"\s*+(?:%|```|(?!{_NO_COMMENT})#)")
-_SLICE = 1 << 20
+_SLICE, _ROWS = 1 << 20, 1 << 14
 _WORD = re.compile(r'"([^"]*)"|([^ \t\f\v]+)')
 
 
@@ -53,6 +53,8 @@ class Grid:
     delimiter: str | None = None
     expectation: str = ""
     """Why the rows should have that width."""
+    keeps_edges: bool = False
+    """Whether empty rows of the full width count at the top and the bottom too."""
 
     def rows(self) -> Iterator[Row]:
         gap: list[Row] = []  # Empty rows count only between others, and where their value is given.
@@ -73,14 +75,50 @@ class Grid:
                 gap.clear()
             elif self.source.options.empty is not None and (self.width == 1 or len(cells) == self.width):
                 gap.append((number, [""] * self.width))
+        if self.keeps_edges:
+            yield from gap
+
+    def cells(self, wanted: Sequence[int]) -> Iterator[Array]:
+        """Yield the text in these columns, many rows at a time. It may have blanks around it."""
+        done = 0
+        for piece in slices(self.text, "\n", self._start()):
+            if (block := self._plain_cells(piece)) is None:
+                rows = islice(self.rows(), done, None)
+                while some := [[row[place] for place in wanted] for _, row in islice(rows, _ROWS)]:
+                    yield np.array(some, object)
+                return
+            done += len(block)
+            yield block[:, list(wanted)]
+
+    def _plain_cells(self, piece: str) -> Array | None:
+        """Split lines with numpy, unless they have comments, gaps or quotes that it would treat otherwise."""
+        lines = list(filter(str.strip, piece.split("\n")))
+        is_odd = any(mark in piece for mark in "#%`") and (" # " in piece or any(map(is_remark, lines)))
+        if is_odd or not lines or self.source.options.empty is not None or (self.delimiter and ' "' in piece):
+            return None
+        try:
+            block = np.loadtxt(lines, object, None, self.delimiter, quotechar='"', ndmin=2)
+        except ValueError:
+            return None
+        is_regular = block.shape == (len(lines), self.width) and all(map(str.strip, set(block[:, 0])))
+        return block if is_regular else None
+
+    def _start(self) -> int:
+        start = 0
+        for _ in range(self.first - 1):
+            start = self.text.find("\n", start) + 1 or len(self.text)
+        return start
 
     def line_of(self, row: int) -> int:
         return next(islice(self.rows(), row, None))[0]
 
     def columns(self, wanted: Sequence[int], likely_mark: str | None = None) -> Array:
         """The numbers in these columns: a rows × columns array, complex only where it must be."""
+        self.source.heed("decimal", "empty")
         if (values := self._at_speed()) is not None:
             return values if list(wanted) == list(range(self.width)) else values[:, list(wanted)]
+        if len(wanted) < self.width and (values := self._beside_words(wanted)) is not None:
+            return values
 
         def cells() -> Iterator[tuple[int, str]]:
             return ((line, row[column]) for line, row in self.rows() for column in wanted)
@@ -95,11 +133,9 @@ class Grid:
 
     def _at_speed(self) -> Array | None:
         """All columns by numpy's strict reader, if they are plain finite numbers."""
-        options, start = self.source.options, 0
+        options, start = self.source.options, self._start()
         if options.decimal == "," or options.empty is not None:
             return None
-        for _ in range(self.first - 1):
-            start = self.text.find("\n", start) + 1 or len(self.text)
         parts = [np.empty((0, self.width))]
         for piece in slices(self.text, "\n", start):
             values = plain_numbers(piece, self.delimiter)
@@ -107,6 +143,21 @@ class Grid:
                 return None
             parts.append(values.reshape(-1, self.width))
         if options.decimal is None and self.text.find(".", start) >= 0:
+            self.source.settle(decimal=".")
+        return np.concatenate(parts)
+
+    def _beside_words(self, wanted: Sequence[int]) -> Array | None:
+        """These columns by the same reader, whatever the others hold."""
+        if self.source.options.decimal == "," or self.source.precedent.decimal == ",":
+            return None
+        parts, has_point = [np.empty((0, len(wanted)))], False
+        for block in self.cells(wanted):
+            text = "\n".join(block.ravel().tolist())
+            if (values := plain_numbers(text, ",")) is None or values.shape != (block.size, 1):
+                return None
+            parts.append(values.reshape(block.shape))
+            has_point = has_point or "." in text
+        if has_point and self.source.options.decimal is None:
             self.source.settle(decimal=".")
         return np.concatenate(parts)
 

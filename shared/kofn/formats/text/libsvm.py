@@ -98,6 +98,8 @@ def _size_line(source: Source, text: str) -> tuple[int, list[int]]:
     skip = source.options.skip
     if skip:  # A line with values is a row, whatever is skipped in tables.
         skip = min(skip, next((n - 1 for n, line in _filled(text) if _PAIR.search(line)), skip))
+    if skip == source.options.skip:
+        source.heed("skip")
     number, line = next(((n, line) for n, line in _filled(text) if n > (skip or 0)), (0, ""))
     sizes = whole_numbers(line)
     if len(sizes) > 1 and len(line.partition("#")[0].split()) > 1:

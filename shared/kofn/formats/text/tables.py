@@ -4,13 +4,12 @@ import re
 from itertools import islice
 from typing import NamedTuple
 
-from kofn.formats.column_roles import names_indices
+from kofn.formats.column_roles import INDEX_NAME, names_ids, names_indices
+from kofn.formats.ids import are_asked_for
 from kofn.formats.source import Source, numbered_lines, quoted
 from kofn.formats.text.delimiters import find_delimiter
 from kofn.formats.text.grid import Grid, Row, is_remark, split
 from kofn.formats.text.numbers import is_number
-
-INDEX_NAME = re.compile(r"#|i|n|nr|no\.?|id|idx|index|row|node|unnamed: 0", re.IGNORECASE)
 
 _HEAD = 200  # The lines that are looked at.
 _SPOILED = re.compile(
@@ -48,7 +47,9 @@ def holds_words(table: Table, column: int) -> bool:
     )
 
 
-def find_table(source: Source, text: str, *, may_be_one_column: bool) -> Table:
+def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_names: bool = False) -> Table:
+    """Find the data and its header. With ``may_be_names``, rows without any number can be data."""
+    source.heed("skip", "delimiter")
     skip = source.options.skip or 0
     lines = ((n, line) for n, line in numbered_lines(text) if n > skip and line.strip())
     head = list(islice(((n, line) for n, line in lines if not is_remark(line)), _HEAD))
@@ -58,10 +59,11 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool) -> Table:
         delimiter = find_delimiter(source, head, may_be_one_column=may_be_one_column)
     every = [(n, line, split(line, delimiter)) for n, line in head]
     rows = [(n, cells) for n, line, cells in every if any(cells) or line.strip() == '""']
-    if not any(is_number(cell) for _, cells in rows for cell in cells):
+    start = _start_of_names(source, rows) if may_be_names else None
+    if start is None and not any(is_number(cell) for _, cells in rows for cell in cells):
         raise source.error("it holds no numbers" + (f": it begins {quoted(head[0][1])}" if head else ""))
 
-    start = _start(rows)
+    start = _start(rows) if start is None else start
     above, data = rows[:start], rows[start:]
     first = data[0][0]
     width = max(_filled(cells) for _, cells in data if len(cells) == len(data[0][1]))
@@ -70,6 +72,11 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool) -> Table:
         has_row_names |= all(cells[0] == str(row) for row, (_, cells) in enumerate(data, 1))
     header = _header(above, width, len(data[0][1]), has_row_names)
     grid = Grid(source, text, first, len(header) or width, delimiter)
+    if source.options.empty is not None and source.settled.format == "table" and grid.width > 1:
+        grid.keeps_edges = not source.is_vector
+        top = above[-1][0] if above else 0
+        empties = (n for n, _, cells in every if top < n < first and len(cells) == grid.width)
+        grid.first = next(empties, first)
     remarks = [line.strip() for _, line in islice(numbered_lines(text), first - 1) if is_remark(line)]
     if source.options.skip is None and above:
         _account_for_headings(source, above)
@@ -77,6 +84,38 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool) -> Table:
     if source.options.skip is None and not header and not source.precedent.format:
         _doubt_numbered_columns(source, table)
     return table
+
+
+def _start_of_names(source: Source, rows: list[Row]) -> int | None:
+    """The first row of data, in a table whose rows are mostly words alone. For any other it is None."""
+    width = len(rows[-1][1]) if rows else 0
+    start = next((place for place, (_, cells) in enumerate(rows) if len(cells) == width), 0)
+    table = [cells for _, cells in rows[start:]]
+    wordy = [not any(map(is_number, cells)) for cells in table]
+    if are_asked_for(source):
+        is_names = any(wordy[1:]) or wordy == [True]
+    elif all(wordy):
+        is_names = len(table) > 1 or source.options.format is not None
+    else:  # A few rows of words are the headings above a table of numbers.
+        is_names = sum(wordy) > len(table) / 2 and any(wordy[2 if width == 2 else 3 :])
+    if width < 2 or not is_names or (len(table) == 1 and names_ids(table[0])):
+        return None
+    for place, cells in enumerate(table[: min(3, len(table) - 1)]):
+        is_unique = set(cells[:2]).isdisjoint(cell for row in table[place + 1 :] for cell in row[:2])
+        is_letters = all(len(cell) == 1 for cell in cells[:2])  # u and v may be nodes.
+        if (names_ids(cells) and (is_unique or not is_letters)) or tuple(cells) == source.precedent.header:
+            return start + place + 1
+    first, *below = ([*cells[:2]] for cells in table)
+    if source.options.skip is not None or source.precedent.format or not below:
+        return start
+    if set(first).isdisjoint(cell for row in below for cell in row) and not re.search(r"\d", "".join(first)):
+        if all(re.search(r"\d", "".join(row)) for row in below):
+            return start + 1
+        source.warn(
+            f"took line {rows[start][0]} for an entry, although it may be a header; "
+            f"set {source.option('skip')} to {rows[start][0]} to drop it, or to 0 to keep it"
+        )
+    return start
 
 
 def _start(rows: list[Row]) -> int:
@@ -157,10 +196,13 @@ def _doubt_numbered_columns(source: Source, table: Table) -> None:
     if not below or first != _numbered(grid.width):
         return
     has_floats = any(all(re.search("[.,e]", cell) for cell in column) for column in zip(*below, strict=True))
+    fix = f"set {source.option('skip')} to {grid.first} to drop it, or to 0 to keep it"
+    if not (source.is_vector or source.options.format):  # Without a header it would be taken for a graph.
+        fix += f", and {source.option('format')} to triplets, edges or table"
     if has_floats and grid.delimiter:
-        fix = f"set {source.option('skip')} to {grid.first} to drop it, or to 0 to keep it"
-        if not (source.is_vector or source.options.format):  # Without a header it would be taken for a graph.
-            fix += f", and {source.option('format')} to triplets, edges or table"
         raise source.error(f"this may be values or the header that pandas writes; {fix}", grid.first)
-    if grid.delimiter or grid.width == 1:
-        source.assume(f"took line {grid.first} for values, although pandas writes such a header", "skip")
+    doubt = f"took line {grid.first} for values, although pandas writes such a header"
+    if grid.width == 1:
+        source.assume(doubt, "skip")
+    elif grid.delimiter:
+        source.warn(f"{doubt}; {fix}")

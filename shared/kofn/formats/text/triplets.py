@@ -1,44 +1,65 @@
 """This module reads tables that list a matrix's entries: (row, column, value) triplets, and edge lists."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from kofn._types import Array
-from kofn.formats.column_roles import Columns, Layout, find_columns, names_indices
-from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base
-from kofn.formats.source import Source, numbered_lines
-from kofn.formats.text import sizeline
+from kofn.errors import InputError, TooLarge
+from kofn.formats import ids
+from kofn.formats.column_roles import Layout, find_columns, names_indices
+from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base, mirrored
+from kofn.formats.source import NoEntries, Source, numbered_lines
+from kofn.formats.text import adjacency, sizeline
 from kofn.formats.text.grid import is_remark, split
+from kofn.formats.text.numbers import is_number
 from kofn.formats.text.tables import Table, find_table, holds_words
 
 _ATTRIBUTES = re.compile(r"\{([^\n]*)\}[ \t]*$", re.MULTILINE)  # networkx ends each edge with a dictionary.
 _WEIGHT = re.compile(r"""["']weight["']: *([^,{}]+)""")
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|u?int|complex|longdouble)\d*\('?([^()'\n]*)'?\)")
 _DOUBLE_COLONS = re.compile(r"^\s*\d+::\d", re.MULTILINE)  # As MovieLens has them.
+_UNDIRECTED = re.compile(r"[#%\s]*((graph )?type\W+|an )?undirected\b", re.IGNORECASE)  # As SNAP has it.
+_BOTH_WAYS = ("undirected", "mutual")
 _HEAD = 1 << 16
 
 
-def columns_by_name(source: Source, header: list[str], is_numeric: Callable[[int], bool]) -> Columns:
-    """What the columns of a table of entries mean: by their names, or else by their order."""
-    return find_columns(source, Layout(header, len(header), is_numeric))
+def from_entries(source: Source, entries: Entries, is_graph: bool, undirected: Array | None = None) -> Any:
+    """A COO array, with its base and shape guessed. Those of a shard are left open.
 
-
-def from_entries(
-    source: Source,
-    rows: Array,
-    columns: Array,
-    values: Array,
-    is_graph: bool,
-    line_of: Callable[[int], int | None],
-) -> Any:
-    """A COO array, with its base and shape guessed. Those of a shard are left open."""
-    if not len(rows) and (source.is_shard or not source.options.shape):
+    ``undirected`` marks the edges that the file, or the option, says to mirror.
+    """
+    if not len(entries.rows) and (source.is_shard or not source.options.shape):
         raise source.nothing("it holds no entries")
-    return assemble_unsized(source, Entries(rows, columns, values, line_of), is_graph=is_graph)
+    A = assemble_unsized(source, entries, is_graph=is_graph, is_square=undirected is not None)
+    return A if undirected is None else mirrored(source, A, undirected)
+
+
+def undirected_edges(
+    source: Source, header: list[str], cells: Callable[[int], Iterable[Array]]
+) -> Array | None:
+    """Mark the edges to mirror: all if the option says so, or else those that Gephi's column Type names."""
+    source.heed("symmetric")
+    if source.options.symmetric is not None:
+        return np.array(True) if source.options.symmetric else None
+    if (place := type_column(header)) is None:
+        return None
+    marks = [
+        np.isin(np.char.lower(np.char.strip(block.astype(str))), _BOTH_WAYS).ravel() for block in cells(place)
+    ]
+    if not any(some.any() for some in marks):
+        return None
+    source.assume(f"added the reverse of each edge whose {header[place]} is undirected", "symmetric")
+    return np.concatenate(marks)
+
+
+def type_column(header: list[str]) -> int | None:
+    """Which column may say of each edge whether it is directed."""
+    return next((place for place, name in enumerate(header) if name.lower() == "type"), None)
 
 
 def read(source: Source) -> Any:
@@ -52,6 +73,17 @@ def read(source: Source) -> Any:
         indices.
     """
     text = source.text()
+    try:
+        return _read(source, text)
+    except (NoEntries, TooLarge):
+        raise
+    except InputError as error:
+        if source.settled.format != "mtx" and (advice := adjacency.advice(source, text)):
+            raise InputError(f"{error}{advice}") from None
+        raise
+
+
+def _read(source: Source, text: str) -> Any:
     if source.is_shard and _is_header_alone(text):
         raise source.nothing("it holds no entries")
     if shape := sizeline.shape_without_entries(source, text):
@@ -66,14 +98,17 @@ def read(source: Source) -> Any:
         text = _with_weights(source, text)
     else:
         size = sizeline.candidate(source, text)
-    is_apart = size is not None and size.stands_apart
-    table = find_table(
-        source, sizeline.without(text, size) if size and is_apart else text, may_be_one_column=False
-    )
+    is_apart = size is not None and size.stands_apart and not ids.are_asked_for(source)
+    body = sizeline.without(text, size) if size and is_apart else text
+    table = find_table(source, body, may_be_one_column=False, may_be_names=True)
     if size and is_apart:
         _doubt_dense(source, size, table)
     is_sized = is_apart or source.settled.format == "mtx"
-    entries, is_graph = _entries(source, table, lists_entries=is_sized or has_colons)
+    entries, is_graph, undirected = _entries(source, table, lists_entries=is_sized or has_colons)
+    if any(source.keyed):
+        if size:
+            _doubt_size_above_labels(source, size, len(entries.rows), is_apart)
+        return _with_remarks(source, table, from_entries(source, entries, is_graph, undirected), entries)
 
     if size and is_apart:
         shape = sizeline.shape_apart(source, size, entries)
@@ -84,9 +119,20 @@ def read(source: Source) -> Any:
     if not (shape or source.is_shard or source.options.shape):
         shape = sizeline.shape_in_words(source, text, table.grid.first, entries)
     if shape:
-        return _of_shape(source, entries, shape)
-    _compare_with_remarks(source, " ".join(table.remarks), len(entries.rows))
-    return assemble_unsized(source, entries, is_graph=is_graph)
+        A = _of_shape(source, entries, shape)
+        if undirected is not None:
+            A = mirrored(source, A, undirected[-A.nnz :] if undirected.ndim else None)
+    else:
+        A = from_entries(source, entries, is_graph, undirected)
+    return _with_remarks(source, table, A, entries)
+
+
+def _doubt_size_above_labels(source: Source, size: sizeline.SizeLine, count: int, is_apart: bool) -> None:
+    """A size line cannot be checked against ids that are labels, and must not become an entry."""
+    if is_apart or (source.options.skip is None and count > 2 and size.sizes[1:][-1:] == [count - 1]):
+        fix = f"set {source.option('skip')} to {size.lines[-1]} if it is; "
+        fix += f"if not, to 0, and {source.option('ids')} to labels"
+        raise source.error(f"{size} may be a size line, above ids that are labels; {fix}", size.lines[0])
 
 
 def _is_header_alone(text: str) -> bool:
@@ -119,8 +165,8 @@ def _doubt_dense(source: Source, size: sizeline.SizeLine, table: Table) -> None:
         raise source.error(f"{cause}; {dense} if it is, or the format to triplets if not", size.lines[0])
 
 
-def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entries, bool]:
-    """The entries, and whether they are a graph's edges."""
+def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entries, bool, Array | None]:
+    """The entries, whether they are a graph's edges, and which of them are to be mirrored."""
     grid, header = table.grid, table.header
     commented = split(table.remarks[-1].lstrip("#% "), grid.delimiter) if table.remarks else []
     if not header and len(commented) == grid.width and names_indices(commented):
@@ -134,12 +180,39 @@ def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entr
         lists_entries,
     )
     places, is_graph = find_columns(source, layout)
-    rows, columns, *parts = grid.columns(places).T
+    undirected = undirected_edges(source, header, lambda place: grid.cells([place]))
+    is_square = is_graph or undirected is not None
+    rows, columns, *parts = _numbers(source, table, places, is_square)
+    if (
+        header
+        and any(source.keyed)
+        and all(header[places[i]] in (source.labels[i] or header) for i in (0, 1))
+    ):
+        raise source.error("its header occurs again among its entries; remove it there")
     if not parts:
         source.assume("gave every entry the value 1")
         parts = [np.ones(len(rows))]
     values = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
-    return Entries(rows, columns, values, grid.line_of), is_graph
+    return Entries(rows, columns, values, grid.line_of), is_graph, undirected
+
+
+def _numbers(source: Source, table: Table, places: list[int], is_square: bool) -> list[Array]:
+    """The indices and the values. Ids are read as text only if they do not serve as indices."""
+    grid = table.grid
+    source.heed("ids")
+    are_numbers = all(is_number(row[place]) for row in table.sample for place in places[:2])
+    if source.options.ids == "indices" or (are_numbers and not ids.are_asked_for(source)):
+        try:
+            numbers = list(grid.columns(places).T)
+            if not any(ids.too_large(source, [some.real.max(initial=0) for some in numbers[:2]], is_square)):
+                return numbers
+        except InputError:  # If words among the ids are the cause, more can be said below.
+            if source.options.ids == "indices":
+                raise
+    keyed = ids.key(source, ids.Ids.of(grid.cells(places[:2])), is_square, grid.line_of)
+    rest = [place for place, indices in zip(places, keyed, strict=False) if indices is None] + places[2:]
+    others = iter(grid.columns(rest).T if rest else ())
+    return [*(next(others) if indices is None else indices for indices in keyed), *others]
 
 
 def _of_shape(source: Source, entries: Entries, shape: tuple[int, int]) -> Any:
@@ -149,16 +222,30 @@ def _of_shape(source: Source, entries: Entries, shape: tuple[int, int]) -> Any:
         base = int(rows.max(initial=0) == shape[0] or columns.max(initial=0) == shape[1])
     else:
         base = guess_base(source, [rows, columns])
-    if shape[0] == shape[1] and (rows > columns).any() != (rows < columns).any():
-        source.assume("did not mirror its one triangle, since no Matrix Market banner calls it symmetric")
+    is_triangle = shape[0] == shape[1] and (rows > columns).any() != (rows < columns).any()
+    if is_triangle and source.options.symmetric is None:
+        source.assume("did not mirror its one triangle, since no banner calls it symmetric", "symmetric")
     return assemble(source, entries, shape, base)
 
 
-def _compare_with_remarks(source: Source, remarks: str, edges: int) -> None:
-    """SNAP describes a graph in comments, which people keep when they cut a file down."""
-    if re.search(r"\b(undirected|sym)\b", remarks, re.IGNORECASE):
-        source.assume("added no reverse edges, although its comments call it undirected")
+def _with_remarks(source: Source, table: Table, A: Any, entries: Entries) -> Any:
+    """Obey SNAP's comments about a graph, which people keep when they cut a file down."""
+    remarks, edges, option = " ".join(table.remarks), len(entries.rows), source.option("symmetric")
+    is_said = any(map(_UNDIRECTED.match, table.remarks)) or source.precedent.is_undirected
+    if source.options.symmetric is None and is_said and (source.is_shard or A.shape[0] == A.shape[1]):
+        source.settle(is_undirected=True)
+        if source.extent and A.shape[0] != A.shape[1]:
+            A.resize(max(A.shape), max(A.shape))
+            source.extent = replace(source.extent, shape=A.shape)
+        listed, A = A.nnz, mirrored(source, A)
+        if A.nnz > listed:
+            source.warn(
+                f"added the reverse edges, since its comments call it undirected; {option} decides that"
+            )
+    elif source.options.symmetric is None and re.search(r"(?i)\b(undirected|sym)\b", remarks):
+        source.warn(f"added no reverse edges, although its comments may call it undirected; see {option}")
     if (claim := re.search(r"Edges: (\d{1,18})", remarks)) and int(claim[1]) > edges:
         source.assume(
             f"read {edges:,} edges, although its comments promise {int(claim[1]):,}; it may be truncated"
         )
+    return A

@@ -152,9 +152,14 @@ class Report(Struct, frozen=True):
             "covered": {str(owner): helpers for owner, helpers in self.covered().items()},
             "cold": [entry.worker for entry in self.workers if entry.cold],
             "seconds": {stage: round(seconds, 4) for stage, seconds in self.stages.items()},
-            "notes": self.notes,
-            "warnings": self.warnings,
+            "notes": self.parted().notes,
+            "warnings": self.parted().warnings,
         }
+
+    def parted(self) -> "Report":
+        """Move the readers' warnings, which travel among their notes, to the other warnings."""
+        notes, warnings = errors.notes_and_warnings(self.notes)
+        return replace(self, notes=notes, warnings=warnings + self.warnings) if warnings else self
 
     def after(self, first: "Report") -> "Report":
         """The report of AᴴA x as two products, of which this is the second."""
