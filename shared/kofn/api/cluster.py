@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 from msgspec.structs import asdict
 
@@ -23,12 +23,22 @@ from kofn.errors import Cancelled, DamagedRecord, InputError, NotFound, RunError
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JOIN_MODES, JoinMode
+from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.caveats import caveats
+from kofn.pipeline.encode.stored_labels import find_labels, run_folder
 from kofn.pipeline.estimate.sparse_product import require_floats
 from kofn.pipeline.model.manifest import no_such_matrix, open_manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, conclude
-from kofn.pipeline.model.settings import DEFAULT_TIMEOUT, InjectedFaults, Settings, number, one_of, whole
+from kofn.pipeline.model.settings import (
+    DEFAULT_TIMEOUT,
+    InjectedFaults,
+    Settings,
+    number,
+    one_of,
+    whole,
+    yes_or_no,
+)
 from kofn.storage import keys
 
 _log = logging.getLogger(__name__)
@@ -165,6 +175,7 @@ class Cluster:
         shards: str | None = None,
         matrix_options: Mapping[str, Any] | None = None,
         vector_options: Mapping[str, Any] | None = None,
+        labels: bool | Literal["ids"] = False,
         **settings: Any,
     ) -> Run:
         """Encode a matrix, multiply it once and remove its blocks. On a stack this is one execution.
@@ -172,10 +183,13 @@ class Cluster:
         Args:
             matrix: A t × r matrix in any form that ``encode`` takes, a ``CodedMatrix``, or "@NAME" for a
                 stored one. A matrix that is already encoded keeps its blocks.
-            vector: An array or a file, of length t for Aᵀx and r for Ax, or a batch of such columns.
+            vector: An array or a file, of length t for Aᵀx and r for Ax, or a batch of such columns. One
+                that has labels is put in the order of the matrix's.
             product, sparse, slow, fail, corrupt, timeout: As for ``CodedMatrix.multiply``.
             shards: As for ``encode``.
             matrix_options, vector_options: For files, the options of ``read_matrix``.
+            labels: Whether the run is to have the labels of y's rows. With "ids", only if they are ids that
+                became labels.
             **settings: The settings of ``encode``. With a ``name`` the encoding is kept, whether or not the
                 product succeeds.
 
@@ -212,8 +226,18 @@ class Cluster:
         injected = InjectedFaults.of(chosen.workers, slow, fail, corrupt)
         reader = Reader(Options.of(matrix_options), Options.of(vector_options))
         seconds = usual_timeout if timeout is None else number("timeout", timeout)
-        one_off = OneOff(source, _join_mode(shards), vectors, chosen, wanted, injected, seconds, reader)
-        return Run(*self._session.multiply_once(one_off))
+        keeps_labels = (labels == "ids" or yes_or_no("labels", labels)) and not isinstance(
+            matrix, CodedMatrix
+        )
+        one_off = OneOff(
+            source, _join_mode(shards), vectors, chosen, wanted, injected, seconds, reader, keeps_labels
+        )
+        y, report = self._session.multiply_once(one_off)
+        if not labels:
+            return Run(y, report)
+        folder = run_folder(report.id) if keeps_labels else source.encoding.folder(stored_labels.NAME)
+        names = find_labels(self._store, folder, wanted.axes[1])
+        return Run(y, report, list(names) if names and (names.keyed or labels != "ids") else None)
 
     def plan(
         self,

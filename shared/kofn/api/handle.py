@@ -1,7 +1,7 @@
 """A handle holds the state that a matrix shares with its transposes, and lets another process open it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 from weakref import finalize
 
@@ -79,11 +79,10 @@ class Handle:
             fix = "open it again" if self.manifest.encoding.settings.name else "encode it again"
             raise InputError(f"{self.manifest.label} has been closed: {fix}")
 
-    def labels(self, axis: int) -> Iterator[str] | None:
+    def labels(self, axis: int) -> Iterable[str] | None:
         """The names along one of A's axes, which are read as they are needed, or None if it has none."""
         self.require_open()
-        folder = self.manifest.encoding.folder(stored_labels.NAME)
-        return stored_labels.find_labels(self.session.backend.store, folder, axis)
+        return stored_labels.of_encoding(self.session.backend.store, self.manifest.encoding, axis)
 
     def _visit(self, ticket: Ticket) -> None:
         """Open the matrix in this process, on the session that all such matrices share."""

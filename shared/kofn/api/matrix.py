@@ -170,7 +170,7 @@ class CodedMatrix(Operator):
         timeout = self.timeout if timeout is None else timeout
         injected = InjectedFaults.of(self.code.workers, slow, fail, corrupt)
         wanted = self._manifest.choose(product)
-        x = Vectors.of(x, sparse).in_memory(self._manifest.shape, wanted)
+        x = Vectors.of(x, sparse).in_memory(self._manifest.shape, wanted, self._handle.labels)
         return Run(*self._session.multiply(self._manifest, wanted, x, injected, timeout, recorded=True))
 
     def warm(self) -> None:

@@ -9,7 +9,7 @@ from kofn._types import CSC, Array
 from kofn.api import sums
 from kofn.api.handle import Handle
 from kofn.api.sparse_batches import filled
-from kofn.backends.inputs.vectors import Vectors, is_sparse_batch
+from kofn.backends.inputs.vectors import Vectors, in_order, is_sparse_batch
 from kofn.backends.session import Session
 from kofn.errors import InputError
 from kofn.formats.arrays import as_vectors
@@ -154,7 +154,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         if len(axes := self._stored(sums.axes_of(axis))) != 1:
             raise InputError(f"axis must be 0 for the rows or 1 for the columns, not {axis!r}")
         names = self._handle.labels(axes[0])
-        return None if names is None else np.fromiter(names, object)
+        return None if names is None else np.fromiter(iter(names), object)
 
     def dot(self, x: Any) -> Any:
         """Compute ``M @ x``.
@@ -233,6 +233,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """Compute ``x * M`` or ``x @ M``. x is checked first, as scipy would ignore a masked array's mask."""
         if hasattr(x, "tocsr") and is_sparse_batch(x.T):
             return self._transpose()._times_sparse(x.T).T
+        if hasattr(x, "iloc"):
+            x = in_order(x.T, self._handle.labels, self._product.axes[1]).T
         return super().__rmul__(_checked(x) if _is_array(x) else x)
 
     @property
@@ -258,7 +260,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return np.asarray(values.conj()) if self._conjugated else values
 
     def _fitting(self, x: Any) -> Array:
-        vectors = _checked(x)
+        vectors = _checked(in_order(x, self._handle.labels, self._product.axes[0]))
         self._product.require_fit(self._manifest.shape, vectors.shape)
         return vectors
 
@@ -309,12 +311,20 @@ class Gram(LinearOperator):  # type: ignore[misc]
         handle = self._handle
         handle.require_open()
         product = handle.manifest.choose(Product.GRAM)
-        x = Vectors(x).in_memory(handle.manifest.shape, product)
+        x = Vectors(x).in_memory(handle.manifest.shape, product, handle.labels)
         return handle.session.multiply(
             handle.manifest, product, x, InjectedFaults(), handle.timeout, recorded=False
         )[0]
 
-    _matvec = _matmat
+    def matvec(self, x: Any) -> Any:
+        """``G @ x`` for one vector."""
+        return super().matvec(in_order(x, self._handle.labels, 1))
+
+    def matmat(self, X: Any) -> Any:
+        """``G @ X`` for a batch."""
+        return super().matmat(in_order(X, self._handle.labels, 1))
+
+    _matvec, rmatvec, rmatmat = _matmat, matvec, matmat
 
     def _adjoint(self) -> "Gram":
         return self

@@ -14,6 +14,7 @@ class Run:
         y: The product. For a t × r matrix it has r rows for Aᵀx and t for Ax, and a column for each vector of
             a batch. It is a sparse array if the product was asked for with ``sparse=True``.
         report: The details: each worker's outcome and its cause, the timings and the notes.
+        labels: The names of y's rows, if ``Cluster.multiply`` was asked for them and the matrix has any.
 
     >>> run = cluster.multiply(np.diag([1, 2]), [3, 4], workers=2, stragglers=0, scheme="hedged")
     >>> run.y, run.used, run.work
@@ -22,6 +23,7 @@ class Run:
 
     y: Any
     report: Report
+    labels: list[str] | None = None
 
     @property
     def id(self) -> str:

@@ -38,6 +38,8 @@ class OneOff(NamedTuple):
     injected: InjectedFaults
     timeout: float
     reader: Reader
+    keeps_labels: bool = False
+    """Whether the labels of a matrix that is yet to be encoded are to be kept with the run."""
 
     def begin(self) -> Report:
         """The record of a run decoded in this process. Its notes grow as the reader makes guesses."""

@@ -219,6 +219,9 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="read VECTOR as a matrix and keep the product sparse; -o then takes .npz, .mtx or .mat",
     )
+    multiply.add_argument(
+        "--labels", action="store_true", help="write each row's label before it, as .csv does anyway for ids"
+    )
     multiply.add_argument("--timeout", type=float, default=900, metavar="SECONDS", help="default: 900")
     _add_settings(multiply, ("ATx", "Ax", "gram"))
     _add_drill(multiply)

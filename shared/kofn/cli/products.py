@@ -20,6 +20,9 @@ def multiply(arguments: Namespace) -> None:
         raise InputError(
             f"cannot write {arguments.output}: .npz is for a sparse product; add --sparse, or write to .npy"
         )
+    is_csv = not arguments.sparse and arguments.output and arguments.output.suffix.lower() == ".csv"
+    if arguments.labels and not is_csv and (arguments.output or arguments.sparse):
+        raise InputError("--labels is for a dense product, written as .csv or to standard output")
     output = Output.for_product(arguments.output, sparse=arguments.sparse)
     with connect(arguments) as cluster:
         run = cluster.multiply(
@@ -31,21 +34,26 @@ def multiply(arguments: Namespace) -> None:
             fail=arguments.fail,
             corrupt=arguments.corrupt,
             timeout=arguments.timeout,
+            labels=arguments.labels or ("ids" if is_csv else False),
             matrix_options=options_of(arguments),
             vector_options=options_of(arguments, "vector_"),
             **settings_of(arguments),
         )
     summary, rows = run.report.summary(), show.run_facts(run.report)
+    if arguments.labels and run.labels is None:
+        summary["warnings"] = [*summary["warnings"], "the matrix has no labels for the rows of this product"]
+        rows.append(("warning", summary["warnings"][-1]))
     if arguments.sparse:
         rows.append(("product", show.matrix_fact(run.y.shape, run.y.nnz)[1]))
     if arguments.output:
-        output.write_product(run.y)
+        output.write_product(run.y, run.labels)
         summary["output"] = str(arguments.output)
         rows.append(("written to", str(arguments.output)))
     if arguments.json:
-        show.as_json(summary if arguments.output else summary | {"y": _json_values(run.y)})
+        named = {"labels": run.labels} if arguments.labels else {}
+        show.as_json(summary if arguments.output else summary | {"y": _json_values(run.y)} | named)
     elif not arguments.output:
-        output.write_product(run.y)
+        output.write_product(run.y, run.labels)
     show.facts(show.run_heading(run.report), rows, sys.stderr)
 
 

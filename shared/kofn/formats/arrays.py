@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from kofn._types import CSC, Array
 from kofn.errors import InputError
+from kofn.formats.chunk import NO_LABELS, Labels
 from kofn.kernels import dense
 
 
@@ -44,6 +45,18 @@ def unframed(value: Any, what: str) -> Any:
     index = sp.get_index_dtype(maxval=max(*value.shape, pointers[-1]))
     arrays = np.concatenate(values), np.concatenate(rows, dtype=index), pointers.astype(index)
     return sp.csc_array(arrays, shape=value.shape)
+
+
+def labels_of(value: Any) -> Labels:
+    """The index and the columns of a pandas object. pandas's own count from 0 is no label."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(value, pandas.Series | pandas.DataFrame):
+        return NO_LABELS
+    rows, columns = (
+        None if own is None or own.equals(pandas.RangeIndex(len(own))) else list(map(str, own))
+        for own in (value.index, value.columns if value.ndim == 2 else None)
+    )
+    return rows, columns
 
 
 def _entries(column: Any, what: str, place: int) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import io
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -119,18 +119,22 @@ class Output:
             )
         return cls(path)
 
-    def write_product(self, y: Any) -> None:
+    def write_product(self, y: Any, labels: Iterable[str] | None = None) -> None:
         """Write a product in the format that the file's suffix names, or as text to standard output.
 
         Args:
             y: A dense array of shape (r,) or (r, m), for .npy, .txt, .csv, .mtx or .mat; or a sparse array,
                 for .npz, .mtx or .mat.
+            labels: A name for each row of a dense y, for .csv or standard output, which is then CSV too.
 
         >>> Output(None).write_product(np.array([0.1, 2.0]))
         0.1
         2.0
         """
         sparse = sp.issparse(y)
+        if labels is not None:
+            self._write_labelled(y, list(labels))
+            return
         if self._path is None:
             sys.stdout.writelines(_market_lines(y) if sparse else _lines(y, " "))
             sys.stdout.flush()
@@ -158,6 +162,15 @@ class Output:
             return
         with replacing(self._path) as file:
             file.write(text.encode())
+
+    def _write_labelled(self, y: Any, labels: list[str]) -> None:
+        if sp.issparse(y) or (self._path and self._path.suffix.lower() != ".csv"):
+            raise InputError("labels can be written only with a dense product, as .csv")
+        if len(labels) != len(y):
+            raise InputError(f"the product has {len(y):,} rows, and there are {len(labels):,} labels")
+        # The header is what tells a reader that a first column of numbers holds ids.
+        names = ["value"] if y.ndim == 1 else [f"value{number + 1}" for number in range(y.shape[1])]
+        self.write_text("".join([f"id,{','.join(names)}\n", *csv_lines(y, iter(labels))]))
 
 
 def _writer(path: Path, sparse: bool) -> Callable[[Any, Any], object]:

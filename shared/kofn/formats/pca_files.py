@@ -24,7 +24,7 @@ class Contents(NamedTuple):
     """Consecutive ranges of rows."""
     arrays: Mapping[str, Array]
     """The small ones, by the names that ``PrincipalComponents`` gives them."""
-    labels: tuple[Iterator[str] | None, Iterator[str] | None]
+    labels: tuple[Iterable[str] | None, Iterable[str] | None]
     is_centered: bool
 
 
@@ -35,7 +35,8 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
 
 
 def _write_csv(file: BinaryIO, contents: Contents) -> None:
-    labels, count = contents.labels[0], len(contents.arrays["components"])
+    labels = None if contents.labels[0] is None else iter(contents.labels[0])
+    count = len(contents.arrays["components"])
     header = [*["label"] * (labels is not None), *(f"PC{number + 1}" for number in range(count))]
     file.write(f"{','.join(header)}\n".encode())
     for scores in contents.scores:

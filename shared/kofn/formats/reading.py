@@ -152,7 +152,9 @@ class Reader:
     def right_side(self, path: str | PathLike[str], name: str) -> tuple[Any, Guess | None]:
         """Read the B of a sparse product. Return it with the guess at its shape, if one was made."""
         source = Source(name, self.vector_options, is_right_side=True)
-        return self._whole(source, path), source.guess
+        B = self._whole(source, path)
+        self.vector_labels = source.labels[0]
+        return B, source.guess
 
     def _whole(self, source: Source, path: str | PathLike[str]) -> Any:
         with _within_memory(source):

@@ -33,7 +33,9 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     staged: bool = False
     """Whether ``matrix`` is the index of sorted runs that the library has uploaded."""
     labelled: bool = False
-    """Whether the library has uploaded the labels of ``matrix`` beside it."""
+    """Whether the library has uploaded the labels of ``matrix``, or else those of ``vector``."""
+    keep_labels: bool = False
+    """Whether the matrix's labels are to be kept with the run, so that the library can label y."""
     sparse: bool = False
     room: int | None = None
     """The bytes of memory that the caller has for a sparse product."""

@@ -38,6 +38,8 @@ class Intake(NamedTuple):
     stripes: Callable[[Encoding, int], Stripes]
     """Takes the encoding, and how many stripes may be made at a time."""
     labels: Sequence[Iterable[str] | None]
+    keyed: tuple[bool, bool]
+    """The axes whose labels are ids that were turned into indices."""
 
 
 class Sizes(NamedTuple):
@@ -61,20 +63,18 @@ def taken_in(
         return Stripes(info, len(stripes), iter(stripes))
 
     def from_runs(encoding: Encoding, threads: int) -> Stripes:
-        all_bounds, gather = (
-            staged.all_bounds(encoding, sizes.staged),
-            partial(staged.gather, store, settings),
-        )
+        all_bounds = staged.all_bounds(encoding, sizes.staged)
+        gather = partial(staged.gather, store, settings)
         return Stripes(staged.info, len(all_bounds), in_parallel(gather, all_bounds, threads))
 
     if not isinstance(matrix, Shards):
         matrix = turned(matrix, reader, settings)
-        yield Intake(matrix.shape, from_memory, reader.labels)
+        yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed)
         return
     folder = keys.uploads(keys.new_id())
     try:
         staged = stage(matrix, reader, Stager(store, folder, settings, sizes.staged), progress)
-        yield Intake(staged.info.shape, from_runs, staged.labels(store))
+        yield Intake(staged.info.shape, from_runs, staged.labels(store), staged.keyed)
     finally:
         with suppress(KofnError):  # It expires in any case.
             store.delete(folder)
@@ -84,7 +84,8 @@ def turned(matrix: Any, reader: Reader, settings: Settings) -> Any:
     """A whole matrix, transposed if the settings say so. What the reader knows of it is then turned too."""
     if not settings.transpose:
         return matrix
-    reader.labels, reader.guess = settings.oriented(reader.labels), None
+    reader.labels, reader.keyed = settings.oriented(reader.labels), settings.oriented(reader.keyed)
+    reader.guess = None
     return matrix.T
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kofn.errors import InputError
-from kofn.formats.arrays import as_sparse
+from kofn.formats.arrays import as_sparse, labels_of
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards.joining import JoinMode
@@ -62,6 +62,7 @@ def open_matrix(source: Any, mode: JoinMode | None, reader: Reader, most_nnz: in
         chunks = _chunks(source, reader, most_nnz, skips_empty=may_be_empty(mode, False))
         return Shards("A", chunks, total, mode)
     elif not is_lazy(source):
+        reader.labels = labels_of(source)
         return as_sparse(source, "A")
     name = name_of(source) if is_file(source) else "A"
     return Shards(name, ((0, chunk) for chunk in _read(source, name, reader, most_nnz, False)), 1, mode)
@@ -158,5 +159,7 @@ def _read(shard: Any, name: str, reader: Reader, most_nnz: int, skips_empty: boo
     elif is_lazy(shard):
         yield from slices(shard, name, most_nnz)
     else:
-        matrix = as_sparse(computed(shard), name)
-        yield Chunk(matrix, Extent(name, (int(matrix.shape[0]), int(matrix.shape[1]))))
+        matrix = as_sparse(shard := computed(shard), name)
+        yield Chunk(
+            matrix, Extent(name, (int(matrix.shape[0]), int(matrix.shape[1]))), labels=labels_of(shard)
+        )

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, Array
+from kofn.backends.inputs.alignment import LabelSource, aligned, no_labels
 from kofn.backends.inputs.matrices import is_file
 from kofn.backends.machine import free_memory
 from kofn.errors import InputError, NotFound, TooLarge, warn
-from kofn.formats.arrays import as_sparse, as_vectors
+from kofn.formats.arrays import as_sparse, as_vectors, labels_of
 from kofn.formats.chunk import Guess
 from kofn.formats.reading import Reader, name_of
 from kofn.pipeline.estimate.sparse_product import by_columns
@@ -23,11 +24,11 @@ LARGE_BYTES = 10**8
 
 
 def read_vectors(
-    reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product
+    reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product, labels: LabelSource
 ) -> Array:
     """Read a vector or a batch from a file. If the matrix's ``shape`` is known, x must fit ``product``."""
     needed = None if shape is None else product.oriented(shape)[0]
-    x = reader.vectors(path, name, needed)
+    x = aligned(reader.vectors(path, name, needed), reader.vector_labels, labels, product.axes[0], name)
     if x.nbytes > LARGE_BYTES and x.ndim == 2 and 10 * np.count_nonzero(x) < x.size:
         reader.keep([f"{name}: read it as a dense batch; see the option sparse (--sparse)"])
     if shape is not None:
@@ -36,10 +37,14 @@ def read_vectors(
 
 
 def read_right_side(
-    reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product
+    reader: Reader, path: Any, name: str, shape: tuple[int, int] | None, product: Product, labels: LabelSource
 ) -> Any:
     """Do as ``read_vectors`` does for a sparse B, which may still be a list of entries."""
     B, guess = reader.right_side(path, name)
+    if reader.vector_labels is not None:
+        B = sp.csr_array(B)[
+            aligned(np.arange(B.shape[0]), reader.vector_labels, labels, product.axes[0], name)
+        ]
     if shape is None:
         return B
     try:
@@ -66,19 +71,25 @@ class Vectors(NamedTuple):
         if is_file(self.source) and self.source != "-" and not os.path.lexists(self.source):
             raise NotFound(f"{name_of(self.source)}: there is no such file")
 
-    def read(self, reader: Reader, shape: tuple[int, int] | None, product: Product) -> Array | CSC:
-        """Give x as an array. If the matrix's ``shape`` is known, x must fit ``product``."""
+    def read(
+        self, reader: Reader, shape: tuple[int, int] | None, product: Product, labels: LabelSource = no_labels
+    ) -> Array | CSC:
+        """Give x in the order of the matrix's ``labels``. If its ``shape`` is known, x must fit it."""
         if not is_file(self.source):
-            return self.in_memory(shape, product, reader.guess)
+            reader.vector_labels = labels_of(self.source)[0]
+            return self.in_memory(shape, product, labels, reader.guess)
         name = name_of(self.source)
         if self.sparse:
-            return by_columns(read_right_side(reader, self.source, name, shape, product), free_memory())
-        return read_vectors(reader, self.source, name, shape, product)
+            return by_columns(
+                read_right_side(reader, self.source, name, shape, product, labels), free_memory()
+            )
+        return read_vectors(reader, self.source, name, shape, product, labels)
 
     def in_memory(
-        self, shape: tuple[int, int] | None, product: Product, guess: Guess | None = None
+        self, shape: tuple[int, int] | None, product: Product, labels: LabelSource, guess: Guess | None = None
     ) -> Array | CSC:
-        x = self.source
+        """Do as ``read`` does for an x that is no file."""
+        x = in_order(self.source, labels, product.axes[0])
         if self.sparse:
             x = as_sparse(x, "B")
         elif not is_sparse_batch(x):
@@ -91,6 +102,14 @@ class Vectors(NamedTuple):
             return x
         admit_dense(max(shape) if shape else x.shape[0], x.shape[1], x.dtype)
         return as_vectors(x)
+
+
+def in_order(x: Any, labels: LabelSource, axis: int) -> Any:
+    """A pandas object in the order of the matrix's ``labels`` along ``axis``. Any other x stays as it is."""
+    if not hasattr(x, "iloc"):
+        return x
+    names = labels_of(x)[0] or list(map(str, range(len(x))))
+    return x.iloc[aligned(np.arange(len(x)), names, labels, axis)]
 
 
 def is_sparse_batch(x: Any) -> bool:

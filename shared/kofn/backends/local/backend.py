@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
 from kofn.pipeline.encode.staging import run_nnz
+from kofn.pipeline.encode.stored_labels import of_encoding, run_folder, store_labels
 from kofn.pipeline.encode.stripes import STRIPE_NNZ, MatrixInfo
 from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.model.code import Code, design
@@ -101,19 +103,23 @@ class LocalBackend:
 
     @contextmanager
     def begin(self, one_off: OneOff, progress: Progress) -> Iterator[Finished | Encoded]:
-        matrix, mode, vector, settings, product, _, _, reader = one_off
+        matrix, mode, vector, settings, product, _, _, reader, keeps_labels = one_off
         report = one_off.begin()
         self._processes.warm_up()
         vector.require_present()
         if isinstance(matrix, Manifest):
             with timed(report.stages, "read"):
-                x = vector.read(reader, matrix.shape, product)
+                x = vector.read(
+                    reader, matrix.shape, product, partial(of_encoding, self.store, matrix.encoding)
+                )
             yield Encoded(matrix, x, report)
             return
         with ExitStack() as reading:
             with timed(report.stages, "read"):
                 intake = reading.enter_context(self._taken_in(matrix, mode, settings, reader, progress))
-                x = vector.read(reader, intake.shape, product)
+                x = vector.read(reader, intake.shape, product, intake.labels.__getitem__)
+                if keeps_labels:
+                    store_labels(self.store, run_folder(report.id), intake.labels, intake.keyed)
             manifest = self._encode(intake, settings, progress, report.stages)
             del intake
         try:
@@ -142,7 +148,7 @@ class LocalBackend:
                 threads = min(cores(), _MOST_THREADS) if encoding.code.hedged and not settings.exact else 1
                 info, total, data = intake.stripes(encoding, threads)
                 self._require_mask_room(encoding, info)
-                stored_labels.store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels)
+                store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels, intake.keyed)
                 stripes = encode_stripes(
                     self.store, encoding, steps(progress, "encoding", data, total), threads
                 )

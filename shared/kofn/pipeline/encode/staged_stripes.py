@@ -14,7 +14,7 @@ from kofn.formats.chunk import Guess
 from kofn.formats.shards.joining import JoinMode, join
 from kofn.formats.source import Source
 from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, StagedLabels, Staging, read_range
-from kofn.pipeline.encode.stored_labels import read_batches
+from kofn.pipeline.encode.stored_labels import StoredLabels
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, spans, stripe_count
 from kofn.pipeline.encode.transforms import transformed
 from kofn.pipeline.model.code import Code
@@ -59,6 +59,8 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
     """For each sorted run, the row and the column from which its indices count."""
     label_keys: tuple[list[str], list[str]]
     """For the rows and for the columns, the batches that have all their names, in order."""
+    keyed: tuple[bool, bool]
+    """The axes whose labels are ids that were turned into indices."""
 
     @classmethod
     def of(
@@ -78,12 +80,13 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
         labels = [batch for staging in stagings for batch in staging.labels]
         rows, columns = (_covering(labels, origins, axis, joined.shape[axis]) for axis in (0, 1))
         corners = [settings.oriented(origins[run.shard]) for run in sorted_runs]
-        staged = cls(info, sorted_runs, corners, settings.oriented((rows, columns)))
+        keyed = settings.oriented(next(iter(extents.values())).keyed)
+        staged = cls(info, sorted_runs, corners, settings.oriented((rows, columns)), keyed)
         return staged, None if settings.transpose else joined.guess
 
-    def labels(self, store: Store) -> list[Iterator[str]]:
+    def labels(self, store: Store) -> list[StoredLabels]:
         """The names of the rows and those of the columns, which are read as they are needed."""
-        return [read_batches(store, batch_keys) for batch_keys in self.label_keys]
+        return [StoredLabels(store, batch_keys) for batch_keys in self.label_keys]
 
     def all_bounds(self, encoding: Encoding, most_nnz: int) -> list[StripeBounds]:
         """Rectangles of about so many nonzeros that cover the matrix, once for each product."""

@@ -1,10 +1,12 @@
 """The names of a matrix's rows and columns, stored in batches beside its blocks. Workers never see them."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import islice
 
 from msgspec import Struct
 
+from kofn.pipeline.model.manifest import Encoding
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
@@ -24,9 +26,29 @@ class LabelIndex(Struct, frozen=True):
     """How many batches the names of the rows and of the columns take. An axis without names has none."""
 
     batches: list[int]
+    keyed: tuple[bool, bool] = (False, False)
+    """The axes whose labels are ids that were turned into indices."""
 
 
-def store_labels(store: Store, folder: str, labels: Iterable[Iterable[str] | None]) -> None:
+@dataclass(frozen=True)
+class StoredLabels:
+    """The names in some batches, which are read a few at a time whenever they are gone through."""
+
+    store: Store
+    batch_keys: list[str]
+    keyed: bool = False
+
+    def __iter__(self) -> Iterator[str]:
+        for batch in in_parallel(lambda key: records.load(self.store, key, LabelBatch), self.batch_keys):
+            yield from batch.names
+
+
+def store_labels(
+    store: Store,
+    folder: str,
+    labels: Iterable[Iterable[str] | None],
+    keyed: tuple[bool, bool] = (False, False),
+) -> None:
     """Store the names of the rows and then those of the columns, holding one batch at a time."""
     counts = []
     for axis, own in enumerate(labels):
@@ -36,21 +58,25 @@ def store_labels(store: Store, folder: str, labels: Iterable[Iterable[str] | Non
             count += 1
         counts.append(count)
     if any(counts):
-        records.save(store, keys.secret(folder), LabelIndex(counts))
+        records.save(store, keys.secret(folder), LabelIndex(counts, keyed))
 
 
-def find_labels(store: Store, folder: str, axis: int) -> Iterator[str] | None:
-    """The names along one axis, which are read as they are needed, or None if it has none."""
+def find_labels(store: Store, folder: str, axis: int) -> StoredLabels | None:
+    """The names along one axis, or None if it has none."""
     index = records.find(store, keys.secret(folder), LabelIndex)
     if index is None or not index.batches[axis]:
         return None
-    return read_batches(store, [_key(folder, axis, number) for number in range(index.batches[axis])])
+    return StoredLabels(store, [_key(folder, axis, n) for n in range(index.batches[axis])], index.keyed[axis])
 
 
-def read_batches(store: Store, batch_keys: list[str]) -> Iterator[str]:
-    """All the names in these batches, in order."""
-    for batch in in_parallel(lambda key: records.load(store, key, LabelBatch), batch_keys):
-        yield from batch.names
+def of_encoding(store: Store, encoding: Encoding, axis: int) -> StoredLabels | None:
+    """The names along one axis of an encoded matrix."""
+    return find_labels(store, encoding.folder(NAME), axis)
+
+
+def run_folder(job: str) -> str:
+    """Where a run keeps the labels of a matrix that does not outlast it, if the caller wants them for y."""
+    return keys.run(job, f"{NAME}/")
 
 
 def _key(folder: str, axis: int, number: int) -> str:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from kofn.errors import AwsError, KofnError, NotFound, StoreError
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.decode.assignments import Assignments
+from kofn.pipeline.encode.stored_labels import of_encoding
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
@@ -92,7 +94,7 @@ class AwsBackend:
         return records.load(self.store, keys.run(job, "manifest"), Manifest)
 
     def begin(self, one_off: OneOff, progress: Progress) -> AbstractContextManager[Finished | Encoded]:
-        matrix, mode, vector, settings, product, injected, timeout, reader = one_off
+        matrix, mode, vector, settings, product, injected, timeout, reader, keeps_labels = one_off
         self.deployment.require_ready(
             settings.workers, matrix.label if isinstance(matrix, Manifest) else None
         )
@@ -100,13 +102,14 @@ class AwsBackend:
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
             begun = one_off.begin()
-            return nullcontext(Encoded(matrix, vector.read(reader, matrix.shape, product), begun))
+            x = vector.read(reader, matrix.shape, product, partial(of_encoding, self.store, matrix.encoding))
+            return nullcontext(Encoded(matrix, x, begun))
         given = {**asdict(settings), **asdict(injected), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}
         with self._new_run(reader, progress) as (job, uploads):
             with timed(stages, "upload"):
                 given |= uploads.send(matrix, mode, vector, settings, product)
-            report = self._execute(job, Request(**given), progress)
+            report = self._execute(job, Request(keep_labels=keeps_labels, **given), progress)
         assert report.result is not None
         with timed(report.stages, "download"):
             progress.stage("downloading")

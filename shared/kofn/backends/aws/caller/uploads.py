@@ -1,6 +1,7 @@
 """Getting a caller's inputs to where an execution can read them."""
 
 import io
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,19 @@ from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.inputs import matrices
+from kofn.backends.inputs.alignment import LabelSource, no_labels
 from kofn.backends.inputs.intake import stage
 from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.machine import free_memory
 from kofn.backends.progress import Progress
 from kofn.coding.sparse import compressed_bytes
 from kofn.formats.arrays import as_matrix
-from kofn.formats.chunk import Chunk, Extent
+from kofn.formats.chunk import Chunk, Extent, Labels
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
-from kofn.pipeline.encode import stored_labels
+from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager, run_nnz
-from kofn.pipeline.encode.stored_labels import store_labels
+from kofn.pipeline.encode.stored_labels import of_encoding, store_labels
 from kofn.pipeline.model.code import sketch
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
@@ -54,48 +56,60 @@ class Uploads:
         fields: Fields
         if matrices.is_remote(matrix):
             fields = {"matrix": matrix, "shards": mode, "matrix_options": self._reader.matrix_options}
-            return fields | self._vector(vector, None, product)
+            fields |= self._vector(vector, None, product, no_labels)
+            # Only the execution will know the matrix's labels.
+            return fields | self._labels("x", (self._reader.vector_labels, None), (False, False))
         if isinstance(matrix, Manifest):
             fields = {"matrix": matrix.label, "encoding": matrix.encoding.id}
-            return fields | self._vector(vector, matrix.shape, product)
+            return fields | self._vector(
+                vector, matrix.shape, product, partial(of_encoding, self._store, matrix.encoding)
+            )
 
         stripe_nnz = capacity.most_nnz(self._stack, sketch(settings))
         self._progress.stage("reading")
         opened = matrices.open_matrix(matrix, mode, self._reader, run_nnz(stripe_nnz))
         stager = Stager(self._store, f"{self._folder}A/", settings, stripe_nnz)
         if isinstance(opened, matrices.Shards):
-            shape, fields = self._stage(opened, stager)
-            fields |= self._vector(vector, shape, product)
+            staged, fields = self._stage(opened, stager)
+            fields |= self._vector(vector, staged.info.shape, product, staged.labels(self._store).__getitem__)
         else:
             self._reader.guess = None if settings.transpose else self._reader.guess
-            fields = self._vector(vector, settings.oriented(opened.shape), product)
+            labels = settings.oriented(self._reader.labels).__getitem__
+            fields = self._vector(vector, settings.oriented(opened.shape), product, labels)
             fields |= self._whole(as_matrix(opened), stager)
         return fields | {"label": matrices.label(matrix)}
 
-    def _vector(self, vector: Vectors | None, shape: tuple[int, int] | None, product: Product) -> Fields:
+    def _vector(
+        self, vector: Vectors | None, shape: tuple[int, int] | None, product: Product, labels: LabelSource
+    ) -> Fields:
         """``shape`` is the matrix's, if it is known here."""
         if vector is None:
             return {}
         fields: Fields = {"sparse": True, "room": free_memory()} if vector.sparse else {}
         if matrices.is_remote(vector.source):
             return fields | {"vector": vector.source, "vector_options": self._reader.vector_options}
-        return fields | {"vector": self._put("x", vector.read(self._reader, shape, product))}
+        return fields | {"vector": self._put("x", vector.read(self._reader, shape, product, labels))}
 
     def _whole(self, A: CSC, stager: Stager) -> Fields:
         """Upload a matrix from memory. One that the encoder has no room for is staged here, as shards are."""
         if not capacity.reads_whole(self._stack, compressed_bytes(A)):
-            chunk = Chunk(A, Extent("A", (int(A.shape[0]), int(A.shape[1]))), labels=self._reader.labels)
+            chunk = Chunk(
+                A,
+                Extent("A", (int(A.shape[0]), int(A.shape[1])), keyed=self._reader.keyed),
+                labels=self._reader.labels,
+            )
             return self._stage(matrices.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]
         self._progress.stage("uploading")
-        if not any(self._reader.labels):
-            return {"matrix": self._put("A", A)}
-        store_labels(self._store, f"{self._folder}{stored_labels.NAME}/", self._reader.labels)
-        return {"matrix": self._put("A", A), "labelled": True}
+        return {"matrix": self._put("A", A)} | self._labels("A", self._reader.labels, self._reader.keyed)
 
-    def _stage(self, shards: matrices.Shards, stager: Stager) -> tuple[tuple[int, int], Fields]:
+    def _labels(self, name: str, labels: Labels, keyed: tuple[bool, bool]) -> Fields:
+        store_labels(self._store, f"{self._folder}{name}-labels/", labels, keyed)
+        return {"labelled": True} if any(labels) else {}
+
+    def _stage(self, shards: matrices.Shards, stager: Stager) -> tuple[Staged, Fields]:
         staged = stage(shards, self._reader, stager, self._progress)
         records.save(self._store, f"{self._folder}A/index", staged)
-        return staged.info.shape, {"matrix": self._store.uri(f"{self._folder}A/index"), "staged": True}
+        return staged, {"matrix": self._store.uri(f"{self._folder}A/index"), "staged": True}
 
     def _put(self, name: str, array: Array | CSC) -> str:
         buffer = io.BytesIO()

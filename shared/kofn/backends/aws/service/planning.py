@@ -1,9 +1,12 @@
 """An execution's steps up to the encoding: settle its settings, read the input, and cut it into stripes."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import ceil
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
+import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._types import CSC, Array
@@ -17,6 +20,7 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
+from kofn.backends.inputs.alignment import LabelSource, aligned
 from kofn.backends.inputs.intake import settled_mode, turned
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.backends.inputs.vectors import read_right_side, read_vectors
@@ -26,7 +30,7 @@ from kofn.formats.source import Source
 from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import FirstLabels, Stager, run_nnz
-from kofn.pipeline.encode.stored_labels import find_labels, store_labels
+from kofn.pipeline.encode.stored_labels import StoredLabels, find_labels, of_encoding, store_labels
 from kofn.pipeline.encode.stripes import MatrixInfo, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, require_joined
@@ -116,7 +120,11 @@ class Planner:
             capacity.require_readable(self._stack, file.uri, file.size)
         if plan.stored:
             problems = [Problem.of(plan.stored, step) for step in plan.stored.steps(plan.product)]
-            self._admit(plan, problems, self._vector(plan, plan.stored.shape))
+            self._admit(
+                plan,
+                problems,
+                self._vector(plan, plan.stored.shape, partial(of_encoding, self._store, plan.encoding)),
+            )
             return plan
         if request.staged:
             staged = records.load(self._store, split_uri(str(request.matrix))[1], Staged)
@@ -157,28 +165,38 @@ class Planner:
                 capacity.require_readable(self._stack, file.uri, file.size)
         matrix = inputs.open_matrix(self._clients, uri, files, mode, self.reader, most_nnz)
         if not isinstance(matrix, Shards):
-            if self._request.labelled:
-                folder = f"{keys.uploads(self._job)}{stored_labels.NAME}/"
-                rows, columns = (list(find_labels(self._store, folder, axis) or ()) for axis in (0, 1))
-                self.reader.labels = rows or None, columns or None
+            rows, columns = (self._uploaded_labels("A", axis) for axis in (0, 1))
+            if rows or columns:
+                self.reader.labels = list(rows or ()) or None, list(columns or ()) or None
+                self.reader.keyed = bool(rows and rows.keyed), bool(columns and columns.keyed)
             matrix = turned(matrix, self.reader, plan.encoding.settings)
-            return self._cut_whole(plan, matrix, self._vector(plan, matrix.shape))
+            return self._cut_whole(
+                plan, matrix, self._vector(plan, matrix.shape, self.reader.labels.__getitem__)
+            )
         skips_empty = may_be_empty(mode, matrix.is_data_set)
-        mode, chunks = settled_mode(
-            matrix, self.reader
-        )  # This reads the first shard, which sets the precedent.
+        mode, chunks = settled_mode(matrix, self.reader)  # This reads the first shard, for the precedent.
         first = FirstLabels.store(self._store, keys.staged(self._job, "first-"), *next(chunks), mode)
         parts = reading_parts(files.each, most_nnz)
         return replace(plan, reading=Reading(parts, mode, self.reader.precedent, skips_empty, first))
 
-    def _vector(self, plan: ExecutionPlan, shape: tuple[int, int]) -> Array | CSC | None:
+    def _vector(self, plan: ExecutionPlan, shape: tuple[int, int], labels: LabelSource) -> Array | CSC | None:
         if (uri := self._request.vector) is None:
             return None
         with inputs.downloaded(self._clients, uri) as path:
-            if not self._request.sparse:
-                return read_vectors(self.reader, path, uri, shape, plan.product)
-            B = read_right_side(self.reader, path, uri, shape, plan.product)
-            return by_columns(B, capacity.column_room(self._stack))
+            names, sparse = self._uploaded_labels("x", 0), self._request.sparse
+            x = (read_right_side if sparse else read_vectors)(
+                self.reader, path, uri, None if names else shape, plan.product, labels
+            )
+        if names:
+            order = aligned(np.arange(x.shape[0]), list(names), labels, plan.product.axes[0])
+            x = (sp.csr_array(x) if sparse else x)[order]
+            plan.product.require_fit(shape, x.shape)
+        return by_columns(x, capacity.column_room(self._stack)) if sparse else cast("Array", x)
+
+    def _uploaded_labels(self, name: str, axis: int) -> StoredLabels | None:
+        """Those that the library has uploaded beside "A" or "x"."""
+        folder = f"{keys.uploads(self._job)}{name}-labels/"
+        return find_labels(self._store, folder, axis) if self._request.labelled else None
 
     def _admit(self, plan: ExecutionPlan, problems: list[Problem], x: Array | CSC | None) -> None:
         for problem in problems:
@@ -197,20 +215,26 @@ class Planner:
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
         self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)
         A, info = ready_to_cut(matrix, plan.encoding.settings)
-        self._store_labels(plan, self.reader.labels)
+        self._store_labels(plan, self.reader.labels, self.reader.keyed)
         count = self._handover.leave_stripes(cut(A, info, plan.encoding, self._most_nnz(plan)))
         return _in_parts(plan, info, count)
 
     def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
-        self._admit_new(plan, staged.info, self._vector(plan, staged.info.shape))
+        self._admit_new(
+            plan, staged.info, self._vector(plan, staged.info.shape, staged.labels(self._store).__getitem__)
+        )
         all_bounds = staged.all_bounds(plan.encoding, self._most_nnz(plan))
-        self._store_labels(plan, staged.labels(self._store))
+        self._store_labels(plan, staged.labels(self._store), staged.keyed)
         self._handover.leave_bounds(staged, all_bounds)
         return replace(_in_parts(plan, staged.info, len(all_bounds)), in_runs=True)
 
-    def _store_labels(self, plan: ExecutionPlan, labels: Iterable[Iterable[str] | None]) -> None:
+    def _store_labels(
+        self, plan: ExecutionPlan, labels: Iterable[Iterable[str] | None], keyed: tuple[bool, bool]
+    ) -> None:
         if plan.request.encode_only or plan.encoding.settings.name:  # Otherwise nobody could ask for them.
-            store_labels(self._store, plan.encoding.folder(stored_labels.NAME), labels)
+            store_labels(self._store, plan.encoding.folder(stored_labels.NAME), labels, keyed)
+        if plan.request.keep_labels:
+            store_labels(self._store, stored_labels.run_folder(self._job), labels, keyed)
 
 
 def _in_parts(plan: ExecutionPlan, info: MatrixInfo, stripes: int) -> ExecutionPlan:
