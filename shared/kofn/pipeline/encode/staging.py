@@ -20,7 +20,7 @@ from kofn.coding.sparse import major_range
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.shards.joining import ALONG, JoinMode, require_alike, require_indices
 from kofn.formats.shards.matching import Names, reordered
-from kofn.pipeline.encode.stored_labels import LabelBatch, read_batches
+from kofn.pipeline.encode.stored_labels import LabelBatch, StoredLabels
 from kofn.pipeline.encode.transforms import fits_single
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
