@@ -23,12 +23,25 @@ from benchmarks.large import cells, write_cells
 from kofn.kernels.dense import cores
 
 _SCANPY = """
-import sys, anndata, h5py, scanpy
+import sys, anndata, h5py, scanpy, scipy.sparse
 source, target, k, genes, on_dask = *sys.argv[1:3], *map(int, sys.argv[3:])
 if on_dask:  # Its default scheduler for arrays uses threads.
+    import dask.array
+
     file = h5py.File(source)
     data = anndata.AnnData(obs=anndata.io.read_elem(file["obs"]), var=anndata.io.read_elem(file["var"]))
-    data.X = anndata.experimental.read_elem_lazy(file["X"], chunks=(20_000, data.n_vars))
+    X, meta, blocks = file["X"], scipy.sparse.csr_matrix((0, 0), dtype="f4"), []
+
+    def rows(start, stop):  # anndata's own lazy reader fails with this scipy.
+        pointers = X["indptr"][start : stop + 1]
+        arrays = (X[name][pointers[0] : pointers[-1]] for name in ("data", "indices"))
+        return scipy.sparse.csr_matrix((*arrays, pointers - pointers[0]), (stop - start, data.n_vars))
+
+    for start in range(0, data.n_obs, 20_000):
+        stop = min(data.n_obs, start + 20_000)
+        shape = (stop - start, data.n_vars)
+        blocks.append(dask.array.from_delayed(dask.delayed(rows)(start, stop), shape, meta=meta))
+    data.X = dask.array.concatenate(blocks)
 else:
     data = anndata.read_h5ad(source)
 scanpy.pp.normalize_total(data, target_sum=1e4)
@@ -36,6 +49,8 @@ scanpy.pp.log1p(data)
 if genes:
     scanpy.pp.highly_variable_genes(data, n_top_genes=genes)
 scanpy.pp.pca(data, k)
+if on_dask:
+    data.obsm["X_pca"] = data.obsm["X_pca"].compute()
 del data.X
 anndata.settings.allow_write_nullable_strings = True
 data.write_h5ad(target)
