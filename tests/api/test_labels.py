@@ -111,11 +111,12 @@ def test_a_csv_result_has_ids_and_other_labels_when_asked(edges):
     assert written("y.csv") == edges[1]
     FRAME.to_csv("table.csv")
     X.to_csv("x.csv", header=["value"], index_label="id")
-    assert main(["multiply", "table.csv", "x.csv", "--product", "Ax", *flags]) == 0
+    table = ["multiply", "table.csv", "x.csv", "--format", "table", "--product", "Ax"]
+    assert main([*table, *flags]) == 0
     np.testing.assert_array_equal(np.loadtxt("y.csv"), FRAME @ X)
-    assert main(["multiply", "table.csv", "x.csv", "--product", "Ax", "--labels", *flags]) == 0
+    assert main([*table, "--labels", *flags]) == 0
     assert written("y.csv") == (FRAME @ X).rename({"=1+1": "'=1+1"}).to_dict()
-    assert main(["multiply", "table.csv", "x.csv", "--labels", "-o", "y.npy"]) == 2
+    assert main([*table, "--labels", "-o", "y.npy"]) == 2
 
 
 def test_on_the_stack_wherever_the_matrix_and_the_vector_lie(edges, emulator, stack):

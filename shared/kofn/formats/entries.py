@@ -109,8 +109,8 @@ def mirrored(source: Source, A: Any, undirected: Array | None = None) -> Any:
         sums = np.zeros((2, len(distinct)), np.result_type(A.data, float))
         for total, side in zip(sums, sides, strict=True):
             np.add.at(total, pair[side], A.data[side])
-        is_twice = sums.all(axis=0)
-        if (differs := (is_twice & ~np.isclose(*sums, rtol=1e-12, atol=0))[pair]).any():
+        is_twice = (sums[0] != 0) & (sums[1] != 0)
+        if (differs := (is_twice & ~np.isclose(sums[0], sums[1], rtol=1e-12, atol=0))[pair]).any():
             entry, names = int(differs.argmax()), source.labels[0]
             u, v = (names[int(i)] if names else i for i in (A.row[entry], A.col[entry]))
             raise source.error(

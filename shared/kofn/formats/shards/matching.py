@@ -3,7 +3,7 @@
 Names are compared by their hashes, so that each takes a few numbers of memory, and none has to be kept.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import compress, islice
 
@@ -20,14 +20,14 @@ _SHOWN = 3
 
 
 class Names:
-    """These are the names along one axis of a shard. ``read`` gives them anew whenever it is called."""
+    """These are the names along one axis of a shard. ``names`` is iterated more than once."""
 
-    def __init__(self, shard: str, read: Callable[[], Iterable[str]]) -> None:
-        self.shard, self._read = shard, read
+    def __init__(self, shard: str, names: Iterable[str]) -> None:
+        self.shard, self._names = shard, names
 
     @classmethod
     def of(cls, chunk: Chunk, axis: int) -> "Names":
-        return cls(chunk.extent.name, lambda: _in_batches(chunk.labels[axis] or ()))
+        return cls(chunk.extent.name, chunk.labels[axis] or ())
 
     @cached_property
     def hashes(self) -> Array:
@@ -61,6 +61,13 @@ class Names:
         places[own] = wanted
         return places
 
+    def _read(self) -> Iterator[str]:
+        if not isinstance(self._names, Sequence):
+            yield from self._names
+            return
+        for start in range(0, len(self._names), _AT_ONCE):  # A file gives a slice far faster than each name.
+            yield from self._names[start : start + _AT_ONCE]
+
     def _beyond(self, other: "Names") -> str:
         extra = ~np.isin(self.hashes, other.hashes)
         if not extra.any():
@@ -92,8 +99,3 @@ def shared_axis(first: Chunk, second: Chunk) -> int | None:
     if all(are_real):  # They will be refused, with the names that differ.
         return usual
     return 1 if are_real[0] and first.extent.shape[1] == second.extent.shape[1] else None
-
-
-def _in_batches(names: Sequence[str]) -> Iterator[str]:
-    for start in range(0, len(names), _AT_ONCE):
-        yield from names[start : start + _AT_ONCE]

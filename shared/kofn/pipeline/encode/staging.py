@@ -6,7 +6,6 @@ small records that can each be read without the others.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -115,10 +114,7 @@ class FirstLabels(Struct, frozen=True):
         batch_keys: dict[int, list[str]] = {}
         for batch in self.batches:
             batch_keys.setdefault(batch.axis, []).append(batch.key)
-        return {
-            axis: Names(self.extent.name, partial(read_batches, store, own))
-            for axis, own in batch_keys.items()
-        }
+        return {axis: Names(self.extent.name, StoredLabels(store, own)) for axis, own in batch_keys.items()}
 
 
 class Staging(Struct, frozen=True, rename={"sorted_runs": "sheets"}):
