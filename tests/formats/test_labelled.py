@@ -181,6 +181,25 @@ DOUBTS = {
         [[1, 1]],
     ),
     "items": ("0 2\n1 0 1 2\n", "to adjlist", {"format": "adjlist", "shape": (2, 3)}, [[0, 0, 1], [1, 1, 1]]),
+    "ids in two cases": (
+        "source,target\nAnn,ann\n",
+        "'Ann' and 'ann'.*--ids. to labels",
+        LABELS,
+        [[0, 1], [0, 0]],
+    ),
+    "accents in two forms": ("source,target\ne\u0301,\xe9\n", "different ids", LABELS, [[0, 1], [0, 0]]),
+    "a mistyped direction": (
+        "Source,Target,Type\n0,1,Undirected\n1,2,Undirected.\n",
+        "'undirected.'.*--symmetric",
+        {"symmetric": True},
+        PATH,
+    ),
+    "a first value left out": (
+        "user,item,n\nu1,a,\nu1,b,2\nu2,a,5\nu2,b,3\n",
+        "line 2.*--empty",
+        {"empty": 0},
+        PLAYS[0],
+    ),
     "size above words": ("3 2\na b\nb c\n", "--skip. to 1", {"skip": 1}, CHAIN),
 }
 
@@ -209,6 +228,24 @@ def test_a_graph_that_shows_itself_undirected_is_mirrored(write, content):
 def test_refused(write, content, cause):
     with pytest.raises(kofn.InputError, match=cause):
         kofn.read_matrix(write(content))
+
+
+@pytest.mark.parametrize(
+    ("first", "cause"),
+    [
+        ("ann,n/a", "'n/a' is not a number"),
+        ("ann,\nanna,#DIV/0!", "a cell is empty"),
+        ('"ann\nmarie",1', "a quoted cell goes on"),
+    ],
+)
+def test_a_spoiled_first_entry_is_not_taken_for_a_heading(write, first, cause):
+    with pytest.raises(kofn.InputError, match=f"line 2: {cause}"):
+        kofn.read_vector(write(f"id,value\n{first}\nbob,2\ncy,3\n"))
+
+
+def test_a_row_of_totals_is_doubted(write):
+    with pytest.warns(kofn.KofnWarning, match="last row, 'Total'"):
+        assert kofn.read_vector(write("id,value\nbob,2\ncy,3\nTotal,5\n")).tolist() == [2, 3, 5]
 
 
 def test_many_named_edges_agree_with_brute_force(write):

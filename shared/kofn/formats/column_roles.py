@@ -377,7 +377,7 @@ def _id_column(source: Source, layout: Layout, places: list[int], *, is_needed: 
         if is_weak or (counts and len(cells) > 1 and not earlier.format):
             raise source.error(f"column {place + 1} may be an index or a vector; {fix}")
         stands_out = not all(row[-1].isdigit() for row in layout.sample) and are_distinct and bool(header)
-        if is_strong or (len(cells) > 2 and not earlier.format and (is_numbering or stands_out)):
+        if is_strong or (len(cells) > 3 and not earlier.format and (is_numbering or stands_out)):
             source.warn(f"took column {place + 1} for values, although it may hold ids; {fix}")
     return None
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from kofn.formats.text.numbers import is_number
 _WHOLE = re.compile(r"-?[0-9]{1,400}")
 _AS_FLOAT = re.compile(r"(-?[0-9]+)\.0+")  # pandas writes ids so, in a column that once had a gap.
 _PLAIN = re.compile(r"\d+(\.\d*)?([eE]\+?\d+)?")
+_TOTAL = re.compile(r"(grand |sub)?totals?:?", re.IGNORECASE)
 _FEW_UNUSED = 20
 
 
@@ -96,6 +98,8 @@ def key(
                 raise source.error(cause.format(quoted(name)), line_of(int(found.argmax()) // len(axes)))
         used = np.flatnonzero(np.bincount(some.ravel(), minlength=len(names)))
         ordered = in_order(names[used].tolist())
+        if not is_told:
+            _doubt_lookalikes(source, ordered)
         place = dict(zip(ordered, count()))
         ranks = np.zeros(len(names), np.int64)
         ranks[used] = list(map(place.__getitem__, names[used].tolist()))
@@ -106,6 +110,18 @@ def key(
     source.labels, source.keyed = (labels[0], labels[1]), (labels[0] is not None, labels[1] is not None)
     source.settle(keyed=source.keyed)
     return indices
+
+
+def _doubt_lookalikes(source: Source, labels: list[str]) -> None:
+    """Warn of two ids that differ only in case, in their Unicode form or by a final full stop."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (other := seen.setdefault(normalize("NFKC", label).casefold().rstrip("."), label)) != label:
+            source.warn(
+                f"took {other!a} and {label!a} for different ids; spell them alike if they are one, or set "
+                f"{source.option('ids')} to labels if they are two"
+            )
+            return
 
 
 def all_indices(
@@ -172,4 +188,9 @@ def label_table(
     if rows is not None and not source.is_vector and numbering(rows) is not None:
         rows = None
     source.labels = rows, (columns if columns and numbering(columns) is None else None)
+    for names, side in zip(source.labels, ("row", "column"), strict=True):
+        if names and len(names) > 1 and _TOTAL.fullmatch(names[-1]):
+            source.warn(
+                f"took its last {side}, {quoted(names[-1])}, for values; remove it if it sums the others"
+            )
     return values

@@ -12,6 +12,7 @@ from kofn.formats.text.grid import Grid, Row, is_remark, split
 from kofn.formats.text.numbers import is_number
 
 _HEAD = 200  # The lines that are looked at.
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*$')
 _SPOILED = re.compile(
     r"<?n/?a>?|null|none|missing|tb[ad]|true|false|err:\d+|[\W\d_]+|#\S+"
     r"|[-+−(<>~$€£ ]*\.?\d[\W\d_]*\w{0,3}\d*"  # A number with something stuck to it.
@@ -64,7 +65,10 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_nam
         raise source.error("it holds no numbers" + (f": it begins {quoted(head[0][1])}" if head else ""))
 
     start = _start(rows) if start is None else start
+    start = _with_missing_values(rows, start)
     above, data = rows[:start], rows[start:]
+    if above and _OPEN_QUOTE.search(line := dict(head)[above[-1][0]]) and line.count('"') % 2:
+        raise source.error("a quoted cell goes on in the next line; remove its line break", above[-1][0])
     first = data[0][0]
     width = max(_filled(cells) for _, cells in data if len(cells) == len(data[0][1]))
     has_row_names = dict(head)[first].lstrip().startswith('"') or not is_number(data[0][1][0])
@@ -132,6 +136,22 @@ def _start(rows: list[Row]) -> int:
         if is_data:
             return place
     return len(rows) - 1
+
+
+def _with_missing_values(rows: list[Row], start: int) -> int:
+    """Move the start of the data up over rows such as "ann,n/a", which have ids but lack values."""
+    numeric = [is_number(cell) for cell in rows[start][1]]
+    if all(numeric) or not any(numeric):
+        return start
+
+    def lacks_values(cells: list[str]) -> bool:
+        return [not cell or is_spoiled(cell) for cell in cells] == numeric
+
+    first = start
+    while first and rows[first - 1][0] == rows[first][0] - 1 and lacks_values(rows[first - 1][1]):
+        first -= 1
+    has_header = first > 0 and _filled(rows[first - 1][1]) == len(numeric)
+    return first if has_header else start
 
 
 def _is_detail(rows: list[Row], place: int) -> bool:

@@ -13,7 +13,7 @@ from kofn.errors import InputError, TooLarge
 from kofn.formats import ids
 from kofn.formats.column_roles import Layout, find_columns, names_indices
 from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base, mirrored
-from kofn.formats.source import NoEntries, Source, numbered_lines
+from kofn.formats.source import NoEntries, Source, numbered_lines, quoted
 from kofn.formats.text import adjacency, sizeline
 from kofn.formats.text.grid import is_remark, split
 from kofn.formats.text.numbers import is_number
@@ -48,11 +48,18 @@ def undirected_edges(
         return np.array(True) if source.options.symmetric else None
     if (place := type_column(header)) is None:
         return None
-    marks = [
-        np.isin(np.char.lower(np.char.strip(block.astype(str))), _BOTH_WAYS).ravel() for block in cells(place)
-    ]
+    marks, others = [], set()
+    for block in cells(place):
+        kinds = np.char.lower(np.char.strip(block.astype(str))).ravel()
+        marks.append(np.isin(kinds, _BOTH_WAYS))
+        others.update(kinds[~marks[-1] & ~np.isin(kinds, ("directed", ""))][:1].tolist())
     if not any(some.any() for some in marks):
         return None
+    if others:
+        raise source.error(
+            f"an edge's {header[place]} is {quoted(min(others))}, and not directed or undirected; "
+            f"correct it, or settle all edges with {source.option('symmetric')}"
+        )
     source.assume(f"added the reverse of each edge whose {header[place]} is undirected", "symmetric")
     return np.concatenate(marks)
 
