@@ -4,6 +4,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -106,3 +107,13 @@ def test_margins_and_bands_are_still_read_as_they_were_stored(tmp_path):
             y = M.multiply(matrix, sparse=True, corrupt=[1]).y
             assert y.toarray().tolist() == (matrix.T @ matrix).tolist()
         assert len({stripe.inputs for stripe in M._manifest.stripes}) > 1
+
+
+def test_labels_and_variances_are_still_read_as_they_were_stored(tmp_path):
+    normalized = A / A.sum(1, keepdims=True)
+    with kofn.local(unpacked("version-3-labels", tmp_path)) as cluster:
+        M, graph = cluster.open("frame"), cluster.open("edges")
+        assert ["".join(M.labels(axis)) for axis in (0, 1)] == ["uvwxyz", "hgfedcba"]
+        assert M.var(0) == pytest.approx(normalized.var(0))
+        run = cluster.multiply(graph, pd.Series([4.0, 2, 1], list("cba")), labels="ids")
+        assert dict(zip(run.labels, run.y, strict=True)) == pytest.approx({"a": 0, "b": 1, "c": 2})
