@@ -12,9 +12,23 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 from kofn.backends.backend import Backend
-from kofn.backends.local.backend import LocalBackend
 from kofn.backends.progress import Progress
 from kofn.backends.session import Session
+from kofn.errors import InputError
+
+
+def local_backend(store: str | os.PathLike[str] | None) -> Backend:
+    """Open the backend on this machine. It needs the calls of a Unix, which nothing else in the library does."""
+    try:
+        from kofn.backends.local.backend import LocalBackend
+    except ImportError as error:
+        if error.name != "fcntl":
+            raise
+        raise InputError(
+            "kofn's local workers need Linux, macOS or WSL. On Windows itself, use a stack on AWS: "
+            "kofn.aws(), or the command's --stack NAME"
+        ) from None
+    return LocalBackend(store)
 
 
 class StoreAddress(NamedTuple):
@@ -25,7 +39,7 @@ class StoreAddress(NamedTuple):
 
     def connect(self) -> Backend:
         """Open a backend that never removes the store. A temporary store is for its owner to remove."""
-        return LocalBackend(self.root)
+        return local_backend(self.root)
 
     def is_gone(self) -> bool:
         return self.is_temporary and not Path(self.root).is_dir()
@@ -64,7 +78,8 @@ class _Visits:
 
     def __init__(self) -> None:
         self._start_afresh()
-        os.register_at_fork(after_in_child=self._start_afresh)
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._start_afresh)
 
     def _start_afresh(self) -> None:
         self._lock = Lock()

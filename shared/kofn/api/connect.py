@@ -2,9 +2,8 @@
 
 from os import PathLike
 
-from kofn.api.addresses import StackAddress, StoreAddress, addresses
+from kofn.api.addresses import StackAddress, StoreAddress, addresses, local_backend
 from kofn.api.cluster import Cluster
-from kofn.backends.local.backend import LocalBackend
 from kofn.backends.progress import Progress
 
 
@@ -25,8 +24,8 @@ def local(store: str | PathLike[str] | None = None, *, progress: Progress | None
     ...     (M.T @ np.ones(3)).round(9)
     array([1., 2., 3.])
     """
-    backend = LocalBackend(store)
-    addresses[backend] = StoreAddress(str(backend.store.root), is_temporary=store is None)
+    backend = local_backend(store)
+    addresses[backend] = StoreAddress(backend.store.uri(""), is_temporary=store is None)
     return Cluster(backend, progress)
 
 

@@ -1,11 +1,9 @@
 """``DirectoryStore`` implements the store on a local directory."""
 
 import errno
-import fcntl
 import os
 import shlex
 import shutil
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import BufferedReader
@@ -16,26 +14,7 @@ import numpy as np
 from kofn._types import Bytes
 from kofn.errors import NotFound, StoreError
 from kofn.formats.atomic_write import staged
-
-_LOCK_SECONDS = 60
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """Hold an exclusive lock on the file ``path``. The system releases it if its holder dies."""
-    deadline = time.monotonic() + _LOCK_SECONDS
-    with path.open("ab") as file:
-        while True:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    raise StoreError(f"another process has held {path} for a minute: end it") from None
-                time.sleep(0.005)
-            except OSError:  # Some network file systems have no locks. A race can then waste space.
-                break
-        yield
+from kofn.storage.locks import locked
 
 
 def _read(file: BufferedReader, size: int) -> Bytes:
@@ -75,7 +54,7 @@ class DirectoryStore:
             return True
 
     def exchange(self, key: str, chunks: Iterable[Bytes]) -> Bytes | None:
-        with self._written(key, chunks) as draft, _locked(draft.with_name(".lock")):
+        with self._written(key, chunks) as draft, locked(draft.with_name(".lock")):
             previous = None
             with suppress(NotFound):
                 previous = self.get(key)
