@@ -13,8 +13,10 @@ from kofn.backends.session import Session
 from kofn.errors import InputError, notes_and_warnings
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
+from kofn.kernels.dense import cores
 from kofn.pipeline.encode.staging import run_nnz
-from kofn.pipeline.estimate.survey import survey, survey_stored
+from kofn.pipeline.estimate.one_machine import on_one_machine
+from kofn.pipeline.estimate.survey import Survey, survey, survey_stored
 from kofn.pipeline.model.code import Code, design, sketch
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
@@ -40,7 +42,8 @@ class Plan:
         """Return the estimates.
 
         Returns:
-            A dictionary of JSON values: sizes, memory, times and costs on AWS, and which scheme suits.
+            A dictionary of JSON values: sizes, memory, times and costs on AWS, and which scheme suits there.
+            On one machine, ``"local"`` has each scheme's time, memory and disk, and which suits here.
 
         >>> cluster.plan(np.eye(90)).summary()["nnz"]
         90
@@ -64,7 +67,6 @@ def make_plan(
 ) -> Plan:
     """Read the matrix ``source``, count what each worker would hold, and estimate the costs."""
     from kofn.backends.aws import capacity  # boto3 is slow to import.
-    from kofn.backends.aws.caller.forecast import forecast
 
     stack = _stack(session, settings.workers)
     session.progress.stage("designing the code")
@@ -79,7 +81,7 @@ def make_plan(
             info, _, cuts = intake.stripes(encoding, 1)
             found = survey(encoding, _rivals(settings), info, cuts)
     chosen = Product.GRAM if product == Product.GRAM else settings.products[0]
-    facts = forecast(encoding, found, stack, chosen)
+    facts = _estimates(session, encoding, found, stack, chosen)
     notes, doubts = notes_and_warnings(reader.notes)
     facts |= {"notes": notes, "warnings": doubts + encoding.code._caveats() + facts["warnings"]}
     return Plan(encoding.code, facts)
@@ -87,12 +89,23 @@ def make_plan(
 
 def plan_stored(session: Session, manifest: Manifest, product: str | None) -> Plan:
     """Estimate the times and the costs of one product of a stored matrix, from its manifest alone."""
-    from kofn.backends.aws.caller.forecast import forecast  # boto3 is slow to import.
-
     encoding = manifest.encoding
     stack, chosen = _stack(session, encoding.settings.workers), manifest.choose(product)
-    facts = forecast(encoding, survey_stored(manifest), stack, chosen)
+    facts = _estimates(session, encoding, survey_stored(manifest), stack, chosen)
     return Plan(encoding.code, facts | {"notes": []})
+
+
+def _estimates(
+    session: Session, encoding: Encoding, found: Survey, stack: "Deployment", product: Product
+) -> dict[str, Any]:
+    """Those for the stack and, under "local", those for this machine if the workers run here."""
+    from kofn.backends.aws.caller.backend import AwsBackend  # boto3 is slow to import.
+    from kofn.backends.aws.caller.forecast import forecast
+
+    facts = forecast(encoding, found, stack, product)
+    if isinstance(session.backend, AwsBackend):
+        return facts | {"local": None}
+    return facts | {"local": on_one_machine(found, product, facts["schemes"], cores())}
 
 
 def _stack(session: Session, workers: int) -> "Deployment":

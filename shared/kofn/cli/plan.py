@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from kofn import Code, format_bytes
@@ -25,27 +26,75 @@ def plan(arguments: Namespace) -> None:
     if arguments.json:
         show.as_json(facts)
         return
-    show.facts(f"Plan for {arguments.matrix}", _rows(planned.code, facts))
+    rows = [show.matrix_fact(facts["shape"], facts["nnz"])]
+    if facts["scipy_seconds"] is not None:
+        rows.append(("scipy alone", f"{show.duration(facts['scipy_seconds'])} a product on this machine"))
+    show.facts(f"Plan for {arguments.matrix}", rows + show.remarks(facts["notes"], facts["warnings"]))
+    if facts["local"]:
+        _for_this_machine(planned.code, facts)
+    else:
+        _for_the_stack(planned.code, facts)
+
+
+def _for_this_machine(code: Code, facts: dict[str, Any]) -> None:
+    local, suits = facts["local"], facts["local"]["suits"]
+    schemes = {name: facts["schemes"][name] | own for name, own in local["schemes"].items()}
+    print(f"\nOn this machine, with {facts['workers']} workers on {local['cores']} cores (estimates)")
+    rows = [
+        ["", *schemes],
+        _row(schemes, "time of a product", "seconds", show.duration),
+        _row(schemes, "memory", "memory_bytes", format_bytes),
+        _row(schemes, "disk", "disk_bytes", format_bytes),
+        _row(schemes, "work, against a plain product", "work", "{:.2f}".format),
+    ]
+    show.table(rows, indent="  ")
+    _recommend(suits, local["why"])
+    _print_code(code, facts)
+    on_aws = facts["schemes"][suits]
+    dollars = {item: _money(amount) for item, amount in on_aws["dollars"].items()}
+    lines = [
+        ("a product", f"{show.duration(on_aws['seconds'])} and {dollars['direct_product']}"),
+        ("storing it", f"{dollars['encoding']} to encode, and {dollars['storage_a_month']} a month"),
+        *_pca(facts),
+        ("prices assumed", "those of us-east-1; --stack NAME lists them, and plans for that stack in full"),
+    ]
+    print()
+    show.facts(f"On a default AWS stack, {suits} (estimates)", lines)
+
+
+def _for_the_stack(code: Code, facts: dict[str, Any]) -> None:
+    _print_code(code, facts)
     print("\nOn AWS, with warm Lambda workers (estimates)")
     show.table(_side_by_side(facts["schemes"]), indent="  ")
-    if pca := facts["pca"]:
-        job = f"{pca['components']} components in {pca['passes']} passes"
-        price, seconds = _money(pca["dollars"]), show.duration(pca["seconds"])
-        print(f"  kofn pca: {price} in all, and {seconds} once encoded, for {job}")
     prices = (f"{item}: ${price:.10f}".rstrip("0") for item, price in facts["prices"].items())
-    show.table([("" if i else "prices assumed", price) for i, price in enumerate(prices)], indent="  ")
-    show.table([("" if i else "left out", item) for i, item in enumerate(facts["left_out"])], indent="  ")
-    print(f"\n{facts['suits']} suits this matrix: {facts['why']}.")
+    rows = [
+        *_pca(facts),
+        *(("" if i else "prices assumed", price) for i, price in enumerate(prices)),
+        *(("" if i else "left out", item) for i, item in enumerate(facts["left_out"])),
+    ]
+    show.table(rows, indent="  ")
+    _recommend(facts["suits"], facts["why"])
 
 
-def _rows(code: Code, facts: dict[str, Any]) -> show.Rows:
+def _recommend(scheme: str, why: str) -> None:
+    print(f"\n{scheme} suits this matrix (--scheme {scheme}): {why}.")
+
+
+def _pca(facts: dict[str, Any]) -> show.Rows:
+    if not (pca := facts["pca"]):
+        return []
+    job = f"{pca['components']} components in {pca['passes']} passes"
+    price, seconds = _money(pca["dollars"]), show.duration(pca["seconds"])
+    return [("kofn pca", f"{price} in all, and {seconds} once encoded, for {job}")]
+
+
+def _print_code(code: Code, facts: dict[str, Any]) -> None:
     heaviest = facts["heaviest_block_nnz"]
 
     def against(way: str) -> str:
         return f"{heaviest[way]:,} nonzeros, {heaviest[way] / max(1, heaviest['chosen']):.2f} times as many"
 
     rows = [
-        show.matrix_fact(facts["shape"], facts["nnz"]),
         *show.code_facts(code),
         ("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"),
     ]
@@ -57,14 +106,16 @@ def _rows(code: Code, facts: dict[str, Any]) -> show.Rows:
         rows.append(("masks", f"{format_bytes(facts['mask_bytes'])} in each block"))
     memory = format_bytes(facts["worker_memory_bytes"])
     rows.append(("worker memory", f"{memory} to keep its block, with Python itself"))
-    if facts["scipy_seconds"] is not None:
-        rows.append(("scipy alone", f"{show.duration(facts['scipy_seconds'])} a product on this machine"))
-    return [*rows, *show.remarks(facts["notes"], facts["warnings"])]
+    print()
+    show.facts("With the present settings", rows)
+
+
+def _row(schemes: dict[str, dict[str, Any]], title: str, key: str, form: Callable[[Any], str]) -> list[str]:
+    return [title, *(form((facts | facts["dollars"])[key]) for facts in schemes.values())]
 
 
 def _side_by_side(schemes: dict[str, dict[str, Any]]) -> list[list[str]]:
-    def row(title: str, key: str, form: Callable[[Any], str]) -> list[str]:
-        return [title, *(form((facts | facts["dollars"])[key]) for facts in schemes.values())]
+    row = partial(_row, schemes)
 
     def requests(title: str, path: str) -> list[list[str]]:
         counts = [facts["requests"][path] for facts in schemes.values()]

@@ -204,7 +204,7 @@ def _advice(outlooks: dict[str, _Outlook], *, private: bool) -> tuple[str, str]:
     if hedged.seconds >= coded.seconds:
         return "min-weight", (
             "the blocks are so small that the round trip sets the time, and it waits neither for the last "
-            "worker nor for a second round. On one machine, or for scipy's own bits, choose hedged"
+            "worker nor for a second round"
         )
     when = (
         "even when" if hedged.seconds_with_a_straggler <= coded.seconds else "except in the product in which"
