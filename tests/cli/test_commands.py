@@ -4,6 +4,7 @@ import os
 import pty
 import re
 import select
+import shutil
 import signal
 import time
 from contextlib import suppress
@@ -54,7 +55,26 @@ def test_plan_foretells_the_encoding_and_stores_nothing(inputs, settings):
         found = [max(summary["block_nnz"]) for summary in (made, contiguous, dense)]
         assert list(plan["heaviest_block_nnz"].values()) == found
         assert 0 < plan["dollars"]["direct_product"] < plan["dollars"]["execution_product"] < 0.01
-        assert "prices assumed" in command("plan", "A.mtx").stdout
+
+
+@pytest.mark.parametrize(("settings", "scheme"), [([], "hedged"), (["--privacy", 1], "min-weight")])
+def test_a_plan_puts_this_machine_first_and_recommends_one_scheme(inputs, settings, scheme):
+    text = command("plan", "A.mtx", *settings).stdout
+    here, on_aws = text.split("On a default AWS stack")
+    assert re.search("(?s)On this machine.*time of a product.*memory.*disk", here)
+    assert re.findall(r"(\S+) suits", text) == [scheme] and "$" not in here
+    assert "prices assumed" in on_aws and len(on_aws.splitlines()) <= 5
+
+
+def test_plain_output_names_each_stage_once_and_no_condition_that_is_not_there(inputs):
+    Path("parts").mkdir()
+    for part in range(5):
+        shutil.copy("A.mtx", f"parts/{part}.mtx")
+    for settings in (["--scheme", "hedged"], ["--exact"], []):
+        said = command("encode", "parts", "--name", "a", "--product", "both", *settings).stderr
+        stages = [line for line in said.partition("Encoded")[0].splitlines() if not line.startswith(" ")]
+        assert stages == ["reading", "designing the code", "encoding"]
+        assert ("κ_worst" in said) == (not settings)
 
 
 def test_a_hedged_matrix_is_warmed_and_gives_gram_on_other_workers(inputs):

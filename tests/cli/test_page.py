@@ -1,5 +1,6 @@
 """The report, as a browser sees it."""
 
+import itertools
 import json
 import os
 import re
@@ -9,8 +10,11 @@ from html import unescape
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 import kofn
+from kofn.cli.html_report import page
+from kofn.pipeline.model.report import Cover, WorkerReport
 from tests.backends.faults import held_back
 from tests.support import as_json, command
 
@@ -30,7 +34,8 @@ document.body.textContent = JSON.stringify({
   ticks: all(".tick").map(e => e.textContent),
   legend: all(".key").map(g => g.textContent),
   stages: all(".stage").map(g => g.firstChild.textContent),
-  clipped: all("svg text").filter(e => box(e).right > box(e.closest("svg")).right + 1).length,
+  clipped: all("svg text").map(e => [box(e), box(e.closest("svg"))]).filter(([a, b]) =>
+    Math.max(b.left - a.left, a.right - b.right, b.top - a.top, a.bottom - b.bottom) > 1).length,
 });
 </script>"""
 
@@ -84,6 +89,23 @@ def test_the_timeline_shows_who_covered_for_whom(inputs):
         ]
         assert " for " in label and bars and all(top < at < bottom for at in bars)
     assert run.covered[1]
+
+
+def test_the_longest_labels_are_not_cut_off(inputs):
+    states = itertools.cycle(["used", "unused", "late", "dead", "wrong"])
+    with kofn.local() as cluster:
+        run = cluster.multiply("A.mtx", "x.txt", scheme="hedged", workers=2).report
+    crowded = replace(
+        run,
+        workers=[WorkerReport(i, next(states), None, 0.0, 0.001, True, "lambda") for i in range(120)],
+        covers=[Cover(101, [104, 110, 113, 118], 1, "used", 0.0, 0.001)],
+        pattern=[[i] for i in range(120)],
+        stages={"reading on the stack": 1.0, "work": 12345.0},
+    )
+    Path("run.html").write_text(page(crowded))
+    seen = rendered("run.html")
+    assert (seen["clipped"], len(seen["legend"])) == (0, 7)
+    assert seen["rows"][101][0] == "unused, cold, for 104, 110, 113…"
 
 
 def test_a_failed_run_has_no_kth_result(inputs):

@@ -1,12 +1,14 @@
 """This module renders a run's report as one self-contained HTML page."""
 
+from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
 from kofn import Report
 from kofn.cli import show
 from kofn.cli.html import add, add_table, begin, figure, round_step, text_of
 
-_WIDTH, _LEFT, _RIGHT, _TOP = 640, 80, 150, 26
+_WIDTH, _TOP = 640, 26
+_LETTER = 7.5  # The most that letters of the page take on average, in any usual font.
 _LEGEND = {
     "used": "used",
     "unused": "answered",
@@ -30,6 +32,11 @@ def page(report: Report) -> str:
     return text_of(root)
 
 
+def _room(labels: Iterable[str]) -> float:
+    """The width that the longest label needs, with a gap beside it."""
+    return 12 + _LETTER * max(map(len, labels))
+
+
 def _pitch(report: Report) -> int:
     return 22 if len(report.workers) <= 16 else 14
 
@@ -40,24 +47,32 @@ def _timeline(parent: Element, report: Report) -> None:
     caption = "From the dispatch to each answer, by the worker's clock."
     if report.covers:
         caption += " Covering is for the workers named beside it."
-    svg = figure(parent, "Workers", caption, _WIDTH, bottom + 48)
-    _legend(svg, report, bottom + 30)
+    keys = _legend(report)
+    svg = figure(parent, "Workers", caption, _WIDTH, bottom + 48 + keys[-1][2])
+    for kind, left, down in keys:
+        key = add(svg, "g", kind="key")
+        add(key, "rect", kind=kind, x=left, y=bottom + 30 + down, width=12, height=12)
+        add(key, "text", _LEGEND[kind], x=left + 17, y=bottom + 40 + down)
+    names = [
+        f"{show.KINDS[entry.kind]} {entry.worker}" if entry.kind else str(entry.worker) for entry in workers
+    ]
+    outcomes = [_outcome(report, entry.worker) for entry in workers]
+    before, after = _room(names), _room(outcomes)
     finishes = [entry.finished or 0 for entry in workers] + [cover.finished or 0 for cover in report.covers]
     end = 1.12 * max(1e-4, report.stages.get("work", 0), *finishes)
 
     def x(seconds: float) -> float:
-        return _LEFT + (_WIDTH - _LEFT - _RIGHT) * min(max(seconds / end, 0.0), 1.0)
+        return before + (_WIDTH - before - after) * min(max(seconds / end, 0.0), 1.0)
 
     for seconds, label in _ticks(end):
         at = x(seconds)
         add(svg, "line", kind="grid", x1=at, x2=at, y1=_TOP, y2=bottom)
         add(svg, "text", label, "middle tick", x=at, y=bottom + 16)
-    for entry in workers:
+    for entry, name, outcome in zip(workers, names, outcomes, strict=True):
         top, stop = _TOP + pitch * entry.worker, end if entry.finished is None else entry.finished
         row = add(svg, "g", kind=f"worker {entry.state}")
         add(row, "title", f"worker {entry.worker}: {entry.cause or entry.state}")
-        name = f"{show.KINDS[entry.kind]} {entry.worker}" if entry.kind else str(entry.worker)
-        add(row, "text", name, "end", x=_LEFT - 8, y=top + pitch / 2 + 4)
+        add(row, "text", name, "end", x=before - 8, y=top + pitch / 2 + 4)
         for kind, start in (("pale", 0.0), ("", entry.started)):
             if start is not None and not entry.reserve:
                 add(
@@ -69,13 +84,7 @@ def _timeline(parent: Element, report: Report) -> None:
                     width=max(1.0, x(stop) - x(start)),
                     height=pitch - 4,
                 )
-        add(
-            row,
-            "text",
-            _outcome(report, entry.worker),
-            x=x(end) + 8,
-            y=top + pitch / 2 + 4,
-        )
+        add(row, "text", outcome, x=x(end) + 8, y=top + pitch / 2 + 4)
     for cover in report.covers:
         bar, top = add(svg, "g", kind=f"cover cover-{cover.state}"), _TOP + pitch * cover.worker
         add(bar, "title", f"worker {cover.worker} covered for {show.spans(cover.owners)}: {cover.state}")
@@ -85,7 +94,8 @@ def _timeline(parent: Element, report: Report) -> None:
         moment, label = decisive
         add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)
         label += f", at {show.duration(moment)}"
-        add(svg, "text", label, "middle strong", x=max(x(moment), 90.0), y=_TOP - 13)
+        half = _room([label]) / 2
+        add(svg, "text", label, "middle strong", x=min(max(x(moment), half), _WIDTH - half), y=_TOP - 13)
 
 
 def _ticks(end: float) -> list[tuple[float, str]]:
@@ -95,16 +105,17 @@ def _ticks(end: float) -> list[tuple[float, str]]:
     return [(i * step, f"{scale * i * step:g} {unit}") for i in range(int(end / step) + 1)]
 
 
-def _legend(svg: Element, report: Report, top: int) -> None:
-    """Of the colours that the timeline has."""
+def _legend(report: Report) -> list[tuple[str, float, float]]:
+    """The colours that the timeline has, each with its place across and down."""
     shown = {"pale used", *(entry.state for entry in report.workers if not entry.reserve)}
-    left = 8
+    keys, left, down = [], 8.0, 0.0
     for kind, words in _LEGEND.items():
         if kind in shown or (kind == "copies" and report.covers):
-            key = add(svg, "g", kind="key")
-            add(key, "rect", kind=kind, x=left, y=top, width=12, height=12)
-            add(key, "text", words, x=left + 17, y=top + 10)
-            left += 32 + 7 * len(words)
+            if left + (width := 17 + _room([words])) > _WIDTH:
+                left, down = 8.0, down + 18
+            keys.append((kind, left, down))
+            left += width
+    return keys
 
 
 def _decisive(report: Report) -> tuple[float, str] | None:
@@ -155,10 +166,11 @@ def _pattern(parent: Element, report: Report) -> None:
 
 def _stages(parent: Element, stages: dict[str, float]) -> None:
     svg = figure(parent, "Stages", f"{show.duration(sum(stages.values()))} in all.", _WIDTH, 20 * len(stages))
-    scale, elapsed = (_WIDTH - 80 - _RIGHT) / max(sum(stages.values()), 1e-9), 0.0
+    before, after = _room(stages), _room(map(show.duration, stages.values()))
+    scale, elapsed = (_WIDTH - before - after) / max(sum(stages.values()), 1e-9), 0.0
     for place, (stage, seconds) in enumerate(stages.items()):
-        row, left, width = add(svg, "g", kind="stage"), 80 + scale * elapsed, max(1.0, scale * seconds)
-        add(row, "text", stage, "end", x=72, y=20 * place + 14)
+        row, left, width = add(svg, "g", kind="stage"), before + scale * elapsed, max(1.0, scale * seconds)
+        add(row, "text", stage, "end", x=before - 8, y=20 * place + 14)
         add(row, "rect", x=left, y=20 * place + 2, width=width, height=16)
         add(row, "text", show.duration(seconds), x=left + width + 6, y=20 * place + 14)
         elapsed += seconds

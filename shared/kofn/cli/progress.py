@@ -14,6 +14,8 @@ from rich.text import Text
 from kofn import Progress, Report
 from kofn.cli.show import spans
 
+_QUIET_SECONDS = 10
+
 _LOOKS = {
     "waiting": ("·", "dim"),
     "booting": ("↑", "yellow"),
@@ -33,18 +35,21 @@ def _booting(workers: list[int]) -> str:
 
 
 class _Lines(Progress):
-    """This prints a line for each stage, and at most one a second within it."""
+    """This prints each stage once. One that lasts long adds a line now and then, if it has got further."""
 
     def __init__(self) -> None:
-        self._stages: set[str] = set()
-        self._last = (0.0, "")
+        self._shown: dict[str, int] = {}  # How far each stage had got.
+        self._quiet_until = 0.0
 
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
-        line = f"{name} ({done} of {total} done)" if total and total > 1 else name
-        if name not in self._stages or (time.monotonic() > self._last[0] + 1 and line != self._last[1]):
-            self._stages.add(name)
-            self._last = time.monotonic(), line
-            print(line, file=sys.stderr)
+        if name not in self._shown:
+            line = name
+        elif total and done > self._shown[name] and time.monotonic() >= self._quiet_until:
+            line = f"  {done} of {total} done"
+        else:
+            return
+        self._shown[name], self._quiet_until = done, time.monotonic() + _QUIET_SECONDS
+        print(line, file=sys.stderr)
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
         print(_waiting(report, workers, threshold), file=sys.stderr)

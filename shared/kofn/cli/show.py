@@ -134,8 +134,8 @@ def matrix_fact(shape: Sequence[int], nnz: int) -> tuple[str, str]:
 
 
 def code_facts(code: "Code") -> Rows:
-    return [
-        ("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice"),
-        ("workers", code.holding) if code.hedged else ("weight", f"{code.weight} of {code.blocks} blocks"),
-        ("κ_worst", code.stability),
-    ]
+    rows = [("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice")]
+    if code.hedged:
+        return [*rows, ("workers", code.holding)]
+    rows.append(("weight", f"{code.weight} of {code.blocks} blocks"))
+    return rows if code.exact else [*rows, ("κ_worst", code.stability)]
