@@ -37,7 +37,7 @@ def begin(title: str, heading: str) -> tuple[Element, Element]:
     add(head, "meta", charset="utf-8")
     add(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
     add(head, "title", title)
-    add(head, "style").text = files("kofn.cli").joinpath("page.css").read_text()
+    add(head, "style").text = files("kofn.cli").joinpath("page.css").read_text("utf-8")
     add(body, "h1", heading)
     return root, body
 

@@ -38,11 +38,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command is None:
             parser.print_help()
             return 2
-        for ending in (signal.SIGTERM, signal.SIGHUP):
+        for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):  # Windows has no SIGHUP.
             if signal.getsignal(ending) == signal.SIG_DFL:  # nohup ignores SIGHUP, and must go on doing so.
                 signal.signal(ending, signal.default_int_handler)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", KofnWarning)  # The commands print them, in their summaries.
+            warnings.filterwarnings("always", "waiting for AWS", KofnWarning)  # This one cannot wait so long.
+            warnings.showwarning = lambda message, *_, **__: _say(message)
             module = import_module(f"kofn.cli.{_MODULES[arguments.command]}")
             getattr(module, arguments.command)(arguments)
         sys.stdout.flush()
@@ -63,8 +65,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(StoreError(str(error)), wants_json=False)
 
 
+def _say(message: object) -> None:
+    print(f"kofn: {printable(str(message))}", file=sys.stderr)
+
+
 def _fail(error: KofnError, wants_json: bool) -> int:
-    print(f"kofn: {printable(str(error))}", file=sys.stderr)
+    _say(error)
     if wants_json:
         as_json({"error": type(error).__name__, "cause": str(error), "run": error.run_id})
     return 2 if isinstance(error, InputError) else 1
