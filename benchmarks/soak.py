@@ -1,5 +1,6 @@
 """Many runs under random faults, counting right, refused, wrong and hung. The last two must be 0."""
 
+import os
 import signal
 import sys
 import tempfile
@@ -12,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from threading import Thread, Timer
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -23,6 +25,7 @@ from benchmarks.endurance import endure
 from kofn.storage import keys
 from kofn.storage.records import VERSION
 from tests.backends import faults as machine
+from tests.emulator.proxy import OUTAGES, Proxy
 from tests.stack import faults as cloud
 from tests.support import error, problem, sparse_error
 
@@ -109,7 +112,17 @@ def local_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, s
     }
 
 
-def stack_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, emulator: Any) -> Faults:
+@contextmanager
+def outage(proxy: Any, rng: np.random.Generator, kind: str) -> Iterator[None]:
+    """The caller's network fails for some seconds, at a random byte of the run's traffic."""
+    proxy.fail(kind, rng.uniform(1, 6), after=int(rng.integers(20_000)))
+    yield
+    proxy.mend()
+
+
+def stack_faults(
+    cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, emulator: Any, proxy: Any
+) -> Faults:
     refused, killed = partial(cloud.refused, emulator), partial(cloud.killed, emulator)
     invoke, skip = f"worker-{rng.integers(10)}/invocations", int(rng.integers(20))
     return common_faults(cluster, rng, scheme, 1.5) | {
@@ -125,6 +138,7 @@ def stack_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, e
         "a decoder killed": (0, partial(killed, "decoder", "SendTask")),
         "an encoder killed": (None, partial(killed, "encoder", "PUT .*/runs/.*/(plan|job)")),
         "an agent killed": (1, partial(soon, rng, 1.0, emulator.instances[10].kill)),
+        **{f"network: {kind}": (0, partial(outage, proxy, rng, kind)) for kind in OUTAGES},
     }
 
 
@@ -168,17 +182,19 @@ def soak(
     runs: int,
     seed: int,
     timeout: float,
+    only: str,
 ) -> Counter[tuple[str, str]]:
     """Each run has one fault of the surroundings, and up to five workers slow, dead or lying.
 
-    The products take turns. Each run is counted under its fault, and again under its product.
+    The fault is one of those whose names start with ``only``. The products take turns. Each run is counted
+    under its fault, and again under its product.
     """
     counts: Counter[tuple[str, str]] = Counter()
     encode(cluster, scheme).warm()
     for number in range(runs):
         rng = np.random.default_rng([seed, number])
         choices = faults(rng, scheme)
-        fault = str(rng.choice(list(choices)))
+        fault = str(rng.choice([name for name in choices if name.startswith(only)] or ["none"]))
         cost, cause = choices[fault]
         victims = rng.permutation(WORKERS)[: rng.choice(6, p=[0.15, 0.25, 0.25, 0.2, 0.1, 0.05])]
         fates = rng.integers(3, size=len(victims))
@@ -215,6 +231,7 @@ def main() -> int:
     parser.add_argument("--long", type=int, default=20_000, help="products of each scheme's long run")
     parser.add_argument("--schemes", nargs="+", default=["min-weight", "hedged"])
     parser.add_argument("--realistic", action="store_true", help="the stack as on a new account")
+    parser.add_argument("--only", default="", help="only the faults whose names start so, such as network")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     local_runs, stack_runs, products = (
@@ -224,10 +241,17 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as store, kofn.local(store) as cluster:
         faults = partial(local_faults, cluster, store=Path(store))
         for scheme in options.schemes if local_runs else ():
-            results[f"Local, {scheme}"] = soak(cluster, faults, scheme, local_runs, options.seed, timeout=1)
+            results[f"Local, {scheme}"] = soak(
+                cluster, faults, scheme, local_runs, options.seed, timeout=1, only=options.only
+            )
     if stack_runs:
-        with emulated(realistic=options.realistic) as emulator, kofn.aws() as cluster:
-            faults = partial(stack_faults, cluster, emulator=emulator)
+        with (
+            emulated(realistic=options.realistic) as emulator,
+            Proxy(emulator.endpoint) as proxy,
+            mock.patch.dict(os.environ, AWS_ENDPOINT_URL=proxy.url),
+            kofn.aws() as cluster,
+        ):
+            faults = partial(stack_faults, cluster, emulator=emulator, proxy=proxy)
             for scheme in options.schemes:
                 results[f"Emulated, {scheme}"] = soak(
                     cluster,
@@ -236,6 +260,7 @@ def main() -> int:
                     stack_runs,
                     options.seed,
                     timeout=120 if options.realistic else 15,
+                    only=options.only,
                 )
     bad = sum(endure(scheme, products, options.seed) for scheme in options.schemes if products)
     for title, counts in results.items():

@@ -7,6 +7,7 @@ import sys
 
 from kofn.backends.aws.capacity import usable_memory
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.service.agent import Agent, Post
 from kofn.backends.machine import physical_memory
 from lambdas.environment import environment
@@ -37,7 +38,7 @@ def main() -> None:
         idle_seconds=settings.kofn_idle_seconds,
         visibility_seconds=settings.kofn_visibility_seconds,
     )
-    Agent(Clients(), post).run()
+    Agent(Clients(patience=STACKS_PATIENCE), post).run()
 
 
 if __name__ == "__main__":

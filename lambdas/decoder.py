@@ -6,6 +6,7 @@ from urllib.parse import unquote_plus
 
 from kofn.backends.aws.callback import Waiting
 from kofn.backends.aws.clients import Clients, crash_of
+from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.service.decoder import ExecutionDecoder
 from kofn.storage import keys
 from lambdas.environment import environment
@@ -13,7 +14,9 @@ from lambdas.environment import environment
 
 @cache
 def _decoder() -> ExecutionDecoder:
-    return ExecutionDecoder(Clients(), environment().kofn_bucket, environment().deployment)
+    return ExecutionDecoder(
+        Clients(patience=STACKS_PATIENCE), environment().kofn_bucket, environment().deployment
+    )
 
 
 def handler(event: dict[str, Any], context: object) -> None:

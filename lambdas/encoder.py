@@ -1,24 +1,40 @@
 """The function behind every state that plans, encodes or cleans up."""
 
 import logging
+import shutil
+import tempfile
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.request import job_of
 from kofn.backends.aws.service.encoder import ExecutionEncoder
 from lambdas.environment import environment
 
 _log = logging.getLogger("kofn.encoder")
 
+_SCRATCH = Path(tempfile.gettempdir(), "kofn-encoder")
+
 
 @cache
 def _encoder() -> ExecutionEncoder:
-    return ExecutionEncoder(Clients(), environment().kofn_bucket, environment().deployment)
+    return ExecutionEncoder(
+        Clients(patience=STACKS_PATIENCE), environment().kofn_bucket, environment().deployment
+    )
+
+
+def _start_with_an_empty_disk() -> None:
+    """Lambda keeps /tmp when a function crashes or times out, and runs one invocation in it at a time."""
+    shutil.rmtree(_SCRATCH, ignore_errors=True)
+    _SCRATCH.mkdir(exist_ok=True)
+    tempfile.tempdir = str(_SCRATCH)
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, Any]:
     """Run the step that ``event`` names, and give the next state's input."""
+    _start_with_an_empty_disk()
     encoder = _encoder()
     _log.info("step %s", event["step"], extra={"job": event.get("job") or job_of(event["execution"])})
     match event["step"]:

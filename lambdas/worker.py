@@ -9,6 +9,7 @@ import msgspec
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.capacity import usable_memory
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.service.worker import serve
 from kofn.kernels.dense import cores
 from kofn.pipeline.model.messages import Order
@@ -21,7 +22,7 @@ _MB_A_CORE = 1769  # A function may see more cores than it is given the time of.
 @cache
 def _worker() -> tuple[Worker, Bucket]:
     settings = environment()
-    store = Bucket(Clients(), settings.kofn_bucket, blind=True)
+    store = Bucket(Clients(patience=STACKS_PATIENCE), settings.kofn_bucket, blind=True)
     megabytes = settings.aws_lambda_function_memory_size
     threads = min(cores(), math.ceil(megabytes / _MB_A_CORE))
     return Worker(settings.kofn_worker, store, usable_memory(megabytes), threads), store

@@ -1,7 +1,6 @@
 """boto's errors, in plain words and with the right name: the state machine retries StoreError alone."""
 
 import pytest
-from boto3.exceptions import RetriesExceededError
 from botocore import exceptions as boto
 
 import kofn
@@ -18,7 +17,7 @@ def answer(status, code):
         (answer(503, "SlowDown"), kofn.StoreError, "cannot act: SlowDown"),
         (answer(400, "RequestTimeout"), kofn.StoreError, "RequestTimeout"),
         (answer(400, "ThrottlingException"), kofn.StoreError, "Throttling"),
-        (RetriesExceededError(OSError()), kofn.StoreError, "check the network"),
+        (boto.ResponseStreamingError(error=OSError()), kofn.StoreError, "check the network"),
         (answer(403, "AccessDenied"), kofn.AwsError, "permissions"),
         (answer(400, "ExpiredToken"), kofn.AwsError, "renew"),
         (boto.NoCredentialsError(), kofn.AwsError, "aws configure"),

@@ -2,20 +2,22 @@
 
 import io
 import shlex
+import shutil
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
 
 from kofn._types import Bytes
 from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.backends.aws.network import DROPPED, Retries
 from kofn.errors import InputError, NotFound, StoreError
 from kofn.storage.parallel import READERS
 
@@ -29,7 +31,7 @@ _UPLOAD = TransferConfig(
     preferred_transfer_client="classic",
 )
 _UPLOAD.max_in_memory_upload_chunks = 4
-_DOWNLOAD = TransferConfig(preferred_transfer_client="classic")
+_READ = 1 << 18  # Bytes at a time. No more than these are fetched twice when a body breaks off.
 _PAGES_KEPT = 8  # HDF5 goes back and forth between its index, the values and their indices.
 
 
@@ -47,6 +49,7 @@ class _Stream(io.RawIOBase):
     def __init__(self, chunks: Iterator[Bytes]) -> None:
         self._chunks = filter(len, chunks)
         self._rest = memoryview(b"")
+        self.bytes_read = 0
 
     def readable(self) -> bool:
         return True
@@ -55,6 +58,7 @@ class _Stream(io.RawIOBase):
         self._rest = self._rest or memoryview(next(self._chunks, b""))
         size = min(len(buffer), len(self._rest))
         buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        self.bytes_read += size
         return size
 
 
@@ -71,21 +75,21 @@ class Bucket:
         self.name = name
         self.flags = shlex.join(["--stack", stack, *clients.flags])
         self._s3 = clients.s3
+        self._network = clients.network
         self._missing = {"NoSuchKey", "404"} | ({"AccessDenied", "403"} if blind else set())
         self._absence = "does not exist, or may not be read" if blind else "does not exist"
 
     def get(self, key: str) -> Bytes:
-        with self._reporting("read", key):
-            return self._s3.get_object(Bucket=self.name, Key=key)["Body"].read()
+        self._fetch(key, content := io.BytesIO())
+        return content.getvalue()
 
     def get_range(self, key: str, start: int, stop: int) -> bytes:
-        with self._reporting("read", key):
-            response = self._s3.get_object(Bucket=self.name, Key=key, Range=f"bytes={start}-{stop - 1}")
-            return response["Body"].read()
+        self._fetch(key, content := io.BytesIO(), start, stop)
+        return content.getvalue()
 
     def download(self, key: str, path: Path) -> None:
-        with self._reporting("read", key):
-            self._s3.download_file(self.name, key, str(path), Config=_DOWNLOAD)
+        with path.open("wb") as file:
+            self._fetch(key, file)
 
     def put(self, key: str, chunks: Iterable[Bytes]) -> None:
         rest, head, size = iter(chunks), [], 0
@@ -96,8 +100,7 @@ class Bucket:
             if size <= _PART:
                 self._s3.put_object(Bucket=self.name, Key=key, Body=b"".join(head))
             else:
-                stream = io.BufferedReader(_Stream(chain(head, rest)))
-                self._s3.upload_fileobj(stream, self.name, key, Config=_UPLOAD)
+                self._put_in_parts(key, _Stream(chain(head, rest)))
 
     def create(self, key: str, chunks: Iterable[Bytes]) -> bool:
         return self.put_if(key, b"".join(chunks), None)
@@ -106,7 +109,7 @@ class Bucket:
         body, previous = b"".join(chunks), None
         for _ in range(_MOST_RACES):
             found, tag = self.get_tagged(key)
-            if found == body:  # The last write went through, and boto tried it again.
+            if found == body:  # The last write went through, and was retried.
                 return previous
             previous = found
             if self.put_if(key, body, tag):
@@ -115,25 +118,21 @@ class Bucket:
 
     def get_tagged(self, key: str) -> tuple[bytes, str] | tuple[None, None]:
         """An object and its ETag, if it exists."""
-        with suppress(NotFound), self._reporting("read", key):
-            response = self._s3.get_object(Bucket=self.name, Key=key)
-            return response["Body"].read(), response["ETag"]
+        with suppress(NotFound):
+            tag = self._fetch(key, content := io.BytesIO())
+            return content.getvalue(), tag
         return None, None
 
     def put_if(self, key: str, body: bytes, tag: str | None) -> bool:
         """Write an object if it still has this ETag or, without one, if it does not exist."""
         condition: Any = {"IfNoneMatch": "*"} if tag is None else {"IfMatch": tag}
         with self._reporting("write", key):
-            for pause in (0.05, 0.2, 0.5, 1.0, None):
-                try:
-                    self._s3.put_object(Bucket=self.name, Key=key, Body=body, **condition)
-                    break
-                except ClientError as error:
-                    if code_of(error) in ("PreconditionFailed", "NoSuchKey"):
-                        return False
-                    if code_of(error) != "ConditionalRequestConflict" or pause is None:
-                        raise
-                    time.sleep(pause)
+            try:
+                self._s3.put_object(Bucket=self.name, Key=key, Body=body, **condition)
+            except ClientError as error:
+                if code_of(error) in ("PreconditionFailed", "NoSuchKey"):
+                    return False
+                raise
         return True
 
     def children(self, folder: str) -> list[str]:
@@ -175,6 +174,47 @@ class Bucket:
 
     def uri(self, key: str) -> str:
         return f"s3://{self.name}/{key}"
+
+    def _fetch(self, key: str, into: BinaryIO, start: int = 0, stop: int | None = None) -> str:
+        """Write an object, or a range of it, into an empty file, and give its ETag.
+
+        A body that breaks off is resumed where it broke. If the object has been replaced meanwhile, the new
+        one is read from the start, so that two versions are never joined.
+        """
+        retries, furthest, tag = Retries(self._network), 0, None
+        with self._reporting("read", key):
+            while True:
+                options: Any = {"IfMatch": tag} if tag else {}
+                if (first := start + into.tell()) or stop is not None:
+                    options["Range"] = f"bytes={first}-{'' if stop is None else stop - 1}"
+                try:
+                    response = self._s3.get_object(Bucket=self.name, Key=key, **options)
+                except ClientError as error:
+                    if not (tag and code_of(error) in ("PreconditionFailed", "InvalidRange")):
+                        raise
+                    into.truncate(into.seek(0))
+                    tag = None
+                    continue
+                tag = response["ETag"]
+                try:
+                    with closing(response["Body"]) as body:
+                        shutil.copyfileobj(body, into, _READ)
+                    return tag
+                except DROPPED as error:
+                    if into.tell() > furthest:  # The deadline is for an outage, not for a long download.
+                        retries, furthest = Retries(self._network), into.tell()
+                    if (pause := retries.pause_after(error)) is None:
+                        raise
+                    time.sleep(pause)
+
+    def _put_in_parts(self, key: str, stream: _Stream) -> None:
+        try:
+            self._s3.upload_fileobj(io.BufferedReader(stream), self.name, key, Config=_UPLOAD)
+        except ClientError as error:
+            # If the response to the last request was lost, its retry may find the upload already complete.
+            is_over = (error.operation_name, code_of(error)) == ("CompleteMultipartUpload", "NoSuchUpload")
+            if not (is_over and self.size(key) == stream.bytes_read):
+                raise
 
     def _pages(self, prefix: str, **options: Any) -> Iterator[Any]:
         with self._reporting("list", prefix):

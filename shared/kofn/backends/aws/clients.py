@@ -2,18 +2,18 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import boto3
 import botocore.session
-from boto3.exceptions import RetriesExceededError
 from botocore import exceptions as boto
 from botocore.config import Config
 from botocore.utils import IMDSRegionProvider
 
+from kofn.backends.aws.network import DROPPED, Network, callers_patience, is_busy, keep_alive_options
 from kofn.errors import AwsError, KofnError
 
 if TYPE_CHECKING:
@@ -29,14 +29,11 @@ _VARIABLES = ("AWS_REGION", "AMAZON_REGION", "AWS_DEFAULT_REGION", "AMAZON_DEFAU
 _CONFIG = Config(
     connect_timeout=5,
     read_timeout=60,
-    retries={"mode": "standard", "total_max_attempts": 5},
+    retries={"mode": "standard", "total_max_attempts": 1},  # The Network retries instead.
     max_pool_connections=128,
     tcp_keepalive=True,
 )
-_ONCE = Config(retries={"mode": "standard", "total_max_attempts": 1})
-# An invocation lasts as long as its function runs. A worker that fails is a straggler, not a retry.
-_INVOKING = _ONCE.merge(Config(read_timeout=910))
-_BUSY = {"Throttling", "ThrottlingException", "RequestThrottled", "RequestTimeout"}  # These come as 400.
+_INVOKING = Config(read_timeout=910)  # An invocation lasts as long as its function runs.
 _STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
 
 
@@ -58,11 +55,22 @@ def crash_of(response: dict[str, str]) -> str:
 
 
 class Clients:
-    """The boto3 clients, made on first use from the usual AWS settings. Threads may share them."""
+    """The boto3 clients, made on first use from the usual AWS settings. Threads may share them.
 
-    def __init__(self, profile: str | None = None, region: str | None = None) -> None:
+    Args:
+        profile: The AWS profile, if not the usual one.
+        region: The AWS region, if not the usual one.
+        patience: The seconds for which a request is retried, if not a caller's.
+    """
+
+    def __init__(
+        self, profile: str | None = None, region: str | None = None, *, patience: float | None = None
+    ) -> None:
+        self.network = Network(callers_patience() if patience is None else patience)
         with explained("start an AWS session"):
             core = botocore.session.Session(profile=profile)
+            # Registered here, it also serves the clients with which botocore renews credentials.
+            core.register("needs-retry", self.network.needs_retry)  # type: ignore[arg-type]
             self.session = boto3.Session(botocore_session=core, region_name=region or default_region(core))
         given = {"--profile": profile, "--region": region}
         self.flags = [word for flag, value in given.items() if value for word in (flag, value)]
@@ -71,7 +79,10 @@ class Clients:
 
     def _make(self, service: Any, config: Config = _CONFIG) -> Any:
         with self._lock, explained(f"use {service}"):
-            return self.session.client(service, config=config)
+            client = self.session.client(service, config=config)
+        with suppress(AttributeError):  # botocore has no setting for these, so a test watches over this way.
+            client._endpoint.http_session._socket_options.extend(keep_alive_options())
+        return client
 
     @cached_property
     def s3(self) -> "S3Client":
@@ -88,11 +99,6 @@ class Clients:
     @cached_property
     def states(self) -> "SFNClient":
         return self._make("stepfunctions")  # type: ignore[no-any-return]
-
-    @cached_property
-    def polled_states(self) -> "SFNClient":
-        """For a poll, which is made again anyway."""
-        return self._make("stepfunctions", _CONFIG.merge(_ONCE))  # type: ignore[no-any-return]
 
     @cached_property
     def autoscaling(self) -> "AutoScalingClient":
@@ -128,14 +134,10 @@ def explained(action: str, passing: type[KofnError] = AwsError) -> Iterator[None
             fix = "; renew your AWS credentials"
         elif status == 403 or code.startswith("AccessDenied"):
             fix = "; check the permissions of the caller"
-        kind = passing if status >= 500 or status in (409, 429) or code in _BUSY else AwsError
+        kind = passing if status == 409 or is_busy(status, code) else AwsError
         raise kind(f"cannot {action}: {code} ({message}){fix}") from error
-    except (
-        boto.ConnectionError,
-        boto.HTTPClientError,
-        boto.IncompleteReadError,
-        RetriesExceededError,
-    ) as error:
-        raise passing(f"cannot {action}: {error}; check the network and the endpoint") from error
+    except DROPPED as error:
+        fix = "check the network and the endpoint, or set KOFN_RETRY_SECONDS to outlast a longer outage"
+        raise passing(f"cannot {action}: {str(error).rstrip('.')}; {fix}") from error
     except boto.BotoCoreError as error:
         raise AwsError(f"cannot {action}: {' '.join(str(error).split())}") from error

@@ -105,7 +105,8 @@ def _listed(clients: Clients, uri: str) -> Files:
 
 @contextmanager
 def downloaded(clients: Clients, uri: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
+    # Windows will not remove a file that is still mapped.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         with _opened(clients, uri) as (bucket, key):
             bucket.download(key, Path(folder, "input"))
         yield Path(folder, "input")

@@ -20,7 +20,7 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.backend import Channel
 from kofn.coding import shares
-from kofn.errors import KofnError
+from kofn.errors import DeadlineExceeded, KofnError
 from kofn.pipeline.decode.assignments import Assignments
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.job import Job
@@ -79,6 +79,8 @@ class _DirectChannel:
             replies.append(self._state.inbox.get(timeout=seconds))
             while True:
                 replies.append(self._state.inbox.get_nowait())
+        if self._state.cut_off and not replies:
+            raise self._state.cut_off
         return replies
 
     def call_off(self) -> None:
@@ -95,6 +97,7 @@ class Direct:
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment, fleet: Fleet) -> None:
         self._store = store
         self._deployment = deployment
+        self._network = clients.network
         calls: list[Call] = [
             LambdaCaller(clients, store, deployment.worker_name(i))
             if deployment.kind(i) == "lambda"
@@ -118,6 +121,13 @@ class Direct:
         channel = _DirectChannel(self._queues, self._store, job, x, assignments)
         try:
             yield channel
+        except DeadlineExceeded as error:
+            if not (outage := self._network.outage):
+                raise
+            raise DeadlineExceeded(
+                f"the product's timeout of {job.deadline - job.dispatched:.3g} s has passed, and AWS has not "
+                f"answered for {outage:.1f} s: check the network, or raise the timeout"
+            ) from error
         finally:
             channel.call_off()
             closing = Thread(target=self._call_off, args=(job,))
@@ -125,6 +135,7 @@ class Direct:
             self._closings = [*filter(Thread.is_alive, self._closings), closing]
 
     def close(self) -> None:
+        self._network.give_up()  # Calling off stragglers is not worth waiting out an outage.
         self._queues.close()
         for closing in self._closings:
             closing.join(30)

@@ -18,7 +18,6 @@ from kofn.storage import keys, records
 
 _NEWS = {"used": "answered", "unused": "answered", "dead": "dead", "wrong": "wrong"}
 _LONGEST = 25 * 3600  # Beyond the state machine's own timeout.
-_LONGEST_SILENCE = 600  # Of both Step Functions and S3.
 _VISIBLE_WITHIN = 30  # DescribeExecution is eventually consistent.
 
 
@@ -80,14 +79,9 @@ class Executions:
     def follow(self, job: str, progress: Progress) -> Report:
         """Wait for the execution named ``job`` to succeed."""
         watcher = Watcher(self._store, job, progress) if type(progress) is not Progress else None
-        start = heard = time.monotonic()
+        start = time.monotonic()
         while (waited := time.monotonic() - start) < _LONGEST:
-            try:
-                ended, heard = self._ending(job, waited), time.monotonic()
-            except errors.StoreError:
-                if time.monotonic() > heard + _LONGEST_SILENCE:
-                    raise
-                ended = None
+            ended = self._ending(job, waited)
             if watcher:
                 watcher.look(ended)
             if ended:
@@ -116,7 +110,7 @@ class Executions:
         arn = f"{self._machine.replace(':stateMachine:', ':execution:')}:{name}"
         with explained("look up the execution", errors.StoreError):
             try:
-                found = self._clients.polled_states.describe_execution(executionArn=arn)
+                found = self._clients.states.describe_execution(executionArn=arn)
             except ClientError as error:
                 if code_of(error) != "ExecutionDoesNotExist":
                     raise

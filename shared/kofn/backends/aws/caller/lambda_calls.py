@@ -16,6 +16,7 @@ from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.caller.worker_queues import JobState
 from kofn.backends.aws.clients import Clients, code_of, crash_of, explained
+from kofn.backends.aws.network import DROPPED, Retries
 from kofn.errors import RunError
 from kofn.pipeline.model.messages import Order
 from kofn.storage import keys
@@ -26,6 +27,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0  # Seconds after a throttled call.
 _AFTER_THE_END = 3.0  # Seconds that an invocation may outlast its job.
 _LEAST_SILENCE = 8.0  # Seconds before an order that its job still needs is sent again.
 _TIMES_THE_SLOWEST = 4
+_SURELY_CONNECTED = 30.0  # Seconds. A call that breaks later than this has met a new outage.
 
 
 class LambdaCaller:
@@ -75,21 +77,30 @@ class LambdaCaller:
         return attempt
 
     def _invoke(self, order: Order, state: JobState) -> Bytes | None:
-        payload, pause = msgspec.json.encode(order), _FIRST_PAUSE
+        """A dropped connection says nothing about the worker, so the order is sent again."""
+        payload, throttled = msgspec.json.encode(order), _FIRST_PAUSE
+        retries = Retries(self._clients.network)
         with explained(f"invoke {self._function}"):
             while True:
+                pause: float | None
                 try:
-                    self._sent_at = time.monotonic()
+                    self._sent_at = sent_at = time.monotonic()
                     response = self._clients.functions.invoke(FunctionName=self._function, Payload=payload)
+                    answer = json.loads(response["Payload"].read())
                     break
+                except DROPPED as error:
+                    if time.monotonic() > sent_at + _SURELY_CONNECTED:
+                        retries = Retries(self._clients.network)
+                    if (pause := retries.pause_after(error)) is None:
+                        raise
                 except ClientError as error:
                     if code_of(error) != "TooManyRequestsException":
                         raise
-                # A new account runs 10 functions at once. Waiting for a place ends only with the job.
-                if state.ended.wait(pause * random.uniform(0.5, 1)):
+                    # A new account runs 10 functions at once. Waiting for a place ends only with the job.
+                    pause, throttled = throttled * random.uniform(0.5, 1), min(2 * throttled, _LONGEST_PAUSE)
+                    retries = Retries(self._clients.network)
+                if state.ended.wait(pause):
                     return None
-                pause = min(2 * pause, _LONGEST_PAUSE)
-            answer = json.loads(response["Payload"].read())
         if response.get("FunctionError"):
             raise RunError(crash_of(answer))
         if "stored" in answer:

@@ -8,6 +8,7 @@ from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 
 from kofn._types import Bytes
+from kofn.backends.aws.network import DROPPED
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.worker.worker import failure
 
@@ -25,6 +26,8 @@ class JobState:
     """The seconds that the slowest answer so far has taken."""
     loading: float = 0.0
     """The seconds that a worker with nothing in its memory may need to load the largest order so far."""
+    cut_off: Exception | None = None
+    """The error of a call that gave up waiting for the caller's own network."""
 
 
 Call = Callable[[Order, JobState], Bytes | None]
@@ -81,7 +84,11 @@ class WorkerQueues:
             try:
                 answer = self._call(order, state)
                 state.slowest = max(state.slowest or 0.0, time.monotonic() - started)
-            except Exception as error:  # Whatever keeps an answer from coming makes one more straggler.
+            except Exception as error:
+                if isinstance(error.__cause__, DROPPED):
+                    state.cut_off = error
+                    continue
+                # Whatever else keeps an answer from coming makes one more straggler.
                 answer = failure(order.job, order.worker, str(error), order.round)
             if answer is not None:
                 state.inbox.put(Reply(order.worker, answer, order.round))

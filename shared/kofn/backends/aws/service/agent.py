@@ -15,6 +15,7 @@ import msgspec
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.fleet import SIGN_EVERY, scale
+from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.service.worker import reply, serve, watch
 from kofn.errors import KofnError, StoreError
 from kofn.kernels.dense import cores
@@ -41,7 +42,7 @@ class Post(NamedTuple):
 
 def _work(connection: Connection, post: Post) -> None:
     """The child process: for each order, answer with an error message, or with nothing once it is done."""
-    store = Bucket(Clients(), post.bucket, blind=True)
+    store = Bucket(Clients(patience=STACKS_PATIENCE), post.bucket, blind=True)
     worker = Worker(post.worker, store, post.memory, cores())
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:
