@@ -5,14 +5,15 @@ for the file's bytes, so that any file object will do, and sends the rows back i
 nothing of kofn's, and so starts quickly.
 """
 
+import faulthandler
 import io
 import os
 import signal
 import struct
 import subprocess
 import sys
-from collections.abc import Generator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 _HEADER, _RANGE = struct.Struct("<BQ"), struct.Struct("<QQ")
@@ -64,6 +65,22 @@ def _receive(pipe: Any) -> tuple[int, bytes]:
     raise EOFError
 
 
+def _allow_more_time() -> None:
+    if hasattr(signal, "setitimer"):
+        signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_SECONDS)
+    else:  # Windows has no timer of a process's own work.
+        faulthandler.dump_traceback_later(_MOST_SECONDS, exit=True)
+
+
+@contextmanager
+def _waiting() -> Iterator[None]:
+    """Keep a wait for the parent from counting as work, where the timer goes by the clock."""
+    faulthandler.cancel_dump_traceback_later()
+    yield
+    if not hasattr(signal, "setitimer"):
+        _allow_more_time()
+
+
 class _ParentsFile:
     """This is the child's view of the file: it asks the parent for the bytes that it reads."""
 
@@ -77,8 +94,9 @@ class _ParentsFile:
         return self._position
 
     def read(self, count: int) -> bytes:
-        _send(sys.stdout.buffer, _READ, _RANGE.pack(self._position, count))
-        _, content = _receive(sys.stdin.buffer)
+        with _waiting():
+            _send(sys.stdout.buffer, _READ, _RANGE.pack(self._position, count))
+            _, content = _receive(sys.stdin.buffer)
         self._position += len(content)
         return content
 
@@ -87,12 +105,13 @@ def _decode(size: int, rows: int) -> None:
     from arro3.io import read_parquet, write_ipc_stream
 
     def send(table: Any) -> None:
-        signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_SECONDS)
         write_ipc_stream(table, buffer := io.BytesIO(), compression=None)
-        _send(sys.stdout.buffer, _ROWS, buffer.getvalue())
+        with _waiting():
+            _send(sys.stdout.buffer, _ROWS, buffer.getvalue())
+        _allow_more_time()
 
     file: Any = _ParentsFile(size)
-    signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_SECONDS)
+    _allow_more_time()
     try:
         reader = read_parquet(file, batch_size=rows)
         send(reader.schema.empty_table())
