@@ -113,7 +113,15 @@ class _Sparse(Operand):
         # The slack allows for sums over a worker's part of x, and those over w may be longer.
         longer = math.sqrt(B.shape[1] / max(1, min(B.shape[0], view.nnz // view.code.blocks)))
         peak, is_wide = unit * widest_row * (2 + longer), view.mixes and noise.are_many_faint(relative)
-        self.columns = Columns(w, peaks, peak, int(counts.max(initial=0)), is_wide, product.likely_nnz)
+        self.columns = Columns(
+            w,
+            peaks,
+            peak,
+            int(counts.max(initial=0)),
+            is_wide,
+            product.likely_nnz,
+            terms=float(product.multiplications.sum()),
+        )
         self.panels, self.sent = pack_panels(B, product.cuts(view.code))
         self.peaks, self.target = np.array([peak]), view.whole_target(B @ w[:, None])
         self.tile_nnz = product.panel_nnz // view.code.threshold
