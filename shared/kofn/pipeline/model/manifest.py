@@ -105,6 +105,10 @@ class Stripe(Struct, frozen=True):
     unmasked_nnz: int = 0
     pieces: Pieces | None = None
     nnz: int | None = None
+    largest_integer: float | None = None
+    """If all its values are integers of up to 64 bits, the largest magnitude among them."""
+    faintest: float = 0.0
+    """Where coding mixes columns, the least nonzero as a share of its column's 1-norm. 0 if not known."""
 
 
 class Encoded(NamedTuple):
@@ -121,6 +125,7 @@ class Encoded(NamedTuple):
     pieces: Pieces | None = None
     sums: Mapping[str, "Segment"] = {}
     """What it adds to the vectors of Freivalds's check."""
+    faintest: float = 0.0
 
 
 class Segment(Struct, frozen=True):

@@ -164,6 +164,8 @@ class Result(Struct, frozen=True):
     """The seconds that it spent loading blocks."""
     error: str | None = None
     """With a ``failure``, the name of the error behind it."""
+    terms: tuple[int, int] | None = None
+    """For a sparse B, the scalar multiplications in its own block, and in the pieces that it covered."""
 
 
 class Reply(NamedTuple):

@@ -213,7 +213,7 @@ class Collector:
             workers=self.tally.reports(ended=ended),
             booting=[] if ended else self.tally.booting(),
             covers=self.tally.covers(),
-            work=sum(assignment.nnz for assignment in assignments) / max(1, job.manifest.nnz),
+            work=self.tally.work,
             moved=ordered * job.spec.row_bytes + self.tally.received,
         )
         return self._assembly.describe(report) if self._assembly else report
@@ -229,6 +229,8 @@ class Collector:
             on_ec2 = {i for i, kind in enumerate(before.kinds) if kind == "ec2"}
             return before.after(used, wrong, on_ec2 - used)
         absent = ({asked.worker for asked in own if asked.took is None} | before.reserves) - used - wrong
+        if self.job.columns:  # The times of a sparse product say more about B than about the workers.
+            return before.after(used, wrong, absent)
         first = [asked for asked in own if asked.round == 0]
         times = [(asked.took, asked.took - asked.busy) for asked in first if asked.took is not None]
         slowest = Slowest(*map(max, zip((0.0, 0.0), *times, strict=True)))

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec.structs import replace
 
-from kofn._types import Array
+from kofn._types import CSR, Array
 from kofn.coding.shares import subtrees
 from kofn.coding.sparse import major_range, product_in_runs
 from kofn.errors import Cancelled, KofnError
@@ -100,7 +100,8 @@ class Worker:
             cause = str(error) if isinstance(error, KofnError) else "it ran out of memory"
             return replace(failure(order.job, self._index, cause, order.round), error=type(error).__name__)
         result = Result(order.job, self._index, time.time(), started, cold, values, round=order.round)
-        return replace(result, cpu=time.process_time() - cpu, kernel=work.kernel, loading=loading)
+        cpu = time.process_time() - cpu
+        return replace(result, cpu=cpu, kernel=work.kernel, loading=loading, terms=work.terms)
 
     def forget(self, encoding: str) -> None:
         self._blocks.forget(encoding)
@@ -119,6 +120,7 @@ class _Work:
     closed: Closed
     allocate: Allocate
     kernel: str | None = None
+    terms: tuple[int, int] | None = None
     has_corrupted: bool = False
 
     def require_open(self) -> None:
@@ -130,6 +132,7 @@ class _Work:
         if self.spec.only_load:
             return []
         if self.spec.panels:
+            self.terms = 0, 0
             for number in self.sources:
                 self._sparse_stripe(number)
             return []
@@ -193,10 +196,20 @@ class _Work:
         for index, panel in enumerate(self.spec.panels):
             self.require_open()
             B = unpack_panel(self.read_x([(panel.first_byte, panel.end_byte)]), panel)
-            tile = times(rows, major_range(B, inputs.start, inputs.stop))
+            B_rows = major_range(B, inputs.start, inputs.stop)
+            tile = times(rows, B_rows)
+            self._count_terms(self.sources[number], parts, np.diff(B_rows.indptr))
             if self._must_corrupt(min(tile.shape)):
                 tile = corrupted(tile, None if is_scaled else rows, B)
             self._store_tile(self.spec.tile(number, index), Sparse(Packed.compressed(tile)))
+
+    def _count_terms(self, sources: list[Source], parts: list[CSR], row_nnz: Array) -> None:
+        """Each nonzero of a block meets all those in one row of B."""
+        own, covered = self.terms or (0, 0)
+        for source, part in zip(sources, parts, strict=True):
+            terms = int(row_nnz[part.indices].sum(dtype=np.int64))
+            own, covered = (own + terms, covered) if source.is_own else (own, covered + terms)
+        self.terms = own, covered
 
     def _new(self, rows: int, dtype: np.dtype[Any]) -> Array:
         return (np.empty if self.spec.tiled else self.allocate)((rows, self.spec.shape[1]), dtype)
