@@ -72,6 +72,9 @@ def named(name: str, message: str) -> KofnError:
     return RunError(f"{name}: {message}")
 
 
+FULL_DISK = "the disk is full, so free some space or choose another store"
+"""This ends the message of a write that found no room, so that it is known among a worker's failures."""
+
 WARNING = ": warning: "
 """This follows the file's name in a reader's note that is a warning, so that it can travel with the notes."""
 

@@ -18,7 +18,7 @@ from kofn.errors import InputError
 
 
 def local_backend(store: str | os.PathLike[str] | None) -> Backend:
-    """Open the backend on this machine. It needs the calls of a Unix, which nothing else in the library does."""
+    """Open the backend on this machine. Nothing else in the library needs a Unix."""
     try:
         from kofn.backends.local.backend import LocalBackend
     except ImportError as error:

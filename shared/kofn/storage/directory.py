@@ -4,6 +4,7 @@ import errno
 import os
 import shlex
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import BufferedReader
@@ -12,15 +13,38 @@ from pathlib import Path
 import numpy as np
 
 from kofn._types import Bytes
-from kofn.errors import NotFound, StoreError
+from kofn.errors import FULL_DISK, NotFound, StoreError
 from kofn.formats.atomic_write import staged
 from kofn.storage.locks import locked
+from kofn.storage.parallel import in_parallel
 
 
 def _read(file: BufferedReader, size: int) -> Bytes:
     """Not a mapping, whose bytes could change after their check. numpy asks for huge pages."""
     content = np.empty(size, np.uint8).data
     return content[: file.readinto(content)].toreadonly()
+
+
+def _flush(path: Path, *, drive: bool = False) -> None:
+    """Wait until a file or a directory is on the disk, unless it is gone or its file system cannot tell.
+
+    macOS leaves the data in the ``drive``'s own cache, unless it is asked to empty the whole of that.
+    """
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # It is another encoder's, or lies above the store.
+        return
+    try:
+        os.fsync(descriptor)
+        if sys.platform == "darwin" and drive:
+            import fcntl
+
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY, errno.ENOSYS, errno.EROFS):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 class DirectoryStore:
@@ -51,20 +75,40 @@ class DirectoryStore:
                 os.link(draft, self.root / key)
             except FileExistsError:
                 return False
+            except OSError:  # FAT, exFAT and many network and shared folders have no hard links.
+                with locked(draft.with_name(".lock")):
+                    if (self.root / key).exists():
+                        return False
+                    draft.replace(self.root / key)
             return True
 
     def exchange(self, key: str, chunks: Iterable[Bytes]) -> Bytes | None:
-        with self._written(key, chunks) as draft, locked(draft.with_name(".lock")):
-            previous = None
-            with suppress(NotFound):
-                previous = self.get(key)
-            draft.replace(self.root / key)
+        with self._written(key, chunks) as draft:
+            folder, previous = draft.parent, None
+            inside = [Path(top, name) for top, folders, files in os.walk(folder) for name in files + folders]
+            # The store's own directory may be new too.
+            above = [path for path in folder.parents if path.is_relative_to(self.root.parent)]
+            for _ in in_parallel(_flush, inside + above):
+                pass
+            _flush(folder, drive=True)
+            with locked(draft.with_name(".lock")):
+                with suppress(NotFound):
+                    previous = self.get(key)
+                draft.replace(self.root / key)
+            _flush(folder, drive=True)
             return previous
 
     def children(self, folder: str) -> list[str]:
         with self._reporting("list", folder), suppress(FileNotFoundError):
             return sorted(path.name for path in (self.root / folder).iterdir() if path.name[0] != ".")
         return []
+
+    def files(self, folder: str, *, nested: bool = False) -> dict[str, int]:
+        top, found = self.root / folder, {}
+        with self._reporting("list", folder), suppress(FileNotFoundError):
+            for path in filter(Path.is_file, top.glob("**/[!.]*" if nested else "[!.]*")):
+                found[path.relative_to(top).as_posix()] = path.stat().st_size
+        return found
 
     def delete(self, key: str) -> None:
         with self._reporting("delete", key), suppress(FileNotFoundError):
@@ -100,5 +144,5 @@ class DirectoryStore:
             yield
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            fix = "free some space or choose another store" if full else "check the store's directory"
+            fix = FULL_DISK if full else "check the store's directory"
             raise StoreError(f"cannot {verb} {self.uri(key)}: {error.strerror}; {fix}") from error

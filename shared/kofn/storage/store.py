@@ -30,10 +30,16 @@ class Store(Protocol):
         """Write a small object unless it exists. Of several racing writers, exactly one gets True."""
 
     def exchange(self, key: str, chunks: Iterable[Bytes]) -> Bytes | None:
-        """Write a small object, and give the one that it replaced. No two writers get the same one."""
+        """Write a small object, and give the one that it replaced. No two writers get the same one.
+
+        All else in its folder is safe from a power cut before it appears, and so is the object on return.
+        """
 
     def children(self, folder: str) -> list[str]:
         """The sorted names of the objects and folders directly inside ``folder``."""
+
+    def files(self, folder: str, *, nested: bool = False) -> dict[str, int]:
+        """The name and the size of each object directly inside ``folder`` or, if ``nested``, below it."""
 
     def delete(self, key: str) -> None:
         """Remove an object, or a folder (a key that ends in a slash) and all in it, if present."""

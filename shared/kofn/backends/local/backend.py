@@ -14,7 +14,7 @@ from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
 from kofn.backends.inputs import matrices
 from kofn.backends.inputs.intake import Intake, Sizes, taken_in
 from kofn.backends.local.buffers import Allowance, InputBuffers
-from kofn.backends.local.cleanup import TemporaryStore, expire, remove_abandoned
+from kofn.backends.local.cleanup import ClaimingStore, TemporaryStore, remove_abandoned
 from kofn.backends.local.dispatcher import Dispatcher, LocalChannel
 from kofn.backends.local.processes import Processes
 from kofn.backends.machine import free_disk, physical_memory
@@ -39,7 +39,6 @@ from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.report import Report, latest, timed
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.storage import keys
-from kofn.storage.directory import DirectoryStore
 
 _MOST_THREADS = 3  # For gathering stripes, and for encoding them. Each holds one.
 _LOAD_SPEED = 5e8  # Bytes a second that one core reads into fresh memory, and checks.
@@ -68,11 +67,12 @@ class LocalBackend:
         root = Path(store).expanduser().absolute()
         if root.exists() and not root.is_dir():
             raise InputError(f"the store {root} is a file; give a directory")
-        self.store = DirectoryStore(root)
+        self.store = ClaimingStore(root)
+        self.store.free_abandoned()
         self._processes = Processes(root, temporary=is_temporary)
         self._dispatcher = Dispatcher(self._processes)
         self._buffers = InputBuffers()
-        self._cleanup.callback(expire, self.store)
+        self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._processes.close)
         self._cleanup.callback(self._buffers.close)
         self._cleanup.callback(self._dispatcher.close)
@@ -132,6 +132,7 @@ class LocalBackend:
     ) -> AbstractContextManager[Intake]:
         # A matrix that is not in memory should not take much of it to encode either.
         sizes = Sizes(whole=STRIPE_NNZ, staged=STRIPE_NNZ // 3)
+        self.store.free_abandoned()
         progress.stage("reading")
         matrix = self.open_matrix(source, mode, reader, run_nnz(sizes.staged))
         return taken_in(matrix, reader, self.store, settings, sizes, progress)
@@ -176,6 +177,8 @@ class LocalBackend:
 
     @contextmanager
     def connect(self, job: Job, x: Array, assignments: Assignments, landing: Landing) -> Iterator[Channel]:
+        if job.spec.tiled:
+            self.store.claim(keys.tiles(job.id))
         with self._buffers.holding_x(x, job.spec, Allowance.of(job.manifest.encoding.code.workers)) as buffer:
             channel = LocalChannel(self._dispatcher, buffer, landing)
             try:

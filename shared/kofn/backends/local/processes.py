@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 from threading import RLock
+from typing import NamedTuple
 
 import psutil
 
@@ -22,6 +23,17 @@ def _socket_pair() -> tuple[socket.socket, socket.socket]:
     for end in pair:
         end.setblocking(True)  # Whatever the caller gave to socket.setdefaulttimeout.
     return pair
+
+
+class InFlight(NamedTuple):
+    """A worker's end of its connection, on the way to a fork server.
+
+    macOS may flush a socket that only a message in flight refers to. So the caller keeps this end open too,
+    until the worker has greeted. Meanwhile, the connection cannot show that its other holders have died.
+    """
+
+    end: socket.socket
+    fork_server: subprocess.Popen[bytes]
 
 
 class Processes:
@@ -55,8 +67,8 @@ class Processes:
                     os.killpg(process.pid, signal.SIGKILL)
                 process.wait(10)
 
-    def spawn(self, worker: int) -> socket.socket:
-        """A connection to a new process for ``worker``, which ends when that is closed."""
+    def spawn(self, worker: int) -> tuple[socket.socket, InFlight]:
+        """A connection to a new process for ``worker``, which ends when that is closed, and its far end."""
         ours, theirs = _socket_pair()
         request = worker.to_bytes(8)
         with ours, theirs, self._lock:
@@ -65,7 +77,8 @@ class Processes:
             except ConnectionError:  # It is dying.
                 self._dismiss()
                 socket.send_fds(self._control(), [request], [theirs.fileno()])
-            return ours.dup()
+            assert self._fork_server is not None
+            return ours.dup(), InFlight(theirs.dup(), self._fork_server[0])
 
     def fork_server(self) -> psutil.Process | None:
         with self._lock:

@@ -16,7 +16,7 @@ import psutil
 from kofn.backends.backend import Landing
 from kofn.backends.local import wire
 from kofn.backends.local.buffers import InputBuffer, take_result
-from kofn.backends.local.processes import Processes
+from kofn.backends.local.processes import InFlight, Processes
 from kofn.errors import KofnError
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.settings import DEFAULT_TIMEOUT
@@ -85,6 +85,7 @@ class WorkerQueue:
     def __init__(self, processes: Processes, selector: selectors.BaseSelector) -> None:
         self.connection: socket.socket | None = None
         self._process: psutil.Process | None = None  # Known once it has greeted.
+        self._in_flight: InFlight | None = None  # Until then.
         self._buffer: InputBuffer | None = None  # The one that the process has.
         self._current: Call | None = None
         self._handed_at = 0.0
@@ -126,6 +127,8 @@ class WorkerQueue:
 
     def look(self) -> None:
         """Replace the process if it has an order in hand and does nothing. One that is busy is left alone."""
+        if self._in_flight and self._in_flight.fork_server.poll() is not None:
+            self._close_far_end()  # Listening then tells whether the worker was forked in time.
         if (call := self._current) is None:
             return
         held = time.monotonic() - self._handed_at
@@ -149,16 +152,23 @@ class WorkerQueue:
         connection, process = self.connection, self._process
         self.connection = self._process = self._current = self._buffer = None
         self._to_forget.clear()
+        self._close_far_end()
         _kill(process)
         if connection is not None:
             with suppress(KeyError):
                 self._selector.unregister(connection)
             connection.close()
 
+    def _close_far_end(self) -> None:
+        in_flight, self._in_flight = self._in_flight, None
+        if in_flight:
+            in_flight.end.close()
+
     def _receive(self, connection: socket.socket) -> None:
         message, output = wire.receive(connection)
         try:
             if self._process is None:
+                self._close_far_end()
                 self._process = psutil.Process(int.from_bytes(message))
                 return
             call, self._current = self._current, None
@@ -188,7 +198,7 @@ class WorkerQueue:
         call = self._current = self._waiting.popleft()
         self._handed_at, self._watchdog = time.monotonic(), Watchdog()
         if self.connection is None:
-            self.connection = self._processes.spawn(call.order.worker)
+            self.connection, self._in_flight = self._processes.spawn(call.order.worker)
             wire.limit_waiting(self.connection, 5)
             self._selector.register(self.connection, selectors.EVENT_READ, self)
         buffer = call.state.buffer
