@@ -35,6 +35,10 @@ class Columns(Struct, frozen=True):
     """Whether many entries are so faint beside their column's peak that coding would drown them."""
     likely_nnz: float
     """An estimate of the product's nonzeros."""
+    terms: float = 0.0
+    """The scalar multiplications that the plain product takes."""
+    faintest: float = 0.0
+    """The least nonzero, as a share of its column's peak."""
 
     def x(self, sent: Array, panels: list[ColumnPanel]) -> Array:
         """Bw as a column, from the bytes that the workers got."""

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 from kofn.errors import DamagedRecord, NotFound
@@ -13,6 +13,7 @@ from kofn.pipeline.model.history import Asked
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.report import Cover, WorkerReport, WorkerState
+from kofn.pipeline.schedule.terms import PieceTerms
 from kofn.storage import records
 
 _log = logging.getLogger(__name__)
@@ -46,11 +47,31 @@ class Tally:
         self._view = view
         self._job = job
         self._notify = notify
+        self._terms: dict[_Key, int] = {}  # In a sparse product, those that each answer reported.
+        self._piece_terms: PieceTerms | None = None
+        if self.placed and job.columns:
+            share_nnz = view.nnz / view.code.workers
+            self._piece_terms = PieceTerms(self.placed, job.columns.terms, share_nnz, len(job.spec.panels))
 
     @property
     def waiting(self) -> int:
         """The number of orders without a reply."""
         return len(self.asked) - len(self._clocks)
+
+    @property
+    def work(self) -> float:
+        """The multiplications in all orders of all rounds, against those of a plain product."""
+        nnz = {key: assignment.nnz for key, assignment in self.assignments.items()}
+        columns, reported = self._job.columns, sum(self._terms.values())
+        if not (columns and columns.terms and self._terms):
+            return sum(nnz.values()) / max(1, self._job.manifest.nnz)
+        others = [key for key in nnz if key not in self._terms]
+        if self._piece_terms:
+            expected = sum(self._piece_terms.of(self.asked[key].pieces) for key in others)
+        else:
+            a_nonzero = reported / max(1, sum(nnz[key] for key in self._terms))
+            expected = a_nonzero * sum(nnz[key] for key in others)
+        return (reported + expected) / columns.terms
 
     def sent(self, orders: list[Order], when: float) -> None:
         """Expect replies to a round of orders."""
@@ -58,8 +79,7 @@ class Tally:
         for order in orders:
             key = order.worker, order.round
             assignment = self.assignments[key] = assignments.assignment(order)
-            size = sum(self.placed.sizes[piece] for piece in assignment.tasks) if self.placed else 1.0
-            self.asked[key] = Asked(*key, assignment.tasks, size, when, own=order.own)
+            self.asked[key] = Asked(*key, assignment.tasks, self._size(assignment.tasks), when, own=order.own)
             self.rounds = order.round + 1
 
     def offer(self, reply: Reply, arrived: float | None) -> None:
@@ -97,6 +117,8 @@ class Tally:
         asked.loading = max(0.0, min(asked.busy, result.loading))
         if result.kernel:
             self._kernels[worker] = result.kernel[:20]
+        if self._job.columns and result.terms:
+            self._count_terms(key, *(max(0, min(terms, 1 << 62)) for terms in result.terms))
         self.answers.append(answer)
         self.received += answer.nbytes
         if asked.own:
@@ -155,6 +177,21 @@ class Tally:
                 sent = asked.sent - self._job.dispatched
                 found.append(Cover(asked.worker, owners, asked.round, _STATES[asked.state], sent, finished))
         return found
+
+    def _size(self, pieces: Sequence[int]) -> float:
+        return sum(self.placed.sizes[piece] for piece in pieces) if self.placed else 1.0
+
+    def _count_terms(self, key: _Key, own: int, covered: int) -> None:
+        """Take the terms that an answer reports, and size all orders anew."""
+        self._terms[key] = own + covered
+        if not (self._piece_terms and self.placed):
+            return
+        pieces, share = self.asked[key].pieces, self.placed.share(key[0]) if self.asked[key].own else ()
+        self._piece_terms.report([piece for piece in pieces if piece in share], own)
+        self._piece_terms.report([piece for piece in pieces if piece not in share], covered)
+        self.placed = self._piece_terms.placement()
+        for asked in self.asked.values():
+            asked.size = self._size(asked.pieces)
 
     def _lose(self, worker: int, state: Literal["dead", "wrong"], cause: str) -> None:
         self.lost[worker] = cause
