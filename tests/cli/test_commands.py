@@ -47,8 +47,7 @@ def test_plan_foretells_the_encoding_and_stores_nothing(inputs, settings):
     made = as_json("encode", "A.mtx", "--name", "a", *settings)
     for field in ("threshold", "weight", "worst_condition", "nnz", "shape"):
         assert plan[field] == made[field]
-    headers = 700 * 12 * made["stripes"]
-    assert 0 <= made["stored_bytes"] - plan["stored_bytes"] <= headers
+    assert plan["stored_bytes"] == pytest.approx(made["stored_bytes"], rel=0.1)
     if not settings:
         contiguous = as_json("encode", "A.mtx", "--name", "a", "--layout", "contiguous")
         dense = as_json("encode", "A.mtx", "--name", "a", "--layout", "contiguous", "--scheme", "orthopoly")

@@ -18,7 +18,7 @@ from kofn.pipeline.encode.staging import run_nnz
 from kofn.pipeline.estimate.one_machine import on_one_machine
 from kofn.pipeline.estimate.survey import Survey, survey, survey_stored
 from kofn.pipeline.model.code import Code, design, sketch
-from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.manifest import Encoding, Manifest, measured
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
 from kofn.storage.directory import DirectoryStore
@@ -79,7 +79,7 @@ def make_plan(
         with taken_in(matrix, reader, scratch, settings, sizes, session.progress) as intake:
             session.progress.stage("counting")
             info, _, cuts = intake.stripes(encoding, 1)
-            found = survey(encoding, _rivals(settings), info, cuts)
+            found = survey(encoding, _rivals(settings), info, cuts, intake.labels)
     chosen = Product.GRAM if product == Product.GRAM else settings.products[0]
     facts = _estimates(session, encoding, found, stack, chosen)
     notes, doubts = notes_and_warnings(reader.notes)
@@ -89,7 +89,7 @@ def make_plan(
 
 def plan_stored(session: Session, manifest: Manifest, product: str | None) -> Plan:
     """Estimate the times and the costs of one product of a stored matrix, from its manifest alone."""
-    encoding = manifest.encoding
+    encoding, manifest = manifest.encoding, measured(session.backend.store, manifest)
     stack, chosen = _stack(session, encoding.settings.workers), manifest.choose(product)
     facts = _estimates(session, encoding, survey_stored(manifest), stack, chosen)
     return Plan(encoding.code, facts | {"notes": []})

@@ -46,9 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("always", "waiting for AWS", KofnWarning)  # This one cannot wait so long.
             warnings.showwarning = lambda message, *_, **__: _say(message)
             module = import_module(f"kofn.cli.{_MODULES[arguments.command]}")
-            getattr(module, arguments.command)(arguments)
+            code = getattr(module, arguments.command)(arguments) or 0
         sys.stdout.flush()
-        return 0
+        return code
     except KofnError as error:
         return _fail(error, "--json" in argv)
     except MemoryError:

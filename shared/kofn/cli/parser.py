@@ -277,5 +277,11 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("run", nargs="?", metavar="RUN", help="default: the latest")
     report.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: RUN.html")
 
-    command("doctor", "check that this machine or a stack is ready", "kofn doctor --stack Kofn")
+    doctor = command(
+        "doctor",
+        "check that this machine or a stack is ready, or that a stored matrix is intact",
+        "kofn doctor --stack Kofn",
+        "kofn doctor @bridge",
+    )
+    doctor.add_argument("matrix", nargs="?", metavar="@NAME", help="read every object of this matrix")
     return parser

@@ -98,12 +98,7 @@ def _outlook(
         len(steps) if product is Product.GRAM and not (found.manifest or found.is_symmetric) else found.sides
     )
     masks = sum(footprint(one).mask for one in problem.per_product(settings.products))
-    if found.manifest:
-        stored = float(loads.stored.sum())
-    else:
-        stored = (
-            code.workers * masks + (settings.privacy < 1) * float(loads.stored.sum()) * sides / found.sides
-        )
+    stored = found.stored_bytes(code.scheme, sides)
     calm, straggling, execution = np.sum(times, axis=0).tolist()
     asked, needs = traffic.asked(stack, code), steps[0]
     paths = {"direct_product": traffic.of_direct_product, "execution_product": traffic.of_execution}
