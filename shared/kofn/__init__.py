@@ -24,6 +24,7 @@ from kofn.errors import (
 )
 
 if TYPE_CHECKING:
+    from kofn.api.addresses import default_store
     from kofn.api.cluster import Cluster
     from kofn.api.columns import top_columns
     from kofn.api.components import PrincipalComponents
@@ -67,6 +68,7 @@ __all__ = [
     "TooLarge",
     "TooManyFailures",
     "aws",
+    "default_store",
     "diagnose",
     "format_bytes",
     "kernel",
@@ -90,6 +92,7 @@ _HOMES = {
     "Report": "pipeline.model.report",
     "Run": "api.run",
     "aws": "api.connect",
+    "default_store": "api.addresses",
     "diagnose": "api.doctor",
     "format_bytes": "pipeline.model.report",
     "kernel": "kernels.native",

@@ -6,6 +6,7 @@ matrices and keeps its workers warm. It ends with the process, or when the last 
 """
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from threading import Lock
 from typing import NamedTuple
@@ -15,6 +16,20 @@ from kofn.backends.backend import Backend
 from kofn.backends.progress import Progress
 from kofn.backends.session import Session
 from kofn.errors import InputError
+from kofn.storage import keys
+
+
+def default_store() -> Path:
+    """Give the directory in which the ``kofn`` command keeps its matrices, unless it is given ``--store``.
+
+    Returns:
+        ``$KOFN_STORE`` or else ``kofn`` in ``$XDG_DATA_HOME``, which is ``~/.local/share`` by default.
+
+    >>> with kofn.local(kofn.default_store()) as commands_cluster:
+    ...     names = commands_cluster.names()
+    """
+    data = os.environ.get("XDG_DATA_HOME") or "~/.local/share"
+    return Path(os.environ.get("KOFN_STORE") or f"{data}/kofn").expanduser()
 
 
 def local_backend(store: str | os.PathLike[str] | None) -> Backend:
@@ -43,6 +58,16 @@ class StoreAddress(NamedTuple):
 
     def is_gone(self) -> bool:
         return self.is_temporary and not Path(self.root).is_dir()
+
+    def elsewhere(self, name: str) -> str | None:
+        """Where a matrix is or may be that this store does not have."""
+        with suppress(OSError, RuntimeError):  # There may be no home directory.
+            usual = default_store().absolute()
+            if usual != Path(self.root) and (usual / keys.manifest(name)).is_file():
+                return f"The command's own store has one: kofn.local({str(usual)!r}).open({name!r})"
+        if self.is_temporary:
+            return "kofn.local() starts with an empty store, and kofn.local(DIR) opens that of --store DIR"
+        return None
 
 
 class StackAddress(NamedTuple):

@@ -4,13 +4,15 @@ import logging
 import re
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, Self, cast
 
 from msgspec.structs import asdict
 
+from kofn.api.addresses import StoreAddress, addresses
+from kofn.api.damage import Finding, diagnose_matrix
 from kofn.api.matrix import CodedMatrix
 from kofn.api.plan import Plan, make_plan, plan_stored
 from kofn.api.run import Run
@@ -158,8 +160,8 @@ class Cluster:
         (2, 2)
         >>> cluster.remove("unit")
         """
-        self._session.require_open()
-        return CodedMatrix(self._session, open_manifest(self._store, name).for_workers(workers))
+        with self._looking_for(name):
+            return CodedMatrix(self._session, open_manifest(self._store, name).for_workers(workers))
 
     def multiply(
         self,
@@ -264,8 +266,8 @@ class Cluster:
         _require_known(settings)
         product, reader = settings.get("product"), Reader(Options.of(matrix_options))
         if isinstance(A, str) and A.startswith("@"):
-            self._session.require_open()
-            stored = open_manifest(self._store, A).for_workers(workers, stragglers)
+            with self._looking_for(A):
+                stored = open_manifest(self._store, A).for_workers(workers, stragglers)
             stored.encoding.settings.require_same(settings | {"product": None}, stored.label)
             return plan_stored(self._session, stored, product)
         chosen = self._settings(workers, stragglers=stragglers, **settings)
@@ -324,10 +326,33 @@ class Cluster:
         known, names = self._folders(), tuple(str(name).removeprefix("@") for name in names)
         for name in names:
             if keys.checked(name, "matrix") not in known:
-                raise no_such_matrix(self._store, name)
+                with self._looking_for(name):
+                    raise no_such_matrix(self._store, name)
         for name in names:
             self._store.delete(keys.manifest(name))  # First, so that no half of it ever opens.
             self._store.delete(keys.matrix(name))
+
+    def diagnose(self, name: str) -> list[Finding]:
+        """Read and verify every object of a stored matrix. ``kofn doctor @NAME`` prints the findings.
+
+        Args:
+            name: The name of the matrix, with or without "@".
+
+        Returns:
+            Findings with a ``status``, a ``check`` and a ``detail``. There is one for each object that is
+            "damaged" or "missing", and one for each product, the margins and any labels, which are "ok",
+            work with a "warning", or are "lost". If the matrix is intact, all are "ok".
+
+        Raises:
+            NotFound: No matrix has this name.
+
+        >>> _ = cluster.encode(np.eye(2), workers=2, name="unit")
+        >>> {finding.status for finding in cluster.diagnose("unit")}
+        {'ok'}
+        >>> cluster.remove("unit")
+        """
+        with self._looking_for(name):
+            return list(diagnose_matrix(self._store, str(name).removeprefix("@"), self._session.progress))
 
     def runs(self, most: int = 20) -> list[Report]:
         """List the latest recorded runs.
@@ -406,6 +431,18 @@ class Cluster:
 
     def __repr__(self) -> str:
         return f"<kofn cluster {self._backend.describe()}>"
+
+    @contextmanager
+    def _looking_for(self, name: str) -> Iterator[None]:
+        """If a local cluster has no matrix of this name, say where else it is or may be."""
+        self._session.require_open()
+        try:
+            yield
+        except NotFound as error:
+            address = addresses.get(self._backend)
+            if isinstance(address, StoreAddress) and (hint := address.elsewhere(name.removeprefix("@"))):
+                raise NotFound(f"{error}. {hint}") from None
+            raise
 
     def _readable(self, runs: Iterable[str]) -> Iterator[Report]:
         """Yield the reports that can be read. A run that is just starting has a folder and no record yet."""

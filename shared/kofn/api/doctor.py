@@ -4,23 +4,15 @@ import tempfile
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Literal, NamedTuple
 
 from kofn import __version__
 from kofn.api.connect import local
+from kofn.api.damage import Finding
 from kofn.backends.machine import free_disk, physical_memory
 from kofn.errors import AwsError, StoreError
 from kofn.kernels.dense import cores
 from kofn.kernels.native import installed, kernel
 from kofn.pipeline.model.report import format_bytes
-
-
-class Finding(NamedTuple):
-    """A finding is the outcome of one check: its status, the check's name, and what was found."""
-
-    status: Literal["ok", "warning"]
-    check: str
-    detail: str
 
 
 def diagnose(
@@ -31,6 +23,8 @@ def diagnose(
     region: str | None = None,
 ) -> Iterator[Finding]:
     """Check that this machine, or else a stack, is ready for work. ``kofn doctor`` prints the findings.
+
+    ``Cluster.diagnose`` checks a stored matrix.
 
     Args:
         store: The local store's directory. By default the system's temporary directory is checked.

@@ -1,6 +1,5 @@
 """This module turns the command's flags into a cluster, encoding settings and reading options."""
 
-import os
 import shlex
 import sys
 from argparse import Namespace
@@ -18,8 +17,7 @@ from kofn.cli.progress import StagesOnly, shown
 def store_of(arguments: Namespace) -> Path:
     if arguments.profile or arguments.region:
         raise InputError("--profile and --region go with --stack NAME")
-    data = os.environ.get("XDG_DATA_HOME") or "~/.local/share"
-    return Path(arguments.store or os.environ.get("KOFN_STORE") or f"{data}/kofn").expanduser()
+    return Path(arguments.store).expanduser() if arguments.store else kofn.default_store()
 
 
 @contextmanager

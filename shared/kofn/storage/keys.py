@@ -11,6 +11,7 @@ import time
 from kofn.errors import InputError
 
 MATRICES = "matrices/"
+LABELS = "labels"
 RUNS = "runs/"
 PRESENCE = "replies/presence/"
 TRANSIENT = (RUNS, "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/")
@@ -57,6 +58,12 @@ def manifest(name: str) -> str:
 
 def encoding(name: str | None, encoding_id: str) -> str:
     return f"scratch/{encoding_id}/" if name is None else f"{matrix(name)}{encoding_id}/"
+
+
+def encoding_of(key: str) -> tuple[str | None, str] | None:
+    """The name and the id of the encoding that ``key`` belongs to, if it belongs to one."""
+    match = re.match(f"(?:scratch|{MATRICES}([^/]+))/({ID})/", key)
+    return (match[1], match[2]) if match else None
 
 
 def code(name: str) -> str:

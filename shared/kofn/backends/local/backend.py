@@ -154,7 +154,7 @@ class LocalBackend:
                     self.store, encoding, steps(progress, "encoding", data, total), threads
                 )
                 manifest = describe(encoding, info, stripes)
-                seal(self.store, manifest)
+                manifest = seal(self.store, manifest) or manifest
         except BaseException:
             with suppress(KofnError):
                 discard(self.store, encoding)

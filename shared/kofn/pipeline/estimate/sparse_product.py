@@ -6,12 +6,13 @@ import numpy as np
 
 from kofn._types import CSC, Array
 from kofn.coding.sparse import major_sums
-from kofn.errors import InputError, TooLarge
+from kofn.errors import DamagedRecord, InputError, TooLarge, warn
 from kofn.formats.arrays import as_matrix
-from kofn.pipeline.encode.row_and_column_sums import find_margins
+from kofn.pipeline.encode.row_and_column_sums import NAME as MARGINS
+from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.manifest import Manifest, missing, repair_advice
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
 from kofn.pipeline.model.settings import Settings
@@ -89,7 +90,7 @@ class SparseProduct(NamedTuple):
     @classmethod
     def of(cls, B: CSC, store: Store, manifest: Manifest, product: Product, panel_nnz: int) -> Self:
         inputs, outputs = product.oriented(manifest.shape)
-        if margins := find_margins(store, manifest):
+        if margins := _margins(store, manifest):
             counts, _ = product.oriented((margins.row_counts, margins.column_counts))
             multiplications = major_sums(B, counts[B.indices])
         else:  # Matrices stored without their counts are taken to be even.
@@ -143,3 +144,16 @@ class SparseProduct(NamedTuple):
             fitting = int(np.searchsorted(ends, ends[cuts[-1]] + self.panel_nnz, "right")) - 1
             cuts.append(max(fitting, cuts[-1] + 1))
         return cuts if len(cuts) > 1 else [0, 0]
+
+
+def _margins(store: Store, manifest: Manifest) -> Margins | None:
+    """They only sharpen an estimate, so the product goes ahead if they are damaged or missing."""
+    key = manifest.encoding.secret(MARGINS)
+    try:
+        margins = find_margins(store, manifest)
+    except DamagedRecord as error:
+        warn(f"{error}; {repair_advice(store, key)}")
+        return None
+    if margins is None and manifest.version >= 3:
+        warn(str(missing(store, key)))
+    return margins

@@ -8,8 +8,10 @@ import numpy as np
 
 from kofn._types import CSC, Array, Matrix
 from kofn.coding import shares
+from kofn.coding.exact import Exact
 from kofn.coding.layout import deal, loads, pattern
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
+from kofn.pipeline.estimate import disk
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding, Manifest
@@ -32,13 +34,19 @@ class Loads:
         """The nonzeros that it multiplies when nobody is late."""
         self.touched = np.zeros(code.workers, int)
         """The entries of x that it needs, counted once for each stripe."""
+        self.disk = 0.0
+        """The bytes of all that the scheme stores: with masks, keys and check vectors."""
 
-    def add(self, stripe: StripeData, layout: str) -> None:
+    def add(self, stripe: StripeData, layout: str, density: float) -> None:
+        """Count a stripe whose columns are dealt by ``layout``, under masks of this ``density``."""
         A = stripe.columns
         if self.code.hedged:
             self._add_shares(stripe)
             return
-        held = _block_nnz(A, self.code.support, layout)
+        table = deal(A, self.code.support, layout)
+        P = pattern(A, table.size)
+        held = loads(P, table, self.code.support)
+        self.disk += disk.coded_stripe(P, table, held, self.code, density, A.dtype.kind == "c")
         self.held += held
         self.worked += held
         self.stored += held * (A.data.itemsize + index_type(A.shape[1] // self.code.blocks).itemsize)
@@ -49,7 +57,7 @@ class Loads:
         A, code = stripe.columns, self.code
         first, cuts = shares.cuts(A.indptr, stripe.span)
         placed, bounds = shares.place([1.0] * self._pieces, code.workers, code.stragglers), A.indptr[cuts]
-        values, indices, pointers = Packed.narrow(A.T).arrays
+        packed = Packed.narrow(Exact().scale_block(A.T)[0] if code.exact else A.T)
         for i in range(code.workers):
             start, stop = bounds[np.clip(np.array(placed.cuts[i : i + 2]) - first, 0, len(cuts) - 1)]
             self.worked[i] += stop - start
@@ -57,7 +65,8 @@ class Loads:
             self.touched[i] += shares.length(shares.touched(A.indices[start:stop]))
         for holders, nnz in zip(placed.holders[first:], np.diff(bounds).tolist(), strict=False):
             self.held[list(holders)] += nnz
-        self.stored += (values.nbytes + indices.nbytes + pointers.nbytes) // code.workers
+        self.stored += packed.nbytes // code.workers
+        self.disk += disk.hedged_stripe(stripe, packed, code)
 
 
 class Survey(NamedTuple):
@@ -77,6 +86,14 @@ class Survey(NamedTuple):
     """Whether one side gives both products."""
     manifest: Manifest | None = None
     """The matrix, if it is stored already."""
+    common_bytes: int = 0
+    """Those of the margins and the labels, which every scheme stores."""
+
+    def stored_bytes(self, scheme: str, sides: int) -> float:
+        """All that the store would hold, if so many products had stripes of their own."""
+        if self.manifest:
+            return self.manifest.stored_bytes or float(self.loads[scheme].stored.sum())
+        return self.common_bytes + self.loads[scheme].disk * sides / self.sides
 
     def steps(self, product: Product, code: Code) -> list[Problem]:
         """The problem of each step of ``product``."""
@@ -86,26 +103,37 @@ class Survey(NamedTuple):
         return self.problem._replace(stored=stored).steps(product, code)
 
 
-def survey(encoding: Encoding, others: list[Code], info: MatrixInfo, stripes: Iterable[StripeData]) -> Survey:
+def survey(
+    encoding: Encoding,
+    others: list[Code],
+    info: MatrixInfo,
+    stripes: Iterable[StripeData],
+    labels: Iterable[Iterable[str] | None] = (),
+) -> Survey:
     """Count what each worker would hold of these stripes, under ``encoding`` and under the ``others``."""
     code, settings = encoding.code, encoding.settings
     found = {each.scheme: Loads(each, info.nnz) for each in (*others, code)}
     everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
     contiguous, dense = Loads(code, info.nnz), np.zeros(settings.workers, int)
     first, products, nnz, seconds = settings.products[0], set(), 0, 0.0
+    margins = disk.Margins(info)
     for stripe in stripes:
         products.add(stripe.product)
         if stripe.product == first:  # Its stripes cover the matrix once.
             nnz += stripe.columns.nnz
+            margins.add(stripe)
             seconds += min(_time_product(stripe.columns.T) for _ in range(3))
         for each in found.values():
-            each.add(stripe, settings.layout)
-        contiguous.add(stripe, "contiguous")
-        dense += _block_nnz(stripe.columns, everything, "contiguous")
+            each.add(stripe, settings.layout, settings.privacy)
+        contiguous.add(stripe, "contiguous", settings.privacy)
+        dense += _block_nnz(stripe.columns, everything)
+    for each in found.values():
+        each.disk += sum(disk.whole_checks(info, product, each.code) for product in products)
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
     block_nnz = {name: held.tolist() for name, held in layouts.items()}
-    return Survey(problem, found, block_nnz, len(products), seconds, bool(info.symmetry))
+    common = margins.nbytes + disk.labels(labels)
+    return Survey(problem, found, block_nnz, len(products), seconds, bool(info.symmetry), None, common)
 
 
 def survey_stored(manifest: Manifest) -> Survey:
@@ -134,8 +162,8 @@ def survey_stored(manifest: Manifest) -> Survey:
     return Survey(problem, {code.scheme: found}, held, len(products), None, is_symmetric, manifest)
 
 
-def _block_nnz(A: CSC, support: Array, layout: str) -> Array:
-    table = deal(A, support, layout)
+def _block_nnz(A: CSC, support: Array) -> Array:
+    table = deal(A, support, "contiguous")
     return loads(pattern(A, table.size), table, support)
 
 

@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from msgspec.structs import asdict, replace
 
 from kofn._types import Array
-from kofn.errors import InputError, NotFound
+from kofn.errors import DamagedRecord, InputError, NotFound, StoreError
 from kofn.pipeline.model.code import Code, design
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings, whole
@@ -195,6 +195,10 @@ class Manifest(Struct, frozen=True):
     """The format version that the encoding was made under."""
     is_single: bool = False
     """Whether its values were transformed, and then rounded to float32."""
+    stored_bytes: int = 0
+    """The size of all its objects but this one. It is 0 before sealing, and an earlier kofn kept none."""
+    has_labels: bool = False
+    """Whether it is known to have been stored with labels."""
 
     @property
     def label(self) -> str:
@@ -282,7 +286,52 @@ def open_manifest(store: Store, name: str) -> Manifest:
     return manifest
 
 
+def measured(store: Store, manifest: Manifest) -> Manifest:
+    """The manifest with what a listing of its objects tells, unless it has that already."""
+    if manifest.stored_bytes:
+        return manifest
+    sizes = store.files(manifest.encoding.root, nested=True)
+    blocks = sum(sum(stripe.block_bytes) for stripe in manifest.stripes)  # They count even if they are gone.
+    has_labels = keys.secret(f"{keys.LABELS}/") in sizes
+    return replace(manifest, stored_bytes=max(blocks, sum(sizes.values())), has_labels=has_labels)
+
+
 def no_such_matrix(store: Store, name: str) -> NotFound:
     return NotFound(
         f"there is no matrix named {name!r} in {store.uri('')}; `kofn ls {store.flags}` lists them"
     )
+
+
+def require_stored(store: Store, key: str) -> None:
+    """Raise ``NotFound`` if the whole encoding that ``key`` belongs to has been removed or replaced."""
+    if (found := keys.encoding_of(key)) is None:
+        return
+    name, encoding_id = found
+    if name is None:
+        if not store.children(keys.encoding(name, encoding_id)):
+            raise NotFound("the matrix has been removed from the store; encode it again")
+        return
+    try:
+        manifest = records.find(store, keys.manifest(name), Manifest)
+        is_stored = manifest is not None and manifest.encoding.id == encoding_id
+    except (DamagedRecord, StoreError):  # A stack's decoder may list a matrix, but not read its manifest.
+        is_stored = bool(store.children(keys.encoding(name, encoding_id)))
+    if not is_stored:
+        raise NotFound(f"@{name} has been removed or encoded again; open it anew")
+
+
+def repair_advice(store: Store, key: str) -> str:
+    """What to do about a damaged or missing object of the encoding that ``key`` belongs to."""
+    name, _ = keys.encoding_of(key) or (None, None)
+    if name is None:
+        return "encode the matrix again"
+    return f"`kofn doctor @{name} {store.flags}` tells what still works, and encoding it again repairs it"
+
+
+def missing(store: Store, key: str) -> NotFound:
+    """The error for an object of an encoding that was not found. It tells a loss from a removal."""
+    try:
+        require_stored(store, key)
+    except NotFound as removed:
+        return removed
+    return NotFound(f"{store.uri(key)} is missing; {repair_advice(store, key)}")

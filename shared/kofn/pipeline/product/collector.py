@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.coding import shares
-from kofn.errors import DeadlineExceeded, KofnError, TooManyFailures, named
+from kofn.errors import FULL_DISK, DeadlineExceeded, KofnError, StoreError, TooManyFailures, named
 from kofn.pipeline.decode.answers import Answer, WrongResult
 from kofn.pipeline.decode.assemble import Assembly, SumAssembly
 from kofn.pipeline.decode.assemble_sparse import SparseAssembly
@@ -21,6 +21,7 @@ from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.history import Next, Slowest, WorkerHistory
 from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import repair_advice, require_stored
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.product.tally import Notify, Tally
@@ -116,6 +117,8 @@ class Collector:
         Raises:
             TooManyFailures: The workers that are left cannot give the product.
             DamagedRecord: A piece of a hedged matrix is damaged, so that no worker can multiply it.
+            NotFound: Such a piece is missing, or the whole matrix has been removed.
+            StoreError: The disk has no room for the workers' results.
             DeadlineExceeded: The job's deadline has passed.
         """
         view, tally, job, self._now = self._view, self.tally, self.job, now
@@ -138,8 +141,11 @@ class Collector:
             # All workers read the same pieces. One alone might lie about them.
             error = max(tally.store_errors, key=tally.store_errors.count)
             if asking.hopeless or tally.store_errors.count(error) > 1:
-                raise named(*error)
+                require_stored(view.store, job.manifest.encoding.root)
+                raise named(error[0], f"{error[1]}; {self._repair_advice()}")
         if asking.hopeless:
+            if tally.store_errors:
+                require_stored(view.store, job.manifest.encoding.root)
             raise self._hopeless()
         if now > job.deadline and tally.asked:
             raise self._too_late(tally.answers if view.pieces else sound)
@@ -216,7 +222,14 @@ class Collector:
             work=self.tally.work,
             moved=ordered * job.spec.row_bytes + self.tally.received,
         )
-        return self._assembly.describe(report) if self._assembly else report
+        if self._assembly is None:
+            return report
+        report = self._assembly.describe(report)
+        got_round = [
+            f"{cause}. The product did without it, and is sound; {self._repair_advice()}"
+            for cause in sorted({cause for _, cause in self.tally.store_errors})
+        ]
+        return replace(report, warnings=report.warnings + got_round) if got_round else report
 
     def history(self) -> WorkerHistory:
         """Give what the next product should know of the workers, once this one has succeeded."""
@@ -255,8 +268,14 @@ class Collector:
             self._patient_until = now + min(max((now - self.job.dispatched) / 2, 0.05), 2.0)
         return Step([], self._patient_until, decodable=True, ready=now >= self._patient_until)
 
+    def _repair_advice(self) -> str:
+        return repair_advice(self._view.store, self.job.manifest.encoding.root)
+
     def _hopeless(self) -> KofnError:
         code, lost = self._view.code, sorted(self.tally.lost.items())
+        for _, cause in lost:
+            if cause.endswith(FULL_DISK):
+                return StoreError(f"the workers could not store their results: {cause}")
         causes = "; ".join(f"worker {worker}: {cause}" for worker, cause in lost)
         if self._judge.doubts:
             return TooManyFailures(
@@ -265,9 +284,12 @@ class Collector:
             )
         if self.tally.placed and self.tally.placed.is_open:
             return TooManyFailures(f"all {code.workers} workers failed ({causes}). Run again")
+        fix = "Run again, or encode with more stragglers"
+        if self.tally.store_errors:
+            fix = f"The stored matrix is damaged: {self._repair_advice()}"
         return TooManyFailures(
             f"{len(lost)} of {code.workers} workers failed, and the code tolerates "
-            f"{code.stragglers} ({causes}). Run again, or encode with more stragglers"
+            f"{code.stragglers} ({causes}). {fix}"
         )
 
     def _too_late(self, sound: list[Answer]) -> DeadlineExceeded:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kofn.coding.shares import Range
 from kofn.pipeline.model.messages import JobSpec, Order, Place
 from kofn.pipeline.model.pieces import Part, PieceIndex, PieceMap
-from kofn.pipeline.worker.blocks import LoadedBlock, load_block, load_pieces, reporting
+from kofn.pipeline.worker.blocks import LoadedBlock, load_block, load_pieces
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from kofn.storage.parallel import in_parallel
@@ -93,8 +93,7 @@ class BlockCache:
         key = str(spec.stripes)
 
         def load() -> tuple[tuple[str, PieceMap], int]:
-            with reporting(self._store, key):
-                content = self._store.get(key)
+            content = self._store.get(key)
             index = records.unpack(content, PieceIndex, self._store.uri(key))
             return (index.root, PieceMap(index.stripes)), 4 * len(content)
 

@@ -10,7 +10,7 @@ from kofn._types import Array, Bytes, Matrix
 from kofn.coding import field
 from kofn.coding.floating import Floating
 from kofn.coding.shares import Range, merged
-from kofn.errors import DamagedRecord, NotFound
+from kofn.errors import DamagedRecord
 from kofn.kernels.compressed import Compressed, require_well_formed
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Block
@@ -85,10 +85,9 @@ class LoadedBlock:
 
 def load_block(store: Store, key: str, inputs: Range) -> LoadedBlock:
     """Load a block that has a record to itself."""
-    with reporting(store, key):
-        content = store.get(key)
+    content = store.get(key)
     block = records.unpack(content, Block, store.uri(key))
-    with reporting(store, key):
+    with _reporting(store, key):
         return LoadedBlock(block.matrix, inputs, block.needs, [content])
 
 
@@ -109,7 +108,7 @@ def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlo
             raise DamagedRecord("it is too short")
         return np.frombuffer(content, dtype)
 
-    with reporting(store, key):
+    with _reporting(store, key):
         values, indices, pointers = in_parallel(read, range(3), store.readers)
         for i, expected in enumerate(stored.checksums[first:stop]):
             own = slice(entries[i] - entries[0], entries[i + 1] - entries[0])
@@ -127,11 +126,9 @@ def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlo
 
 
 @contextmanager
-def reporting(store: Store, key: str) -> Iterator[None]:
-    """Name the object in the errors that reading it raises."""
+def _reporting(store: Store, key: str) -> Iterator[None]:
+    """Name the object if reading it shows damage."""
     try:
         yield
-    except NotFound as error:
-        raise NotFound(f"{error}; if the matrix was removed or encoded again, open it anew") from None
     except DamagedRecord as error:
         raise DamagedRecord(f"{store.uri(key)} is damaged: {error}") from None
