@@ -1,6 +1,6 @@
 """``CodedMatrix`` is an encoded matrix, which gives recorded products and shows what its workers hold."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import groupby, pairwise
 from typing import Any, Self
@@ -11,8 +11,6 @@ from msgspec.structs import asdict, replace
 from kofn._types import CSR
 from kofn.api.handle import Handle
 from kofn.api.operators import Gram, Operator
-from kofn.api.run import Run
-from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.session import Session
 from kofn.coding.shares import Placement
 from kofn.errors import InputError, notes_and_warnings
@@ -22,7 +20,8 @@ from kofn.pipeline.encode.transforms import describe_transforms
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.messages import JobSpec, Order
-from kofn.pipeline.model.settings import InjectedFaults, whole
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.settings import whole
 from kofn.pipeline.worker.block_cache import BlockCache
 
 
@@ -134,45 +133,6 @@ class CodedMatrix(Operator):
         block.sort_indices()
         return block
 
-    def multiply(
-        self,
-        x: Any,
-        *,
-        product: str | None = None,
-        sparse: bool = False,
-        slow: Mapping[int, float] | None = None,
-        fail: Iterable[int] | None = None,
-        corrupt: Iterable[int] | None = None,
-        timeout: float | None = None,
-    ) -> Run:
-        """Compute a product, and record the run.
-
-        Args:
-            x: A vector of length t for Aᵀx and r otherwise, or a batch with m such vectors as its columns.
-            product: "ATx", "Ax" or "gram", for AᴴA x. By default Aᵀx, or Ax if it was encoded for that.
-            sparse: Treat ``x`` as a sparse matrix B, send it so, and give the product as a sparse array.
-            slow: Workers to delay, each with its delay in seconds. This and the next two inject faults.
-            fail: Workers to kill.
-            corrupt: Workers that are to give a wrong result.
-            timeout: Seconds to wait for enough results. By default ``self.timeout``.
-
-        Returns:
-            The run. Its ``y`` has shape (r,) or (r, m) for Aᵀx, and (t,) or (t, m) for Ax.
-
-        >>> M = cluster.encode(np.diag([1, 2, 3]), workers=3, stragglers=1, scheme="hedged")
-        >>> run = M.multiply([1, 1, 1], fail=[0])
-        >>> run.y, 0 in run.used
-        (array([1., 2., 3.]), False)
-        >>> M.multiply([[0, 1], [0, 0], [2, 0]], sparse=True).y.nnz
-        2
-        """
-        self._handle.require_open()
-        timeout = self.timeout if timeout is None else timeout
-        injected = InjectedFaults.of(self.code.workers, slow, fail, corrupt)
-        wanted = self._manifest.choose(product)
-        x = Vectors.of(x, sparse).in_memory(self._manifest.shape, wanted, self._handle.labels)
-        return Run(*self._session.multiply(self._manifest, wanted, x, injected, timeout, recorded=True))
-
     def warm(self) -> None:
         """Have every worker load its share now, all at once, so that the next product need not wait for that.
 
@@ -233,6 +193,9 @@ class CodedMatrix(Operator):
             + caveats(self._manifest)
             + self._session.lost_digits(self._manifest.encoding),
         }
+
+    def _chosen(self, product: str | None) -> Product:
+        return self._manifest.choose(product)
 
     def _share_nnz(self) -> list[int] | None:
         """In the hedged scheme, what each worker multiplies when nobody is late."""

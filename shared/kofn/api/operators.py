@@ -1,5 +1,7 @@
 """An encoded matrix and its transpose behave like scipy's linear operators and sparse arrays."""
 
+from collections.abc import Iterable, Mapping
+from functools import partial
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +10,12 @@ import numpy as np
 from kofn._types import CSC, Array
 from kofn.api import sums
 from kofn.api.handle import Handle
+from kofn.api.run import Run
 from kofn.api.sparse_batches import filled
 from kofn.backends.inputs.vectors import Vectors, in_order, is_sparse_batch
 from kofn.backends.session import Session
 from kofn.errors import InputError
-from kofn.formats.arrays import as_vectors
+from kofn.formats.arrays import as_numbers, as_vectors, holds_floats
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, number
@@ -26,7 +29,8 @@ else:
 class Operator(LinearOperator):  # type: ignore[misc]
     """An operator is A, Aᵀ or the conjugate of either, as a scipy ``LinearOperator``.
 
-    Its products run on the cluster and are not recorded. In its methods, (p, q) is the operator's own shape.
+    Its products run on the cluster, and only ``multiply`` records them. In its methods, (p, q) is the
+    operator's own shape.
     """
 
     def __init__(self, handle: Handle, *, transposed: bool = False, conjugated: bool = False) -> None:
@@ -68,7 +72,9 @@ class Operator(LinearOperator):  # type: ignore[misc]
                 f"an encoded matrix keeps only its main diagonal, number 0, and not number {k!r}: "
                 "take that from the matrix before it is encoded"
             )
-        return self._conjugate(sums.diagonal(self._handle))
+        diagonal = sums.diagonal(self._handle)
+        sums.watch_integers(self._handle, lambda margins: abs(diagonal).max(initial=0))
+        return self._conjugate(diagonal)
 
     def trace(self, offset: int = 0) -> Any:
         """Sum the main diagonal.
@@ -82,7 +88,9 @@ class Operator(LinearOperator):  # type: ignore[misc]
         >>> print(cluster.encode([[1, 2, 0], [0, 3, 4]]).trace())
         4.0
         """
-        return self.diagonal(offset).sum()
+        diagonal = self.diagonal(offset)
+        sums.watch_integers(self._handle, lambda margins: abs(diagonal).sum())
+        return diagonal.sum()
 
     def sum(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
         """Sum the entries. This takes no product, because the sums were stored at encoding.
@@ -99,7 +107,9 @@ class Operator(LinearOperator):  # type: ignore[misc]
         >>> print(M.sum(axis=0), M.sum(axis=1), M.sum())
         [1. 5. 4.] [3. 7.] 10.0
         """
-        return sums.delivered(self._sums(sums.axes_of(axis)), dtype, out)
+        axes = sums.axes_of(axis)
+        sums.watch_integers(self._handle, partial(sums.magnitudes, self._stored(axes)))
+        return sums.delivered(self._sums(axes), dtype, out)
 
     def mean(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
         """Average the entries, zeros included.
@@ -229,10 +239,56 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """
         return self._adjoint().matmat(X)
 
+    def multiply(
+        self,
+        x: Any,
+        *,
+        product: str | None = None,
+        sparse: bool = False,
+        slow: Mapping[int, float] | None = None,
+        fail: Iterable[int] | None = None,
+        corrupt: Iterable[int] | None = None,
+        timeout: float | None = None,
+    ) -> Run:
+        """Compute a product, and record the run.
+
+        Args:
+            x: A vector of length t for Aᵀx and r otherwise, or a batch with m such vectors as its columns.
+            product: "ATx", "Ax" or "gram", for AᴴA x. By default Aᵀx, or Ax if it was encoded for that.
+                ``M.T`` and ``M.H`` give only their own product, as ``@`` does.
+            sparse: Treat ``x`` as a sparse matrix B, send it so, and give the product as a sparse array.
+            slow: Workers to delay, each with its delay in seconds. This and the next two inject faults.
+            fail: Workers to kill.
+            corrupt: Workers that are to give a wrong result.
+            timeout: Seconds to wait for enough results. By default ``self.timeout``.
+
+        Returns:
+            The run. Its ``y`` has shape (r,) or (r, m) for Aᵀx, and (t,) or (t, m) for Ax.
+
+        >>> M = cluster.encode(np.diag([1, 2, 3]), workers=3, stragglers=1, scheme="hedged")
+        >>> run = M.multiply([1, 1, 1], fail=[0])
+        >>> run.y, 0 in run.used
+        (array([1., 2., 3.]), False)
+        >>> M.multiply([[0, 1], [0, 0], [2, 0]], sparse=True).y.nnz
+        2
+        >>> M.T.multiply([1, 0, 1]).y
+        array([1., 0., 3.])
+        """
+        self._handle.require_open()
+        timeout = self.timeout if timeout is None else timeout
+        injected = InjectedFaults.of(self._manifest.encoding.settings.workers, slow, fail, corrupt)
+        wanted, floats = self._chosen(product), holds_floats(x)
+        x = Vectors.of(x, sparse).in_memory(self._manifest.shape, wanted, self._handle.labels)
+        x = x.conj() if self._conjugated else x
+        y, report = self._session.multiply(
+            self._manifest, wanted, x, injected, timeout, recorded=True, floats=floats
+        )
+        return Run(y.conj() if self._conjugated else y, report)
+
     def __rmul__(self, x: Any) -> Any:
         """Compute ``x * M`` or ``x @ M``. x is checked first, as scipy would ignore a masked array's mask."""
         if hasattr(x, "tocsr") and is_sparse_batch(x.T):
-            return self._transpose()._times_sparse(x.T).T
+            return self._transpose()._times_sparse(x.T, on_the_left=True).T
         if hasattr(x, "iloc"):
             x = in_order(x.T, self._handle.labels, self._product.axes[1]).T
         return super().__rmul__(_checked(x) if _is_array(x) else x)
@@ -249,6 +305,15 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def _product(self) -> Product:
         return Product.along(0 if self._transposed else 1)
 
+    def _chosen(self, product: str | None) -> Product:
+        """Give the product that ``multiply`` is to compute."""
+        if product is not None and Product.named(product) is not self._product:
+            raise InputError(
+                f"this operator gives only the product {self._product}: leave out product, or call "
+                f"multiply(x, product={product!r}) on the matrix itself"
+            )
+        return self._manifest.choose(self._product)
+
     def _sums(self, axes: tuple[int, ...]) -> Array:
         return self._conjugate(sums.sums(self._handle, self._stored(axes)))
 
@@ -264,18 +329,21 @@ class Operator(LinearOperator):  # type: ignore[misc]
         self._product.require_fit(self._manifest.shape, vectors.shape)
         return vectors
 
-    def _times(self, x: Array | CSC, timeout: float) -> Any:
+    def _times(self, x: Array | CSC, timeout: float, *, floats: bool) -> Any:
         self._handle.require_open()
         product = self._manifest.choose(self._product)
         x = x.conj() if self._conjugated else x
-        y, _ = self._session.multiply(self._manifest, product, x, InjectedFaults(), timeout, recorded=False)
+        y, _ = self._session.multiply(
+            self._manifest, product, x, InjectedFaults(), timeout, recorded=False, floats=floats
+        )
         return y.conj() if self._conjugated else y
 
-    def _times_sparse(self, B: Any) -> Array:
-        return filled(self._handle, self._product, B, self._times)
+    def _times_sparse(self, B: Any, *, on_the_left: bool = False) -> Array:
+        times = partial(self._times, floats=holds_floats(B))
+        return filled(self._handle, self._product, B, times, on_the_left=on_the_left)
 
     def _matmat(self, x: Any) -> Any:
-        return self._times(as_vectors(x), self.timeout)
+        return self._times(as_vectors(x), self.timeout, floats=holds_floats(x))
 
     def _rmatmat(self, x: Any) -> Any:
         return self._adjoint()._matmat(x)
@@ -310,10 +378,10 @@ class Gram(LinearOperator):  # type: ignore[misc]
     def _matmat(self, x: Any) -> Any:
         handle = self._handle
         handle.require_open()
-        product = handle.manifest.choose(Product.GRAM)
+        product, floats = handle.manifest.choose(Product.GRAM), holds_floats(x)
         x = Vectors(x).in_memory(handle.manifest.shape, product, handle.labels)
         return handle.session.multiply(
-            handle.manifest, product, x, InjectedFaults(), handle.timeout, recorded=False
+            handle.manifest, product, x, InjectedFaults(), handle.timeout, recorded=False, floats=floats
         )[0]
 
     def matvec(self, x: Any) -> Any:
@@ -339,4 +407,4 @@ def _is_array(x: Any) -> bool:
 
 def _checked(x: Any) -> Array:
     """A plain array passes as it is: its values are checked later, and a batch is slow to scan."""
-    return x if type(x) is np.ndarray and x.ndim in (1, 2) else as_vectors(x)
+    return x if type(x) is np.ndarray and x.ndim in (1, 2) else as_numbers(x)

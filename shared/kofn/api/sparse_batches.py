@@ -19,7 +19,14 @@ _LEAST_STEP = 1 << 19  # Entries that are filled at a time.
 _MOST_STEPS = 16
 
 
-def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array | CSC, float], Any]) -> Array:
+def filled(
+    handle: Handle,
+    product: Product,
+    given: Any,
+    times: Callable[[Array | CSC, float], Any],
+    *,
+    on_the_left: bool,
+) -> Array:
     """Multiply by a sparse batch in steps, which together must keep within the matrix's timeout.
 
     Args:
@@ -27,6 +34,7 @@ def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array 
         product: The product to compute.
         given: The sparse batch B, of shape (inputs, m).
         times: A function that multiplies some columns of B within a given number of seconds.
+        on_the_left: Whether the user wrote ``D @ M``, where D is the transpose of B.
 
     Returns:
         A dense array of shape (outputs, m).
@@ -37,7 +45,7 @@ def filled(handle: Handle, product: Product, given: Any, times: Callable[[Array 
     inputs, outputs = product.oriented(manifest.shape)
     width, is_dense = given.shape[1], manifest.encoding.code.exact or manifest.is_summed(product)
     dtype = complex if manifest.is_complex or given.dtype.kind == "c" else float
-    admit_dense(outputs, width, dtype)
+    admit_dense(outputs, width, dtype, on_the_left=on_the_left)
     B, y = as_matrix(given, "B"), np.zeros((outputs, width), dtype)
 
     # Exact arithmetic and sums have no sparse product, so there the columns of B are made dense too.

@@ -1,5 +1,6 @@
 """The sums, variances and diagonal of an encoded matrix are read from the margins stored with it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from kofn._types import Array
 from kofn.api.handle import Handle
-from kofn.errors import InputError, NotFound
+from kofn.errors import InputError, NotFound, warn
+from kofn.pipeline.decode.large_integers import BEYOND_DOUBLES, LIMIT, largest_of, one_norms
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
@@ -53,16 +55,25 @@ def squared_deviations(handle: Handle, axes: tuple[int, ...]) -> Array:
         raise _not_kept(handle, "variances")
     axis = min(axes)
     length = handle.manifest.shape[axis]
-    counts, totals, deviations = (
-        (margins.row_counts, margins.row_sums, margins.row_deviations)
-        if axis
-        else (margins.column_counts, margins.column_sums, margins.column_deviations)
-    )
+    counts, totals, deviations = margins.over(axis)
     # To those among the nonzeros, add those between the nonzeros and the zeros.
     between = np.square(abs(totals) * np.sqrt((length - counts) / (length * np.maximum(counts, 1))))
     if len(axes) == 1:
         return np.asarray(deviations + between)
     return np.asarray((deviations + between).sum() + length * len(totals) * np.var(totals / length))
+
+
+def magnitudes(axes: tuple[int, ...], margins: Margins) -> float:
+    """Bound the sum of the magnitudes of what any one sum over ``axes`` adds up."""
+    norms = one_norms(margins, axes[0])
+    return float(norms.max() if len(axes) == 1 else norms.sum())
+
+
+def watch_integers(handle: Handle, bound: Callable[[Margins], float]) -> None:
+    """Warn if A holds integers, and the ``bound`` on a result's terms is too large for doubles."""
+    may_reach = largest_of(handle.manifest) * handle.manifest.nnz >= LIMIT
+    if may_reach and (margins := _margins(handle)) and bound(margins) >= LIMIT:
+        warn(BEYOND_DOUBLES)
 
 
 def delivered(result: Array, dtype: Any, out: Array | None) -> Any:

@@ -15,14 +15,16 @@ from msgspec.structs import replace
 
 from kofn._types import CSC, Array
 from kofn.backends.backend import Backend, Encoded, Finished, OneOff
+from kofn.backends.inputs.vectors import Vectors, zeros_for_empty_batch
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
 from kofn.coding.floating import Floating
 from kofn.errors import InputError, KofnError, warn
-from kofn.formats.arrays import as_vectors
+from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
 from kofn.pipeline.decode.decoder_view import DecoderViews
+from kofn.pipeline.decode.large_integers import INTEGER_WARNINGS, with_integer_warning
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
@@ -104,6 +106,7 @@ class Session:
         timeout: float,
         *,
         recorded: bool,
+        floats: bool = True,
     ) -> Finished:
         """Compute one product of an encoded matrix, and decode it in this process.
 
@@ -115,11 +118,17 @@ class Session:
             injected: The faults that workers are to show.
             timeout: The seconds that the workers have.
             recorded: Whether the run's report goes to the store. A solver's products are too many for that.
+            floats: Whether x was given as floats. If not, a product of integers that may be rounded warns.
 
         Returns:
             y, of shape (outputs,) or (outputs, vectors), and the run's report.
         """
         begun = Report(keys.new_id(), manifest.label, time.time())
+        if isinstance(x, np.ndarray) and (zeros := zeros_for_empty_batch(x)) is not None:
+            y, report = self.multiply(manifest, product, zeros, injected, timeout, recorded=recorded)
+            return y[:, :0], report
+        if not floats:
+            begun = with_integer_warning(begun, self.backend.store, manifest, product, x)
         return self._deliver(manifest, *self._run(manifest, product, x, injected, timeout, begun, recorded))
 
     def gram_matrix(self, manifest: Manifest, mask: Array, timeout: float) -> Array:
@@ -158,11 +167,21 @@ class Session:
     def multiply_once(self, one_off: OneOff) -> Finished:
         """Carry out a whole run, from its inputs to its product."""
         self.require_open()
+        given = one_off.vector
+        if not given.sparse and (zeros := zeros_for_empty_batch(given.source)) is not None:
+            y, report = self.multiply_once(one_off._replace(vector=Vectors(zeros)))
+            return y[:, :0], report
+        floats = holds_floats(given.source)
         with self.backend.begin(one_off, self.progress) as run:
             if isinstance(run, Encoded):
                 manifest, x, begun = run
+                if not floats:
+                    begun = with_integer_warning(begun, self.backend.store, manifest, one_off.product, x)
                 run = self._run(manifest, one_off.product, x, one_off.injected, one_off.timeout, begun, True)
-        return self._deliver(one_off.matrix if isinstance(one_off.matrix, Manifest) else None, *run)
+        y, report = run
+        if floats:  # An execution reads x from a file, and so has gone by its values alone.
+            report = replace(report, warnings=[own for own in report.warnings if own not in INTEGER_WARNINGS])
+        return self._deliver(one_off.matrix if isinstance(one_off.matrix, Manifest) else None, y, report)
 
     def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> Finished:
         """Issue the report's warnings. That of lost digits is issued only once for each encoding."""

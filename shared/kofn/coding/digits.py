@@ -16,9 +16,27 @@ USUAL_DIGITS = 5
 WHOLE_BITS = 53
 """Doubles hold every integer below 2⁵³."""
 
+_IN_CACHE = 1 << 15  # Values.
+
 
 def is_whole(values: Array, axis: int | None = None) -> Array:
     return np.asarray((np.rint(values) == values).all(axis=axis))
+
+
+def largest_integer(values: Array) -> float | None:
+    """Give the largest magnitude if all ``values`` could be integers of 64 bits, and None otherwise.
+
+    The first few values rule out most floats. Every larger double is whole too, so it proves nothing.
+    """
+    flat, largest = values.reshape(-1), 0.0
+    if flat.dtype.kind == "c" or not is_whole(flat[:32]):
+        return None
+    for start in range(0, len(flat), _IN_CACHE):
+        part = flat[start : start + _IN_CACHE]
+        largest = max(largest, float(part.max()), -float(part.min()))
+        if largest > 2.0**64 or not is_whole(part):
+            return None
+    return largest
 
 
 def spans(x: Array) -> Array:

@@ -6,7 +6,7 @@ A coded y_j carries noise in proportion to ‖a_j‖₁ ‖x‖∞, whatever its
 
 import numpy as np
 
-from kofn._types import Array
+from kofn._types import CSR, Array
 from kofn.coding.scaling import ZERO, shift
 
 _EPSILON = float(np.finfo(float).eps)
@@ -16,6 +16,9 @@ _FAINT = 1e-8  # Of the largest possible. Noise leaves such a value about six di
 _DROWNED = 1e-13  # And such a value, one at most.
 _HEAVY = 10  # A column is heavy within so many powers of two of the heaviest.
 _MANY = 0.04  # Solvers on badly scaled matrices leave up to 2% of their outputs faint, and come to no harm.
+
+_NEAR = 4  # Times the noise floor.
+_CROWD = 8  # So many entries near the floor are unlikely to have none below it.
 
 
 def noise_floor(inverse: Array, rows: Array, terms: Array) -> Array:
@@ -37,6 +40,35 @@ def noise_floor(inverse: Array, rows: Array, terms: Array) -> Array:
     likely = 2 * (leak + rounding * (4 + np.sqrt(terms) / 4))
     lined_up = 2 * (leak + rounding * (4 + terms / 4))
     return np.asarray(np.maximum(likely, np.minimum(lined_up, _MOST_CLEARED)))
+
+
+def lost_true_entries(coded: CSR, rows: Array, blocks: list[CSR], floors: Array, peaks: Array) -> bool:
+    """Tell whether clearing the noise from a sparse product is likely to have taken true entries too.
+
+    One sign is a crowd of entries just above the floor. The other is an entry in a worker's result where
+    nothing is left of any block that it combines, since a result has entries only where terms fall.
+
+    Args:
+        coded: The results of the tasks that were decoded, one above another.
+        rows: The generator's rows for these tasks, of shape (tasks, blocks).
+        blocks: What is left of each decoded block.
+        floors: The noise level of each block at each of its rows, for a column of B with a peak of 1.
+        peaks: The largest entry in each column of B.
+    """
+    height = blocks[0].shape[0]
+    near = 0
+    for block, floor in zip(blocks, floors, strict=True):
+        limits = np.repeat(np.broadcast_to(_NEAR * floor, height), np.diff(block.indptr))
+        near += int(np.count_nonzero(abs(block.data) < limits * peaks[block.indices]))
+    if near >= _CROWD:
+        return True
+    limit = (abs(rows) @ floors.max(axis=1)).max()
+    small = np.flatnonzero((abs(coded.data) < limit * peaks[coded.indices]) & (coded.data != 0))
+    if not len(small):
+        return False
+    tasks, places = np.divmod(np.searchsorted(coded.indptr, small, "right") - 1, height)
+    left = np.array([block[places, coded.indices[small]] for block in blocks]) != 0
+    return not (left & (rows[tasks].T != 0)).any(axis=0).all()
 
 
 def count(chosen: Array) -> Array:

@@ -17,6 +17,8 @@ from kofn.errors import InputError
 from kofn.formats.chunk import NO_LABELS, Labels
 from kofn.kernels import dense
 
+WHY_FINITE = "every scheme checks a product by one sum over all its outputs, which NaN or infinity would void"
+
 
 def doubles(values: Array) -> Array:
     """Numbers as real or complex doubles, copied only if they are not."""
@@ -149,8 +151,8 @@ def _double(dtype: np.dtype[Any], what: str) -> np.dtype[Any]:
 def _not_finite(what: str, value: Any, place: str, count: int) -> InputError:
     more = f" and {count - 1:,} more such values" if count > 1 else ""
     return InputError(
-        f"{what} holds {value} at {place} (counting from 0){more}; coding would spread that to "
-        "unrelated outputs, so replace it with a finite number"
+        f"{what} holds {value} at {place} (counting from 0){more}; replace it with a finite number, "
+        f"since {WHY_FINITE}"
     )
 
 
@@ -222,7 +224,7 @@ def as_vectors(value: Any, what: str = "x") -> Array:
     """``value`` as one vector of shape (t,), or as a batch of shape (t, m)."""
     x = _dense(value, what)
     dtype = _double(x.dtype, what)
-    if x.ndim not in (1, 2) or x.shape[1:] == (0,):
+    if x.ndim not in (1, 2):
         raise InputError(f"{what} must be a vector, or vectors side by side, but its shape is {x.shape}")
     x = np.ascontiguousarray(x, dtype)
     if not all(dense.by_rows(lambda rows: _is_finite(x[rows]), x)):
@@ -230,3 +232,23 @@ def as_vectors(value: Any, what: str = "x") -> Array:
         place = f"entry {bad[0, 0]}" if x.ndim == 1 else f"row {bad[0, 0]}, column {bad[0, 1]}"
         raise _not_finite(what, x[tuple(bad[0])], place, len(bad))
     return x
+
+
+def as_numbers(value: Any) -> Array:
+    """Do as ``as_vectors`` does, but leave integers as they are, so that they can still be told."""
+    x = as_vectors(value)
+    if holds_floats(value):
+        return x
+    given = np.asarray(value) if hasattr(value, "iloc") else _dense(value, "x")
+    return given if given.dtype.kind in "biu" else x
+
+
+def holds_floats(value: Any) -> bool:
+    """Tell whether ``value`` has a type of real or complex floats. A list goes by its first number."""
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    if isinstance(value, float | complex):
+        return True
+    is_frame = hasattr(value, "iloc") and value.ndim == 2
+    dtypes = value.dtypes if is_frame else [getattr(value, "dtype", None)]
+    return any(getattr(dtype, "kind", None) in ("f", "c") for dtype in dtypes)

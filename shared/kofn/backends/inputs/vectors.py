@@ -118,13 +118,29 @@ def is_sparse_batch(x: Any) -> bool:
     return sp.issparse(x) and len(shape) == 2 and shape[1] > 1
 
 
-def admit_dense(rows: int, columns: int, dtype: Any) -> None:
-    """Warn of a large dense array that is to be made for a sparse B, or refuse one that cannot be."""
+def zeros_for_empty_batch(x: Any) -> Array | None:
+    """Give a batch of one vector of zeros if ``x`` is a batch of no vectors, which no worker could take."""
+    is_empty_list = isinstance(x, list) and x and all(isinstance(row, list) and not row for row in x)
+    shape: tuple[int, ...] = (len(x), 0) if is_empty_list else getattr(x, "shape", ())
+    return np.zeros((shape[0], 1), complex if np.iscomplexobj(x) else float) if shape[1:] == (0,) else None
+
+
+def admit_dense(rows: int, columns: int, dtype: Any, *, on_the_left: bool = False) -> None:
+    """Warn of a large dense array that is to be made for a sparse B, or refuse one that cannot be.
+
+    ``on_the_left`` says that the user wrote ``D @ M``, where D is the transpose of B.
+    """
     size = int(rows) * int(columns) * (16 if np.dtype(dtype).kind == "c" else 8)
     if size <= LARGE_BYTES:
         return
-    cost = f"B is sparse, but this takes a dense {rows:,} × {columns:,} array of {format_bytes(size)}"
+    name, shape = ("D", f"{columns:,} × {rows:,}") if on_the_left else ("B", f"{rows:,} × {columns:,}")
+    cost = f"{name} is sparse, but this takes a dense {shape} array of {format_bytes(size)}"
     fix = "M.multiply(B, sparse=True).y keeps the product sparse"
+    if on_the_left:
+        fix = (
+            "in place of D @ M, scipy's aslinearoperator(D) @ M gives an operator and computes nothing yet, "
+            "and M.T.multiply(D.T, sparse=True).y.T keeps the product sparse"
+        )
     if size > (memory := free_memory()):
         raise TooLarge(f"{cost}, and {format_bytes(memory)} of memory is free: {fix}")
     warn(f"{cost}: {fix}")

@@ -4,6 +4,7 @@ import cmath
 import re
 from collections.abc import Iterable
 
+from kofn.formats.arrays import WHY_FINITE
 from kofn.formats.source import Source, quoted
 
 _TYPOGRAPHY = str.maketrans(
@@ -90,5 +91,5 @@ def parse(source: Source, line: int, cell: str, mark: str = ".") -> float | comp
     else:
         value = source.options.empty
     if not cmath.isfinite(value):
-        raise source.error(f"{quoted(cell)} is not finite, and coding would spread it; replace it", line)
+        raise source.error(f"{quoted(cell)} is not finite; replace it, since {WHY_FINITE}", line)
     return value

@@ -16,10 +16,19 @@ from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.join import Joiner
+from kofn.pipeline.decode.large_integers import BEYOND_DOUBLES
+from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.report import Report
 
-_CURE = 'Encode the matrix with scheme="hedged"{}, or scale it so that the entries of x are of like size'
+_LIARS = (
+    "Hedged keeps every digit of honest workers, but its check too is relative to the largest entry of x, "
+    "and does not guard small outputs against a liar"
+)
+_CURE = (
+    'Encode the matrix with scheme="hedged"{}, or scale it so that the entries of x are of like size. '
+    + _LIARS
+)
 
 NOISY = (
     "some outputs have lost their digits: many entries of x are under 1e-8 of the largest, whose rounding "
@@ -34,7 +43,12 @@ CUT_SHORT = (
     f"some entries of x have lost their digits: exact arithmetic keeps {digits.ENTRY_BITS} bits only of "
     f"those above 2^-{digits.WIDEST_SPAN} of the largest. {_CURE.format(' and without exact or privacy')}"
 )
-LOST_DIGITS = (NOISY, ROUNDED, CUT_SHORT)
+CLEARED = (
+    "true entries of the sparse product have likely been dropped: they are as small as the rounding errors "
+    "of coding, which are cleared, and which of them are lost depends on the workers that answer. Encode the "
+    f'matrix with scheme="hedged". {_LIARS}'
+)
+LOST_DIGITS = (NOISY, ROUNDED, CUT_SHORT, CLEARED)
 
 
 DOUBTFUL_ERROR = 1e-8
@@ -115,6 +129,8 @@ class Assembly:
         notes, warnings = list(report.notes), list(report.warnings)
         if self._integers:
             notes.append(_INTEGER_NOTES[self._integers])
+        if self._integers == "exact" and BEYOND_DOUBLES in warnings:  # Its sums were not made in doubles.
+            warnings.remove(BEYOND_DOUBLES)
         if self.error > DOUBTFUL_ERROR:
             warnings.append(self._doubt(self.error))
         if not self._view.arithmetic.scales_columns and (power := self._job.exponents.max(initial=0)) > 0:
@@ -128,6 +144,8 @@ class Assembly:
             warnings.append(ROUNDED if self._view.code.exact else NOISY)
         elif self._job.columns and self._job.columns.is_wide:
             warnings.append(NOISY)
+        elif isinstance(self._decoder, Solver) and self._decoder.has_cleared_true_entries:
+            warnings.append(CLEARED)
         if self._overflowed:
             warnings.append("some entries of the product overflow, and are infinite; scale x down")
         return replace(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSR, Array
-from kofn.coding.noise import noise_floor
+from kofn.coding.noise import lost_true_entries, noise_floor
 from kofn.coding.sparse import selector
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
 from kofn.pipeline.decode.decoder_view import DecoderView
@@ -41,6 +41,8 @@ class Solver:
     def __init__(self, view: DecoderView, job: Job) -> None:
         self._view = view
         self._job = job
+        self.has_cleared_true_entries = False
+        """Whether a tile of a sparse product has likely lost more than noise."""
 
     def enough(self, answers: Sequence[Answer]) -> bool:
         return len(answers) >= self._view.code.threshold
@@ -84,14 +86,18 @@ class Solver:
         answers, inverse, _ = self._solved(answers)
         coded = sp.vstack(list(in_parallel(lambda answer: answer.tile(number, panel), answers)), format="csr")
         floors = view.mixes * self._floors(answers, inverse, np.minimum(key.terms, columns.longest))
-        blocks = []
+        peaks, blocks = columns.peaks[own.start : own.stop], []
         for q in range(view.code.blocks):
             # Solving leaves noise wherever any of the combined columns has an entry.
             block = selector(inverse[q], stripe.height) @ coded
             floor = np.repeat(np.broadcast_to(floors[q, :, 0], stripe.height), np.diff(block.indptr))
-            block.data[abs(block.data) < floor * columns.peaks[own.start : own.stop][block.indices]] = 0
+            block.data[abs(block.data) < floor * peaks[block.indices]] = 0
             block.eliminate_zeros()
             blocks.append(block.copy())  # Without the room that the noise took.
+        # Where no single term is as small as the floor, only terms that cancel can have been cleared.
+        if not self.has_cleared_true_entries and stripe.faintest * columns.faintest < floors.max():
+            rows = view.code.generator[_tasks(answers)]
+            self.has_cleared_true_entries = lost_true_entries(coded, rows, blocks, floors[:, :, 0], peaks)
         dealt = sp.vstack(blocks, format="csr")
         reduced = (dealt @ columns.w[own.start : own.stop, None]).reshape(len(blocks), stripe.height, 1)
         projected = view.arithmetic.inner(view.freivalds_vector(number), reduced)

@@ -53,6 +53,7 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeDa
     with ThreadPoolExecutor(MOST_THREADS) as pool:
         order, counts, exponents, blocks = _deal_and_scale(A, encoding, pool)
         height = int(blocks[0].shape[0])
+        faintest = 0.0 if code.exact else min(map(_faintest, blocks))
         coded_nnz = _coded_nnz(blocks, code.support) if density else 0
         blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
         masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
@@ -73,6 +74,7 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         exponents=exponents,
         coded_nnz=coded_nnz,
         unmasked_nnz=max(0, sum(nnz) - masked_nnz) if density else 0,
+        faintest=faintest,
     )
 
 
@@ -98,6 +100,11 @@ def _write_coded_block(
     """Store one worker's coded block, and give its nonzeros and its bytes."""
     block = Block(Packed.of(mix(code.rows(worker))))
     return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
+
+
+def _faintest(block: Any) -> float:
+    """Give the least magnitude in a block whose rows have been scaled to 1-norms near 1."""
+    return float(abs(block.data).min(initial=1.0))
 
 
 def _coded_nnz(blocks: list[Any], support: Array) -> int:

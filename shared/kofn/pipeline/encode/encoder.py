@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kofn.coding.digits import is_whole
+from kofn.coding.digits import is_whole, largest_integer
 from kofn.errors import DamagedRecord
 from kofn.pipeline.encode import partial_sums, row_and_column_sums
 from kofn.pipeline.encode.coded_blocks import encode_blocks
@@ -63,6 +63,8 @@ def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe
         unmasked_nnz=encoded.unmasked_nnz,
         pieces=encoded.pieces,
         nnz=int(A.nnz),
+        largest_integer=largest_integer(A.data),
+        faintest=encoded.faintest,
     )
 
 

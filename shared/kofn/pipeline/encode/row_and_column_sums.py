@@ -36,6 +36,12 @@ class Margins(NamedTuple):
     column_deviations: Array | None = None
     """The sum of the squared distances of each one's nonzeros from their mean. An earlier kofn kept none."""
 
+    def over(self, axis: int) -> tuple[Array, Array, Any]:
+        """Give the counts, the sums and the deviations of each column for axis 0, or of each row for 1."""
+        if axis:
+            return self.row_counts, self.row_sums, self.row_deviations
+        return self.column_counts, self.column_sums, self.column_deviations
+
 
 class StoredMargins(Struct, frozen=True):
     """The margins as a record."""

@@ -121,6 +121,7 @@ class _Sparse(Operand):
             is_wide,
             product.likely_nnz,
             terms=float(product.multiplications.sum()),
+            faintest=float(relative.min(initial=1.0)),
         )
         self.panels, self.sent = pack_panels(B, product.cuts(view.code))
         self.peaks, self.target = np.array([peak]), view.whole_target(B @ w[:, None])
