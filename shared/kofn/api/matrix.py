@@ -18,7 +18,7 @@ from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.manifest import Manifest, measured
 from kofn.pipeline.model.messages import JobSpec, Order
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import whole
@@ -82,8 +82,8 @@ class CodedMatrix(Operator):
 
     @property
     def stored_bytes(self) -> int:
-        """The size in bytes of all blocks together. A hedged matrix's pieces are stored once."""
-        return sum(sum(stripe.block_bytes) for stripe in self._manifest.stripes)
+        """The bytes that the matrix takes in the store: its blocks, keys, checks, margins and labels."""
+        return measured(self._session.backend.store, self._manifest).stored_bytes
 
     @property
     def privacy(self) -> Privacy | None:

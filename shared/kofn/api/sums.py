@@ -8,9 +8,11 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from kofn._types import Array
 from kofn.api.handle import Handle
-from kofn.errors import InputError, NotFound, warn
+from kofn.errors import InputError, warn
 from kofn.pipeline.decode.large_integers import BEYOND_DOUBLES, LIMIT, largest_of, one_norms
+from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
+from kofn.pipeline.model.manifest import missing, require_stored
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 
@@ -93,8 +95,11 @@ def _margins(handle: Handle) -> Margins | None:
     handle.require_open()
     store, manifest = handle.session.backend.store, handle.manifest
     margins = find_margins(store, manifest)
-    if margins is None and not store.children(manifest.encoding.root):
-        raise NotFound(f"{manifest.label} has been removed or encoded again; open it anew")
+    if margins is None:
+        key = manifest.encoding.secret(row_and_column_sums.NAME)
+        if manifest.version >= 3:
+            raise missing(store, key)
+        require_stored(store, key)
     return margins
 
 

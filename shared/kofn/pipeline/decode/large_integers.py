@@ -4,6 +4,7 @@ It goes by a bound on the magnitudes of the terms. The product itself would hide
 """
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 
 from kofn._types import CSC, Array
 from kofn.coding.digits import WHOLE_BITS, largest_integer
+from kofn.errors import DamagedRecord
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
@@ -58,8 +60,9 @@ def with_integer_warning(
         return report
     if manifest.encoding.code.exact and peak >= LIMIT:  # All of x is then rounded as floats are.
         return replace(report, warnings=[*report.warnings, BEYOND_DOUBLES])
-    if (margins := find_margins(store, manifest)) and _bound(margins, summed, peak, x) < LIMIT:
-        return report
+    with suppress(DamagedRecord):  # The product itself needs no margins.
+        if (margins := find_margins(store, manifest)) and _bound(margins, summed, peak, x) < LIMIT:
+            return report
     return replace(report, warnings=[*report.warnings, BEYOND_DOUBLES])
 
 

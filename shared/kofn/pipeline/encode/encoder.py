@@ -14,7 +14,7 @@ from kofn.pipeline.encode.coded_blocks import encode_blocks
 from kofn.pipeline.encode.freivalds_vectors import block_checks, whole_check
 from kofn.pipeline.encode.hedged_shares import encode_shares, seal_shares
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
-from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe
+from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe, measured
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
@@ -83,7 +83,7 @@ def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Man
     )
 
 
-def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) -> None:
+def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) -> Manifest:
     """Finish an encoding, so that the matrix opens. It is safe to repeat.
 
     This adds up the stripes' Freivalds vectors and margins. If the matrix has a name, it then publishes the
@@ -93,6 +93,9 @@ def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) ->
         store: Where the stripes were stored.
         manifest: What ``describe`` made of them.
         sums: The names of the partial sums that together cover all stripes. By default, the stripes' own.
+
+    Returns:
+        The manifest, with the size of all that was stored.
     """
     encoding = manifest.encoding
     # The margins are stored last. Once they are there, products may be relying on the checks.
@@ -108,9 +111,9 @@ def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) ->
                 records.save(store, encoding.secret(product), u)
         row_and_column_sums.store_margins(store, manifest, totals)
     store.delete(partial_sums.folder(encoding))
-    name = encoding.settings.name
+    name, manifest = encoding.settings.name, measured(store, manifest)
     if name is None:
-        return
+        return manifest
     if previous := store.exchange(keys.manifest(name), records.pack(manifest)):
         with suppress(DamagedRecord):
             replaced = records.unpack(previous, Manifest, name).encoding
@@ -119,6 +122,7 @@ def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) ->
     for left in filter(keys.is_expired, store.children(keys.matrix(name))):  # By encoders that were killed.
         if left != encoding.id:
             store.delete(keys.encoding(name, left))
+    return manifest
 
 
 def discard(store: Store, encoding: Encoding) -> None:

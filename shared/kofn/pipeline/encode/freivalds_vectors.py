@@ -11,7 +11,7 @@ import numpy as np
 
 from kofn.errors import NotFound
 from kofn.pipeline.model.code import arithmetic_of
-from kofn.pipeline.model.manifest import BlockChecks, FreivaldsImage, FreivaldsVector, Manifest
+from kofn.pipeline.model.manifest import BlockChecks, FreivaldsImage, FreivaldsVector, Manifest, missing
 from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.store import Store
@@ -21,7 +21,7 @@ def load_secret(store: Store, key: str, kind: type[records.R]) -> records.R:
     try:
         return records.load(store, key, kind)
     except NotFound:
-        raise NotFound("the matrix has been removed or encoded again; open it anew") from None
+        raise missing(store, key) from None
 
 
 def check_keys(manifest: Manifest, product: Product) -> list[tuple[str, int]]:

@@ -6,12 +6,13 @@ from itertools import islice
 
 from msgspec import Struct
 
-from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.encode.freivalds_vectors import load_secret
+from kofn.pipeline.model.manifest import Encoding, missing
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
-NAME = "labels"
+NAME = keys.LABELS
 
 _IN_A_BATCH = 1 << 16
 
@@ -39,7 +40,7 @@ class StoredLabels:
     keyed: bool = False
 
     def __iter__(self) -> Iterator[str]:
-        for batch in in_parallel(lambda key: records.load(self.store, key, LabelBatch), self.batch_keys):
+        for batch in in_parallel(lambda key: load_secret(self.store, key, LabelBatch), self.batch_keys):
             yield from batch.names
 
 
@@ -64,6 +65,8 @@ def store_labels(
 def find_labels(store: Store, folder: str, axis: int) -> StoredLabels | None:
     """The names along one axis, or None if it has none."""
     index = records.find(store, keys.secret(folder), LabelIndex)
+    if index is None and store.children(folder):
+        raise missing(store, keys.secret(folder))
     if index is None or not index.batches[axis]:
         return None
     return StoredLabels(store, [_key(folder, axis, n) for n in range(index.batches[axis])], index.keyed[axis])
