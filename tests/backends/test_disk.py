@@ -85,7 +85,7 @@ def small():
     [
         *(
             (make, {"scheme": s})
-            for make in (graph, counts, band, labelled)
+            for make in (graph, counts, band, labelled, small)
             for s in ("hedged", "min-weight")
         ),
         *((make, {"scheme": s, "exact": True}) for make in (graph, counts) for s in ("hedged", "min-weight")),
@@ -105,7 +105,6 @@ def test_the_disk_holds_what_the_plan_and_the_matrix_say(tmp_path, make, setting
         assert cluster.plan("@a").summary()["stored_bytes"] == M.stored_bytes
     du = subprocess.run(["du", "-sk", tmp_path], capture_output=True, text=True, check=True, timeout=60)
     used = 1024 * int(du.stdout.split()[0])
-    print("RATIO", settings, used, round(used / planned, 3), round(used / M.stored_bytes, 3))
     assert (used, used) == pytest.approx((planned, M.stored_bytes), rel=0.1)
 
 
@@ -119,7 +118,7 @@ kofn.local().close()
 sys.modules["kofn.backends.local.backend"].STRIPE_NNZ = 900
 cluster = kofn.local(sys.argv[1])
 M = cluster.encode(np.eye(3), 2)
-cluster.encode(shards(), 2)
+cluster.encode(shards(), 2, shards="rows")
 """
 
 

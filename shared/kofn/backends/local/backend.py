@@ -153,8 +153,7 @@ class LocalBackend:
                 stripes = encode_stripes(
                     self.store, encoding, steps(progress, "encoding", data, total), threads
                 )
-                manifest = describe(encoding, info, stripes)
-                manifest = seal(self.store, manifest) or manifest
+                manifest = seal(self.store, describe(encoding, info, stripes))
         except BaseException:
             with suppress(KofnError):
                 discard(self.store, encoding)

@@ -50,11 +50,12 @@ def coded_stripe(P: CSR, table: Array, held: Array, code: Code, density: float, 
 
 
 def hedged_stripe(stripe: StripeData, packed: Packed, code: Code) -> float:
-    """The ``packed`` pieces of one stripe, with its key and its part of the index."""
+    """The ``packed`` pieces of one stripe, with its key and its part of the index and of the manifest."""
     A, (_, cuts) = stripe.columns, shares.cuts(stripe.columns.indptr, stripe.span)
     ranges = sum(len(shares.touched(A.indices[start:stop])) for start, stop in pairwise(A.indptr[cuts]))
     key = 8 * packed.shape[0] + code.exact * 4 * A.shape[1]
-    return float(3 * _HEADER + packed.nbytes + key + _PIECE * len(cuts) + _RANGE * ranges)
+    index = _HEADER + _PIECE * len(cuts) + _RANGE * ranges
+    return float(2 * _HEADER + packed.nbytes + key + 2 * index)
 
 
 def whole_checks(info: MatrixInfo, product: Product, code: Code) -> float:

@@ -196,7 +196,7 @@ class Manifest(Struct, frozen=True):
     is_single: bool = False
     """Whether its values were transformed, and then rounded to float32."""
     stored_bytes: int = 0
-    """The size of all its objects but this one. It is 0 before sealing, and an earlier kofn kept none."""
+    """The size of all its objects. It is 0 before sealing, and an earlier kofn kept none."""
     has_labels: bool = False
     """Whether it is known to have been stored with labels."""
 
@@ -293,7 +293,9 @@ def measured(store: Store, manifest: Manifest) -> Manifest:
     sizes = store.files(manifest.encoding.root, nested=True)
     blocks = sum(sum(stripe.block_bytes) for stripe in manifest.stripes)  # They count even if they are gone.
     has_labels = keys.secret(f"{keys.LABELS}/") in sizes
-    return replace(manifest, stored_bytes=max(blocks, sum(sizes.values())), has_labels=has_labels)
+    # Its own size is not final before it holds this number, so that is rounded up to a block of a disk.
+    own = -(-sum(map(len, records.pack(manifest))) // 4096) * 4096 if manifest.encoding.settings.name else 0
+    return replace(manifest, stored_bytes=own + max(blocks, sum(sizes.values())), has_labels=has_labels)
 
 
 def no_such_matrix(store: Store, name: str) -> NotFound:
