@@ -68,6 +68,11 @@ def medians(
     return [float(median) for median in np.median(rounds, axis=0)]
 
 
+def block_bytes(M: kofn.CodedMatrix) -> int:
+    """What the workers load of a matrix. ``stored_bytes`` also counts the decoder's records."""
+    return sum(sum(stripe.block_bytes) for stripe in M._manifest.stripes)
+
+
 def peak_memory() -> int:
     """The most bytes that this process has had resident, mapped files and shared memory included."""
     (line,) = (line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)

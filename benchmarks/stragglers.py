@@ -18,7 +18,7 @@ from unittest import mock
 import numpy as np
 
 import kofn
-from benchmarks.common import add_matrices, arguments, real_matrices, table
+from benchmarks.common import add_matrices, arguments, block_bytes, real_matrices, table
 from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.lines import SHARE, Delays, N, S, SlowLine, SpeculatingLine
 from kofn._types import CSC, Array
@@ -90,7 +90,7 @@ def trial(strategy: Strategy, bench: Bench, slowdowns: Array) -> tuple[float, fl
         end = time.perf_counter()
     moved = float(report.moved or 0)
     if factor:  # A backup on another machine must fetch its block too.
-        moved += (len(delays.sent) - N) * (moved + M.stored_bytes) / N
+        moved += (len(delays.sent) - N) * (moved + block_bytes(M)) / N
     return end - start, sum(min(seconds, end - sent) for sent, seconds in delays.sent), moved
 
 
