@@ -65,7 +65,7 @@ def test_a_batch_of_no_vectors_gives_an_empty_product(cluster, scheme, dtype):
 
 
 def test_empty_matrices_and_batches_on_the_stack(stack):
-    for shape, batch in [((0, 3), ()), ((3, 0), ()), ((3, 2), (0,))]:
+    for shape, batch in [((0, 3), ()), ((0, 3), (2,)), ((3, 0), ()), ((3, 2), (0,))]:
         A, x = sp.csr_array(np.ones(shape)), np.ones((shape[0], *batch))
         assert same_bits(stack.multiply(A, x, workers=2, scheme="hedged").y, A.T @ x)
 

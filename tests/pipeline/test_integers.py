@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kofn
-from tests.stack.driving import put, succeeded
+from tests.stack.driving import succeeded, upload
 from tests.support import ROOT, as_json, same_bits
 
 pytestmark = pytest.mark.filterwarnings("error::kofn.KofnWarning")
@@ -158,7 +158,7 @@ def test_the_command_warns_of_files(tmp_path):
 
 
 def test_an_execution_warns(emulator, stack):
-    job = {"matrix": put(emulator, "A.csv", b"%d\n" % P), "vector": put(emulator, "x.txt", b"%d\n" % Q)}
+    job = upload(emulator, sp.csr_array([[P]]), [Q])
     output, _ = succeeded(emulator, emulator.start(job | {"workers": 2, "scheme": "hedged"}))
     assert re.search(WORDS, output["warnings"][0])
     with warned():

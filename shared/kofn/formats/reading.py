@@ -200,7 +200,9 @@ class Reader:
         source = Source(name or name_of(path), self.vector_options, is_vector=True, needed=needed)
         with _within_memory(source):
             x = _content(source, path)
-            if not prod(x.shape):
+            is_npy = source.data[:6] == np.lib.format.MAGIC_PREFIX
+            # A .npy file states its shape, so it can be the x of a matrix that has no rows.
+            if 0 in (x.shape[1:] if is_npy else x.shape):
                 raise source.error("it holds no values")
             source.require_length(x.shape)
             source.require_shape(x.shape, 0 if isinstance(x, np.ndarray) else prod(x.shape))
@@ -212,7 +214,7 @@ class Reader:
         is_row = x.ndim == 2 and x.shape[0] == 1 < x.shape[1]
         self.vector_labels = source.labels[1 if is_row else 0]
         # Only .npy can tell a vector from a batch of one.
-        keeps_shape = source.data[:6] == np.lib.format.MAGIC_PREFIX and x.shape[1:] == (1,)
+        keeps_shape = is_npy and x.shape[1:] == (1,)
         return x.ravel() if 1 in x.shape and not keeps_shape else x
 
     def keep(self, notes: list[str]) -> None:
