@@ -146,3 +146,8 @@ def started(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+def block_bytes(M):
+    """What the workers read of a matrix: its stored bytes without the keys, checks, margins and labels."""
+    return sum(sum(stripe.block_bytes) for stripe in M._manifest.stripes)

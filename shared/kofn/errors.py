@@ -72,7 +72,7 @@ def named(name: str, message: str) -> KofnError:
     return RunError(f"{name}: {message}")
 
 
-FULL_DISK = "the disk is full, so free some space or choose another store"
+FULL_DISK = "free some space or choose another store"
 """This ends the message of a write that found no room, so that it is known among a worker's failures."""
 
 WARNING = ": warning: "

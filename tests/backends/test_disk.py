@@ -49,7 +49,7 @@ def test_a_flush_that_fails_leaves_the_old_matrix_and_one_that_is_not_offered_is
         code = errno.EINVAL
         cluster.encode([[1.0]], 2, name="a")
         code = errno.ENOSPC
-        with pytest.raises(kofn.StoreError, match="the disk is full"):
+        with pytest.raises(kofn.StoreError, match="No space left on device; free some space"):
             cluster.encode([[2.0]], 2, name="a")
         assert cluster.open("a").sum() == 1 and len(list(tmp_path.glob("matrices/a/*/"))) == 1
 
@@ -166,7 +166,7 @@ def test_a_disk_that_fills_during_a_product_is_reported_as_that(tmp_path, scheme
         workers = processes_of(cluster)
         for process in workers:
             process.rlimit(resource.RLIMIT_FSIZE, (100, resource.RLIM_INFINITY))
-        with pytest.raises(kofn.StoreError, match="the disk is full, so free some space") as raised:
+        with pytest.raises(kofn.StoreError, match=r"the disk is full, .*; free some space") as raised:
             M.multiply(B, sparse=True)
         assert "Run again" not in str(raised.value) and not list(tmp_path.glob("parts/*/*/worker-*"))
         for process in workers:

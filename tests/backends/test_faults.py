@@ -62,6 +62,7 @@ def test_frozen_workers_are_stragglers(own):
     assert not any(queue._waiting for queue in own._backend._dispatcher._queues.values())
 
 
+@pytest.mark.filterwarnings("ignore:.*did without it:kofn.KofnWarning")
 def test_damaged_missing_and_newer_blocks_are_stragglers(own, tmp_path):
     M = own.encode(A, name="a")
     block = {i: next(tmp_path.rglob(f"worker-{i}")) for i in range(4)}

@@ -16,7 +16,7 @@ from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
 from tests.pipeline.rig import Rig
-from tests.support import data_files, error, eventually, problem, same_bits
+from tests.support import block_bytes, data_files, error, eventually, problem, same_bits
 
 A, x = problem(60, 400)
 NEVER = 3600
@@ -156,13 +156,13 @@ def test_a_worker_reads_only_its_share_and_its_part_of_x_until_it_is_asked_for_m
 
     monkeypatch.setattr(DirectoryStore, "get_range", counted)
     rig = Rig(M, v)
-    assert (len(read), sum(read)) == (3 * 12, pytest.approx(M.stored_bytes, rel=0.01))
+    assert (len(read), sum(read)) == (3 * 12, pytest.approx(block_bytes(M), rel=0.01))
     collector = rig.collector(rig.results)
     assert same_bits(rig.product(collector), B.T @ v)
     report = collector.describe(kofn.Report("id", "A", 0))
     assert (report.work, report.moved) == (1, pytest.approx(2 * v.nbytes, rel=0.01))
     assert same_bits(rig.decode(range(11)), B.T @ v)
-    assert sum(read) == pytest.approx(13 / 12 * M.stored_bytes, rel=0.01)
+    assert sum(read) == pytest.approx(13 / 12 * block_bytes(M), rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -188,7 +188,7 @@ def test_the_code_and_the_blocks_describe_it(cluster):
     assert (sp.vstack(shares) != A.T).nnz == 0
     holders = Counter(row.tobytes() for block in blocks for row in block.toarray())
     assert holders == {row.tobytes(): 4 for row in A.T.toarray()}
-    assert M.stored_bytes < 12 * A.nnz
+    assert block_bytes(M) < 12 * A.nnz
 
 
 def test_a_stripe_is_two_objects_whatever_n_and_s(tmp_path, small_stripes):

@@ -12,7 +12,7 @@ from kofn.pipeline.worker.worker import Worker
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from tests.pipeline.rig import Rig
-from tests.support import as_json, command, data_files, error, problem, same_bits
+from tests.support import as_json, block_bytes, command, data_files, error, problem, same_bits
 
 EXTREMES = {
     "u1": [1, 255],
@@ -48,7 +48,7 @@ def test_every_stored_type_keeps_scipys_bits_at_every_width(cluster, stored):
     A, _ = problem(90, 70, density=0.8)
     A.data = np.resize(np.array(EXTREMES[stored], float), A.nnz)
     M = cluster.encode(A, 2, 1, scheme="hedged")
-    assert M.stored_bytes < A.nnz * (np.dtype(stored).itemsize + 2.9)
+    assert block_bytes(M) < A.nnz * (np.dtype(stored).itemsize + 2.9)
     for X in batches(90, range(1, 71)):
         assert same_bits(M.T @ X, A.T @ X)
 

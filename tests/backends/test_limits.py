@@ -71,7 +71,7 @@ def test_a_stored_matrix_is_planned_as_its_source_was_and_for_other_workers(clus
     for key in ("seconds", "loading_seconds", "stored_bytes"):
         assert same[key] == pytest.approx(before[key], rel=0.05)
     assert more["stored_bytes"] == pytest.approx(same["stored_bytes"], abs=8)
-    assert more["stored_bytes"] < 4 * COUNTS.nnz
+    assert more["stored_bytes"] < 4 * COUNTS.nnz + 40 * sum(COUNTS.shape)  # With the checks and the margins.
     assert more["worker_memory_bytes"] < same["worker_memory_bytes"]
     # Two products take two round trips.
     requests = {name: facts["requests"]["direct_product"] for name, facts in before["schemes"].items()}

@@ -7,7 +7,7 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from io import BufferedReader
+from io import FileIO
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +19,12 @@ from kofn.storage.locks import locked
 from kofn.storage.parallel import in_parallel
 
 
-def _read(file: BufferedReader, size: int) -> Bytes:
+def _read(file: FileIO, size: int) -> Bytes:
     """Not a mapping, whose bytes could change after their check. numpy asks for huge pages."""
-    content = np.empty(size, np.uint8).data
-    return content[: file.readinto(content)].toreadonly()
+    content, filled = np.empty(size, np.uint8).data, 0
+    while filled < size and (count := file.readinto(content[filled:])):
+        filled += count
+    return content[:filled].toreadonly()
 
 
 def _flush(path: Path, *, drive: bool = False) -> None:
@@ -121,10 +123,10 @@ class DirectoryStore:
         return str(self.root / key)
 
     @contextmanager
-    def _opened(self, key: str) -> Iterator[BufferedReader]:
+    def _opened(self, key: str) -> Iterator[FileIO]:
         with self._reporting("read", key):
             try:
-                with (self.root / key).open("rb") as file:
+                with FileIO(f"{self.root}/{key}") as file:  # Joining paths takes longer than a small read.
                     yield file
             except (FileNotFoundError, NotADirectoryError):
                 raise NotFound(f"{self.uri(key)} does not exist") from None

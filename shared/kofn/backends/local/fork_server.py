@@ -13,8 +13,20 @@ import sys
 import traceback
 from pathlib import Path
 
+import msgspec
+
 from kofn.backends.local.worker import WorkerProcess
+from kofn.kernels.native import installed
+from kofn.pipeline.model.messages import Block
+from kofn.pipeline.model.pieces import PieceIndex
 from kofn.storage.directory import DirectoryStore
+
+
+def _warm_up() -> None:
+    """Load the kernel and the records' types once, which would take half of each worker's first order."""
+    installed()
+    for kind in (Block, PieceIndex):
+        msgspec.json.Decoder(kind)  # msgspec keeps what it learns on the class.
 
 
 def main(control: socket.socket, store: DirectoryStore) -> None:
@@ -52,6 +64,7 @@ def main(control: socket.socket, store: DirectoryStore) -> None:
 
 
 if __name__ == "__main__":
+    _warm_up()
     main(socket.socket(fileno=int(sys.argv[1])), DirectoryStore(Path(sys.argv[2])))
     if sys.argv[3] == "temporary":  # A caller that was killed cannot do this.
         shutil.rmtree(sys.argv[2], ignore_errors=True)

@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from msgspec.structs import asdict, replace
 
 from kofn._types import Array
-from kofn.errors import DamagedRecord, InputError, NotFound, StoreError
+from kofn.errors import AwsError, DamagedRecord, InputError, NotFound, StoreError
 from kofn.pipeline.model.code import Code, design
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings, whole
@@ -316,7 +316,7 @@ def require_stored(store: Store, key: str) -> None:
     try:
         manifest = records.find(store, keys.manifest(name), Manifest)
         is_stored = manifest is not None and manifest.encoding.id == encoding_id
-    except (DamagedRecord, StoreError):  # A stack's decoder may list a matrix, but not read its manifest.
+    except (AwsError, DamagedRecord, StoreError):  # A stack's decoder may not read manifests.
         is_stored = bool(store.children(keys.encoding(name, encoding_id)))
     if not is_stored:
         raise NotFound(f"@{name} has been removed or encoded again; open it anew")

@@ -275,7 +275,7 @@ class Collector:
         code, lost = self._view.code, sorted(self.tally.lost.items())
         for _, cause in lost:
             if cause.endswith(FULL_DISK):
-                return StoreError(f"the workers could not store their results: {cause}")
+                return StoreError(f"the disk is full, so the workers could not store their results: {cause}")
         causes = "; ".join(f"worker {worker}: {cause}" for worker, cause in lost)
         if self._judge.doubts:
             return TooManyFailures(
