@@ -48,6 +48,8 @@ class PieceTerms:
         """The same shares, with the pieces sized by their time. The median share has the size 1."""
         sizes = self._by_nonzeros + self._terms / self._overhead
         shares = np.diff(np.concatenate([[0], np.cumsum(sizes)])[list(self._placed.cuts)])
+        if not shares.any():  # The matrix has no columns.
+            return self._placed
         return self._placed._replace(sizes=(sizes / np.median(shares[shares > 0])).tolist())
 
     def _spread(self, chosen: Array, terms: float) -> None:
