@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import kofn
-from benchmarks.common import arguments, emulated, seconds, table
+from benchmarks.common import arguments, block_bytes, emulated, seconds, table
 from benchmarks.large import cells
 from kofn.backends.aws.latencies import BANDWIDTH_VARIABLE
 
@@ -46,7 +46,7 @@ def measure(rows: int, products: int) -> None:
     title = f"{A.nnz:,} nonzeros on {WORKERS} workers at {os.environ[BANDWIDTH_VARIABLE]} Mbps, emulated"
     lines = [[what, f"{plan:.2f}", f"{found:.2f}", f"{plan / found:.2f}"] for what, plan, found in times]
     table(title, ["", "Planned, s", "Measured, s", "Planned ÷ measured"], lines)
-    counts = [f"{read.total() / plans['gram']['stored_bytes']:.3f}", len(read), len(sandboxes)]
+    counts = [f"{read.total() / block_bytes(M):.3f}", len(read), len(sandboxes)]
     table("Loads", ["Bytes read ÷ stored", "Workers that read", "Sandboxes that read"], [counts])
 
 
