@@ -1,7 +1,6 @@
 """The memory and the disk that this machine has."""
 
 import os
-import resource
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +8,11 @@ from pathlib import Path
 
 def physical_memory() -> int:
     """In bytes."""
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    import psutil  # Only Windows needs it here, and the stack's layer does not have it.
+
+    return int(psutil.virtual_memory().total)
 
 
 def free_disk(path: Path) -> int:
@@ -23,8 +26,11 @@ def free_memory() -> int:
 
     used = psutil.Process().memory_info()
     free = [psutil.virtual_memory().available]
-    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        free.append(limit - used.vms)
+    with suppress(ImportError):  # Windows has no such limits.
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            free.append(limit - used.vms)
     with suppress(OSError, ValueError):
         free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
     return max(0, int(min(free)))
