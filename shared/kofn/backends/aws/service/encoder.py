@@ -29,6 +29,7 @@ from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.rounds import fan_out
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline.decode.decoder_view import DecoderViews
+from kofn.pipeline.decode.large_integers import with_integer_warning
 from kofn.pipeline.encode import partial_sums
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
@@ -114,7 +115,7 @@ class ExecutionEncoder:
             stripes = [parts[i % plan.parts].stripes[i // plan.parts] for i in range(plan.stripes)]
             manifest = describe(plan.encoding, plan.info, stripes)
             groups = [f"group-{group}" for group in range(len(plan.merges))]
-            seal(store, manifest, groups or [part.sums for part in parts])
+            manifest = seal(store, manifest, groups or [part.sums for part in parts])
             report = report if plan.request.encode_only else with_caveats(report, manifest)
             report.stages["encode"] = time.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
@@ -123,6 +124,8 @@ class ExecutionEncoder:
             return {"job": job, "workers": []}
 
         x, steps = self._staged_x(job, plan, manifest), manifest.steps(plan.product)
+        values = x.B if isinstance(x, SparseProduct) else x
+        report = with_integer_warning(report, store, manifest, plan.product, values)
         if len(steps) > 1:
             announce(store, report)
             report = Report(
