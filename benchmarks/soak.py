@@ -262,6 +262,7 @@ def main() -> int:
                     timeout=120 if options.realistic else 15,
                     only=options.only,
                 )
+            print(f"The caller's network failed {proxy.outages} times.")
     bad = sum(endure(scheme, products, options.seed) for scheme in options.schemes if products)
     for title, counts in results.items():
         names = [*sorted({name for name, _ in counts} - set(PRODUCTS)), *PRODUCTS]

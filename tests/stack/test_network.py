@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import uuid
@@ -14,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from botocore.exceptions import SSLError
 from scipy.sparse.linalg import cg
 
 import kofn
@@ -273,6 +275,12 @@ def test_the_command_says_that_it_waits_and_ctrl_c_ends_the_wait(emulator, proxy
             assert command.wait(60) == 130
         finally:
             command.kill()
+
+
+@pytest.mark.parametrize(("reason", "is_retried"), [("CERTIFICATE_VERIFY_FAILED", False), ("EOF", True)])
+def test_a_wrong_certificate_is_no_outage(reason, is_retried):
+    failure = SSLError(endpoint_url="https://127.0.0.1", error=ssl.SSLError(1, f"[SSL: {reason}]"))
+    assert (network.Retries(network.Network(300)).pause_after(failure) is not None) == is_retried
 
 
 def test_a_patience_that_is_no_number_is_refused(monkeypatch):
