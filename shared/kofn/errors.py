@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-_LIBRARIES = ("kofn.", "scipy.sparse.linalg.", "contextlib")
+_LIBRARIES = ("kofn.", "scipy.sparse.linalg.", "contextlib", "botocore.")
 
 
 class KofnError(Exception):
