@@ -9,6 +9,8 @@ from scipy.sparse.linalg import cg
 
 import kofn
 from kofn.coding.schemes import SCHEMES
+from kofn.pipeline.decode.answers import Answer
+from kofn.pipeline.model.history import Doubt
 from tests.pipeline.rig import Rig, whole
 from tests.support import same_bits
 
@@ -136,6 +138,23 @@ def test_liars_never_enter_a_sum_and_nobody_else_is_blamed(cluster, striped, pro
     collector = rig.finish(rng=rng, lying=workers[:count], late=workers[rng.integers(n) :][:1])
     assert same_bits(whole(collector), sums[product])
     assert set(collector.tally.lost) <= set(workers[:count])
+
+
+def test_two_liars_that_agree_do_not_outvote_the_third_worker(cluster):
+    rig = Rig(by_rows(cluster, A, n=3), X, "gram")
+    collector, left, right = rig.collector(), (0, 128), (128, 192)  # Two subtrees, which have all pieces.
+    # All three differ on the left. Only the liars have been heard on the right, and they agree.
+    said = {0: {left: 0}, 1: {left: 1, right: 1}, 2: {left: 2, right: 1}}
+
+    def answer(worker, errors):
+        order = rig.job.order(worker, 1, (0, 0), tuple(errors))
+        found = Answer(rig.view, rig.job, rig.view.assignments.assignment(order), rig.work(order))
+        found.projected = found.projected + np.array([*errors.values()])[:, None]
+        return found
+
+    voter, answers = collector._judge, [answer(*each) for each in said.items()]
+    assert voter.review(answers) == [] and voter.doubts == [Doubt(right, frozenset({1, 2}))]
+    assert voter.review([*answers, answer(0, {right: 0})]) == [1, 2]
 
 
 @pytest.mark.parametrize("liars", [[0], [3], [1, 4]])

@@ -123,15 +123,18 @@ class Voter:
         """The nodes with the least support, and first those of known liars. No more than s + 1 need agree."""
         liars = self._job.history.liars
         choice = self._best(votes, lambda vote: 1 / vote.support + (vote.answer.worker in liars) / 8)
-        least = min((vote.support for vote in choice.values()), default=0)
-        weakest = [node for node, vote in choice.items() if vote.support == least]
+        enough = max(1, self._view.code.stragglers)
+        heard = {node: frozenset(vote.answer.worker for vote in own) for node, own in votes.items()}
+        # Where liars are the majority, they may agree on one node while all have been heard on a weaker one.
+        answering = frozenset[int]().union(*heard.values())
+        unsettled = [node for node in choice if heard[node] != answering and choice[node].support <= enough]
+        least = min((choice[node].support for node in unsettled or choice), default=0)
+        weakest = [node for node in unsettled or choice if choice[node].support == least]
         suspect = [node for node in weakest if choice[node].answer.worker in liars and len(votes[node]) == 1]
         everybody = range(self._view.code.workers)
-        if least > max(1, self._view.code.stragglers):
+        if least > enough:
             return [Doubt(weakest[0], frozenset(everybody))]
-        return [
-            Doubt(node, frozenset(vote.answer.worker for vote in votes[node])) for node in suspect or weakest
-        ]
+        return [Doubt(node, heard[node]) for node in suspect or weakest]
 
     def _with_support(self, votes: list[Vote]) -> list[Vote]:
         if len(votes) == 1:
