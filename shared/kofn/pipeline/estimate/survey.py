@@ -87,7 +87,7 @@ class Survey(NamedTuple):
     manifest: Manifest | None = None
     """The matrix, if it is stored already."""
     common_bytes: int = 0
-    """Those of the margins and the labels, which every scheme stores."""
+    """Those of the manifest, the margins and the labels, which every scheme stores."""
 
     def stored_bytes(self, scheme: str, sides: int) -> float:
         """All that the store would hold, if so many products had stripes of their own."""
@@ -132,7 +132,7 @@ def survey(
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
     block_nnz = {name: held.tolist() for name, held in layouts.items()}
-    common = margins.nbytes + disk.labels(labels)
+    common = disk.MANIFEST + margins.nbytes + disk.labels(labels)
     return Survey(problem, found, block_nnz, len(products), seconds, bool(info.symmetry), None, common)
 
 
