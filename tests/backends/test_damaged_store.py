@@ -220,13 +220,15 @@ def test_a_stack_names_damage_warns_of_it_and_tells_it_from_a_removal(emulator, 
     assert {finding.status for finding in stack.diagnose("ailing")} == {"ok"}
     block, key = (next(e["Key"] for e in listed if e["Key"].endswith(end)) for end in ("worker-1", "-0/key"))
     s3.put_object(Bucket=bucket, Key=block, Body=b"damaged")
-    with pytest.warns(kofn.KofnWarning, match=f"{block} is damaged"):
-        assert np.allclose(stack.multiply(M, np.ones(9), slow={0: 2}).y, A.sum(0))
-    s3.delete_object(Bucket=bucket, Key=key)
+    content = s3.get_object(Bucket=bucket, Key=key)["Body"].read()
+    s3.delete_object(Bucket=bucket, Key=key)  # Before any product, since a warm decoder keeps it.
     with pytest.raises(kofn.NotFound, match=f"{key} is missing"):
         stack.multiply(M, np.ones(9))
     done = command("doctor", "@ailing", "--stack", emulator.stack_name)
     assert (
         done.returncode == 1 and f"{block} is damaged" in done.stdout and f"{key} is missing" in done.stdout
     )
+    s3.put_object(Bucket=bucket, Key=key, Body=content)
+    with pytest.warns(kofn.KofnWarning, match=f"{block} is damaged"):
+        assert np.allclose(stack.multiply(M, np.ones(9), slow={0: 2}).y, A.sum(0))
     stack.remove("ailing")

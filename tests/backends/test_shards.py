@@ -51,6 +51,7 @@ def test_memory_does_not_grow_with_the_shards(cluster, monkeypatch):
     monkeypatch.setattr("kofn.pipeline.encode.staging._PAGES_IN_A_RUN", 4)  # For pages of the usual length.
     monkeypatch.setattr("sys.intern", str)  # pathlib's names make Python renew a table of megabytes.
     shard = sp.random_array((100, 100), density=0.5, format="csr", rng=0)
+    few, many = 60, 240  # Even the few fill several stripes.
 
     def peak(count):
         tracemalloc.start()
@@ -62,7 +63,8 @@ def test_memory_does_not_grow_with_the_shards(cluster, monkeypatch):
         finally:
             tracemalloc.stop()
 
-    assert peak(160) < 1.5 * peak(20)
+    # The margins and the check vectors do grow, with the rows.
+    assert peak(many) - peak(few) < 0.15 * (many - few) * (shard.data.nbytes + shard.indices.nbytes)
 
 
 def test_under_full_masks_the_stripes_show_nothing_of_the_shards(cluster, small_stripes):

@@ -26,7 +26,7 @@ from tests.emulator.proxy import OUTAGES, Proxy
 from tests.emulator.wire import refusal
 from tests.stack import faults
 from tests.stack.driving import put
-from tests.support import ROOT, error, eventually, problem
+from tests.support import ROOT, error, eventually, problem, started
 
 LONG = 30  # Seconds.
 CONTENT = np.random.default_rng(0).bytes(3_000_000)
@@ -264,17 +264,12 @@ def test_a_timeout_within_an_outage_names_it(emulator, matrices, proxy):
 def test_the_command_says_that_it_waits_and_ctrl_c_ends_the_wait(emulator, proxy, tmp_path):
     sp.save_npz(tmp_path / "A.npz", problem(2000, 100)[0], compressed=False)
     proxy.fail("refused", after=100_000)
-    program = "import sys; from kofn.cli.main import main; sys.exit(main())"
-    words = ["encode", str(tmp_path / "A.npz"), "--name", "interrupted", "--stack", emulator.stack_name]
-    with subprocess.Popen(
-        [sys.executable, "-c", program, *words], stderr=subprocess.PIPE, text=True
-    ) as command:
-        try:
-            assert any(line.startswith("kofn: waiting for AWS") for line in command.stderr)
-            command.send_signal(signal.SIGINT)
-            assert command.wait(60) == 130
-        finally:
-            command.kill()
+    with started(
+        "encode", tmp_path / "A.npz", "--name", "interrupted", "--stack", emulator.stack_name
+    ) as job:
+        assert any(line.startswith("kofn: waiting for AWS") for line in job.stderr)
+        job.send_signal(signal.SIGINT)
+        assert job.wait(60) == 130
 
 
 @pytest.mark.parametrize(("reason", "is_retried"), [("CERTIFICATE_VERIFY_FAILED", False), ("EOF", True)])
