@@ -60,7 +60,8 @@ def write_cells(path: Path, rows: int = 250_000, genes: int = 20_000, each: int 
             frame["_index"].attrs.update({"encoding-type": "string-array", "encoding-version": "0.2.0"})
         X = file.create_group("X")
         X.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (rows, genes)})
-        X["indptr"] = each * np.arange(rows + 1)
+        # As anndata writes them. scikit-learn refuses pointers that are wider than the indices.
+        X["indptr"] = each * np.arange(rows + 1, dtype=np.int32 if rows * each < 2**31 else np.int64)
         data = X.create_dataset("data", (rows * each,), np.float32, chunks=True)
         indices = X.create_dataset("indices", (rows * each,), np.int32, chunks=True)
         stop = 0
