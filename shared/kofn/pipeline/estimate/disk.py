@@ -14,9 +14,6 @@ from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.products import Product
 from kofn.storage.packed import Packed, index_type
 
-MANIFEST = 4096
-"""One block of a disk, which is what ``stored_bytes`` counts for a manifest with few stripes."""
-
 _HEADER = 420  # Of a record.
 _PIECE = 44  # In the index, without the ranges of x that the piece touches.
 _RANGE = 24

@@ -14,7 +14,7 @@ from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.estimate import disk
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.manifest import DISK_BLOCK, Encoding, Manifest
 from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.products import Product
 from kofn.storage.packed import Packed, index_type
@@ -132,7 +132,7 @@ def survey(
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
     block_nnz = {name: held.tolist() for name, held in layouts.items()}
-    common = disk.MANIFEST + margins.nbytes + disk.labels(labels)
+    common = DISK_BLOCK + margins.nbytes + disk.labels(labels)
     return Survey(problem, found, block_nnz, len(products), seconds, bool(info.symmetry), None, common)
 
 

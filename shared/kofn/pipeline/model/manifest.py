@@ -19,6 +19,9 @@ from kofn.storage.store import Store
 Integers = Literal["exact", "beyond"] | None
 """In exact arithmetic, whether values are whole numbers, and if so whether within its range."""
 
+DISK_BLOCK = 4096
+"""A stored manifest counts as whole blocks of so many bytes, and as one if it has few stripes."""
+
 
 class Encoding(Struct, frozen=True):
     """What is fixed before the first stripe is coded."""
@@ -294,7 +297,8 @@ def measured(store: Store, manifest: Manifest) -> Manifest:
     blocks = sum(sum(stripe.block_bytes) for stripe in manifest.stripes)  # They count even if they are gone.
     has_labels = keys.secret(f"{keys.LABELS}/") in sizes
     # Its own size is not final before it holds this number, so that is rounded up to a block of a disk.
-    own = -(-sum(map(len, records.pack(manifest))) // 4096) * 4096 if manifest.encoding.settings.name else 0
+    size = sum(map(len, records.pack(manifest))) if manifest.encoding.settings.name else 0
+    own = -(-size // DISK_BLOCK) * DISK_BLOCK
     return replace(manifest, stored_bytes=own + max(blocks, sum(sizes.values())), has_labels=has_labels)
 
 
