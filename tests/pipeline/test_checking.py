@@ -8,7 +8,10 @@ from msgspec.structs import replace
 
 import kofn
 from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.solve import Solver
+from kofn.pipeline.encode.freivalds_vectors import check_keys
 from kofn.pipeline.model.messages import ResultTile
+from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records
 from tests.backends.faults import held_back
 from tests.pipeline.rig import Rig
@@ -153,6 +156,41 @@ def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster
         assert error(rig.decode(rng.permutation(12)[:9]), A, x) < 1e-9
     # The secret weights may give a result so little say that rounding calls for one.
     assert len(localisations) <= 2
+
+
+@pytest.fixture(params=["missing", "damaged"])
+def without_check_vectors(request, cluster):
+    A, x = problem()
+    rig = Rig(cluster.encode(A), x)
+    [(key, _)] = check_keys(rig.job.manifest, rig.job.product)
+    rig.store.delete(key)
+    if request.param == "damaged":
+        rig.store.put(key, [b"damaged"])
+    return A, x, rig, f"{rig.store.uri(key)} is {request.param}"
+
+
+def test_a_false_alarm_needs_no_check_vectors_but_a_lie_does(without_check_vectors, monkeypatch):
+    A, x, rig, cause = without_check_vectors
+    infer = Solver.infer
+    monkeypatch.setattr(Solver, "infer", lambda *given: infer(*given)._replace(tolerance=-1.0))
+    for heard in (9, 12):
+        collector = rig.collector(rig.results[:heard])
+        assert error(rig.product(collector), A, x) < 1e-9 and not collector.tally.lost
+        [warning] = collector.describe(Report("run", "a", rig.now)).warnings
+        assert cause in warning
+    collector = rig.collector(rig.results[1:9])
+    rig.offer(collector, 0, nudged(rig.results[0], (0, 0), 1e-6))
+    with pytest.raises(kofn.KofnError, match=cause):
+        collector.step(rig.now)
+
+
+def test_a_stall_needs_no_check_vectors(without_check_vectors, localisations):
+    A, x, rig, _ = without_check_vectors
+    collector = rig.collector(rig.results[:4])
+    assert collector.step(collector.step(rig.now).again_at).again_at == rig.job.deadline
+    for result in rig.results[4:9]:
+        rig.offer(collector, result.worker, packed(result))
+    assert error(rig.product(collector), A, x) < 1e-9 and len(localisations) == 1
 
 
 def test_a_result_tile_that_is_changed_after_its_check_makes_its_worker_wrong(cluster, monkeypatch):

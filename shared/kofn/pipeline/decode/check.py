@@ -5,6 +5,10 @@ task and vector. Any decodable set of these gives the projected product of every
 compares their weighted sum with v·x. If it holds, those numbers are right, and every result can be compared
 with them. If it does not, *fault localisation* works them out from the blocks' own check vectors instead,
 which takes about as long as a product.
+
+The whole check is strict enough to fail now and then on rounding alone, and a stall starts a fault
+localisation too. So a product that cannot read the blocks' check vectors goes on, for as long as rounding
+explains all that it sees.
 """
 
 import math
@@ -14,6 +18,7 @@ from functools import reduce
 import numpy as np
 
 from kofn._types import Array
+from kofn.errors import DamagedRecord, KofnError, NotFound
 from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.solve import Solver
@@ -35,6 +40,7 @@ class Checker:
     def __init__(self, view: DecoderView, job: Job, decoder: Solver, x: Callable[[], Array]) -> None:
         self.targets: Array | None = None
         """Each block's projected product, once it is known."""
+        self.damage: KofnError | None = None
         self._margin = 0.0  # How far beyond its slack a sound result may lie from what the targets predict.
         self._view = view
         self._job = job
@@ -43,7 +49,7 @@ class Checker:
 
     @property
     def can_localise(self) -> bool:
-        return self.targets is None
+        return self.targets is None and self.damage is None
 
     def review(self, answers: list[Answer]) -> list[int]:
         if self.targets is None:
@@ -54,7 +60,11 @@ class Checker:
         return self._decoder.enough(sound)
 
     def localise_faults(self) -> None:
-        self.targets, self._margin = self._view.block_targets(self._x()), 0.0
+        x = self._x()
+        try:
+            self.targets, self._margin = self._view.block_targets(x), 0.0
+        except (DamagedRecord, NotFound) as error:
+            self.damage = error
 
     def residuals(self, projected: list[Array]) -> tuple[float, float]:
         """Masks are not decoded, so their targets stand in."""
@@ -76,11 +86,15 @@ class Checker:
         basis = trusted if not liars or self._decoder.enough(trusted) else answers
         with np.errstate(all="ignore"):
             inferred = self._decoder.infer(basis)
-            passed = self._residual(inferred.targets) <= inferred.tolerance
-        if passed:
+            residual = self._residual(inferred.targets)
+        if residual <= (inferred.rounding if self.damage else inferred.tolerance):
             self.targets, self._margin = inferred.targets, inferred.margin
+        elif self.damage:
+            raise self.damage
         elif basis is trusted:
             self.localise_faults()
+            if self.damage:
+                self._check_whole(answers)
         # Otherwise a known liar is the likely cause, and waiting is cheaper than fault localisation.
 
     def _judge(self, answers: list[Answer], targets: Array) -> list[int]:
@@ -92,9 +106,9 @@ class Checker:
             gaps = (self._view.arithmetic.distance(projected, predicted) / self._job.peaks).max(axis=1)
         firsts = np.cumsum([0] + [len(answer.projected) for answer in answers[:-1]])
         excesses = np.maximum.reduceat(gaps - slacks, firsts).tolist()
-        if any(0 < excess <= self._margin for excess in excesses):
+        if not self.damage and any(0 < excess <= self._margin for excess in excesses):
             self.localise_faults()
             return self.review(answers)
         for answer, excess in zip(answers, excesses, strict=True):
-            answer.sound = excess <= 0
+            answer.sound = excess <= self._margin
         return sorted({answer.worker for answer in answers if not answer.sound})

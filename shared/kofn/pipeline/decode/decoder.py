@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from kofn._types import CSR, Array
+from kofn.errors import KofnError
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
 from kofn.pipeline.model.history import Doubt
 
@@ -18,6 +19,10 @@ class Judge(Protocol):
     @property
     def can_localise(self) -> bool:
         """Whether ``localise_faults`` would tell more."""
+
+    @property
+    def damage(self) -> KofnError | None:
+        """Why ``localise_faults`` could not read what it needs, if it has tried."""
 
     def review(self, answers: list[Answer]) -> list[int]:
         """Mark as sound the answers that can be shown to be, and give the workers whose answers are wrong."""

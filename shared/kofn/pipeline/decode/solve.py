@@ -24,6 +24,8 @@ class Inferred(NamedTuple):
     """Each block's projected product, if the answers are right."""
     tolerance: float
     """What the whole check may allow, and still notice any lie that a fault localisation would be sure to."""
+    rounding: float
+    """The most that the answers' rounding can add up to in the whole check."""
     margin: float
     """How far the answers' own rounding can move what ``targets`` predict of a result."""
 
@@ -56,8 +58,9 @@ class Solver:
         slacks = view.slacks[_tasks(answers)]
         targets = arithmetic.matmul(inverse, np.concatenate([answer.projected for answer in answers]))
         # A lie counts in the whole check with its task's weight, so the lightest sets the tolerance.
-        tolerance = (abs(self._job.weights @ inverse) * slacks).min()
-        return Inferred(targets, tolerance, 3 * view.widest * (abs(inverse) @ slacks).max())
+        weighted = abs(self._job.weights @ inverse) * slacks
+        margin = 3 * view.widest * (abs(inverse) @ slacks).max()
+        return Inferred(targets, weighted.min(), weighted.sum(), margin)
 
     def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
         """What any answers' projected rows should be, and the slack of each."""

@@ -41,7 +41,7 @@ Choice = dict[Range, Vote]
 class Voter:
     """Judges the answers of a hedged job. ``Judge`` describes each method."""
 
-    can_localise = False
+    can_localise, damage = False, None
 
     def __init__(self, view: DecoderView, job: Job) -> None:
         assert view.pieces is not None

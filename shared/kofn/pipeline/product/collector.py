@@ -229,6 +229,8 @@ class Collector:
             f"{cause}. The product did without it, and is sound; {self._repair_advice()}"
             for cause in sorted({cause for _, cause in self.tally.store_errors})
         ]
+        if self._judge.damage:
+            got_round.append(f"{self._judge.damage}. The product did without it, under a looser check")
         return replace(report, warnings=report.warnings + got_round) if got_round else report
 
     def history(self) -> WorkerHistory:
