@@ -125,7 +125,8 @@ def test_each_piece_is_added_once_and_the_bits_depend_on_neither_n_nor_who_answe
     fates = rng.choice(["silent", "dead", "late"], len(faulty))
     collector = rig.finish(rng=rng, **{fate: faulty[fates == fate].tolist() for fate in set(fates)})
     assert same_bits(whole(collector), sums[product])
-    chosen = [piece for node in sorted(collector._judge.chosen) for piece in range(*node)]
+    nodes = [answer.assignment.nodes[i] for answer, taken in collector._judge.chosen.items() for i in taken]
+    chosen = [piece for node in sorted(nodes) for piece in range(*node)]
     assert [piece for piece in chosen if piece in rig.view.pieces.wanted] == sorted(rig.view.pieces.wanted)
 
 

@@ -1,6 +1,6 @@
 """What an order amounts to: the rows of its result, the entries of x that it needs, and its projection."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import accumulate
 from typing import NamedTuple, Protocol
@@ -15,6 +15,14 @@ from kofn.pipeline.model.code import Code, arithmetic_of
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Order
 from kofn.pipeline.model.pieces import Part, PieceMap
+
+
+class Span(NamedTuple):
+    """Some rows of a result, and the row of the stripe at which they belong."""
+
+    start: int
+    stop: int
+    place: int
 
 
 class Assignment(NamedTuple):
@@ -33,6 +41,8 @@ class Assignment(NamedTuple):
     """In the hedged scheme, the runs of pieces that are projected one by one: single pieces, or subtrees."""
     parts: Mapping[int, list[Part]] = {}
     """Where pieces are joined, what the result has of each stripe."""
+    spans: Mapping[int, list[Span]] = {}
+    """The rows of those parts."""
 
 
 class Assignments(Protocol):
@@ -76,12 +86,13 @@ class JoinedPieces:
     def _new(self, runs: tuple[Range, ...]) -> Assignment:
         pieces = self._pieces
         tasks, parts = pieces.within(runs), pieces.by_stripe(runs)
+        spans = {number: spans_of(own) for number, own in parts.items()}
         summers: dict[int, Callable[[Array], Array]] = {}
 
         def project(number: int, u: Array, values: Array) -> Array:
             if number not in summers:
                 rows = {part.piece: part.stop - part.start for part in parts[number]}
-                weights = [u[span.place :][: span.stop - span.start] for span in spans_of(parts[number])]
+                weights = [u[span.place :][: span.stop - span.start] for span in spans[number]]
                 cuts = np.array([0, *accumulate(rows.get(piece, 0) for piece in tasks)])
                 summers[number] = self._arithmetic.segments(
                     weights[0] if len(weights) == 1 else np.concatenate(weights), cuts
@@ -96,6 +107,7 @@ class JoinedPieces:
             project=project,
             nodes=[(piece, piece + 1) for piece in tasks],
             parts=parts,
+            spans=spans,
         )
 
 
@@ -127,19 +139,11 @@ class SummedPieces(JoinedPieces):
         )
 
 
-class Span(NamedTuple):
-    """Some rows of a result, and the row of the stripe at which they belong."""
-
-    start: int
-    stop: int
-    place: int
-
-
-def spans_of(parts: Sequence[Part], taken: Callable[[int], bool] = lambda piece: True) -> list[Span]:
-    """The rows of a result's ``parts`` whose pieces are ``taken``. Neighbours are joined."""
+def spans_of(parts: Sequence[Part], taken: Container[int] | None = None) -> list[Span]:
+    """The rows of a result's ``parts``, or of those whose pieces are ``taken``. Neighbours are joined."""
     spans, row = list[Span](), 0
     for piece, _, start, stop in parts:
-        if taken(piece):
+        if taken is None or piece in taken:
             last = spans[-1] if spans else None
             if last and (row, start) == (last.stop, last.place + last.stop - last.start):
                 spans[-1] = Span(last.start, row + stop - start, last.place)

@@ -1,6 +1,7 @@
 """Making y from the pieces of the hedged scheme: side by side, or added up. Nothing is solved."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -66,20 +67,25 @@ class Joiner:
         chosen = self._voter.chosen or {}
 
         def spans(answer: A) -> list[Span]:
-            return spans_of(
-                answer.assignment.parts[number], lambda piece: chosen[piece, piece + 1].answer is answer
-            )
+            assignment, numbers = answer.assignment, chosen.get(answer, ())
+            if len(numbers) == len(assignment.tasks):
+                return assignment.spans[number]
+            return spans_of(assignment.parts[number], {assignment.tasks[i] for i in numbers})
 
         return [(a, own) for a in answers if number in a.assignment.parts and (own := spans(a))]
 
     def add_up(self, y: Array) -> None:
         """Add the chosen sums to ``y``, which holds zeros, along the tree that the workers went by."""
-        pieces, chosen = self._view.pieces, self._voter.chosen or {}
+        pieces = self._view.pieces
         assert pieces is not None
-        nodes = sorted(node for node, vote in chosen.items() if vote.answer.assignment.heights[vote.number])
-        sums = in_parallel(
-            lambda node: chosen[node].answer.values(chosen[node].number), nodes, self._job.readers
-        )
+        reads = {
+            answer.assignment.nodes[number]: partial(answer.values, number)
+            for answer, numbers in (self._voter.chosen or {}).items()
+            for number in numbers
+            if answer.assignment.heights[number]
+        }
+        nodes = sorted(reads)
+        sums = in_parallel(lambda node: reads[node](), nodes, self._job.readers)
 
         def under(node: Range, inside: list[Range]) -> _Sum:
             if inside == [node]:

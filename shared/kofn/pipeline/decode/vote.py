@@ -6,9 +6,10 @@ are tried first, and the check has the last word.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.coding.shares import Range, halves, root
@@ -20,7 +21,7 @@ from kofn.pipeline.model.job import Job
 _WRONG_BEYOND = 3  # Times the tolerance, from what has passed the check.
 
 
-class Vote(NamedTuple):
+class Vote(Struct, frozen=True):
     """What one answer says of one node: a piece, or in a summed product a subtree."""
 
     answer: Answer
@@ -45,8 +46,8 @@ class Voter:
 
     def __init__(self, view: DecoderView, job: Job) -> None:
         assert view.pieces is not None
-        self.chosen: Choice | None = None
-        """What y is made from, once that has passed the check."""
+        self.chosen: dict[Answer, Sequence[int]] | None = None
+        """What y is made from, once that has passed the check: answers, and places among their nodes."""
         self.doubts: Sequence[Doubt] = ()
         self._view = view
         self._job = job
@@ -62,16 +63,17 @@ class Voter:
         tasks = [answer.assignment.tasks for answer in answers]
         if sum(map(len, tasks)) < len(self._wanted) or self._wanted.difference(*tasks):
             return []
-        votes: dict[Range, list[Vote]] = {}
-        for answer in answers:
-            for number, node in enumerate(answer.assignment.nodes):
-                votes.setdefault(node, []).append(Vote(answer, number))
         with np.errstate(all="ignore"):
-            if sum(map(len, tasks)) == len(self._wanted):  # Nothing has come twice, so there is no choice.
-                choice = {node: vote for node, (vote, *_) in votes.items()}
-                projected = [answer.projected for answer in answers]
-                if self._passes(np.concatenate(projected) if projected else self._job.target[:0]):
-                    return self._accept(choice, answers, {})
+            is_forced = sum(map(len, tasks)) == len(self._wanted)  # Nothing has come twice.
+            if is_forced and self._passes([answer.projected for answer in answers]):
+                self.chosen = {answer: range(len(answer.projected)) for answer in answers}
+                for answer in answers:
+                    answer.sound = True
+                return []
+            votes: dict[Range, list[Vote]] = {}
+            for answer in answers:
+                for number, node in enumerate(answer.assignment.nodes):
+                    votes.setdefault(node, []).append(Vote(answer, number))
             liars = self._job.history.liars
             choice = self._best(votes, lambda vote: vote.answer.worker in liars)
             if self._holds(choice):
@@ -105,7 +107,7 @@ class Voter:
             return min(options, key=lambda option: option[0], default=(np.inf, {}))
 
         if all(stop - start == 1 for start, stop in votes):
-            return {node: min(own, key=cost) for node, own in votes.items()}
+            return {node: min(own, key=cost) if len(own) > 1 else own[0] for node, own in votes.items()}
         return under(root(len(self._pieces.parts)))[1]
 
     def _alternatives(self, votes: dict[Range, list[Vote]]) -> Iterator[Choice]:
@@ -148,39 +150,48 @@ class Voter:
             for vote in votes
         )
         return [
-            vote._replace(support=max(1, len(workers))) for vote, workers in zip(votes, agreeing, strict=True)
+            replace(vote, support=max(1, len(workers))) for vote, workers in zip(votes, agreeing, strict=True)
         ]
 
     def _accept(self, choice: Choice, answers: list[Answer], votes: dict[Range, list[Vote]]) -> list[int]:
         """Take ``choice``, and give the workers that contradict it."""
-        wrong = set()
+        compared: list[tuple[Vote, Array]] = []  # With what it should have said.
         for node, own in votes.items():
-            if len(own) == 1 and node in choice:
-                continue
-            inside = (
-                [choice[node]]
-                if node in choice
-                else [v for (a, b), v in choice.items() if node[0] <= a < b <= node[1]]
-            )
-            if inside:
-                right = self._sum(np.array([vote.projected for vote in inside]))
-                limit = _WRONG_BEYOND * self._view.tolerance
-                wrong |= {vote.answer.worker for vote in own if not self._gap(vote.projected, right) <= limit}
+            if taken := choice.get(node):
+                compared += [(vote, taken.projected) for vote in own if vote is not taken]
+            elif inside := [v.projected for (a, b), v in choice.items() if node[0] <= a < b <= node[1]]:
+                right = self._sum(np.array(inside))[0]
+                compared += [(vote, right) for vote in own]
+        wrong = set()
+        if compared:
+            said, rights = np.array([(vote.projected, right) for vote, right in compared]).swapaxes(0, 1)
+            agree = (self._gaps(said, rights) <= _WRONG_BEYOND * self._view.tolerance).all(axis=1).tolist()
+            wrong = {vote.answer.worker for (vote, _), does in zip(compared, agree, strict=True) if not does}
         for answer in answers:
             answer.sound = answer.worker not in wrong
-        self.chosen = choice
+        self.chosen = dict(_by_answer(choice))
         return sorted(wrong)
 
     def _holds(self, choice: Choice) -> bool:
-        rows = [vote.projected for vote in choice.values()]
-        return self._passes(np.array(rows) if rows else self._job.target[:0])
+        return self._passes([answer.projected[numbers] for answer, numbers in _by_answer(choice).items()])
 
-    def _passes(self, projected: Array) -> bool:
-        self._residual = self._gap(self._sum(projected), self._job.target)
+    def _passes(self, projected: list[Array]) -> bool:
+        rows = np.concatenate(projected) if projected else self._job.target[:0]
+        self._residual = self._gap(self._sum(rows), self._job.target)
         return self._residual <= self._view.tolerance
 
     def _sum(self, rows: Array) -> Array:
         return self._view.arithmetic.matmul(np.ones((1, len(rows)), self._job.weights.dtype), rows)
 
     def _gap(self, left: Array, right: Array) -> float:
-        return float((self._view.arithmetic.distance(left, right) / self._job.peaks).max())
+        return float(self._gaps(left, right).max())
+
+    def _gaps(self, left: Array, right: Array) -> Array:
+        return np.asarray(self._view.arithmetic.distance(left, right) / self._job.peaks)
+
+
+def _by_answer(choice: Choice) -> dict[Answer, list[int]]:
+    found: dict[Answer, list[int]] = {}
+    for vote in choice.values():
+        found.setdefault(vote.answer, []).append(vote.number)
+    return found
