@@ -143,7 +143,7 @@ def test_liars_never_enter_a_sum_and_nobody_else_is_blamed(cluster, striped, pro
 
 def test_two_liars_that_agree_do_not_outvote_the_third_worker(cluster):
     rig = Rig(by_rows(cluster, A, n=3), X, "gram")
-    collector, left, right = rig.collector(), (0, 128), (128, 192)  # Two subtrees, which have all pieces.
+    collector, left, right = rig.collector(), (0, 64), (64, 96)  # Two subtrees, which have all pieces.
     # All three differ on the left. Only the liars have been heard on the right, and they agree.
     said = {0: {left: 0}, 1: {left: 1, right: 1}, 2: {left: 2, right: 1}}
 

@@ -28,8 +28,11 @@ _SAMPLE = 1 << 15
 
 
 def piece_count(nnz: int) -> int:
-    """The pieces that a matrix is cut into. With 3 · 2ᵏ of them, 12 workers get one whole subtree each."""
-    return 192 if nnz < 1 << 30 else 1536
+    """The pieces that a matrix is cut into. With 3 · 2ᵏ of them, 12 workers get one whole subtree each.
+
+    A small matrix has fewer, because keeping track of a piece takes about as long as multiplying it.
+    """
+    return 96 if nnz < 1 << 22 else 192 if nnz < 1 << 30 else 1536
 
 
 def groups_in_a_share(n: int, s: int) -> int:
