@@ -9,14 +9,18 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from kofn._types import Bytes
 from kofn.errors import FULL_DISK, NotFound, StoreError
 from kofn.formats.atomic_write import staged
+from kofn.storage.keys import MATRICES
 from kofn.storage.locks import locked
 from kofn.storage.parallel import in_parallel
+
+_FLUSHED_EARLY = 1 << 22  # Bytes. Smaller files gain nothing by it.
 
 
 def _read(file: FileIO, size: int) -> Bytes:
@@ -47,6 +51,17 @@ def _flush(path: Path, *, drive: bool = False) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def _begin_flush(file: BinaryIO) -> None:
+    """Have Linux start writing a file to the disk, so that ``_flush`` has less to wait for later.
+
+    The advice does that. It drops only pages that are on the disk already, so the file stays in the cache.
+    """
+    file.flush()
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class DirectoryStore:
@@ -138,6 +153,8 @@ class DirectoryStore:
             with staged(self.root / key) as draft:
                 with draft.open("wb") as file:
                     file.writelines(chunks)
+                    if key.startswith(MATRICES) and file.tell() >= _FLUSHED_EARLY:
+                        _begin_flush(file)
                 yield draft
 
     @contextmanager
