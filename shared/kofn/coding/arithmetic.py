@@ -5,6 +5,7 @@ block is a combination of blocks, and its result is that times x.
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
 from kofn._types import CSR, Array, Matrix
@@ -43,8 +44,11 @@ class Arithmetic(Protocol):
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         """Undo both scalings of a blocks × height × m product. ``split`` says that x was complex."""
 
-    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
-        """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
+    def mixer(self, blocks: Sequence[Matrix], pool: Executor | None = None) -> Callable[[Array], Matrix]:
+        """A function from a worker's rows of the generator to its coded block: its tasks, stacked.
+
+        Whatever must be done to the ``blocks`` first is done on the threads of ``pool``.
+        """
 
     def freivalds_vector(self, length: int) -> Array:
         """Draw the secret random vector of Freivalds's check, of shape (length,)."""

@@ -6,6 +6,7 @@ A complex block is its real rows above its imaginary rows; a complex vector is t
 """
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Exact:
         (ac, ad), (bc, bd) = np.pad(terms, missing).transpose(1, 4, 0, 2, 3, 5)
         return shift(digits.joined(ac - bd) + 1j * digits.joined(ad + bc), rows[:, :, None] + vectors)
 
-    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+    def mixer(self, blocks: Sequence[Matrix], pool: Executor | None = None) -> Callable[[Array], Matrix]:
         def combine(coefficients: Array) -> Matrix:
             sparse: CSR = sp.csr_array(blocks[0].shape, dtype=np.int64)
             dense = None

@@ -7,6 +7,7 @@ products have scipy's own bits.
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from itertools import pairwise
 from typing import Any
 
@@ -53,14 +54,16 @@ class Floating:
         restored += 0.0  # So that no zero is negative.
         return restored
 
-    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+    def mixer(self, blocks: Sequence[Matrix], pool: Executor | None = None) -> Callable[[Array], Matrix]:
         # One sparse product with a selector is over twice as fast as a chain of additions.
         sparse: list[Any] = list(blocks)
         height, t = blocks[0].shape
         # Blocks are kept by columns, so that a batch's output stays in cache, unless the t column
         # pointers would be a noticeable share of a block.
         by_columns = sum(block.nnz for block in sparse) >= len(blocks) * t
-        stack = sp.vstack([block.T.tocsr() for block in sparse] if by_columns else sparse, format="csr")
+        if by_columns:
+            sparse = list((pool.map if pool else map)(lambda block: block.T.tocsr(), sparse))
+        stack = sp.vstack(sparse, format="csr")
 
         def mix(rows: Array) -> Matrix:
             tasks: list[Any] = [selector(row, t if by_columns else height) @ stack for row in rows]

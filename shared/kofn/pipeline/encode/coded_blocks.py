@@ -58,7 +58,7 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
         masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
         checks = BlockChecks(*_projected(blocks, arithmetic, pool), arithmetic.coarse_inputs(A.T))
-        write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks))
+        write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks, pool))
         del blocks
         nnz, sizes = zip(*pool.map(write, range(code.workers)), strict=True)
 
