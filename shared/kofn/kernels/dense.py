@@ -6,13 +6,15 @@ For a matrix with few nonzeros in a row, x weighs as much as the matrix, so thes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from kofn._types import Array
 
 T = TypeVar("T")
+
+CACHE_LINE = 64
 
 _LEAST_BYTES = 1 << 23  # For each thread. Less is read in about the time that it takes to start one.
 _IN_CACHE = 1 << 17  # Entries.
@@ -32,6 +34,12 @@ def by_rows(action: Callable[[slice], T], x: Array) -> list[T]:
     with ThreadPoolExecutor(len(others)) as pool:
         working = pool.map(action, others)
         return [action(first), *working]
+
+
+def aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    """An uninitialised array that starts on a cache line, so that the kernel's registers straddle none."""
+    spacious = np.empty(shape[0] * shape[1] * dtype.itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, spacious.data, -spacious.ctypes.data % CACHE_LINE)
 
 
 def copy(out: Array, x: Array) -> None:

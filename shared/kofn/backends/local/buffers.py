@@ -24,7 +24,6 @@ from kofn.storage.records import bytes_of
 
 _SEAL_FUTURE_WRITE = 0x10  # Python names this only from 3.13.
 _SPARE_BUFFERS = 2
-_CACHE_LINE = 64
 _IN_THE_MESSAGE = 1 << 14  # Bytes. For less, handing over a descriptor costs more than the copy saves.
 
 
@@ -137,7 +136,7 @@ class OutputBuffer:
     def allocate(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
         with self._lock:
             start = self._end
-            self._end += -(-shape[0] * shape[1] * dtype.itemsize // _CACHE_LINE) * _CACHE_LINE
+            self._end += -(-shape[0] * shape[1] * dtype.itemsize // dense.CACHE_LINE) * dense.CACHE_LINE
             if self._mapping is None or self._end > len(self._mapping):
                 size = max(2 * self._end, mmap.PAGESIZE)  # Only the pages that are written take memory.
                 os.ftruncate(self.descriptor, size)

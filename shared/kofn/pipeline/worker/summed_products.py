@@ -14,6 +14,7 @@ import numpy as np
 
 from kofn._types import Array
 from kofn.coding.shares import Range, halves
+from kofn.kernels import dense
 from kofn.pipeline.model.messages import JobSpec
 from kofn.pipeline.model.pieces import Part, PieceMap
 from kofn.pipeline.model.products import Product
@@ -53,7 +54,7 @@ class TreeSum:
         self._read_x = read_x
         self._is_gram, self._is_triangle = spec.summed is Product.GRAM, spec.triangle > 0
         length = spec.triangle or max(stripe.inputs[1] for stripe in pieces.stripes)
-        self._new = lambda: np.empty((length, spec.shape[1]), dtype)
+        self._new = lambda: dense.aligned((length, spec.shape[1]), dtype)
         self._buffers: _Buffers = defaultdict(self._new)
 
     def write(self, node: Range, out: Array, threads: int) -> None:
