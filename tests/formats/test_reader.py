@@ -26,7 +26,7 @@ def test_a_shard_leaves_base_and_shape_open(write):
 
 
 @pytest.mark.parametrize(
-    "content", ["", "\n", "row,col,value\n", "_c0,_c1,_c2\n", "# none\n", gzip.compress(b"")]
+    "content", ["", "\n", "row,col,value\n", "_c0,_c1,_c2\n", "# none\n", gzip.compress(b"", mtime=0)]
 )
 def test_an_empty_shard_is_none_and_settles_nothing(write, content):
     reader = Reader()

@@ -165,8 +165,8 @@ class Voter:
         wrong = set()
         if compared:
             said, rights = np.array([(vote.projected, right) for vote, right in compared]).swapaxes(0, 1)
-            agree = (self._gaps(said, rights) <= _WRONG_BEYOND * self._view.tolerance).all(axis=1).tolist()
-            wrong = {vote.answer.worker for (vote, _), does in zip(compared, agree, strict=True) if not does}
+            agree = self._gaps(said, rights).max(axis=1) <= _WRONG_BEYOND * self._view.tolerance
+            wrong = {compared[i][0].answer.worker for i in np.flatnonzero(~agree)}
         for answer in answers:
             answer.sound = answer.worker not in wrong
         self.chosen = dict(_by_answer(choice))
