@@ -95,6 +95,8 @@ class Proxy:
             for end in (client, server):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 poller.register(end, select.POLLIN)
+            # A reset loses what this buffer holds, which could otherwise be megabytes for a slow reader.
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1 << 17)
             with self._changed:
                 self._clients.add(client)
             try:
