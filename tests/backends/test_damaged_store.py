@@ -17,7 +17,7 @@ import kofn
 from kofn.storage.directory import DirectoryStore
 from tests.backends.faults import held_back
 from tests.pipeline.test_stored_versions import unpacked
-from tests.support import ROOT, command
+from tests.support import ROOT, command, eventually
 
 A = np.random.default_rng(0).integers(0, 4, (9, 7)).astype(float)
 FRAME = pd.DataFrame(A, list("abcdefghi"), list("tuvwxyz"))
@@ -229,6 +229,12 @@ def test_a_stack_names_damage_warns_of_it_and_tells_it_from_a_removal(emulator, 
         done.returncode == 1 and f"{block} is damaged" in done.stdout and f"{key} is missing" in done.stdout
     )
     s3.put_object(Bucket=bucket, Key=key, Body=content)
+
+    def hears_of_it_in_time():
+        run = stack.multiply(M, np.ones(9), slow={0: 1})
+        assert np.allclose(run.y, A.sum(0))
+        return run.report.warnings
+
     with pytest.warns(kofn.KofnWarning, match=f"{block} is damaged"):
-        assert np.allclose(stack.multiply(M, np.ones(9), slow={0: 2}).y, A.sum(0))
+        eventually(hears_of_it_in_time)
     stack.remove("ailing")

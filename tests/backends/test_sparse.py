@@ -35,7 +35,9 @@ def test_every_scheme_under_faults(cluster, scheme):
     else:
         with held_back(cluster, 0, until_heard=[1, 2]):
             run = M.multiply(B, sparse=True, corrupt=[1], fail=[2], slow={3: 600})
-        assert (run.wrong, run.dead, run.late) == ([1], [2], [3])
+        assert (run.wrong, run.dead) == ([1], [2])
+        # Hedged workers also cover for one that merely waits for a core.
+        assert 3 in run.late if scheme == "hedged" else run.late == [3]
     assert isinstance(run.y, sp.csr_array)
     assert cluster.status(run.id).summary()["sparse"]
     assert run.y.nnz == (A.T @ B).nnz

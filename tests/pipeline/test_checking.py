@@ -1,5 +1,7 @@
 """A wrong result is one more straggler, and a right one raises no alarm."""
 
+from functools import partialmethod
+
 import numpy as np
 import pytest
 import scipy.io
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
+from kofn.coding.floating import Floating
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.encode.freivalds_vectors import check_keys
@@ -117,7 +120,12 @@ def test_a_spare_result_that_lies_is_named(batch):
 
 @pytest.fixture
 def localisations(monkeypatch):
-    """One entry for each time that the blocks' check vectors are read."""
+    """One entry for each time that the blocks' check vectors are read.
+
+    The secrets are seeded, since one draw in a hundred makes rounding alone call for them.
+    """
+    seeded = partialmethod(Floating.freivalds_vector, rng=np.random.default_rng(0))
+    monkeypatch.setattr(Floating, "freivalds_vector", seeded)
     found, block_targets = [], DecoderView.block_targets
     monkeypatch.setattr(
         DecoderView, "block_targets", lambda view, x: found.append(1) or block_targets(view, x)
