@@ -17,7 +17,8 @@ class Lease:
     """An object that names its holder, when it expires, and how many holders have let it expire.
 
     Each write is conditional on the one before. The lease only saves work: if a holder stalls and another
-    takes over, the first outcome still stands.
+    takes over, the first outcome still stands. A slow bucket can make a living holder miss a renewal, so the
+    lease lasts twice as long after each expiry.
     """
 
     def __init__(self, store: Bucket, job: str) -> None:
@@ -28,11 +29,11 @@ class Lease:
 
     def take(self) -> bool:
         """False means that a living decoder has it."""
-        return self._hold_until(time.time() + _LASTS)
+        return self._hold_for(_LASTS)
 
     def give_up(self) -> None:
         with suppress(KofnError):  # It then expires.
-            self._hold_until(0.0)
+            self._hold_for(0.0)
 
     @contextmanager
     def renewed(self) -> Iterator[None]:
@@ -56,11 +57,12 @@ class Lease:
             self.give_up()
             raise
 
-    def _hold_until(self, expiry: float) -> bool:
+    def _hold_for(self, seconds: float) -> bool:
         found, tag = self._store.get_tagged(self._key)
         holder, held_until, deaths = (found or b"nobody 0 0").decode().split()
         is_anothers = holder != self._holder and float(held_until) > 0
         if is_anothers and float(held_until) > time.time():
             return False
         self.deaths = int(deaths) + is_anothers
+        expiry = time.time() + seconds * 2**self.deaths if seconds else 0.0
         return self._store.put_if(self._key, f"{self._holder} {expiry} {self.deaths}".encode(), tag)
