@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict, replace
 
-from kofn.backends.inputs.intake import Sizes, taken_in
+from kofn.backends.inputs.intake import StripeLimits, taken_in
 from kofn.backends.session import Session
 from kofn.errors import InputError, notes_and_warnings
 from kofn.formats.reading import Reader
@@ -75,7 +75,7 @@ def make_plan(
     session.progress.stage("reading")
     matrix = session.backend.open_matrix(source, mode, reader, run_nnz(most_nnz))
     with TemporaryDirectory(prefix="kofn-plan-") as folder:
-        scratch, sizes = DirectoryStore(Path(folder)), Sizes(most_nnz, most_nnz)
+        scratch, sizes = DirectoryStore(Path(folder)), StripeLimits(most_nnz, most_nnz)
         with taken_in(matrix, reader, scratch, settings, sizes, session.progress) as intake:
             session.progress.stage("counting")
             info, _, cuts = intake.stripes(encoding, 1)

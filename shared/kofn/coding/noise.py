@@ -88,7 +88,7 @@ def are_many_faint(relative: Array) -> bool:
     return bool(np.count_nonzero(relative < _FAINT) >= max(1, _MANY * len(relative)))
 
 
-class Damage:
+class LostDigits:
     """This counts the outputs that have lost their digits, for vectors with many faint entries.
 
     The noise of a light column harms no norm, so its output counts only when nothing is left of it.

@@ -42,7 +42,7 @@ class Intake(NamedTuple):
     """The axes whose labels are ids that were turned into indices."""
 
 
-class Sizes(NamedTuple):
+class StripeLimits(NamedTuple):
     """The most nonzeros in a stripe, for a matrix in memory and for a staged one."""
 
     whole: int
@@ -52,7 +52,7 @@ class Sizes(NamedTuple):
 
 @contextmanager
 def taken_in(
-    matrix: Any, reader: Reader, store: Store, settings: Settings, sizes: Sizes, progress: Progress
+    matrix: Any, reader: Reader, store: Store, settings: Settings, sizes: StripeLimits, progress: Progress
 ) -> Iterator[Intake]:
     """Read the ``matrix`` that ``open_matrix`` gave. Shards lie in ``store`` until the block ends."""
 

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from kofn._types import Array
 from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
 from kofn.backends.inputs import matrices
-from kofn.backends.inputs.intake import Intake, Sizes, taken_in
+from kofn.backends.inputs.intake import Intake, StripeLimits, taken_in
 from kofn.backends.local.buffers import Allowance, InputBuffers
 from kofn.backends.local.cleanup import ClaimingStore, TemporaryStore, remove_abandoned
 from kofn.backends.local.dispatcher import Dispatcher, LocalChannel
@@ -131,7 +131,7 @@ class LocalBackend:
         self, source: Any, mode: JoinMode | None, settings: Settings, reader: Reader, progress: Progress
     ) -> AbstractContextManager[Intake]:
         # A matrix that is not in memory should not take much of it to encode either.
-        sizes = Sizes(whole=STRIPE_NNZ, staged=STRIPE_NNZ // 3)
+        sizes = StripeLimits(whole=STRIPE_NNZ, staged=STRIPE_NNZ // 3)
         self.store.free_abandoned()
         progress.stage("reading")
         matrix = self.open_matrix(source, mode, reader, run_nnz(sizes.staged))

@@ -11,7 +11,7 @@ from threading import Condition, Event, Lock, Thread, current_thread
 from kofn.backends.backend import Landing
 from kofn.backends.local.buffers import InputBuffer
 from kofn.backends.local.processes import Processes
-from kofn.backends.local.worker_queue import LOOK_EVERY, Call, JobState, WorkerQueue
+from kofn.backends.local.worker_queue import LOOK_EVERY, LocalJob, QueuedOrder, WorkerQueue
 from kofn.errors import RunError
 from kofn.pipeline.model.messages import Order, Reply
 
@@ -20,7 +20,7 @@ class LocalChannel:
     """The ``Channel`` of one job to the local workers."""
 
     def __init__(self, dispatcher: "Dispatcher", buffer: InputBuffer, landing: Landing) -> None:
-        self._state = JobState(buffer, landing)
+        self._state = LocalJob(buffer, landing)
         self._dispatcher = dispatcher
 
     def send(self, orders: list[Order]) -> None:
@@ -49,15 +49,15 @@ class Dispatcher:
         self._closed = Event()
         self._watcher: Thread | None = None
 
-    def send(self, state: JobState, orders: list[Order]) -> None:
+    def send(self, state: LocalJob, orders: list[Order]) -> None:
         with self._changed:  # All workers take concurrent jobs in the same order.
             if self._watcher is None:
                 self._watcher = Thread(target=self._keep_watch, name="kofn-patrol", daemon=True)
                 self._watcher.start()
             for order in orders:
-                self._queues[order.worker].take(Call(state, order))
+                self._queues[order.worker].take(QueuedOrder(state, order))
 
-    def receive(self, state: JobState, seconds: float) -> list[Reply]:
+    def receive(self, state: LocalJob, seconds: float) -> list[Reply]:
         with self._changed:
             if self._closed.is_set():
                 raise RunError("the cluster was closed")
@@ -69,7 +69,7 @@ class Dispatcher:
             replies, state.replies = state.replies, []
         return replies
 
-    def call_off(self, state: JobState) -> None:
+    def call_off(self, state: LocalJob) -> None:
         with self._changed:
             # A late worker's order must not keep y alive.
             state.ended, state.landing = True, lambda order: ()
@@ -102,7 +102,7 @@ class Dispatcher:
                 for queue in self._queues.values():
                     queue.look()
 
-    def _listen(self, seconds: float, state: JobState | None = None) -> None:
+    def _listen(self, seconds: float, state: LocalJob | None = None) -> None:
         """Take what has come, unless another thread is doing so. Waits only while ``state`` has no reply."""
         if not self._listening.acquire(blocking=False):
             return

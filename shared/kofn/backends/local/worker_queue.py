@@ -54,7 +54,7 @@ class Watchdog:
 
 
 @dataclass(eq=False)
-class JobState:
+class LocalJob:
     """What the worker queues know of one job."""
 
     buffer: InputBuffer
@@ -63,10 +63,10 @@ class JobState:
     ended: bool = False
 
 
-class Call(NamedTuple):
+class QueuedOrder(NamedTuple):
     """An order in a worker queue, with its job and the number of times that it has been tried."""
 
-    state: JobState
+    state: LocalJob
     order: Order
     tries: int = 1
 
@@ -87,19 +87,19 @@ class WorkerQueue:
         self._process: psutil.Process | None = None  # Known once it has greeted.
         self._in_flight: InFlight | None = None  # Until then.
         self._buffer: InputBuffer | None = None  # The one that the process has.
-        self._current: Call | None = None
+        self._current: QueuedOrder | None = None
         self._handed_at = 0.0
         self._watchdog = Watchdog()
-        self._waiting: deque[Call] = deque()
+        self._waiting: deque[QueuedOrder] = deque()
         self._to_forget: list[str] = []
         self._processes = processes
         self._selector = selector
 
-    def take(self, call: Call) -> None:
+    def take(self, call: QueuedOrder) -> None:
         self._waiting.append(call)
         self._hand_over()
 
-    def call_off(self, state: JobState) -> None:
+    def call_off(self, state: LocalJob) -> None:
         if self._waiting:
             self._waiting = deque(call for call in self._waiting if call.state is not state)
         if self.connection and self._current and self._current.state is state:

@@ -9,7 +9,7 @@ from kofn._types import Array
 from kofn.coding import digits
 from kofn.coding.digits import WHOLE_BITS
 from kofn.coding.exact import COLUMN_BITS
-from kofn.coding.noise import Damage
+from kofn.coding.noise import LostDigits
 from kofn.coding.scaling import ZERO
 from kofn.errors import InaccurateProduct
 from kofn.pipeline.decode.answers import Answer
@@ -91,9 +91,9 @@ class Assembly:
         """Whether nothing was scaled. Such a product cannot overflow."""
         self._overflowed = False
         self._projected: list[Array] = []
-        self._damage: Damage | None = None
+        self._lost_digits: LostDigits | None = None
         if job.spread and job.spread.wide.any():
-            self._damage = Damage(job.spread.wide, job.spread.loudest)
+            self._lost_digits = LostDigits(job.spread.wide, job.spread.loudest)
 
     def whole(self) -> Array:
         """y, in memory."""
@@ -107,8 +107,8 @@ class Assembly:
                 self._watch_range(own)
             else:
                 self._stripe(number, own)
-        if self._damage and self._view.overlaps:
-            self._damage.add(y, self._whole_norms(len(y)))
+        if self._lost_digits and self._view.overlaps:
+            self._lost_digits.add(y, self._whole_norms(len(y)))
         self._check()
         return y.reshape(shape)
 
@@ -140,7 +140,7 @@ class Assembly:
             )
         if self._job.spread and self._job.spread.cut_short:
             warnings.append(CUT_SHORT)
-        elif self._damage and self._damage.is_serious:
+        elif self._lost_digits and self._lost_digits.is_serious:
             warnings.append(ROUNDED if self._view.code.exact else NOISY)
         elif self._job.columns and self._job.columns.is_wide:
             warnings.append(NOISY)
@@ -158,8 +158,8 @@ class Assembly:
             np.subtract(0.0, out.imag, out=out.imag)
         if not self._is_plain:
             self._watch_range(out)
-        if self._damage and not self._view.overlaps:
-            self._damage.add(out, self._view.norms(self._view.stripes[number]))
+        if self._lost_digits and not self._view.overlaps:
+            self._lost_digits.add(out, self._view.norms(self._view.stripes[number]))
         return out
 
     def _whole_norms(self, length: int) -> Array:

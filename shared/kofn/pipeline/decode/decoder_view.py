@@ -48,7 +48,7 @@ class Dealing(NamedTuple):
     terms: Array
 
 
-class Sizes(NamedTuple):
+class ResultSizes(NamedTuple):
     """The rows of a product's results, and the bytes of a block."""
 
     all_results: int
@@ -200,12 +200,12 @@ class DecoderView:
         return [np.flatnonzero(row).tolist() for row in np.asarray(self.code.support.any(axis=1))]
 
     @cached_property
-    def sizes(self) -> Sizes:
+    def sizes(self) -> ResultSizes:
         """What a product takes in memory."""
         code, heights = self.code, [stripe.height for stripe in self.stripes]
         if not self.pieces:
             block = _LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
-            return Sizes(
+            return ResultSizes(
                 len(code.generator) * sum(heights),
                 code.tasks * sum(heights),
                 code.tasks * max(heights),
@@ -218,7 +218,7 @@ class DecoderView:
         block = min(block, math.ceil((12 if is_widened else 4) * self._even.share_bytes) + 4096)
         if not self.summed:
             own = math.ceil(sum(heights) / code.threshold)
-            return Sizes(sum(heights), own, min(own, max(heights)), block)
+            return ResultSizes(sum(heights), own, min(own, max(heights)), block)
         by_share = [[self.pieces.reach(node) for node in subtrees(*run)] for run in pairwise(self._even.cuts)]
         rows = [[reach.stop - reach.start for reach in own] for own in by_share]
         # A worker holds one more sum for each level of its subtree.
@@ -226,7 +226,7 @@ class DecoderView:
             max(map(max, filter(None, rows))),
             (len(self._even.sizes) // code.workers).bit_length(),
         )
-        return Sizes(sum(map(sum, rows)), max(map(sum, rows)) + widest, widest, block, levels * widest)
+        return ResultSizes(sum(map(sum, rows)), max(map(sum, rows)) + widest, widest, block, levels * widest)
 
     def freivalds_vector(self, number: int) -> Array:
         """That of a stripe. A summed product has one for all its subtrees."""

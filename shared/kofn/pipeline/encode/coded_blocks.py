@@ -15,7 +15,7 @@ from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
 from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import Code, arithmetic_of
-from kofn.pipeline.model.manifest import BlockChecks, Encoded, Encoding, StripeKey
+from kofn.pipeline.model.manifest import BlockChecks, EncodedStripe, Encoding, StripeKey
 from kofn.pipeline.model.messages import Block
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
@@ -36,7 +36,7 @@ class _Dealt(NamedTuple):
     blocks: list[Matrix]
 
 
-def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> Encoded:
+def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> EncodedStripe:
     """Code one stripe by the paper's Algorithm 1 or, with masks, by Algorithm 2.
 
     The columns are dealt into blocks, and each worker gets the combinations in its rows of the generator.
@@ -66,7 +66,7 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeDa
     key = StripeKey(order.astype(np.int32), exponents, summed.astype(np.int32))
     records.save(store, encoding.secret(label), key)
     records.save(store, encoding.secret(label, "checks"), checks)
-    return Encoded(
+    return EncodedStripe(
         height=height,
         slack=arithmetic.slack(summed, A.shape[0]),
         block_nnz=list(nnz),

@@ -16,7 +16,7 @@ from kofn.pipeline.encode.partial_sums import segment
 from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import arithmetic_of
 from kofn.pipeline.model.manifest import (
-    Encoded,
+    EncodedStripe,
     Encoding,
     FreivaldsImage,
     FreivaldsVector,
@@ -36,7 +36,7 @@ from kofn.storage.store import Store
 _LARGEST = 1e300  # JSON has no infinity.
 
 
-def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> Encoded:
+def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> EncodedStripe:
     """Store one stripe as it is, with its Freivalds vector, and work out what it adds to the checks.
 
     Args:
@@ -92,7 +92,7 @@ def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeDa
     )
     slack, size = arithmetic.slack(np.diff(S.indptr), A.shape[0]), sum(map(len, chunks))
     named = {f"{stripe.product}/{name}": part for name, part in sums.items()}
-    return Encoded(S.shape[0], slack, [S.nnz], [size], exponents, pieces=pieces, sums=named)
+    return EncodedStripe(S.shape[0], slack, [S.nnz], [size], exponents, pieces=pieces, sums=named)
 
 
 def seal_shares(store: Store, manifest: Manifest, product: Product, totals: Mapping[str, Array]) -> None:

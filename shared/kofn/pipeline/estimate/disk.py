@@ -74,7 +74,7 @@ def labels(axes: Iterable[Iterable[str] | None]) -> int:
     )
 
 
-class Margins:
+class MarginSizes:
     """Adds up the margins, since their size depends on how narrow a type holds their values."""
 
     def __init__(self, info: MatrixInfo) -> None:

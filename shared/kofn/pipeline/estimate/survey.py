@@ -116,7 +116,7 @@ def survey(
     everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
     contiguous, dense = Loads(code, info.nnz), np.zeros(settings.workers, int)
     first, products, nnz, seconds = settings.products[0], set(), 0, 0.0
-    margins = disk.Margins(info)
+    margins = disk.MarginSizes(info)
     for stripe in stripes:
         products.add(stripe.product)
         if stripe.product == first:  # Its stripes cover the matrix once.

@@ -21,7 +21,7 @@ A caller holds that much for each 4 GiB of its memory.
 """
 
 
-class Columns(Struct, frozen=True):
+class SparseColumns(Struct, frozen=True):
     """What the decoder remembers of a sparse B. The arrays have an entry for each column."""
 
     w: Array
@@ -78,7 +78,7 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
     integers: Integers
     history: WorkerHistory
     spread: Spread | None = None
-    columns: Columns | None = None
+    columns: SparseColumns | None = None
     """Where x is a sparse B. ``peaks`` and ``target`` are then those of the one vector that stands for it."""
 
     @property

@@ -114,7 +114,7 @@ class Stripe(Struct, frozen=True):
     """Where coding mixes columns, the least nonzero as a share of its column's 1-norm. 0 if not known."""
 
 
-class Encoded(NamedTuple):
+class EncodedStripe(NamedTuple):
     """What a scheme's encoder tells of a stripe that it has stored. ``Stripe`` describes the fields."""
 
     height: int

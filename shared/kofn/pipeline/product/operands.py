@@ -16,7 +16,7 @@ from kofn.coding.sparse import major_sums
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.job import HELD_BYTES, Columns, Job, Spread
+from kofn.pipeline.model.job import HELD_BYTES, Job, SparseColumns, Spread
 from kofn.pipeline.model.manifest import Integers, Manifest
 from kofn.pipeline.model.messages import ColumnPanel, JobSpec, pack_panels
 from kofn.pipeline.model.products import Product
@@ -53,7 +53,7 @@ class Operand:
     tile_nnz = triangle = 0
     integers: Integers = None
     spread: Spread | None = None
-    columns: Columns | None = None
+    columns: SparseColumns | None = None
 
 
 class _Dense(Operand):
@@ -113,7 +113,7 @@ class _Sparse(Operand):
         # The slack allows for sums over a worker's part of x, and those over w may be longer.
         longer = math.sqrt(B.shape[1] / max(1, min(B.shape[0], view.nnz // view.code.blocks)))
         peak, is_wide = unit * widest_row * (2 + longer), view.mixes and noise.are_many_faint(relative)
-        self.columns = Columns(
+        self.columns = SparseColumns(
             w,
             peaks,
             peak,

@@ -17,7 +17,7 @@ LOADED_AT_ONCE = 8
 _LEAST_SPARE = 1 << 22  # Bytes of other workers' pieces that are kept, however small a share is.
 
 
-class Source(NamedTuple):
+class NamedBlock(NamedTuple):
     """A block that an order names, whether or not it has been loaded."""
 
     name: str
@@ -27,7 +27,7 @@ class Source(NamedTuple):
     """What it holds, in a matrix that is stored once."""
 
 
-Sources = dict[int, list[Source]]
+NamedBlocks = dict[int, list[NamedBlock]]
 """By the number of their stripe, in the order of a result's rows."""
 
 
@@ -40,14 +40,14 @@ class BlockCache:
         self._own: Cache[LoadedBlock] = Cache(0)
         self._copies: Cache[LoadedBlock] = Cache(0)
         self._indexes: Cache[tuple[str, PieceMap]] = Cache(1 << 26)
-        self._shares: dict[str, tuple[Range, Sources]] = {}  # The latest, by the key of the index.
+        self._shares: dict[str, tuple[Range, NamedBlocks]] = {}  # The latest, by the key of the index.
         self._memory = 0
 
     def pieces(self, spec: JobSpec) -> PieceMap:
         """The pieces of a matrix that is stored once."""
         return self._index(spec)[1]
 
-    def named_by(self, order: Order, spec: JobSpec, memory: int) -> Sources:
+    def named_by(self, order: Order, spec: JobSpec, memory: int) -> NamedBlocks:
         """The blocks of an order. From now on, all blocks together may take so much ``memory``."""
         self._memory = memory
         if isinstance(spec.stripes, str):
@@ -59,7 +59,7 @@ class BlockCache:
         self._own.resize(memory - min(self._copies.held, memory // 8))
         return sources
 
-    def get(self, spec: JobSpec, source: Source) -> LoadedBlock:
+    def get(self, spec: JobSpec, source: NamedBlock) -> LoadedBlock:
         """The block, which is loaded if it has not been kept."""
 
         def load() -> tuple[LoadedBlock, int]:
@@ -69,7 +69,7 @@ class BlockCache:
 
         return (self._own if source.is_own else self._copies).get(spec.encoding, source.name, load)
 
-    def load_ahead(self, spec: JobSpec, sources: Sources, require_open: Callable[[], None]) -> None:
+    def load_ahead(self, spec: JobSpec, sources: NamedBlocks, require_open: Callable[[], None]) -> None:
         """Load the blocks that are missing, several at a time, for as long as they are sure to fit."""
         every = sorted((source for own in sources.values() for source in own), key=lambda s: not s.is_own)
         missing = [
@@ -99,14 +99,14 @@ class BlockCache:
 
         return self._indexes.get(spec.encoding, key, load)
 
-    def _pieces(self, order: Order, spec: JobSpec, index: str) -> Sources:
+    def _pieces(self, order: Order, spec: JobSpec, index: str) -> NamedBlocks:
         """A share is one block in each stripe. Other pieces are a block each, for any later order to find."""
         root, pieces = self._index(spec)
 
-        def source(parts: list[Part], is_own: bool) -> Source:
+        def source(parts: list[Part], is_own: bool) -> NamedBlock:
             stripe, run = pieces.stripes[parts[0].stripe], (parts[0].piece, parts[-1].piece + 1)
             load = partial(load_pieces, self._store, keys.pieces(f"{root}{stripe.label}/"), stripe, run)
-            return Source(f"{index} {stripe.label} {run}", is_own, load, tuple(parts))
+            return NamedBlock(f"{index} {stripe.label} {run}", is_own, load, tuple(parts))
 
         if order.own and self._shares.get(index, (None,))[0] != order.share:
             share = {
@@ -119,11 +119,11 @@ class BlockCache:
             sources[number] = sources.get(number, []) + [source([part], False) for part in parts]
         return dict(sorted(sources.items()))
 
-    def _records(self, order: Order, place: Place) -> list[Source]:
+    def _records(self, order: Order, place: Place) -> list[NamedBlock]:
         """A coded block, or a share and copies of pieces as format version 2 stored them."""
         own = [keys.owned(place.folder, self._worker)] if order.own else []
         pieces = [piece for run in order.copies for piece in range(*run) if piece not in place.empty]
         return [
-            Source(key, key in own, partial(load_block, self._store, key, (place.start, place.stop)))
+            NamedBlock(key, key in own, partial(load_block, self._store, key, (place.start, place.stop)))
             for key in (*own, *(keys.copy(place.folder, piece, self._worker) for piece in pieces))
         ]

@@ -18,7 +18,7 @@ from kofn.kernels import dense
 from kofn.pipeline.model.messages import JobSpec
 from kofn.pipeline.model.pieces import Part, PieceMap
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.worker.block_cache import Source, Sources
+from kofn.pipeline.worker.block_cache import NamedBlock, NamedBlocks
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.storage.parallel import in_parallel
 
@@ -41,8 +41,8 @@ class TreeSum:
     def __init__(
         self,
         pieces: PieceMap,
-        sources: Sources,
-        get: Callable[[Source], LoadedBlock],
+        sources: NamedBlocks,
+        get: Callable[[NamedBlock], LoadedBlock],
         read_x: Callable[[list[Range]], Array],
         spec: JobSpec,
         dtype: np.dtype[Any],

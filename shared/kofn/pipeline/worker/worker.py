@@ -19,7 +19,7 @@ from kofn.coding.shares import subtrees
 from kofn.coding.sparse import major_range, product_in_runs
 from kofn.errors import Cancelled, KofnError
 from kofn.pipeline.model.messages import JobSpec, Order, Result, ResultTile, Sparse, unpack_panel
-from kofn.pipeline.worker.block_cache import BlockCache, Source, Sources
+from kofn.pipeline.worker.block_cache import BlockCache, NamedBlock, NamedBlocks
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.pipeline.worker.fault_injection import corrupt, corrupted
 from kofn.pipeline.worker.summed_products import TreeSum
@@ -113,7 +113,7 @@ class _Work:
 
     order: Order
     spec: JobSpec
-    sources: Sources
+    sources: NamedBlocks
     blocks: BlockCache
     store: Store
     read_x: ReadX
@@ -143,7 +143,7 @@ class _Work:
         stripes = in_parallel(partial(self._stripe, -(-threads // at_once)), list(self.sources), at_once)
         return [values for kept in stripes for values in kept]
 
-    def _get(self, source: Source) -> LoadedBlock:
+    def _get(self, source: NamedBlock) -> LoadedBlock:
         self.require_open()
         return self.blocks.get(self.spec, source)
 
@@ -203,7 +203,7 @@ class _Work:
                 tile = corrupted(tile, None if is_scaled else rows, B)
             self._store_tile(self.spec.tile(number, index), Sparse(Packed.compressed(tile)))
 
-    def _count_terms(self, sources: list[Source], parts: list[CSR], row_nnz: Array) -> None:
+    def _count_terms(self, sources: list[NamedBlock], parts: list[CSR], row_nnz: Array) -> None:
         """Each nonzero of a block meets all those in one row of B."""
         own, covered = self.terms or (0, 0)
         for source, part in zip(sources, parts, strict=True):

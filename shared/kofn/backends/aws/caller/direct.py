@@ -14,7 +14,7 @@ from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.caller.ec2_calls import Ec2Caller
 from kofn.backends.aws.caller.lambda_calls import LambdaCaller
-from kofn.backends.aws.caller.worker_queues import Call, JobState, WorkerQueues
+from kofn.backends.aws.caller.worker_queues import Call, DirectJob, WorkerQueues
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.fleet import Fleet
@@ -48,7 +48,7 @@ class _DirectChannel:
         stripes = job.manifest.stripes_for(job.product)
         nnz = sum(sum(stripe.block_nnz) for stripe in stripes)
         self._bytes_a_nonzero = sum(sum(stripe.block_bytes) for stripe in stripes) / max(1, nnz)
-        self._state = JobState()
+        self._state = DirectJob()
         self._spec: JobSpec | None = job.spec
         if len(msgspec.json.encode(job.spec)) > _INLINE_SPEC:
             records.save(store, keys.spec(job.id), job.spec)

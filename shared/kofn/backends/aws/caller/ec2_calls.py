@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.caller.worker_queues import JobState
+from kofn.backends.aws.caller.worker_queues import DirectJob
 from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.fleet import HEALTH_CHECK_AFTER, Fleet, scale
@@ -39,7 +39,7 @@ class Ec2Caller:
         self._woken = -math.inf
         self._next_order = -math.inf
 
-    def __call__(self, order: Order, state: JobState) -> Bytes | None:
+    def __call__(self, order: Order, state: DirectJob) -> Bytes | None:
         def is_due() -> bool | None:
             return time.monotonic() >= self._next_order or self._is_up(order.worker) or None
 
@@ -73,7 +73,7 @@ class Ec2Caller:
             return self._store.get(keys.answer(keys.replies(order.job), order.worker, order.round))
         return None
 
-    def _await(self, look: Callable[[], T | None], order: Order, state: JobState) -> T | None:
+    def _await(self, look: Callable[[], T | None], order: Order, state: DirectJob) -> T | None:
         """What ``look`` finds before the job ends. Raises if the worker is lost."""
         start, next_check = time.monotonic(), HEALTH_CHECK_AFTER
         while not state.ended.wait(min(0.02 + (time.monotonic() - start) / 5, 1.0)):

@@ -14,7 +14,7 @@ from botocore.exceptions import ClientError
 
 from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.caller.worker_queues import JobState
+from kofn.backends.aws.caller.worker_queues import DirectJob
 from kofn.backends.aws.clients import Clients, code_of, crash_of, explained
 from kofn.backends.aws.network import DROPPED, Retries
 from kofn.errors import RunError
@@ -45,7 +45,7 @@ class LambdaCaller:
         self._out: list[Future[Bytes | None]] = []
         self._sent_at = 0.0
 
-    def __call__(self, order: Order, state: JobState) -> Bytes | None:
+    def __call__(self, order: Order, state: DirectJob) -> Bytes | None:
         attempts, ended_at = [self._start(order, state)], math.inf
         while not (done := wait(attempts, 0.25, FIRST_COMPLETED).done):
             now, patience = time.monotonic(), 2 ** (len(self._out) - 1)
@@ -61,7 +61,7 @@ class LambdaCaller:
                     attempts.append(self._start(order, state))
         return done.pop().result()
 
-    def _start(self, order: Order, state: JobState) -> Future[Bytes | None]:
+    def _start(self, order: Order, state: DirectJob) -> Future[Bytes | None]:
         attempt: Future[Bytes | None] = Future()
 
         def run() -> None:
@@ -76,7 +76,7 @@ class LambdaCaller:
         Thread(target=run, name=f"kofn-invoke-{order.worker}", daemon=True).start()
         return attempt
 
-    def _invoke(self, order: Order, state: JobState) -> Bytes | None:
+    def _invoke(self, order: Order, state: DirectJob) -> Bytes | None:
         """A dropped connection says nothing about the worker, so the order is sent again."""
         payload, throttled = msgspec.json.encode(order), _FIRST_PAUSE
         retries = Retries(self._clients.network)

@@ -16,7 +16,7 @@ _BACKLOG = 32
 
 
 @dataclass(eq=False)
-class JobState:
+class DirectJob:
     """What the worker queues know of one job."""
 
     inbox: SimpleQueue[Reply] = field(default_factory=SimpleQueue)
@@ -30,10 +30,10 @@ class JobState:
     """The error of a call that gave up waiting for the caller's own network."""
 
 
-Call = Callable[[Order, JobState], Bytes | None]
+Call = Callable[[Order, DirectJob], Bytes | None]
 """Delivers an order and waits for the packed result."""
 
-_WorkerQueue = SimpleQueue[tuple[Order, JobState] | None]
+_WorkerQueue = SimpleQueue[tuple[Order, DirectJob] | None]
 
 
 def _drop_ended(queue: _WorkerQueue) -> None:
@@ -59,7 +59,7 @@ class WorkerQueues:
         self._queues: dict[int, _WorkerQueue] = {}
         self._lock = Lock()
 
-    def send(self, orders: Iterable[Order], state: JobState) -> None:
+    def send(self, orders: Iterable[Order], state: DirectJob) -> None:
         with self._lock:  # All workers take concurrent jobs in the same order.
             for order in orders:
                 if order.worker not in self._queues:
