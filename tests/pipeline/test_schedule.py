@@ -10,9 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kofn
-from kofn.coding.shares import groups_in_a_share, place, subtrees
-from kofn.pipeline.model.history import Asked, Slowest, WorkerHistory
+from kofn.coding.ranges import subtrees
+from kofn.coding.schemes import groups_in_a_share
+from kofn.pipeline.model.history import Slowest, WorkerHistory
+from kofn.pipeline.model.placement import place
 from kofn.pipeline.schedule.balancing import rebalanced
+from kofn.pipeline.schedule.orders import Asked
 from kofn.pipeline.schedule.scheduler import whom_to_ask
 
 DEADLINE = 1e9

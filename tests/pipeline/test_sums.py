@@ -10,7 +10,7 @@ from scipy.sparse.linalg import cg
 import kofn
 from kofn.coding.schemes import SCHEMES
 from kofn.pipeline.decode.answers import Answer
-from kofn.pipeline.model.history import Doubt
+from kofn.pipeline.decode.decoder import Doubt
 from tests.pipeline.rig import Rig, whole
 from tests.support import same_bits
 

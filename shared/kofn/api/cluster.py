@@ -31,7 +31,8 @@ from kofn.pipeline.encode.stored_labels import find_labels, run_folder
 from kofn.pipeline.estimate.sparse_product import require_floats
 from kofn.pipeline.model.manifest import no_such_matrix, open_manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report, conclude
+from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.run_records import conclude
 from kofn.pipeline.model.settings import (
     DEFAULT_TIMEOUT,
     InjectedFaults,

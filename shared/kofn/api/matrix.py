@@ -12,7 +12,6 @@ from kofn._types import CSR
 from kofn.api.handle import Handle
 from kofn.api.operators import Gram, Operator
 from kofn.backends.session import Session
-from kofn.coding.shares import Placement
 from kofn.errors import InputError, notes_and_warnings
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
@@ -20,6 +19,7 @@ from kofn.pipeline.encode.transforms import describe_transforms
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest, measured
 from kofn.pipeline.model.messages import JobSpec, Order
+from kofn.pipeline.model.placement import Placement
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import whole
 from kofn.pipeline.worker.block_cache import BlockCache

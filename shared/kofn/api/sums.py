@@ -9,12 +9,12 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from kofn._types import Array
 from kofn.api.handle import Handle
 from kofn.errors import InputError, warn
-from kofn.pipeline.decode.large_integers import BEYOND_DOUBLES, LIMIT, largest_of, one_norms
 from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.model.manifest import missing, require_stored
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
+from kofn.pipeline.product.large_integers import BEYOND_DOUBLES, LIMIT, largest_of, one_norms
 
 
 def axes_of(axis: Any) -> tuple[int, ...]:

@@ -8,7 +8,8 @@ from kofn.backends.backend import Channel
 from kofn.backends.progress import Progress
 from kofn.errors import DamagedRecord, StoreError
 from kofn.pipeline.model.messages import Order, Result
-from kofn.pipeline.model.report import Report, WorkerReport, announce, require_wanted
+from kofn.pipeline.model.report import Report, WorkerReport
+from kofn.pipeline.model.run_records import announce, require_wanted
 from kofn.pipeline.product.collector import Collector
 from kofn.storage import records
 from kofn.storage.store import Store

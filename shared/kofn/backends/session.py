@@ -24,13 +24,14 @@ from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
 from kofn.pipeline.decode.decoder_view import DecoderViews
-from kofn.pipeline.decode.large_integers import INTEGER_WARNINGS, with_integer_warning
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report, conclude, timed
+from kofn.pipeline.model.report import Report, timed
+from kofn.pipeline.model.run_records import conclude
 from kofn.pipeline.model.settings import InjectedFaults, number
 from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.large_integers import INTEGER_WARNINGS, with_integer_warning
 from kofn.pipeline.product.operands import ChosenColumns, prepare
 from kofn.storage import keys
 from kofn.storage.store import Store

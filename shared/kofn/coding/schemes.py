@@ -6,15 +6,17 @@ All schemes but ``hedged`` are in the paper.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import ceil, lcm
 from typing import NamedTuple
 
 import numpy as np
 
 from kofn._types import Array
-from kofn.coding import shares
 
 FREE = np.nan
+
+_MOST_GROUPS, _MOST_IN_A_SHARE = 1000, 16
 
 
 def _window(start: int, width: int, k: int) -> Array:
@@ -101,9 +103,27 @@ def uncoded(n: int, s: int) -> Array:
     return np.eye(n)
 
 
+def groups_in_a_share(n: int, s: int) -> int:
+    """A share is covered in groups of pieces: enough for all other workers to take a part of it."""
+    return min(n - 1, _MOST_IN_A_SHARE, _MOST_GROUPS // n) if s else 1
+
+
+@lru_cache(8)
+def group_holders(n: int, s: int) -> list[tuple[int, ...]]:
+    """The s holders of each group. They go round the other workers in turn, so all hold equally many.
+
+    Format version 2 stored a copy for each holder, so this must never change.
+    """
+    return [
+        tuple((i + 1 + (j * s + copy) % (n - 1)) % n for copy in range(s))
+        for i in range(n)
+        for j in range(groups_in_a_share(n, s))
+    ]
+
+
 def hedged(n: int, s: int) -> Array:
     """Give each worker plain tasks: the pieces of its own share, and then its copies of other pieces."""
-    holders, each = shares.group_holders(n, s), shares.groups_in_a_share(n, s)
+    holders, each = group_holders(n, s), groups_in_a_share(n, s)
     held = [
         group
         for i in range(n)
@@ -122,7 +142,7 @@ class Scheme(NamedTuple):
 
 SCHEMES = {
     "min-weight": Scheme(min_weight, most_lost=lambda n: n // 2),
-    "hedged": Scheme(hedged, blocks=lambda n, s: n * shares.groups_in_a_share(n, s)),
+    "hedged": Scheme(hedged, blocks=lambda n, s: n * groups_in_a_share(n, s)),
     "cyclic": Scheme(cyclic),
     "class-based": Scheme(class_based, blocks=lambda n, s: lcm(n, n - s)),
     "scs": Scheme(scs, blocks=lambda n, s: lcm(n, n - s)),

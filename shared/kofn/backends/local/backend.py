@@ -36,7 +36,8 @@ from kofn.pipeline.model.code import Code, design
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest
-from kofn.pipeline.model.report import Report, latest, timed
+from kofn.pipeline.model.report import Report, timed
+from kofn.pipeline.model.run_records import latest
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.storage import keys
 

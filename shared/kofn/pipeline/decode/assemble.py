@@ -16,10 +16,10 @@ from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.join import Joiner
-from kofn.pipeline.decode.large_integers import BEYOND_DOUBLES
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.report import Report
+from kofn.pipeline.product.large_integers import BEYOND_DOUBLES
 
 _LIARS = (
     "Hedged keeps every digit of honest workers, but its check too is relative to the largest entry of x, "

@@ -8,9 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kofn._types import Array
-from kofn.coding import shares
 from kofn.coding.arithmetic import Arithmetic
-from kofn.coding.shares import Range
+from kofn.coding.ranges import Range, merged, subtrees
 from kofn.pipeline.model.code import Code, arithmetic_of
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Order
@@ -56,7 +55,7 @@ class CodedBlocks:
 
     def __init__(self, code: Code, stripes: list[Stripe]) -> None:
         self._arithmetic = arithmetic_of(code)
-        needs = shares.merged([stripe.inputs for stripe in stripes])
+        needs = merged([stripe.inputs for stripe in stripes])
         heights = {number: code.tasks * stripe.height for number, stripe in enumerate(stripes)}
         self._assignments = [
             Assignment(
@@ -102,7 +101,7 @@ class JoinedPieces:
         return Assignment(
             tasks=tasks,
             nnz=sum(pieces.nnz[piece] for piece in tasks),
-            needs=shares.merged([span for piece in tasks for span in pieces.needs[piece]]),
+            needs=merged([span for piece in tasks for span in pieces.needs[piece]]),
             heights={number: sum(part.stop - part.start for part in own) for number, own in parts.items()},
             project=project,
             nodes=[(piece, piece + 1) for piece in tasks],
@@ -120,7 +119,7 @@ class SummedPieces(JoinedPieces):
         self._reach = cache(pieces.reach)
 
     def _new(self, runs: tuple[Range, ...]) -> Assignment:
-        pieces, nodes = self._pieces, [node for run in runs for node in shares.subtrees(*run)]
+        pieces, nodes = self._pieces, [node for run in runs for node in subtrees(*run)]
         tasks, reaches = pieces.within(runs), [self._reach(node) for node in nodes]
 
         def project(number: int, p: Array, values: Array) -> Array:
@@ -132,7 +131,7 @@ class SummedPieces(JoinedPieces):
         return Assignment(
             tasks=tasks,
             nnz=sum(pieces.nnz[piece] for piece in tasks),
-            needs=shares.merged([span for own in needs for span in own]),
+            needs=merged([span for own in needs for span in own]),
             heights={number: reach.stop - reach.start for number, reach in enumerate(reaches)},
             project=project,
             nodes=nodes,

@@ -1,12 +1,20 @@
 """What the collector asks of a scheme: a judge of the answers, and a decoder that turns them into y."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from kofn._types import CSR, Array
+from kofn.coding.ranges import Range
 from kofn.errors import KofnError
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
-from kofn.pipeline.model.history import Doubt
+
+
+class Doubt(NamedTuple):
+    """A run of pieces that one more worker should multiply, so that the results can be compared."""
+
+    run: Range
+    heard: frozenset[int]
+    """The workers that have done so already."""
 
 
 class Judge(Protocol):

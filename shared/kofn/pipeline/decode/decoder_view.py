@@ -10,7 +10,7 @@ import numpy as np
 
 from kofn._types import Array, Matrix
 from kofn.coding.floating import Plain
-from kofn.coding.shares import Placement, subtrees
+from kofn.coding.ranges import subtrees
 from kofn.kernels import dense
 from kofn.pipeline.decode.assignments import Assignments, CodedBlocks, JoinedPieces, SummedPieces
 from kofn.pipeline.encode.freivalds_vectors import block_checks, check_keys, load_secret, whole_check
@@ -27,6 +27,7 @@ from kofn.pipeline.model.manifest import (
 )
 from kofn.pipeline.model.messages import Place
 from kofn.pipeline.model.pieces import PieceMap
+from kofn.pipeline.model.placement import Placement
 from kofn.pipeline.model.products import Product
 from kofn.storage import keys
 from kofn.storage.cache import Cache

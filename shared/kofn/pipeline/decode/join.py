@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from kofn._types import CSR, Array
 from kofn.coding import field
+from kofn.coding.ranges import Range, halves, root
 from kofn.coding.scaling import shift
-from kofn.coding.shares import Range, halves, root
 from kofn.coding.sparse import major_range
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
 from kofn.pipeline.decode.assignments import Span, spans_of

@@ -12,10 +12,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn._types import Array
-from kofn.coding.shares import Range, halves, root
+from kofn.coding.ranges import Range, halves, root
 from kofn.pipeline.decode.answers import Answer
+from kofn.pipeline.decode.decoder import Doubt
 from kofn.pipeline.decode.decoder_view import DecoderView
-from kofn.pipeline.model.history import Doubt
 from kofn.pipeline.model.job import Job
 
 _WRONG_BEYOND = 3  # Times the tolerance, from what has passed the check.

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, CSR, Array
-from kofn.coding import shares
 from kofn.coding.exact import Exact
 from kofn.coding.floating import LEAST_EXPONENT, Floating
+from kofn.coding.ranges import touched
 from kofn.coding.scaling import ZERO, log_norms, shift
 from kofn.kernels.compressed import Compressed
 from kofn.pipeline.encode.partial_sums import segment
@@ -28,6 +28,7 @@ from kofn.pipeline.model.manifest import (
 )
 from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.pieces import PieceIndex, checksum
+from kofn.pipeline.model.placement import cut_into_pieces
 from kofn.pipeline.model.products import Product
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
@@ -46,7 +47,7 @@ def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         stripe: Its columns, of shape (inputs, outputs). They are stored as the rows of a matrix S.
     """
     A, arithmetic = stripe.columns, arithmetic_of(encoding.code)
-    first, column_cuts = shares.cuts(A.indptr, stripe.span)
+    first, column_cuts = cut_into_pieces(A.indptr, stripe.span)
     if encoding.code.exact:
         S, exponents = _in_the_field(A)
         packed, norms = Packed.narrow(S), np.zeros(0)
@@ -80,7 +81,7 @@ def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeDa
             gram_norm=min(float(norms @ norms), _LARGEST),
             fullest=int(stripe.row_counts[1].max(initial=0)),
         )
-    needs = [(p, *span) for p, ((a, b), _) in enumerate(parts) for span in shares.touched(indices[a:b])]
+    needs = [(p, *span) for p, ((a, b), _) in enumerate(parts) for span in touched(indices[a:b])]
     filled = np.maximum(exponents[exponents != ZERO], LEAST_EXPONENT)
     pieces = Pieces(
         cuts=cuts,

@@ -11,12 +11,12 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import CSC, CSR, Array
-from kofn.coding.shares import piece_count
 from kofn.coding.sparse import major_range
 from kofn.formats.arrays import as_matrix
 from kofn.pipeline.encode.transforms import fits_single, transformed
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.placement import piece_count
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
 

@@ -6,11 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from kofn._types import CSR, Array
-from kofn.coding import shares
+from kofn.coding.ranges import touched
 from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.encode.partial_sums import add_segment, segment
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.placement import cut_into_pieces
 from kofn.pipeline.model.products import Product
 from kofn.storage.packed import Packed, index_type
 
@@ -51,8 +52,8 @@ def coded_stripe(P: CSR, table: Array, held: Array, code: Code, density: float, 
 
 def hedged_stripe(stripe: StripeData, packed: Packed, code: Code) -> float:
     """The ``packed`` pieces of one stripe, with its key and its part of the index and of the manifest."""
-    A, (_, cuts) = stripe.columns, shares.cuts(stripe.columns.indptr, stripe.span)
-    ranges = sum(len(shares.touched(A.indices[start:stop])) for start, stop in pairwise(A.indptr[cuts]))
+    A, (_, cuts) = stripe.columns, cut_into_pieces(stripe.columns.indptr, stripe.span)
+    ranges = sum(len(touched(A.indices[start:stop])) for start, stop in pairwise(A.indptr[cuts]))
     key = 8 * packed.shape[0] + code.exact * 4 * A.shape[1]
     index = _HEADER + _PIECE * len(cuts) + _RANGE * ranges
     return float(2 * _HEADER + packed.nbytes + key + 2 * index)

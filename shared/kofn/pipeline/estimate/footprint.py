@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kofn._types import CSC, Array
-from kofn.coding import shares
 from kofn.coding.digits import USUAL_DIGITS, plan
+from kofn.coding.ranges import subtrees
 from kofn.coding.sparse import compressed_bytes
 from kofn.errors import TooLarge
 from kofn.pipeline.encode.coded_blocks import MOST_THREADS
@@ -17,6 +17,7 @@ from kofn.pipeline.encode.stripes import STRIPE_NNZ, column_cost
 from kofn.pipeline.model.code import Code, share
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.pieces import PieceMap
+from kofn.pipeline.model.placement import divide, piece_count
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
 from kofn.storage.packed import index_type
@@ -230,8 +231,8 @@ class Footprint(NamedTuple):
         )
         if problem.cut is None:
             return needs
-        pieces = shares.piece_count(problem.nnz)
-        counts = problem.subtrees or _subtrees(shares.divide([1.0] * pieces, [1.0] * n))
+        pieces = piece_count(problem.nnz)
+        counts = problem.subtrees or _subtrees(divide([1.0] * pieces, [1.0] * n))
         most, total, array = max(counts), sum(counts), row * problem.skew * problem.outputs
         return needs._replace(
             result=total * array / n,
@@ -245,7 +246,7 @@ class Footprint(NamedTuple):
 
 
 def _subtrees(cuts: Sequence[int]) -> tuple[int, ...]:
-    return tuple(len(shares.subtrees(*run)) for run in pairwise(cuts))
+    return tuple(len(subtrees(*run)) for run in pairwise(cuts))
 
 
 def require_mask_room(needed: float, available: float, where: str, fix: str) -> None:

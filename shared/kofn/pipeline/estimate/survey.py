@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kofn._types import CSC, Array, Matrix
-from kofn.coding import shares
 from kofn.coding.exact import Exact
 from kofn.coding.layout import deal, loads, pattern
+from kofn.coding.ranges import merged, total_length, touched
 from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.estimate import disk
 from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import DISK_BLOCK, Encoding, Manifest
 from kofn.pipeline.model.pieces import PieceMap
+from kofn.pipeline.model.placement import cut_into_pieces, piece_count, place
 from kofn.pipeline.model.products import Product
 from kofn.storage.packed import Packed, index_type
 
@@ -25,7 +26,7 @@ class Loads:
 
     def __init__(self, code: Code, nnz: int) -> None:
         self.code = code
-        self._pieces = shares.piece_count(nnz)
+        self._pieces = piece_count(nnz)
         self.held = np.zeros(code.workers, int)
         """The nonzeros that it stores."""
         self.stored = np.zeros(code.workers, int)
@@ -55,14 +56,14 @@ class Loads:
     def _add_shares(self, stripe: StripeData) -> None:
         """The pieces are taken to be equal, as they are but for the rounding to whole columns."""
         A, code = stripe.columns, self.code
-        first, cuts = shares.cuts(A.indptr, stripe.span)
-        placed, bounds = shares.place([1.0] * self._pieces, code.workers, code.stragglers), A.indptr[cuts]
+        first, cuts = cut_into_pieces(A.indptr, stripe.span)
+        placed, bounds = place([1.0] * self._pieces, code.workers, code.stragglers), A.indptr[cuts]
         packed = Packed.narrow(Exact().scale_block(A.T)[0] if code.exact else A.T)
         for i in range(code.workers):
             start, stop = bounds[np.clip(np.array(placed.cuts[i : i + 2]) - first, 0, len(cuts) - 1)]
             self.worked[i] += stop - start
             self.held[i] += stop - start
-            self.touched[i] += shares.length(shares.touched(A.indices[start:stop]))
+            self.touched[i] += total_length(touched(A.indices[start:stop]))
         for holders, nnz in zip(placed.holders[first:], np.diff(bounds).tolist(), strict=False):
             self.held[list(holders)] += nnz
         self.stored += packed.nbytes // code.workers
@@ -153,9 +154,7 @@ def survey_stored(manifest: Manifest) -> Survey:
             own = placed.share(i)
             found.worked[i] += sum(pieces.nnz[piece] for piece in own)
             found.held[i] += sum(pieces.nnz[piece] for piece in (*own, *placed.copies(i)))
-            found.touched[i] += shares.length(
-                shares.merged([r for piece in own for r in pieces.needs[piece]])
-            )
+            found.touched[i] += total_length(merged([r for piece in own for r in pieces.needs[piece]]))
         found.stored += sum(sum(stripe.block_bytes) for stripe in stripes) // code.workers
     problem = Problem(*manifest.shape, manifest.nnz, manifest.is_complex)
     held, is_symmetric = {"chosen": found.held.tolist()}, bool(manifest.symmetry)

@@ -1,14 +1,9 @@
 """What is known of a matrix's workers before a product: where they run, and how the recent products went."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
-
-from kofn.coding.shares import Range
 
 REMEMBERED = 5
 
@@ -60,45 +55,3 @@ class WorkerHistory(Struct, frozen=True):
 
     def remembering(self, slowest: Slowest) -> "WorkerHistory":
         return replace(self, recent=(*self.recent, slowest)[-REMEMBERED:])
-
-
-@dataclass(slots=True)
-class Asked:
-    """An order, and what has become of it."""
-
-    worker: int
-    round: int
-    pieces: Sequence[int]
-    size: float
-    """Its work, where a share is about 1."""
-    sent: float
-    state: Literal["waiting", "answered", "dead", "wrong"] = "waiting"
-    took: float | None = None
-    """The seconds until its result came."""
-    busy: float = 0.0
-    """The part of ``took`` for which the worker was at work."""
-    cpu: float = 0.0
-    """The seconds for which it had a core, over all its threads."""
-    own: bool = True
-    """Whether it names the worker's own block or share."""
-    loading: float = 0.0
-    """The part of ``busy`` for which it was loading."""
-
-
-class Doubt(NamedTuple):
-    """A run of pieces that one more worker should multiply, so that the results can be compared."""
-
-    run: Range
-    heard: frozenset[int]
-    """The workers that have done so already."""
-
-
-class Next(NamedTuple):
-    """The scheduler's decision: whom to ask now, and when to decide again."""
-
-    asks: dict[int, tuple[Range, ...]]
-    """The workers to ask now, each with the runs of pieces that it is to cover."""
-    again_at: float = math.inf
-    """When to ask again, if nothing is heard before."""
-    hopeless: bool = False
-    """Whether the workers that are left cannot give the product."""

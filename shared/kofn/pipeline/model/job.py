@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import Array
-from kofn.coding.shares import Range
+from kofn.coding.ranges import Range
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Integers, Manifest
 from kofn.pipeline.model.messages import PROTOCOL, ColumnPanel, JobSpec, Order, unpack_panel

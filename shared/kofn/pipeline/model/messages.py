@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from msgspec import Struct
 
 from kofn._types import CSC, CSR, Array, Bytes
-from kofn.coding.shares import Range
+from kofn.coding.ranges import Range
 from kofn.coding.sparse import major_range
 from kofn.pipeline.model.products import Product
 from kofn.storage import records

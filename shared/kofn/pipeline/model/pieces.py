@@ -10,10 +10,10 @@ import xxhash
 from msgspec import Struct
 
 from kofn._types import Array
-from kofn.coding import shares
-from kofn.coding.shares import Placement, Range
+from kofn.coding.ranges import Range, merged
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Stripe
+from kofn.pipeline.model.placement import Placement, place
 
 
 class PieceIndex(Struct, frozen=True):
@@ -73,7 +73,7 @@ class PieceMap:
         for stripe, pieces in zip(self.stripes, self.cut, strict=True):
             for piece, start, stop in pieces.needs.tolist():
                 needs[pieces.first + piece].append((stripe.inputs[0] + start, stripe.inputs[0] + stop))
-        return list(map(shares.merged, needs))
+        return list(map(merged, needs))
 
     def placement(self, code: Code) -> Placement:
         """Even shares for the code's workers."""
@@ -82,7 +82,7 @@ class PieceMap:
             for nnz, parts in zip(self.nnz, self.parts, strict=True)
         ]
         scale = code.workers / max(1, sum(work))
-        placed = shares.place(
+        placed = place(
             [scale * own for own in work], code.workers, code.stragglers, is_open=self.is_stored_once
         )
         copies = 1 if self.is_stored_once else code.stragglers + 1

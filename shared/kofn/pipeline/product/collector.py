@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from kofn._types import Array
-from kofn.coding import shares
+from kofn.coding.ranges import Range, total_length
 from kofn.errors import FULL_DISK, DeadlineExceeded, KofnError, StoreError, TooManyFailures, named
 from kofn.pipeline.decode.answers import Answer, WrongResult
 from kofn.pipeline.decode.assemble import Assembly, SumAssembly
@@ -19,13 +19,14 @@ from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.join import Joiner
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.decode.vote import Voter
-from kofn.pipeline.model.history import Next, Slowest, WorkerHistory
+from kofn.pipeline.model.history import Slowest, WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import repair_advice, require_stored
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.product.tally import Notify, Tally
 from kofn.pipeline.schedule.balancing import rebalanced
+from kofn.pipeline.schedule.orders import Next
 from kofn.pipeline.schedule.scheduler import whom_to_ask
 
 T = TypeVar("T")
@@ -151,7 +152,7 @@ class Collector:
             raise self._too_late(tally.answers if view.pieces else sound)
         return Step([self._order(worker, copies) for worker, copies in asking.asks.items()], again_at)
 
-    def _order(self, worker: int, copies: tuple[shares.Range, ...]) -> Order:
+    def _order(self, worker: int, copies: tuple[Range, ...]) -> Order:
         placed, round = self.tally.placed, self.tally.rounds
         own = placed.share(worker) if placed and not (round and copies) else range(0)
         return self.job.order(worker, round, (own.start, own.stop), copies)
@@ -203,7 +204,7 @@ class Collector:
             ended: False while the run goes on.
         """
         view, job, assignments = self._view, self.job, self.tally.assignments.values()
-        ordered = sum(shares.length(job.spec.needed(assignment.needs)) for assignment in assignments)
+        ordered = sum(total_length(job.spec.needed(assignment.needs)) for assignment in assignments)
         report = replace(
             report,
             shape=job.manifest.shape,

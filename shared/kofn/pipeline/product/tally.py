@@ -9,10 +9,10 @@ from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.decode.answers import Answer, SparseAnswer, WrongResult
 from kofn.pipeline.decode.assignments import Assignment
 from kofn.pipeline.decode.decoder_view import DecoderView
-from kofn.pipeline.model.history import Asked
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.report import Cover, WorkerReport, WorkerState
+from kofn.pipeline.schedule.orders import Asked
 from kofn.pipeline.schedule.terms import PieceTerms
 from kofn.storage import records
 

@@ -6,9 +6,10 @@ from statistics import median
 
 from msgspec.structs import replace
 
-from kofn.coding.shares import Placement
-from kofn.pipeline.model.history import REMEMBERED, Asked, WorkerHistory
+from kofn.pipeline.model.history import REMEMBERED, WorkerHistory
+from kofn.pipeline.model.placement import Placement
 from kofn.pipeline.schedule.hedging import JITTER
+from kofn.pipeline.schedule.orders import Asked
 
 _LEAST_GAIN = 0.07  # Of a product's time.
 _MOST_CHANCE = 0.5  # A larger gain counts however noisy the workers are.

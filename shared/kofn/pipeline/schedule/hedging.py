@@ -6,8 +6,11 @@ from itertools import accumulate
 from statistics import median
 from typing import NamedTuple
 
-from kofn.coding.shares import Placement, Range, merged
-from kofn.pipeline.model.history import Asked, Doubt, Next, WorkerHistory
+from kofn.coding.ranges import Range, merged
+from kofn.pipeline.decode.decoder import Doubt
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.placement import Placement
+from kofn.pipeline.schedule.orders import Asked, Next
 from kofn.pipeline.schedule.reserves import call_up
 
 PATIENCE = 1.25

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Set
 
-from kofn.coding.shares import Range
+from kofn.coding.ranges import Range
 from kofn.pipeline.model.history import WorkerHistory
 
 _STALL = 0.25  # Seconds before a reserve that is up gets its order.

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Collection, Sequence
 
-from kofn.coding.shares import Placement
+from kofn.pipeline.decode.decoder import Doubt
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.history import Asked, Doubt, Next, WorkerHistory
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.placement import Placement
 from kofn.pipeline.schedule.hedging import hedge
+from kofn.pipeline.schedule.orders import Asked, Next
 from kofn.pipeline.schedule.reserves import call_up
 
 

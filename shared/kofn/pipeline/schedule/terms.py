@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kofn._types import Array
-from kofn.coding.shares import Placement
+from kofn.pipeline.model.placement import Placement
 
 # What a worker spends on each column panel even if it meets no term, in the time of so many terms.
 _TERMS_A_NONZERO, _TERMS_A_TILE = 0.25, 1e5

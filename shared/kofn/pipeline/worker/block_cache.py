@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from kofn.coding.shares import Range
+from kofn.coding.ranges import Range
 from kofn.pipeline.model.messages import JobSpec, Order, Place
 from kofn.pipeline.model.pieces import Part, PieceIndex, PieceMap
 from kofn.pipeline.worker.blocks import LoadedBlock, load_block, load_pieces

@@ -9,7 +9,7 @@ import numpy as np
 from kofn._types import Array, Bytes, Matrix
 from kofn.coding import field
 from kofn.coding.floating import Floating
-from kofn.coding.shares import Range, merged
+from kofn.coding.ranges import Range, merged
 from kofn.errors import DamagedRecord
 from kofn.kernels.compressed import Compressed, require_well_formed
 from kofn.pipeline.model.manifest import Stripe

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kofn._types import Array
-from kofn.coding.shares import Range, halves
+from kofn.coding.ranges import Range, halves
 from kofn.kernels import dense
 from kofn.pipeline.model.messages import JobSpec
 from kofn.pipeline.model.pieces import Part, PieceMap

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._types import CSR, Array
-from kofn.coding.shares import subtrees
+from kofn.coding.ranges import subtrees
 from kofn.coding.sparse import major_range, product_in_runs
 from kofn.errors import Cancelled, KofnError
 from kofn.pipeline.model.messages import JobSpec, Order, Result, ResultTile, Sparse, unpack_panel

@@ -33,7 +33,8 @@ from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Manifest
-from kofn.pipeline.model.report import Report, conclude, latest, timed
+from kofn.pipeline.model.report import Report, timed
+from kofn.pipeline.model.run_records import conclude, latest
 from kofn.pipeline.model.settings import Settings, number
 from kofn.storage import keys, records
 

@@ -19,7 +19,7 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.backend import Channel
-from kofn.coding import shares
+from kofn.coding.ranges import total_length
 from kofn.errors import DeadlineExceeded, KofnError
 from kofn.pipeline.decode.assignments import Assignments
 from kofn.pipeline.estimate.footprint import Problem
@@ -58,7 +58,7 @@ class _DirectChannel:
         if not orders:
             return
         needs = [self._job.spec.needed(self._assignments.assignment(order).needs) for order in orders]
-        sizes = [self._job.spec.row_bytes * shares.length(own) for own in needs]
+        sizes = [self._job.spec.row_bytes * total_length(own) for own in needs]
         inline = x_transfer.fits_in_orders(sizes)
         if not (inline or self._x_is_stored):
             x_transfer.store_x(self._store, self._job.id, self._x)

@@ -13,7 +13,8 @@ from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.backends.aws.request import Request
 from kofn.backends.progress import Progress
 from kofn.errors import NotFound, StoreError
-from kofn.pipeline.model.report import Report, latest, outcome
+from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.run_records import latest, outcome
 from kofn.storage import keys, records
 
 _NEWS = {"used": "answered", "unused": "answered", "dead": "dead", "wrong": "wrong"}

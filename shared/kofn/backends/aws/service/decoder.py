@@ -20,7 +20,8 @@ from kofn.errors import KofnError, RunError, StoreError
 from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report, announce, announcement, conclude, latest, outcome, timed
+from kofn.pipeline.model.report import Report, timed
+from kofn.pipeline.model.run_records import announce, announcement, conclude, latest, outcome
 from kofn.pipeline.product.collector import Collector
 from kofn.storage import keys, records
 

@@ -29,7 +29,6 @@ from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.rounds import fan_out
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline.decode.decoder_view import DecoderViews
-from kofn.pipeline.decode.large_integers import with_integer_warning
 from kofn.pipeline.encode import partial_sums
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
@@ -37,8 +36,10 @@ from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Manifest, Stripe
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report, announce, conclude, latest, outcome, require_wanted
+from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.run_records import announce, conclude, latest, outcome, require_wanted
 from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.large_integers import with_integer_warning
 from kofn.pipeline.product.operands import prepare
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel

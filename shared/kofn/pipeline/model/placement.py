@@ -1,0 +1,104 @@
+"""The hedged scheme: workers multiply plain pieces of the matrix, and cover for each other on demand.
+
+The columns are cut into *pieces*, and each worker's *share* is a run of them. Every piece also has s
+*holders*, the workers that are asked first when its owner is late. That meets the paper's bound of s + 1
+workers for each column. Where the pieces are stored once, in a store that all workers read, anybody else may
+cover after them.
+"""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from kofn._types import Array
+from kofn.coding.schemes import group_holders, groups_in_a_share
+
+_ALIGNMENT_COST = 1.04  # The longest share may grow by this much if that cuts the tree into fewer subtrees.
+
+
+def piece_count(nnz: int) -> int:
+    """The pieces that a matrix is cut into. With 3 · 2ᵏ of them, 12 workers get one whole subtree each.
+
+    A small matrix has fewer, because keeping track of a piece takes about as long as multiplying it.
+    """
+    return 96 if nnz < 1 << 22 else 192 if nnz < 1 << 30 else 1536
+
+
+def cut_into_pieces(pointers: Array, span: tuple[float, float]) -> tuple[int, Array]:
+    """Cut a stripe's columns where its pieces meet. Empty columns are spread out too.
+
+    Args:
+        pointers: Where each column's nonzeros start, and then their number.
+        span: Where the stripe starts and stops in the whole matrix, counted in pieces of equal nonzeros.
+
+    Returns:
+        The number of its first piece; and the first column of each of its pieces, and then its width.
+    """
+    start, stop = span
+    first = min(int(start), max(0, int(np.ceil(stop)) - 1))
+    cost = pointers + np.arange(len(pointers)) / 16
+    inner = np.searchsorted(cost, (np.arange(first + 1, stop) - start) * (cost[-1] / ((stop - start) or 1)))
+    return first, np.concatenate([[0], np.minimum(inner, len(cost) - 1), [len(cost) - 1]]).astype(np.int64)
+
+
+class Placement(NamedTuple):
+    """Which worker multiplies each piece, and who covers for it."""
+
+    sizes: Sequence[float]
+    """The work in each piece, where an even share is 1. Only a piece with no columns has 0."""
+    cuts: Sequence[int]
+    """The first piece of each worker's share, and then the number of pieces."""
+    holders: list[tuple[int, ...]]
+    """For each piece, the workers that are asked first to cover it."""
+    is_open: bool
+    """Whether any worker may cover any piece."""
+    share_bytes: float = 0.0
+    """What a worker loads for an even share."""
+
+    def share(self, worker: int) -> range:
+        return range(self.cuts[worker], self.cuts[worker + 1])
+
+    def owner(self, piece: int) -> int:
+        return bisect_right(self.cuts, piece) - 1
+
+    def copies(self, worker: int) -> list[int]:
+        """The pieces that ``worker`` is a holder of."""
+        return [piece for piece, holders in enumerate(self.holders) if worker in holders]
+
+    def following(self, speeds: Sequence[float]) -> "Placement":
+        """The same with shares in proportion to ``speeds``. The holders stay, and so do their caches."""
+        return self._replace(cuts=divide(self.sizes, speeds)) if len(speeds) == len(self.cuts) - 1 else self
+
+
+def place(sizes: Sequence[float], n: int, s: int, *, is_open: bool = True) -> Placement:
+    """Even shares for n workers. Unless the placement is open, each piece is one group."""
+    each, by_group = groups_in_a_share(n, s), group_holders(n, s)
+    starts = divide(sizes, [1.0] * n) if is_open else list(range(0, len(sizes) + 1, each))
+    holders = [
+        by_group[i * each + (piece - start) * each // (stop - start)]
+        for i, (start, stop) in enumerate(pairwise(starts))
+        for piece in range(start, stop)
+    ]
+    return Placement(sizes, starts, holders, is_open)
+
+
+def divide(sizes: Sequence[float], speeds: Sequence[float]) -> list[int]:
+    """Cut the pieces into runs whose work is in proportion to ``speeds``.
+
+    Where it costs little, the cuts fall on multiples of a power of two, so that a run has few ``subtrees``.
+    """
+    before = np.concatenate([[0], np.cumsum(np.add(sizes, 1e-9))])
+    targets = np.cumsum(speeds)[:-1] * (before[-1] / sum(speeds))
+    chosen, least, grid = list[int](), np.inf, 1
+    while grid == 1 or len(sizes) // grid >= len(speeds):
+        places = np.arange(0, len(before), grid)
+        nearest = np.rint(np.interp(targets, before[places], np.arange(len(places)))).astype(int)
+        starts = [0, *places[nearest].tolist(), len(sizes)]
+        longest = (np.diff(before[starts]) / speeds).max()
+        if longest <= _ALIGNMENT_COST * least and (grid == 1 or len(set(starts)) >= len(set(chosen))):
+            chosen, least = starts, min(least, longest)
+        grid *= 2
+    return chosen
