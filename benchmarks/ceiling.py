@@ -15,11 +15,11 @@ from msgspec.structs import replace
 from benchmarks import census
 from benchmarks.common import arguments, peak_memory, table
 from benchmarks.large import graph, mesh
+from kofn._surroundings import SYSTEM_CLOCK
 from kofn._types import CSC
 from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import DEFAULTS
 from kofn.backends.aws.service.handover import StagedStripe
-from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.encode.encoder import describe, encode_stripes, seal
 from kofn.pipeline.encode.stripes import STRIPE_NNZ, cut, ready_to_cut
 from kofn.pipeline.estimate.footprint import Footprint, Problem
@@ -32,6 +32,7 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, Settings
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.product.views import DecoderViews
 from kofn.pipeline.worker.worker import Worker
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
@@ -70,7 +71,15 @@ def sealing_step(store: Copying, _: int) -> None:
     seal(store, manifest)
     x, view = np.load(store.root / "x.npy"), DecoderViews(store).view(manifest, Product.ATX)
     job, sent = prepare(
-        view, "job", manifest, Product.ATX, x, InjectedFaults(corrupt=[0]), 3600, WorkerHistory()
+        view,
+        "job",
+        manifest,
+        Product.ATX,
+        x,
+        InjectedFaults(corrupt=[0]),
+        3600,
+        WorkerHistory(),
+        SYSTEM_CLOCK,
     )
     records.save(store, "job", job)
     for order in Collector(view, job, lambda: sent).start():
@@ -97,12 +106,12 @@ def decoding_step(store: Copying, workers: int) -> None:
     )
     collector.start()
     for i in range(workers):
-        collector.offer(Reply(i, store.get(f"result-{i}")), None)
+        collector.offer(Reply(i, store.get(f"result-{i}")), job.dispatched)
     while not (step := collector.step(job.dispatched)).ready:  # Others cover for a hedged liar.
         assert step.orders
         collector.sent(step.orders, job.dispatched)
         for order in step.orders:
-            collector.offer(Reply(order.worker, work(store, job, order), order.round), None)
+            collector.offer(Reply(order.worker, work(store, job, order), order.round), job.dispatched)
     assert list(collector.tally.lost) == [0]
     collector.decode(lambda assembly: sum(map(len, assembly.rows())))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import arguments, medians, paper_matrix, plot, table
+from kofn._surroundings import SYSTEM_ENTROPY
 from kofn._types import CSC
 from kofn.coding import field, masks
 from kofn.coding.floating import Floating
@@ -26,7 +27,7 @@ def one_worker(A: CSC, settings: Settings) -> tuple[list[Callable[[], object]], 
     code = design(settings)
     arithmetic, height = arithmetic_of(code), A.shape[1] // code.blocks
     parts = [arithmetic.scale_block(A[:, q * height : (q + 1) * height].T)[0] for q in range(code.blocks)]
-    noise = masks.draw(code.masks, (height, A.shape[0]), settings.privacy)
+    noise = masks.draw(code.masks, (height, A.shape[0]), settings.privacy, SYSTEM_ENTROPY)
     block = Packed.of(arithmetic.mixer([*parts, *noise])(code.rows(0)))
     x = np.random.default_rng(0).standard_normal((A.shape[0], 1))
     exact = partial(field.multiplier(block.matrix()), arithmetic.scale_vectors(x)[0])

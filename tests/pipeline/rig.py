@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
+from kofn._surroundings import SYSTEM_CLOCK
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.messages import Reply
 from kofn.pipeline.model.settings import InjectedFaults
@@ -26,7 +27,7 @@ class Rig:
         history = WorkerHistory(frozenset(liars))
         x = np.asarray(x) if isinstance(x, list) else x
         self.job, self.x = prepare(
-            self.view, keys.new_id(), M._manifest, product, x, InjectedFaults(), 600, history
+            self.view, keys.new_id(0), M._manifest, product, x, InjectedFaults(), 600, history, SYSTEM_CLOCK
         )
         self.now = self.job.dispatched
         self.orders = Collector(self.view, self.job, lambda: self.x).step(self.now).orders

@@ -1,7 +1,5 @@
 """A wrong result is one more straggler, and a right one raises no alarm."""
 
-from functools import partialmethod
-
 import numpy as np
 import pytest
 import scipy.io
@@ -9,7 +7,7 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
-from kofn.coding.floating import Floating
+from kofn._surroundings import Entropy
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.encode.freivalds_vectors import check_keys
@@ -124,8 +122,8 @@ def localisations(monkeypatch):
 
     The secrets are seeded, since one draw in a hundred makes rounding alone call for them.
     """
-    seeded = partialmethod(Floating.freivalds_vector, rng=np.random.default_rng(0))
-    monkeypatch.setattr(Floating, "freivalds_vector", seeded)
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(Entropy, "generator", lambda self: rng)
     found, block_targets = [], DecoderView.block_targets
     monkeypatch.setattr(
         DecoderView, "block_targets", lambda view, x: found.append(1) or block_targets(view, x)

@@ -2,7 +2,6 @@
 
 import logging
 import re
-import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -390,7 +389,11 @@ class Cluster:
         """
         self._session.require_open()
         report = self._backend.status(run)
-        if report.state == "running" and report.deadline and time.time() > report.deadline + _ABANDONED_AFTER:
+        if (
+            report.state == "running"
+            and report.deadline
+            and self._backend.clock.time() > report.deadline + _ABANDONED_AFTER
+        ):
             return report.ended_by(RunError("the process that started it ended without an outcome"))
         return report
 
@@ -407,7 +410,9 @@ class Cluster:
         False
         """
         report = self.status(run)
-        cancelled = report.worked_until_now().ended_by(Cancelled(f"run {report.id} was cancelled"))
+        cancelled = report.worked_until(self._backend.clock.time()).ended_by(
+            Cancelled(f"run {report.id} was cancelled")
+        )
         if report.state != "running" or conclude(self._store, cancelled) is not cancelled:
             return False
         self._backend.stop(cancelled)

@@ -116,7 +116,7 @@ class CodedMatrix(Operator):
         view = self._view(product)
         blocks = BlockCache(worker, view.store)
         spec = JobSpec(self._manifest.encoding.id, view.places, (0, 0), "<f8", 0.0, False)
-        order = Order("", worker, 0.0)
+        order = Order("", worker)
         if placed := view.placement(view.history):
             share, covers = placed.share(worker), [(piece, piece + 1) for piece in _covers(placed, worker)]
             order = replace(order, share=(share.start, share.stop), copies=tuple(covers))

@@ -1,6 +1,5 @@
 """``M @ B`` for a sparse B is a dense array, which is filled a few columns at a time to save memory."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +39,8 @@ def filled(
         A dense array of shape (outputs, m).
     """
     handle.require_open()
-    manifest, deadline = handle.manifest, time.monotonic() + handle.timeout
+    manifest, clock = handle.manifest, handle.session.backend.clock
+    deadline = clock.monotonic() + handle.timeout
     manifest.choose(product).require_fit(manifest.shape, given.shape)
     inputs, outputs = product.oriented(manifest.shape)
     width, is_dense = given.shape[1], manifest.encoding.code.exact or manifest.is_summed(product)
@@ -55,7 +55,7 @@ def filled(
         columns = major_range(B, start, min(width, start + step))
         if not columns.nnz:
             continue
-        if (seconds := deadline - time.monotonic()) <= 0:
+        if (seconds := deadline - clock.monotonic()) <= 0:
             raise DeadlineExceeded(
                 f"{start:,} of the {width:,} columns came within {handle.timeout:.3g} s. Raise the timeout"
             )

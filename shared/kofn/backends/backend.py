@@ -1,10 +1,12 @@
 """What a cluster needs from the place where it runs."""
 
-import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
+from msgspec.structs import replace
+
+from kofn._surroundings import Clock, Entropy
 from kofn._types import Array
 from kofn.backends.inputs import matrices
 from kofn.backends.inputs.vectors import Vectors
@@ -41,10 +43,10 @@ class OneOff(NamedTuple):
     keeps_labels: bool = False
     """Whether the labels of a matrix that is yet to be encoded are to be kept with the run."""
 
-    def begin(self) -> Report:
+    def begin(self, backend: "Backend") -> Report:
         """The record of a run decoded in this process. Its notes grow as the reader makes guesses."""
         label = self.matrix.label if isinstance(self.matrix, Manifest) else matrices.label(self.matrix)
-        return Report(keys.new_id(), label, time.time(), notes=self.reader.notes)
+        return replace(new_run(backend, label), notes=self.reader.notes)
 
 
 class Encoded(NamedTuple):
@@ -80,6 +82,12 @@ class Backend(Protocol):
 
     @property
     def store(self) -> Store: ...
+
+    @property
+    def clock(self) -> Clock: ...
+
+    @property
+    def entropy(self) -> Entropy: ...
 
     @property
     def default_workers(self) -> int: ...
@@ -138,3 +146,9 @@ class Backend(Protocol):
         """Stop whatever still works on a run that has been cancelled."""
 
     def close(self) -> None: ...
+
+
+def new_run(backend: Backend, matrix: str) -> Report:
+    """Make the report of a run that starts now, under a new id."""
+    now = backend.clock.time()
+    return Report(keys.new_id(now, backend.entropy), matrix, now)

@@ -70,7 +70,7 @@ def inspect(store: Store, manifest: Manifest, progress: Progress) -> Inspection:
     root = manifest.encoding.root
     sizes = {root + name: size for name, size in store.files(root, nested=True).items()}
     objects = [*_margins(manifest, sizes), *_labels(store, manifest, sizes)]
-    for product in dict.fromkeys(stripe.product for stripe in manifest.stripes):
+    for product in manifest.products:
         objects += (_stored_once if manifest.is_stored_once else _stored_by_worker)(manifest, product)
     threads = min(max(store.readers, cores()), _READ_AT_ONCE // max([1, *sizes.values()]))
     found = steps(progress, "reading", in_parallel(partial(_verify, store), objects, threads), len(objects))

@@ -1,9 +1,9 @@
 """The loop that runs one product in this process, and keeps others informed of it."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from kofn._surroundings import Clock
 from kofn.backends.backend import Channel
 from kofn.backends.progress import Progress
 from kofn.errors import DamagedRecord, StoreError
@@ -50,22 +50,23 @@ class StatusReporter:
             self._announced = report.workers, report.booting
 
 
-def gather(collector: Collector, channel: Channel, each_tick: Callable[[], None]) -> None:
+def gather(collector: Collector, channel: Channel, clock: Clock, each_tick: Callable[[], None]) -> None:
     """Send orders and take replies until the product can be decoded. Raises as soon as it never can.
 
     Args:
         collector: Decides on the orders, and checks the replies.
         channel: Carries both.
+        clock: The one by which the job was dispatched.
         each_tick: Is called about four times a second, and may raise to end the run.
     """
-    now = time.time()
+    now = clock.time()
     next_look = now + _TICK
     while not (step := collector.step(now)).ready:
         collector.sent(step.orders, now)
         channel.send(step.orders)
         # Orders that have just been sent have no time of their own in the step yet.
         replies = channel.receive(0 if step.orders else max(0.0, min(step.again_at, next_look) - now))
-        now = time.time()
+        now = clock.time()
         for reply in replies:
             collector.offer(reply, now)
         if now >= next_look:
@@ -73,12 +74,14 @@ def gather(collector: Collector, channel: Channel, each_tick: Callable[[], None]
             next_look = now + _TICK
 
 
-def load_blocks(orders: list[Order], channel: Channel, progress: Progress, deadline: float) -> frozenset[int]:
+def load_blocks(
+    orders: list[Order], channel: Channel, progress: Progress, clock: Clock, deadline: float
+) -> frozenset[int]:
     """Send orders that only load blocks, and give the workers that have done so by the ``deadline``."""
     channel.send(orders)
     heard: dict[int, bool] = {}
     progress.stage("loading", 0, len(orders))
-    while len(heard) < len(orders) and (seconds := deadline - time.time()) > 0:
+    while len(heard) < len(orders) and (seconds := deadline - clock.time()) > 0:
         for worker, content, _ in channel.receive(min(seconds, _TICK)):
             heard[worker] = False
             with suppress(DamagedRecord):

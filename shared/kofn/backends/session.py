@@ -2,7 +2,6 @@
 
 import logging
 import os
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from threading import Thread
@@ -14,7 +13,7 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._types import CSC, Array
-from kofn.backends.backend import Backend, Encoded, Finished, OneOff
+from kofn.backends.backend import Backend, Encoded, Finished, OneOff, new_run
 from kofn.backends.inputs.vectors import Vectors, zeros_for_empty_batch
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
@@ -23,7 +22,6 @@ from kofn.coding.floating import Floating
 from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
-from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
@@ -33,6 +31,7 @@ from kofn.pipeline.model.settings import InjectedFaults, number
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import INTEGER_WARNINGS, with_integer_warning
 from kofn.pipeline.product.operands import ChosenColumns, prepare
+from kofn.pipeline.product.views import DecoderViews
 from kofn.storage import keys
 from kofn.storage.store import Store
 
@@ -56,7 +55,8 @@ class Session:
     def __init__(self, backend: Backend, progress: Progress) -> None:
         self.backend = backend
         self.progress = progress
-        self.views = DecoderViews(backend.store)
+        self.views = DecoderViews(backend.store, backend.entropy)
+        self._clock = backend.clock
         self._unnamed: dict[str, Encoding] = {}
         self._warned: dict[str, str] = {}  # By encoding, of lost digits.
         self._pid = os.getpid()
@@ -124,7 +124,7 @@ class Session:
         Returns:
             y, of shape (outputs,) or (outputs, vectors), and the run's report.
         """
-        begun = Report(keys.new_id(), manifest.label, time.time())
+        begun = new_run(self.backend, manifest.label)
         if isinstance(x, np.ndarray) and (zeros := zeros_for_empty_batch(x)) is not None:
             y, report = self.multiply(manifest, product, zeros, injected, timeout, recorded=recorded)
             return y[:, :0], report
@@ -144,7 +144,7 @@ class Session:
         def gram(x: Any) -> Any:
             return self.multiply(manifest, Product.GRAM, x, InjectedFaults(), timeout, recorded=False)[0]
 
-        w = Floating().freivalds_vector(len(mask)) * mask
+        w = Floating().freivalds_vector(len(mask), self.backend.entropy) * mask
         triangle = gram(ChosenColumns(mask, w[mask], float(w @ gram(w))))
         C, lower = np.empty((mask.sum(),) * 2), np.tri(mask.sum(), dtype=bool)
         C[lower] = C.T[lower] = triangle
@@ -159,7 +159,7 @@ class Session:
         ``take`` is called again. It must not give None.
         """
         self.require_open()
-        begun, product = Report(keys.new_id(), manifest.label, time.time()), manifest.choose(Product.AX)
+        begun, product = new_run(self.backend, manifest.label), manifest.choose(Product.AX)
         taken, report = self._step(
             manifest, product, x, InjectedFaults(), timeout, begun, False, take=lambda y: take(y.rows())
         )
@@ -184,6 +184,9 @@ class Session:
             report = replace(report, warnings=[own for own in report.warnings if own not in INTEGER_WARNINGS])
         return self._deliver(one_off.matrix if isinstance(one_off.matrix, Manifest) else None, y, report)
 
+    def _new_id(self) -> str:
+        return keys.new_id(self._clock.time(), self.backend.entropy)
+
     def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> Finished:
         """Issue the report's warnings. That of lost digits is issued only once for each encoding."""
         _log.debug("%r", report)
@@ -202,7 +205,7 @@ class Session:
         product.require_fit(manifest.shape, B.shape)
         right, memory = SparseProduct.of(B, self.backend.store, manifest, product, PANEL_NNZ), free_memory()
         if not right.surely_fits(memory):
-            sample, trial = right.sample(), Report(keys.new_id(), manifest.label, time.time())
+            sample, trial = right.sample(), new_run(self.backend, manifest.label)
             y, _ = self._step(manifest, product, sample, InjectedFaults(), timeout, trial, False)
             found = np.bincount(y.indices, minlength=y.shape[1])
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
@@ -225,14 +228,14 @@ class Session:
             require_joined(manifest, product)
         if len(steps) == 1:
             return self._step(manifest, product, x, injected, timeout, report, recorded)
-        deadline, inner = time.time() + timeout, replace(report, id=keys.new_id())
+        deadline, inner = self._clock.time() + timeout, replace(report, id=self._new_id())
         Ax, first = self._step(manifest, steps[0], x, injected, timeout, inner, False)
         y, report = self._step(
             manifest,
             steps[1],
             as_vectors(Ax.conj(), "Ax"),
             injected,
-            max(0.0, deadline - time.time()),
+            max(0.0, deadline - self._clock.time()),
             report,
             recorded,
             first,
@@ -242,7 +245,7 @@ class Session:
     def warm(self, manifest: Manifest, timeout: float) -> None:
         """Have every worker load what it would multiply, for each product that has stripes of its own."""
         self.require_open()
-        for product in dict.fromkeys(stripe.product for stripe in manifest.stripes):
+        for product in manifest.products:
             if missing := self._load(manifest, product, number("timeout", timeout)):
                 warn(f"workers {missing} have not loaded their shares of {manifest.label}; others will cover")
 
@@ -253,11 +256,13 @@ class Session:
             self.backend.outlook(view.history, view.code),
             np.zeros(product.oriented(manifest.shape)[0]),
         )
-        job, sent = prepare(view, keys.new_id(), manifest, product, x, InjectedFaults(), timeout, history)
+        job, sent = prepare(
+            view, self._new_id(), manifest, product, x, InjectedFaults(), timeout, history, self._clock
+        )
         job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[1]), tiled=False, only_load=True))
         orders = Collector(view, job, lambda: sent).start()
         with self.backend.connect(job, sent[:0], view.assignments, lambda order: ()) as channel:
-            loaded = load_blocks(orders, channel, self.progress, job.deadline)
+            loaded = load_blocks(orders, channel, self.progress, self._clock, job.deadline)
         missing = {order.worker for order in orders} - loaded
         view.history = replace(history, warm=history.warm | loaded, absent=history.absent - loaded | missing)
         return sorted(missing)
@@ -279,16 +284,25 @@ class Session:
         history = self.backend.outlook(view.history, view.code)
         placed = view.placement(history)
         if placed and not history.warm and (seconds := history.loading(placed.share_bytes)) > _SHOWN_LOADING:
-            with timed(report.stages, "load"):
+            with timed(report.stages, "load", self._clock):
                 self._load(manifest, product, min(timeout, 3 * seconds))
             history = self.backend.outlook(view.history, view.code)
-        with timed(report.stages, "prepare"):
+        with timed(report.stages, "prepare", self._clock):
             if isinstance(x, sp.csc_array):
                 x = self._admitted(manifest, product, x, timeout)
             elif isinstance(x, ChosenColumns):
                 view = view.of_gram_matrix(x.w)
             job, sent = prepare(
-                view, report.id, manifest, product, x, injected, timeout, history, physical_memory()
+                view,
+                report.id,
+                manifest,
+                product,
+                x,
+                injected,
+                timeout,
+                history,
+                self._clock,
+                physical_memory(),
             )
             collector = Collector(view, job, lambda: sent, self.progress.answered)
 
@@ -299,11 +313,11 @@ class Session:
                 self.progress.dispatched(report, view.code.workers, view.code.threshold)
                 y = None
                 while y is None:
-                    with timed(report.stages, "work"):
-                        gather(collector, channel, reporter.update)
+                    with timed(report.stages, "work", self._clock):
+                        gather(collector, channel, self._clock, reporter.update)
                     if not job.spec.tiled:  # Tiles last only as long as the channel, and may yet be changed.
                         channel.call_off()
-                    with timed(report.stages, "decode"):
+                    with timed(report.stages, "decode", self._clock):
                         y = collector.decode(take)
         except BaseException as error:
             if recorded:

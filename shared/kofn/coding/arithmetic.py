@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
+from kofn._surroundings import Entropy
 from kofn._types import CSR, Array, Matrix
 
 
@@ -50,7 +51,7 @@ class Arithmetic(Protocol):
         Whatever must be done to the ``blocks`` first is done on the threads of ``pool``.
         """
 
-    def freivalds_vector(self, length: int) -> Array:
+    def freivalds_vector(self, length: int, entropy: Entropy) -> Array:
         """Draw the secret random vector of Freivalds's check, of shape (length,)."""
 
     def matmul(self, left: Matrix, right: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from kofn._surroundings import Entropy
 from kofn._types import CSR, Array, Matrix
 from kofn.coding import digits, field
 from kofn.coding.arithmetic import Scaled
@@ -104,8 +105,8 @@ class Exact:
 
         return mix
 
-    def freivalds_vector(self, length: int) -> Array:
-        return secret_residues(length)
+    def freivalds_vector(self, length: int, entropy: Entropy) -> Array:
+        return secret_residues(length, entropy)
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         return field.multiplier(left)(right)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from kofn._surroundings import Entropy
 from kofn._types import CSR, Array, Matrix
 from kofn.coding.arithmetic import Scaled
 from kofn.coding.scaling import log_norms, peak_exponents, scale_rows, shift
@@ -28,6 +29,12 @@ _SAFE_EXPONENT = 64  # A vector whose peak is within so many powers of two of 1 
 # BLAS keeps products of these sizes on one thread. Its other threads would spin on the workers' cores.
 _SMALL_DOT = 4096
 _SMALL_PRODUCT = 1 << 18
+
+
+def away_from_zero(length: int, rng: np.random.Generator) -> Array:
+    """Draw magnitudes from 1/2 to 1 with random signs, which check all entries of a result about alike."""
+    draw = rng.uniform(-0.5, 0.5, length)
+    return np.asarray(draw + np.copysign(0.5, draw))
 
 
 class Floating:
@@ -74,10 +81,8 @@ class Floating:
 
         return mix
 
-    def freivalds_vector(self, length: int, rng: np.random.Generator | None = None) -> Array:
-        # Magnitudes stay above 1/2, so that no entry of a result is checked much less strictly than another.
-        draw = np.random.default_rng(rng).uniform(-0.5, 0.5, length)
-        return np.asarray(draw + np.copysign(0.5, draw))
+    def freivalds_vector(self, length: int, entropy: Entropy) -> Array:
+        return away_from_zero(length, entropy.generator())
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         if right.dtype.kind == "c" and left.dtype.kind != "c":

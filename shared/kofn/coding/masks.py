@@ -1,64 +1,67 @@
-"""This module draws the random masks of the paper's Algorithm 2, extended to several colluders.
+"""The random masks of the paper's Algorithm 2, extended to several colluders.
 
-Every secret here comes from the operating system. numpy's generators can be predicted from their
+Every secret here is read straight from the ``Entropy``. numpy's generators can be predicted from their
 output, and a seed could be guessed.
 """
 
 import math
-import os
 
 import numpy as np
 import scipy.sparse as sp
 
+from kofn._surroundings import Entropy
 from kofn._types import Array, Matrix
 from kofn.coding.field import BITS, P
 
 
-def _random_bits(count: int, bits: int) -> Array:
-    return np.frombuffer(os.urandom(8 * count), np.int64) & ((1 << bits) - 1)
+def _random_bits(entropy: Entropy, count: int, bits: int) -> Array:
+    return np.frombuffer(entropy.read(8 * count), np.int64) & ((1 << bits) - 1)
 
 
-def secret_residues(count: int) -> Array:
+def secret_residues(count: int, entropy: Entropy) -> Array:
     """Draw ``count`` residues that are independent and exactly uniform, by rejection sampling."""
-    residues = _random_bits(count, BITS)
+    residues = _random_bits(entropy, count, BITS)
     while (outside := residues == P).any():
-        residues[outside] = _random_bits(int(outside.sum()), BITS)
+        residues[outside] = _random_bits(entropy, int(outside.sum()), BITS)
     return residues
 
 
-def _support(size: int, density: float) -> Array:
+def _support(size: int, density: float, entropy: Entropy) -> Array:
     """Each of 0, …, size − 1 with probability ``density``, drawn by the geometric gaps between them."""
     places = np.array([-1])
     while places[-1] < size:
-        uniform = (_random_bits(int(density * (size - places[-1])) + 64, 53) + 1) / 2**53
+        uniform = (_random_bits(entropy, int(density * (size - places[-1])) + 64, 53) + 1) / 2**53
         gaps = np.floor(np.log(uniform) / math.log1p(-density)) + 1
         places = np.r_[places, places[-1] + np.minimum(gaps, size + 1).astype(np.int64).cumsum()]
     return np.asarray(places[1 : np.searchsorted(places, size)])
 
 
-def draw(count: int, shape: tuple[int, int], density: float) -> list[Matrix]:
+def draw(count: int, shape: tuple[int, int], density: float, entropy: Entropy) -> list[Matrix]:
     """Draw masks that share one support, since colluders could cancel them where only some are nonzero.
 
     Args:
         count: The number of masks.
         shape: The shape of each, which is that of a block.
         density: The probability μ that a place belongs to the support.
+        entropy: The source of the secrets.
 
     Returns:
         Matrices of uniform residues, which are dense if ``density`` is 1 and CSR otherwise.
     """
     rows, columns = shape
     if density == 1:
-        return [secret_residues(rows * columns).reshape(shape) for _ in range(count)]
+        return [secret_residues(rows * columns, entropy).reshape(shape) for _ in range(count)]
     if count == 0:
         return []
-    places = _support(rows * columns, density)
+    places = _support(rows * columns, density, entropy)
     index = sp.get_index_dtype(maxval=max(columns, len(places)))
     pattern = (
         (places % max(columns, 1)).astype(index),
         np.searchsorted(places, columns * np.arange(rows + 1)).astype(index),
     )
-    return [sp.csr_array((secret_residues(len(places)), *pattern), shape=shape) for _ in range(count)]
+    return [
+        sp.csr_array((secret_residues(len(places), entropy), *pattern), shape=shape) for _ in range(count)
+    ]
 
 
 def coefficients(rows: int, masks: int, rng: np.random.Generator) -> Array:

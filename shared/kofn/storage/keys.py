@@ -5,9 +5,9 @@ grants access by that ending. A key ends in ``/key`` if it is for the decoder al
 """
 
 import re
-import secrets
 import time
 
+from kofn._surroundings import SYSTEM_ENTROPY, Entropy
 from kofn.errors import InputError
 
 MATRICES = "matrices/"
@@ -36,16 +36,19 @@ def checked(name: str, what: str) -> str:
     return str(name)
 
 
-def new_id(when: float | None = None) -> str:
-    """An id that is unique, and sorts by the time of its making."""
-    seconds, fraction = divmod(time.time() if when is None else when, 1)
-    second = time.strftime("%Y%m%d-%H%M%S", time.gmtime(seconds))
-    return f"{second}-{int(256 * fraction):02x}{secrets.token_hex(4)}"
+def new_id(when: float, entropy: Entropy = SYSTEM_ENTROPY) -> str:
+    """An id that is unique, and sorts by the time ``when`` it was made."""
+    return _timestamp(when) + entropy.token(4)
 
 
-def is_expired(name: str) -> bool:
+def _timestamp(when: float) -> str:
+    seconds, fraction = divmod(when, 1)
+    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime(seconds))}-{int(256 * fraction):02x}"
+
+
+def is_expired(name: str, now: float) -> bool:
     """Whether ``name`` is one of kofn's own ids, and so old that nothing can still be working under it."""
-    return re.fullmatch(ID, name) is not None and name < new_id(time.time() - KEPT_DAYS * 86_400)
+    return re.fullmatch(ID, name) is not None and name < _timestamp(now - KEPT_DAYS * 86_400)
 
 
 def matrix(name: str) -> str:

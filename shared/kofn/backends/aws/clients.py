@@ -13,6 +13,7 @@ from botocore import exceptions as boto
 from botocore.config import Config
 from botocore.utils import IMDSRegionProvider
 
+from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn.backends.aws.network import DROPPED, Network, callers_patience, is_busy, keep_alive_options
 from kofn.errors import AwsError, KofnError
 
@@ -61,11 +62,20 @@ class Clients:
         profile: The AWS profile, if not the usual one.
         region: The AWS region, if not the usual one.
         patience: The seconds for which a request is retried, if not a caller's.
+        clock: The time of all that uses these clients.
+        entropy: Its randomness.
     """
 
     def __init__(
-        self, profile: str | None = None, region: str | None = None, *, patience: float | None = None
+        self,
+        profile: str | None = None,
+        region: str | None = None,
+        *,
+        patience: float | None = None,
+        clock: Clock = SYSTEM_CLOCK,
+        entropy: Entropy = SYSTEM_ENTROPY,
     ) -> None:
+        self.clock, self.entropy = clock, entropy
         self.network = Network(callers_patience() if patience is None else patience)
         with explained("start an AWS session"):
             core = botocore.session.Session(profile=profile)

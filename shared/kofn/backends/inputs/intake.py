@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
+from kofn._surroundings import SYSTEM_CLOCK
 from kofn.backends.inputs.matrices import Shards
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, KofnError
@@ -71,7 +72,7 @@ def taken_in(
         matrix = turned(matrix, reader, settings)
         yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed)
         return
-    folder = keys.uploads(keys.new_id())
+    folder = keys.uploads(keys.new_id(SYSTEM_CLOCK.time()))
     try:
         staged = stage(matrix, reader, Stager(store, folder, settings, sizes.staged), progress)
         yield Intake(staged.info.shape, from_runs, staged.labels(store), staged.keyed)

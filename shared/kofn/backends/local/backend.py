@@ -9,6 +9,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY
 from kofn._types import Array
 from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
 from kofn.backends.inputs import matrices
@@ -53,6 +54,7 @@ class LocalBackend:
     """
 
     default_workers = prompt_workers = DEFAULT_WORKERS
+    clock, entropy = SYSTEM_CLOCK, SYSTEM_ENTROPY
 
     def __init__(self, store: str | PathLike[str] | None) -> None:
         kernel()  # A wrong KOFN_KERNEL is refused here, and not by every worker.
@@ -105,7 +107,7 @@ class LocalBackend:
     @contextmanager
     def begin(self, one_off: OneOff, progress: Progress) -> Iterator[Finished | Encoded]:
         matrix, mode, vector, settings, product, _, _, reader, keeps_labels = one_off
-        report = one_off.begin()
+        report = one_off.begin(self)
         self._processes.warm_up()
         vector.require_present()
         if isinstance(matrix, Manifest):
@@ -143,7 +145,7 @@ class LocalBackend:
     ) -> Manifest:
         with timed(stages, "design"):
             progress.stage("designing the code")
-            encoding = Encoding.new(settings, design(settings))
+            encoding = Encoding.new(settings, design(settings), self.clock, self.entropy)
         try:
             with timed(stages, "encode"):
                 # Coding a stripe takes many times its memory, and storing it as it is takes little.
@@ -152,9 +154,11 @@ class LocalBackend:
                 self._require_mask_room(encoding, info)
                 store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels, intake.keyed)
                 stripes = encode_stripes(
-                    self.store, encoding, steps(progress, "encoding", data, total), threads
+                    self.store, encoding, steps(progress, "encoding", data, total), threads, self.entropy
                 )
-                manifest = seal(self.store, describe(encoding, info, stripes))
+                manifest = seal(
+                    self.store, describe(encoding, info, stripes, self.clock), entropy=self.entropy
+                )
         except BaseException:
             with suppress(KofnError):
                 discard(self.store, encoding)

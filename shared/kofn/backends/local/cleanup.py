@@ -85,7 +85,7 @@ class ClaimingStore(DirectoryStore):
         in_use = self.free_abandoned()
         for parent in keys.TRANSIENT:
             with suppress(KofnError):  # Only kofn's own ids are touched.
-                for name in filter(keys.is_expired, self.children(parent)):
+                for name in [name for name in self.children(parent) if keys.is_expired(name, time.time())]:
                     if f"{parent}{name}/" not in in_use:
                         self.delete(f"{parent}{name}/")
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from kofn._surroundings import Entropy
 from kofn._types import Array, Matrix
 from kofn.coding.floating import Plain
 from kofn.coding.ranges import subtrees
@@ -62,32 +63,13 @@ class ResultSizes(NamedTuple):
     """The rows that a thread needs besides."""
 
 
-class DecoderViews:
-    """The decoder's records of the matrices in a store, cached."""
+class Secrets:
+    """Where a decoder's secrets come from, with the caches that all its views share."""
 
-    def __init__(self, store: Store) -> None:
-        self.store = store
+    def __init__(self, store: Store, entropy: Entropy) -> None:
+        self.store, self.entropy = store, entropy
         self.keys: Cache[Dealing] = Cache(KEPT_KEYS)
         self.images: Cache[Matrix] = Cache(1 << 24)
-        self._views: Cache[DecoderView] = Cache(1 << 31)
-        self._histories: Cache[list[WorkerHistory]] = Cache(1 << 20)
-
-    def view(self, manifest: Manifest, product: Product) -> "DecoderView":
-        """The view for one of ``manifest.steps``. Those with the same stripes and workers share a history."""
-        served, encoding = manifest.served_by(product), manifest.encoding
-        summed, workers = product if manifest.is_summed(product) else None, encoding.settings.workers
-
-        def load() -> tuple[DecoderView, int]:
-            history = self._histories.get(encoding.id, f"{served} {workers}", lambda: ([WorkerHistory()], 1))
-            return DecoderView(self, manifest, served, summed, history), 16 * sum(manifest.shape)
-
-        return self._views.get(
-            encoding.id, f"{served} {summed} {workers} {encoding.settings.stragglers}", load
-        )
-
-    def forget(self, encoding: str) -> None:
-        for cache in (self.keys, self.images, self._views, self._histories):
-            cache.forget(encoding)
 
 
 class DecoderView:
@@ -96,7 +78,7 @@ class DecoderView:
     It holds O(t + r) numbers, each loaded when it is first needed.
 
     Args:
-        views: The store, and the caches that all views share.
+        secrets: The store, and the caches that all views share.
         manifest: The matrix.
         product: The product that the stripes were cut for.
         summed: The product to compute instead, if every piece adds to all of that.
@@ -105,13 +87,13 @@ class DecoderView:
 
     def __init__(
         self,
-        views: DecoderViews,
+        secrets: Secrets,
         manifest: Manifest,
         product: Product,
         summed: Product | None,
         history: list[WorkerHistory],
     ) -> None:
-        self.store, self.code, self.nnz = views.store, manifest.encoding.code, manifest.nnz
+        self.store, self.code, self.nnz = secrets.store, manifest.encoding.code, manifest.nnz
         self.stripes, self.summed = manifest.stripes_for(product), summed
         self.overlaps = any(a.outputs[1] > b.outputs[0] for a, b in pairwise(self.stripes))
         """Whether stripes add to the same entries of y, as row panels do."""
@@ -126,7 +108,8 @@ class DecoderView:
         self.arithmetic = arithmetic_of(self.code)
         self.pieces = PieceMap(self.stripes) if self.code.hedged else None
         self.invert = lru_cache(64)(self._invert)
-        self._views, self._manifest, self._product, self._history = views, manifest, product, history
+        self.entropy = secrets.entropy
+        self._secrets, self._manifest, self._product, self._history = secrets, manifest, product, history
         self.assignments: Assignments
         self.places: list[Place] | str = keys.pieces(manifest.encoding.folder(product))
         if not manifest.is_stored_once:
@@ -261,7 +244,7 @@ class DecoderView:
         """What each block's projected product must be. This reads about as much as one product does."""
         total = None
         for key, start in check_keys(self._manifest, self._product):
-            images = self._views.images.get(self._manifest.encoding.id, key, partial(self._images, key))
+            images = self._secrets.images.get(self._manifest.encoding.id, key, partial(self._images, key))
             own = self.arithmetic.matmul(images, x[start : start + images.shape[1]])
             total = own if total is None else self.arithmetic.add(total, own)
         assert total is not None
@@ -277,7 +260,7 @@ class DecoderView:
             terms = np.array([self.code.weight * stripe.longest]) if key.terms is None else key.terms.copy()
             return Dealing(places, key.exponents.copy(), terms), places.nbytes + key.exponents.nbytes
 
-        return self._views.keys.get(encoding.id, stripe.label, load)
+        return self._secrets.keys.get(encoding.id, stripe.label, load)
 
     def _invert(self, workers: tuple[int, ...]) -> tuple[Array, float]:
         """The matrix that decodes these workers' results, and its condition number."""
@@ -291,7 +274,7 @@ class DecoderView:
     def _migrated(self) -> tuple[FreivaldsVector, FreivaldsImage]:
         """Format version 1 stored no whole check, so each process makes its own."""
         checks = block_checks(self.store, self._manifest, self._product)
-        return whole_check(self._manifest, self._product, checks)
+        return whole_check(self._manifest, self._product, checks, self.entropy)
 
     @cached_property
     def _freivalds(self) -> FreivaldsVector:

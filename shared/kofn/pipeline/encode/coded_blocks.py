@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from kofn._surroundings import Entropy
 from kofn._types import CSC, Array, Matrix
 from kofn.coding import masks
 from kofn.coding.arithmetic import Arithmetic
@@ -36,7 +37,9 @@ class _Dealt(NamedTuple):
     blocks: list[Matrix]
 
 
-def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> EncodedStripe:
+def encode_blocks(
+    store: Store, encoding: Encoding, label: str, stripe: StripeData, entropy: Entropy
+) -> EncodedStripe:
     """Code one stripe by the paper's Algorithm 1 or, with masks, by Algorithm 2.
 
     The columns are dealt into blocks, and each worker gets the combinations in its rows of the generator.
@@ -46,6 +49,7 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         encoding: The code and the settings.
         label: The name of the stripe.
         stripe: The stripe, of shape (inputs, outputs).
+        entropy: The source of the secrets.
     """
     code, density, folder = encoding.code, encoding.settings.privacy, encoding.folder(label)
     A, arithmetic = stripe.columns, arithmetic_of(code)
@@ -55,9 +59,10 @@ def encode_blocks(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         height = int(blocks[0].shape[0])
         faintest = 0.0 if code.exact else min(map(_faintest, blocks))
         coded_nnz = _coded_nnz(blocks, code.support) if density else 0
-        blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density)
+        blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density, entropy)
         masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
-        checks = BlockChecks(*_projected(blocks, arithmetic, pool), arithmetic.coarse_inputs(A.T))
+        u = arithmetic.freivalds_vector(height, entropy)
+        checks = BlockChecks(u, _images(u, blocks, arithmetic, pool), arithmetic.coarse_inputs(A.T))
         write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks, pool))
         del blocks
         nnz, sizes = zip(*pool.map(write, range(code.workers)), strict=True)
@@ -87,11 +92,10 @@ def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:
     return _Dealt(order, np.diff(rows.indptr)[order], np.stack(exponents), list(blocks))
 
 
-def _projected(blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> tuple[Array, Packed]:
-    """A new Freivalds vector, and its image under each block."""
-    u = arithmetic.freivalds_vector(blocks[0].shape[0])
+def _images(u: Array, blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> Packed:
+    """Give the image of the Freivalds vector ``u`` under each block, as a row."""
     images = pool.map(lambda block: sp.csr_array(arithmetic.matmul(block.T, u[:, None]).T), blocks)
-    return u, Packed.of(sp.vstack(list(images), format="csr"))
+    return Packed.of(sp.vstack(list(images), format="csr"))
 
 
 def _write_coded_block(

@@ -1,12 +1,12 @@
 """The encoder: it codes each stripe, and then publishes the manifest by which the matrix opens."""
 
-import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn.coding.digits import is_whole, largest_integer
 from kofn.errors import DamagedRecord
 from kofn.pipeline.encode import partial_sums, row_and_column_sums
@@ -21,7 +21,11 @@ from kofn.storage.store import Store
 
 
 def encode_stripes(
-    store: Store, encoding: Encoding, stripes: Iterable[StripeData], threads: int = 1
+    store: Store,
+    encoding: Encoding,
+    stripes: Iterable[StripeData],
+    threads: int = 1,
+    entropy: Entropy = SYSTEM_ENTROPY,
 ) -> list[Stripe]:
     """Code some stripes and store their blocks. Every backend encodes by this loop.
 
@@ -30,17 +34,20 @@ def encode_stripes(
         encoding: The code and the settings.
         stripes: The stripes to code, each an (inputs, outputs) part of A or of its transpose.
         threads: How many stripes to code at a time. With more than one, the next is made meanwhile.
+        entropy: The source of the masks and of the Freivalds vectors.
 
     Returns:
         The manifest's entry for each stripe.
     """
-    return list(in_parallel(partial(_encode_stripe, store, encoding), stripes, threads))
+    return list(in_parallel(partial(_encode_stripe, store, encoding, entropy), stripes, threads))
 
 
-def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe:
+def _encode_stripe(store: Store, encoding: Encoding, entropy: Entropy, data: StripeData) -> Stripe:
     """Code one stripe and store its blocks."""
     A, label = data.columns, f"{data.product}-{data.top}-{data.start}"
-    encoded = (encode_shares if encoding.code.hedged else encode_blocks)(store, encoding, label, data)
+    encoded = (encode_shares if encoding.code.hedged else encode_blocks)(
+        store, encoding, label, data, entropy
+    )
     # The stripes of either product cover the matrix.
     is_second = data.product in encoding.settings.products[1:]
     margins = {} if is_second else row_and_column_sums.of_stripe(data)
@@ -68,7 +75,9 @@ def _encode_stripe(store: Store, encoding: Encoding, data: StripeData) -> Stripe
     )
 
 
-def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Manifest:
+def describe(
+    encoding: Encoding, info: MatrixInfo, stripes: list[Stripe], clock: Clock = SYSTEM_CLOCK
+) -> Manifest:
     """Make the manifest of a matrix whose stripes have all been coded."""
     return Manifest(
         encoding=encoding,
@@ -77,13 +86,15 @@ def describe(encoding: Encoding, info: MatrixInfo, stripes: list[Stripe]) -> Man
         is_complex=info.is_complex,
         symmetry=info.symmetry,
         stripes=stripes,
-        created=time.time(),
+        created=clock.time(),
         version=records.VERSION,
         is_single=info.is_single,
     )
 
 
-def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) -> Manifest:
+def seal(
+    store: Store, manifest: Manifest, sums: Sequence[str] | None = None, entropy: Entropy = SYSTEM_ENTROPY
+) -> Manifest:
     """Finish an encoding, so that the matrix opens. It is safe to repeat.
 
     This adds up the stripes' Freivalds vectors and margins. If the matrix has a name, it then publishes the
@@ -93,6 +104,7 @@ def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) ->
         store: Where the stripes were stored.
         manifest: What ``describe`` made of them.
         sums: The names of the partial sums that together cover all stripes. By default, the stripes' own.
+        entropy: The source of the whole check's secret weights.
 
     Returns:
         The manifest, with the size of all that was stored.
@@ -102,11 +114,11 @@ def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) ->
     if not store.children(encoding.folder(row_and_column_sums.NAME)):
         names = [stripe.label for stripe in manifest.stripes] if sums is None else sums
         totals = partial_sums.total(store, encoding, manifest.shape, names)
-        for product in {stripe.product for stripe in manifest.stripes}:
+        for product in manifest.products:
             if encoding.code.hedged:
                 seal_shares(store, manifest, product, totals)
             else:
-                u, image = whole_check(manifest, product, block_checks(store, manifest, product))
+                u, image = whole_check(manifest, product, block_checks(store, manifest, product), entropy)
                 records.save(store, encoding.secret(product, "image"), image)
                 records.save(store, encoding.secret(product), u)
         row_and_column_sums.store_margins(store, manifest, totals)
@@ -119,8 +131,8 @@ def seal(store: Store, manifest: Manifest, sums: Sequence[str] | None = None) ->
             replaced = records.unpack(previous, Manifest, name).encoding
             if replaced.id != encoding.id:
                 store.delete(replaced.root)
-    for left in filter(keys.is_expired, store.children(keys.matrix(name))):  # By encoders that were killed.
-        if left != encoding.id:
+    for left in store.children(keys.matrix(name)):  # By encoders that were killed.
+        if left != encoding.id and keys.is_expired(left, manifest.created):
             store.delete(keys.encoding(name, left))
     return manifest
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from kofn._surroundings import Entropy
 from kofn.errors import NotFound
 from kofn.pipeline.model.code import arithmetic_of
 from kofn.pipeline.model.manifest import BlockChecks, FreivaldsImage, FreivaldsVector, Manifest, missing
@@ -38,12 +39,12 @@ def block_checks(store: Store, manifest: Manifest, product: Product) -> Iterator
 
 
 def whole_check(
-    manifest: Manifest, product: Product, checks: Iterable[tuple[BlockChecks, int]]
+    manifest: Manifest, product: Product, checks: Iterable[tuple[BlockChecks, int]], entropy: Entropy
 ) -> tuple[FreivaldsVector, FreivaldsImage]:
     """Add up the images of all blocks and stripes, with a random weight for each block."""
     code = manifest.encoding.code
     arithmetic = arithmetic_of(code)
-    weights = arithmetic.freivalds_vector(code.generator.shape[1])
+    weights = arithmetic.freivalds_vector(code.generator.shape[1], entropy)
     dtype = complex if manifest.is_complex and not code.exact else weights.dtype
     inputs, _ = product.oriented(manifest.shape)
     image = np.zeros(inputs, dtype)

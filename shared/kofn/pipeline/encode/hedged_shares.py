@@ -6,9 +6,10 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
+from kofn._surroundings import Entropy
 from kofn._types import CSC, CSR, Array
 from kofn.coding.exact import Exact
-from kofn.coding.floating import LEAST_EXPONENT, Floating
+from kofn.coding.floating import LEAST_EXPONENT, away_from_zero
 from kofn.coding.ranges import touched
 from kofn.coding.scaling import ZERO, log_norms, shift
 from kofn.kernels.compressed import Compressed
@@ -37,7 +38,9 @@ from kofn.storage.store import Store
 _LARGEST = 1e300  # JSON has no infinity.
 
 
-def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeData) -> EncodedStripe:
+def encode_shares(
+    store: Store, encoding: Encoding, label: str, stripe: StripeData, entropy: Entropy
+) -> EncodedStripe:
     """Store one stripe as it is, with its Freivalds vector, and work out what it adds to the checks.
 
     Args:
@@ -45,13 +48,14 @@ def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         encoding: The settings. Nothing that is stored depends on the number of workers.
         label: The stripe's name in keys.
         stripe: Its columns, of shape (inputs, outputs). They are stored as the rows of a matrix S.
+        entropy: The source of the secrets.
     """
     A, arithmetic = stripe.columns, arithmetic_of(encoding.code)
     first, column_cuts = cut_into_pieces(A.indptr, stripe.span)
     if encoding.code.exact:
         S, exponents = _in_the_field(A)
         packed, norms = Packed.narrow(S), np.zeros(0)
-        u = arithmetic.freivalds_vector(S.shape[0])
+        u = arithmetic.freivalds_vector(S.shape[0], entropy)
         coarse = np.unpackbits(Exact().coarse_inputs(A.T), count=A.shape[0]).astype(float)
         image = arithmetic.matmul(S.T, u[:, None])[:, 0]
         sums = {"image": segment(stripe.top, image), "coarse": segment(stripe.top, coarse)}
@@ -59,7 +63,7 @@ def encode_shares(store: Store, encoding: Encoding, label: str, stripe: StripeDa
         S, logs = A.T, log_norms(A.T)
         packed, exponents = Packed.narrow(S), np.rint(logs).astype(np.int32)
         # The columns are not scaled, so the Freivalds vector is.
-        u = shift(arithmetic.freivalds_vector(S.shape[0]), -np.maximum(exponents, LEAST_EXPONENT))
+        u = shift(arithmetic.freivalds_vector(S.shape[0], entropy), -np.maximum(exponents, LEAST_EXPONENT))
         with np.errstate(all="ignore"):
             norms, sums = np.exp2(logs), _images(packed, u, _common_vector(encoding, stripe), stripe)
 
@@ -107,14 +111,14 @@ def seal_shares(store: Store, manifest: Manifest, product: Product, totals: Mapp
         if (image := totals.get(f"{product}/{name}")) is not None:
             records.save(store, encoding.secret(product, name), FreivaldsImage(image[:length], bits))
     if not encoding.code.exact:
-        p = Floating().freivalds_vector(inputs, np.random.default_rng(encoding.check_seed))
+        p = away_from_zero(inputs, np.random.default_rng(encoding.check_seed))
         records.save(store, encoding.secret(product), FreivaldsVector(p, np.ones(1)))
 
 
 def _common_vector(encoding: Encoding, stripe: StripeData) -> Array:
     """A stripe's range of the Freivalds vector p that checks sums. It has an entry for each input."""
     generator = np.random.PCG64(encoding.check_seed).advance(stripe.top)
-    return Floating().freivalds_vector(stripe.columns.shape[0], np.random.Generator(generator))
+    return away_from_zero(stripe.columns.shape[0], np.random.Generator(generator))
 
 
 def _images(packed: Packed, u: Array, p: Array, stripe: StripeData) -> dict[str, Segment]:

@@ -102,13 +102,11 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
         """The vectors whose product the check is about, from what the workers got."""
         return self.columns.x(sent, self.spec.panels) if self.columns else sent
 
-    def order(
-        self, worker: int, round: int = 0, share: Range = (0, 0), copies: tuple[Range, ...] = ()
-    ) -> Order:
+    def order(self, worker: int, round: int, share: Range, copies: tuple[Range, ...], now: float) -> Order:
         return Order(
             job=self.id,
             worker=worker,
-            deadline=self.deadline,
+            timeout=max(0.0, self.deadline - now),
             protocol=PROTOCOL,
             round=round,
             share=share,

@@ -1,12 +1,12 @@
 """The records that describe an encoded matrix."""
 
-import secrets
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, Self
 
 from msgspec import Struct, field
 from msgspec.structs import asdict, replace
 
+from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn._types import Array
 from kofn.errors import AwsError, DamagedRecord, InputError, NotFound, StoreError
 from kofn.pipeline.model.code import Code, design
@@ -34,8 +34,12 @@ class Encoding(Struct, frozen=True):
     """A secret from which all stripes draw the same Freivalds vector for their summed products."""
 
     @classmethod
-    def new(cls, settings: Settings, code: Code) -> Self:
-        return cls(keys.new_id(), settings, None if code.hedged else code, secrets.randbits(63))
+    def new(
+        cls, settings: Settings, code: Code, clock: Clock = SYSTEM_CLOCK, entropy: Entropy = SYSTEM_ENTROPY
+    ) -> Self:
+        return cls(
+            keys.new_id(clock.time(), entropy), settings, None if code.hedged else code, entropy.bits(63)
+        )
 
     @property
     def code(self) -> Code:
@@ -207,6 +211,11 @@ class Manifest(Struct, frozen=True):
     def label(self) -> str:
         name = self.encoding.settings.name
         return f"@{name}" if name else f"a {self.shape[0]:,} × {self.shape[1]:,} matrix"
+
+    @property
+    def products(self) -> list[Product]:
+        """The products that have stripes of their own."""
+        return list(dict.fromkeys(stripe.product for stripe in self.stripes))
 
     @property
     def is_stored_once(self) -> bool:

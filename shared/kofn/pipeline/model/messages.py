@@ -14,7 +14,7 @@ from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.packed import Packed
 
-PROTOCOL = 5
+PROTOCOL = 6
 """Raised whenever a caller and a stack of different versions would misunderstand each other."""
 
 
@@ -108,7 +108,8 @@ class Order(Struct, frozen=True, omit_defaults=True, rename={"spec": "brief"}):
 
     job: str
     worker: int
-    deadline: float
+    timeout: float = 0.0
+    """The seconds that the job had left when this was sent. Clocks differ, so no time of day is sent."""
     protocol: int = 1
     round: int = 0
     share: Range = (0, 0)
@@ -151,6 +152,7 @@ class Result(Struct, frozen=True):
     job: str
     worker: int
     finished: float
+    """By the worker's own clock, as ``started`` is. It is 0 where the worker itself has not answered."""
     started: float | None = None
     cold: bool = False
     values: list[Array] = []

@@ -1,6 +1,5 @@
 """The report of a run: its state, its times, and what each worker did."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, get_args
@@ -9,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
+from kofn._surroundings import SYSTEM_CLOCK, Clock
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 
@@ -17,7 +17,7 @@ WorkerState = Literal["used", "unused", "late", "dead", "wrong"]
 
 
 class WorkerReport(Struct, frozen=True):
-    """One worker's part in a run. Times are in seconds after dispatch, by the worker's clock."""
+    """One worker's part in a run. Times are in seconds after dispatch."""
 
     worker: int
     state: WorkerState
@@ -178,11 +178,11 @@ class Report(Struct, frozen=True):
         name = type(error).__name__
         return replace(self, state=state, workers=workers, booting=[], error=name, cause=str(error))
 
-    def worked_until_now(self) -> "Report":
+    def worked_until(self, now: float) -> "Report":
         """With the time since the dispatch as its "work" stage, for whoever ends another process's run."""
         if self.dispatched is None:
             return self
-        return replace(self, stages=self.stages | {"work": max(0.0, time.time() - self.dispatched)})
+        return replace(self, stages=self.stages | {"work": max(0.0, now - self.dispatched)})
 
     def raise_for_failure(self) -> None:
         if self.error is not None:
@@ -192,13 +192,13 @@ class Report(Struct, frozen=True):
 
 
 @contextmanager
-def timed(stages: dict[str, float], stage: str) -> Iterator[None]:
+def timed(stages: dict[str, float], stage: str, clock: Clock = SYSTEM_CLOCK) -> Iterator[None]:
     """Add the time of a ``with`` block to ``stages``."""
-    start = time.perf_counter()
+    start = clock.monotonic()
     try:
         yield
     finally:
-        stages[stage] = stages.get(stage, 0.0) + time.perf_counter() - start
+        stages[stage] = stages.get(stage, 0.0) + clock.monotonic() - start
 
 
 def format_bytes(count: float) -> str:

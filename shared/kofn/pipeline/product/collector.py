@@ -93,24 +93,25 @@ class Collector:
 
         Args:
             orders: The orders of the last step.
-            when: The time of sending, as ``time.time()`` gives it.
+            when: The time of sending, on the clock of ``job.dispatched``.
         """
         self.tally.sent(orders, when)
 
-    def offer(self, reply: Reply, arrived: float | None) -> None:
+    def offer(self, reply: Reply, now: float, *, is_fresh: bool = True) -> None:
         """Take a worker's reply. One that is malformed marks the worker as wrong.
 
         Args:
             reply: What came back for an order.
-            arrived: The time of its arrival. If None, the worker's own clock is used.
+            now: The time, on the clock of ``job.dispatched``.
+            is_fresh: Whether it has only just come. One that lay in the store may have come earlier.
         """
-        self.tally.offer(reply, arrived)
+        self.tally.offer(reply, now, is_fresh=is_fresh)
 
     def step(self, now: float) -> Step:
         """Check the answers so far, and decide whether to decode, to send more orders or to wait.
 
         Args:
-            now: The time, as ``time.time()`` gives it.
+            now: The time, on the clock of ``job.dispatched``.
 
         Returns:
             The step. Those of its orders that are sent must be passed to ``sent``.
@@ -155,7 +156,7 @@ class Collector:
     def _order(self, worker: int, copies: tuple[Range, ...]) -> Order:
         placed, round = self.tally.placed, self.tally.rounds
         own = placed.share(worker) if placed and not (round and copies) else range(0)
-        return self.job.order(worker, round, (own.start, own.stop), copies)
+        return self.job.order(worker, round, (own.start, own.stop), copies, self._now)
 
     def landing(self, order: Order) -> list[Array]:
         """Give the rows of y, for each stripe, into which the result of ``order`` can be copied directly.

@@ -1,13 +1,13 @@
 """What a matrix is multiplied by, dense or sparse, and how that becomes a job."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from kofn._surroundings import Clock
 from kofn._types import Array
 from kofn.coding import noise
 from kofn.coding.digits import WIDEST_SPAN, is_whole, spans
@@ -107,7 +107,7 @@ class _Sparse(Operand):
 
         # Every column counts alike in x, whose size suits the arithmetic.
         unit = float(arithmetic.scale_vectors(np.array([[0.5]])).peaks[0])
-        w = arithmetic.freivalds_vector(B.shape[1]) * unit / bounds
+        w = arithmetic.freivalds_vector(B.shape[1], view.entropy) * unit / bounds
         relative = abs(B.data) / np.repeat(bounds, counts)
         widest_row = math.sqrt(max(1.0, np.bincount(B.indices, np.square(relative)).max(initial=0)))
         # The slack allows for sums over a worker's part of x, and those over w may be longer.
@@ -137,6 +137,7 @@ def prepare(
     injected: InjectedFaults,
     timeout: float,
     history: WorkerHistory,
+    clock: Clock,
     memory: int = 0,
 ) -> tuple[Job, Array]:
     """Set up one product of an encoded matrix. Gives the job, and x as the workers are to get it.
@@ -150,13 +151,14 @@ def prepare(
         injected: The faults that workers are to show.
         timeout: The seconds that the workers have.
         history: What is known of the workers.
+        clock: Tells when the job is dispatched, which is once x has been packed.
         memory: That of the decoder's machine, where that is the caller's. The more it is, the larger the
             results that skip the store.
     """
     kind: Any = {SparseProduct: _Sparse, ChosenColumns: _Chosen}.get(type(x), _Dense)
     product.require_fit(manifest.shape, x.shape)
     operand: Operand = kind(view, x, manifest.conjugates(product))
-    row_bytes, now = operand.target.nbytes, time.time()
+    row_bytes, now = operand.target.nbytes, clock.time()
     tiled = bool(operand.panels) or view.sizes.all_results * row_bytes > HELD_BYTES * max(1, memory >> 32)
     tile_bytes = 12 * operand.tile_nnz + row_bytes * view.sizes.one_array
     spec = JobSpec(

@@ -1,7 +1,6 @@
 """Who has been asked, and what has been heard from them."""
 
 import logging
-import time
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -82,10 +81,10 @@ class Tally:
             self.asked[key] = Asked(*key, assignment.tasks, self._size(assignment.tasks), when, own=order.own)
             self.rounds = order.round + 1
 
-    def offer(self, reply: Reply, arrived: float | None) -> None:
-        """Take what came from a worker, whatever it is. Without ``arrived``, its own clock tells when."""
+    def offer(self, reply: Reply, now: float, *, is_fresh: bool) -> None:
+        """Take what came from a worker, whatever it is. ``Collector.offer`` describes the arguments."""
         worker, content, round = reply
-        key, zero, now = (worker, round), self._job.dispatched, time.time()
+        key, zero = (worker, round), self._job.dispatched
         if key not in self.asked or key in self._clocks:
             return
         asked = self.asked[key]
@@ -96,10 +95,11 @@ class Tally:
             result = content if isinstance(content, Result) else records.unpack(content, Result, "its result")
             if (result.job, result.worker, result.round) != (self._job.id, worker, round):
                 raise WrongResult(worker, "its result belongs to another job or worker")
-            arrived = arrived or min(now, result.finished)
+            busy, finished = _times(result, asked.sent, now)
+            arrived = now if is_fresh else finished
             self.last_heard = max(self.last_heard, arrived)
-            started = None if result.started is None else result.started - zero
-            self._clocks[key] = started, result.finished - zero, result.cold
+            started = None if result.started is None else finished - busy - zero
+            self._clocks[key] = started, finished - zero, result.cold
             if result.failure is not None:
                 asked.state = "dead"
                 if result.error in (DamagedRecord.__name__, NotFound.__name__) and worker not in self.lost:
@@ -112,7 +112,7 @@ class Tally:
             self.reject(worker, str(error))
             return
         asked.state, asked.took = "answered", max(0.0, arrived - asked.sent)
-        asked.busy = max(0.0, min(asked.took, result.finished - (result.started or result.finished)))
+        asked.busy = busy
         asked.cpu = max(0.0, min(asked.busy * (self._job.history.cores or 1), result.cpu))
         asked.loading = max(0.0, min(asked.busy, result.loading))
         if result.kernel:
@@ -197,3 +197,12 @@ class Tally:
         self.lost[worker] = cause
         _log.info("worker %d is %s: %s", worker, state, cause, extra={"job": self._job.id})
         self._notify(worker, state)
+
+
+def _times(result: Result, sent: float, now: float) -> tuple[float, float]:
+    """Give how long a worker was busy, and when it finished on the clock of ``sent`` and ``now``.
+
+    Its own clock may be far off. So its time of day is believed only if all its work fits between those two.
+    """
+    busy = max(0.0, min(now - sent, result.finished - (result.started or result.finished)))
+    return busy, result.finished if sent + busy <= result.finished <= now else now

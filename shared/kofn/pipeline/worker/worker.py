@@ -4,7 +4,6 @@ import logging
 import operator
 import os
 import signal
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec.structs import replace
 
+from kofn._surroundings import SYSTEM_CLOCK, Clock
 from kofn._types import CSR, Array
 from kofn.coding.ranges import subtrees
 from kofn.coding.sparse import major_range, product_in_runs
@@ -43,7 +43,7 @@ Allocate = Callable[[tuple[int, int], np.dtype[Any]], Array]
 
 def failure(job: str, worker: int, cause: str, round: int) -> Result:
     """Make the result that says why a worker could not carry out its order."""
-    return Result(job, worker, time.time(), failure=cause, round=round)
+    return Result(job, worker, 0.0, failure=cause, round=round)
 
 
 class Worker:
@@ -55,10 +55,17 @@ class Worker:
         memory: The bytes for its blocks and for the work on one order. Blocks that do not fit are streamed.
         threads: How many cores it may use.
         allocate: Where results are to be written.
+        clock: Times its work.
     """
 
     def __init__(
-        self, index: int, store: Store, memory: int, threads: int = 1, allocate: Allocate = np.empty
+        self,
+        index: int,
+        store: Store,
+        memory: int,
+        threads: int = 1,
+        allocate: Allocate = np.empty,
+        clock: Clock = SYSTEM_CLOCK,
     ) -> None:
         self.memory = memory
         self.threads = threads
@@ -66,6 +73,7 @@ class Worker:
         self._store = store
         self._allocate = allocate
         self._blocks = BlockCache(index, store)
+        self._clock = clock
         self._cold = True
 
     def run(self, order: Order, fetch: Callable[[], tuple[JobSpec, ReadX]], closed: Closed) -> Result | None:
@@ -80,7 +88,7 @@ class Worker:
             A result with one (rows, vectors) array for each stripe, or with the cause of a failure. Tiled
             results go to the store instead. None means that the job ended first.
         """
-        started, cpu = time.time(), time.process_time()
+        started, cpu = self._clock.time(), self._clock.cpu_time()
         if order.fail:
             os.kill(os.getpid(), signal.SIGKILL)
         if order.delay and closed(order.delay):
@@ -89,18 +97,18 @@ class Worker:
         try:
             spec, read_x = fetch()
             free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
-            began, sources = time.time(), self._blocks.named_by(order, spec, free)
+            began, sources = self._clock.time(), self._blocks.named_by(order, spec, free)
             work = _Work(order, spec, sources, self._blocks, self._store, read_x, closed, self._allocate)
             self._blocks.load_ahead(spec, sources, work.require_open)
-            loading, values = time.time() - began, work.carry_out(self.threads)
+            loading, values = self._clock.time() - began, work.carry_out(self.threads)
         except (KofnError, MemoryError) as error:
             if closed(0):
                 return None
             _log.warning("worker %d failed: %s", self._index, error, extra={"job": order.job})
             cause = str(error) if isinstance(error, KofnError) else "it ran out of memory"
             return replace(failure(order.job, self._index, cause, order.round), error=type(error).__name__)
-        result = Result(order.job, self._index, time.time(), started, cold, values, round=order.round)
-        cpu = time.process_time() - cpu
+        result = Result(order.job, self._index, self._clock.time(), started, cold, values, round=order.round)
+        cpu = self._clock.cpu_time() - cpu
         return replace(result, cpu=cpu, kernel=work.kernel, loading=loading, terms=work.terms)
 
     def forget(self, encoding: str) -> None:
@@ -162,7 +170,7 @@ class _Work:
             block.multiply(self.read_x(block.needs), own, threads)
             start, self.kernel = start + block.height, block.kernel
             if self._must_corrupt(len(own)):
-                corrupt(own, None if block.is_scaled else block.matrix(), self.spec.peak)
+                corrupt(self.order, own, None if block.is_scaled else block.matrix(), self.spec.peak)
         return self._kept(number, product)
 
     def _sums(self, threads: int) -> list[Array]:
@@ -176,7 +184,7 @@ class _Work:
             total = self._new(reach.stop - reach.start, dtype)
             tree.write(node, total, threads)
             if self._must_corrupt(len(total)):
-                corrupt(total, None, spec.peak)
+                corrupt(self.order, total, None, spec.peak)
             values += self._kept(number, total)
         self.kernel = tree.kernel
         return values
@@ -200,7 +208,7 @@ class _Work:
             tile = times(rows, B_rows)
             self._count_terms(self.sources[number], parts, np.diff(B_rows.indptr))
             if self._must_corrupt(min(tile.shape)):
-                tile = corrupted(tile, None if is_scaled else rows, B)
+                tile = corrupted(self.order, tile, None if is_scaled else rows, B)
             self._store_tile(self.spec.tile(number, index), Sparse(Packed.compressed(tile)))
 
     def _count_terms(self, sources: list[NamedBlock], parts: list[CSR], row_nnz: Array) -> None:

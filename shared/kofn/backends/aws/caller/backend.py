@@ -51,6 +51,7 @@ class AwsBackend:
 
     def __init__(self, stack: str, clients: Clients) -> None:
         self.deployment, bucket, state_machine = find_stack(clients, stack)
+        self.clock, self.entropy = clients.clock, clients.entropy
         self.default_workers = self.deployment.workers
         self.prompt_workers = self.deployment.prompt_workers
         self.store = Bucket(clients, bucket, stack=self.deployment.name)
@@ -102,7 +103,7 @@ class AwsBackend:
         number("timeout", timeout, LONGEST_TIMEOUT)
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:
-            begun = one_off.begin()
+            begun = one_off.begin(self)
             x = vector.read(reader, matrix.shape, product, partial(of_encoding, self.store, matrix.encoding))
             return nullcontext(Encoded(matrix, x, begun))
         given = {**asdict(settings), **asdict(injected), "product": product, "timeout": timeout}
@@ -131,7 +132,7 @@ class AwsBackend:
     @contextmanager
     def _new_run(self, reader: Reader, progress: Progress) -> Iterator[tuple[str, Uploads]]:
         """The id of a run, and its uploads, which do not outlive a failure."""
-        job = keys.new_id()
+        job = keys.new_id(self.clock.time(), self.entropy)
         try:
             yield job, Uploads(self.store, self.deployment, job, reader, progress)
         except BaseException:
@@ -149,7 +150,7 @@ class AwsBackend:
             with suppress(KofnError):
                 with suppress(NotFound):
                     report = latest(self.store, job)
-                self.stop(conclude(self.store, report.worked_until_now().ended_by(error)))
+                self.stop(conclude(self.store, report.worked_until(self.clock.time()).ended_by(error)))
             if isinstance(error, KofnError):
                 error.run_id = job
             raise

@@ -73,10 +73,10 @@ class _Child:
 
     def carry_out(self, order: Order, heartbeat: Callable[[], None]) -> bool:
         """Wait until the order is dealt with. False means that the process died, or hung."""
-        connection = self.start()
+        connection, deadline = self.start(), time.monotonic() + order.timeout
         with suppress(EOFError, ConnectionError):
             connection.send_bytes(msgspec.json.encode(order))
-            while time.time() < order.deadline + self._post.visibility_seconds:
+            while time.monotonic() < deadline + self._post.visibility_seconds:
                 if connection.poll(self._post.visibility_seconds / 3):
                     if error := connection.recv_bytes():
                         raise StoreError(error.decode())

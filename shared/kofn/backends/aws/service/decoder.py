@@ -17,12 +17,12 @@ from kofn.backends.aws.service.product_files import store_product
 from kofn.backends.aws.service.result_count import Count, answer_for
 from kofn.backends.aws.x_transfer import StoredX
 from kofn.errors import KofnError, RunError, StoreError
-from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, timed
 from kofn.pipeline.model.run_records import announce, announcement, conclude, latest, outcome
 from kofn.pipeline.product.collector import Collector
+from kofn.pipeline.product.views import DecoderViews
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
@@ -77,7 +77,9 @@ class ExecutionDecoder:
 
     def _give_up(self, job: str) -> Report:
         error = RunError("the decoder keeps dying: see its log, and raise decoderMb or decoderSeconds")
-        return conclude(self._store, latest(self._store, job).worked_until_now().ended_by(error))
+        return conclude(
+            self._store, latest(self._store, job).worked_until(self._clients.clock.time()).ended_by(error)
+        )
 
     def _decide(self, job: str) -> Report | None:
         if self._count is None or self._count.collector.job.id != job:
@@ -97,7 +99,7 @@ class ExecutionDecoder:
         except KofnError as error:
             begun = latest(self._store, job)
             report = replace(count.collector.describe(begun), product=begun.product)
-            report = report.worked_until_now().ended_by(error)
+            report = report.worked_until(self._clients.clock.time()).ended_by(error)
         settled = conclude(self._store, report)
         if report.result not in (None, settled.result):
             self._store.delete(key)
@@ -118,7 +120,7 @@ class ExecutionDecoder:
         """Store y at ``key``, unless more must be heard first."""
         collector, job = count.collector, count.collector.job
         while count.is_ready():
-            report = announcement(self._store, job.id).worked_until_now()
+            report = announcement(self._store, job.id).worked_until(self._clients.clock.time())
             is_second = report.product == Product.GRAM and job.product is not Product.GRAM
             with timed(report.stages, "decode"):
                 stored = collector.decode(partial(store_product, self._store, key, job, conjugate=is_second))

@@ -28,7 +28,6 @@ from kofn.backends.aws.service.histories import recall
 from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.rounds import fan_out
 from kofn.formats.arrays import as_vectors
-from kofn.pipeline.decode.decoder_view import DecoderViews
 from kofn.pipeline.encode import partial_sums
 from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
@@ -41,6 +40,7 @@ from kofn.pipeline.model.run_records import announce, conclude, latest, outcome,
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import with_integer_warning
 from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.product.views import DecoderViews
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 
@@ -163,7 +163,7 @@ class ExecutionEncoder:
             report = latest(self._store, job)
         except errors.NotFound:
             report = Report(job, "an input that was refused", time.time(), execution=execution)
-        report = conclude(self._store, report.worked_until_now().ended_by(error))
+        report = conclude(self._store, report.worked_until(self._clients.clock.time()).ended_by(error))
         _log.warning("the run failed: %s", error, extra={"job": job})
         with suppress(errors.KofnError):  # Lifecycle rules remove what this cannot.
             self._store.put(keys.closed(job), [])
@@ -210,7 +210,9 @@ class ExecutionEncoder:
         store, job, decoder_seconds = self._store, report.id, self._deployment.decoder_seconds
         view = DecoderViews(store).view(manifest, product)
         history = self._fleet.outlook(recall(store, manifest, product), view.code)
-        prepared, sent = prepare(view, job, manifest, product, x, plan.injected, timeout, history)
+        prepared, sent = prepare(
+            view, job, manifest, product, x, plan.injected, timeout, history, self._clients.clock
+        )
         x_transfer.store_x(store, job, sent)
         records.save(store, keys.spec(job), prepared.spec)
         records.save(store, keys.run(job, "job"), prepared)

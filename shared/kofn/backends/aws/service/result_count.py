@@ -88,7 +88,7 @@ class Count:
         new = [order for order in tally.unheard() if keys.answer("", *order) in self._seen.landed]
         contents = in_parallel(self._store.get, [keys.answer(folder, *order) for order in new])
         for (worker, round), content in zip(new, contents, strict=True):
-            self.collector.offer(Reply(worker, content, round), None)
+            self.collector.offer(Reply(worker, content, round), time.time(), is_fresh=False)
 
     def _hand_out(self, orders: list[Order]) -> bool:
         """Pass the next round to the state machine. True means that it will have a decoder count again."""

@@ -22,11 +22,12 @@ def watch(store: Bucket, order: Order) -> Closed:
     """Looks for the job's closing marker at most every quarter of a second."""
     # A caller that waits for the response sent this order just now, so there is no need to look at once.
     next_look = time.monotonic() + (_POLL if order.reply == "inline" else 0)
+    deadline = time.monotonic() + order.timeout
 
     def closed(seconds: float) -> bool:
         nonlocal next_look
         end = time.monotonic() + seconds
-        while time.time() < order.deadline:
+        while time.monotonic() < deadline:
             if time.monotonic() >= next_look:
                 try:
                     store.get(keys.closed(order.job))

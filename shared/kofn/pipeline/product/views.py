@@ -1,0 +1,40 @@
+"""The decoder's views of the matrices in a store, kept between products."""
+
+from kofn._surroundings import SYSTEM_ENTROPY, Entropy
+from kofn.pipeline.decode.decoder_view import DecoderView, Secrets
+from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.products import Product
+from kofn.storage.cache import Cache
+from kofn.storage.store import Store
+
+
+class DecoderViews:
+    """Opens the view of a matrix for each product, once.
+
+    Args:
+        store: Where the matrices lie.
+        entropy: The source of the secrets that checks draw as they go.
+    """
+
+    def __init__(self, store: Store, entropy: Entropy = SYSTEM_ENTROPY) -> None:
+        self._secrets = Secrets(store, entropy)
+        self._views: Cache[DecoderView] = Cache(1 << 31)
+        self._histories: Cache[list[WorkerHistory]] = Cache(1 << 20)
+
+    def view(self, manifest: Manifest, product: Product) -> DecoderView:
+        """The view for one of ``manifest.steps``. Those with the same stripes and workers share a history."""
+        served, encoding = manifest.served_by(product), manifest.encoding
+        summed, workers = product if manifest.is_summed(product) else None, encoding.settings.workers
+
+        def load() -> tuple[DecoderView, int]:
+            history = self._histories.get(encoding.id, f"{served} {workers}", lambda: ([WorkerHistory()], 1))
+            return DecoderView(self._secrets, manifest, served, summed, history), 16 * sum(manifest.shape)
+
+        return self._views.get(
+            encoding.id, f"{served} {summed} {workers} {encoding.settings.stragglers}", load
+        )
+
+    def forget(self, encoding: str) -> None:
+        for cache in (self._secrets.keys, self._secrets.images, self._views, self._histories):
+            cache.forget(encoding)
