@@ -5,7 +5,6 @@ block is a combination of blocks, and its result is that times x.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
 from kofn._surroundings import Entropy
@@ -45,20 +44,17 @@ class Arithmetic(Protocol):
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         """Undo both scalings of a blocks × height × m product. ``split`` says that x was complex."""
 
-    def mixer(self, blocks: Sequence[Matrix], pool: Executor | None = None) -> Callable[[Array], Matrix]:
-        """A function from a worker's rows of the generator to its coded block: its tasks, stacked.
+    def mixes_by_columns(self, blocks: Sequence[Matrix]) -> bool:
+        """Whether ``mixer`` converts these blocks to CSC. A caller with threads may do that beforehand."""
 
-        Whatever must be done to the ``blocks`` first is done on the threads of ``pool``.
-        """
+    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+        """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
 
     def freivalds_vector(self, length: int, entropy: Entropy) -> Array:
         """Draw the secret random vector of Freivalds's check, of shape (length,)."""
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         """The product of two matrices."""
-
-    def combine(self, weights: CSR, rows: CSR) -> CSR:
-        """``weights @ rows``, where no column of ``weights`` has more than one entry."""
 
     def add(self, left: Array, right: Array) -> Array:
         """The sum of two arrays."""

@@ -6,7 +6,6 @@ A complex block is its real rows above its imaginary rows; a complex vector is t
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -75,7 +74,10 @@ class Exact:
         (ac, ad), (bc, bd) = np.pad(terms, missing).transpose(1, 4, 0, 2, 3, 5)
         return shift(digits.joined(ac - bd) + 1j * digits.joined(ad + bc), rows[:, :, None] + vectors)
 
-    def mixer(self, blocks: Sequence[Matrix], pool: Executor | None = None) -> Callable[[Array], Matrix]:
+    def mixes_by_columns(self, blocks: Sequence[Matrix]) -> bool:
+        return False
+
+    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
         def combine(coefficients: Array) -> Matrix:
             sparse: CSR = sp.csr_array(blocks[0].shape, dtype=np.int64)
             dense = None
@@ -89,7 +91,8 @@ class Exact:
                         (np.zeros_like(block.data), block.indices, block.indptr), shape=block.shape
                     )
                     field.add_multiple(term.data, block.data, int(coefficients[q]))
-                    sparse = _sparse_sum(sparse, term)
+                    sparse = sparse + term
+                    sparse.data = field.reduce(sparse.data)
             if dense is None:
                 return sparse
             places = sparse.tocoo().coords
@@ -110,21 +113,6 @@ class Exact:
 
     def matmul(self, left: Matrix, right: Array) -> Array:
         return field.multiplier(left)(right)
-
-    def combine(self, weights: CSR, rows: CSR) -> CSR:
-        factors = np.zeros(rows.shape[0], np.int64)
-        factors[weights.indices] = weights.data
-        terms = field.multiply(rows.data, np.repeat(factors, np.diff(rows.indptr)))
-        ones = sp.csr_array(
-            (np.ones_like(weights.data), weights.indices, weights.indptr), shape=weights.shape
-        )
-        # Halves of 31 bits can be added up without overflow.
-        low, high = (
-            ones @ sp.csr_array((half, rows.indices, rows.indptr), shape=rows.shape)
-            for half in (terms & 0x7FFFFFFF, terms >> 31)
-        )
-        high.data = field.rotate(field.reduce(high.data), 31)
-        return _sparse_sum(low, high)
 
     def add(self, left: Array, right: Array) -> Array:
         return field.reduce(left + right)
@@ -151,9 +139,3 @@ class Exact:
 
     def error(self, condition: float, residual: float, longest: int) -> float:
         return longest * 2.0**-COLUMN_BITS + 2.0**-digits.ENTRY_BITS
-
-
-def _sparse_sum(left: CSR, right: CSR) -> CSR:
-    total = left + right
-    total.data = field.reduce(total.data)
-    return total

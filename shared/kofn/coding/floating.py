@@ -7,7 +7,6 @@ products have scipy's own bits.
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from itertools import pairwise
 from typing import Any
 
@@ -61,16 +60,15 @@ class Floating:
         restored += 0.0  # So that no zero is negative.
         return restored
 
-    def mixer(self, blocks: Sequence[Matrix], pool: Executor | None = None) -> Callable[[Array], Matrix]:
-        # One sparse product with a selector is over twice as fast as a chain of additions.
-        sparse: list[Any] = list(blocks)
-        height, t = blocks[0].shape
+    def mixes_by_columns(self, blocks: Sequence[Any]) -> bool:
         # Blocks are kept by columns, so that a batch's output stays in cache, unless the t column
         # pointers would be a noticeable share of a block.
-        by_columns = sum(block.nnz for block in sparse) >= len(blocks) * t
-        if by_columns:
-            sparse = list((pool.map if pool else map)(lambda block: block.T.tocsr(), sparse))
-        stack = sp.vstack(sparse, format="csr")
+        return bool(sum(block.nnz for block in blocks) >= len(blocks) * blocks[0].shape[1])
+
+    def mixer(self, blocks: Sequence[Any]) -> Callable[[Array], Matrix]:
+        # One sparse product with a selector is over twice as fast as a chain of additions.
+        (height, t), by_columns = blocks[0].shape, self.mixes_by_columns(blocks)
+        stack = sp.vstack([block.T.tocsr() for block in blocks] if by_columns else blocks, format="csr")
 
         def mix(rows: Array) -> Matrix:
             tasks: list[Any] = [selector(row, t if by_columns else height) @ stack for row in rows]
@@ -96,9 +94,6 @@ class Floating:
         for start in range(0, right.shape[1], step):
             np.matmul(left, right[:, start : start + step], out=product[:, start : start + step])
         return product
-
-    def combine(self, weights: CSR, rows: CSR) -> CSR:
-        return weights @ rows
 
     def add(self, left: Array, right: Array) -> Array:
         return np.asarray(left + right)

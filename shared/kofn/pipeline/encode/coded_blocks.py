@@ -63,7 +63,9 @@ def encode_blocks(
         masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
         u = arithmetic.freivalds_vector(height, entropy)
         checks = BlockChecks(u, _images(u, blocks, arithmetic, pool), arithmetic.coarse_inputs(A.T))
-        write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks, pool))
+        if arithmetic.mixes_by_columns(blocks):
+            blocks = list(pool.map(sp.csc_array, blocks))
+        write = partial(_write_coded_block, store, folder, code, arithmetic.mixer(blocks))
         del blocks
         nnz, sizes = zip(*pool.map(write, range(code.workers)), strict=True)
 
