@@ -7,9 +7,13 @@ Nothing that a user can reach, whether argument or environment variable, replace
 import os
 import time
 from collections.abc import Callable
+from queue import SimpleQueue
 from threading import Event, Thread
+from typing import TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 class Clock:
@@ -33,6 +37,10 @@ class Clock:
     def wait(self, event: Event, seconds: float) -> bool:
         """Wait up to so many seconds for ``event``, and tell whether it is set."""
         return event.wait(seconds)
+
+    def take(self, queue: SimpleQueue[T], seconds: float | None) -> T:
+        """Take the next item of ``queue``. Raises ``Empty`` if none comes within so many seconds."""
+        return queue.get(timeout=seconds)
 
     def start(self, action: Callable[[], object], name: str) -> None:
         """Run ``action`` on a thread of its own, which does not keep the program from ending."""
