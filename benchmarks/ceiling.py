@@ -21,18 +21,20 @@ from kofn.backends.aws import capacity
 from kofn.backends.aws.deployment import DEFAULTS
 from kofn.backends.aws.service.handover import StagedStripe
 from kofn.pipeline.encode.encoder import describe, encode_stripes, seal
-from kofn.pipeline.encode.stripes import STRIPE_NNZ, cut, ready_to_cut
-from kofn.pipeline.estimate.footprint import Footprint, Problem
+from kofn.pipeline.encode.stripes import cut, ready_to_cut
 from kofn.pipeline.model.code import design
+from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, Settings
+from kofn.pipeline.model.stripe_data import STRIPE_NNZ
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.operands import prepare
 from kofn.pipeline.product.views import DecoderViews
+from kofn.pipeline.schemes.choice import scheme_of
 from kofn.pipeline.worker.worker import Worker
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
@@ -143,7 +145,7 @@ def peaks(A: CSC, encoding: Encoding) -> capacity.Memory:
 
 
 def estimate(problem: Problem, encoding: Encoding) -> tuple[Footprint, capacity.Memory]:
-    needs = Footprint.of(problem, encoding.code, 0, STRIPE_NNZ)
+    needs = scheme_of(encoding.code).sizing.footprint(problem, 0, STRIPE_NNZ)
     return needs, capacity.Memory.of(needs, encoding.code)
 
 

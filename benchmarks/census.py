@@ -27,11 +27,12 @@ from kofn.backends.aws.latencies import INVOKE, S3_GET, S3_PUT, TRANSITION, USUA
 from kofn.backends.aws.service.planning import reading_parts
 from kofn.kernels.compressed import Compressed
 from kofn.pipeline.encode.staging import run_nnz
-from kofn.pipeline.estimate.footprint import Footprint, Problem
 from kofn.pipeline.model.code import design
+from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.schemes.choice import scheme_of
 from kofn.storage.packed import Packed
 
 CELLS, GENES, NNZ, SHARDS = 44_000_000, 60_000, 10**11, 440
@@ -88,9 +89,10 @@ def _encoding(workers: int) -> Encoding:
 def admitted(encoding: Encoding, stored: float, scale: float = 1) -> Footprint:
     """Put so many times the census through the stack's limits, and give the footprint of a pass."""
     whole = Problem(round(scale * CELLS), GENES, round(scale * NNZ))
-    (by_rows,) = whole.steps(Product.AX, encoding.code)
+    steps = scheme_of(encoding.code).sizing.steps
+    (by_rows,) = steps(whole, Product.AX)
     capacity.require_room(STACK, encoding, by_rows)  # The values are not yet known to be narrow.
-    (gram,) = whole._replace(vectors=VECTORS, stored=stored * whole.nnz).steps(Product.GRAM, encoding.code)
+    (gram,) = steps(whole._replace(vectors=VECTORS, stored=stored * whole.nnz), Product.GRAM)
     capacity.require_room(STACK, encoding, gram)
     return capacity.require_worker_room(STACK, encoding, gram)
 
@@ -119,7 +121,7 @@ def estimates(workers: int, speeds: Speeds) -> dict[str, str]:
     moved = NNZ * (_H5AD_BYTES + 2 * _RUN_BYTES + speeds.stored) + parts * needs.run_index
     moved += 4 * stripes * needs.stripe_sums
     # An h5ad file's two arrays are read in ranges, here taken to be of 4 MiB.
-    ranges, requests = NNZ * _H5AD_BYTES / 2**22, traffic.of_encoding(code, needs)
+    ranges, requests = NNZ * _H5AD_BYTES / 2**22, traffic.of_encoding(needs)
     requests = traffic.Requests(*np.add(requests, (reads, reads, runs, ranges + runs + stripes)))
     busy = NNZ * speeds.encoding + moved / capacity.S3_SPEED + steps * TRANSITION.p50
     busy += S3_GET.of_all(requests.s3_reads) + S3_PUT.of_all(requests.s3_writes)
@@ -128,14 +130,14 @@ def estimates(workers: int, speeds: Speeds) -> dict[str, str]:
 
     encoding_price = prices.dollars(gigabytes * (busy + alone), requests)
 
-    loading = capacity.loading_seconds(needs, code)
+    loading = capacity.loading_seconds(needs)
     multiplying = needs.block_nnz * speeds.gram / _VCPUS
     working = S3_GET.p50 + multiplying + S3_PUT.of_all(needs.arrays)
     working += (needs.x + needs.arrays * needs.array) / capacity.S3_SPEED
     calling = S3_PUT.p50 + needs.x / USUAL_BANDWIDTH + INVOKE.until(workers, workers)
     collecting = capacity.collecting_seconds(needs, code, USUAL_BANDWIDTH)
     a_pass = prices.dollars(workers * gigabytes * working, traffic.of_direct_product(STACK, code, needs))
-    loads = traffic.Requests(workers, 0, 0, workers * traffic.loading_reads(code, needs))
+    loads = traffic.Requests(workers, 0, 0, workers * needs.own_stripes * needs.stripe_reads)
     price = PASSES * a_pass + prices.dollars(workers * gigabytes * loading, loads)
 
     def kept(scale: float) -> None:

@@ -19,7 +19,7 @@ from tests.support import QUICK, ROOT, problem
 PACKAGE = ROOT / "shared" / "kofn"
 LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding", "kernels"]
 """Each imports only from those after it."""
-STAGES = ["product", "estimate", "schedule", "decode", "worker", "encode", "model"]
+STAGES = ["product", "estimate", "encode", "schemes", "schedule", "decode", "worker", "model"]
 """So do the packages of the pipeline."""
 CALLED_CLASSES = ["Cluster", "Code", "CodedMatrix", "Output", "Plan", "Run"]
 

@@ -10,9 +10,9 @@ import scipy.io
 import scipy.sparse as sp
 
 import kofn
-from kofn.pipeline.estimate.footprint import Footprint, Problem
 from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import records
 from kofn.storage.directory import DirectoryStore
 from tests.pipeline.rig import Rig
@@ -131,7 +131,7 @@ def test_a_new_liar_is_found_while_known_ones_are_honest_and_a_worker_is_silent(
 def test_the_limits_know_a_share_of_many_light_columns(cluster):
     B = sp.hstack([np.ones((500, 150)), sp.eye_array(500, 5000)], format="csc")
     M = cluster.encode(B, scheme="hedged")
-    needs = Footprint.of(Problem.of(M._manifest, Product.ATX), M.code, 0, 1 << 24)
+    needs = scheme_of(M.code).sizing.footprint(problem_of(M._manifest, Product.ATX), 0, 1 << 24)
     assert needs.widest_result >= max(result.values[0].nbytes for result in Rig(M, np.ones(500)).results)
 
 

@@ -10,12 +10,13 @@ from benchmarks import census
 from kofn.backends.aws import capacity
 from kofn.backends.aws.caller import traffic
 from kofn.backends.aws.latencies import S3_GET
-from kofn.pipeline.estimate.footprint import Footprint, Problem
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct
 from kofn.pipeline.model.code import design
+from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from tests.pipeline.rig import Rig
 
 COUNTS = sp.csr_array(np.random.default_rng(0).poisson(0.3, (3000, 40)).astype(float))
@@ -91,7 +92,7 @@ def test_a_stored_coded_matrix_is_planned_for_its_own_workers_only(cluster):
 
 def test_the_footprint_of_a_sum_is_that_of_the_workers_results(cluster):
     M = cluster.encode(COUNTS, 5, scheme="hedged")
-    needs = Footprint.of(Problem.of(M._manifest, Product.AX), M.code, 0, 1 << 24)
+    needs = scheme_of(M.code).sizing.footprint(problem_of(M._manifest, Product.AX), 0, 1 << 24)
     sizes = [
         sum(a.nbytes for a in result.values) for result in Rig(M, np.ones(40), product=Product.AX).results
     ]

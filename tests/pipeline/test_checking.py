@@ -10,7 +10,6 @@ import kofn
 from kofn._surroundings import Entropy
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.decode.solve import Solver
-from kofn.pipeline.encode.freivalds_vectors import check_keys
 from kofn.pipeline.model.messages import ResultTile
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records
@@ -168,7 +167,7 @@ def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster
 def without_check_vectors(request, cluster):
     A, x = problem()
     rig = Rig(cluster.encode(A), x)
-    [(key, _)] = check_keys(rig.job.manifest, rig.job.product)
+    [(key, _)] = rig.view.check_keys()
     rig.store.delete(key)
     if request.param == "damaged":
         rig.store.put(key, [b"damaged"])

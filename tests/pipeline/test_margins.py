@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse as sp
 
 from kofn.pipeline.encode import partial_sums, row_and_column_sums
-from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import design
 from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.model.products import ENCODED_FOR, Product
 from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.model.stripe_data import StripeData
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.records import VERSION
 

@@ -15,8 +15,9 @@ from kofn.coding.schemes import groups_in_a_share
 from kofn.pipeline.model.history import Slowest, WorkerHistory
 from kofn.pipeline.model.placement import place
 from kofn.pipeline.schedule.balancing import rebalanced
+from kofn.pipeline.schedule.hedging import hedge
 from kofn.pipeline.schedule.orders import Asked
-from kofn.pipeline.schedule.scheduler import whom_to_ask
+from kofn.pipeline.schedule.scheduler import AskOnce
 
 DEADLINE = 1e9
 EVEN = place([1 / 16] * 192, 12, 3)
@@ -24,20 +25,20 @@ EVEN = place([1 / 16] * 192, 12, 3)
 
 def simulate(placed, s, fate, history=WorkerHistory()):  # noqa: B008
     """How a product ends, when, and its orders. ``fate(order)`` gives its seconds and its end."""
-    code, sizes = kofn.Code.design(len(placed.cuts) - 1, s, scheme="hedged"), placed.sizes
+    sizes = placed.sizes
     asked, events, now, numbers = [], [], 0.0, itertools.count()
     while True:
         round = asked[-1].round + 1 if asked else 0
         have = {piece for order in asked if order.state == "answered" for piece in order.pieces}
         if asked and have >= set(np.flatnonzero(sizes)):
             return "done", now, asked
-        asking = whom_to_ask(code, placed, asked, history, now)
-        assert asking == whom_to_ask(code, placed, asked, history, now)
+        asking = hedge(placed, s, asked, (), history, now)
+        assert asking == hedge(placed, s, asked, (), history, now)
         if asking.hopeless:
             return "hopeless", now, asked
         for worker, runs in asking.asks.items():
             copies = [piece for run in runs for piece in range(*run)]
-            assert placed.is_open or all(worker in placed.holders[piece] for piece in copies)
+            assert all(worker in placed.readers[piece] for piece in copies)
             assert all(order.state == "answered" for order in asked if order.worker == worker)
             own = not (round and copies)
             assert own == all(order.worker != worker for order in asked)
@@ -84,7 +85,8 @@ def products(draw, is_open, faulty):
     # The speeds may have been measured with another number of workers.
     speeds = tuple(rng.uniform(0.2, 2, draw(st.sampled_from([0, n - 1, n, n + 3])))) if is_open else ()
     history = WorkerHistory(*suspects, cores=cores, asleep=asleep, reserves=reserves, speeds=speeds)
-    return place(sizes, n, s, is_open=is_open).following(speeds), s, fate, history
+    placed = place(sizes, n, s, () if is_open else range(0, blocks + 1, blocks // n)).following(speeds)
+    return placed if is_open else placed._replace(readers=placed.holders), s, fate, history
 
 
 def assert_done(end, asked):
@@ -164,12 +166,11 @@ def test_a_worker_that_missed_the_last_product_is_covered_in_the_first_round():
 
 
 def test_waiting_for_a_core_is_not_straggling():
-    code = kofn.Code.design(12, 3, scheme="hedged")
     asked = [Asked(i, 0, EVEN.share(i), 1, 0.0) for i in range(12)]
     for order in asked[:10]:  # Two at a time, a second each.
         order.state, order.took, order.busy, order.cpu = "answered", 1 + order.worker // 2, 1, 1
-    assert whom_to_ask(code, EVEN, asked, WorkerHistory(cores=2, recent=(Slowest(6, 5),)), 6).asks == {}
-    assert whom_to_ask(code, EVEN, asked, WorkerHistory(cores=2, recent=(Slowest(6, 5),)), 60).asks
+    assert hedge(EVEN, 3, asked, (), WorkerHistory(cores=2, recent=(Slowest(6, 5),)), 6).asks == {}
+    assert hedge(EVEN, 3, asked, (), WorkerHistory(cores=2, recent=(Slowest(6, 5),)), 60).asks
 
 
 def settle(slowdown, products=60, placed=EVEN, history=WorkerHistory()):  # noqa: B008
@@ -228,10 +229,10 @@ def test_pieces_move_only_once_the_time_lost_pays_for_loading_them():
 
 def test_the_papers_schemes_ask_everybody_once():
     code = kofn.Code.design(4, 1)
-    assert list(whom_to_ask(code, None, [], WorkerHistory(), 0).asks) == [0, 1, 2, 3]
+    assert list(AskOnce(code, WorkerHistory()).whom_to_ask([], (), 0).asks) == [0, 1, 2, 3]
     asked = [Asked(i, 0, [i], 1, 0.0, "dead" if i < 2 else "waiting") for i in range(4)]
-    assert whom_to_ask(code, None, asked[1:], WorkerHistory(), 1e9) == ({}, math.inf, False)
-    assert whom_to_ask(code, None, asked, WorkerHistory(), 0).hopeless
+    assert AskOnce(code, WorkerHistory()).whom_to_ask(asked[1:], (), 1e9) == ({}, math.inf, False)
+    assert AskOnce(code, WorkerHistory()).whom_to_ask(asked, (), 0).hopeless
 
 
 TWO_RESERVES = WorkerHistory(asleep=frozenset({11}), reserves=frozenset({10, 11}))
@@ -258,5 +259,5 @@ def test_a_coded_product_calls_up_reserves_when_it_cannot_finish_without(dead, s
     states = ["dead"] * dead + ["waiting"] * silent + ["answered"] * (10 - dead - silent)
     asked = [Asked(i, 0, [i], 1, 0.0, state, took=0.1) for i, state in enumerate(states)]
     code = kofn.Code.design(12, 3)
-    assert list(whom_to_ask(code, None, [], TWO_RESERVES, 0).asks) == list(range(10))
-    assert list(whom_to_ask(code, None, asked, TWO_RESERVES, now).asks) == called
+    assert list(AskOnce(code, TWO_RESERVES).whom_to_ask([], (), 0).asks) == list(range(10))
+    assert list(AskOnce(code, TWO_RESERVES).whom_to_ask(asked, (), now).asks) == called

@@ -28,6 +28,9 @@ class MemoryStore:
             self.put(key, chunks)
         return is_new
 
+    def begin_flush(self, folder):
+        pass
+
     def exchange(self, key, chunks):
         previous = self.objects.get(key)
         self.put(key, chunks)

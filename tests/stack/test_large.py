@@ -7,7 +7,7 @@ from scipy.sparse.linalg import lsqr
 
 import kofn
 from kofn.backends.aws import capacity
-from kofn.pipeline.estimate.footprint import Problem
+from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.settings import Settings
 from tests.stack import faults

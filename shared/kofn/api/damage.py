@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from kofn.backends.inventory import Inspection, StoredObject, Use, inspect
+from kofn.backends.inventory import Inspection, inspect
 from kofn.backends.progress import Progress
 from kofn.errors import DamagedRecord, InputError, NotFound
 from kofn.pipeline.model.manifest import Manifest, open_manifest, require_stored
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
+from kofn.pipeline.schemes.scheme import StoredObject, Use
 from kofn.storage import keys
 from kofn.storage.store import Store
 

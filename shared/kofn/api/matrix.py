@@ -1,12 +1,12 @@
-"""``CodedMatrix`` is an encoded matrix, which gives recorded products and shows what its workers hold."""
+"""An encoded matrix, which gives recorded products and shows what its workers hold."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from itertools import groupby, pairwise
+from itertools import groupby
 from typing import Any, Self
 
 import scipy.sparse as sp
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 
 from kofn._types import CSR
 from kofn.api.handle import Handle
@@ -18,8 +18,7 @@ from kofn.pipeline.encode.caveats import Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest, measured
-from kofn.pipeline.model.messages import JobSpec, Order
-from kofn.pipeline.model.placement import Placement
+from kofn.pipeline.model.messages import JobSpec
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import whole
 from kofn.pipeline.worker.block_cache import BlockCache
@@ -63,10 +62,7 @@ class CodedMatrix(Operator):
     def block_nnz(self) -> list[int]:
         """A list of n counts: for each worker, the nonzeros of ``block(worker)``."""
         view = self._view(None)
-        if view.pieces and (placed := view.placement(view.history)):
-            held = ([*placed.share(i), *_covers(placed, i)] for i in range(self.code.workers))
-            return [sum(view.pieces.nnz[piece] for piece in own) for own in held]
-        return [sum(counts) for counts in zip(*(stripe.block_nnz for stripe in view.stripes), strict=True)]
+        return [view.assignments.assignment(view.holdings(i)).nnz for i in range(self.code.workers)]
 
     @property
     def gram(self) -> Gram:
@@ -116,11 +112,7 @@ class CodedMatrix(Operator):
         view = self._view(product)
         blocks = BlockCache(worker, view.store)
         spec = JobSpec(self._manifest.encoding.id, view.places, (0, 0), "<f8", 0.0, False)
-        order = Order("", worker)
-        if placed := view.placement(view.history):
-            share, covers = placed.share(worker), [(piece, piece + 1) for piece in _covers(placed, worker)]
-            order = replace(order, share=(share.start, share.stop), copies=tuple(covers))
-        sources = blocks.named_by(order, spec, 0)
+        sources = blocks.named_by(view.holdings(worker), spec, 0)
 
         def load(number: int) -> CSR:
             parts = [sp.csr_array(source.load().matrix(), copy=True) for source in sources.get(number, [])]
@@ -185,7 +177,7 @@ class CodedMatrix(Operator):
             "worst_condition": self.code.condition,
             "stripes": len(self._manifest.stripes),
             "block_nnz": self.block_nnz,
-            "share_nnz": self._share_nnz(),
+            "share_nnz": self._view(None).share_nnz(),
             "stored_bytes": self.stored_bytes,
             "protection": privacy._asdict() if (privacy := self.privacy) else None,
             "notes": notes_and_warnings(self._assumed)[0] + done + ([str(privacy)] if privacy else []),
@@ -197,15 +189,8 @@ class CodedMatrix(Operator):
     def _chosen(self, product: str | None) -> Product:
         return self._manifest.choose(product)
 
-    def _share_nnz(self) -> list[int] | None:
-        """In the hedged scheme, what each worker multiplies when nobody is late."""
-        view = self._view(None)
-        if not (view.pieces and (placed := view.placement(view.history))):
-            return None
-        return [sum(view.pieces.nnz[start:stop]) for start, stop in pairwise(placed.cuts)]
-
     def _view(self, product: str | None) -> DecoderView:
-        """That of the stripes which serve ``product``."""
+        """Give the decoder's view of the stripes that serve ``product``."""
         return self._session.views.view(
             self._manifest, self._manifest.served_by(self._manifest.choose(product))
         )
@@ -213,7 +198,7 @@ class CodedMatrix(Operator):
     def __repr__(self) -> str:
         code, (rows, columns) = self.code, self.shape
         load = f"heaviest block {max(self.block_nnz):,} nonzeros"
-        if shares := self._share_nnz():
+        if shares := self._view(None).share_nnz():
             load = f"heaviest share {max(shares):,} nonzeros, or {max(self.block_nnz):,} with what it covers"
         return (
             f"<CodedMatrix {f'@{self.name}: ' if self.name else ''}{rows:,} × {columns:,} {self.dtype}, "
@@ -221,8 +206,3 @@ class CodedMatrix(Operator):
             f"{code.workers} workers; {load}"
             f"{f'; {self.privacy}' if self.privacy else ''}>"
         )
-
-
-def _covers(placed: Placement, worker: int) -> list[int]:
-    """The pieces of other workers' shares that ``worker`` is a holder of."""
-    return [piece for piece in placed.copies(worker) if piece not in placed.share(worker)]

@@ -9,12 +9,12 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from kofn._types import Array
 from kofn.api.handle import Handle
 from kofn.errors import InputError, warn
-from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
-from kofn.pipeline.model.manifest import missing, require_stored
+from kofn.pipeline.model.manifest import require_stored
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.report import BEYOND_DOUBLES
 from kofn.pipeline.model.settings import InjectedFaults
-from kofn.pipeline.product.large_integers import BEYOND_DOUBLES, LIMIT, largest_of, one_norms
+from kofn.pipeline.product.large_integers import LIMIT, largest_of, one_norms
 
 
 def axes_of(axis: Any) -> tuple[int, ...]:
@@ -94,12 +94,8 @@ def _margins(handle: Handle) -> Margins | None:
     """Load the margins into new arrays. A matrix that an earlier kofn encoded has none."""
     handle.require_open()
     store, manifest = handle.session.backend.store, handle.manifest
-    margins = find_margins(store, manifest)
-    if margins is None:
-        key = manifest.encoding.secret(row_and_column_sums.NAME)
-        if manifest.version >= 3:
-            raise missing(store, key)
-        require_stored(store, key)
+    if (margins := find_margins(store, manifest)) is None:
+        require_stored(store, manifest.encoding.root)
     return margins
 
 

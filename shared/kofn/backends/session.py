@@ -25,11 +25,11 @@ from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report, timed
+from kofn.pipeline.model.report import INTEGER_WARNINGS, Report, timed
 from kofn.pipeline.model.run_records import conclude
 from kofn.pipeline.model.settings import InjectedFaults, number
 from kofn.pipeline.product.collector import Collector
-from kofn.pipeline.product.large_integers import INTEGER_WARNINGS, with_integer_warning
+from kofn.pipeline.product.large_integers import with_integer_warning
 from kofn.pipeline.product.operands import ChosenColumns, prepare
 from kofn.pipeline.product.views import DecoderViews
 from kofn.storage import keys
@@ -282,8 +282,7 @@ class Session:
         """One job, from its orders to y. ``before`` is the report of a step that it completes."""
         store, view = self.backend.store, self.views.view(manifest, product)
         history = self.backend.outlook(view.history, view.code)
-        placed = view.placement(history)
-        if placed and not history.warm and (seconds := history.loading(placed.share_bytes)) > _SHOWN_LOADING:
+        if not history.warm and (seconds := history.loading(view.share_bytes)) > _SHOWN_LOADING:
             with timed(report.stages, "load", self._clock):
                 self._load(manifest, product, min(timeout, 3 * seconds))
             history = self.backend.outlook(view.history, view.code)

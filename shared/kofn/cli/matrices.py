@@ -21,7 +21,7 @@ def encode(arguments: Namespace) -> None:
             **settings_of(arguments),
         )
     summary = M.summary()
-    parts, nnz = ("shares", summary["share_nnz"]) if M.code.hedged else ("blocks", M.block_nnz)
+    parts, nnz = ("shares", summary["share_nnz"]) if summary["share_nnz"] else ("blocks", M.block_nnz)
     rows = [
         show.matrix_fact(M.shape, M.nnz),
         *show.code_facts(M.code),

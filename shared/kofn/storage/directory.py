@@ -1,4 +1,4 @@
-"""``DirectoryStore`` implements the store on a local directory."""
+"""The store on a local directory."""
 
 import errno
 import os
@@ -9,14 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from kofn._types import Bytes
 from kofn.errors import FULL_DISK, NotFound, StoreError
 from kofn.formats.atomic_write import staged
-from kofn.storage.keys import MATRICES
 from kofn.storage.locks import locked
 from kofn.storage.parallel import in_parallel
 
@@ -53,19 +51,8 @@ def _flush(path: Path, *, drive: bool = False) -> None:
         os.close(descriptor)
 
 
-def _begin_flush(file: BinaryIO) -> None:
-    """Have Linux start writing a file to the disk, so that ``_flush`` has less to wait for later.
-
-    The advice does that. It drops only pages that are on the disk already, so the file stays in the cache.
-    """
-    file.flush()
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
 class DirectoryStore:
-    """This store keeps each object as a file under ``root``. ``Store`` describes each method."""
+    """A store that keeps each object as a file under ``root``. ``Store`` describes each method."""
 
     readers = 1
 
@@ -115,6 +102,14 @@ class DirectoryStore:
             _flush(folder, drive=True)
             return previous
 
+    def begin_flush(self, folder: str) -> None:
+        # The advice makes Linux start writing. It drops only pages that are on the disk already.
+        if sys.platform == "linux":
+            for name, size in self.files(folder, nested=True).items():
+                if size >= _FLUSHED_EARLY:
+                    with suppress(OSError), FileIO(self.root / folder / name) as file:
+                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
     def children(self, folder: str) -> list[str]:
         with self._reporting("list", folder), suppress(FileNotFoundError):
             return sorted(path.name for path in (self.root / folder).iterdir() if path.name[0] != ".")
@@ -153,8 +148,6 @@ class DirectoryStore:
             with staged(self.root / key) as draft:
                 with draft.open("wb") as file:
                     file.writelines(chunks)
-                    if key.startswith(MATRICES) and file.tell() >= _FLUSHED_EARLY:
-                        _begin_flush(file)
                 yield draft
 
     @contextmanager

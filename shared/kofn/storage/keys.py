@@ -1,4 +1,4 @@
-"""These functions give the key of every object and folder in a store.
+"""The key of every object and folder in a store.
 
 Whatever belongs to worker i has a key that ends in ``/worker-i``, and nothing else does: the stack
 grants access by that ending. A key ends in ``/key`` if it is for the decoder alone.
@@ -12,6 +12,7 @@ from kofn.errors import InputError
 
 MATRICES = "matrices/"
 LABELS = "labels"
+MARGINS = "margins"
 RUNS = "runs/"
 PRESENCE = "replies/presence/"
 TRANSIENT = (RUNS, "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/")

@@ -1,4 +1,4 @@
-"""``Store`` is the interface through which the pipeline uses a directory or an S3 bucket."""
+"""The interface through which the pipeline uses a directory or an S3 bucket."""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -34,6 +34,9 @@ class Store(Protocol):
 
         All else in its folder is safe from a power cut before it appears, and so is the object on return.
         """
+
+    def begin_flush(self, folder: str) -> None:
+        """Start making a folder's objects safe from a power cut, so that ``exchange`` waits less later."""
 
     def children(self, folder: str) -> list[str]:
         """The sorted names of the objects and folders directly inside ``folder``."""

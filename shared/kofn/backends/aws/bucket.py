@@ -116,6 +116,9 @@ class Bucket:
                 return previous
         raise StoreError(f"cannot write {self.uri(key)}: others keep replacing it; try again")
 
+    def begin_flush(self, folder: str) -> None:
+        """Do nothing: an object is safe as soon as S3 has taken it."""
+
     def get_tagged(self, key: str) -> tuple[bytes, str] | tuple[None, None]:
         """An object and its ETag, if it exists."""
         with suppress(NotFound):

@@ -8,12 +8,13 @@ from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
 from kofn.backends.aws.latencies import BANDWIDTH, S3_GET, S3_PUT
 from kofn.errors import TooLarge
 from kofn.pipeline.decode.decoder_view import KEPT_KEYS
-from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room, stripe_nnz
-from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, growth, rounded
+from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, rounded
 from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.model.job import HELD_BYTES
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.report import format_bytes
+from kofn.pipeline.schemes.choice import scheme_of
 from kofn.pipeline.worker.block_cache import LOADED_AT_ONCE
 from kofn.storage.parallel import READERS
 
@@ -45,17 +46,17 @@ class Memory(NamedTuple):
         checks, index = 3 * needs.block_checks / stripes, 4 * needs.piece_index
         sealing = 2 * needs.check + 2 * needs.x + checks
         if needs.levels:  # The sums that are being read, and one for each level of the tree above them.
-            assembling = (readers(needs) + code.workers.bit_length()) * needs.array + 3 * needs.y
+            assembling = (needs.readers + code.workers.bit_length()) * needs.array + 3 * needs.y
         else:
             assembling = min(2 * needs.y, KEPT_KEYS) + (3 * needs.results + 4 * needs.y) / stripes
-            assembling += code.hedged * min(needs.results, readers(needs) * needs.array)
+            assembling += needs.joined
         return cls(
             encoding=RUNTIME + needs.stripe + 6 * needs.run_index,
-            sealing=RUNTIME + index + max(sealing, 2 * needs.partial_sums * code.hedged),
+            sealing=RUNTIME + index + max(sealing, 2 * needs.check_sums),
             working=RUNTIME
             + index
             + needs.x
-            + 2 * needs.block / max(1, needs.own_stripes - code.hedged)
+            + 2 * needs.block / max(1, needs.own_stripes - needs.shared_stripes)
             + (2 + needs.levels) * needs.array
             + min(held, needs.widest_result),
             decoding=RUNTIME + index + needs.x + needs.freivalds_vector + checks + held + assembling,
@@ -82,17 +83,17 @@ class Seconds(NamedTuple):
         merging = _adding_seconds(needs, SUMS_AT_ONCE, stripes / merges) if merges else 0
         sealing = S3_GET.of_all(parts, READERS) + _adding_seconds(needs, merges or parts, stripes)
         sealing += 2 * (needs.check + needs.x) / S3_SPEED
-        if code.hedged:  # Other workers repeat the pieces, and their results are compared.
-            localising = _checking_seconds(needs, code, 1, readers(needs)) + needs.results / S3_SPEED
+        if needs.helpers:  # Other workers repeat the pieces, and their results are compared.
+            localising = _checking_seconds(needs, code, 1, needs.readers) + needs.results / S3_SPEED
         else:
             checks = S3_GET.of_all(stripes) + needs.block_checks / S3_SPEED
             sealing, localising = sealing + checks, checks + needs.x / S3_SPEED
         writes = needs.arrays * (panels or is_tiled(needs))
         answering = S3_GET.of_all(3) + S3_PUT.of_all(1 + writes) + (needs.x + needs.widest_result) / S3_SPEED
-        keys = S3_GET.of_all(1 if needs.levels else stripes, READERS if code.hedged else 1)
+        keys = S3_GET.of_all(1 if needs.levels else stripes, needs.key_readers)
         return cls(
             sealing=max(merging, sealing),
-            working=loading_seconds(needs, code) + answering,
+            working=loading_seconds(needs) + answering,
             decoding=keys + collecting + (needs.check + 2 * needs.y) / S3_SPEED,
             localising=localising,
         )
@@ -112,16 +113,11 @@ def is_tiled(needs: Footprint) -> bool:
     return bool(needs.results > HELD_BYTES)
 
 
-def readers(needs: Footprint) -> int:
-    """The arrays of the results that a decoder reads at once."""
-    return int(max(1, min(READERS, HELD_BYTES // max(1, needs.array))))
-
-
-def loading_seconds(needs: Footprint, code: Code) -> float:
+def loading_seconds(needs: Footprint) -> float:
     """The time in which a worker loads its block. Between rounds it looks whether the job has ended."""
     rounds, width = ceil(needs.own_stripes / LOADED_AT_ONCE), min(needs.own_stripes, LOADED_AT_ONCE)
-    width *= 3 if code.hedged else 1  # Values, indices and pointers are a range each.
-    waiting = S3_GET.of_all(rounds * width, width) + S3_GET.of_all(rounds - 1 + code.hedged)
+    width *= needs.stripe_reads
+    waiting = S3_GET.of_all(rounds * width, width) + S3_GET.of_all(rounds - 1 + bool(needs.piece_index))
     return waiting + (needs.block + needs.piece_index) / S3_SPEED
 
 
@@ -130,7 +126,7 @@ def collecting_seconds(needs: Footprint, code: Code, speed: float) -> float:
     waiting = S3_GET.of_all(code.workers, READERS)
     if not is_tiled(needs):
         return waiting + needs.results / speed
-    return waiting + _tile_seconds(needs, code, 1, readers(needs)) + 2 * needs.results / speed
+    return waiting + _tile_seconds(needs, code, 1, needs.readers) + 2 * needs.results / speed
 
 
 def _checking_seconds(needs: Footprint, code: Code, panels: int, at_once: int) -> float:
@@ -159,7 +155,12 @@ def _worker_mb(stack: Deployment, code: Code) -> dict[str, int]:
 def most_nnz(stack: Deployment, code: Code) -> int:
     """The size of a stripe on this stack."""
     worker = min(_worker_mb(stack, code).values()) * _MB
-    return stripe_nnz(code, stack.encoder_mb * _MB - RUNTIME, worker - RUNTIME)
+    return scheme_of(code).sizing.stripe_nnz(stack.encoder_mb * _MB - RUNTIME, worker - RUNTIME)
+
+
+def footprint(stack: Deployment, code: Code, problem: Problem, density: float = 0.0) -> Footprint:
+    """Estimate one product with this stack's stripes, and with masks of this ``density``."""
+    return scheme_of(code).sizing.footprint(problem, density, most_nnz(stack, code))
 
 
 def reads_whole(stack: Deployment, file_size: int) -> bool:
@@ -176,7 +177,7 @@ def require_readable(stack: Deployment, uri: str, file_size: int) -> None:
 def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Footprint:
     """Refuse a product that the stack's workers lack the memory or the time for, or give its footprint."""
     code = encoding.code
-    needs = Footprint.of(problem, code, encoding.settings.privacy, most_nnz(stack, code))
+    needs = footprint(stack, code, problem, encoding.settings.privacy)
     for setting, megabytes in _worker_mb(stack, code).items():
         fix = f"encode with more workers, or deploy with a larger -c {setting}"
         require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
@@ -220,14 +221,15 @@ def column_room(stack: Deployment) -> int:
 def require_sparse_time(stack: Deployment, code: Code, right: SparseProduct) -> None:
     """The decoder reads the results twice. It stores the column panels, and reads them back into one file."""
     nnz, panels = right.likely_nnz, len(right.cuts(code)) - 1
-    needs = Footprint.of(right.problem, code, 0, most_nnz(stack, code))
+    needs = footprint(stack, code, right.problem)
+    growth = scheme_of(code).sizing.growth
     size, fewer = nnz * right.entry_bytes, "multiply some of B's columns at a time"
-    seconds = (2 * growth(code) + 3) * size / S3_SPEED + _tile_seconds(needs, code, panels, READERS)
+    seconds = (2 * growth + 3) * size / S3_SPEED + _tile_seconds(needs, code, panels, READERS)
     seconds += S3_PUT.of_all(panels) + S3_GET.of_all(panels)
     what = f"with a product of about {rounded(nnz)} nonzeros in {panels * needs.all_arrays:,} tiles,"
     _require(f"the decoder, {what}", seconds, stack.decoder_seconds, "decoderSeconds", fewer)
     if stack.lambda_workers:
-        seconds = Seconds.of(needs, code, panels).working + growth(code) * size / code.threshold / S3_SPEED
+        seconds = Seconds.of(needs, code, panels).working + growth * size / code.threshold / S3_SPEED
         _require(f"a worker, {what}", seconds, stack.worker_seconds, "workerSeconds", fewer)
 
 

@@ -7,10 +7,10 @@ from kofn.backends.aws.request import Request
 from kofn.formats.options import Precedent
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.encode.staging import FirstLabels
-from kofn.pipeline.encode.stripes import MatrixInfo
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
+from kofn.pipeline.model.stripe_data import MatrixInfo
 
 SUMS_AT_ONCE = 32
 """The most parts whose partial sums one invocation adds up. Two levels of that suffice for the most parts."""

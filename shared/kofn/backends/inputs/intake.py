@@ -16,9 +16,10 @@ from kofn.formats.shards.joining import JoinMode, note_mode, usual_mode
 from kofn.formats.source import Source
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import Stager
-from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, cut, ready_to_cut
+from kofn.pipeline.encode.stripes import cut, ready_to_cut
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData
 from kofn.storage import keys
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store

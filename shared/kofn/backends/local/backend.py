@@ -31,18 +31,18 @@ from kofn.pipeline.encode.caveats import with_caveats
 from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
 from kofn.pipeline.encode.staging import run_nnz
 from kofn.pipeline.encode.stored_labels import of_encoding, run_folder, store_labels
-from kofn.pipeline.encode.stripes import STRIPE_NNZ, MatrixInfo
-from kofn.pipeline.estimate.footprint import Footprint, Problem, require_mask_room
 from kofn.pipeline.model.code import Code, design
+from kofn.pipeline.model.footprint import Problem, require_mask_room
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.report import Report, timed
 from kofn.pipeline.model.run_records import latest
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
+from kofn.pipeline.model.stripe_data import STRIPE_NNZ, MatrixInfo
+from kofn.pipeline.schemes.choice import scheme_of
 from kofn.storage import keys
 
-_MOST_THREADS = 3  # For gathering stripes, and for encoding them. Each holds one.
 _LOAD_SPEED = 5e8  # Bytes a second that one core reads into fresh memory, and checks.
 
 
@@ -148,8 +148,7 @@ class LocalBackend:
             encoding = Encoding.new(settings, design(settings), self.clock, self.entropy)
         try:
             with timed(stages, "encode"):
-                # Coding a stripe takes many times its memory, and storing it as it is takes little.
-                threads = min(cores(), _MOST_THREADS) if encoding.code.hedged and not settings.exact else 1
+                threads = min(cores(), scheme_of(encoding.code).stripes_at_once)
                 info, total, data = intake.stripes(encoding, threads)
                 self._require_mask_room(encoding, info)
                 store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels, intake.keyed)
@@ -168,7 +167,10 @@ class LocalBackend:
     def _require_mask_room(self, encoding: Encoding, info: MatrixInfo) -> None:
         settings = encoding.settings
         problems = Problem(*info.shape, info.nnz, info.is_complex).per_product(settings.products)
-        each = sum(Footprint.of(one, encoding.code, settings.privacy, STRIPE_NNZ).mask for one in problems)
+        each = sum(
+            scheme_of(encoding.code).sizing.footprint(one, settings.privacy, STRIPE_NNZ).mask
+            for one in problems
+        )
         if needed := settings.workers * each:
             require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
             disk = free_disk(self.store.root)

@@ -15,11 +15,8 @@ from kofn.errors import InaccurateProduct
 from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
-from kofn.pipeline.decode.join import Joiner
-from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.report import Report
-from kofn.pipeline.product.large_integers import BEYOND_DOUBLES
+from kofn.pipeline.model.report import BEYOND_DOUBLES, Report
 
 _LIARS = (
     "Hedged keeps every digit of honest workers, but its check too is relative to the largest entry of x, "
@@ -144,7 +141,7 @@ class Assembly:
             warnings.append(ROUNDED if self._view.code.exact else NOISY)
         elif self._job.columns and self._job.columns.is_wide:
             warnings.append(NOISY)
-        elif isinstance(self._decoder, Solver) and self._decoder.has_cleared_true_entries:
+        elif self._decoder.has_cleared_true_entries:
             warnings.append(CLEARED)
         if self._overflowed:
             warnings.append("some entries of the product overflow, and are infinite; scale x down")
@@ -178,7 +175,7 @@ class Assembly:
             self._integers = "beyond"
 
     def _check(self) -> None:
-        """The whole check again, on what was decoded."""
+        """Make the whole check again, on what was decoded."""
         residual, typical = self._judge.residuals(self._projected)
         error = self._view.arithmetic.error(self._condition, typical, self._view.longest)
         if not (residual <= USELESS_ERROR and error <= USELESS_ERROR):
@@ -194,20 +191,3 @@ class Assembly:
             f"workers that answered has condition number {self._condition:.1e}. "
             "Use the min-weight scheme, fewer stragglers or exact arithmetic"
         )
-
-
-class SumAssembly(Assembly):
-    """One attempt at a summed product, to all of which every piece adds."""
-
-    def whole(self) -> Array:
-        assert isinstance(self._decoder, Joiner)
-        shape, dtype = self._job.output
-        y: Array = np.zeros((shape[0], len(self._job.exponents)), dtype)
-        self._decoder.add_up(y)
-        if not self._is_plain:
-            self._watch_range(y)
-        self._check()
-        return y.reshape(shape)
-
-    def rows(self) -> Iterator[Array]:
-        yield self.whole()

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from itertools import groupby
 from typing import Any, cast
@@ -12,23 +11,19 @@ import scipy.sparse as sp
 
 from kofn._types import CSR
 from kofn.coding.scaling import shift
-from kofn.coding.sparse import fill_rows, major_range, with_room
+from kofn.coding.sparse import fill_rows, with_room
 from kofn.pipeline.decode.answers import SparseAnswer
 from kofn.pipeline.decode.assemble import Assembly
-from kofn.pipeline.decode.assignments import Span
-from kofn.pipeline.decode.join import Joiner
-from kofn.storage.parallel import READERS, in_parallel
-
-_WRITERS = 2  # Most of their time goes to copying and to fresh memory, without the GIL.
+from kofn.storage.parallel import in_parallel
 
 
 class SparseAssembly(Assembly):
     """One attempt at a sparse product, put together one column panel at a time."""
 
+    _stripes_at_once = 1
+
     def whole(self) -> Any:
         """The product, in memory."""
-        if isinstance(self._decoder, Joiner) and self._is_plain and not self._view.overlaps:
-            return self._joined_in_place(self._decoder)
         (_, width), dtype = self._job.output
         panels = list(self.panels())
         if len(panels) == 1:
@@ -50,40 +45,12 @@ class SparseAssembly(Assembly):
             yield product
         self._check()
 
-    def _joined_in_place(self, joiner: Joiner) -> CSR:
-        """Plain pieces need no decoding, so their sizes are known, and each can go straight to its place."""
-        answers, ((height, width), dtype) = self._sparse_answers, self._job.output
-        takings = [
-            (number, stripe.outputs[0], answer, spans)
-            for number, stripe in enumerate(self._view.stripes)
-            for answer, spans in joiner.takings(answers, number)
-        ]
-        counts = np.zeros(height, np.int64)
-        for number, first, answer, spans in takings:
-            for start, stop, place in spans:
-                counts[first + place :][: stop - start] = answer.row_nnz[number][start:stop]
-        y = with_room(counts, width, dtype)
-
-        def write(number: int, first: int, answer: SparseAnswer, spans: list[Span]) -> None:
-            tiles = answer.tiles(number)
-            for start, stop, place in spans:
-                fill_rows(y, first + place, [major_range(tile, start, stop) for tile in tiles])
-
-        with ThreadPoolExecutor(_WRITERS) as pool:
-            list(pool.map(lambda taking: write(*taking), takings))
-        if self._job.manifest.conjugates(self._job.product):
-            np.conjugate(y.data, out=y.data)
-        self._check()
-        return y
-
     @property
     def _sparse_answers(self) -> Sequence[SparseAnswer]:
         return cast("Sequence[SparseAnswer]", self._answers)
 
     def _row_panel(self, numbers: list[int], panel: int) -> CSR:
-        # A hedged stripe lies with a worker or two, so it takes several stripes to keep the store busy.
-        readers = READERS if self._view.pieces else 1
-        tiles = list(in_parallel(lambda number: self._tile(number, panel), numbers, readers))
+        tiles = list(in_parallel(lambda number: self._tile(number, panel), numbers, self._stripes_at_once))
         row_panel = tiles[0] if len(tiles) == 1 else sp.vstack(tiles, format="csr")
         return row_panel.astype(self._job.output[1], copy=False)
 

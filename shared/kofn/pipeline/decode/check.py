@@ -20,7 +20,7 @@ import numpy as np
 from kofn._types import Array
 from kofn.errors import DamagedRecord, KofnError, NotFound
 from kofn.pipeline.decode.answers import Answer
-from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.job import Job
 
@@ -37,7 +37,7 @@ class Checker:
 
     doubts = ()
 
-    def __init__(self, view: DecoderView, job: Job, decoder: Solver, x: Callable[[], Array]) -> None:
+    def __init__(self, view: CodedView, job: Job, decoder: Solver, x: Callable[[], Array]) -> None:
         self.targets: Array | None = None
         """Each block's projected product, once it is known."""
         self.damage: KofnError | None = None
@@ -59,6 +59,10 @@ class Checker:
     def suffice(self, sound: Sequence[Answer]) -> bool:
         return self._decoder.enough(sound)
 
+    def what_came(self, answers: Sequence[Answer]) -> str:
+        sound = sum(answer.sound for answer in answers)
+        return f"{sound} of the {self._view.code.threshold} results needed came"
+
     def localise_faults(self) -> None:
         x = self._x()
         try:
@@ -67,9 +71,9 @@ class Checker:
             self.damage = error
 
     def residuals(self, projected: list[Array]) -> tuple[float, float]:
-        """Masks are not decoded, so their targets stand in."""
         assert self.targets is not None
         total = reduce(self._view.arithmetic.add, projected)
+        # Masks are not decoded, so their targets stand in.
         residual = self._residual(np.concatenate([total, self.targets[len(total) :]]))
         return residual, residual / math.sqrt(len(self.targets))
 
@@ -87,15 +91,16 @@ class Checker:
         with np.errstate(all="ignore"):
             inferred = self._decoder.infer(basis)
             residual = self._residual(inferred.targets)
-        if residual <= (inferred.rounding if self.damage else inferred.tolerance):
+        if residual <= inferred.tolerance:
             self.targets, self._margin = inferred.targets, inferred.margin
-        elif self.damage:
-            raise self.damage
-        elif basis is trusted:
+            return
+        # With a known liar in the basis, waiting is cheaper than fault localisation.
+        if basis is trusted and not self.damage:
             self.localise_faults()
-            if self.damage:
-                self._check_whole(answers)
-        # Otherwise a known liar is the likely cause, and waiting is cheaper than fault localisation.
+        if self.damage:
+            if not residual <= inferred.rounding:
+                raise self.damage
+            self.targets, self._margin = inferred.targets, inferred.margin
 
     def _judge(self, answers: list[Answer], targets: Array) -> list[int]:
         if not (answers := [answer for answer in answers if not answer.sound]):

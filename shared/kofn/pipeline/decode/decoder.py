@@ -38,6 +38,9 @@ class Judge(Protocol):
     def suffice(self, sound: Sequence[Answer]) -> bool:
         """Whether the product can be decoded from these sound answers."""
 
+    def what_came(self, answers: Sequence[Answer]) -> str:
+        """Say how much of what is needed has come, for the error at the deadline."""
+
     def localise_faults(self) -> None:
         """Work out what each block must give, so that ``review`` can judge every answer by itself."""
 
@@ -47,6 +50,9 @@ class Judge(Protocol):
 
 class Decoder(Protocol):
     """A method of recovering the product from sound answers that suffice: ``Solver`` or ``Joiner``."""
+
+    has_cleared_true_entries: bool
+    """Whether a tile of a sparse product has likely lost more than noise."""
 
     def condition(self, answers: Sequence[Answer]) -> float:
         """How much decoding magnifies their rounding errors."""

@@ -14,7 +14,7 @@ from kofn.coding.scaling import shift
 from kofn.coding.sparse import major_range
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
 from kofn.pipeline.decode.assignments import Span, spans_of
-from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.job import Job
 from kofn.storage.parallel import in_parallel
@@ -28,7 +28,9 @@ _Sum = tuple[slice, Array]
 class Joiner:
     """The decoder of the hedged scheme. It takes what ``voter`` has chosen; see ``Decoder``."""
 
-    def __init__(self, view: DecoderView, job: Job, voter: Voter) -> None:
+    has_cleared_true_entries = False
+
+    def __init__(self, view: PieceView, job: Job, voter: Voter) -> None:
         self._view = view
         self._job = job
         self._voter = voter
@@ -77,7 +79,6 @@ class Joiner:
     def add_up(self, y: Array) -> None:
         """Add the chosen sums to ``y``, which holds zeros, along the tree that the workers went by."""
         pieces = self._view.pieces
-        assert pieces is not None
         reads = {
             answer.assignment.nodes[number]: partial(answer.values, number)
             for answer, numbers in (self._voter.chosen or {}).items()
@@ -105,7 +106,7 @@ class Joiner:
 
 
 def _added(left: _Sum, right: _Sum) -> _Sum:
-    """The left one is written over where that is allowed, since the answers are not needed again."""
+    """Add two sums, writing over the left one where that is allowed: the answers are not needed again."""
     (reach, total), (other, term) = left, right
     both = slice(min(reach.start, other.start), max(reach.stop, other.stop))
     if both != reach or not total.flags.writeable or total.dtype != term.dtype:

@@ -10,7 +10,7 @@ from kofn._types import CSR, Array
 from kofn.coding.noise import lost_true_entries, noise_floor
 from kofn.coding.sparse import selector
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
-from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.model.job import Job
 from kofn.storage.parallel import in_parallel
 
@@ -40,11 +40,10 @@ class Solver:
         job: The product to decode.
     """
 
-    def __init__(self, view: DecoderView, job: Job) -> None:
+    def __init__(self, view: CodedView, job: Job) -> None:
         self._view = view
         self._job = job
         self.has_cleared_true_entries = False
-        """Whether a tile of a sparse product has likely lost more than noise."""
 
     def enough(self, answers: Sequence[Answer]) -> bool:
         return len(answers) >= self._view.code.threshold

@@ -5,7 +5,7 @@ is asked for again from another worker, and from a third where two disagree. The
 are tried first, and the check has the last word.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -15,7 +15,7 @@ from kofn._types import Array
 from kofn.coding.ranges import Range, halves, root
 from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder import Doubt
-from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.model.job import Job
 
 _WRONG_BEYOND = 3  # Times the tolerance, from what has passed the check.
@@ -44,9 +44,8 @@ class Voter:
 
     can_localise, damage = False, None
 
-    def __init__(self, view: DecoderView, job: Job) -> None:
-        assert view.pieces is not None
-        self.chosen: dict[Answer, Sequence[int]] | None = None
+    def __init__(self, view: PieceView, job: Job) -> None:
+        self.chosen: Mapping[Answer, Sequence[int]] | None = None
         """What y is made from, once that has passed the check: answers, and places among their nodes."""
         self.doubts: Sequence[Doubt] = ()
         self._view = view
@@ -88,8 +87,13 @@ class Voter:
     def suffice(self, sound: Sequence[Answer]) -> bool:
         return self.chosen is not None
 
+    def what_came(self, answers: Sequence[Answer]) -> str:
+        have = self._wanted.intersection(piece for answer in answers for piece in answer.assignment.tasks)
+        but = ", but failed the check," if self.doubts else ""
+        return f"{len(have)} of the {len(self._wanted)} pieces came{but}"
+
     def localise_faults(self) -> None:
-        """There are no check vectors for single pieces to read: they would weigh as much as the matrix."""
+        """Do nothing: check vectors for single pieces would weigh as much as the matrix."""
 
     def residuals(self, projected: list[Array]) -> tuple[float, float]:
         return self._residual, self._residual / len(self._pieces.parts) ** 0.5
@@ -169,7 +173,7 @@ class Voter:
             wrong = {compared[i][0].answer.worker for i in np.flatnonzero(~agree)}
         for answer in answers:
             answer.sound = answer.worker not in wrong
-        self.chosen = dict(_by_answer(choice))
+        self.chosen = _by_answer(choice)
         return sorted(wrong)
 
     def _holds(self, choice: Choice) -> bool:

@@ -10,11 +10,9 @@ from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn.coding.digits import is_whole, largest_integer
 from kofn.errors import DamagedRecord
 from kofn.pipeline.encode import partial_sums, row_and_column_sums
-from kofn.pipeline.encode.coded_blocks import encode_blocks
-from kofn.pipeline.encode.freivalds_vectors import block_checks, whole_check
-from kofn.pipeline.encode.hedged_shares import encode_shares, seal_shares
-from kofn.pipeline.encode.stripes import MatrixInfo, StripeData
 from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe, measured
+from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData
+from kofn.pipeline.schemes.choice import scheme_of
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
@@ -45,9 +43,9 @@ def encode_stripes(
 def _encode_stripe(store: Store, encoding: Encoding, entropy: Entropy, data: StripeData) -> Stripe:
     """Code one stripe and store its blocks."""
     A, label = data.columns, f"{data.product}-{data.top}-{data.start}"
-    encoded = (encode_shares if encoding.code.hedged else encode_blocks)(
-        store, encoding, label, data, entropy
-    )
+    encoded = scheme_of(encoding.code).encode_stripe(store, encoding, label, data, entropy)
+    if encoding.settings.name:  # Publishing it will wait until all its stripes are safe from a power cut.
+        store.begin_flush(encoding.folder(label))
     # The stripes of either product cover the matrix.
     is_second = data.product in encoding.settings.products[1:]
     margins = {} if is_second else row_and_column_sums.of_stripe(data)
@@ -111,16 +109,11 @@ def seal(
     """
     encoding = manifest.encoding
     # The margins are stored last. Once they are there, products may be relying on the checks.
-    if not store.children(encoding.folder(row_and_column_sums.NAME)):
+    if not store.children(encoding.folder(keys.MARGINS)):
         names = [stripe.label for stripe in manifest.stripes] if sums is None else sums
         totals = partial_sums.total(store, encoding, manifest.shape, names)
         for product in manifest.products:
-            if encoding.code.hedged:
-                seal_shares(store, manifest, product, totals)
-            else:
-                u, image = whole_check(manifest, product, block_checks(store, manifest, product), entropy)
-                records.save(store, encoding.secret(product, "image"), image)
-                records.save(store, encoding.secret(product), u)
+            scheme_of(encoding.code).seal(store, manifest, product, totals, entropy)
         row_and_column_sums.store_margins(store, manifest, totals)
     store.delete(partial_sums.folder(encoding))
     name, manifest = encoding.settings.name, measured(store, manifest)

@@ -10,11 +10,9 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import Array
-from kofn.coding import field
-from kofn.pipeline.encode.freivalds_vectors import load_secret
-from kofn.pipeline.model.manifest import Encoding, Segment
+from kofn.pipeline.model.manifest import Encoding, load_secret
+from kofn.pipeline.model.segments import Segment, add_segment, segment
 from kofn.storage import keys, records
-from kofn.storage.packed import narrowed
 from kofn.storage.parallel import READERS, in_parallel
 from kofn.storage.store import Store
 
@@ -28,22 +26,6 @@ class PartialSums(Struct, frozen=True):
     """What one stripe or several add to each vector, by its name. 64-bit integers are residues."""
 
     vectors: dict[str, Segment]
-
-
-def segment(start: int, values: Array) -> Segment:
-    """Entries from ``start`` on, in the narrowest type and without the zeros where those are most of them."""
-    places = np.flatnonzero(values) if 2 * np.count_nonzero(values) < len(values) else None
-    kept = values if places is None else values[places]
-    return Segment(start, kept if values.dtype == np.int64 else narrowed(kept), places)
-
-
-def add_segment(part: Segment, total: Array) -> None:
-    """Add ``part`` to the vector ``total``."""
-    own, places = total[part.start :], slice(len(part.values)) if part.places is None else part.places
-    with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.
-        own[places] += part.values
-    if total.dtype == np.int64:
-        own[places] = field.reduce(own[places])
 
 
 def save(store: Store, encoding: Encoding, name: str, vectors: Mapping[str, Segment]) -> None:

@@ -12,13 +12,13 @@ from msgspec import Struct
 
 from kofn._types import Array
 from kofn.coding.sparse import major_sums
-from kofn.pipeline.encode.partial_sums import MOMENTS, add_segment, segment
-from kofn.pipeline.encode.stripes import StripeData
-from kofn.pipeline.model.manifest import Manifest, Segment
-from kofn.storage import records
+from kofn.pipeline.encode.partial_sums import MOMENTS
+from kofn.pipeline.model.manifest import Manifest, missing
+from kofn.pipeline.model.segments import Segment, add_segment, segment
+from kofn.pipeline.model.stripe_data import StripeData
+from kofn.pipeline.schemes.choice import stored_scheme
+from kofn.storage import keys, records
 from kofn.storage.store import Store
-
-NAME = "margins"
 
 _MOST_CANCELLED = 1e-3  # Of a sum of squares, before the deviations are summed one by one instead.
 
@@ -78,15 +78,15 @@ def of_stripe(stripe: StripeData) -> dict[str, Segment]:
 def store_margins(store: Store, manifest: Manifest, totals: Mapping[str, Array]) -> None:
     """Store the sums of all the stripes' parts."""
     whole = (segment(0, totals[name][: _length(manifest, name)]) for name in Margins._fields)
-    records.save(store, manifest.encoding.secret(NAME), StoredMargins(*whole))
+    records.save(store, manifest.encoding.secret(keys.MARGINS), StoredMargins(*whole))
 
 
 def find_margins(store: Store, manifest: Manifest) -> Margins | None:
-    """None if the matrix was encoded without them, or has been removed."""
-    encoding, key = manifest.encoding, manifest.encoding.secret(NAME)
-    if manifest.version < 3 and len(stripes := manifest.stripes_for(encoding.settings.products[0])) == 1:
-        key = encoding.secret(stripes[0].label, NAME)
-    if (whole := records.find(store, key, StoredMargins)) is None:
+    """Load the margins, or give None if the matrix was encoded before kofn kept them."""
+    scheme = stored_scheme(manifest)
+    if (whole := records.find(store, key := scheme.margins_key(manifest), StoredMargins)) is None:
+        if scheme.always_has_margins:
+            raise missing(store, key)
         return None
     vectors = {}
     for name in Margins._fields:

@@ -15,12 +15,13 @@ from kofn.formats.shards.joining import JoinMode, join
 from kofn.formats.source import Source
 from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, StagedLabels, Staging, read_range
 from kofn.pipeline.encode.stored_labels import StoredLabels
-from kofn.pipeline.encode.stripes import MatrixInfo, StripeData, column_cost, spans, stripe_count
+from kofn.pipeline.encode.stripes import spans, stripe_count
 from kofn.pipeline.encode.transforms import transformed
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData, column_cost
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 

@@ -6,8 +6,7 @@ from itertools import islice
 
 from msgspec import Struct
 
-from kofn.pipeline.encode.freivalds_vectors import load_secret
-from kofn.pipeline.model.manifest import Encoding, missing
+from kofn.pipeline.model.manifest import Encoding, load_secret, missing
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store

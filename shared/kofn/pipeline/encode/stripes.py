@@ -1,16 +1,13 @@
 """Cutting a matrix into stripes small enough to code in memory."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from math import ceil
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
 
-from kofn._types import CSC, CSR, Array
+from kofn._types import CSC, CSR
 from kofn.coding.sparse import major_range
 from kofn.formats.arrays import as_matrix
 from kofn.pipeline.encode.transforms import fits_single, transformed
@@ -19,56 +16,13 @@ from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.placement import piece_count
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
-
-STRIPE_NNZ = 1 << 24
-"""The most nonzeros in a stripe, unless a backend has less memory."""
-
-
-def column_cost(code: Code, density: float, rows: int) -> float:
-    """The memory, in nonzeros, that even an empty column takes: its keys and its share of the masks."""
-    return 4.0 + density * rows * code.tasks / code.blocks * (2 + code.masks / 4)
+from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData, column_cost
+from kofn.pipeline.schemes.choice import scheme_of
 
 
 def stripe_count(cost: float, columns: int, most: int, code: Code) -> int:
-    """No stripe is so narrow that a coded block would be empty."""
-    narrowest = 1 if code.hedged else code.blocks
-    return max(1, min(ceil(cost / most), columns // narrowest))
-
-
-class MatrixInfo(Struct, frozen=True):
-    """What is known of a matrix once it has been read."""
-
-    shape: tuple[int, int]
-    nnz: int
-    """An entry that several shards have counts once for each."""
-    is_complex: bool
-    symmetry: str | None = None
-    is_single: bool = False
-    """Whether its values are transformed, and then rounded to float32."""
-
-
-@dataclass(frozen=True)
-class StripeData:
-    """Consecutive columns of the matrix (for Aᵀx) or of its transpose (for Ax), from ``start`` on."""
-
-    product: Product
-    start: int
-    columns: CSC
-    top: int = 0
-    """The row at which they begin, if they are only a row panel."""
-    span: tuple[float, float] = (0.0, 1.0)
-    """Where it starts and stops among the stripes of its product, counted in pieces of the hedged scheme."""
-
-    @cached_property
-    def row_counts(self) -> tuple[Array | None, Array]:
-        """The rows that have nonzeros, or None for all rows; and how many each has."""
-        A = self.columns
-        if A.shape[0] > 8 * A.nnz:  # Thousands of such stripes must not each pay for all the empty rows.
-            return np.unique(A.indices[: A.nnz], return_counts=True)
-        parts = range(0, max(1, A.nnz), step := max(1 << 17, 4 * A.shape[0]))
-        return None, np.asarray(
-            sum(np.bincount(A.indices[i : i + step], minlength=A.shape[0]) for i in parts)
-        )
+    """Count the stripes that keep each one's cost to ``most``, as far as there are columns for them."""
+    return max(1, min(ceil(cost / most), columns // scheme_of(code).narrowest_stripe))
 
 
 def spans(costs: Sequence[float], nnz: int) -> list[tuple[float, float]]:

@@ -22,7 +22,7 @@ def on_one_machine(
         found: The counts of the matrix.
         product: What is to be computed, for one vector.
         schemes: For each scheme, its ``work``, ``stored_bytes`` and ``mask_bytes``.
-        cores: Those that the workers share.
+        cores: How many cores the workers share.
     """
     problem, estimates = found.problem, {}
     plain = found.scipy_seconds or _NONZERO_SECONDS * problem.nnz
@@ -31,7 +31,7 @@ def on_one_machine(
         steps = found.steps(product, code)
         masks = code.workers * facts["mask_bytes"] / 8 * _NONZERO_SECONDS
         multiplying = (facts["work"] * plain + masks) * (2 if product is Product.GRAM else 1)
-        entries = sum(step.inputs + step.outputs for step in steps) * (1 if code.hedged else 2)
+        entries = sum(step.inputs + step.outputs for step in steps) * found.loads[scheme].sizing.vector_passes
         seconds = multiplying * (_EXACT_SLOWDOWN if code.exact else 1) / min(cores, code.workers)
         seconds += len(steps) * code.workers * _ORDER_SECONDS + entries * _ENTRY_SECONDS
         memory = _CALLER_BYTES + code.workers * _WORKER_BYTES + facts["stored_bytes"] + 3 * 8 * entries

@@ -6,16 +6,16 @@ import numpy as np
 
 from kofn._types import CSC, Array
 from kofn.coding.sparse import major_sums
-from kofn.errors import DamagedRecord, InputError, TooLarge, warn
+from kofn.errors import DamagedRecord, InputError, NotFound, TooLarge, warn
 from kofn.formats.arrays import as_matrix
-from kofn.pipeline.encode.row_and_column_sums import NAME as MARGINS
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
-from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Manifest, missing, repair_advice
+from kofn.pipeline.model.footprint import Problem
+from kofn.pipeline.model.manifest import Manifest, repair_advice
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
 from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage.store import Store
 
 PANEL_NNZ = 1 << 24
@@ -63,11 +63,6 @@ def by_columns(B: Any, memory: int) -> CSC:
     return as_matrix(B, "B")
 
 
-def growth(code: Code) -> float:
-    """How many times as large as the product all workers' results can be."""
-    return 1.0 if code.hedged else float(code.support.sum()) / code.blocks
-
-
 def rounded(nnz: float) -> str:
     return f"{float(f'{nnz:.2g}'):,.0f}"
 
@@ -96,7 +91,7 @@ class SparseProduct(NamedTuple):
         else:  # Matrices stored without their counts are taken to be even.
             multiplications = np.diff(B.indptr) * (manifest.nnz / max(1, inputs))
         is_complex = manifest.is_complex or B.dtype.kind == "c"
-        entry_bytes, problem = 20 if is_complex else 12, Problem.of(manifest, product)
+        entry_bytes, problem = 20 if is_complex else 12, problem_of(manifest, product)
         return cls(B, multiplications, outputs, entry_bytes, panel_nnz, margins is not None, problem)
 
     @property
@@ -138,7 +133,7 @@ class SparseProduct(NamedTuple):
 
     def cuts(self, code: Code) -> list[int]:
         """Where column panels start and end. Even an empty column takes a worker the room of one entry."""
-        sizes = np.maximum(growth(code) * self.most_nnz, 1)
+        sizes = np.maximum(scheme_of(code).sizing.growth * self.most_nnz, 1)
         ends, cuts = np.concatenate([[0], np.cumsum(sizes)]), [0]
         while cuts[-1] < self.B.shape[1]:
             fitting = int(np.searchsorted(ends, ends[cuts[-1]] + self.panel_nnz, "right")) - 1
@@ -147,13 +142,11 @@ class SparseProduct(NamedTuple):
 
 
 def _margins(store: Store, manifest: Manifest) -> Margins | None:
-    """They only sharpen an estimate, so the product goes ahead if they are damaged or missing."""
-    key = manifest.encoding.secret(MARGINS)
+    """Load the margins. They only sharpen an estimate, so their loss is no more than a warning."""
     try:
-        margins = find_margins(store, manifest)
+        return find_margins(store, manifest)
     except DamagedRecord as error:
-        warn(f"{error}; {repair_advice(store, key)}")
-        return None
-    if margins is None and manifest.version >= 3:
-        warn(str(missing(store, key)))
-    return margins
+        warn(f"{error}; {repair_advice(store, manifest.encoding.root)}")
+    except NotFound as error:
+        warn(str(error))
+    return None

@@ -165,6 +165,11 @@ def arithmetic_of(code: Code) -> Arithmetic:
     return Exact() if code.exact else Floating()
 
 
+def code_to_store(code: Code) -> Code | None:
+    """Give the code for a manifest, or None where it follows from the settings."""
+    return None if code.hedged else code
+
+
 def design(settings: Settings, cache: Store | None = None) -> Code:
     """The code for ``settings``. A search is paid for once: its result goes to ``cache``, or the user's."""
     if settings.scheme == "hedged":

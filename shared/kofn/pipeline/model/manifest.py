@@ -9,8 +9,9 @@ from msgspec.structs import asdict, replace
 from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn._types import Array
 from kofn.errors import AwsError, DamagedRecord, InputError, NotFound, StoreError
-from kofn.pipeline.model.code import Code, design
+from kofn.pipeline.model.code import Code, code_to_store, design
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.segments import Segment
 from kofn.pipeline.model.settings import Settings, whole
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
@@ -37,9 +38,7 @@ class Encoding(Struct, frozen=True):
     def new(
         cls, settings: Settings, code: Code, clock: Clock = SYSTEM_CLOCK, entropy: Entropy = SYSTEM_ENTROPY
     ) -> Self:
-        return cls(
-            keys.new_id(clock.time(), entropy), settings, None if code.hedged else code, entropy.bits(63)
-        )
+        return cls(keys.new_id(clock.time(), entropy), settings, code_to_store(code), entropy.bits(63))
 
     @property
     def code(self) -> Code:
@@ -130,17 +129,9 @@ class EncodedStripe(NamedTuple):
     coded_nnz: int = 0
     unmasked_nnz: int = 0
     pieces: Pieces | None = None
-    sums: Mapping[str, "Segment"] = {}
+    sums: Mapping[str, Segment] = {}
     """What it adds to the vectors of Freivalds's check."""
     faintest: float = 0.0
-
-
-class Segment(Struct, frozen=True):
-    """Some entries of a vector, from ``start`` on: at ``places`` after it, or else one after another."""
-
-    start: int
-    values: Array
-    places: Array | None = None
 
 
 class StripeKey(Struct, frozen=True):
@@ -184,7 +175,7 @@ class FreivaldsImage(Struct, frozen=True):
 
     image: Array
     coarse: Array | None = None
-    """Those of all the stripes. Where they are not known, any input may be one."""
+    """The coarse inputs of ``BlockChecks``, over all stripes. Without these, all inputs count as coarse."""
 
 
 class Manifest(Struct, frozen=True):
@@ -218,15 +209,15 @@ class Manifest(Struct, frozen=True):
         return list(dict.fromkeys(stripe.product for stripe in self.stripes))
 
     @property
-    def is_stored_once(self) -> bool:
-        """Whether this is a hedged matrix whose pieces any worker can read."""
-        return self.encoding.settings.scheme == "hedged" and self.version >= 3
+    def can_sum(self) -> bool:
+        """Whether workers can add up the pieces' products. An exact sum could leave the range."""
+        return self._suits_any_workers and not self.encoding.settings.exact
 
     def choose(self, product: str | None) -> Product:
         """``product``, or the default one, if the matrix can give it."""
         settings = self.encoding.settings
         chosen = settings.products[0] if product is None else Product.named(product)
-        if not (self._is_cut_for(chosen) or self._can_sum):
+        if not (self._is_cut_for(chosen) or self.can_sum):
             raise InputError(
                 f"{self.label} is encoded for {settings.product}, not {chosen}; encode it with product='both'"
             )
@@ -260,7 +251,7 @@ class Manifest(Struct, frozen=True):
         s = min(settings.stragglers, n - 1) if stragglers is None else stragglers
         if (n, s) == (settings.workers, settings.stragglers):
             return self
-        if not self.is_stored_once:
+        if not self._suits_any_workers:
             raise InputError(
                 f"{self.label} was encoded with workers = {settings.workers} and stragglers = "
                 f"{settings.stragglers}, which its blocks depend on: leave these out, or encode it again. "
@@ -270,17 +261,17 @@ class Manifest(Struct, frozen=True):
         return replace(self, encoding=replace(self.encoding, settings=chosen))
 
     @property
-    def _can_sum(self) -> bool:
-        """Exact arithmetic scales each column by itself, and a sum of columns would leave its range."""
-        return self.is_stored_once and not self.encoding.settings.exact
+    def _suits_any_workers(self) -> bool:
+        """Whether the stripes lie in pieces that any worker can read."""
+        return bool((pieces := self.stripes[0].pieces) and pieces.stored)
 
     def _is_cut_for(self, product: Product) -> bool:
         products = self.encoding.settings.products
         return product in products or len(products) == 2 or self.symmetry is not None
 
     def _fuses(self) -> bool:
-        """One pass needs whole rows of A, whose squares must neither overflow nor underflow."""
-        if not (self._can_sum and self._is_cut_for(Product.AX)) or self.symmetry == "hermitian":
+        """Tell whether AᴴA x is one pass. That takes whole rows, whose squares stay within range."""
+        if not (self.can_sum and self._is_cut_for(Product.AX)) or self.symmetry == "hermitian":
             return False
         return all(
             stripe.inputs == (0, self.shape[1])
@@ -350,3 +341,11 @@ def missing(store: Store, key: str) -> NotFound:
     except NotFound as removed:
         return removed
     return NotFound(f"{store.uri(key)} is missing; {repair_advice(store, key)}")
+
+
+def load_secret(store: Store, key: str, kind: type[records.R]) -> records.R:
+    """Read one of the decoder's records. If it is missing, the error says what to do."""
+    try:
+        return records.load(store, key, kind)
+    except NotFound:
+        raise missing(store, key) from None

@@ -41,7 +41,6 @@ class PieceMap:
         self.stripes = stripes
         self.cut = [stripe.pieces for stripe in stripes if stripe.pieces]
         """How each stripe is cut."""
-        self.is_stored_once = self.cut[0].stored is not None
         count = max(pieces.first + len(pieces.nnz) for pieces in self.cut)
         self.parts: list[list[Part]] = [[] for _ in range(count)]
         """For each piece. A piece with no columns has none."""
@@ -82,12 +81,9 @@ class PieceMap:
             for nnz, parts in zip(self.nnz, self.parts, strict=True)
         ]
         scale = code.workers / max(1, sum(work))
-        placed = place(
-            [scale * own for own in work], code.workers, code.stragglers, is_open=self.is_stored_once
-        )
-        copies = 1 if self.is_stored_once else code.stragglers + 1
         stored = sum(sum(stripe.block_bytes) for stripe in self.stripes)
-        return placed._replace(share_bytes=stored / copies / code.workers)
+        placed = place([scale * own for own in work], code.workers, code.stragglers)
+        return placed._replace(share_bytes=stored / code.workers)
 
     def within(self, runs: Iterable[Range]) -> list[int]:
         """The pieces in ``runs`` that have columns."""
@@ -115,7 +111,7 @@ class PieceMap:
 
 
 def checksum(values: Array, indices: Array, pointers: Array) -> int:
-    """That of one part, from its ranges of the stored arrays."""
+    """Compute the checksum of one part, from its ranges of the stored arrays."""
     digest = xxhash.xxh3_64()
     for array in (values, indices, pointers):
         digest.update(array.reshape(-1).view("u1").data)

@@ -2,12 +2,12 @@
 
 The columns are cut into *pieces*, and each worker's *share* is a run of them. Every piece also has s
 *holders*, the workers that are asked first when its owner is late. That meets the paper's bound of s + 1
-workers for each column. Where the pieces are stored once, in a store that all workers read, anybody else may
+workers for each column. The pieces are stored once, where all workers can read them, so anybody else may
 cover after them.
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -53,8 +53,8 @@ class Placement(NamedTuple):
     """The first piece of each worker's share, and then the number of pieces."""
     holders: list[tuple[int, ...]]
     """For each piece, the workers that are asked first to cover it."""
-    is_open: bool
-    """Whether any worker may cover any piece."""
+    readers: Sequence[Collection[int]]
+    """For each piece, all the workers that are able to cover it."""
     share_bytes: float = 0.0
     """What a worker loads for an even share."""
 
@@ -73,16 +73,16 @@ class Placement(NamedTuple):
         return self._replace(cuts=divide(self.sizes, speeds)) if len(speeds) == len(self.cuts) - 1 else self
 
 
-def place(sizes: Sequence[float], n: int, s: int, *, is_open: bool = True) -> Placement:
-    """Even shares for n workers. Unless the placement is open, each piece is one group."""
+def place(sizes: Sequence[float], n: int, s: int, starts: Sequence[int] = ()) -> Placement:
+    """Give n workers even shares, or those that begin at ``starts``. Any worker may cover any piece."""
     each, by_group = groups_in_a_share(n, s), group_holders(n, s)
-    starts = divide(sizes, [1.0] * n) if is_open else list(range(0, len(sizes) + 1, each))
+    starts = starts or divide(sizes, [1.0] * n)
     holders = [
         by_group[i * each + (piece - start) * each // (stop - start)]
         for i, (start, stop) in enumerate(pairwise(starts))
         for piece in range(start, stop)
     ]
-    return Placement(sizes, starts, holders, is_open)
+    return Placement(sizes, starts, holders, [range(n)] * len(sizes))
 
 
 def divide(sizes: Sequence[float], speeds: Sequence[float]) -> list[int]:

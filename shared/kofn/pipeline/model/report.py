@@ -9,11 +9,26 @@ from msgspec.structs import replace
 
 from kofn import errors
 from kofn._surroundings import SYSTEM_CLOCK, Clock
+from kofn.coding.digits import WHOLE_BITS
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 
 WorkerState = Literal["used", "unused", "late", "dead", "wrong"]
 """A result is "unused" if it was sound, but the run ended without a product."""
+
+_WAY_OUT = (
+    "For the exact result, split x or the matrix into smaller integers, as divmod(x, 2**12) does, multiply "
+    'the parts with scheme="hedged", and join the products as Python\'s integers (docs/accuracy.md#integers)'
+)
+BEYOND_DOUBLES = (
+    "the last digits may be wrong: the inputs are integers, and the result or a sum on the way to it can "
+    f"reach 2^{WHOLE_BITS}, beyond which doubles do not hold every integer. {_WAY_OUT}"
+)
+BEYOND_FIXED_POINT = (
+    "the last digits may be wrong: the inputs are integers, but exact arithmetic rounds a column whose "
+    f"1-norm is above 2^47. {_WAY_OUT}"
+)
+INTEGER_WARNINGS = (BEYOND_DOUBLES, BEYOND_FIXED_POINT)
 
 
 class WorkerReport(Struct, frozen=True):

@@ -10,24 +10,17 @@ from msgspec.structs import replace
 from kofn._types import Array
 from kofn.coding.ranges import Range, total_length
 from kofn.errors import FULL_DISK, DeadlineExceeded, KofnError, StoreError, TooManyFailures, named
-from kofn.pipeline.decode.answers import Answer, WrongResult
-from kofn.pipeline.decode.assemble import Assembly, SumAssembly
-from kofn.pipeline.decode.assemble_sparse import SparseAssembly
-from kofn.pipeline.decode.check import Checker
-from kofn.pipeline.decode.decoder import Decoder, Judge
+from kofn.pipeline.decode.answers import WrongResult
+from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.decoder_view import DecoderView
-from kofn.pipeline.decode.join import Joiner
-from kofn.pipeline.decode.solve import Solver
-from kofn.pipeline.decode.vote import Voter
-from kofn.pipeline.model.history import Slowest, WorkerHistory
+from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import repair_advice, require_stored
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.product.tally import Notify, Tally
-from kofn.pipeline.schedule.balancing import rebalanced
 from kofn.pipeline.schedule.orders import Next
-from kofn.pipeline.schedule.scheduler import whom_to_ask
+from kofn.pipeline.schemes.choice import stored_scheme
 
 T = TypeVar("T")
 
@@ -66,17 +59,11 @@ class Collector:
         self, view: DecoderView, job: Job, x: Callable[[], Array], notify: Notify = lambda worker, state: None
     ) -> None:
         self.job = job
-        self.tally = Tally(view, job, notify)
+        self._view, self._scheme = view, stored_scheme(job.manifest)
+        self.schedule = self._scheme.schedule(view, job)
+        self.tally = Tally(view, job, self.schedule, notify)
         """Others may read it. Only the collector writes to it."""
-        self._view = view
-        self._judge: Judge
-        self._decoder: Decoder
-        if view.pieces:
-            self._judge = voter = Voter(view, job)
-            self._decoder = Joiner(view, job, voter)
-        else:
-            self._decoder = solver = Solver(view, job)
-            self._judge = Checker(view, job, solver, lambda: job.checked_x(x()))
+        self._judge, self._decoder = self._scheme.judge_and_decoder(view, job, x)
         self._assembly: Assembly | None = None
         self._y: Array | None = None  # Where results have landed.
         self._now = job.dispatched  # The time of the last step.
@@ -130,16 +117,14 @@ class Collector:
         sound = [answer for answer in tally.answers if answer.sound]
         if tally.asked and self._judge.suffice(sound):
             return self._ready_or_patient(self._decoder.condition(sound), now)
-        asking = whom_to_ask(
-            view.code, tally.placed, tally.asked.values(), job.history, now, self._judge.doubts
-        )
+        asking = self.schedule.whom_to_ask(tally.asked.values(), self._judge.doubts, now)
         again_at = min(job.deadline, asking.again_at)
         if self._judge.can_localise and tally.answers and not asking.asks:
             again_at = min(again_at, localise_at := self._when_to_localise(asking))
             if now >= localise_at:
                 self._judge.localise_faults()
                 return self.step(now)
-        if tally.store_errors and tally.placed and tally.placed.is_open:
+        if tally.store_errors and view.is_shared:
             # All workers read the same pieces. One alone might lie about them.
             error = max(tally.store_errors, key=tally.store_errors.count)
             if asking.hopeless or tally.store_errors.count(error) > 1:
@@ -150,33 +135,22 @@ class Collector:
                 require_stored(view.store, job.manifest.encoding.root)
             raise self._hopeless()
         if now > job.deadline and tally.asked:
-            raise self._too_late(tally.answers if view.pieces else sound)
+            raise self._too_late()
         return Step([self._order(worker, copies) for worker, copies in asking.asks.items()], again_at)
 
     def _order(self, worker: int, copies: tuple[Range, ...]) -> Order:
-        placed, round = self.tally.placed, self.tally.rounds
-        own = placed.share(worker) if placed and not (round and copies) else range(0)
-        return self.job.order(worker, round, (own.start, own.stop), copies, self._now)
+        round = self.tally.rounds
+        share = (0, 0) if round and copies else self.schedule.share(worker)
+        return self.job.order(worker, round, share, copies, self._now)
 
     def landing(self, order: Order) -> list[Array]:
-        """Give the rows of y, for each stripe, into which the result of ``order`` can be copied directly.
-
-        Only a share by itself has such rows. No two overlap, so nobody can write over a checked result.
-        """
-        view = self._view
-        if (
-            order.copies
-            or view.arithmetic.scales_columns
-            or view.overlaps
-            or view.summed
-            or self.job.spec.tiled
-        ):
+        """Give the rows of y, for each stripe, into which the result of ``order`` can be copied directly."""
+        if self.job.spec.tiled or not (places := self._view.landing(order)):
             return []
         if self._y is None:
             shape, dtype = self.job.output
             self._y = np.empty((shape[0], len(self.job.exponents)), dtype)
-        by_stripe = view.assignments.assignment(order).parts.items()
-        return [self._y[view.stripes[n].outputs[0] :][own[0].start : own[-1].stop] for n, own in by_stripe]
+        return [self._y[rows] for rows in places]
 
     def decode(self, take: Callable[[Assembly], T]) -> T | None:
         """Decode y from the sound answers, once a step is ready.
@@ -189,7 +163,7 @@ class Collector:
             more steps are due.
         """
         sound = [answer for answer in self.tally.answers if answer.sound]
-        kind = SparseAssembly if self.job.columns else SumAssembly if self.job.spec.summed else Assembly
+        kind = self._scheme.assembly(self.job)
         self._assembly = kind(self._view, self.job, self._decoder, self._judge, sound, self._y)
         try:
             return take(self._assembly)
@@ -237,23 +211,7 @@ class Collector:
 
     def history(self) -> WorkerHistory:
         """Give what the next product should know of the workers, once this one has succeeded."""
-        before, own = self.job.history, [asked for asked in self.tally.asked.values() if asked.own]
-        used = {asked.worker for asked in own if asked.state == "answered"}
-        wrong = {asked.worker for asked in own if asked.state == "wrong"}
-        lost = {asked.worker for asked in own if asked.state == "dead"} | before.asleep
-        before = replace(before, warm=(before.warm - lost) | used)
-        if not self.tally.placed:  # Then being late matters only for who is held in reserve.
-            on_ec2 = {i for i, kind in enumerate(before.kinds) if kind == "ec2"}
-            return before.after(used, wrong, on_ec2 - used)
-        absent = ({asked.worker for asked in own if asked.took is None} | before.reserves) - used - wrong
-        if self.job.columns:  # The times of a sparse product say more about B than about the workers.
-            return before.after(used, wrong, absent)
-        first = [asked for asked in own if asked.round == 0]
-        times = [(asked.took, asked.took - asked.busy) for asked in first if asked.took is not None]
-        slowest = Slowest(*map(max, zip((0.0, 0.0), *times, strict=True)))
-        return rebalanced(
-            before.after(used, wrong, absent).remembering(slowest), self.tally.placed, first, self._now
-        )
+        return self.schedule.learned([asked for asked in self.tally.asked.values() if asked.own], self._now)
 
     def _when_to_localise(self, asking: Next) -> float:
         """Give the time at which to localise faults: so many answers may be wrong that waiting is useless."""
@@ -286,7 +244,7 @@ class Collector:
                 "the results fail their check, and no worker is left that could show which of them is wrong"
                 f"{f' ({causes})' if causes else ''}. Run again, or use more workers"
             )
-        if self.tally.placed and self.tally.placed.is_open:
+        if self._view.is_shared:
             return TooManyFailures(f"all {code.workers} workers failed ({causes}). Run again")
         fix = "Run again, or encode with more stragglers"
         if self.tally.store_errors:
@@ -296,12 +254,8 @@ class Collector:
             f"{code.stragglers} ({causes}). {fix}"
         )
 
-    def _too_late(self, sound: list[Answer]) -> DeadlineExceeded:
-        came = f"{len(sound)} of the {self._view.code.threshold} results needed came"
-        if wanted := self._view.pieces.wanted if self._view.pieces else None:
-            have = wanted.intersection(piece for answer in sound for piece in answer.assignment.tasks)
-            came = f"{len(have)} of the {len(wanted)} pieces came"
-            came += ", but failed the check," if self._judge.doubts else ""
+    def _too_late(self) -> DeadlineExceeded:
+        came = self._judge.what_came(self.tally.answers)
         booting = f", and {self.tally.booting()} had to boot first" if self.tally.booting() else ""
         return DeadlineExceeded(
             f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {self.tally.silent()} "

@@ -1,4 +1,4 @@
-"""Integers are multiplied as doubles, which round them from 2⁵³ on. This module says when that can happen.
+"""The warning that a product of integers may be rounded, as doubles round them from 2⁵³ on.
 
 It goes by a bound on the magnitudes of the terms. The product itself would hide terms that cancel.
 """
@@ -12,28 +12,14 @@ from msgspec.structs import replace
 
 from kofn._types import CSC, Array
 from kofn.coding.digits import WHOLE_BITS, largest_integer
-from kofn.errors import DamagedRecord
+from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.report import BEYOND_DOUBLES, BEYOND_FIXED_POINT, Report
 from kofn.storage.store import Store
 
 LIMIT = 2.0**WHOLE_BITS
-
-_WAY_OUT = (
-    "For the exact result, split x or the matrix into smaller integers, as divmod(x, 2**12) does, multiply "
-    'the parts with scheme="hedged", and join the products as Python\'s integers (docs/accuracy.md#integers)'
-)
-BEYOND_DOUBLES = (
-    "the last digits may be wrong: the inputs are integers, and the result or a sum on the way to it can "
-    f"reach 2^{WHOLE_BITS}, beyond which doubles do not hold every integer. {_WAY_OUT}"
-)
-BEYOND_FIXED_POINT = (
-    "the last digits may be wrong: the inputs are integers, but exact arithmetic rounds a column whose "
-    f"1-norm is above 2^47. {_WAY_OUT}"
-)
-INTEGER_WARNINGS = (BEYOND_DOUBLES, BEYOND_FIXED_POINT)
 
 _ROUNDING = 1 + 1e-9  # That of the margins, from which the bounds come.
 
@@ -60,7 +46,7 @@ def with_integer_warning(
         return report
     if manifest.encoding.code.exact and peak >= LIMIT:  # All of x is then rounded as floats are.
         return replace(report, warnings=[*report.warnings, BEYOND_DOUBLES])
-    with suppress(DamagedRecord):  # The product itself needs no margins.
+    with suppress(DamagedRecord, NotFound):  # The product itself needs no margins.
         if (margins := find_margins(store, manifest)) and _bound(margins, summed, peak, x) < LIMIT:
             return report
     return replace(report, warnings=[*report.warnings, BEYOND_DOUBLES])

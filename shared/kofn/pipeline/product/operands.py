@@ -56,7 +56,7 @@ class Operand:
     columns: SparseColumns | None = None
 
 
-class _Dense(Operand):
+class _Vectors(Operand):
     """A dense operand: one vector, or a batch with a vector in each column."""
 
     def __init__(self, view: DecoderView, x: Array, conjugate: bool) -> None:
@@ -155,7 +155,7 @@ def prepare(
         memory: That of the decoder's machine, where that is the caller's. The more it is, the larger the
             results that skip the store.
     """
-    kind: Any = {SparseProduct: _Sparse, ChosenColumns: _Chosen}.get(type(x), _Dense)
+    kind: Any = {SparseProduct: _Sparse, ChosenColumns: _Chosen}.get(type(x), _Vectors)
     product.require_fit(manifest.shape, x.shape)
     operand: Operand = kind(view, x, manifest.conjugates(product))
     row_bytes, now = operand.target.nbytes, clock.time()

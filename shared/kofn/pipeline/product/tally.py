@@ -1,7 +1,7 @@
 """Who has been asked, and what has been heard from them."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal
 
 from kofn.errors import DamagedRecord, NotFound
@@ -12,7 +12,7 @@ from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.report import Cover, WorkerReport, WorkerState
 from kofn.pipeline.schedule.orders import Asked
-from kofn.pipeline.schedule.terms import PieceTerms
+from kofn.pipeline.schedule.scheduler import Schedule
 from kofn.storage import records
 
 _log = logging.getLogger(__name__)
@@ -27,10 +27,9 @@ _STATES: dict[str, WorkerState] = {"waiting": "late", "answered": "used", "dead"
 class Tally:
     """The record of one job's orders and replies. Only the first reply to an order counts."""
 
-    def __init__(self, view: DecoderView, job: Job, notify: Notify) -> None:
+    def __init__(self, view: DecoderView, job: Job, schedule: Schedule, notify: Notify) -> None:
         self.asked: dict[_Key, Asked] = {}
         self.assignments: dict[_Key, Assignment] = {}
-        self.placed = view.placement(job.history)
         self.rounds = 0
         self.store_errors: list[tuple[str, str]] = []
         """The name and the message of each error that a worker met because of the stored matrix."""
@@ -45,12 +44,9 @@ class Tally:
         self._kernels: dict[int, str] = {}
         self._view = view
         self._job = job
+        self._schedule = schedule
         self._notify = notify
-        self._terms: dict[_Key, int] = {}  # In a sparse product, those that each answer reported.
-        self._piece_terms: PieceTerms | None = None
-        if self.placed and job.columns:
-            share_nnz = view.nnz / view.code.workers
-            self._piece_terms = PieceTerms(self.placed, job.columns.terms, share_nnz, len(job.spec.panels))
+        self._terms: dict[_Key, int] = {}  # In a sparse product, the terms that each answer reported.
 
     @property
     def waiting(self) -> int:
@@ -64,12 +60,9 @@ class Tally:
         columns, reported = self._job.columns, sum(self._terms.values())
         if not (columns and columns.terms and self._terms):
             return sum(nnz.values()) / max(1, self._job.manifest.nnz)
-        others = [key for key in nnz if key not in self._terms]
-        if self._piece_terms:
-            expected = sum(self._piece_terms.of(self.asked[key].pieces) for key in others)
-        else:
-            a_nonzero = reported / max(1, sum(nnz[key] for key in self._terms))
-            expected = a_nonzero * sum(nnz[key] for key in others)
+        a_nonzero = reported / max(1, sum(nnz[key] for key in self._terms))
+        others = {key: self._schedule.terms(self.asked[key]) for key in nnz if key not in self._terms}
+        expected = sum(a_nonzero * nnz[key] if terms is None else terms for key, terms in others.items())
         return (reported + expected) / columns.terms
 
     def sent(self, orders: list[Order], when: float) -> None:
@@ -78,7 +71,9 @@ class Tally:
         for order in orders:
             key = order.worker, order.round
             assignment = self.assignments[key] = assignments.assignment(order)
-            self.asked[key] = Asked(*key, assignment.tasks, self._size(assignment.tasks), when, own=order.own)
+            self.asked[key] = Asked(
+                *key, assignment.tasks, self._schedule.size(assignment.tasks), when, own=order.own
+            )
             self.rounds = order.round + 1
 
     def offer(self, reply: Reply, now: float, *, is_fresh: bool) -> None:
@@ -166,32 +161,18 @@ class Tally:
         """The orders for other workers' pieces."""
         found: list[Cover] = []
         for key, asked in self.asked.items():
-            placed = self.placed
-            if (
-                placed
-                and asked.pieces
-                and (not asked.own or asked.pieces[-1] not in placed.share(asked.worker))
-            ):
-                owners = sorted(set(map(placed.owner, asked.pieces)) - {asked.worker})
+            if (owners := self._schedule.covered(asked)) is not None:
                 finished = self._clocks[key][1] if key in self._clocks else None
                 sent = asked.sent - self._job.dispatched
                 found.append(Cover(asked.worker, owners, asked.round, _STATES[asked.state], sent, finished))
         return found
 
-    def _size(self, pieces: Sequence[int]) -> float:
-        return sum(self.placed.sizes[piece] for piece in pieces) if self.placed else 1.0
-
     def _count_terms(self, key: _Key, own: int, covered: int) -> None:
         """Take the terms that an answer reports, and size all orders anew."""
         self._terms[key] = own + covered
-        if not (self._piece_terms and self.placed):
-            return
-        pieces, share = self.asked[key].pieces, self.placed.share(key[0]) if self.asked[key].own else ()
-        self._piece_terms.report([piece for piece in pieces if piece in share], own)
-        self._piece_terms.report([piece for piece in pieces if piece not in share], covered)
-        self.placed = self._piece_terms.placement()
+        self._schedule.count_terms(self.asked[key], own, covered)
         for asked in self.asked.values():
-            asked.size = self._size(asked.pieces)
+            asked.size = self._schedule.size(asked.pieces)
 
     def _lose(self, worker: int, state: Literal["dead", "wrong"], cause: str) -> None:
         self.lost[worker] = cause

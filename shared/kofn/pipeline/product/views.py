@@ -5,6 +5,7 @@ from kofn.pipeline.decode.decoder_view import DecoderView, Secrets
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.schemes.choice import stored_scheme
 from kofn.storage.cache import Cache
 from kofn.storage.store import Store
 
@@ -29,7 +30,9 @@ class DecoderViews:
 
         def load() -> tuple[DecoderView, int]:
             history = self._histories.get(encoding.id, f"{served} {workers}", lambda: ([WorkerHistory()], 1))
-            return DecoderView(self._secrets, manifest, served, summed, history), 16 * sum(manifest.shape)
+            return stored_scheme(manifest).view(self._secrets, manifest, served, summed, history), 16 * sum(
+                manifest.shape
+            )
 
         return self._views.get(
             encoding.id, f"{served} {summed} {workers} {encoding.settings.stragglers}", load

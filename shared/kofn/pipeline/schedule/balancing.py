@@ -32,7 +32,7 @@ def rebalanced(
     """
     n = len(placed.cuts) - 1
     seconds = {o.worker: (o.busy - o.loading) / o.size for o in first if o.state == "answered" and o.size}
-    if not (placed.is_open and seconds and (typical := median(seconds.values())) > 0):
+    if not (seconds and (typical := median(seconds.values())) > 0):
         return history
     # A late worker is slower than the product was. If twice that is too little, it will be late again.
     late = (o for o in first if o.state == "waiting" and o.size and o.worker not in history.asleep)

@@ -10,7 +10,7 @@ from kofn.coding.ranges import Range, merged
 from kofn.pipeline.decode.decoder import Doubt
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.placement import Placement
-from kofn.pipeline.schedule.orders import Asked, Next
+from kofn.pipeline.schedule.orders import Asked, Next, workers_in
 from kofn.pipeline.schedule.reserves import call_up
 
 PATIENCE = 1.25
@@ -35,10 +35,10 @@ def hedge(
     history: WorkerHistory,
     now: float,
 ) -> Next:
-    """Do ``whom_to_ask`` for the hedged scheme: ask for each share, then for what is missing or in doubt."""
+    """Decide whom to ask in the hedged scheme: for each share, and then for what is missing or in doubt."""
     if not asked:
         return Next(_first_round(placed, history))
-    lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
+    lost = workers_in(asked, "dead", "wrong")
     waiting = [order for order in asked if order.state == "waiting"]
     if waiting and not (lost or doubts) and now < waiting[0].sent + JITTER:
         return Next({}, waiting[0].sent + JITTER)
@@ -56,10 +56,8 @@ def hedge(
     out_of_reach = missing.difference(*(order.pieces for order in alive))
 
     def sources(piece: int) -> set[int]:
-        """Who could yet be asked for it."""
-        return (
-            living if placed.is_open else living & {*placed.holders[piece], *reserves & {placed.owner(piece)}}
-        )
+        """Give the workers that could yet be asked for a piece."""
+        return living & {*placed.readers[piece], *reserves & {placed.owner(piece)}}
 
     if not all(map(sources, out_of_reach)) or (
         doubts and not any(sources(d.run[0]) - d.heard for d in doubts)
@@ -132,7 +130,7 @@ def _spread(
 ) -> dict[int, list[Range]]:
     """Give each run to the holder that would finish it first, starting with the runs that have the fewest.
 
-    Runs with no holder left come last, and go to anybody if the placement is open.
+    Runs with no holder left come last, and go to any worker that can read them.
     """
     holders = {
         run: [i for i in placed.holders[run[0]] if i in loads and i not in wanted[run]] for run in wanted
@@ -140,9 +138,7 @@ def _spread(
     speeds, plan = _speeds(placed, history), dict[int, list[Range]]()
     for run in sorted(wanted, key=lambda run: (len(holders[run]) or math.inf, run)):
         trusted = [i for i in holders[run] if i not in history.liars]
-        if choices := trusted or (
-            [i for i in loads if i not in wanted[run]] if placed.is_open else holders[run]
-        ):
+        if choices := trusted or [i for i in loads if i in placed.readers[run[0]] and i not in wanted[run]]:
             size = sum(placed.sizes[slice(*run)])
             worker = min(choices, key=lambda i: (i in history.liars, (loads[i] + size) / speeds[i]))
             loads[worker] += size

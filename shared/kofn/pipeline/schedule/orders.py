@@ -1,7 +1,7 @@
 """What the scheduler knows of each order, and what it decides."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -40,3 +40,8 @@ class Next(NamedTuple):
     """When to ask again, if nothing is heard before."""
     hopeless: bool = False
     """Whether the workers that are left cannot give the product."""
+
+
+def workers_in(orders: Iterable[Asked], *states: str) -> set[int]:
+    """Give the workers that have an order in one of these states."""
+    return {order.worker for order in orders if order.state in states}

@@ -1,52 +1,86 @@
-"""Whom to ask next: a pure function of the code, what has been heard, and the time."""
+"""The schedule of one job, and that of the paper's schemes, which ask each worker once."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 
+from kofn.coding.ranges import Range
 from kofn.pipeline.decode.decoder import Doubt
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.placement import Placement
-from kofn.pipeline.schedule.hedging import hedge
-from kofn.pipeline.schedule.orders import Asked, Next
+from kofn.pipeline.schedule.orders import Asked, Next, workers_in
 from kofn.pipeline.schedule.reserves import call_up
 
 
-def whom_to_ask(
-    code: Code,
-    placed: Placement | None,
-    asked: Collection[Asked],
-    history: WorkerHistory,
-    now: float,
-    doubts: Sequence[Doubt] = (),
-) -> Next:
-    """Decide which workers get an order now.
+class Schedule(ABC):
+    """Whom to ask during one job. The defaults suit a scheme whose workers each have one fixed block."""
 
-    The paper's schemes ask each worker once. The hedged scheme uses hedged requests: when a worker is
-    overdue, others are asked for its pieces.
+    has_rounds: bool
+    """Whether there may be orders after the first round."""
 
-    Args:
-        code: The code of the matrix.
-        placed: In the hedged scheme, the pieces and whose they are.
-        asked: The orders so far, in the order of sending.
-        history: What is known of the workers.
-        now: The time, on the clock of ``Asked.sent``.
-        doubts: In the hedged scheme, what other workers are to repeat because the check has failed.
+    @abstractmethod
+    def whom_to_ask(self, asked: Collection[Asked], doubts: Sequence[Doubt], now: float) -> Next:
+        """Decide which workers get an order now. This changes nothing, and reads no clock.
 
-    Returns:
-        The workers to ask, when to decide again, and whether the product has become impossible.
-    """
-    if placed:
-        return hedge(placed, code.stragglers, asked, doubts, history, now)
-    lost = {order.worker for order in asked if order.state in ("dead", "wrong")}
-    if not asked:
-        return Next({i: () for i in range(code.workers) if i not in history.reserves})
-    if len(lost) > code.stragglers:
-        return Next({}, hopeless=True)
-    if not (reserves := history.reserves - {order.worker for order in asked}):
-        return Next({})
-    began = min(order.sent for order in asked)
-    came = [began, *sorted(order.sent + (order.took or 0) for order in asked if order.state == "answered")]
-    from_others = max(0, code.threshold - len(reserves))
-    stalled = came[from_others] if from_others < len(came) else math.inf
-    return Next(*call_up(reserves, code.threshold - (len(asked) - len(lost)), began, stalled, history, now))
+        Args:
+            asked: The orders so far, in the order of sending.
+            doubts: What other workers are to repeat because the check has failed.
+            now: The time, on the clock of ``Asked.sent``.
+        """
+
+    @abstractmethod
+    def learned(self, own: Collection[Asked], now: float) -> WorkerHistory:
+        """Give what the next product should know of the workers, from their ``own`` orders in this one."""
+
+    def share(self, worker: int) -> Range:
+        """Give the run of pieces that is a worker's own."""
+        return 0, 0
+
+    def size(self, pieces: Sequence[int]) -> float:
+        """Give the work in an order, where a usual one has 1."""
+        return 1.0
+
+    def covered(self, order: Asked) -> list[int] | None:
+        """Give the workers that an order stands in for, or None if it is for its worker's own block alone."""
+        return None
+
+    def terms(self, order: Asked) -> float | None:
+        """Estimate the terms in an order for a sparse B. None means that they go by its nonzeros."""
+        return None
+
+    def count_terms(self, order: Asked, own: int, covered: int) -> None:  # noqa: B027
+        """Hear how many terms an answer had in its worker's own block, and in what it covered."""
+
+
+class AskOnce(Schedule):
+    """The schedule of the paper's schemes: all but the reserves are asked at once, and any k suffice."""
+
+    def __init__(self, code: Code, history: WorkerHistory) -> None:
+        self._code, self._history = code, history
+        self.has_rounds = bool(history.reserves)
+
+    def whom_to_ask(self, asked: Collection[Asked], doubts: Sequence[Doubt], now: float) -> Next:
+        code, history = self._code, self._history
+        lost = workers_in(asked, "dead", "wrong")
+        if not asked:
+            return Next({i: () for i in range(code.workers) if i not in history.reserves})
+        if len(lost) > code.stragglers:
+            return Next({}, hopeless=True)
+        if not (reserves := history.reserves - {order.worker for order in asked}):
+            return Next({})
+        began = min(order.sent for order in asked)
+        came = [
+            began,
+            *sorted(order.sent + (order.took or 0) for order in asked if order.state == "answered"),
+        ]
+        from_others = max(0, code.threshold - len(reserves))
+        stalled = came[from_others] if from_others < len(came) else math.inf
+        return Next(
+            *call_up(reserves, code.threshold - (len(asked) - len(lost)), began, stalled, history, now)
+        )
+
+    def learned(self, own: Collection[Asked], now: float) -> WorkerHistory:
+        # Being late matters only for who is held in reserve.
+        on_ec2 = {i for i, kind in enumerate(self._history.kinds) if kind == "ec2"}
+        used = workers_in(own, "answered")
+        return self._history.after(used, workers_in(own, "wrong"), on_ec2 - used)

@@ -22,9 +22,9 @@ from kofn.backends.backend import Channel
 from kofn.coding.ranges import total_length
 from kofn.errors import DeadlineExceeded, KofnError
 from kofn.pipeline.decode.assignments import Assignments
-from kofn.pipeline.estimate.footprint import Problem
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import JobSpec, Order, Reply
+from kofn.pipeline.schemes.choice import problem_of
 from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
@@ -111,7 +111,7 @@ class Direct:
     def connect(self, job: Job, x: Array, assignments: Assignments) -> Iterator[Channel]:
         manifest = job.manifest
         self._deployment.require_ready(manifest.encoding.code.workers, manifest.label)
-        problem = Problem.of(manifest, job.product)
+        problem = problem_of(manifest, job.product)
         if job.columns:
             problem = problem._replace(sparse_bytes=x.nbytes, panels=len(job.spec.panels))
         else:

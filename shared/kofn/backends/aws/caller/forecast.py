@@ -10,12 +10,13 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION, USUAL_BANDWIDTH
 from kofn.coding.lanczos import BLOCK
 from kofn.errors import TooLarge
-from kofn.pipeline.estimate.footprint import Footprint, Problem
-from kofn.pipeline.estimate.survey import Loads, Survey
+from kofn.pipeline.estimate.survey import Survey
 from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.schedule.hedging import PATIENCE
+from kofn.pipeline.schemes.sizing import Loads
 
 _COMPONENTS, _PCA_PASSES = 50, 40
 _VECTORS_AT_ONCE = 8  # The kernel multiplies about so many in the time that is assumed for one.
@@ -70,7 +71,7 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment, product: Prod
         "heaviest_block_nnz": {layout: max(counts) for layout, counts in found.block_nnz.items()},
         **own._asdict(),
         "schemes": {scheme: outlook._asdict() for scheme, outlook in outlooks.items()},
-        "pca": _pca(found, stack, outlooks.get("hedged")),
+        "pca": _pca(found, stack, outlooks),
         "suits": suits,
         "why": why,
         "prices": prices.PRICES,
@@ -86,10 +87,13 @@ def _outlook(
     code, settings, problem = loads.code, encoding.settings, found.problem
 
     def footprint(one: Problem) -> Footprint:
-        return Footprint.of(one, code, settings.privacy, capacity.most_nnz(stack, code))
+        return capacity.footprint(stack, code, one, settings.privacy)
 
-    problems = found.steps(product, code)
-    steps = [_as_counted(footprint(one), one, found, loads, stack, settings.privacy) for one in problems]
+    problems, asked = found.steps(product, code), traffic.asked(stack, code)
+    steps = [
+        loads.sizing.as_counted(footprint(one), one, loads, found.sides, asked, settings.privacy)
+        for one in problems
+    ]
     times = [
         _seconds(code, stack, needs, footprint(one).x) for needs, one in zip(steps, problems, strict=True)
     ]
@@ -100,7 +104,7 @@ def _outlook(
     masks = sum(footprint(one).mask for one in problem.per_product(settings.products))
     stored = found.stored_bytes(code.scheme, sides)
     calm, straggling, execution = np.sum(times, axis=0).tolist()
-    asked, needs = traffic.asked(stack, code), steps[0]
+    needs = steps[0]
     paths = {"direct_product": traffic.of_direct_product, "execution_product": traffic.of_execution}
     totals = {
         path: np.sum([count(stack, code, one) for one in steps], axis=0) for path, count in paths.items()
@@ -109,7 +113,7 @@ def _outlook(
         seconds=calm,
         seconds_with_a_straggler=straggling,
         execution_seconds=execution,
-        loading_seconds=sides * (INVOKE.until(asked, asked) + capacity.loading_seconds(needs, code)),
+        loading_seconds=sides * (INVOKE.until(asked, asked) + capacity.loading_seconds(needs)),
         requests={path: traffic.Requests(*total.tolist())._asdict() for path, total in totals.items()},
         work=float(loads.worked.sum() / found.sides / max(1, problem.nnz)),
         stored_bytes=round(stored),
@@ -121,11 +125,12 @@ def _outlook(
     )
 
 
-def _pca(found: Survey, stack: Deployment, outlook: _Outlook | None) -> dict[str, float] | None:
-    """The usual passes for 50 components, and their scores, if the matrix is or can be hedged for them."""
-    loads = found.loads.get("hedged")
-    if not (outlook and loads) or loads.code.exact or (found.manifest and not found.manifest.is_stored_once):
+def _pca(found: Survey, stack: Deployment, outlooks: dict[str, _Outlook]) -> dict[str, float] | None:
+    """The usual passes for 50 components, and their scores, if a surveyed scheme has summed products."""
+    loads = next((each for each in found.loads.values() if each.sizing.can_sum), None)
+    if loads is None or (found.manifest and not found.manifest.can_sum):
         return None
+    outlook = outlooks[loads.code.scheme]
     code, seconds = loads.code, outlook.loading_seconds
     dollars = 0.0 if found.manifest else outlook.dollars["encoding"]
     dollars += prices.dollars(code.workers * stack.worker_mb / 1024 * seconds, traffic.Requests(0, 0, 0, 0))
@@ -134,34 +139,12 @@ def _pca(found: Survey, stack: Deployment, outlook: _Outlook | None) -> dict[str
         # Against one vector's, the work of a batch, and of both halves of a one-pass Gram product.
         work = vectors / _VECTORS_AT_ONCE * (2 / len(steps) if product is Product.GRAM else 1)
         for one in steps:
-            whole = Footprint.of(one, code, 0, capacity.most_nnz(stack, code))
-            needs = _as_counted(whole, one, found, loads, stack, 0)
+            whole = capacity.footprint(stack, code, one)
+            needs = loads.sizing.as_counted(whole, one, loads, found.sides, traffic.asked(stack, code), 0)
             needs = needs._replace(block_nnz=work * needs.block_nnz)
             seconds += count * _seconds(code, stack, needs, whole.x)[0]
             dollars += count * prices.costs(stack, code, [needs], 0).direct_product
     return {"components": _COMPONENTS, "passes": _PCA_PASSES, "seconds": seconds, "dollars": dollars}
-
-
-def _as_counted(
-    needs: Footprint, problem: Problem, found: Survey, loads: Loads, stack: Deployment, density: float
-) -> Footprint:
-    """Replace a footprint's upper estimates by the survey's counts, for a product with no straggler."""
-    code, nnz = loads.code, float(loads.worked.max()) / found.sides
-    if not code.hedged:
-        entry = 20 if problem.is_complex else 12
-        block = needs.mask + (density < 1) * entry * nnz
-        if found.manifest:
-            block = float(loads.stored.max()) / found.sides
-        return needs._replace(block=block, block_nnz=block / entry)
-    asked = traffic.asked(stack, code)
-    nnz *= code.workers / asked  # The shares of reserves are spread over the others.
-    touched = min(1.0, float(loads.touched.max()) / found.sides / max(1, problem.inputs))
-    return needs._replace(
-        block=needs.block * nnz / max(1, needs.block_nnz),
-        block_nnz=nnz,
-        x=needs.x * touched,
-        result=needs.results / asked,
-    )
 
 
 def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) -> tuple[float, float, float]:
@@ -181,10 +164,10 @@ def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) ->
         busy += (_BASE64 - 1) * needs.result / capacity.S3_SPEED
     else:
         caller += S3_PUT.p50 + capacity.collecting_seconds(needs, code, USUAL_BANDWIDTH)
-    if not code.hedged:
+    if not needs.helpers:
         k = code.threshold
         return caller + INVOKE.until(k, n) + busy, caller + INVOKE.until(k, max(k, n - 1)) + busy, execution
-    calm, each = INVOKE.until(n, n) + busy, code.share_pieces
+    calm, each = INVOKE.until(n, n) + busy, needs.helpers
     covering = INVOKE.until(each, each) + S3_GET.p50 + (busy + needs.block / capacity.S3_SPEED) / each
     return caller + calm, caller + PATIENCE * calm + covering, execution
 

@@ -7,8 +7,8 @@ from kofn.backends.aws.caller import traffic
 from kofn.backends.aws.capacity import S3_SPEED
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import S3_PUT
-from kofn.pipeline.estimate.footprint import Footprint
 from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.footprint import Footprint
 
 PRICES = {
     "Lambda, a GB-second": 0.0000166667,
@@ -52,7 +52,7 @@ def dollars(gb_seconds: float, requests: traffic.Requests) -> float:
 def working_seconds(stack: Deployment, code: Code, needs: Footprint) -> float:
     """The time in which a warm worker gets x, multiplies it and sends its result."""
     multiplying = needs.block_nnz / _MULTIPLYING_SPEED * (11 if code.exact else 1)
-    streaming = traffic.streams(stack, needs) * capacity.loading_seconds(needs, code)
+    streaming = traffic.streams(stack, needs) * capacity.loading_seconds(needs)
     writing = S3_PUT.of_all(needs.arrays * capacity.is_tiled(needs))
     return multiplying + streaming + writing + (needs.x + needs.result) / S3_SPEED
 
@@ -63,7 +63,7 @@ def costs(stack: Deployment, code: Code, steps: list[Footprint], stored: float) 
     encoder, worker, decoder = (size / 1024 for size in (stack.encoder_mb, stack.worker_mb, stack.decoder_mb))
 
     requests, left = (
-        traffic.of_encoding(code, first),
+        traffic.of_encoding(first),
         first.block_checks + first.stripe_count * first.stripe_sums,
     )
     nnz = first.block_nnz * stored / max(1, first.block)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
-from kofn.pipeline.estimate.footprint import Footprint
 from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.footprint import Footprint
 
 _HEDGING = 0.1  # Orders to cover, for each share: the round trip's own jitter makes a few look late.
 
@@ -32,29 +32,24 @@ def streams(stack: Deployment, needs: Footprint) -> bool:
     return bool(needs.block + needs.x + 3 * needs.result > capacity.usable_memory(stack.worker_mb) * 7 / 8)
 
 
-def loading_reads(code: Code, needs: Footprint) -> int:
-    """The requests with which one worker loads its block: three ranges of each stripe, or one record."""
-    return needs.own_stripes * (3 if code.hedged else 1)
-
-
 def tiles(needs: Footprint) -> int:
     """The arrays of the results that are objects of their own. Each is written once and read twice."""
     return needs.all_arrays * capacity.is_tiled(needs)
 
 
-def of_encoding(code: Code, needs: Footprint) -> Requests:
-    """A hedged stripe is one record, with its key and its partial sums."""
+def of_encoding(needs: Footprint) -> Requests:
     stripes, parts = needs.stripe_count, min(needs.stripe_count, capacity.MOST_PARTS)
-    objects = 3 if code.hedged else code.workers + 3
     steps = 3 + parts + (ceil(parts / SUMS_AT_ONCE) if parts > SUMS_AT_ONCE else 0)
-    return Requests(steps, steps + 5, objects * stripes + 2 * parts + 20, 3 * stripes + 4 * parts + 10)
+    return Requests(
+        steps, steps + 5, needs.stripe_writes * stripes + 2 * parts + 20, 3 * stripes + 4 * parts + 10
+    )
 
 
 def of_direct_product(stack: Deployment, code: Code, needs: Footprint) -> Requests:
-    orders = asked(stack, code) * (1 + _HEDGING * code.hedged)
+    orders = asked(stack, code) * (1 + _HEDGING * bool(needs.helpers))
     stored_x = not x_transfer.fits_in_orders([needs.x] * asked(stack, code))
     stored_result = needs.result > x_transfer.INLINE_RESULT and not tiles(needs)
-    reads_each = stored_x + stored_result + streams(stack, needs) * loading_reads(code, needs)
+    reads_each = stored_x + stored_result + streams(stack, needs) * needs.own_stripes * needs.stripe_reads
     # The one write that every product makes calls off its stragglers.
     writes = 1 + stored_x + orders * stored_result + tiles(needs)
     return Requests(orders * _on_lambda(stack, code), 0, writes, orders * reads_each + 2 * tiles(needs))
@@ -65,7 +60,7 @@ def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     orders, keys = asked(stack, code), 1 if needs.levels else needs.stripe_count
     # A worker looks whether the job has ended, and reads the job spec and x. Its result wakes a decoder,
     # which looks for the outcome, and one decoder reads it.
-    reads_each = 5 + streams(stack, needs) * loading_reads(code, needs)
+    reads_each = 5 + streams(stack, needs) * needs.own_stripes * needs.stripe_reads
     return Requests(
         invocations=4 + orders * (1 + _on_lambda(stack, code)),
         transitions=10 + 3 * orders,

@@ -10,8 +10,8 @@ from kofn._types import CSC, Array
 from kofn.backends.aws.execution_plan import ExecutionPlan
 from kofn.pipeline.encode.staged_stripes import Staged, StripeBounds
 from kofn.pipeline.encode.staging import Staging
-from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.stripe_data import StripeData
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.parallel import in_parallel

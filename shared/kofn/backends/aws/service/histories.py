@@ -16,7 +16,7 @@ def recall(store: Bucket, manifest: Manifest, product: Product) -> WorkerHistory
     """The history of the last execution. If that is long ago, the workers must load their shares again."""
     key = _key(manifest, product)
     history = records.find(store, key, WorkerHistory) or WorkerHistory()
-    if manifest.encoding.code.hedged and history.warm and not list(store.written_within(key, _STAYS_WARM)):
+    if history.warm and not list(store.written_within(key, _STAYS_WARM)):
         return replace(history, warm=frozenset())
     return history
 

@@ -31,13 +31,15 @@ from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import FirstLabels, Stager, run_nnz
 from kofn.pipeline.encode.stored_labels import StoredLabels, find_labels, of_encoding, store_labels
-from kofn.pipeline.encode.stripes import MatrixInfo, cut, ready_to_cut
-from kofn.pipeline.estimate.footprint import Problem
+from kofn.pipeline.encode.stripes import cut, ready_to_cut
 from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, require_joined
 from kofn.pipeline.model.code import design
+from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.manifest import Encoding, open_manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, Settings
+from kofn.pipeline.model.stripe_data import MatrixInfo
+from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import keys, records
 from kofn.storage.store import Store
 
@@ -119,7 +121,7 @@ class Planner:
         for file in inputs.find(self._clients, request.vector).each if request.vector else []:
             capacity.require_readable(self._stack, file.uri, file.size)
         if plan.stored:
-            problems = [Problem.of(plan.stored, step) for step in plan.stored.steps(plan.product)]
+            problems = [problem_of(plan.stored, step) for step in plan.stored.steps(plan.product)]
             self._admit(
                 plan,
                 problems,
@@ -209,7 +211,7 @@ class Planner:
         problems = whole.per_product(plan.encoding.settings.products)
         if plan.product is Product.GRAM and len(problems) == 1:  # One pass never holds Ax.
             self._admit(plan, problems, None)
-            problems = whole.steps(Product.GRAM, plan.encoding.code)
+            problems = scheme_of(plan.encoding.code).sizing.steps(whole, Product.GRAM)
         self._admit(plan, problems, x)
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:

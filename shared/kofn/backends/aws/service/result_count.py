@@ -44,8 +44,8 @@ class Count:
         self._store = store
         self._deployment = deployment
         self._fleet = Fleet(clients, store, deployment)
-        self._job = job = collector.job
-        self._has_rounds = job.manifest.encoding.code.hedged or bool(job.history.reserves)
+        self._job = collector.job
+        self._has_rounds = collector.schedule.has_rounds
         self._seen = _Seen(frozenset(), None)
         # The state machine has sent the first orders.
         collector.start()

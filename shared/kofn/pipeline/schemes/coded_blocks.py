@@ -1,6 +1,10 @@
-"""The encoder's work on one stripe of the paper's schemes: a coded block for each worker."""
+"""The encoder's work in the paper's schemes: a coded block for each worker, and the vectors that check them.
 
-from collections.abc import Callable
+Each stripe keeps an image of its Freivalds vector under every block. Together these can be as large as the
+matrix, so they are only ever streamed: once to add them up into the whole check, and again if that fails.
+"""
+
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,10 +18,20 @@ from kofn.coding import masks
 from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
-from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import Code, arithmetic_of
-from kofn.pipeline.model.manifest import BlockChecks, EncodedStripe, Encoding, StripeKey
+from kofn.pipeline.model.manifest import (
+    BlockChecks,
+    EncodedStripe,
+    Encoding,
+    FreivaldsImage,
+    FreivaldsVector,
+    Manifest,
+    StripeKey,
+    load_secret,
+)
 from kofn.pipeline.model.messages import Block
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.stripe_data import StripeData
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.store import Store
@@ -83,6 +97,39 @@ def encode_blocks(
         unmasked_nnz=max(0, sum(nnz) - masked_nnz) if density else 0,
         faintest=faintest,
     )
+
+
+def seal_blocks(store: Store, manifest: Manifest, product: Product, entropy: Entropy) -> None:
+    """Store the whole check of one product, from the block checks of its stripes."""
+    encoding, stripes = manifest.encoding, manifest.stripes_for(product)
+    checks = (
+        (load_secret(store, encoding.secret(s.label, "checks"), BlockChecks), s.inputs[0]) for s in stripes
+    )
+    u, image = whole_check(manifest, product, checks, entropy)
+    records.save(store, encoding.secret(product, "image"), image)
+    records.save(store, encoding.secret(product), u)
+
+
+def whole_check(
+    manifest: Manifest, product: Product, checks: Iterable[tuple[BlockChecks, int]], entropy: Entropy
+) -> tuple[FreivaldsVector, FreivaldsImage]:
+    """Add up the images of all blocks and stripes, with a random weight for each block."""
+    code = manifest.encoding.code
+    arithmetic = arithmetic_of(code)
+    weights = arithmetic.freivalds_vector(code.generator.shape[1], entropy)
+    dtype = complex if manifest.is_complex and not code.exact else weights.dtype
+    inputs, _ = product.oriented(manifest.shape)
+    image = np.zeros(inputs, dtype)
+    vectors, coarse = [], np.zeros(len(image), bool)
+    for check, start in checks:
+        vectors.append(check.u.copy())
+        own = image[start : start + check.images.shape[1]]
+        known = 1 if check.coarse is None else np.unpackbits(check.coarse, count=len(own))
+        coarse[start : start + len(own)] |= np.asarray(known, bool)
+        for weight, (places, values) in zip(weights, check.images.rows(), strict=True):
+            own[places] = arithmetic.add(own[places], arithmetic.multiply(values, weight))
+    bits = np.packbits(coarse) if code.exact else None
+    return FreivaldsVector(np.concatenate(vectors), weights), FreivaldsImage(image, bits)
 
 
 def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:

@@ -13,8 +13,6 @@ from kofn.coding.floating import LEAST_EXPONENT, away_from_zero
 from kofn.coding.ranges import touched
 from kofn.coding.scaling import ZERO, log_norms, shift
 from kofn.kernels.compressed import Compressed
-from kofn.pipeline.encode.partial_sums import segment
-from kofn.pipeline.encode.stripes import StripeData
 from kofn.pipeline.model.code import arithmetic_of
 from kofn.pipeline.model.manifest import (
     EncodedStripe,
@@ -23,7 +21,6 @@ from kofn.pipeline.model.manifest import (
     FreivaldsVector,
     Manifest,
     Pieces,
-    Segment,
     StoredPieces,
     StripeKey,
 )
@@ -31,6 +28,8 @@ from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.pieces import PieceIndex, checksum
 from kofn.pipeline.model.placement import cut_into_pieces
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.segments import Segment, segment
+from kofn.pipeline.model.stripe_data import StripeData
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.store import Store

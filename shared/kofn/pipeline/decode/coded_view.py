@@ -1,0 +1,64 @@
+"""What the decoder knows of a matrix in the paper's schemes: the generator, and a check for each block."""
+
+from functools import cached_property, lru_cache, partial
+
+from kofn._types import Array, Matrix
+from kofn.pipeline.decode.assignments import CodedBlocks
+from kofn.pipeline.decode.decoder_view import LOADING_BYTES, DecoderView, ResultSizes
+from kofn.pipeline.model.manifest import BlockChecks, Stripe, load_secret
+from kofn.pipeline.model.messages import Place
+
+
+class CodedView(DecoderView):
+    """The view of a matrix whose workers each hold a coded block. ``DecoderView`` describes each method."""
+
+    def _set_up(self) -> None:
+        self.assignments = CodedBlocks(self.code, self.stripes)
+        norms = abs(self.code.generator).sum(axis=1, dtype=float)
+        self.widest = float(norms.max())
+        self.slacks = self.tolerance * norms
+        """The tolerance of each task."""
+        self.invert = lru_cache(64)(self._invert)
+
+    @cached_property
+    def places(self) -> list[Place]:
+        return [
+            Place(self._manifest.encoding.folder(stripe.label), *stripe.inputs) for stripe in self.stripes
+        ]
+
+    @cached_property
+    def sizes(self) -> ResultSizes:
+        code, heights = self.code, [stripe.height for stripe in self.stripes]
+        block = LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
+        own = code.tasks * sum(heights)
+        return ResultSizes(code.workers * own, own, code.tasks * max(heights), block)
+
+    @property
+    def weights(self) -> Array:
+        return self._freivalds.weights
+
+    def check_keys(self) -> list[tuple[str, int]]:
+        """Give the key of each record of block checks, and the entry of x at which its images start."""
+        return [(self._manifest.encoding.secret(s.label, "checks"), s.inputs[0]) for s in self.stripes]
+
+    def block_targets(self, x: Array) -> Array:
+        """What each block's projected product must be. This reads about as much as one product does."""
+        total = None
+        for key, start in self.check_keys():
+            images = self._secrets.images.get(self._manifest.encoding.id, key, partial(self._images, key))
+            own = self.arithmetic.matmul(images, x[start : start + images.shape[1]])
+            total = own if total is None else self.arithmetic.add(total, own)
+        assert total is not None
+        return total
+
+    def _column_exponents(self, stripe: Stripe) -> Array:
+        key = self.key(stripe)
+        return key.exponents.ravel()[key.places[: stripe.outputs[1] - stripe.outputs[0]]]
+
+    def _invert(self, workers: tuple[int, ...]) -> tuple[Array, float]:
+        """The matrix that decodes these workers' results, and its condition number."""
+        return self.arithmetic.invert(self.code.rows(*workers))
+
+    def _images(self, key: str) -> tuple[Matrix, int]:
+        images = load_secret(self.store, key, BlockChecks).images
+        return images.matrix(), images.nbytes

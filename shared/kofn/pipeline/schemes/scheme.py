@@ -1,0 +1,103 @@
+"""What the pipeline asks of a scheme, without knowing which one it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+from msgspec import Struct
+
+from kofn._surroundings import Entropy
+from kofn._types import Array
+from kofn.pipeline.decode.assemble import Assembly
+from kofn.pipeline.decode.decoder import Decoder, Judge
+from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import EncodedStripe, Encoding, Manifest, Stripe
+from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.stripe_data import StripeData
+from kofn.pipeline.schedule.scheduler import Schedule
+from kofn.pipeline.schemes.sizing import Sizing
+from kofn.storage import keys
+from kofn.storage.store import Store
+
+View = TypeVar("View", bound=DecoderView)
+
+Use = Literal["joined", "transposed", "gram", "localisation", "margins", "labels"]
+"""The product that the stripes were cut for, the two summed ones, and what else a matrix does."""
+
+
+class StoredObject(NamedTuple):
+    """One object of an encoding."""
+
+    key: str
+    kind: type[Struct]
+    uses: tuple[Use, ...]
+    product: Product | None = None
+    """The product that its stripes were cut for."""
+    worker: int | None = None
+    """The worker that it belongs to, for whom others can stand in."""
+    stripe: Stripe | None = None
+    """The stripe that it holds, in a matrix that is stored once."""
+
+
+class Scheme(ABC, Generic[View]):
+    """A way to survive stragglers: how to encode, whom to ask, how to judge and how to assemble."""
+
+    view: type[View]
+    """The class that opens a stored matrix for one product."""
+    always_has_margins = True
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+
+    @property
+    def narrowest_stripe(self) -> int:
+        """The fewest columns that a stripe should have."""
+        return 1
+
+    @property
+    def stripes_at_once(self) -> int:
+        """How many stripes to encode at a time. Coding one takes many times its memory."""
+        return 1
+
+    @property
+    @abstractmethod
+    def sizing(self) -> Sizing:
+        """The estimates of room and traffic."""
+
+    @abstractmethod
+    def encode_stripe(
+        self, store: Store, encoding: Encoding, label: str, stripe: StripeData, entropy: Entropy
+    ) -> EncodedStripe:
+        """Store what the workers and the decoder need of the stripe that is named ``label``."""
+
+    @abstractmethod
+    def seal(
+        self,
+        store: Store,
+        manifest: Manifest,
+        product: Product,
+        totals: Mapping[str, Array],
+        entropy: Entropy,
+    ) -> None:
+        """Store what the stripes of one product share, given the ``totals`` of their partial sums."""
+
+    @abstractmethod
+    def stored_objects(self, manifest: Manifest, product: Product) -> Iterator[StoredObject]:
+        """List what ``encode_stripe`` and ``seal`` have stored for one product."""
+
+    def margins_key(self, manifest: Manifest) -> str:
+        return manifest.encoding.secret(keys.MARGINS)
+
+    @abstractmethod
+    def schedule(self, view: View, job: Job) -> Schedule:
+        """Say whom to ask during one job."""
+
+    @abstractmethod
+    def judge_and_decoder(self, view: View, job: Job, x: Callable[[], Array]) -> tuple[Judge, Decoder]:
+        """Say how one job's answers are checked and decoded. ``x`` gives what the workers were sent."""
+
+    @abstractmethod
+    def assembly(self, job: Job) -> type[Assembly]:
+        """Say how y is put together from what is decoded."""
