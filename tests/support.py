@@ -34,6 +34,8 @@ QUICK = (
     "formats/test_reader.py",
     "formats/test_vectors.py",
     "kernels/test_variants.py",
+    "linalg/test_lanczos.py",
+    "linalg/test_pca.py",
     "pipeline/test_margins.py",
     "pipeline/test_schedule.py",
     "pipeline/test_sparse_checking.py",

@@ -17,7 +17,7 @@ from tests.backends.faults import held_back
 from tests.support import QUICK, ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
-LAYERS = ["cli", "api", "backends", "pipeline", "storage", "formats", "coding", "kernels"]
+LAYERS = ["cli", "api", "backends", "linalg", "pipeline", "storage", "formats", "coding", "kernels"]
 """Each imports only from those after it."""
 STAGES = ["product", "estimate", "encode", "schemes", "schedule", "decode", "worker", "model"]
 """So do the packages of the pipeline."""
@@ -63,6 +63,11 @@ def test_no_backend_knows_another_or_the_loop_that_drives_it(folder):
     names = imports(PACKAGE / "backends" / folder)
     reached = {name.split(".")[2] for name in names if name.startswith("kofn.backends.")}
     assert not reached & ({"local", "aws", "session", "product_loop"} - {folder})
+
+
+def test_the_algorithms_know_no_backend_and_no_store():
+    reached = {name.split(".")[1] for name in imports(PACKAGE / "linalg") if name.startswith("kofn.")}
+    assert not reached & {"api", "backends", "pipeline", "storage"}
 
 
 def test_no_folder_is_too_long_to_read():

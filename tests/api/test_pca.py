@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from sklearn.decomposition import TruncatedSVD
 
 import kofn
-from kofn.api import pca as pca_module
 from kofn.backends import session
-from kofn.coding import lanczos
+from kofn.linalg import scatter
 from kofn.pipeline.model.settings import InjectedFaults
 from tests.backends.faults import processes_of
 from tests.support import DATA, counts, log_normalized, needs_data, reference_pca, same_bits
@@ -23,7 +22,7 @@ HEDGED = {"scheme": "hedged", "product": "Ax", "workers": 4}
 @pytest.fixture(params=["covariance", "lanczos"])
 def method(request, monkeypatch):
     if request.param == "lanczos":
-        monkeypatch.setattr(pca_module, "FEW_COLUMNS", 0)
+        monkeypatch.setattr(scatter, "FEW_COLUMNS", 0)
     return request.param
 
 
@@ -143,24 +142,14 @@ def test_columns_as_a_mask_or_indices_and_by_dispersion(cluster, method):
 
 
 def test_an_eigenvalue_that_repeats_more_often_than_a_block_has_vectors(cluster, monkeypatch):
-    monkeypatch.setattr(pca_module, "FEW_COLUMNS", 0)
+    monkeypatch.setattr(scatter, "FEW_COLUMNS", 0)
     values = np.repeat([5.0, 1.0], [45, 300])
     p = kofn.pca(cluster.encode(sp.diags_array(values), **HEDGED), 50, center=False)
     np.testing.assert_allclose(p.singular_values, values[:50])
 
 
-def test_a_short_basis_is_restarted(monkeypatch):
-    monkeypatch.setattr(lanczos, "_LONGEST_BASIS", 0)
-    values, told = np.linspace(2, 1, 600), []
-    search = lanczos.Lanczos(
-        lambda X: values[:, None] * X, 600, float, 1e-6, lambda done: not told.append(done)
-    )
-    np.testing.assert_allclose(search.largest(10, np.random.default_rng(0)).values, values[:10], rtol=1e-8)
-    assert len(told) * lanczos.BLOCK > 2 * 10 + 3 * lanczos.BLOCK and told[-1] == 10
-
-
 def test_it_says_when_it_has_not_converged_and_keeps_what_it_has(cluster, monkeypatch):
-    monkeypatch.setattr(pca_module, "FEW_COLUMNS", 0)
+    monkeypatch.setattr(scatter, "FEW_COLUMNS", 0)
     A = counts(400, 300)
     with pytest.warns(kofn.KofnWarning, match="not converged in 5 passes"):
         p = kofn.pca(cluster.encode(A, **HEDGED), 20, most_passes=5)
@@ -211,7 +200,7 @@ def test_the_same_bits_while_workers_are_killed_throughout(method):
 
 
 def test_it_shows_its_progress(monkeypatch):
-    monkeypatch.setattr(pca_module, "FEW_COLUMNS", 0)
+    monkeypatch.setattr(scatter, "FEW_COLUMNS", 0)
     progress = mock.Mock(kofn.Progress)
     with kofn.local(progress=progress) as cluster:
         kofn.pca(cluster.encode(counts(), **HEDGED), 5)

@@ -7,7 +7,9 @@ import numpy as np
 
 from kofn._types import Array
 from kofn.api.matrix import CodedMatrix
+from kofn.backends.inputs.alignment import first_few
 from kofn.errors import InputError
+from kofn.linalg.dispersion import most_dispersed
 from kofn.pipeline.model.settings import whole
 
 
@@ -27,12 +29,7 @@ def top_columns(M: CodedMatrix, count: int) -> Array:
     >>> kofn.top_columns(cluster.encode([[1, 0, 4], [1, 9, 5]]), 2)
     array([False,  True,  True])
     """
-    variances, means = M.var(axis=0), abs(M.mean(axis=0))
-    with np.errstate(divide="ignore"):
-        dispersions = np.divide(variances, means, out=np.zeros_like(variances), where=variances > 0)
-    mask = np.zeros(M.shape[1], bool)
-    mask[np.argsort(-dispersions, kind="stable")[: whole("the number of top columns", count, 1)]] = True
-    return mask
+    return most_dispersed(M.mean(axis=0), M.var(axis=0), whole("the number of top columns", count, 1))
 
 
 def mask_of(M: CodedMatrix, columns: Any) -> Array:
@@ -64,9 +61,8 @@ def _labelled(M: CodedMatrix, names: list[str]) -> Array:
     counts = Counter(labels)
     for problem, count in (("no", 0), ("more than one", 2)):
         if found := [name for name in names if min(counts[name], 2) == count]:
-            more = f" and {len(found) - 3:,} more" if len(found) > 3 else ""
             raise InputError(
-                f"the matrix has {problem} column named {', '.join(map(repr, found[:3]))}{more}; "
+                f"the matrix has {problem} column named {first_few(found)}; "
                 f"leave these out, or give indices. Its first column is named {labels[0]!r}"
             )
     wanted = set(names)

@@ -14,6 +14,7 @@ from kofn.api.matrix import CodedMatrix
 from kofn.errors import TooManyFailures
 from kofn.formats import pca_files
 from kofn.formats.output_files import Output
+from kofn.linalg.pca import scoring
 from kofn.pipeline.model.settings import whole
 
 T = TypeVar("T")
@@ -119,10 +120,9 @@ class PrincipalComponents:
         self._with_scores(self.components, take)
 
     def _with_scores(self, components: Array, take: Callable[[Iterator[Array]], T]) -> T:
-        M, weights = self.matrix, np.ascontiguousarray((components.conj() / self.scale).T)
+        M, (weights, shift) = self.matrix, scoring(components, self.mean, self.scale)
         M._handle.require_open()
         M._session.progress.stage("scoring")
-        shift = self.mean @ weights
 
         def shifted(ranges: Iterator[Array]) -> T:
             return take(np.subtract(own, shift, out=own) for own in ranges)

@@ -1,24 +1,20 @@
-"""``pca`` finds the principal components of an encoded matrix from its Gram products."""
+"""``pca`` checks its arguments, and hands an encoded matrix's products to ``linalg``."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
 
 from kofn._types import Array
 from kofn.api.columns import mask_of
 from kofn.api.components import PrincipalComponents, outlasting_losses
 from kofn.api.matrix import CodedMatrix
-from kofn.coding.lanczos import Eigenpairs, Lanczos
 from kofn.errors import InputError, warn
+from kofn.linalg.pca import decompose
+from kofn.linalg.scatter import GramProducts, Search
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import number, whole, yes_or_no
-
-FEW_COLUMNS = 2500
-"""Up to so many, the workers send the columns' whole Gram matrix."""
-
-_EPSILON = float(np.finfo(float).eps)
+from kofn.pipeline.product.operands import ChosenColumns
 
 
 def pca(
@@ -67,104 +63,32 @@ def pca(
         raise InputError(
             f"{rows:,} rows and {mask.sum():,} columns have at most {limit:,} components: lower k"
         )
-    M._manifest.choose(Product.GRAM)
-    rng = np.random.default_rng(whole("seed", seed, 0))
-
-    means, variances = M.mean(axis=0), M.var(axis=0)
-    if not np.isfinite(rows * (variances + abs(means) ** 2)[mask]).all():
-        raise InputError("the squares of the matrix's values overflow: scale it down")
-    variances[variances <= (4 * _EPSILON * abs(means)) ** 2] = 0
-    divisors = np.where(scale & (variances > 0), np.sqrt(variances), 1.0)
-    offsets = means if center else np.zeros_like(means)
-    # A column that is 0 once it is centred adds nothing but rounding errors.
-    scatter = _Scatter(M, mask & ((variances > 0) | (offsets != means)), offsets, divisors)
-    found = scatter.largest(k, number("tolerance", tolerance, 1), whole("most_passes", most_passes, 1), rng)
-
-    components, squares = np.zeros((k, M.shape[1]), M.dtype), np.zeros(k)
-    count = len(found.values)
-    components[:count, scatter.mask], squares[:count] = found.vectors.conj().T, np.maximum(found.values, 0)
-    components[np.arange(count, k), np.flatnonzero(mask & ~scatter.mask)[: k - count]] = 1
-    largest = components[np.arange(k), abs(components).argmax(axis=1)]
-    components = components * (abs(largest) / largest)[:, None] + 0.0
-
-    total = float((variances / divisors**2)[mask].sum())
-    if center:
-        explained, total = squares / (rows - 1), total * rows / (rows - 1)
-    else:  # As TruncatedSVD has it: the variance of the scores, with no correction.
-        explained = np.maximum(0, squares / rows - abs(components.conj() @ (means / divisors)) ** 2)
-    caveats = scatter.caveats(found)
-    for caveat in caveats:
-        warn(caveat)
-    return PrincipalComponents(
-        matrix=M,
-        components=components,
-        explained_variance=explained,
-        explained_variance_ratio=explained / (total or 1.0),
-        singular_values=np.sqrt(squares),
-        mean=offsets,
-        scale=divisors,
-        columns=mask,
-        is_centered=center,
-        passes=scatter.passes,
-        converged=bool(found.converged.all()),
-        warnings=caveats,
+    A = _gram_products(M)
+    search = Search(
+        rng=np.random.default_rng(whole("seed", seed, 0)),
+        tolerance=number("tolerance", tolerance, 1),
+        most_passes=whole("most_passes", most_passes, 1),
+        entropy=M._session.backend.entropy,
+        progress=partial(M._session.progress.stage, "finding components"),
     )
+    found = decompose(A, M.mean(axis=0), M.var(axis=0), mask, k, search, center=center, scale=scale)
+    for caveat in found.warnings:
+        warn(caveat)
+    return PrincipalComponents(M, **found._asdict())
 
 
-class _Scatter:
-    """CᴴC, where C has the columns of M in ``mask``, less their ``offsets`` and over their ``divisors``."""
+def _gram_products(M: CodedMatrix) -> GramProducts:
+    """Give M's products as functions, or refuse a matrix that was not encoded for them."""
+    M._handle.require_open()  # After a fork, this is what gives the matrix a session in the new process.
+    manifest = M._manifest
+    passes = len(manifest.steps(manifest.choose(Product.GRAM)))
 
-    def __init__(self, M: CodedMatrix, mask: Array, offsets: Array, divisors: Array) -> None:
-        self.mask, self.passes = mask, 0
-        self._M = M
-        self._divisors = divisors[mask, None]
-        self._shift = np.sqrt(M.shape[0]) * offsets[mask, None].conj() / self._divisors
+    def times(X: Array) -> Array:
+        return outlasting_losses(lambda: M.gram @ X)
 
-    def largest(self, count: int, tolerance: float, most_passes: int, rng: np.random.Generator) -> Eigenpairs:
-        """Its largest eigenpairs: so many, or all if it has fewer."""
-        manifest, progress, size = self._M._manifest, self._M._session.progress, len(self._divisors)
-        if not (count := min(count, size)):
-            return Eigenpairs(np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool))
+    def triangle(mask: Array, w: Array, expected: float) -> Array:
+        chosen = ChosenColumns(mask, w, expected)
+        return outlasting_losses(lambda: M._session.gram_matrix(manifest, chosen, M.timeout))
 
-        def goes_on(converged: int) -> bool:
-            progress.stage("finding components", converged, count)
-            return self.passes < most_passes
-
-        goes_on(0)
-        if size > FEW_COLUMNS or manifest.is_complex or len(manifest.steps(Product.GRAM)) > 1:
-            return Lanczos(self._times, size, self._M.dtype, tolerance, goes_on).largest(count, rng)
-        C = self._in_passes(2, lambda: self._M._session.gram_matrix(manifest, self.mask, self._M.timeout))
-        C /= self._divisors * self._divisors.T
-        C -= self._shift * self._shift.T
-        # LAPACK's search for a subset can miss some of many equal eigenvalues.
-        values, vectors = eigh(C, subset_by_index=(size - count, size - 1), check_finite=False)
-        if len(values) < count:
-            values, vectors = eigh(C, driver="evd", check_finite=False)
-        return Eigenpairs(values[::-1][:count], vectors[:, ::-1][:, :count], np.ones(count, bool))
-
-    def caveats(self, found: Eigenpairs) -> list[str]:
-        """What a user should know before trusting these eigenpairs."""
-        caveats = []
-        if not found.converged.all():
-            caveats.append(
-                f"{(~found.converged).sum()} of the components have not converged in {self.passes} passes, "
-                f"from number {found.converged.argmin() + 1} on, and are only the best found: raise "
-                "most_passes (--most-passes)"
-            )
-        noise = 8 * _EPSILON * np.square(abs(self._shift)).sum()
-        if len(found.values) and noise > 1e-6 * max(found.values[-1], 1e-4 * found.values[0]):
-            caveats.append(
-                f"the mean of column {np.flatnonzero(self.mask)[abs(self._shift).argmax()]} is so far above "
-                "the matrix's spread that subtracting it has cost digits: subtract it before encoding"
-            )
-        return caveats
-
-    def _times(self, X: Array) -> Array:
-        whole_x = np.zeros((len(self.mask), X.shape[1]), X.dtype)
-        whole_x[self.mask] = X / self._divisors
-        Y = self._in_passes(len(self._M._manifest.steps(Product.GRAM)), lambda: self._M.gram @ whole_x)
-        return np.asarray(Y[self.mask] / self._divisors - self._shift @ (self._shift.conj().T @ X))
-
-    def _in_passes(self, passes: int, product: Callable[[], Array]) -> Array:
-        self.passes += passes
-        return outlasting_losses(product)
+    has_triangle = passes == 1 and not manifest.is_complex
+    return GramProducts(M.shape[0], M.dtype, times, passes, triangle if has_triangle else None)

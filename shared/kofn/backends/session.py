@@ -18,7 +18,6 @@ from kofn.backends.inputs.vectors import Vectors, zeros_for_empty_batch
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
-from kofn.coding.floating import Floating
 from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
@@ -132,23 +131,10 @@ class Session:
             begun = with_integer_warning(begun, self.backend.store, manifest, product, x)
         return self._deliver(manifest, *self._run(manifest, product, x, injected, timeout, begun, recorded))
 
-    def gram_matrix(self, manifest: Manifest, mask: Array, timeout: float) -> Array:
-        """The Gram matrix of a few columns, in two passes: one gives the check of the other.
-
-        Args:
-            manifest: A real matrix whose Gram product is one pass.
-            mask: Which columns.
-            timeout: The seconds that the workers have for each pass.
-        """
-
-        def gram(x: Any) -> Any:
-            return self.multiply(manifest, Product.GRAM, x, InjectedFaults(), timeout, recorded=False)[0]
-
-        w = Floating().freivalds_vector(len(mask), self.backend.entropy) * mask
-        triangle = gram(ChosenColumns(mask, w[mask], float(w @ gram(w))))
-        C, lower = np.empty((mask.sum(),) * 2), np.tri(mask.sum(), dtype=bool)
-        C[lower] = C.T[lower] = triangle
-        return C
+    def gram_matrix(self, manifest: Manifest, chosen: ChosenColumns, timeout: float) -> Array:
+        """Compute the lower triangle of a few columns' Gram matrix, for a real matrix that is cut by rows."""
+        triangle, _ = self.multiply(manifest, Product.GRAM, chosen, InjectedFaults(), timeout, recorded=False)
+        return np.asarray(triangle)
 
     def in_rows(
         self, manifest: Manifest, x: Array, timeout: float, take: Callable[[Iterator[Array]], T]

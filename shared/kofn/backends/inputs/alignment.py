@@ -34,15 +34,17 @@ def aligned(x: Array, names: Sequence[str] | None, labels: LabelSource, axis: in
         return x
     fix = "To go by position instead, give its values without their labels"
     if missing or unknown:
-        problems = [f"no value for the {side} {_some(missing)}"] if missing else []
-        problems += [f"a value for {_some(unknown)}, which the matrix's {side}s lack"] if unknown else []
+        problems = [f"no value for the {side} {first_few(missing)}"] if missing else []
+        problems += [f"a value for {first_few(unknown)}, which the matrix's {side}s lack"] if unknown else []
         raise InputError(f"{what} has {', and '.join(problems)}. {fix}")
     for owner, own in ((what, names), ("the matrix", wanted)):
         if len(own) > len(known):
             repeated = [name for name, count in Counter(own).items() if count > 1]
-            raise InputError(f"{owner} repeats the label {_some(repeated)}, so they cannot be matched. {fix}")
+            raise InputError(
+                f"{owner} repeats the label {first_few(repeated)}, so they cannot be matched. {fix}"
+            )
     return x[[places[label] for label in wanted]]
 
 
-def _some(names: list[str]) -> str:
+def first_few(names: list[str]) -> str:
     return ", ".join(map(repr, names[:3])) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

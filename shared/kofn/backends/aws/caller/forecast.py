@@ -8,8 +8,8 @@ from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.caller import prices, traffic
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION, USUAL_BANDWIDTH
-from kofn.coding.lanczos import BLOCK
 from kofn.errors import TooLarge
+from kofn.linalg.lanczos import BLOCK
 from kofn.pipeline.estimate.survey import Survey
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.footprint import Footprint, Problem
