@@ -1,34 +1,28 @@
-"""This module decides what a table's columns mean, and whether the table lists entries at all."""
+"""Which columns of a table hold a matrix's entries, and whether the table lists entries at all."""
 
 import re
-from collections.abc import Callable, Sequence
-from decimal import Decimal
 from itertools import chain, pairwise, permutations
 from typing import NamedTuple
 
 from kofn.formats.ids import are_asked_for
 from kofn.formats.source import Source, quoted
+from kofn.formats.table_layout import (
+    GRAPH_NAMES,
+    ID_NAME,
+    INDEX,
+    INDEX_NAME,
+    SINCE_1970,
+    THINGS,
+    TIMES,
+    Layout,
+    bare,
+    index_names,
+    is_time,
+    letters,
+    names_thing,
+)
 from kofn.formats.text.numbers import is_number
 
-_MATRIX_NAMES = [
-    ("row", "col"),
-    ("row", "column"),
-    ("i", "j"),
-    ("r", "c"),
-    ("irow", "icol"),
-    ("irow", "jcol"),
-    ("ia", "ja"),
-    ("ii", "jj"),
-]
-_GRAPH_NAMES = [
-    ("source", "target"),
-    ("source", "destination"),
-    ("src", "dst"),
-    ("from", "to"),
-    ("u", "v"),
-    ("id1", "id2"),
-    ("node1", "node2"),
-]
 _VALUE_NAMES = {"value", "val", "v", "x", "a", "aij", "data", "entry", "weight", "w", "real", "re"}
 _REAL_NAMES = {"re", "real", "realpart"}
 _MEASURES = {
@@ -44,31 +38,7 @@ _MEASURES = {
     "click",
     "play",
 }
-_TIMES = {"time", "timestamp", "date", "datetime", "unixtime", "ts"}
 _NEVER_VALUES = {"", "id", "index", "time", "timestamp", "date"}
-_THINGS = {  # What the rows and columns of a list of entries often stand for.
-    *("user", "item", "movie", "song", "track", "artist", "product", "customer", "book", "tag", "author"),
-    *(
-        "paper",
-        "doc",
-        "document",
-        "word",
-        "term",
-        "cell",
-        "gene",
-        "feature",
-        "sample",
-        "follower",
-        "followee",
-    ),
-}
-INDEX_NAME = re.compile(r"#|i|n|nr|no\.?|id|idx|index|row|node|unnamed: 0", re.IGNORECASE)
-_ID_NAME = re.compile(
-    r"(?i:(.*[^a-z])?(id|idx|index|key)|pos|position|unnamed: 0|"
-    rf"({'|'.join(sorted(_THINGS))}|row|node|edge|rating|patient|subject|record|order|event)id)|.*[a-z](ID|Id)"
-)
-_TIME_NAME = re.compile(r"(?i:.*(time|stamp|date).*|(.*[^a-z])?(ts?|at|on|ms|when|epoch|created))|.*[a-z]At")
-_SINCE_1970 = re.compile(r"([6-9]\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d*)?")
 NO_VALUES = "none"
 """As the option ``variable``, this gives every entry the value 1."""
 _IMAGINARY = re.compile(r"(?i:(?<![a-z])(im|imag|imaginary)(part)?(?![a-z]))|(?<=[a-z])Im(ag)?(?![a-z])")
@@ -76,47 +46,15 @@ _STEMS_OF_TOOLS = {"", "_c", "v", "x", "var", "col", "column", "column_", "field
 _STEMS_OF_SAMPLES = {"c", "s", "cell", "cell_", "sample", "sample_", "feature", "feature_"}
 _ENTRIES = "triplets for a matrix's entries, or to edges for a square graph whose nodes count from 0"
 _MOST_PAIRED = 20  # The columns among which real and imaginary parts are looked for.
-_INDEX = re.compile(r"\+?\d+([.,]0*)?|\d(\.\d*)?[eEdD]\+?\d+")
 _ZERO = re.compile(r"[-+]?0+([.,]0*)?([eEdD][-+]?\d+)?")
 
 
 class Columns(NamedTuple):
-    """This says which columns of a table hold the entries, and whether they are a graph's edges."""
+    """The columns of a table that hold the entries, and whether those are a graph's edges."""
 
     places: list[int]
     """The columns of the row and column indices, then of any values and imaginary parts."""
     is_graph: bool
-
-
-class Layout(NamedTuple):
-    """A layout is what a table shows of its columns: their names, their number and some of their cells."""
-
-    header: list[str]
-    width: int
-    is_numeric: Callable[[int], bool]
-    sample: Sequence[Sequence[str]] = ()
-    """The first rows, as text."""
-    line: int | None = None
-    lists_entries: bool = False
-    """Whether something else, such as a size line, shows that these are a matrix's entries."""
-    is_typed: bool = False
-    """Whether the columns have types, as in Parquet. Those tell more than the look of the cells."""
-
-    def cells(self, place: int) -> list[str]:
-        return [row[place] for row in self.sample]
-
-
-def names_indices(header: list[str]) -> bool:
-    return _index_names([_bare(name) for name in header]) is not None
-
-
-def names_ids(header: list[str]) -> bool:
-    """Whether a row of words is a header above two columns of ids."""
-    return names_indices(header) or sum(map(_names_thing, header)) > 1
-
-
-def _names_thing(name: str) -> bool:
-    return _bare(name) in _THINGS or _ID_NAME.fullmatch(name) is not None
 
 
 def find_columns(source: Source, layout: Layout) -> Columns:
@@ -142,23 +80,10 @@ def _is_told(source: Source) -> bool:
     return source.options.format in ("edges", "triplets")
 
 
-def _bare(name: str) -> str:
-    """RowIndex, row_id and rows as row, and FromNodeId as from."""
-    return re.sub(
-        r"(?<=.)(index|indices|idx|ind|ids?|number|num|no|s)$",
-        "",
-        re.sub(r"[^a-z0-9]|node(?!_?\d)", "", name.lower()),
-    )
-
-
-def _index_names(names: list[str]) -> tuple[str, str] | None:
-    return next((pair for pair in _MATRIX_NAMES + _GRAPH_NAMES if set(pair) <= set(names)), None)
-
-
 def _named(source: Source, layout: Layout) -> Columns | None:
     header = layout.header
-    names = [_bare(name) for name in header]
-    if (pair := _index_names(names)) is None:
+    names = [bare(name) for name in header]
+    if (pair := index_names(names)) is None:
         return None
     places = [names.index(name) for name in pair]
     imaginary = [i for i, name in enumerate(header) if _IMAGINARY.search(name)][:1]
@@ -166,14 +91,9 @@ def _named(source: Source, layout: Layout) -> Columns | None:
         raise source.error(f"its header names a column twice: {', '.join(header)}")
     others = {header[i]: i for i in range(len(names)) if i not in places + imaginary}
     if source.options.variable == NO_VALUES and NO_VALUES not in header:
-        return Columns(places, pair in _GRAPH_NAMES)
+        return Columns(places, pair in GRAPH_NAMES)
     if source.options.variable is None:
-        others = {
-            name: i
-            for name, i in others.items()
-            if names[i] not in _NEVER_VALUES and (names[i] in _VALUE_NAMES or layout.is_numeric(i))
-        }
-        others = {name: i for name, i in others.items() if not _is_no_value(source, layout, i)}
+        others = {name: i for name, i in others.items() if _may_be_values(source, layout, i)}
     twos = permutations(list(others.values())[:_MOST_PAIRED], 2)
     pairs = {_both(*two): two for two in twos if _are_parts(header, *two)}
     if source.options.variable in pairs:
@@ -182,31 +102,28 @@ def _named(source: Source, layout: Layout) -> Columns | None:
     elif pairs and not imaginary and source.options.variable is None:
         raise _may_be_imaginary(source, layout, *next(iter(pairs.values())))
     elif others:
-        places.append(source.choose(others, "value column", lambda name: _bare(name) in _VALUE_NAMES))
+        places.append(source.choose(others, "value column", lambda name: bare(name) in _VALUE_NAMES))
         if names[places[2]] not in _VALUE_NAMES and source.options.variable is None:
             source.assume(f"took the column {header[places[2]]} for the values")
         if names[places[2]] in _REAL_NAMES or _REAL_NAMES.isdisjoint(names):
             places += imaginary
     elif imaginary:
         raise source.error(f"it has the column {header[imaginary[0]]} and no real parts; add a column re")
-    return Columns(places, pair in _GRAPH_NAMES)
+    return Columns(places, pair in GRAPH_NAMES)
 
 
-def _is_time(layout: Layout, place: int) -> bool:
-    """Whether a column says when something happened. One that is called time may say how long it took."""
-    name, cells = layout.header[place], layout.cells(place)
-    if re.sub(r"[^a-z]", "", name.lower()) in _TIMES - {"time", "ts"}:
-        return True
-    are_moments = not layout.is_numeric(place) or all(map(_SINCE_1970.fullmatch, cells))
-    return bool(_TIME_NAME.fullmatch(name) and cells and are_moments)
+def _may_be_values(source: Source, layout: Layout, place: int) -> bool:
+    name = bare(layout.header[place])
+    is_possible = name not in _NEVER_VALUES and (name in _VALUE_NAMES or layout.is_numeric(place))
+    return is_possible and not _is_no_value(source, layout, place)
 
 
 def _is_no_value(source: Source, layout: Layout, place: int) -> bool:
     """Whether a column beside the indices holds times or ids, or is Gephi's empty one. That is noted."""
     name, cells = layout.header[place], layout.cells(place)
     is_blank = name.lower() in ("label", "timeset") and bool(cells) and not any(cells)
-    is_id = _ID_NAME.fullmatch(name) is not None and all(map(_INDEX.fullmatch, cells))
-    if found := is_blank or is_id or _is_time(layout, place):
+    is_id = ID_NAME.fullmatch(name) is not None and all(map(INDEX.fullmatch, cells))
+    if found := is_blank or is_id or is_time(layout, place):
         source.assume(f"left out the column {name}", "variable")
     return found
 
@@ -254,14 +171,14 @@ def _by_position(source: Source, layout: Layout) -> Columns:
     if len(places) > 3:
         places = places[:2] + _values_among(source, layout, places[2:])
     is_bare = len(places) == 3 and not (header or wanted or layout.lists_entries)
-    if is_bare and all(map(_SINCE_1970.fullmatch, layout.cells(places[2]))):
+    if is_bare and all(map(SINCE_1970.fullmatch, layout.cells(places[2]))):
         source.warn(
             f"took column {places[2] + 1} for values, although it looks like times; set "
             f"{source.option('variable')} to {NO_VALUES} to leave it out, or to {places[2] + 1} to keep it"
         )
     is_graph = not (header or layout.lists_entries or source.options.format == "triplets")
     meaning = ("source", "target", "weight") if is_graph else ("row", "column", "value")
-    names = f" {', '.join(header[place] for place in places)}" if header else ""
+    names = f" {', '.join(layout.names(places))}" if header else ""
     source.assume(
         f"took its columns{names} for {', '.join((*meaning, 'imaginary part')[: len(places)])}", "format"
     )
@@ -269,29 +186,29 @@ def _by_position(source: Source, layout: Layout) -> Columns:
 
 
 def _arranged(source: Source, layout: Layout, places: list[int]) -> list[int]:
-    """Without a wide table's times, remarks and row numbers, and in the order that any known names give."""
+    """Drop a wide table's times, remarks and row numbers, and order the other columns by their names."""
     header, kept = layout.header, list(places)
     for place in reversed(places):
-        is_time = re.sub(r"[^a-z]", "", header[place].lower()) in _TIMES
-        if len(kept) > 3 and (is_time or (place in places[3:] and not layout.is_numeric(place))):
+        is_named_time = letters(header[place]) in TIMES
+        if len(kept) > 3 and (is_named_time or (place in places[3:] and not layout.is_numeric(place))):
             source.assume(f"left out the column {header[place]}")
             kept.remove(place)
-    measures = [place for place in kept if _bare(header[place]) in _MEASURES]
+    measures = [place for place in kept if bare(header[place]) in _MEASURES]
     if len(kept) > 2 and kept[0] == 0 and source.options.index_column is None:
-        is_plain = all(_names_thing(header[place]) for place in kept[1:3])
+        is_plain = all(names_thing(header[place]) for place in kept[1:3])
         is_likely = len(kept) > 3 and (measures or _is_told(source)) and kept[2] not in measures
         if (is_plain or is_likely) and _numbers_rows(layout, 0, in_any_order=is_plain):
             source.assume(f"left out the column {header[kept.pop(0)]}", "index_column")
-    if len(kept) > 2 and (_is_told(source) or measures or all(_names_thing(header[i]) for i in kept[:2])):
-        idle = [i for i in kept[2:] if _is_time(layout, i) or _numbers_rows(layout, i, in_any_order=True)]
+    if len(kept) > 2 and (_is_told(source) or measures or all(names_thing(header[i]) for i in kept[:2])):
+        idle = [i for i in kept[2:] if is_time(layout, i) or _numbers_rows(layout, i, in_any_order=True)]
         kept = [place for place in kept if not (place in idle and _is_no_value(source, layout, place))]
-    elif len(kept) == 3 and _is_time(layout, kept[2]):
+    elif len(kept) == 3 and is_time(layout, kept[2]):
         source.assume(f"left out the column {header[kept.pop()]}", "variable")
-    if len(kept) == 3 and _is_time(layout, kept[0]) and all(_names_thing(header[i]) for i in kept[1:]):
+    if len(kept) == 3 and is_time(layout, kept[0]) and all(names_thing(header[i]) for i in kept[1:]):
         source.assume(f"left out the column {header[kept.pop(0)]}")
     if len(kept) == 3 and len(measures) == 1:
         kept = [place for place in kept if place not in measures] + measures
-    if len(kept) > 1 and (_bare(header[kept[0]]) in ("col", "column") or _bare(header[kept[1]]) == "row"):
+    if len(kept) > 1 and (bare(header[kept[0]]) in ("col", "column") or bare(header[kept[1]]) == "row"):
         kept[:2] = kept[1], kept[0]
     return kept
 
@@ -301,89 +218,19 @@ def _numbers_rows(layout: Layout, place: int, *, in_any_order: bool) -> bool:
     name, cells = layout.header[place], layout.cells(place)
     if name.lower() == "unnamed: 0":
         return True
-    if not (_ID_NAME.fullmatch(name) or INDEX_NAME.fullmatch(name)) or _bare(name) in _THINGS:
+    if not (ID_NAME.fullmatch(name) or INDEX_NAME.fullmatch(name)) or bare(name) in THINGS:
         return False
     if in_any_order:
         return len(set(cells)) == len(cells) > 0
-    return len(cells) > 2 and all(map(str.isdecimal, cells)) and _rises(cells)
-
-
-def _rises(cells: list[str]) -> bool:
-    return all(float(a) < float(b) for a, b in pairwise(cells))
-
-
-def dense_columns(source: Source, layout: Layout, index: int | None = None) -> tuple[int | None, list[int]]:
-    """Find the column of a dense table that has its rows' ids, if any, and those that hold values.
-
-    ``index`` is a column that the file itself declares to be the index.
-    """
-    source.heed("index_column")
-    header, told, wanted = layout.header, source.options.index_column, source.options.variable
-    chosen = None if wanted is None else source.choose({name: i for i, name in enumerate(header)}, "column")
-    if told is not None:
-        index = 0 if told else None
-    elif index is None and header[:1] == [""] and layout.width > 1:
-        source.assume("took its first column for an index", "index_column")
-        index = 0
-    others = [place for place in range(layout.width) if place not in (index, chosen)]
-    words = [place for place in others if (place == 0 or header) and not layout.is_numeric(place)]
-    numeric = [place for place in others if place not in words]
-    if index is None and told is None and len(numeric) + (chosen is not None) > 1:
-        index = _id_column(source, layout, numeric, is_needed=chosen is None)
-    if index is None and words:
-        named = [place for place in words if header and _names_thing(header[place])]
-        index = next(iter(named), 0 if 0 in words else None)
-    for place in words if chosen is None else ():
-        what = "took column {} for labels" if place == index else "left out column {}"
-        source.assume(f"{what.format(place + 1)}, which holds words")
-    places = [place for place in numeric if place != index] if chosen is None else [chosen]
-    if not places:
-        raise source.error("it has no column of values")
-    source.settle(index=index, width=layout.width)
-    return index, places
-
-
-def _id_column(source: Source, layout: Layout, places: list[int], *, is_needed: bool) -> int | None:
-    """The column of numbers that are ids. Where that is in doubt, it is refused if the answer is needed."""
-    header, earlier = layout.header, source.precedent
-    if earlier.index in places and earlier.width == layout.width:
-        return earlier.index
-    for place in places:
-        name = header[place] if header else ""
-        is_weak = INDEX_NAME.fullmatch(name) is not None
-        is_strong = bool(name) and bool(
-            _ID_NAME.fullmatch(name)
-            or (place == 0 and (_names_thing(name) or name.lower() == "node" or _is_time(layout, 0)))
-        )
-        if not (place == 0 or is_weak or is_strong) or not all(
-            map(_INDEX.fullmatch, cells := layout.cells(place))
-        ):
-            continue
-        numbers = [Decimal(cell.replace(",", ".").lower().replace("d", "e")) for cell in cells]
-        are_distinct, are_digits = len(set(numbers)) == len(numbers), all(map(str.isdigit, cells))
-        is_numbering = (
-            min(numbers, default=2) in (0, 1)
-            and are_distinct
-            and max(numbers) - min(numbers) + 1 == len(numbers)
-        )
-        counts = is_numbering and numbers == sorted(numbers)
-        if (is_weak and counts) or (is_strong and are_distinct and (are_digits or _ID_NAME.fullmatch(name))):
-            source.assume(f"took the column {name} for the rows' ids", "index_column")
-            return place
-        if not (are_digits and is_needed):
-            continue
-        choices = "yes or no" if place == 0 else "no, or remove the column"
-        fix = f"set {source.option('index_column')} to {choices}"
-        if is_weak or (counts and len(cells) > 1 and not earlier.format):
-            raise source.error(f"column {place + 1} may be an index or a vector; {fix}")
-        stands_out = not all(row[-1].isdigit() for row in layout.sample) and are_distinct and bool(header)
-        if is_strong or (len(cells) > 3 and not earlier.format and (is_numbering or stands_out)):
-            source.warn(f"took column {place + 1} for values, although it may hold ids; {fix}")
-    return None
+    return (
+        len(cells) > 2
+        and all(map(str.isdecimal, cells))
+        and all(a < b for a, b in pairwise(map(float, cells)))
+    )
 
 
 def _values_among(source: Source, layout: Layout, places: list[int]) -> list[int]:
-    """The first is the value. The second must not be dropped if it may be the imaginary part."""
+    """Take the first of ``places`` for the values, and refuse if the second may hold imaginary parts."""
     header, (first, second, *further) = layout.header, places
     if source.options.variable is not None:
         choices = {header[place] if header else str(place + 1): [place] for place in places}
@@ -413,7 +260,7 @@ def _holds_no_values(layout: Layout, place: int) -> bool:
 def _doubt_entries(source: Source, layout: Layout, places: list[int]) -> None:
     """Refuse what may as well be a dense table, with only the options that could read it."""
     option = source.option("format")
-    strays = [cell for place in places[:2] for cell in layout.cells(place) if not _INDEX.fullmatch(cell)]
+    strays = [cell for place in places[:2] for cell in layout.cells(place) if not INDEX.fullmatch(cell)]
     if are_asked_for(source) or layout.is_typed or (len(places) > 1 and _are_names(layout, places)):
         strays = []
     if len(places) in (2, 3):
@@ -453,18 +300,17 @@ def _are_names(layout: Layout, places: list[int]) -> bool:
     first, second = (layout.cells(place) for place in places[:2])
     if not all(map(is_number, second)):
         return True
-    if all(map(is_number, first)) or not all(map(_INDEX.fullmatch, second)):
+    if all(map(is_number, first)) or not all(map(INDEX.fullmatch, second)):
         return False
-    names = [layout.header[place] for place in places] if layout.header else []
-    return len(set(first)) < len(first) or (bool(names) and _names_thing(names[1]))
+    return len(set(first)) < len(first) or (bool(layout.header) and names_thing(layout.header[places[1]]))
 
 
 def _has_row_ids(source: Source, layout: Layout, places: list[int]) -> bool:
     """Whether a first column that is named as ids has no id twice, beside names that say nothing."""
-    if not layout.header or places[0] != 0 or not _names_thing(layout.header[0]):
+    if not layout.header or places[0] != 0 or not names_thing(layout.header[0]):
         return False
-    names, cells = [layout.header[place] for place in places[1:]], layout.cells(0)
-    are_known = _names_thing(names[0]) or (len(names) > 1 and _bare(names[1]) in _MEASURES)
+    names, cells = layout.names(places[1:]), layout.cells(0)
+    are_known = names_thing(names[0]) or (len(names) > 1 and bare(names[1]) in _MEASURES)
     return len(set(cells)) == len(cells) > 1 and not are_known and source.options.index_column is None
 
 
@@ -478,7 +324,7 @@ def _sign_of_dense(layout: Layout, places: list[int]) -> str | None:
     """Why two or three columns that begin with whole numbers may not be entries."""
     if not layout.sample or not all(map(is_number, layout.cells(places[0]) + layout.cells(places[1]))):
         return None
-    names = [layout.header[place] for place in places] if layout.header else []
+    names = layout.names(places)
     if names and layout.header[0] == "" and not layout.is_numeric(0):
         return "its rows have names"
     cells = [[row[place] for place in places] for row in layout.sample]
@@ -489,10 +335,10 @@ def _sign_of_dense(layout: Layout, places: list[int]) -> str | None:
         stem = stem.removesuffix("#")
         if stem in _STEMS_OF_SAMPLES or (len(places) == 3 and stem not in _STEMS_OF_TOOLS):
             return "its columns are numbered alike"
-    if len(places) == 2 or (names and (_bare(names[2]) in _MEASURES or names[0].lower().endswith("id"))):
+    if len(places) == 2 or (names and (bare(names[2]) in _MEASURES or names[0].lower().endswith("id"))):
         return None
     rows, columns, values = (layout.cells(place) for place in places)
-    zeros = sum(_ZERO.fullmatch(cell) is not None for cell in values)
+    zeros = _zeros(values)
     if names and (zeros or len(set(zip(rows, columns, strict=True))) < len(rows)):
         return "as entries it would list zeros or repeats"
     are_all_unlike = are_whole and len({*rows, *columns, *values}) == 3 * len(rows)
@@ -501,9 +347,10 @@ def _sign_of_dense(layout: Layout, places: list[int]) -> str | None:
     if len(rows) > 1 and are_all_unlike and all(int(b) - int(a) == 1 for a, b in pairwise(chain(*cells))):
         return "its cells count up"
     # In a table of counts all columns are alike. A graph's weights are seldom 0, and its nodes are many.
-    shares = [
-        sum(_ZERO.fullmatch(cell) is not None for cell in cells) / len(rows) for cells in (rows, columns)
-    ]
-    if len(rows) > 1 and zeros >= len(rows) / 4 and min(shares) >= 1 / 5:
+    if len(rows) > 1 and zeros >= len(rows) / 4 and min(_zeros(rows), _zeros(columns)) >= len(rows) / 5:
         return "each of its columns has many zeros"
     return None
+
+
+def _zeros(cells: list[str]) -> int:
+    return sum(_ZERO.fullmatch(cell) is not None for cell in cells)

@@ -18,10 +18,12 @@ from kofn.formats import ids
 from kofn.formats.binary import parquet_process
 from kofn.formats.binary.guarded_file import Watched, watching
 from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.column_roles import Layout, dense_columns, find_columns, names_indices
+from kofn.formats.column_roles import find_columns
+from kofn.formats.dense_columns import dense_columns
 from kofn.formats.entries import Entries, shard_of, tidied
 from kofn.formats.shards import partitions
 from kofn.formats.source import Source, quoted
+from kofn.formats.table_layout import Layout, names_indices
 from kofn.formats.text.numbers import is_number
 from kofn.formats.text.triplets import from_entries, type_column, undirected_edges
 

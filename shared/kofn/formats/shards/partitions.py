@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import unquote
 
-from kofn.formats.column_roles import names_indices
 from kofn.formats.source import Source
+from kofn.formats.table_layout import names_indices
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _BATCHES = re.compile(

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kofn._types import Array
-from kofn.formats.column_roles import Layout, dense_columns
+from kofn.formats.dense_columns import dense_columns
 from kofn.formats.ids import label_table
 from kofn.formats.source import Source, quoted
+from kofn.formats.table_layout import Layout
 from kofn.formats.text.grid import plain_numbers, slices, split
 from kofn.formats.text.tables import Table, find_table, holds_words
 from kofn.formats.vector_lengths import glance_at_json, glance_at_table
@@ -64,7 +65,7 @@ def _values(source: Source, table: Table) -> _Dense:
     values = grid.columns(places)
     if source.options.skip is None and not (header or source.precedent.format):
         _doubt_size_line(source, table, values)
-    names = [header[place] for place in places] if header else []
+    names = layout.names(places)
     if index is None:
         return _Dense(values, None, names, False)
     ids = [cell.strip() for block in grid.cells([index]) for cell in block[:, 0]]

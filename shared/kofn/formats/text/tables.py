@@ -4,9 +4,9 @@ import re
 from itertools import islice
 from typing import NamedTuple
 
-from kofn.formats.column_roles import INDEX_NAME, names_ids, names_indices
 from kofn.formats.ids import are_asked_for
 from kofn.formats.source import Source, numbered_lines, quoted
+from kofn.formats.table_layout import INDEX_NAME, names_ids, names_indices
 from kofn.formats.text.delimiters import find_delimiter
 from kofn.formats.text.grid import Grid, Row, is_remark, split
 from kofn.formats.text.numbers import is_number

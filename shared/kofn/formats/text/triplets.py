@@ -11,9 +11,10 @@ from msgspec.structs import replace
 from kofn._types import Array
 from kofn.errors import InputError, TooLarge
 from kofn.formats import ids
-from kofn.formats.column_roles import Layout, find_columns, names_indices
+from kofn.formats.column_roles import find_columns
 from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base, mirrored
 from kofn.formats.source import NoEntries, Source, numbered_lines, quoted
+from kofn.formats.table_layout import Layout, names_indices
 from kofn.formats.text import adjacency, sizeline
 from kofn.formats.text.grid import is_remark, split
 from kofn.formats.text.numbers import is_number

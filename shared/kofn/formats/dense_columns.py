@@ -1,0 +1,76 @@
+"""Which columns of a dense table hold values, and which holds the ids of its rows."""
+
+from decimal import Decimal
+
+from kofn.formats.source import Source
+from kofn.formats.table_layout import ID_NAME, INDEX, INDEX_NAME, Layout, is_time, names_thing
+
+
+def dense_columns(source: Source, layout: Layout, index: int | None = None) -> tuple[int | None, list[int]]:
+    """Find the column of a dense table that has its rows' ids, if any, and those that hold values.
+
+    ``index`` is a column that the file itself declares to be the index.
+    """
+    source.heed("index_column")
+    header, told, wanted = layout.header, source.options.index_column, source.options.variable
+    chosen = None if wanted is None else source.choose({name: i for i, name in enumerate(header)}, "column")
+    if told is not None:
+        index = 0 if told else None
+    elif index is None and header[:1] == [""] and layout.width > 1:
+        source.assume("took its first column for an index", "index_column")
+        index = 0
+    others = [place for place in range(layout.width) if place not in (index, chosen)]
+    words = [place for place in others if (place == 0 or header) and not layout.is_numeric(place)]
+    numeric = [place for place in others if place not in words]
+    if index is None and told is None and len(numeric) + (chosen is not None) > 1:
+        index = _id_column(source, layout, numeric, is_needed=chosen is None)
+    if index is None and words:
+        named = [place for place in words if header and names_thing(header[place])]
+        index = next(iter(named), 0 if 0 in words else None)
+    for place in words if chosen is None else ():
+        what = "took column {} for labels" if place == index else "left out column {}"
+        source.assume(f"{what.format(place + 1)}, which holds words")
+    places = [place for place in numeric if place != index] if chosen is None else [chosen]
+    if not places:
+        raise source.error("it has no column of values")
+    source.settle(index=index, width=layout.width)
+    return index, places
+
+
+def _id_column(source: Source, layout: Layout, places: list[int], *, is_needed: bool) -> int | None:
+    """The column of numbers that are ids. Where that is in doubt, it is refused if the answer is needed."""
+    header, earlier = layout.header, source.precedent
+    if earlier.index in places and earlier.width == layout.width:
+        return earlier.index
+    for place in places:
+        name = header[place] if header else ""
+        is_weak = INDEX_NAME.fullmatch(name) is not None
+        is_strong = bool(name) and bool(
+            ID_NAME.fullmatch(name)
+            or (place == 0 and (names_thing(name) or name.lower() == "node" or is_time(layout, 0)))
+        )
+        if not (place == 0 or is_weak or is_strong):
+            continue
+        if not all(map(INDEX.fullmatch, cells := layout.cells(place))):
+            continue
+        numbers = [Decimal(cell.replace(",", ".").lower().replace("d", "e")) for cell in cells]
+        are_distinct, are_digits = len(set(numbers)) == len(numbers), all(map(str.isdigit, cells))
+        is_numbering = (
+            min(numbers, default=2) in (0, 1)
+            and are_distinct
+            and max(numbers) - min(numbers) + 1 == len(numbers)
+        )
+        counts = is_numbering and numbers == sorted(numbers)
+        if (is_weak and counts) or (is_strong and are_distinct and (are_digits or ID_NAME.fullmatch(name))):
+            source.assume(f"took the column {name} for the rows' ids", "index_column")
+            return place
+        if not (are_digits and is_needed):
+            continue
+        choices = "yes or no" if place == 0 else "no, or remove the column"
+        fix = f"set {source.option('index_column')} to {choices}"
+        if is_weak or (counts and len(cells) > 1 and not earlier.format):
+            raise source.error(f"column {place + 1} may be an index or a vector; {fix}")
+        stands_out = not all(row[-1].isdigit() for row in layout.sample) and are_distinct and bool(header)
+        if is_strong or (len(cells) > 3 and not earlier.format and (is_numbering or stands_out)):
+            source.warn(f"took column {place + 1} for values, although it may hold ids; {fix}")
+    return None
