@@ -118,7 +118,7 @@ def test_a_wide_batch_that_fits_is_read(write, delimiter):
 
 
 def test_slices_of_a_long_column_join_up(write, monkeypatch):
-    monkeypatch.setattr("kofn.formats.text.grid._SLICE", 7)
+    monkeypatch.setattr("kofn.formats.text.grid.SLICE", 7)
     assert kofn.read_vector(write("\n".join(map(str, range(5, 99))))).tolist() == list(range(5, 99))
 
 

@@ -45,10 +45,8 @@ def orders(P: CSR) -> Iterator[Array]:
     """
     count, elements = P.shape
     sizes, popularity = np.diff(P.indptr), np.bincount(P.indices, minlength=elements)
-    natural, by_popular = (
-        np.arange(count),
-        _alphabetical(P, np.argsort(np.argsort(-popularity, kind="stable"))),
-    )
+    natural = np.arange(count)
+    by_popular = _alphabetical(P, np.argsort(np.argsort(-popularity, kind="stable")))
     yield natural
     yield by_popular
     if (affordable := int(_EFFORT // (P.nnz + _SET_COST * count))) < 2:

@@ -166,13 +166,8 @@ def require_finite(A: Any, what: str, start: tuple[int, int] = (0, 0)) -> None:
     """Refuse a CSR, CSC or COO array that is not finite. It lies at ``start`` in the matrix ``what``."""
     if (finite := np.isfinite(A.data)).all():
         return
-    bad = np.flatnonzero(~finite)
-    if A.format == "coo":
-        row, column = A.row[bad[0]], A.col[bad[0]]
-    else:
-        line, index = np.searchsorted(A.indptr, bad[0], side="right") - 1, A.indices[bad[0]]
-        row, column = (line, index) if A.format == "csr" else (index, line)
-    place = f"row {start[0] + int(row)}, column {start[1] + int(column)}"
+    bad, (rows, columns) = np.flatnonzero(~finite), A.tocoo(copy=False).coords
+    place = f"row {start[0] + int(rows[bad[0]])}, column {start[1] + int(columns[bad[0]])}"
     raise _not_finite(what, A.data[bad[0]], place, len(bad))
 
 

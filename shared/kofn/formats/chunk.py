@@ -64,11 +64,11 @@ class Guess(NamedTuple):
 
     def advice(self, axis: int, length: int, whose: str = "The matrix's", flag: str = "--") -> str:
         """The option that would give ``axis`` this length, to end a message with. It may be empty."""
-        return self._about_indices(axis, length, whose, flag) + self._about_shards(axis, length)
-
-    def _about_shards(self, axis: int, length: int) -> str:
         ways = [f"--shards {mode}" for mode, shape in self.other_modes if shape[axis] == length]
-        return f". It would fit with the shards joined another way: {' or '.join(ways)}" if ways else ""
+        about_shards = (
+            f". It would fit with the shards joined another way: {' or '.join(ways)}" if ways else ""
+        )
+        return self._about_indices(axis, length, whose, flag) + about_shards
 
     def _about_indices(self, axis: int, length: int, whose: str, flag: str) -> str:
         if not self.open[axis]:

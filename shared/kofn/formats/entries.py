@@ -35,7 +35,14 @@ class Entries(NamedTuple):
     rows: Array
     columns: Array
     values: Array
-    line_of: Callable[[int], int | None]
+    line_of: Callable[[int], int | None] = lambda entry: None
+
+    @classmethod
+    def of(cls, rows: Array, columns: Array, *parts: Array) -> "Entries":
+        """Join a table's columns. The ``parts`` are the values, their real and imaginary parts, or none."""
+        if len(parts) == 2:
+            return cls(rows, columns, parts[0] + 1j * parts[1])
+        return cls(rows, columns, parts[0] if parts else np.ones(len(rows)))
 
 
 def positions(rows: Array, columns: Array, shape: tuple[int, int]) -> Array:

@@ -70,10 +70,8 @@ def _write_h5ad(file: BinaryIO, contents: Contents) -> None:
     def add_frame(name: str, length: int, labels: Iterable[str] | None, columns: Mapping[str, Array]) -> None:
         frame = _marked(root.create_group(name), "dataframe", "0.2.0")
         frame.attrs.update({"_index": "_index", "column-order": np.array(list(columns), h5py.string_dtype())})
-        index, start = (
-            _marked(frame.create_dataset("_index", (length,), h5py.string_dtype()), "string-array"),
-            0,
-        )
+        index = _marked(frame.create_dataset("_index", (length,), h5py.string_dtype()), "string-array")
+        start = 0
         for batch in _batches(map(str, range(length)) if labels is None else labels):
             # HDF5's strings end at a null.
             index[start : start + len(batch)] = np.array(

@@ -23,7 +23,6 @@ from kofn.formats.detect import format_of
 from kofn.formats.entries import mirrored, shard_of, tidied
 from kofn.formats.options import Format, Options, Precedent
 from kofn.formats.source import NoEntries, Source
-from kofn.formats.vector_lengths import glance_at_npy
 
 _log = logging.getLogger(__name__)
 
@@ -48,13 +47,6 @@ _READERS: dict[Format, str] = {
     "json": "text.dense.read_json",
 }
 """The reader of each format, which is imported when a file needs it."""
-
-_ALWAYS_HEEDED: dict[Format | None, tuple[str, ...]] = {
-    "mtx": ("base",),
-    "h5ad": ("variable",),
-    "10x": ("variable",),
-}
-"""The options that a format's reader obeys without telling ``Source.heed``."""
 
 
 def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
@@ -229,8 +221,7 @@ class Reader:
 
 
 def _warn_of_idle_options(source: Source) -> None:
-    found = source.settled.format or "h5ad"  # Of the files that are streamed, Parquet names its format.
-    heeded = {"format", "shape", "max_bytes", *source.heeded, *_ALWAYS_HEEDED.get(found, ())}
+    heeded = {"format", "shape", "max_bytes", *source.heeded}
     for name in Options.__struct_fields__:
         if name not in heeded and getattr(source.options, name) is not None:
             source.warn(f"{source.option(name)} has no effect on this file; leave it out")
@@ -258,8 +249,6 @@ def _content(source: Source, path: str | PathLike[str]) -> Any:
     unpack.load(source, Path(fsdecode(path)))
     found = format_of(source)
     source.settle(format=found)
-    if found == "npy" and source.needed is not None:
-        glance_at_npy(source)
     module, function = _READERS[found].rsplit(".", 1)
     A = getattr(import_module(f"kofn.formats.{module}"), function)(source)
     if source.options.symmetric and "symmetric" not in source.heeded and not source.is_shard:

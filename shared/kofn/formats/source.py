@@ -6,6 +6,7 @@ import mmap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
@@ -190,14 +191,18 @@ class Source:
             raise self.error(f"it is truncated, damaged or not {what} ({detail})") from None
 
 
-def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines, without holding them all."""
-    start, first = 0, 1
+def slices(text: str, separator: str, length: int, start: int = 0) -> Iterator[str]:
+    """Cut a text, from ``start`` on, at the first separator after every ``length`` characters."""
     while start < len(text):
-        stop = text.find("\n", start + (1 << 16))
-        lines = text[start : stop if stop >= 0 else None].split("\n")
-        yield from enumerate(lines, first)
-        start, first = stop + 1 if stop >= 0 else len(text), first + len(lines)
+        stop = text.find(separator, start + length)
+        stop = len(text) if stop < 0 else stop
+        yield text[start:stop]
+        start = stop + 1
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, without holding them all."""
+    return enumerate(chain.from_iterable(piece.split("\n") for piece in slices(text, "\n", 1 << 16)), 1)
 
 
 def _count(number: int) -> str:

@@ -3,8 +3,6 @@
 import re
 from itertools import islice
 
-import numpy as np
-
 from kofn.formats.source import Source
 
 _ROW = re.compile(r"^[ \t]*+(?![#%])[^\d\n]*+\d", re.MULTILINE)
@@ -12,14 +10,6 @@ _CELL = re.compile(r"\d[^\s,;|]*+")
 _MOST_CELLS_IN_A_NUMBER = 4  # As in 1 234 567,5.
 _MOST_LINES_IN_A_ROW = 100  # With the blank lines and comments around it.
 _ARRAY = re.compile(r'\s*+(?:\{\s*+"[^"]*+"\s*+:\s*+)?\[')
-
-
-def glance_at_npy(source: Source) -> None:
-    with source.blaming("a .npy file"), source.stream() as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            source.require_length(np.lib.format.read_array_header_1_0(file)[0])
-        else:
-            source.require_length(np.lib.format.read_array_header_2_0(file)[0])
 
 
 def glance_at_table(source: Source, text: str) -> None:

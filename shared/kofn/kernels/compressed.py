@@ -68,21 +68,16 @@ class Compressed:
         self.dtype = np.result_type(values.dtype, float)
         self.kernel = "scipy" if self.dtype == complex else kernel()
         self._is_csc = layout == "csc"
-        self._arrays = [np.require(array, requirements=["C", "A"]) for array in (values, indices, pointers)]
+        self.arrays = [np.require(array, requirements=["C", "A"]) for array in (values, indices, pointers)]
         if self.kernel == "scipy":
             self._scipy = self.to_scipy()
-            self._arrays = [self._scipy.data, self._scipy.indices, self._scipy.indptr]
+            self.arrays = [self._scipy.data, self._scipy.indices, self._scipy.indptr]
         else:
-            self._variant, self._native = installed().variants[self.kernel], Arrays.of(*self._arrays)
-
-    @property
-    def arrays(self) -> list[Array]:
-        """The values, indices and pointers that it holds."""
-        return self._arrays
+            self._variant, self._native = installed().variants[self.kernel], Arrays.of(*self.arrays)
 
     def to_scipy(self) -> CSR | CSC:
         """The same matrix in doubles. It shares the arrays that need no widening."""
-        values, indices, pointers = self._arrays
+        values, indices, pointers = self.arrays
         kind = sp.csc_array if self._is_csc else sp.csr_array
         return kind((values.astype(self.dtype, copy=False), indices, pointers), shape=self.shape)
 
@@ -90,13 +85,13 @@ class Compressed:
         """Some rows of a CSR matrix, for multiplying only. The C kernel reads them where they lie."""
         part = copy(self)
         part.shape = (stop - start, self.shape[1])
-        part._arrays = [*self._arrays[:2], self._arrays[2][start : stop + 1]]
-        if len(part._arrays[2]) != stop - start + 1 or self._is_csc:
+        part.arrays = [*self.arrays[:2], self.arrays[2][start : stop + 1]]
+        if len(part.arrays[2]) != stop - start + 1 or self._is_csc:
             raise ValueError(f"a matrix of shape {self.shape} has no rows {start} to {stop}")
         if self.kernel == "scipy":
             part._scipy = self._scipy[start:stop]
         else:
-            part._native = Arrays.of(*part._arrays)
+            part._native = Arrays.of(*part.arrays)
         return part
 
     def add_transposed(self, X: Array, Y: Array, touched: slice) -> None:
@@ -164,7 +159,7 @@ class Compressed:
 
     def _multiply(self, X: Array, Y: Array, threads: int) -> None:
         """Threads take ranges of lines with equal nonzeros. ctypes releases the GIL for them."""
-        pointers, width = self._arrays[2], X.shape[1]
+        pointers, width = self.arrays[2], X.shape[1]
         nnz, lines = int(pointers[-1] - pointers[0]), len(pointers) - 1
 
         def multiply(first: int, stop: int, into: Array) -> None:

@@ -163,6 +163,7 @@ class _Dense:
 
 @contextmanager
 def _matrix(source: Source, file: Any) -> Iterator[tuple[_Compressed | _Dense, Labels, Extent]]:
+    source.heed("variable")
     with opened(source, file, "an h5ad or 10x file") as datasets:
         stored, labels = _find(datasets)
         if stored.values.dtype.kind not in "biufc":

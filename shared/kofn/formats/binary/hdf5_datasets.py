@@ -15,6 +15,7 @@ class Datasets:
 
     def __init__(self, source: Source, root: Any, file: Watched) -> None:
         self.source, self.root, self._file = source, root, file
+        self.require_room = file.require_room
 
     def node(self, path: str) -> Any:
         """The group or dataset at ``path``, if there is one. No link is followed."""
@@ -59,9 +60,6 @@ class Datasets:
         self.require_room((stop - start) * prod(dataset.shape[1:]) * dataset.dtype.itemsize)
         values: Array = dataset[start:stop]
         return values
-
-    def require_room(self, held: int) -> None:
-        self._file.require_room(held)
 
 
 @contextmanager

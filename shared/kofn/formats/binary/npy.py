@@ -13,11 +13,13 @@ from kofn.formats.source import Source
 _PICKLED = "it holds pickled objects, which are unsafe to load; save it with scipy.sparse.save_npz"
 
 
-def _shape(source: Source, file: IO[bytes], size: int) -> tuple[int, ...] | None:
+def _shape(source: Source, file: IO[bytes], size: int, *, is_whole: bool = False) -> tuple[int, ...] | None:
     """The shape in a .npy header, once it is known to be safe to load. Pickled objects have none."""
     version = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
+    if is_whole:  # An archive's member may not be the vector that is wanted.
+        source.require_length(shape)
     if dtype.hasobject:
         return None
     if (claimed := prod(shape) * dtype.itemsize) > size - file.tell():
@@ -37,7 +39,7 @@ def read_npy(source: Source) -> Any:
         The dense array, with its stored shape and type.
     """
     with source.blaming("a .npy file"), source.stream() as file:
-        if _shape(source, file, len(source.data)) is None:
+        if _shape(source, file, len(source.data), is_whole=True) is None:
             raise source.error(_PICKLED)
         file.seek(0)
         return np.load(file, allow_pickle=False)

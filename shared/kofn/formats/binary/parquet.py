@@ -64,7 +64,7 @@ def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
             return
         shape, has_zero = (0, 0), False
         while True:
-            rows, columns, values = entries.take(max(most_nnz // batch, 1))
+            rows, columns, values, _ = entries.take(max(most_nnz // batch, 1))
             if not len(rows):
                 return
             shape = max(shape[0], int(rows.max()) + 1), max(shape[1], int(columns.max()) + 1)
@@ -247,9 +247,7 @@ class _Entries:
             found = ids.Ids.of([np.column_stack(columns[:2])])
             is_square = self.is_graph or undirected is not None
             columns[:2] = ids.all_indices(source, found, is_square, lambda entry: None)
-        return from_entries(
-            source, Entries(*_triplets(columns), lambda entry: None), self.is_graph, undirected
-        )
+        return from_entries(source, Entries.of(*columns), self.is_graph, undirected)
 
     def _doubt_entries(self) -> None:
         """Columns that are known only by their order may as well be those of a dense table."""
@@ -262,15 +260,8 @@ class _Entries:
                 f"set {source.option('format')} to triplets, or to table if it is a dense table"
             )
 
-    def take(self, batches: int | None) -> tuple[Array, Array, Array]:
-        return _triplets(self._table.take(self._names, batches, indices=2))
-
-
-def _triplets(taken: list[Array]) -> tuple[Array, Array, Array]:
-    rows, columns, *parts = taken
-    if len(parts) == 2:
-        return rows, columns, parts[0] + 1j * parts[1]
-    return rows, columns, parts[0] if parts else np.ones(len(rows))
+    def take(self, batches: int) -> Entries:
+        return Entries.of(*self._table.take(self._names, batches, indices=2))
 
 
 @contextmanager

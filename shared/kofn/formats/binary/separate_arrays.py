@@ -33,6 +33,7 @@ _ROLES = {
     "format": "format",
 }
 _POINTERS = {"pointers": None, "row pointers": "csr", "column pointers": "csc"}
+_SCIPYS = ("data", "row", "col", "shape")
 UNNAMED = "sparse"
 """What parts are called together if their names have no prefix."""
 
@@ -56,7 +57,7 @@ def find(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, dict[str, str]]:
     for matrix, claims in named.items():
         # Where several claim a role, only the one that is spelled as scipy spells it is sure.
         sure = {
-            role: names if len(names) == 1 else [name for name in names if _is_scipys(name)]
+            role: names if len(names) == 1 else [name for name in names if name.endswith(_SCIPYS)]
             for role, names in claims.items()
         }
         roles = {role: names[0] for role, names in sure.items() if len(names) == 1}
@@ -65,10 +66,6 @@ def find(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, dict[str, str]]:
         if _is_matrix({role: shapes[name] for role, name in roles.items()}):
             matrices[f"{matrix}_parts" if matrix in shapes else matrix] = roles
     return matrices
-
-
-def _is_scipys(name: str) -> bool:
-    return name.endswith(("data", "row", "col", "shape"))
 
 
 def _is_matrix(shapes: Mapping[str, tuple[int, ...]]) -> bool:
@@ -223,7 +220,7 @@ def _coordinates(source: Source, arrays: Mapping[str, Array], shape: Any, is_num
         if not (are_indices(rows) and are_indices(columns)):
             raise ValueError("its indices are not all whole numbers from 0 up")
         if not is_numpys or source.options.base or "edges" in arrays:
-            entries = Entries(rows.astype(np.int64), columns.astype(np.int64), values, lambda entry: None)
+            entries = Entries(rows.astype(np.int64), columns.astype(np.int64), values)
             return assemble_unsized(source, entries, is_graph="edges" in arrays)
         shape = int(rows.max(initial=0)) + 1, int(columns.max(initial=0)) + 1
         _leave_open(source, shape, (True, True))

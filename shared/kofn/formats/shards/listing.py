@@ -86,7 +86,8 @@ def _samples(whole: Source, path: str, folder: _Folder, *, is_top: bool) -> list
     below = {name: _samples(whole, f"{path}/{name}", folder.folders[name], is_top=False) for name in inner}
     found = {name: files for name, files in below.items() if files}
     matrices = list(filter(_MATRIX.fullmatch, names))
-    if not (counts or found or (not is_top and any(map(samples.is_hdf5, matrices)))):
+    has_hdf5 = any(name.endswith((".h5", ".h5ad")) for name in matrices)
+    if not (counts or found or (has_hdf5 and not is_top)):
         return []
     found |= {name: [counts.get(name, ShardFile(f"{path}/{name}"))] for name in matrices}
     if counts and not any(map(samples.sample_of, counts)):  # The folder is itself one sample.

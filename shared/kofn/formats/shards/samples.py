@@ -9,17 +9,12 @@ from kofn.formats.source import Source
 
 _COUNTS = re.compile(r"(.*)\.mtx(\.gz)?")
 _NAMES = re.compile(r"(.*)(barcodes|features|genes)(?![._]names)(.*)\.(tsv|txt)(\.gz)?")
-_HDF5 = re.compile(r".*\.(h5|h5ad)")
 _LAYERS = r"(un)?spliced|ambiguous|mature|nascent|nucleus|total|cell"
 _NOT_THE_SAMPLE = re.compile(
     r"((raw|filtered)_)?(feature|gene)_bc_matri(x|ces)(_h5|_mex)?|cells_x_genes"
     r"|(?<![a-z])(counts_)?(raw|filtered|unfiltered)(?![a-z])"
     rf"|matrix|(^|\.)({_LAYERS})(?=\.mtx)|\.(mtx|gz|h5ad|h5)\b"
 )
-
-
-def is_hdf5(name: str) -> bool:
-    return _HDF5.fullmatch(name) is not None
 
 
 def sample_of(name: str) -> str:

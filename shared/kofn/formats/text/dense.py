@@ -10,9 +10,9 @@ import numpy as np
 from kofn._types import Array
 from kofn.formats.dense_columns import dense_columns
 from kofn.formats.ids import label_table
-from kofn.formats.source import Source, quoted
+from kofn.formats.source import Source, quoted, slices
 from kofn.formats.table_layout import Layout
-from kofn.formats.text.grid import plain_numbers, slices, split
+from kofn.formats.text.grid import SLICE, plain_numbers, split
 from kofn.formats.text.tables import Table, find_table, holds_words
 from kofn.formats.vector_lengths import glance_at_json, glance_at_table
 
@@ -99,9 +99,8 @@ def _wide_values(source: Source, text: str) -> _Dense | None:
         return None
     rows = []
     for number, _ in table.grid.rows():
-        rest = slices(lines[number - 1].rstrip().removesuffix(separator), separator, len(starts[number - 1]))
-        parts = [np.empty(0)]
-        for piece in rest:
+        line, parts = lines[number - 1].rstrip().removesuffix(separator), [np.empty(0)]
+        for piece in slices(line, separator, SLICE, len(starts[number - 1])):
             if (part := plain_numbers(piece, table.grid.delimiter)) is None:
                 return None
             parts.append(part.ravel())

@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-import numpy as np
-
 from kofn.formats.entries import Entries, assemble, both_ways
 from kofn.formats.source import Source
 from kofn.formats.text.grid import Grid
@@ -40,8 +38,7 @@ def read(source: Source) -> Any:
     width = 3 if first and len(first[0].split()) > 2 else 2
     grid = Grid(source, body, line, width, expectation=f"its edges have {width} numbers each")
     table = grid.columns(range(width))
-    values = table[:, 2] if width == 3 else np.ones(len(table))
-    entries = Entries(table[:, 0], table[:, 1], values, grid.line_of)
+    entries = Entries.of(*table.T)._replace(line_of=grid.line_of)
     counts = {len(table)}
     if kind in _UNDIRECTED:  # Files differ in whether they list, and count, an edge once or twice.
         entries = both_ways(entries, may_repeat=False)

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from kofn._types import Array
-from kofn.formats.source import Source, numbered_lines
+from kofn.formats.source import Source, numbered_lines, slices
 from kofn.formats.text import numbers
 
 Row = tuple[int, list[str]]
@@ -20,7 +20,8 @@ Row = tuple[int, list[str]]
 # A cell such as #N/A, #NV or #1 is a spreadsheet's error or a label, in any language, and no comment.
 _NO_COMMENT = r"#[¡¿]?[^\Wa-z_][^\sa-z,;]*+(?:[,;\t]|\s*$)"
 _REMARK = re.compile(rf"\s*+(?:%|```|(?!{_NO_COMMENT})#)")
-_SLICE, _ROWS = 1 << 20, 1 << 14
+SLICE = 1 << 20  # Characters that numpy parses at a time, since it cannot be interrupted.
+_ROWS = 1 << 14
 _WORD = re.compile(r'"([^"]*)"|([^ \t\f\v]+)')
 
 
@@ -81,7 +82,7 @@ class Grid:
     def cells(self, wanted: Sequence[int]) -> Iterator[Array]:
         """Yield the text in these columns, many rows at a time. It may have blanks around it."""
         done = 0
-        for piece in slices(self.text, "\n", self._start()):
+        for piece in slices(self.text, "\n", SLICE, self._start()):
             if (block := self._plain_cells(piece)) is None:
                 rows = islice(self.rows(), done, None)
                 while some := [[row[place] for place in wanted] for _, row in islice(rows, _ROWS)]:
@@ -137,7 +138,7 @@ class Grid:
         if options.decimal == "," or options.empty is not None:
             return None
         parts = [np.empty((0, self.width))]
-        for piece in slices(self.text, "\n", start):
+        for piece in slices(self.text, "\n", SLICE, start):
             values = plain_numbers(piece, self.delimiter)
             if values is None or (len(values) and values.shape[1] != self.width):
                 return None
@@ -160,15 +161,6 @@ class Grid:
         if has_point and self.source.options.decimal is None:
             self.source.settle(decimal=".")
         return np.concatenate(parts)
-
-
-def slices(text: str, separator: str, start: int = 0) -> Iterator[str]:
-    """Cut a text into pieces at separators, because numpy cannot be interrupted while it parses one."""
-    while start < len(text):
-        stop = text.find(separator, start + _SLICE)
-        stop = len(text) if stop < 0 else stop
-        yield text[start:stop]
-        start = stop + 1
 
 
 def plain_numbers(text: str, delimiter: str | None) -> Array | None:

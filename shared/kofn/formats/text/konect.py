@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from kofn.formats.chunk import Extent
@@ -40,7 +39,7 @@ def read(source: Source) -> Any:
     rows, columns, *weights = table.grid.columns(range(min(3, table.grid.width))).T
     if table.grid.width > 3:
         source.assume("left out the times")
-    entries = Entries(rows, columns, weights[0] if weights else np.ones(len(rows)), table.grid.line_of)
+    entries = Entries.of(rows, columns, *weights)._replace(line_of=table.grid.line_of)
     if kind == "sym":
         entries = both_ways(entries, may_repeat=network.split()[-1].startswith(_WITH_REPEATS))
     base: int | None = source.options.base

@@ -53,10 +53,11 @@ def read(source: Source) -> Any:
     if len(source.data) > _HEADER_BYTES and not re.search(r"\n\s*\d.*\n", text):
         text = source.text()
     if not (source.is_vector or re.search(r"(?im)^\s*%%|matrix ?market", text)):
-        return _without_banner(source, text)
-    header = _header(source, text)
-    matrix = _by_scipy(source, header)
-    return _by_line(source, header) if matrix is None else matrix
+        matrix = _without_banner(source, text)
+    elif (matrix := _by_scipy(source, header := _header(source, text))) is None:
+        matrix = _by_line(source, header)
+    source.heed("base")
+    return matrix
 
 
 def _without_banner(source: Source, text: str) -> Any:

@@ -196,9 +196,7 @@ def after_first(entries: Entries) -> Entries:
 
 
 def _holds(source: Source, shape: tuple[int, int], rows: Array, columns: Array) -> bool:
-    base: int | None = source.options.base
-    if base is None:
-        base = int(bool(rows.all() and columns.all()))
+    base = int(rows.all() and columns.all()) if source.options.base is None else source.options.base
     return bool(rows.real.max(initial=0) < shape[0] + base and columns.real.max(initial=0) < shape[1] + base)
 
 

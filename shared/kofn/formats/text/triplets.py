@@ -96,7 +96,7 @@ def _read(source: Source, text: str) -> Any:
         raise source.nothing("it holds no entries")
     if shape := sizeline.shape_without_entries(source, text):
         none = np.zeros(0)
-        return _of_shape(source, Entries(none, none, none, lambda entry: None), shape)
+        return _of_shape(source, Entries(none, none, none), shape)
     if has_colons := _DOUBLE_COLONS.search(text, 0, _HEAD) is not None:
         text = text.replace("::", "\t")
     if "(" in text:
@@ -199,9 +199,7 @@ def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entr
         raise source.error("its header occurs again among its entries; remove it there")
     if not parts:
         source.assume("gave every entry the value 1")
-        parts = [np.ones(len(rows))]
-    values = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
-    return Entries(rows, columns, values, grid.line_of), is_graph, undirected
+    return Entries.of(rows, columns, *parts)._replace(line_of=grid.line_of), is_graph, undirected
 
 
 def _numbers(source: Source, table: Table, places: list[int], is_square: bool) -> list[Array]:
