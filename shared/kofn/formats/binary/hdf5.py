@@ -66,7 +66,7 @@ def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0,
             yield Chunk(stored.between(start, stop), extent, stored.corner(start), labels)
 
 
-class _Compressed:
+class _SparseGroup:
     """This is a group of ``data``, ``indices`` and ``indptr``. A *line* is a CSR row or a CSC column."""
 
     def __init__(self, file: Datasets, path: str, layout: str, shape: Any) -> None:
@@ -124,7 +124,7 @@ class _Compressed:
         return self.between(0, self._lines)
 
 
-class _Dense:
+class _DenseDataset:
     """This is a dataset that holds every value, and is read by rows."""
 
     def __init__(self, file: Datasets, path: str) -> None:
@@ -162,7 +162,7 @@ class _Dense:
 
 
 @contextmanager
-def _matrix(source: Source, file: Any) -> Iterator[tuple[_Compressed | _Dense, Labels, Extent]]:
+def _matrix(source: Source, file: Any) -> Iterator[tuple[_SparseGroup | _DenseDataset, Labels, Extent]]:
     source.heed("variable")
     with opened(source, file, "an h5ad or 10x file") as datasets:
         stored, labels = _find(datasets)
@@ -175,7 +175,7 @@ def _is_anndata(file: Datasets) -> bool:
     return {"obs", "var"} <= set(file.root) or attribute(file.root, "encoding-type") == "anndata"
 
 
-def _find(file: Datasets) -> tuple[_Compressed | _Dense, Labels]:
+def _find(file: Datasets) -> tuple[_SparseGroup | _DenseDataset, Labels]:
     source, members = file.source, list(file.root)
     for member, kind in _OTHER_KINDS.items():
         if member in members:
@@ -185,7 +185,7 @@ def _find(file: Datasets) -> tuple[_Compressed | _Dense, Labels]:
         return stored, hdf5_labels.of_anndata(file, path, stored.shape)
     if genomes := {name: name for name in members if set(file.names(name)) >= _TENX_PARTS}:
         path = source.choose(genomes, "genome")
-        stored = _Compressed(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
+        stored = _SparseGroup(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
         return stored, hdf5_labels.of_tenx(file, path, stored.shape)
     # A group that states its layout cannot be misread, whatever wrote it.
     if marked := {name: name for name in members if _layout(file.node(name))}:
@@ -215,12 +215,12 @@ def _layout(node: Any) -> str | None:
     return _LAYOUTS.get(str(attribute(node, "encoding-type", "h5sparse_format")))
 
 
-def _element(file: Datasets, path: str) -> _Compressed | _Dense:
+def _element(file: Datasets, path: str) -> _SparseGroup | _DenseDataset:
     node = file.node(path)
     if layout := _layout(node):
-        return _Compressed(file, path, layout, attribute(node, "shape", "h5sparse_shape"))
+        return _SparseGroup(file, path, layout, attribute(node, "shape", "h5sparse_shape"))
     if getattr(node, "ndim", None) != 2:
         raise file.source.error(
             f"{path} is not a CSR, CSC or dense matrix; choose another with {file.source.option('variable')}"
         )
-    return _Dense(file, path)
+    return _DenseDataset(file, path)

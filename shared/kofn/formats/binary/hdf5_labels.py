@@ -11,7 +11,7 @@ _FRAMES |= {"raw": ("obs", "raw/var"), "raw.X": ("obs", "raw.var")}
 """By where an array of AnnData's lies, the frames of its rows and columns, if they are not obs and var."""
 
 
-class _Names(Sequence[str]):
+class _StoredNames(Sequence[str]):
     """These are the names in a dataset, or in one field of it. They are read as they are sliced."""
 
     def __init__(self, file: Datasets, dataset: Any, field: str | None) -> None:
@@ -42,7 +42,7 @@ def of_tenx(file: Datasets, path: str, shape: tuple[int, int]) -> Labels:
     return features, _names(file, f"{path}/barcodes", shape[1])
 
 
-def _index(file: Datasets, frame: str, length: int) -> _Names | None:
+def _index(file: Datasets, frame: str, length: int) -> _StoredNames | None:
     if (node := file.node(frame)) is None:
         return None
     if fields := getattr(getattr(node, "dtype", None), "names", None):  # Before anndata 0.7, it is a table.
@@ -51,7 +51,7 @@ def _index(file: Datasets, frame: str, length: int) -> _Names | None:
     return _names(file, index, length) or _names(file, f"{index}/values", length)
 
 
-def _names(file: Datasets, path: str, length: int, field: str | None = None) -> _Names | None:
+def _names(file: Datasets, path: str, length: int, field: str | None = None) -> _StoredNames | None:
     """None unless there is a dataset of the right length."""
     fits = getattr(file.node(path), "shape", None) == (length,)
-    return _Names(file, file.dataset(path), field) if fits else None
+    return _StoredNames(file, file.dataset(path), field) if fits else None

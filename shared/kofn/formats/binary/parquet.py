@@ -44,7 +44,7 @@ def read(source: Source) -> Any:
     with source.stream() as file, _table(source, file, _BATCH) as table:
         if source.is_vector or source.options.format == "table":
             return table.dense()
-        return _Entries(table).whole()
+        return _EntryColumns(table).whole()
 
 
 def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
@@ -56,7 +56,7 @@ def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
     source.heed("base", "ids", "symmetric")
     batch = max(min(most_nnz, _BATCH), 1)
     with _table(source, file, batch) as table:
-        entries = None if source.options.format == "table" else _Entries(table)
+        entries = None if source.options.format == "table" else _EntryColumns(table)
         if entries is None or entries.has_labels or entries.may_be_mirrored:
             if table.layout.sample:
                 A = tidied(source, table.dense() if entries is None else entries.whole())
@@ -75,7 +75,7 @@ def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
             del rows, columns, values  # Or two chunks would be held while the next is read.
 
 
-class _Table:
+class _Batches:
     """This reads a file's batches of rows, once and from the top."""
 
     def __init__(self, source: Source, file: Watched, tables: Iterator[Any]) -> None:
@@ -205,10 +205,10 @@ class _Table:
         return self.source.error(f"row {self._rows + row:,} (counting from 0) of its column {name} {cause}")
 
 
-class _Entries:
+class _EntryColumns:
     """This takes the row indices, the column indices and the values from a table's columns."""
 
-    def __init__(self, table: _Table) -> None:
+    def __init__(self, table: _Batches) -> None:
         self._table, names = table, table.names
         source = table.source
         if not names_indices(names):
@@ -265,7 +265,7 @@ class _Entries:
 
 
 @contextmanager
-def _table(source: Source, file: Any, batch: int) -> Iterator[_Table]:
+def _table(source: Source, file: Any, batch: int) -> Iterator[_Batches]:
     try:
         import arro3.io  # noqa: F401
     except ImportError:
@@ -275,7 +275,7 @@ def _table(source: Source, file: Any, batch: int) -> Iterator[_Table]:
         watching(source, file, "a Parquet file") as watched,
         closing(parquet_process.tables(watched, batch)) as tables,
     ):
-        yield _Table(source, watched, partitions.in_arrow(source, tables) if source.partition else tables)
+        yield _Batches(source, watched, partitions.in_arrow(source, tables) if source.partition else tables)
 
 
 def _index(schema: Any) -> list[str]:

@@ -29,8 +29,8 @@ class _Object(NamedTuple):
     columns: Array | None = None
 
 
-class _Reading:
-    """A reading is an attempt to split the file into objects, supposing that its numbers have given types."""
+class _Attempt:
+    """A attempt is an attempt to split the file into objects, supposing that its numbers have given types."""
 
     def __init__(self, source: Source, integer: str, scalar: str) -> None:
         self._data, self._offset, self._integer, self.scalar = source.data, 0, integer, scalar
@@ -95,13 +95,13 @@ def _named(kind: str, objects: list[_Object]) -> dict[str, _Object]:
 
 def _objects(source: Source) -> list[_Object]:
     integer = ">i4" if any(source.data[:4]) else ">i8"
-    readings = [_Reading(source, integer, scalar) for scalar in _SCALARS]
+    attempts = [_Attempt(source, integer, scalar) for scalar in _SCALARS]
     # Scalars that are too wide can swallow a header and still fit. No value looks like a header by chance.
-    most = max(reading.headers for reading in readings)
-    readings = [reading for reading in readings if reading.headers == most]
-    fitting = [reading for reading in readings if not reading.fault]
+    most = max(attempt.headers for attempt in attempts)
+    attempts = [attempt for attempt in attempts if attempt.headers == most]
+    fitting = [attempt for attempt in attempts if not attempt.fault]
     if not fitting:
-        raise ValueError(readings[0].fault)
+        raise ValueError(attempts[0].fault)
     scalar, objects = fitting[0].scalar, fitting[0].objects
     if not any(found.values.size for found in objects):
         return objects

@@ -49,7 +49,7 @@ def read_table(source: Source) -> Array:
     return label_table(source, found.values, found.ids, found.names, is_named=found.has_named_ids)
 
 
-class _Dense(NamedTuple):
+class _LabelledValues(NamedTuple):
     """These are a table's values, with the ids of their rows and the names of their columns."""
 
     values: Array
@@ -58,7 +58,7 @@ class _Dense(NamedTuple):
     has_named_ids: bool
 
 
-def _values(source: Source, table: Table) -> _Dense:
+def _values(source: Source, table: Table) -> _LabelledValues:
     grid, header = table.grid, table.header
     layout = Layout(header, grid.width, lambda place: not holds_words(table, place), table.sample)
     index, places = dense_columns(source, layout)
@@ -67,10 +67,10 @@ def _values(source: Source, table: Table) -> _Dense:
         _doubt_size_line(source, table, values)
     names = layout.names(places)
     if index is None:
-        return _Dense(values, None, names, False)
+        return _LabelledValues(values, None, names, False)
     ids = [cell.strip() for block in grid.cells([index]) for cell in block[:, 0]]
     is_named = bool(header and header[index]) and source.options.index_column is None
-    return _Dense(values, ids, names, is_named)
+    return _LabelledValues(values, ids, names, is_named)
 
 
 def _doubt_size_line(source: Source, table: Table, values: Array) -> None:
@@ -84,7 +84,7 @@ def _doubt_size_line(source: Source, table: Table, values: Array) -> None:
     source.assume(f"took line {line} for values, although it also counts the lines below it", "skip")
 
 
-def _wide_values(source: Source, text: str) -> _Dense | None:
+def _wide_values(source: Source, text: str) -> _LabelledValues | None:
     """A few very long rows: their first cells as a table, and the rest as plain numbers, if they are."""
     if len(text) < _WIDE * (text.count("\n") + 1) or source.options.variable or source.options.decimal == ",":
         return None

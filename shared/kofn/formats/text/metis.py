@@ -17,7 +17,7 @@ _COUNTS = re.compile(r"\s*([0-9]{1,18})\s+([0-9]{1,18})(?:\s+([01]{1,3})(?:\s+([
 _SUFFIXES = (".graph", ".metis", ".mgraph", ".chaco")
 
 
-class _Header(NamedTuple):
+class _Counts(NamedTuple):
     """The header is what the line of counts says."""
 
     line: int
@@ -32,14 +32,14 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(("%", "#"))
 
 
-def _header(text: str) -> _Header | None:
+def _header(text: str) -> _Counts | None:
     filled = ((n, line) for n, line in numbered_lines(text) if line.strip() and not _is_comment(line))
     number, line = next(filled, (0, ""))
     if not (counts := _COUNTS.fullmatch(line)):
         return None
     has_size, has_weights, is_weighted = (flag == "1" for flag in (counts[3] or "").zfill(3))
     weights = max(1, int(counts[4] or 1)) if has_weights else 0
-    return _Header(number, int(counts[1]), int(counts[2]), has_size + weights, is_weighted)
+    return _Counts(number, int(counts[1]), int(counts[2]), has_size + weights, is_weighted)
 
 
 def is_metis(source: Source, start: str) -> bool:
