@@ -20,8 +20,12 @@ def _decoder() -> ExecutionDecoder:
 
 
 def handler(event: dict[str, Any], context: object) -> None:
+    """Handle one event in this sandbox."""
+    pass_on(event, _decoder())
+
+
+def pass_on(event: dict[str, Any], decoder: ExecutionDecoder) -> None:
     """Pass on a task token, a worker's crash, or S3's notice of new results."""
-    decoder = _decoder()
     match event:
         case {"job": job, "token": token, "round": round, "dispatch": dispatch}:
             for lost in filter(None, dispatch):

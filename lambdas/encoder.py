@@ -33,9 +33,13 @@ def _start_with_an_empty_disk() -> None:
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, Any]:
-    """Run the step that ``event`` names, and give the next state's input."""
+    """Handle one event in this sandbox."""
     _start_with_an_empty_disk()
-    encoder = _encoder()
+    return run_step(event, _encoder())
+
+
+def run_step(event: dict[str, Any], encoder: ExecutionEncoder) -> dict[str, Any]:
+    """Run the step that ``event`` names, and give the next state's input."""
     _log.info("step %s", event["step"], extra={"job": event.get("job") or job_of(event["execution"])})
     match event["step"]:
         case "plan":

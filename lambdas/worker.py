@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from kofn._surroundings import Clock
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.capacity import usable_memory
 from kofn.backends.aws.clients import Clients
@@ -20,12 +21,13 @@ _MB_A_CORE = 1769  # A function may see more cores than it is given the time of.
 
 
 @cache
-def _worker() -> tuple[Worker, Bucket]:
-    settings = environment()
-    store = Bucket(Clients(patience=STACKS_PATIENCE), settings.kofn_bucket, blind=True)
+def _worker() -> tuple[Worker, Bucket, Clock]:
+    settings, clients = environment(), Clients(patience=STACKS_PATIENCE)
+    store = Bucket(clients, settings.kofn_bucket, blind=True)
     megabytes = settings.aws_lambda_function_memory_size
     threads = min(cores(), math.ceil(megabytes / _MB_A_CORE))
-    return Worker(settings.kofn_worker, store, usable_memory(megabytes), threads), store
+    worker = Worker(settings.kofn_worker, store, usable_memory(megabytes), threads, clock=clients.clock)
+    return worker, store, clients.clock
 
 
 def handler(event: dict[str, Any], context: object) -> dict[str, str]:

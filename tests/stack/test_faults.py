@@ -68,17 +68,17 @@ def test_results_that_land_before_the_token(emulator, right):
     assert hits
 
 
-def test_a_lease_lasts_twice_as_long_after_each_expiry(emulator, monkeypatch):
-    bucket, clock = Bucket(Clients(), emulator.bucket), SimpleNamespace(now=1000.0)
-    monkeypatch.setattr("kofn.backends.aws.service.lease.time", SimpleNamespace(time=lambda: clock.now))
+def test_a_lease_lasts_twice_as_long_after_each_expiry(emulator):
+    clock = SimpleNamespace(now=1000.0, time=lambda: clock.now)
+    bucket = Bucket(clients := Clients(clock=clock), emulator.bucket)
     for deaths, seconds in enumerate((6, 12, 24)):
-        lease = Lease(bucket, "leased")
+        lease = Lease(clients, bucket, "leased")
         assert lease.take() and lease.deaths == deaths
         clock.now += seconds - 1
-        assert not Lease(bucket, "leased").take()
+        assert not Lease(clients, bucket, "leased").take()
         clock.now += 2
     lease.give_up()
-    assert (successor := Lease(bucket, "leased")).take() and successor.deaths == 2
+    assert (successor := Lease(clients, bucket, "leased")).take() and successor.deaths == 2
     bucket.delete("runs/leased/")
 
 

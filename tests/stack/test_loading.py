@@ -3,7 +3,6 @@
 import itertools
 import threading
 from collections import Counter
-from concurrent.futures import wait
 
 import pytest
 
@@ -34,14 +33,14 @@ def test_a_first_product_waits_for_a_worker_that_is_loading(emulator, own, monke
     M = own.encode(A, 3, 1, scheme="hedged")
     answers, looks, overdue = [], itertools.count(), threading.Event()
 
-    def looking(*arguments):
-        found = wait(*arguments)
-        answers.extend(found.done)
+    def looking(event, seconds):
+        if found := event.wait(seconds):
+            answers.append(event)
         if len(answers) >= 2 and next(looks) >= 4:
             overdue.set()
         return found
 
-    monkeypatch.setattr("kofn.backends.aws.caller.lambda_calls.wait", looking)
+    monkeypatch.setattr(own._backend.clock, "wait", looking)
     with (
         faults.on_request(emulator, PIECES, lambda request: None) as reads,
         faults.on_request(emulator, PIECES, lambda request: overdue.wait(60) and None, times=1),

@@ -3,7 +3,6 @@
 import io
 import shlex
 import shutil
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from email.utils import parsedate_to_datetime
@@ -76,6 +75,7 @@ class Bucket:
         self.flags = shlex.join(["--stack", stack, *clients.flags])
         self._s3 = clients.s3
         self._network = clients.network
+        self._clock = clients.clock
         self._missing = {"NoSuchKey", "404"} | ({"AccessDenied", "403"} if blind else set())
         self._absence = "does not exist, or may not be read" if blind else "does not exist"
 
@@ -208,7 +208,7 @@ class Bucket:
                         retries, furthest = Retries(self._network), into.tell()
                     if (pause := retries.pause_after(error)) is None:
                         raise
-                    time.sleep(pause)
+                    self._clock.sleep(pause)
 
     def _put_in_parts(self, key: str, stream: _Stream) -> None:
         try:

@@ -76,7 +76,7 @@ class Clients:
         entropy: Entropy = SYSTEM_ENTROPY,
     ) -> None:
         self.clock, self.entropy = clock, entropy
-        self.network = Network(callers_patience() if patience is None else patience)
+        self.network = Network(callers_patience() if patience is None else patience, clock, entropy)
         with explained("start an AWS session"):
             core = botocore.session.Session(profile=profile)
             # Registered here, it also serves the clients with which botocore renews credentials.

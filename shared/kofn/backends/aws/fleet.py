@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Mapping
 
 import msgspec
@@ -53,9 +52,10 @@ class Fleet:
 
     def up(self, *, seen_within: float = 0.0) -> frozenset[int]:
         """The workers whose agents are taking orders."""
-        if time.monotonic() >= self._seen[0] + seen_within:
+        clock = self._clients.clock
+        if clock.monotonic() >= self._seen[0] + seen_within:
             signs = self._store.written_within(keys.PRESENCE, 3 * SIGN_EVERY)
-            self._seen = time.monotonic(), frozenset(i for i in map(keys.owner, signs) if i is not None)
+            self._seen = clock.monotonic(), frozenset(i for i in map(keys.owner, signs) if i is not None)
         return self._seen[1]
 
     def outlook(self, history: WorkerHistory, code: Code, *, seen_within: float = 0.0) -> WorkerHistory:

@@ -4,7 +4,6 @@ import math
 import re
 import tempfile
 from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -32,6 +31,7 @@ from kofn.formats.shards.streaming import (
     whole_matrix,
 )
 from kofn.formats.source import Source
+from kofn.storage.parallel import in_parallel
 
 _ABOUT_A_KEY = r"kms:Decrypt|\(KMS\.|customer master key"  # The three ways in which S3 says it.
 
@@ -82,8 +82,7 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
             return replace(file, streamed=streamed_format(bucket.get_range(key, 0, SIGNATURE_BYTES)))
 
     files = _listed(clients, uri)
-    with ThreadPoolExecutor(8) as pool:
-        return files._replace(each=list(pool.map(look, files.each)))
+    return files._replace(each=list(in_parallel(look, files.each)))
 
 
 def _listed(clients: Clients, uri: str) -> Files:

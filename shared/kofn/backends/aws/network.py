@@ -6,11 +6,9 @@ deadline.
 
 import math
 import os
-import random
 import socket
 import sys
 import threading
-import time
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -18,6 +16,7 @@ from typing import Any
 import urllib3.exceptions
 from botocore import exceptions as boto
 
+from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn.errors import InputError, warn
 
 # All in seconds.
@@ -88,9 +87,14 @@ class Network:
 
     Args:
         patience: The seconds for which a request is retried, from its first failure.
+        clock: Measures the waits.
+        entropy: Jitters the pauses.
     """
 
-    def __init__(self, patience: float) -> None:
+    def __init__(
+        self, patience: float, clock: Clock = SYSTEM_CLOCK, entropy: Entropy = SYSTEM_ENTROPY
+    ) -> None:
+        self.clock, self.entropy = clock, entropy
         self._patience = patience
         self._is_reached = False
         self._is_announced = False
@@ -104,14 +108,14 @@ class Network:
     def outage(self) -> float:
         """The seconds since the first request that failed after AWS's last answer, or 0."""
         since = self._failing_since
-        return 0.0 if since is None else time.monotonic() - since
+        return 0.0 if since is None else self.clock.monotonic() - since
 
     def answered(self) -> None:
         self._is_reached, self._is_announced, self._failing_since = True, False, None
 
     def failed(self, cause: object, waited: float) -> None:
         """Note a failure of a request that has been retried for so many seconds."""
-        self._failing_since = self._failing_since or time.monotonic()
+        self._failing_since = self._failing_since or self.clock.monotonic()
         if waited >= _QUIET and not self._is_announced:
             self._is_announced = True
             warn(f"waiting for AWS, for up to {self.patience:g} s: {cause}")
@@ -151,7 +155,7 @@ class Retries:
         """Give the seconds to wait before another attempt, or None if the failure is to stand."""
         if "CERTIFICATE_VERIFY_FAILED" in str(cause):
             return None
-        now = time.monotonic()
+        now = self._network.clock.monotonic()
         self._first_failure = self._first_failure or now
         waited = now - self._first_failure
         if _is_interrupted():
@@ -161,7 +165,7 @@ class Retries:
             return None
         self._network.failed(cause, waited)
         pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
-        return pause * random.uniform(0.5, 1)
+        return self._network.entropy.jittered(pause)
 
 
 def _is_interrupted() -> bool:

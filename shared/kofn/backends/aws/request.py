@@ -1,7 +1,6 @@
 """The JSON that starts an execution."""
 
 import hashlib
-import time
 from typing import Any, Self
 
 import msgspec
@@ -86,12 +85,12 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
             raise InputError('an encoded matrix is not read again, so leave out "shards"')
         return request
 
-    def report(self, job: str, execution: str) -> Report:
-        """The record of a run that starts now. A stored matrix may yet turn out to have another product."""
+    def report(self, job: str, execution: str, now: float) -> Report:
+        """Make the record of a run that starts ``now``. A stored matrix may yet have another product."""
         label = self.label or self.matrix or "the demo matrix"
         known = self.product if self.product in list(Product) else Product.ATX.value
         product = None if self.encode_only else known
-        return Report(job, label, time.time(), execution=execution, product=product)
+        return Report(job, label, now, execution=execution, product=product)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -109,11 +109,11 @@ class AwsBackend:
         given = {**asdict(settings), **asdict(injected), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}
         with self._new_run(reader, progress) as (job, uploads):
-            with timed(stages, "upload"):
+            with timed(stages, "upload", self.clock):
                 given |= uploads.send(matrix, mode, vector, settings, product)
             report = self._execute(job, Request(keep_labels=keeps_labels, **given), progress)
         assert report.result is not None
-        with timed(report.stages, "download"):
+        with timed(report.stages, "download", self.clock):
             progress.stage("downloading")
             with io.BytesIO(self.store.get(split_uri(report.result)[1])) as file:
                 y: Any = sp.load_npz(file) if vector.sparse else np.load(file)
@@ -142,7 +142,7 @@ class AwsBackend:
 
     def _execute(self, job: str, request: Request, progress: Progress) -> Report:
         """An execution that the caller stops following, by Ctrl-C or by an error, is ended too."""
-        report = request.report(job, job)
+        report = request.report(job, job, self.clock.time())
         try:
             self._executions.start(job, request)
             return self._executions.follow(job, progress)

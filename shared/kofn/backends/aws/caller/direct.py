@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from queue import Empty
-from threading import Thread
+from threading import Event
 
 import msgspec
 from msgspec.structs import replace
@@ -76,7 +77,7 @@ class _DirectChannel:
     def receive(self, seconds: float) -> list[Reply]:
         replies = []
         with suppress(Empty):
-            replies.append(self._state.inbox.get(timeout=seconds))
+            replies.append(self._queues.clock.take(self._state.inbox, seconds))
             while True:
                 replies.append(self._state.inbox.get_nowait())
         if self._state.cut_off and not replies:
@@ -98,14 +99,15 @@ class Direct:
         self._store = store
         self._deployment = deployment
         self._network = clients.network
+        self._clock = clients.clock
         calls: list[Call] = [
             LambdaCaller(clients, store, deployment.worker_name(i))
             if deployment.kind(i) == "lambda"
             else Ec2Caller(clients, store, deployment, fleet, i)
             for i in range(deployment.workers)
         ]
-        self._queues = WorkerQueues(lambda order, state: calls[order.worker](order, state))
-        self._closings: list[Thread] = []
+        self._queues = WorkerQueues(lambda order, state: calls[order.worker](order, state), clients.clock)
+        self._closings: list[Event] = []
 
     @contextmanager
     def connect(self, job: Job, x: Array, assignments: Assignments) -> Iterator[Channel]:
@@ -130,20 +132,22 @@ class Direct:
             ) from error
         finally:
             channel.call_off()
-            closing = Thread(target=self._call_off, args=(job,))
-            closing.start()
-            self._closings = [*filter(Thread.is_alive, self._closings), closing]
+            closed = Event()
+            self._closings = [*(earlier for earlier in self._closings if not earlier.is_set()), closed]
+            self._clock.start(partial(self._call_off, job, closed), "kofn-call-off")
 
     def close(self) -> None:
         self._network.give_up()  # Calling off stragglers is not worth waiting out an outage.
         self._queues.close()
-        for closing in self._closings:
-            closing.join(30)
+        for closed in self._closings:
+            self._clock.wait(closed, 30)
 
-    def _call_off(self, job: Job) -> None:
+    def _call_off(self, job: Job, closed: Event) -> None:
         try:
             self._store.put(keys.closed(job.id), [])
             if job.spec.tiled:
                 self._store.delete(keys.tiles(job.id))
         except KofnError as error:
             _log.warning("the stragglers of %s will run to their end: %s", job.id, error)
+        finally:
+            closed.set()

@@ -1,7 +1,6 @@
 """Queueing an order for an EC2 worker, waking it, and watching the store for its reply."""
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -32,6 +31,7 @@ class Ec2Caller:
 
     def __init__(self, clients: Clients, store: Bucket, stack: Deployment, fleet: Fleet, worker: int) -> None:
         self._clients = clients
+        self._clock = clients.clock
         self._store = store
         self._fleet = fleet
         self._name = stack.worker_name(worker)
@@ -41,7 +41,7 @@ class Ec2Caller:
 
     def __call__(self, order: Order, state: DirectJob) -> Bytes | None:
         def is_due() -> bool | None:
-            return time.monotonic() >= self._next_order or self._is_up(order.worker) or None
+            return self._clock.monotonic() >= self._next_order or self._is_up(order.worker) or None
 
         self._wake(order.worker)
         if not (is_due() or self._await(is_due, order, state)):
@@ -52,21 +52,21 @@ class Ec2Caller:
         self._next_order = -math.inf  # If the worker is found lost, its successor gets an order at once.
         reply = self._await(lambda: self._reply(order), order, state)
         if reply is None:
-            self._next_order = time.monotonic() + _ORDER_EVERY
+            self._next_order = self._clock.monotonic() + _ORDER_EVERY
         return reply
 
     def _is_up(self, worker: int) -> bool:
         return worker in self._fleet.up(seen_within=1.0)
 
     def _wake(self, worker: int) -> None:
-        if time.monotonic() < self._woken + _WAKE_EVERY:
+        if self._clock.monotonic() < self._woken + _WAKE_EVERY:
             return
         try:
             scale(self._clients, self._name, 1)
         except KofnError:
             if not self._is_up(worker):
                 raise
-        self._woken = time.monotonic()
+        self._woken = self._clock.monotonic()
 
     def _reply(self, order: Order) -> Bytes | None:
         with suppress(NotFound):
@@ -75,9 +75,9 @@ class Ec2Caller:
 
     def _await(self, look: Callable[[], T | None], order: Order, state: DirectJob) -> T | None:
         """What ``look`` finds before the job ends. Raises if the worker is lost."""
-        start, next_check = time.monotonic(), HEALTH_CHECK_AFTER
-        while not state.ended.wait(min(0.02 + (time.monotonic() - start) / 5, 1.0)):
-            lost, waited = {}, time.monotonic() - start
+        start, next_check = self._clock.monotonic(), HEALTH_CHECK_AFTER
+        while not self._clock.wait(state.ended, min(0.02 + (self._clock.monotonic() - start) / 5, 1.0)):
+            lost, waited = {}, self._clock.monotonic() - start
             if waited >= next_check:
                 lost = self._fleet.health_check(order.job, {order.worker: waited})
                 next_check = waited + HEALTH_CHECK_AFTER

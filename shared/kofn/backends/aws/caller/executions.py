@@ -1,6 +1,5 @@
 """Starting an execution of the state machine, and following it to its end."""
 
-import time
 from contextlib import suppress
 
 import msgspec
@@ -80,15 +79,16 @@ class Executions:
     def follow(self, job: str, progress: Progress) -> Report:
         """Wait for the execution named ``job`` to succeed."""
         watcher = Watcher(self._store, job, progress) if type(progress) is not Progress else None
-        start = time.monotonic()
-        while (waited := time.monotonic() - start) < _LONGEST:
+        clock = self._clients.clock
+        start = clock.monotonic()
+        while (waited := clock.monotonic() - start) < _LONGEST:
             ended = self._ending(job, waited)
             if watcher:
                 watcher.look(ended)
             if ended:
                 ended.raise_for_failure()
                 return ended
-            time.sleep(min(0.15 + waited / 20, 2.0))  # An account may describe 15 executions a second.
+            clock.sleep(min(0.15 + waited / 20, 2.0))  # An account may describe 15 executions a second.
         raise errors.DeadlineExceeded(f"the execution {job} is still running after {_LONGEST // 3600} hours")
 
     def _ending(self, job: str, waited: float) -> Report | None:

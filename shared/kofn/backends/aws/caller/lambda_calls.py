@@ -4,10 +4,8 @@ import base64
 import json
 import logging
 import math
-import random
-import time
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from threading import Thread
+from concurrent.futures import Future
+from threading import Event
 
 import msgspec
 from botocore.exceptions import ClientError
@@ -40,15 +38,17 @@ class LambdaCaller:
 
     def __init__(self, clients: Clients, store: Bucket, function: str) -> None:
         self._clients = clients
+        self._clock = clients.clock
         self._store = store
         self._function = function
         self._out: list[Future[Bytes | None]] = []
         self._sent_at = 0.0
 
     def __call__(self, order: Order, state: DirectJob) -> Bytes | None:
-        attempts, ended_at = [self._start(order, state)], math.inf
-        while not (done := wait(attempts, 0.25, FIRST_COMPLETED).done):
-            now, patience = time.monotonic(), 2 ** (len(self._out) - 1)
+        answered, ended_at = Event(), math.inf
+        attempts = [self._start(order, state, answered)]
+        while not self._clock.wait(answered, 0.25):
+            now, patience = self._clock.monotonic(), 2 ** (len(self._out) - 1)
             if state.ended.is_set():
                 ended_at = min(ended_at, now)
                 if now > max(ended_at, self._sent_at + state.loading) + patience * _AFTER_THE_END:
@@ -58,10 +58,10 @@ class LambdaCaller:
                 allowed = order.delay + patience * max(_LEAST_SILENCE, _TIMES_THE_SLOWEST * state.slowest)
                 if now > self._sent_at + state.loading + allowed:
                     _log.warning("worker %d is silent long after others, and is called again", order.worker)
-                    attempts.append(self._start(order, state))
-        return done.pop().result()
+                    attempts.append(self._start(order, state, answered))
+        return next(filter(Future.done, attempts)).result()
 
-    def _start(self, order: Order, state: DirectJob) -> Future[Bytes | None]:
+    def _start(self, order: Order, state: DirectJob, answered: Event) -> Future[Bytes | None]:
         attempt: Future[Bytes | None] = Future()
 
         def run() -> None:
@@ -69,11 +69,11 @@ class LambdaCaller:
                 attempt.set_result(self._invoke(order, state))
             except Exception as error:
                 attempt.set_exception(error)
+            answered.set()
 
         self._out = [*(earlier for earlier in self._out if not earlier.done()), attempt]
-        self._sent_at = time.monotonic()
-        # An executor's threads would keep the program from ending.
-        Thread(target=run, name=f"kofn-invoke-{order.worker}", daemon=True).start()
+        self._sent_at = self._clock.monotonic()
+        self._clock.start(run, f"kofn-invoke-{order.worker}")
         return attempt
 
     def _invoke(self, order: Order, state: DirectJob) -> Bytes | None:
@@ -84,12 +84,12 @@ class LambdaCaller:
             while True:
                 pause: float | None
                 try:
-                    self._sent_at = sent_at = time.monotonic()
+                    self._sent_at = sent_at = self._clock.monotonic()
                     response = self._clients.functions.invoke(FunctionName=self._function, Payload=payload)
                     answer = json.loads(response["Payload"].read())
                     break
                 except DROPPED as error:
-                    if time.monotonic() > sent_at + _SURELY_CONNECTED:
+                    if self._clock.monotonic() > sent_at + _SURELY_CONNECTED:
                         retries = Retries(self._clients.network)
                     if (pause := retries.pause_after(error)) is None:
                         raise
@@ -97,9 +97,10 @@ class LambdaCaller:
                     if code_of(error) != "TooManyRequestsException":
                         raise
                     # A new account runs 10 functions at once. Waiting for a place ends only with the job.
-                    pause, throttled = throttled * random.uniform(0.5, 1), min(2 * throttled, _LONGEST_PAUSE)
+                    pause = self._clients.entropy.jittered(throttled)
+                    throttled = min(2 * throttled, _LONGEST_PAUSE)
                     retries = Retries(self._clients.network)
-                if state.ended.wait(pause):
+                if self._clock.wait(state.ended, pause):
                     return None
         if response.get("FunctionError"):
             raise RunError(crash_of(answer))

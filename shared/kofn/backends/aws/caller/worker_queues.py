@@ -1,12 +1,13 @@
 """Handing orders to workers, one at a time each."""
 
-import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from queue import Empty, SimpleQueue
-from threading import Event, Lock, Thread
+from threading import Event, Lock
 
+from kofn._surroundings import Clock
 from kofn._types import Bytes
 from kofn.backends.aws.network import DROPPED
 from kofn.pipeline.model.messages import Order, Reply, Result
@@ -54,8 +55,9 @@ class WorkerQueues:
     ended meanwhile, and a worker that dies takes only the order in its hands with it.
     """
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, clock: Clock) -> None:
         self._call = call
+        self.clock = clock
         self._queues: dict[int, _WorkerQueue] = {}
         self._lock = Lock()
 
@@ -64,8 +66,7 @@ class WorkerQueues:
             for order in orders:
                 if order.worker not in self._queues:
                     queue = self._queues[order.worker] = _WorkerQueue()
-                    name = f"kofn-worker-{order.worker}"
-                    Thread(target=self._serve, args=(queue,), name=name, daemon=True).start()
+                    self.clock.start(partial(self._serve, queue), f"kofn-worker-{order.worker}")
                 if self._queues[order.worker].qsize() > _BACKLOG:
                     _drop_ended(self._queues[order.worker])
                 self._queues[order.worker].put((order, state))
@@ -76,14 +77,14 @@ class WorkerQueues:
                 self._queues.popitem()[1].put(None)
 
     def _serve(self, queue: _WorkerQueue) -> None:
-        for order, state in iter(queue.get, None):
+        for order, state in iter(lambda: self.clock.take(queue, None), None):
             if state.ended.is_set():
                 continue
             answer: Result | Bytes | None
-            started = time.monotonic()
+            started = self.clock.monotonic()
             try:
                 answer = self._call(order, state)
-                state.slowest = max(state.slowest or 0.0, time.monotonic() - started)
+                state.slowest = max(state.slowest or 0.0, self.clock.monotonic() - started)
             except Exception as error:
                 if isinstance(error.__cause__, DROPPED):
                     state.cut_off = error

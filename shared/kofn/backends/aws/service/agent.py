@@ -3,7 +3,6 @@
 import logging
 import math
 import multiprocessing
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from kofn._surroundings import Clock
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, explained
 from kofn.backends.aws.fleet import SIGN_EVERY, scale
@@ -42,13 +42,14 @@ class Post(NamedTuple):
 
 def _work(connection: Connection, post: Post) -> None:
     """The child process: for each order, answer with an error message, or with nothing once it is done."""
-    store = Bucket(Clients(patience=STACKS_PATIENCE), post.bucket, blind=True)
-    worker = Worker(post.worker, store, post.memory, cores())
+    clients = Clients(patience=STACKS_PATIENCE)
+    store = Bucket(clients, post.bucket, blind=True)
+    worker = Worker(post.worker, store, post.memory, cores(), clock=clients.clock)
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:
             order = msgspec.json.decode(connection.recv_bytes(), type=Order)
             try:
-                serve(worker, store, order)
+                serve(worker, store, clients.clock, order)
                 connection.send_bytes(b"")
             except KofnError as error:
                 connection.send_bytes(str(error).encode())
@@ -57,8 +58,9 @@ def _work(connection: Connection, post: Post) -> None:
 class _Child:
     """The process that multiplies. The agent survives its death, and so can report it at once."""
 
-    def __init__(self, post: Post) -> None:
+    def __init__(self, post: Post, clock: Clock) -> None:
         self._post = post
+        self._clock = clock
         self._running: tuple[BaseProcess, Connection] | None = None
 
     def start(self) -> Connection:
@@ -73,10 +75,10 @@ class _Child:
 
     def carry_out(self, order: Order, heartbeat: Callable[[], None]) -> bool:
         """Wait until the order is dealt with. False means that the process died, or hung."""
-        connection, deadline = self.start(), time.monotonic() + order.timeout
+        connection, deadline = self.start(), self._clock.monotonic() + order.timeout
         with suppress(EOFError, ConnectionError):
             connection.send_bytes(msgspec.json.encode(order))
-            while time.monotonic() < deadline + self._post.visibility_seconds:
+            while self._clock.monotonic() < deadline + self._post.visibility_seconds:
                 if connection.poll(self._post.visibility_seconds / 3):
                     if error := connection.recv_bytes():
                         raise StoreError(error.decode())
@@ -99,8 +101,9 @@ class Agent:
         self._clients = clients
         self._post = post
         self._store = Bucket(clients, post.bucket, blind=True)
-        self._child = _Child(post)
-        self._last_order = time.monotonic()
+        self._clock = clients.clock
+        self._child = _Child(post, clients.clock)
+        self._last_order = self._clock.monotonic()
         self._leaving = False
         self._signed = -math.inf
 
@@ -113,7 +116,7 @@ class Agent:
                     self._poll()
                 except KofnError as error:  # An order that was not deleted will come again.
                     _log.warning("%s", error)
-                    time.sleep(1)
+                    self._clock.sleep(1)
                     self._leave_if_idle()
         finally:
             self._child.stop()
@@ -137,7 +140,7 @@ class Agent:
             except SystemExit:
                 self._hide(message["ReceiptHandle"], 0)
                 raise
-            self._last_order = time.monotonic()
+            self._last_order = self._clock.monotonic()
         self._leave_if_idle()
 
     def _handle(self, body: str, receipt: str) -> None:
@@ -146,7 +149,7 @@ class Agent:
         except msgspec.MsgspecError as error:
             _log.warning("left for the dead-letter queue: %s", error)
             return
-        if watch(self._store, order)(0):
+        if watch(self._store, order, self._clock)(0):
             _log.info("skipped: the job has ended", extra={"job": order.job})
         else:
             _log.info("working", extra={"job": order.job})
@@ -162,11 +165,11 @@ class Agent:
 
     def _sign(self, *, present: bool) -> None:
         """Tell those who send orders whether one would have to wait for a boot. A worker may not delete."""
-        if present and time.monotonic() < self._signed + SIGN_EVERY:
+        if present and self._clock.monotonic() < self._signed + SIGN_EVERY:
             return
         with suppress(KofnError):
             self._store.put(keys.presence(self._post.worker), [b"up" if present else b""])
-            self._signed = time.monotonic() if present else -math.inf
+            self._signed = self._clock.monotonic() if present else -math.inf
 
     def _hide(self, receipt: str, seconds: int) -> None:
         # If this fails the order comes again later, and doing it twice is harmless.
@@ -176,9 +179,9 @@ class Agent:
             )
 
     def _leave_if_idle(self) -> None:
-        if time.monotonic() - self._last_order >= self._post.idle_seconds:
+        if self._clock.monotonic() - self._last_order >= self._post.idle_seconds:
             self._scale(0)
-            self._last_order = time.monotonic()
+            self._last_order = self._clock.monotonic()
 
     def _scale(self, capacity: int) -> None:
         try:

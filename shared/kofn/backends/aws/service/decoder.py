@@ -1,7 +1,6 @@
 """The decoder's part of an execution: count the results, write the outcome once, and call back."""
 
 import logging
-import secrets
 from functools import partial
 
 from msgspec.structs import replace
@@ -41,7 +40,7 @@ class ExecutionDecoder:
         self._deployment = deployment
         self._clients = clients
         self._store = Bucket(clients, bucket, stack=deployment.name)
-        self._views = DecoderViews(self._store)
+        self._views = DecoderViews(self._store, clients.entropy)
         self._count: Count | None = None  # The last job's.
 
     def register(self, job: str, waiting: Waiting) -> None:
@@ -64,7 +63,7 @@ class ExecutionDecoder:
 
     def _settle(self, job: str) -> None:
         """End the job if it can be ended, and tell the execution."""
-        lease = Lease(self._store, job)
+        lease = Lease(self._clients, self._store, job)
         while lease.take():
             with lease.renewed():
                 report = self._decide(job) if lease.deaths < _MOST_DEATHS else self._give_up(job)
@@ -87,7 +86,8 @@ class ExecutionDecoder:
         if (count := self._count) is None:
             return None
         # A lease may expire under a holder that lives, so each attempt has a name of its own.
-        key = keys.run(job, f"y-{secrets.token_hex(4)}.{'npz' if count.collector.job.columns else 'npy'}")
+        suffix = "npz" if count.collector.job.columns else "npy"
+        key = keys.run(job, f"y-{self._clients.entropy.token(4)}.{suffix}")
         try:
             report = self._decode(count, key)
             if report is None:
@@ -122,7 +122,7 @@ class ExecutionDecoder:
         while count.is_ready():
             report = announcement(self._store, job.id).worked_until(self._clients.clock.time())
             is_second = report.product == Product.GRAM and job.product is not Product.GRAM
-            with timed(report.stages, "decode"):
+            with timed(report.stages, "decode", self._clients.clock):
                 stored = collector.decode(partial(store_product, self._store, key, job, conjugate=is_second))
             if stored:
                 report = replace(collector.describe(report), state="done", result=self._store.uri(key))

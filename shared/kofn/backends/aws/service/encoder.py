@@ -62,6 +62,7 @@ class ExecutionEncoder:
 
     def __init__(self, clients: Clients, bucket: str, deployment: Deployment) -> None:
         self._clients = clients
+        self._clock, self._entropy = clients.clock, clients.entropy
         self._store = Bucket(clients, bucket, stack=deployment.name)
         self._fleet = Fleet(clients, self._store, deployment)
         self._deployment = deployment
@@ -69,7 +70,7 @@ class ExecutionEncoder:
     def plan(self, execution: str, given: Any) -> dict[str, Any]:
         """Settle what is to be read, or else what is to be encoded."""
         job, request = job_of(execution), Request.parse(given)
-        report = request.report(job, execution)
+        report = request.report(job, execution, self._clock.time())
         require_wanted(self._store, job)
         announce(self._store, report)
         planner = self._planner(job, request)
@@ -92,7 +93,7 @@ class ExecutionEncoder:
         """Encode one part."""
         plan = self._wanted_plan(job)
         cuts = Handover(self._store, job).cuts(plan, part)
-        stripes = encode_stripes(self._store, plan.encoding, cuts)
+        stripes = encode_stripes(self._store, plan.encoding, cuts, entropy=self._entropy)
         sums = self._added_up(plan, [stripe.label for stripe in stripes], f"part-{part}")
         records.save(self._store, keys.run(job, f"parts/{part}"), Coded(stripes, sums))
         self._discard_if_ended(job, plan)
@@ -114,11 +115,11 @@ class ExecutionEncoder:
             assert plan.info is not None
             parts = self._coded(job, range(plan.parts))
             stripes = [parts[i % plan.parts].stripes[i // plan.parts] for i in range(plan.stripes)]
-            manifest = describe(plan.encoding, plan.info, stripes)
+            manifest = describe(plan.encoding, plan.info, stripes, self._clock)
             groups = [f"group-{group}" for group in range(len(plan.merges))]
-            manifest = seal(store, manifest, groups or [part.sums for part in parts])
+            manifest = seal(store, manifest, groups or [part.sums for part in parts], self._entropy)
             report = report if plan.request.encode_only else with_caveats(report, manifest)
-            report.stages["encode"] = time.time() - report.started - report.stages["read"]
+            report.stages["encode"] = self._clock.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
             records.save(store, keys.run(job, "manifest"), manifest)
             conclude(store, replace(report, state="done"))
@@ -132,7 +133,7 @@ class ExecutionEncoder:
             report = Report(
                 first_step(job),
                 report.matrix,
-                time.time(),
+                self._clock.time(),
                 execution=report.execution,
                 product=steps[0].value,
             )
@@ -145,7 +146,7 @@ class ExecutionEncoder:
         plan, first = self._wanted_plan(run), records.load(store, keys.run(job, "job"), Job)
         with io.BytesIO(store.get(split_uri(str(latest(store, job).result))[1])) as file:
             x = as_vectors(np.load(file).conj(), "Ax")
-        timeout = max(0.0, first.deadline - time.time())
+        timeout = max(0.0, first.deadline - self._clock.time())
         return self._dispatch(plan, first.manifest, Product.ATX, x, timeout, latest(store, run))
 
     def finish(self, job: str) -> dict[str, Any]:
@@ -162,8 +163,8 @@ class ExecutionEncoder:
         try:
             report = latest(self._store, job)
         except errors.NotFound:
-            report = Report(job, "an input that was refused", time.time(), execution=execution)
-        report = conclude(self._store, report.worked_until(self._clients.clock.time()).ended_by(error))
+            report = Report(job, "an input that was refused", self._clock.time(), execution=execution)
+        report = conclude(self._store, report.worked_until(self._clock.time()).ended_by(error))
         _log.warning("the run failed: %s", error, extra={"job": job})
         with suppress(errors.KofnError):  # Lifecycle rules remove what this cannot.
             self._store.put(keys.closed(job), [])
@@ -208,10 +209,10 @@ class ExecutionEncoder:
     ) -> dict[str, Any]:
         """Store x and the job of the run that ``report`` tells of, and give the input of Fan out."""
         store, job, decoder_seconds = self._store, report.id, self._deployment.decoder_seconds
-        view = DecoderViews(store).view(manifest, product)
+        view = DecoderViews(store, self._entropy).view(manifest, product)
         history = self._fleet.outlook(recall(store, manifest, product), view.code)
         prepared, sent = prepare(
-            view, job, manifest, product, x, plan.injected, timeout, history, self._clients.clock
+            view, job, manifest, product, x, plan.injected, timeout, history, self._clock
         )
         x_transfer.store_x(store, job, sent)
         records.save(store, keys.spec(job), prepared.spec)
@@ -229,7 +230,7 @@ class ExecutionEncoder:
         """Record ``plan``, and give the items of the next Map."""
         records.save(self._store, keys.run(report.id, "plan"), plan)
         notes = _with_guesses(report.notes, notes) if plan.reading else notes
-        report = replace(report, notes=notes, stages={"read": time.time() - report.started})
+        report = replace(report, notes=notes, stages={"read": self._clock.time() - report.started})
         announce(
             self._store, report if plan.request.encode_only else replace(report, product=plan.product.value)
         )

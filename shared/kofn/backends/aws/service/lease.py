@@ -1,12 +1,11 @@
 """The right to decode a job, which one decoder holds at a time."""
 
-import secrets
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from threading import Event, Thread
+from threading import Event
 
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.clients import Clients
 from kofn.errors import KofnError
 from kofn.storage import keys
 
@@ -21,10 +20,11 @@ class Lease:
     lease lasts twice as long after each expiry.
     """
 
-    def __init__(self, store: Bucket, job: str) -> None:
+    def __init__(self, clients: Clients, store: Bucket, job: str) -> None:
+        self._clock = clients.clock
         self._store = store
         self._key = keys.run(job, "claim")
-        self._holder = secrets.token_hex(8)
+        self._holder = clients.entropy.token(8)
         self.deaths = 0
 
     def take(self) -> bool:
@@ -38,21 +38,21 @@ class Lease:
     @contextmanager
     def renewed(self) -> Iterator[None]:
         """Keep it for as long as the ``with`` block takes, and give it up if that raises."""
-        over = Event()
+        over, stopped = Event(), Event()
 
         def renew() -> None:
-            while not over.wait(_LASTS / 3):
+            while not self._clock.wait(over, _LASTS / 3):
                 with suppress(KofnError):
                     self.take()
+            stopped.set()
 
-        renewing = Thread(target=renew, name="kofn-claim", daemon=True)
-        renewing.start()
+        self._clock.start(renew, "kofn-claim")
         try:
             try:
                 yield
             finally:
                 over.set()
-                renewing.join(_LASTS)
+                self._clock.wait(stopped, _LASTS)
         except BaseException:
             self.give_up()
             raise
@@ -61,8 +61,8 @@ class Lease:
         found, tag = self._store.get_tagged(self._key)
         holder, held_until, deaths = (found or b"nobody 0 0").decode().split()
         is_anothers = holder != self._holder and float(held_until) > 0
-        if is_anothers and float(held_until) > time.time():
+        if is_anothers and float(held_until) > self._clock.time():
             return False
         self.deaths = int(deaths) + is_anothers
-        expiry = time.time() + seconds * 2**self.deaths if seconds else 0.0
+        expiry = self._clock.time() + seconds * 2**self.deaths if seconds else 0.0
         return self._store.put_if(self._key, f"{self._holder} {expiry} {self.deaths}".encode(), tag)

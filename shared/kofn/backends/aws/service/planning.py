@@ -68,7 +68,7 @@ def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
     return parts
 
 
-def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
+def settle(clients: Clients, store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
     """Turn a request into a plan, with its settings checked and its code designed."""
     stored = None
     if request.matrix and request.matrix.startswith("@"):
@@ -93,8 +93,10 @@ def settle(store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
         injected = demo.faults(settings.workers, min(settings.stragglers - len(reserves), 2))
     else:
         injected = InjectedFaults.of(settings.workers, request.slow, request.fail, request.corrupt)
-    encoding = stored.encoding if stored else Encoding.new(settings, design(settings, store))
-    return ExecutionPlan(request, encoding, product, injected, stored)
+    if stored:
+        return ExecutionPlan(request, stored.encoding, product, injected, stored)
+    encoding = Encoding.new(settings, design(settings, store), clients.clock, clients.entropy)
+    return ExecutionPlan(request, encoding, product, injected)
 
 
 class Planner:
@@ -114,7 +116,7 @@ class Planner:
     def plan(self) -> ExecutionPlan:
         """Go as far as one invocation can: shards are left to ``read``."""
         request = self._request
-        plan = settle(self._store, self._stack, request)
+        plan = settle(self._clients, self._store, self._stack, request)
         if request.demo:
             A, x = demo.plate()
             return self._cut_whole(plan, turned(A, self.reader, plan.encoding.settings), x)

@@ -1,6 +1,5 @@
 """Counting an execution's results, and passing further orders to its state machine."""
 
-import time
 from typing import NamedTuple
 
 from kofn.backends.aws.bucket import Bucket
@@ -41,6 +40,7 @@ class Count:
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment, collector: Collector) -> None:
         self.collector = collector
         self._clients = clients
+        self._now = clients.clock.time
         self._store = store
         self._deployment = deployment
         self._fleet = Fleet(clients, store, deployment)
@@ -52,12 +52,12 @@ class Count:
 
     def is_ready(self) -> bool:
         """Tell whether y can be decoded, after a short wait if a better set or an overdue share is near."""
-        leave_at = time.time() + _LONGEST_WATCH
+        leave_at = self._now() + _LONGEST_WATCH
         while True:
             self._seen = self._look()
             self._learn_rounds()
             self._collect()
-            step = self.collector.step(time.time())
+            step = self.collector.step(self._now())
             if step.ready:
                 return True
             if self._has_rounds and self._hand_out(step.orders):
@@ -65,7 +65,7 @@ class Count:
             if step.again_at > leave_at:
                 self._check_health()
                 return False
-            time.sleep(min(_POLL, max(0.0, step.again_at - time.time())))
+            self._clients.clock.sleep(min(_POLL, max(0.0, step.again_at - self._now())))
 
     def has_news(self) -> bool:
         """Whether a result or a token has come since the last count, whose own decoder may have left."""
@@ -88,7 +88,7 @@ class Count:
         new = [order for order in tally.unheard() if keys.answer("", *order) in self._seen.landed]
         contents = in_parallel(self._store.get, [keys.answer(folder, *order) for order in new])
         for (worker, round), content in zip(new, contents, strict=True):
-            self.collector.offer(Reply(worker, content, round), time.time(), is_fresh=False)
+            self.collector.offer(Reply(worker, content, round), self._now(), is_fresh=False)
 
     def _hand_out(self, orders: list[Order]) -> bool:
         """Pass the next round to the state machine. True means that it will have a decoder count again."""
@@ -98,7 +98,7 @@ class Count:
             if not orders:
                 return False
             key = keys.round(self._job.id, waiting.round + 1)
-            self._store.create(key, records.pack(Round(orders, time.time())))
+            self._store.create(key, records.pack(Round(orders, self._now())))
         if found := self._round(waiting.round + 1):
             resume(self._clients, waiting, fan_out(self._deployment, found.orders))
         return True
@@ -107,7 +107,7 @@ class Count:
         """Answer for the EC2 workers that were woken in vain."""
         if (waiting := self._seen.waiting) is None:
             return
-        tally, now = self.collector.tally, time.time()
+        tally, now = self.collector.tally, self._now()
         unheard = [tally.asked[order] for order in tally.unheard()]
         woken = {
             order.worker: order

@@ -2,9 +2,9 @@
 
 import base64
 import logging
-import time
 from functools import partial
 
+from kofn._surroundings import Clock
 from kofn.backends.aws import x_transfer
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import mismatch
@@ -18,25 +18,25 @@ _log = logging.getLogger(__name__)
 _POLL = 0.25
 
 
-def watch(store: Bucket, order: Order) -> Closed:
-    """Looks for the job's closing marker at most every quarter of a second."""
+def watch(store: Bucket, order: Order, clock: Clock) -> Closed:
+    """Make a ``Closed`` that looks for the job's closing marker, at most every quarter of a second."""
     # A caller that waits for the response sent this order just now, so there is no need to look at once.
-    next_look = time.monotonic() + (_POLL if order.reply == "inline" else 0)
-    deadline = time.monotonic() + order.timeout
+    next_look = clock.monotonic() + (_POLL if order.reply == "inline" else 0)
+    deadline = clock.monotonic() + order.timeout
 
     def closed(seconds: float) -> bool:
         nonlocal next_look
-        end = time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            if time.monotonic() >= next_look:
+        end = clock.monotonic() + seconds
+        while clock.monotonic() < deadline:
+            if clock.monotonic() >= next_look:
                 try:
                     store.get(keys.closed(order.job))
                     return True
                 except (NotFound, StoreError):
-                    next_look = time.monotonic() + _POLL
-            if (now := time.monotonic()) >= end:
+                    next_look = clock.monotonic() + _POLL
+            if (now := clock.monotonic()) >= end:
                 return False
-            time.sleep(max(0, min(end, next_look) - now))
+            clock.sleep(max(0, min(end, next_look) - now))
         return True
 
     return closed
@@ -60,11 +60,11 @@ def _fetch(store: Bucket, order: Order) -> tuple[JobSpec, ReadX]:
     return spec, lambda ranges: x
 
 
-def serve(worker: Worker, store: Bucket, order: Order) -> dict[str, str]:
+def serve(worker: Worker, store: Bucket, clock: Clock, order: Order) -> dict[str, str]:
     """Carry out one order."""
     if order.protocol != PROTOCOL:
         raise InputError(mismatch(PROTOCOL, order.protocol))
-    closed = watch(store, order)
+    closed = watch(store, order, clock)
     result = None if closed(0) else worker.run(order, partial(_fetch, store, order), closed)
     _log.info("answering" if result else "dropped: the job has ended", extra={"job": order.job})
     return reply(store, order, result) if result else {}
