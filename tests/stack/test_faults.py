@@ -2,15 +2,11 @@
 
 import json
 import re
-from types import SimpleNamespace
 
 import pytest
 
 import kofn
-from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.request import Request
-from kofn.backends.aws.service.lease import Lease
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, succeeded, upload
 from tests.support import error, eventually
@@ -66,20 +62,6 @@ def test_results_that_land_before_the_token(emulator, right):
     with faults.on_request(emulator, "PUT .*/token", hold, times=1) as hits:
         right()
     assert hits
-
-
-def test_a_lease_lasts_twice_as_long_after_each_expiry(emulator):
-    clock = SimpleNamespace(now=1000.0, time=lambda: clock.now)
-    bucket = Bucket(clients := Clients(clock=clock), emulator.bucket)
-    for deaths, seconds in enumerate((6, 12, 24)):
-        lease = Lease(clients, bucket, "leased")
-        assert lease.take() and lease.deaths == deaths
-        clock.now += seconds - 1
-        assert not Lease(clients, bucket, "leased").take()
-        clock.now += 2
-    lease.give_up()
-    assert (successor := Lease(clients, bucket, "leased")).take() and successor.deaths == 2
-    bucket.delete("runs/leased/")
 
 
 def test_a_decoder_that_stalls_past_its_lease_leaves_one_result(emulator, right):

@@ -183,7 +183,7 @@ def test_two_versions_of_an_object_are_never_joined(emulator, proxy, new):
         eventually(lambda: proxy.outages)
         tag = emulator.client("s3").put_object(Bucket=emulator.bucket, Key=key, Body=new)["ETag"]
         proxy.mend()
-        assert reading.result() == (new, tag)
+        assert reading.result()[:2] == (new, tag)
 
 
 def test_an_upload_in_parts_outlives_a_broken_part_and_a_lost_last_response(emulator, proxy):

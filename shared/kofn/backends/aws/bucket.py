@@ -5,7 +5,6 @@ import shlex
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
-from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -15,7 +14,7 @@ from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
 
 from kofn._types import Bytes
-from kofn.backends.aws.clients import Clients, code_of, explained
+from kofn.backends.aws.clients import Clients, code_of, explained, time_of
 from kofn.backends.aws.network import DROPPED, Retries
 from kofn.errors import InputError, NotFound, StoreError
 from kofn.storage.parallel import READERS
@@ -40,6 +39,11 @@ def split_uri(uri: str) -> tuple[str, str]:
     if not (uri.startswith("s3://") and bucket and key):
         raise InputError(f"{uri!r} is not an S3 URI: write it as s3://BUCKET/KEY")
     return bucket, key
+
+
+def _age(entry: Any, response: Any) -> float:
+    """Give the seconds from the writing of an object to the response that tells of it."""
+    return float(time_of(response) - entry["LastModified"].timestamp())
 
 
 class _Stream(io.RawIOBase):
@@ -76,8 +80,14 @@ class Bucket:
         self._s3 = clients.s3
         self._network = clients.network
         self._clock = clients.clock
+        self.skew = 0.0
+        """The seconds by which S3's clock is ahead of this machine's, as far as reads have shown it."""
         self._missing = {"NoSuchKey", "404"} | ({"AccessDenied", "403"} if blind else set())
         self._absence = "does not exist, or may not be read" if blind else "does not exist"
+
+    def time(self) -> float:
+        """Give the time on S3's clock, which all who work on one execution go by."""
+        return self._clock.time() + self.skew
 
     def get(self, key: str) -> Bytes:
         self._fetch(key, content := io.BytesIO())
@@ -108,7 +118,7 @@ class Bucket:
     def exchange(self, key: str, chunks: Iterable[Bytes]) -> Bytes | None:
         body, previous = b"".join(chunks), None
         for _ in range(_MOST_RACES):
-            found, tag = self.get_tagged(key)
+            found, tag, _age = self.get_tagged(key)
             if found == body:  # The last write went through, and was retried.
                 return previous
             previous = found
@@ -119,12 +129,12 @@ class Bucket:
     def begin_flush(self, folder: str) -> None:
         """Do nothing: an object is safe as soon as S3 has taken it."""
 
-    def get_tagged(self, key: str) -> tuple[bytes, str] | tuple[None, None]:
-        """An object and its ETag, if it exists."""
+    def get_tagged(self, key: str) -> tuple[bytes | None, str | None, float]:
+        """Give an object and its ETag, if it exists, and its age in whole seconds on S3's clock."""
         with suppress(NotFound):
-            tag = self._fetch(key, content := io.BytesIO())
-            return content.getvalue(), tag
-        return None, None
+            response = self._fetch(key, content := io.BytesIO())
+            return content.getvalue(), response["ETag"], _age(response, response)
+        return None, None, 0.0
 
     def put_if(self, key: str, body: bytes, tag: str | None) -> bool:
         """Write an object if it still has this ETag or, without one, if it does not exist."""
@@ -154,9 +164,8 @@ class Bucket:
     def written_within(self, folder: str, seconds: float) -> Iterator[str]:
         """The names of the recent objects in ``folder`` that are not empty. Only S3's own clock is used."""
         for page in self._pages(folder):
-            now = parsedate_to_datetime(page["ResponseMetadata"]["HTTPHeaders"]["date"])
             for entry in page.get("Contents", []):
-                if entry["Size"] and (now - entry["LastModified"]).total_seconds() <= seconds:
+                if entry["Size"] and _age(entry, page) <= seconds:
                     yield entry["Key"].removeprefix(folder)
 
     def size(self, key: str) -> int | None:
@@ -178,8 +187,8 @@ class Bucket:
     def uri(self, key: str) -> str:
         return f"s3://{self.name}/{key}"
 
-    def _fetch(self, key: str, into: BinaryIO, start: int = 0, stop: int | None = None) -> str:
-        """Write an object, or a range of it, into an empty file, and give its ETag.
+    def _fetch(self, key: str, into: BinaryIO, start: int = 0, stop: int | None = None) -> Any:
+        """Write an object, or a range of it, into an empty file, and give S3's response.
 
         A body that breaks off is resumed where it broke. If the object has been replaced meanwhile, the new
         one is read from the start, so that two versions are never joined.
@@ -191,7 +200,7 @@ class Bucket:
                 if (first := start + into.tell()) or stop is not None:
                     options["Range"] = f"bytes={first}-{'' if stop is None else stop - 1}"
                 try:
-                    response = self._s3.get_object(Bucket=self.name, Key=key, **options)
+                    response = self._get_object(key, options)
                 except ClientError as error:
                     if not (tag and code_of(error) in ("PreconditionFailed", "InvalidRange")):
                         raise
@@ -202,13 +211,26 @@ class Bucket:
                 try:
                     with closing(response["Body"]) as body:
                         shutil.copyfileobj(body, into, _READ)
-                    return tag
+                    return response
                 except DROPPED as error:
                     if into.tell() > furthest:  # The deadline is for an outage, not for a long download.
                         retries, furthest = Retries(self._network), into.tell()
                     if (pause := retries.pause_after(error)) is None:
                         raise
                     self._clock.sleep(pause)
+
+    def _get_object(self, key: str, options: Any) -> Any:
+        sent, response = self._clock.time(), dict[str, Any]()
+        try:
+            response = dict(self._s3.get_object(Bucket=self.name, Key=key, **options))
+            return response
+        except ClientError as error:
+            response = dict(error.response)
+            raise
+        finally:
+            # S3 gives its time in whole seconds. The skew changes only as far as that contradicts it.
+            if answered := time_of(response):
+                self.skew = min(max(self.skew, answered - self._clock.time()), answered + 1 - sent)
 
     def _put_in_parts(self, key: str, stream: _Stream) -> None:
         try:

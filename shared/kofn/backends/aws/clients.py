@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from email.utils import parsedate_to_datetime
 from functools import cached_property
 from threading import Lock
 from typing import TYPE_CHECKING, Any
@@ -125,6 +126,12 @@ class Clients:
 
 def code_of(error: boto.ClientError) -> str:
     return error.response.get("Error", {}).get("Code", "")
+
+
+def time_of(response: Any) -> float:
+    """Give the whole second in which AWS made a response, on its own clock, or 0 if it does not say."""
+    date = response.get("ResponseMetadata", {}).get("HTTPHeaders", {}).get("date")
+    return parsedate_to_datetime(date).timestamp() if date else 0.0
 
 
 @contextmanager

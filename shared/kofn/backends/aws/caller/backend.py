@@ -150,7 +150,7 @@ class AwsBackend:
             with suppress(KofnError):
                 with suppress(NotFound):
                     report = latest(self.store, job)
-                self.stop(conclude(self.store, report.worked_until(self.clock.time()).ended_by(error)))
+                self.stop(conclude(self.store, report.worked_until(self.store.time()).ended_by(error)))
             if isinstance(error, KofnError):
                 error.run_id = job
             raise

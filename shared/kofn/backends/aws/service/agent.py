@@ -10,10 +10,11 @@ from multiprocessing.process import BaseProcess
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from kofn._surroundings import Clock
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.clients import Clients, explained
+from kofn.backends.aws.clients import Clients, explained, time_of
 from kofn.backends.aws.fleet import SIGN_EVERY, scale
 from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.service.worker import reply, serve, watch
@@ -131,24 +132,28 @@ class Agent:
                 QueueUrl=post.queue_url,
                 WaitTimeSeconds=max(1, min(_LONG_POLL, int(post.idle_seconds))),
                 VisibilityTimeout=post.visibility_seconds,
+                MessageSystemAttributeNames=["SentTimestamp"],
             )
         for message in received.get("Messages", []):
             if self._leaving:  # The job's wake-up call may have come just before this agent left.
                 self._scale(1)
+            queued = max(0.0, time_of(received) - int(message["Attributes"]["SentTimestamp"]) / 1000)
             try:
-                self._handle(message["Body"], message["ReceiptHandle"])
+                self._handle(message["Body"], message["ReceiptHandle"], queued)
             except SystemExit:
                 self._hide(message["ReceiptHandle"], 0)
                 raise
             self._last_order = self._clock.monotonic()
         self._leave_if_idle()
 
-    def _handle(self, body: str, receipt: str) -> None:
+    def _handle(self, body: str, receipt: str, queued: float) -> None:
+        """Carry out an order that has been in the queue for so many seconds, on SQS's clock."""
         try:
             order = msgspec.json.decode(body, type=Order)
         except msgspec.MsgspecError as error:
             _log.warning("left for the dead-letter queue: %s", error)
             return
+        order = replace(order, timeout=order.timeout - queued)
         if watch(self._store, order, self._clock)(0):
             _log.info("skipped: the job has ended", extra={"job": order.job})
         else:

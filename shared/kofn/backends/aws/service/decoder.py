@@ -26,8 +26,6 @@ from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
-_MOST_DEATHS = 3
-
 
 class ExecutionDecoder:
     """The steps of an execution that the decoder function runs.
@@ -66,7 +64,7 @@ class ExecutionDecoder:
         lease = Lease(self._clients, self._store, job)
         while lease.take():
             with lease.renewed():
-                report = self._decide(job) if lease.deaths < _MOST_DEATHS else self._give_up(job)
+                report = self._give_up(job) if lease.holders_keep_dying() else self._decide(job)
             if report:  # The lease stays, to turn away those who have just found no outcome.
                 end_execution(self._clients, self._store, report)
                 return
@@ -77,7 +75,7 @@ class ExecutionDecoder:
     def _give_up(self, job: str) -> Report:
         error = RunError("the decoder keeps dying: see its log, and raise decoderMb or decoderSeconds")
         return conclude(
-            self._store, latest(self._store, job).worked_until(self._clients.clock.time()).ended_by(error)
+            self._store, latest(self._store, job).worked_until(self._store.time()).ended_by(error)
         )
 
     def _decide(self, job: str) -> Report | None:
@@ -99,7 +97,7 @@ class ExecutionDecoder:
         except KofnError as error:
             begun = latest(self._store, job)
             report = replace(count.collector.describe(begun), product=begun.product)
-            report = report.worked_until(self._clients.clock.time()).ended_by(error)
+            report = report.worked_until(self._store.time()).ended_by(error)
         settled = conclude(self._store, report)
         if report.result not in (None, settled.result):
             self._store.delete(key)
@@ -120,7 +118,7 @@ class ExecutionDecoder:
         """Store y at ``key``, unless more must be heard first."""
         collector, job = count.collector, count.collector.job
         while count.is_ready():
-            report = announcement(self._store, job.id).worked_until(self._clients.clock.time())
+            report = announcement(self._store, job.id).worked_until(self._store.time())
             is_second = report.product == Product.GRAM and job.product is not Product.GRAM
             with timed(report.stages, "decode", self._clients.clock):
                 stored = collector.decode(partial(store_product, self._store, key, job, conjugate=is_second))

@@ -70,8 +70,8 @@ class ExecutionEncoder:
     def plan(self, execution: str, given: Any) -> dict[str, Any]:
         """Settle what is to be read, or else what is to be encoded."""
         job, request = job_of(execution), Request.parse(given)
-        report = request.report(job, execution, self._clock.time())
         require_wanted(self._store, job)
+        report = request.report(job, execution, self._store.time())
         announce(self._store, report)
         planner = self._planner(job, request)
         return self._planned(planner.plan(), report, planner.reader.notes)
@@ -119,7 +119,7 @@ class ExecutionEncoder:
             groups = [f"group-{group}" for group in range(len(plan.merges))]
             manifest = seal(store, manifest, groups or [part.sums for part in parts], self._entropy)
             report = report if plan.request.encode_only else with_caveats(report, manifest)
-            report.stages["encode"] = self._clock.time() - report.started - report.stages["read"]
+            report.stages["encode"] = self._store.time() - report.started - report.stages["read"]
         if plan.request.encode_only:
             records.save(store, keys.run(job, "manifest"), manifest)
             conclude(store, replace(report, state="done"))
@@ -133,7 +133,7 @@ class ExecutionEncoder:
             report = Report(
                 first_step(job),
                 report.matrix,
-                self._clock.time(),
+                self._store.time(),
                 execution=report.execution,
                 product=steps[0].value,
             )
@@ -146,7 +146,7 @@ class ExecutionEncoder:
         plan, first = self._wanted_plan(run), records.load(store, keys.run(job, "job"), Job)
         with io.BytesIO(store.get(split_uri(str(latest(store, job).result))[1])) as file:
             x = as_vectors(np.load(file).conj(), "Ax")
-        timeout = max(0.0, first.deadline - self._clock.time())
+        timeout = max(0.0, first.deadline - self._store.time())
         return self._dispatch(plan, first.manifest, Product.ATX, x, timeout, latest(store, run))
 
     def finish(self, job: str) -> dict[str, Any]:
@@ -163,8 +163,8 @@ class ExecutionEncoder:
         try:
             report = latest(self._store, job)
         except errors.NotFound:
-            report = Report(job, "an input that was refused", self._clock.time(), execution=execution)
-        report = conclude(self._store, report.worked_until(self._clock.time()).ended_by(error))
+            report = Report(job, "an input that was refused", self._store.time(), execution=execution)
+        report = conclude(self._store, report.worked_until(self._store.time()).ended_by(error))
         _log.warning("the run failed: %s", error, extra={"job": job})
         with suppress(errors.KofnError):  # Lifecycle rules remove what this cannot.
             self._store.put(keys.closed(job), [])
@@ -214,6 +214,8 @@ class ExecutionEncoder:
         prepared, sent = prepare(
             view, job, manifest, product, x, plan.injected, timeout, history, self._clock
         )
+        dispatched = prepared.dispatched + store.skew
+        prepared = replace(prepared, dispatched=dispatched, deadline=dispatched + timeout)
         x_transfer.store_x(store, job, sent)
         records.save(store, keys.spec(job), prepared.spec)
         records.save(store, keys.run(job, "job"), prepared)
@@ -230,7 +232,7 @@ class ExecutionEncoder:
         """Record ``plan``, and give the items of the next Map."""
         records.save(self._store, keys.run(report.id, "plan"), plan)
         notes = _with_guesses(report.notes, notes) if plan.reading else notes
-        report = replace(report, notes=notes, stages={"read": self._clock.time() - report.started})
+        report = replace(report, notes=notes, stages={"read": self._store.time() - report.started})
         announce(
             self._store, report if plan.request.encode_only else replace(report, product=plan.product.value)
         )

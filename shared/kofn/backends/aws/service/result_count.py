@@ -40,7 +40,6 @@ class Count:
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment, collector: Collector) -> None:
         self.collector = collector
         self._clients = clients
-        self._now = clients.clock.time
         self._store = store
         self._deployment = deployment
         self._fleet = Fleet(clients, store, deployment)
@@ -52,12 +51,12 @@ class Count:
 
     def is_ready(self) -> bool:
         """Tell whether y can be decoded, after a short wait if a better set or an overdue share is near."""
-        leave_at = self._now() + _LONGEST_WATCH
+        leave_at = self._store.time() + _LONGEST_WATCH
         while True:
             self._seen = self._look()
             self._learn_rounds()
             self._collect()
-            step = self.collector.step(self._now())
+            step = self.collector.step(self._store.time())
             if step.ready:
                 return True
             if self._has_rounds and self._hand_out(step.orders):
@@ -65,7 +64,7 @@ class Count:
             if step.again_at > leave_at:
                 self._check_health()
                 return False
-            self._clients.clock.sleep(min(_POLL, max(0.0, step.again_at - self._now())))
+            self._clients.clock.sleep(min(_POLL, max(0.0, step.again_at - self._store.time())))
 
     def has_news(self) -> bool:
         """Whether a result or a token has come since the last count, whose own decoder may have left."""
@@ -88,7 +87,7 @@ class Count:
         new = [order for order in tally.unheard() if keys.answer("", *order) in self._seen.landed]
         contents = in_parallel(self._store.get, [keys.answer(folder, *order) for order in new])
         for (worker, round), content in zip(new, contents, strict=True):
-            self.collector.offer(Reply(worker, content, round), self._now(), is_fresh=False)
+            self.collector.offer(Reply(worker, content, round), self._store.time(), is_fresh=False)
 
     def _hand_out(self, orders: list[Order]) -> bool:
         """Pass the next round to the state machine. True means that it will have a decoder count again."""
@@ -98,7 +97,7 @@ class Count:
             if not orders:
                 return False
             key = keys.round(self._job.id, waiting.round + 1)
-            self._store.create(key, records.pack(Round(orders, self._now())))
+            self._store.create(key, records.pack(Round(orders, self._store.time())))
         if found := self._round(waiting.round + 1):
             resume(self._clients, waiting, fan_out(self._deployment, found.orders))
         return True
@@ -107,7 +106,7 @@ class Count:
         """Answer for the EC2 workers that were woken in vain."""
         if (waiting := self._seen.waiting) is None:
             return
-        tally, now = self.collector.tally, self._now()
+        tally, now = self.collector.tally, self._store.time()
         unheard = [tally.asked[order] for order in tally.unheard()]
         woken = {
             order.worker: order
