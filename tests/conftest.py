@@ -1,11 +1,13 @@
 """Settings and fixtures for every test."""
 
+import itertools
 import os
 
 import pytest
 from hypothesis import settings
 
 import kofn
+from tests.simulation import SimulatedBackend, World, simulated_cluster
 from tests.support import QUICK, ROOT
 
 pytest_plugins = ["tests.emulator.fixtures"]
@@ -41,7 +43,9 @@ def _away_from_the_user(tmp_path_factory):
         for name in [name for name in os.environ if name.startswith(("AWS_", "KOFN_"))]:
             patch.delenv(name)
         patch.setenv("KOFN_STORE", str(home / "store"))
-        patch.setenv("KOFN_CACHE", str(home / "cache"))
+        # All of xdist's workers share the cache, so that each code is searched for once.
+        shared = home.parents[1] if "PYTEST_XDIST_WORKER" in os.environ else home
+        patch.setenv("KOFN_CACHE", str(shared / "cache"))
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
             patch.setenv(name, os.devnull)
         for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
@@ -52,11 +56,31 @@ def _away_from_the_user(tmp_path_factory):
         yield
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def cluster():
-    """One local cluster, shared by the tests that leave it as they found it."""
+    """A cluster in simulated time, with its store in memory. Its secrets depend on no other file's tests."""
+    with simulated_cluster() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def real_cluster():
+    """A cluster of real processes, shared by the tests that leave it as they found it."""
     with kofn.local() as running:
         yield running
+
+
+@pytest.fixture
+def simulated_workers(monkeypatch):
+    """Have ``kofn.local`` open simulated clusters, for code that calls it itself, as the commands do."""
+    numbers = itertools.count(1)
+
+    def backend(store):
+        world = World(seed=(number := next(numbers)))
+        world.now = 60.0 * number  # Runs are listed by their time.
+        return SimulatedBackend(world, store)
+
+    monkeypatch.setattr("kofn.api.connect.local_backend", backend)
 
 
 @pytest.fixture(scope="session")

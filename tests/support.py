@@ -1,18 +1,22 @@
 """Problems to solve, and independent ways to judge the answers."""
 
+import io
 import json
 import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from itertools import combinations
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+
+from kofn.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -123,8 +127,29 @@ def eventually(condition, seconds=60):
     return value
 
 
+def invoke(*arguments, input="", cwd="."):
+    """Run ``kofn`` in this process, which saves the second that Python and scipy take to start."""
+    line, stdout, stderr = list(map(str, arguments)), io.StringIO(), io.StringIO()
+    with (
+        chdir(cwd),
+        mock.patch("sys.stdin", io.TextIOWrapper(io.BytesIO(input.encode()))),
+        mock.patch("signal.signal"),  # The test runner keeps its own handlers.
+        redirect_stdout(stdout),
+        redirect_stderr(stderr),
+    ):
+        try:
+            status = main(line)
+        except SystemExit as ending:  # argparse ends so.
+            status = ending.code
+    return subprocess.CompletedProcess(line, status, stdout.getvalue(), stderr.getvalue())
+
+
+def invoke_json(*arguments, **options):
+    return json.loads(invoke(*arguments, "--json", **options).stdout)
+
+
 def command(*arguments, **options):
-    """Run ``kofn`` as a user would."""
+    """Run ``kofn`` in a process of its own, as a user would."""
     line = [sys.executable, "-m", "kofn", *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, text=True, timeout=120, **options)
     assert "Traceback" not in done.stderr, done.stderr

@@ -4,9 +4,10 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import kofn
 from tests.support import ROOT, command
@@ -158,3 +159,131 @@ def test_the_flags_for_shards_and_sparse_products(tmp_path):
     assert run("plan shards --workers 4")["shape"] == [2, 6]  # Side by side, unless told otherwise.
     assert {"covered", "work", "moved"} <= run("multiply @a B.npz --sparse -o C.npz").keys()
     assert np.array_equal(sp.load_npz(tmp_path / "C.npz").toarray(), (A.T @ A).toarray())
+
+
+# The release that added principal components, labels, transforms and the Gram product.
+
+COUNTS = np.random.default_rng(0).poisson(1.0, (80, 60))
+LOGS = np.log1p(100 * COUNTS / COUNTS.sum(axis=1, keepdims=True))
+CELLS, GENES = [f"cell{i}" for i in range(80)], [f"gene{j}" for j in range(60)]
+
+
+def singular_values(dense, k):
+    return np.linalg.svd(dense, compute_uv=False)[:k]
+
+
+def most_dispersed(count):
+    return np.sort(np.argsort(-LOGS.var(axis=0) / LOGS.mean(axis=0))[:count])
+
+
+def test_principal_components_of_a_transformed_matrix(tmp_path):
+    centred = LOGS - LOGS.mean(axis=0)
+    with kofn.local() as cluster:
+        M = cluster.encode(
+            COUNTS.T, scheme="hedged", product="gram", transpose=True, normalize=100, log1p=True
+        )
+        np.testing.assert_allclose(M.var(axis=0), LOGS.var(axis=0), rtol=1e-5)
+        np.testing.assert_allclose(
+            (M.var(), M.T.var(axis=0, ddof=1)[0]), (LOGS.var(), LOGS[0].var(ddof=1)), 1e-5
+        )
+
+        p = kofn.pca(M)
+        assert isinstance(p, kofn.PrincipalComponents)
+        assert (p.components.shape, p.converged, p.warnings, p.passes) == ((50, 60), True, [], 2)
+        assert p.columns.all() and (p.scale == 1).all()
+        np.testing.assert_allclose(p.mean, LOGS.mean(axis=0), rtol=1e-5)
+        np.testing.assert_allclose(p.singular_values, singular_values(centred, 50), rtol=1e-5)
+        np.testing.assert_allclose(p.explained_variance, p.singular_values**2 / 79)
+        np.testing.assert_allclose(
+            p.explained_variance_ratio, p.singular_values**2 / (centred**2).sum(), 1e-5
+        )
+        np.testing.assert_allclose(p.scores, centred @ p.components.T, atol=1e-5)
+        np.testing.assert_allclose(p.sample_scores(10, components=2), p.scores[::8, :2], atol=1e-12)
+        kofn.Output.for_pca(tmp_path / "pca.npz")
+        p.write(tmp_path / "pca.npz")
+        with np.load(tmp_path / "pca.npz") as written:
+            assert np.array_equal(written["scores"], p.scores)
+
+        mask = kofn.top_columns(M, 20)
+        assert np.array_equal(np.flatnonzero(mask), most_dispersed(20))
+        p = kofn.pca(M, k=3, center=True, scale=True, columns=mask, seed=0, tolerance=2e-5, most_passes=500)
+        scaled = (centred / LOGS.std(axis=0))[:, mask]
+        np.testing.assert_allclose(p.singular_values, singular_values(scaled, 3), rtol=1e-5)
+        p = kofn.pca(M, 3, center=False, columns=[4, 5, 6, 7])
+        np.testing.assert_allclose(p.singular_values, singular_values(LOGS[:, 4:8], 3), rtol=1e-5)
+
+
+def test_labels(tmp_path):
+    frame = pd.DataFrame([[1.0, 2, 0], [0, 3, 4]], ["ann", "bob"], ["c", "a", "b"])
+    x = pd.Series({"bob": 10.0, "ann": 1.0})
+    with kofn.local() as cluster:
+        M = cluster.encode(frame)
+        assert (list(M.labels(0)), list(M.labels(axis=1))) == (["ann", "bob"], ["c", "a", "b"])
+        assert cluster.encode(np.eye(2)).labels(0) is None
+        np.testing.assert_allclose(M.T @ x, [1, 32, 40])
+        assert cluster.multiply(frame, x).labels is None
+        assert cluster.multiply(frame, x, labels="ids").labels is None
+        run = cluster.multiply(frame, x, labels=True)
+    kofn.Output.for_product(tmp_path / "y.csv").write_product(run.y, run.labels)
+    written = pd.read_csv(tmp_path / "y.csv", index_col="id")["value"]
+    assert written.to_dict() == pytest.approx({"c": 1, "a": 32, "b": 40})
+
+
+def test_gram_other_workers_warming_and_the_doctor(tmp_path, monkeypatch):
+    A, v, D = COUNTS.astype(float), np.arange(60.0), sp.diags_array(np.arange(80.0))
+    monkeypatch.setenv("KOFN_STORE", str(tmp_path))
+    assert kofn.default_store() == tmp_path
+    with kofn.local(kofn.default_store()) as cluster:
+        coded = cluster.encode(A, product="gram")
+        assert (coded.code.scheme, coded.product) == ("min-weight", "both")
+        np.testing.assert_allclose(coded.gram @ v, A.T @ (A @ v))
+
+        assert cluster.encode(A, scheme="hedged", name="a").code.workers == 12
+        M = cluster.open("a", workers=3)
+        M.warm()
+        assert M.code.workers == 3 and isinstance(M.gram, LinearOperator)
+        run = M.multiply(v, product="gram")
+        assert np.array_equal(run.y, A.T @ (A @ v)) and run.report.kernel == kofn.kernel()
+        assert np.array_equal(M.T.multiply(A @ v).y, run.y) and np.array_equal(M.H.multiply(A @ v).y, run.y)
+        assert np.array_equal(D @ M, D @ A) and np.array_equal(aslinearoperator(D) @ M @ v, D @ A @ v)
+        assert (M @ np.ones((60, 0))).shape == (80, 0)
+
+        assert {"seconds", "memory_bytes"} <= cluster.plan("@a", 3, product="gram").summary()["local"].keys()
+        assert {finding.status for finding in cluster.diagnose("a")} == {"ok"}
+        next(tmp_path.glob("matrices/a/*/ATx-*/pieces")).unlink()
+        assert {"missing", "lost"} <= {finding.status for finding in cluster.diagnose("a")}
+
+
+def test_the_commands_pca_warm_and_doctor(tmp_path):
+    def run(line, status=0):
+        done = command(*line.split(), "--store", "store", "--json", cwd=tmp_path)
+        assert done.returncode == status, done.stderr
+        return json.loads(done.stdout)
+
+    pd.DataFrame(COUNTS.T, GENES, CELLS).to_csv(tmp_path / "counts.csv")
+    told = run("pca counts.csv --format table --transpose --normalize 100 --log1p --name cells -o pca.npz")
+    assert (told["shape"], told["columns"], told["converged"], told["warnings"]) == ([80, 60], 60, True, [])
+    np.testing.assert_allclose(told["singular_values"], singular_values(LOGS - LOGS.mean(axis=0), 50), 1e-5)
+    with np.load(tmp_path / "pca.npz") as written:
+        assert (written["scores"].shape, written["components"].shape) == ((80, 50), (50, 60))
+        assert (list(written["row_labels"]), list(written["column_labels"])) == (CELLS, GENES)
+
+    flags = "-k 2 --top-columns 20 --no-center --seed 1 --most-passes 50 -o pca.csv --plot pca.html"
+    told = run(f"pca @cells {flags}")
+    np.testing.assert_allclose(told["singular_values"], singular_values(LOGS[:, most_dispersed(20)], 2), 1e-5)
+    assert list(pd.read_csv(tmp_path / "pca.csv")) == ["label", "PC1", "PC2"]
+    assert "<svg" in (tmp_path / "pca.html").read_text()
+
+    assert run("warm @cells --workers 3")["workers"] == 3
+    np.save(tmp_path / "x.npy", np.ones(60))
+    assert (
+        run("multiply @cells x.npy --product gram --workers 3 --labels -o y.csv")["kernel"] == kofn.kernel()
+    )
+    written = pd.read_csv(tmp_path / "y.csv")
+    assert list(written["id"]) == GENES
+    np.testing.assert_allclose(written["value"], LOGS.T @ LOGS.sum(axis=1), rtol=1e-5)
+    assert {"local", "pca", "schemes", "suits"} <= run("plan @cells --product gram --workers 3").keys()
+
+    assert {finding["status"] for finding in run("doctor @cells")} == {"ok"}
+    next(tmp_path.glob("store/matrices/cells/*/Ax-*/pieces")).unlink()
+    assert "missing" in {finding["status"] for finding in run("doctor @cells", status=1)}

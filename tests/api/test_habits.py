@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import kofn
 from kofn.backends.session import Session
 from tests.pipeline import test_stored_versions as stored
+from tests.simulation import simulated_cluster
 
 AXES = [None, 0, 1, -1, -2, (0,), (1, 0)]
 
@@ -112,7 +113,7 @@ def test_what_is_refused(cluster, call, words):
 
 
 def test_a_matrix_that_is_gone_says_so(tmp_path):
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         replaced, removed = cluster.encode(np.eye(3), name="a"), cluster.encode(np.eye(3), name="a")
         with pytest.raises(kofn.NotFound, match="removed or encoded again"):
             replaced.diagonal()
@@ -123,7 +124,7 @@ def test_a_matrix_that_is_gone_says_so(tmp_path):
 
 @pytest.mark.parametrize("archive", ["version-1", "version-2", "version-2-hedged"])
 def test_without_margins_sums_take_a_product(tmp_path, archive):
-    with kofn.local(stored.unpacked(archive, tmp_path)) as cluster:
+    with simulated_cluster(stored.unpacked(archive, tmp_path)) as cluster:
         for name in cluster.names():
             M, A = cluster.open(name), stored.A * (1 + 2j if name == "complex" else 1)
             np.testing.assert_allclose(M.H.mean(axis=1), A.conj().mean(axis=0), atol=1e-9)

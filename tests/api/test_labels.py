@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import kofn
-from kofn.cli.main import main
+from tests.support import invoke
 
 ROWS, COLUMNS = ["=1+1", "SEPT2,x", "<b>"], ["c", "a", "d", "b"]
 FRAME = pd.DataFrame(np.arange(12.0).reshape(3, 4) ** 2, ROWS, COLUMNS)
@@ -105,18 +105,18 @@ def test_pagerank_agrees_with_networkx_by_name(cluster, edges):
     assert dict(zip(M.labels(1), rank, strict=True)) == pytest.approx(nx.pagerank(graph, tol=1e-12), rel=1e-6)
 
 
-def test_a_csv_result_has_ids_and_other_labels_when_asked(edges):
+def test_a_csv_result_has_ids_and_other_labels_when_asked(edges, simulated_workers):
     flags = ["--scheme", "hedged", "--workers", "3", "-o", "y.csv"]
-    assert main(["multiply", "edges.txt", "x.csv", *flags]) == 0
+    assert invoke("multiply", "edges.txt", "x.csv", *flags).returncode == 0
     assert written("y.csv") == edges[1]
     FRAME.to_csv("table.csv")
     X.to_csv("x.csv", header=["value"], index_label="id")
     table = ["multiply", "table.csv", "x.csv", "--format", "table", "--product", "Ax"]
-    assert main([*table, *flags]) == 0
+    assert invoke(*table, *flags).returncode == 0
     np.testing.assert_array_equal(np.loadtxt("y.csv"), FRAME @ X)
-    assert main([*table, "--labels", *flags]) == 0
+    assert invoke(*table, "--labels", *flags).returncode == 0
     assert written("y.csv") == (FRAME @ X).rename({"=1+1": "'=1+1"}).to_dict()
-    assert main([*table, "--labels", "-o", "y.npy"]) == 2
+    assert invoke(*table, "--labels", "-o", "y.npy").returncode == 2
 
 
 def test_on_the_stack_wherever_the_matrix_and_the_vector_lie(edges, emulator, stack):

@@ -14,6 +14,7 @@ from kofn.backends import session
 from kofn.linalg import scatter
 from kofn.pipeline.model.settings import InjectedFaults
 from tests.backends.faults import processes_of
+from tests.simulation import simulated_cluster
 from tests.support import DATA, counts, log_normalized, needs_data, reference_pca, same_bits
 
 HEDGED = {"scheme": "hedged", "product": "Ax", "workers": 4}
@@ -202,7 +203,7 @@ def test_the_same_bits_while_workers_are_killed_throughout(method):
 def test_it_shows_its_progress(monkeypatch):
     monkeypatch.setattr(scatter, "FEW_COLUMNS", 0)
     progress = mock.Mock(kofn.Progress)
-    with kofn.local(progress=progress) as cluster:
+    with simulated_cluster(progress=progress) as cluster:
         kofn.pca(cluster.encode(counts(), **HEDGED), 5)
     steps = [call.args[1:] for call in progress.stage.call_args_list if call.args[0] == "finding components"]
     assert (steps[0], steps[-1]) == ((0, 5), (5, 5))

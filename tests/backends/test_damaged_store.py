@@ -15,9 +15,9 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.storage.directory import DirectoryStore
-from tests.backends.faults import held_back
 from tests.pipeline.test_stored_versions import unpacked
-from tests.support import ROOT, command, eventually
+from tests.simulation import held_back, simulated_cluster
+from tests.support import ROOT, eventually, invoke
 
 A = np.random.default_rng(0).integers(0, 4, (9, 7)).astype(float)
 FRAME = pd.DataFrame(A, list("abcdefghi"), list("tuvwxyz"))
@@ -38,7 +38,7 @@ def root(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def own(root):
-    with kofn.local(root) as cluster:
+    with simulated_cluster(root) as cluster:
         yield cluster
 
 
@@ -97,7 +97,7 @@ def test_each_damaged_object_is_named_and_what_is_said_to_work_does(own, root, s
 
 @pytest.mark.parametrize("archive", ARCHIVES)
 def test_every_object_of_every_format_version_is_read(tmp_path, archive):
-    with kofn.local(unpacked(archive, tmp_path)) as cluster:
+    with simulated_cluster(unpacked(archive, tmp_path)) as cluster:
         for name in cluster.names():
             assert {finding.status for finding in cluster.diagnose(name)} == {"ok"}
             paths = objects(tmp_path, name)
@@ -109,15 +109,15 @@ def test_every_object_of_every_format_version_is_read(tmp_path, archive):
 
 def test_the_command_says_what_still_works_and_exits_with_1(own, root):
     own.encode(FRAME, 4, 1, name="a")
-    assert command("doctor", "@a", "--store", root).returncode == 0
+    assert invoke("doctor", "@a", "--store", root).returncode == 0
     first, second = (next(root.glob(f"matrices/a/*/*/worker-{i}")) for i in (1, 2))
     flip(first)
     shutil.rmtree(next(root.glob("matrices/a/*/labels")))
-    done = command("doctor", "@a", "--store", root)
+    done = invoke("doctor", "@a", "--store", root)
     assert done.returncode == 1 and f"{first} is damaged" in done.stdout
     assert "works without workers [1], so 0 more may be lost" in done.stdout
     second.unlink()
-    done = command("doctor", "@a", "--store", root, "--json")
+    done = invoke("doctor", "@a", "--store", root, "--json")
     verdicts = {finding["check"]: finding["status"] for finding in json.loads(done.stdout)}
     assert (done.returncode, verdicts["ATx"], verdicts["margins"], verdicts["labels"]) == (
         1,
@@ -224,7 +224,7 @@ def test_a_stack_names_damage_warns_of_it_and_tells_it_from_a_removal(emulator, 
     s3.delete_object(Bucket=bucket, Key=key)  # Before any product, since a warm decoder keeps it.
     with pytest.raises(kofn.NotFound, match=f"{key} is missing"):
         stack.multiply(M, np.ones(9))
-    done = command("doctor", "@ailing", "--stack", emulator.stack_name)
+    done = invoke("doctor", "@ailing", "--stack", emulator.stack_name)
     assert (
         done.returncode == 1 and f"{block} is damaged" in done.stdout and f"{key} is missing" in done.stdout
     )

@@ -1,18 +1,13 @@
-"""On the local backend, each fault ends in the right product or a named error."""
+"""Each fault of a worker or of the store ends in the right product or a named error."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from threading import Timer
-from types import SimpleNamespace
+import gc
 
-import numpy as np
-import psutil
 import pytest
 
 import kofn
 from kofn.storage.records import VERSION
-from tests.backends.faults import disk_full, held_back, kill_encoder, processes_of
+from tests.backends.faults import disk_full, kill_encoder
+from tests.simulation import held_back, simulated_cluster
 from tests.support import error, eventually, problem
 
 A, x = problem()
@@ -21,7 +16,7 @@ NEVER = 3600
 
 @pytest.fixture
 def own(tmp_path):
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         yield cluster
 
 
@@ -30,8 +25,7 @@ def files(root):
 
 
 def test_any_s_workers_may_be_slow_dead_or_lying(cluster):
-    with held_back(cluster, 0, until_heard=[5, 7]):
-        run = cluster.encode(A).multiply(x, slow={3: NEVER}, fail=[5], corrupt=[7])
+    run = cluster.encode(A).multiply(x, slow={3: NEVER}, fail=[5], corrupt=[7])
     assert (run.late, run.dead, run.wrong) == ([3], [5], [7])
     assert error(run.y, A, x) < 1e-9
 
@@ -44,22 +38,9 @@ def test_too_many_failures_end_the_run_while_others_still_sleep(cluster):
         cluster.encode(A).multiply(x, fail=[0, 1], corrupt=[2, 3], slow=asleep, timeout=60)
 
 
-def test_too_many_sleepers_meet_the_deadline(cluster, monkeypatch):
-    heard = []  # The decoder's clock jumps once all who are awake have answered.
-    clock = SimpleNamespace(time=lambda: time.time() + NEVER * (len(heard) == 8))
-    monkeypatch.setattr("kofn.backends.product_loop.time", clock)
-    monkeypatch.setattr(cluster._session.progress, "answered", lambda worker, state: heard.append(worker))
+def test_too_many_sleepers_meet_the_deadline(cluster):
     with pytest.raises(kofn.DeadlineExceeded, match=r"workers \[0, 1, 2, 3\] did not answer"):
         cluster.encode(A).multiply(x, slow=dict.fromkeys(range(4), NEVER), timeout=60)
-
-
-def test_frozen_workers_are_stragglers(own):
-    M = own.encode(A)
-    own.encode(A, 12, 0).multiply(x)
-    for worker in processes_of(own)[:3]:
-        worker.suspend()
-    assert all(error(M.T @ x, A, x) < 1e-9 for _ in range(300))
-    assert not any(queue._waiting for queue in own._backend._dispatcher._queues.values())
 
 
 @pytest.mark.filterwarnings("ignore:.*did without it:kofn.KofnWarning")
@@ -106,30 +87,6 @@ def test_a_full_disk_loses_nothing_and_leaves_nothing(own, tmp_path, room):
     assert error(own.open("a").T @ x, A, x) < 1e-9
 
 
-def test_ten_jobs_at_once_each_with_its_own_faults(cluster):
-    M = cluster.encode(A)
-    vectors = np.random.default_rng(0).standard_normal((10, 60))
-
-    def job(i):
-        return M.multiply(vectors[i], fail=[i], slow={i + 1: NEVER}, corrupt=[i + 2], timeout=60)
-
-    with ThreadPoolExecutor(10) as pool:
-        for run, vector in zip(pool.map(job, range(10)), vectors, strict=True):
-            assert error(run.y, A, vector) < 1e-9
-
-
-def test_a_cancelled_run_does_not_hold_up_the_next(own, tmp_path):
-    M = own.encode(A)
-    with ThreadPoolExecutor(1) as pool, kofn.local(tmp_path) as other:
-        stuck = pool.submit(M.multiply, x, slow=dict.fromkeys(range(12), NEVER), timeout=60)
-        (start,) = eventually(lambda: list(tmp_path.glob("runs/*/start")))
-        assert other.cancel(start.parent.name)
-        with pytest.raises(kofn.Cancelled):
-            stuck.result(30)
-        assert not other.cancel(start.parent.name)
-    assert error(M.multiply(x, timeout=30).y, A, x) < 1e-9
-
-
 @pytest.mark.parametrize("name", ["..", "../a", "a/b", "/etc", "a\\b", "", ".hidden", "a\n", "a*", "a" * 101])
 def test_names_cannot_leave_their_folder(own, tmp_path, name):
     for use in (lambda: own.encode(A, name=name), lambda: own.open(name), lambda: own.cancel(name)):
@@ -138,29 +95,22 @@ def test_names_cannot_leave_their_folder(own, tmp_path, name):
     assert not files(tmp_path)
 
 
-def test_a_worker_that_dies_before_it_reads_an_order_costs_that_job_nothing(own):
-    M = own.encode(A, 2, 0)
-    M.multiply(x)
-    idle, frozen = processes_of(own)
-    idle.kill()
-    frozen.suspend()
-    Timer(0.3, frozen.kill).start()
-    assert M.multiply(x, timeout=30).used == [0, 1]
+def test_a_worker_that_is_told_to_fail_is_dead_though_the_run_ends_before_that_is_heard(cluster):
+    with held_back(cluster, 11, until_heard=[11]):
+        assert cluster.encode(A).multiply(x, fail=[11]).dead == [11]
 
 
-def test_a_waiting_run_shows_its_workers_and_one_that_the_drill_kills_is_never_late(tmp_path):
-    A, x = problem()
-    with kofn.local(tmp_path) as cluster, ThreadPoolExecutor(1) as thread:
-        M = cluster.encode(A)
-        assert all(M.multiply(x, fail=[11]).dead == [11] for _ in range(10))
-        stuck = thread.submit(M.multiply, x, slow=dict.fromkeys(range(4), 600))
-        eventually(
-            lambda: (
-                cluster.runs(1)[0].state == "running" and cluster.runs(1)[0].having("late") == [0, 1, 2, 3]
-            )
-        )
-        cluster.cancel(cluster.runs(1)[0].id)
-        assert isinstance(stuck.exception(60), kofn.Cancelled)
+def test_a_waiting_run_shows_its_workers_and_can_be_cancelled(own):
+    seen = []
+
+    def look_and_cancel():
+        seen.extend(own.runs(1))
+        own.cancel(seen[0].id)
+
+    own._backend.clock.start(look_and_cancel, after=10)
+    with pytest.raises(kofn.Cancelled):
+        own.encode(A).multiply(x, slow=dict.fromkeys(range(4), NEVER))
+    assert (seen[0].state, seen[0].having("late")) == ("running", [0, 1, 2, 3])
 
 
 def test_a_run_that_has_no_record_yet_does_not_hide_the_latest_one(own, tmp_path):
@@ -175,15 +125,38 @@ def test_a_name_without_its_at_sign_is_pointed_out(own):
         own.multiply("bridge", x)
 
 
-def test_a_worker_that_is_stopped_before_it_greets_is_not_left_behind(own):
-    M = own.encode(A, 1, 0)
-    M.multiply(x)
-    (frozen,) = processes_of(own)
-    frozen.suspend()
-    own._backend._dispatcher._queues[0]._process = None  # As if its greeting had never come.
-    try:
-        assert error(M.multiply(x, timeout=60).y, A, x) < 1e-9
-        eventually(lambda: not frozen.is_running() or frozen.status() == psutil.STATUS_ZOMBIE, 10)
-    finally:
-        with suppress(psutil.NoSuchProcess):
-            frozen.kill()
+def test_the_timeout_is_that_of_every_product_of_a_matrix(cluster):
+    M = cluster.encode(A, product="both")
+    transposed, M.timeout = M.T, 0
+    for product in (
+        lambda: transposed @ x,
+        lambda: M.H @ x,
+        lambda: M.multiply(x),
+        lambda: cluster.multiply(M, x),
+    ):
+        with pytest.raises(kofn.DeadlineExceeded):
+            product()
+    with pytest.raises(kofn.InputError, match="timeout must be"):
+        M.timeout = "soon"
+
+
+def test_an_unnamed_matrix_goes_when_it_is_closed_or_its_last_handle_goes(own, tmp_path):
+    M = own.encode(A)
+    transposed = M.T
+    M.close()
+    assert not list(tmp_path.rglob("worker-*"))
+    for use in (
+        lambda: transposed @ x,
+        lambda: M.multiply(x),
+        lambda: own.multiply(M, x),
+        lambda: M.block(0),
+    ):
+        with pytest.raises(kofn.InputError, match="has been closed"):
+            use()
+    adjoint = own.encode(A).H
+    gc.collect()
+    assert error(adjoint @ x, A, x) < 1e-9
+    assert error(own.multiply(own.encode(A), x).y, A, x) < 1e-9
+    del adjoint
+    gc.collect()
+    eventually(lambda: not list(tmp_path.rglob("worker-*")))

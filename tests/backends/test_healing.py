@@ -1,10 +1,10 @@
-"""A long solve outlasts real signals, and what it no longer needs is freed."""
+"""A long solve on real processes outlasts signals, and what it no longer needs is freed."""
 
-import gc
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from threading import Barrier
 
@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 import kofn
+from kofn._surroundings import Clock
 from kofn.backends.local.worker_queue import Watchdog
 from kofn.pipeline.encode import encoder
 from kofn.storage import keys
@@ -21,13 +22,32 @@ from tests.emulator.processes import gone
 from tests.support import error, eventually, problem
 
 A, x = problem()
+NEVER = 3600
+
+
+class PatrolClock(Clock):
+    """Stands still, so that no worker seems to hang, until it is set to run. Then each wait takes 20 ms."""
+
+    def __init__(self):
+        self.runs, self.waited, self.skipped = False, 0.0, 0.0
+
+    def monotonic(self):
+        return self.waited + self.skipped
+
+    def wait(self, event, seconds):
+        self.waited += seconds if self.runs else 0
+        return event.wait(0.02)
 
 
 @pytest.fixture
-def own(tmp_path, monkeypatch):
-    """A cluster whose patrol is five times as quick, with twelve workers that have all answered."""
-    for module in ("worker_queue", "dispatcher"):
-        monkeypatch.setattr(f"kofn.backends.local.{module}.LOOK_EVERY", 0.1)
+def clock(monkeypatch):
+    monkeypatch.setattr("kofn.backends.local.backend.LocalBackend.clock", clock := PatrolClock())
+    return clock
+
+
+@pytest.fixture
+def own(tmp_path, clock):
+    """A cluster with twelve workers that have all answered."""
     with kofn.local(tmp_path) as cluster:
         cluster.encode(A, 12, 0).multiply(x)
         yield cluster
@@ -37,29 +57,86 @@ def blocks(folder):
     return list(folder.rglob("worker-*"))
 
 
-def test_a_stopped_worker_is_replaced_and_logged_while_the_caller_is_idle(own, caplog):
+def stop(*processes):
+    for process in processes:
+        process.suspend()
+    eventually(lambda: all(process.status() == psutil.STATUS_STOPPED for process in processes))
+
+
+def having_orders(cluster):
+    """List the workers that have been handed an order, and whose reply has not been taken."""
+    dispatcher = cluster._backend._dispatcher
+    with dispatcher._changed:
+        return [worker for worker, queue in dispatcher._queues.items() if queue._current]
+
+
+def test_frozen_workers_are_stragglers(own):
+    M = own.encode(A)
+    stop(*processes_of(own)[:3])
+    assert all(error(M.T @ x, A, x) < 1e-9 for _ in range(300))
+    assert not any(queue._waiting for queue in own._backend._dispatcher._queues.values())
+
+
+def test_a_worker_that_dies_before_it_reads_an_order_costs_that_job_nothing(own):
+    M, (idle, frozen, *_) = own.encode(A, 12, 0), processes_of(own)
+    idle.kill()
+    eventually(lambda: gone(idle))
+    stop(frozen)
+    with ThreadPoolExecutor(1) as pool:
+        product = pool.submit(M.multiply, x, timeout=60)
+        eventually(lambda: having_orders(own))  # All orders are handed over at once.
+        frozen.kill()
+        assert len(product.result().used) == 12
+
+
+def test_a_worker_that_is_stopped_before_it_greets_is_not_left_behind(own, clock):
+    M, queue = own.encode(A, 1, 0), own._backend._dispatcher._queues[0]
+    stop(frozen := queue._process)
+    queue._process = None  # As if its greeting had never come.
+    clock.runs = True
+    try:
+        assert error(M.multiply(x, timeout=60).y, A, x) < 1e-9
+        eventually(lambda: gone(frozen))
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            frozen.kill()
+
+
+def test_a_stopped_worker_is_replaced_and_logged_while_the_caller_is_idle(own, clock, caplog):
     M, stopped = own.encode(A), processes_of(own)[:3]
-    for worker in stopped:
-        worker.suspend()
+    stop(*stopped)
     assert error(M.T @ x, A, x) < 1e-9
-    eventually(lambda: not any(worker.is_running() for worker in stopped))
+    clock.runs = True
+    eventually(lambda: all(map(gone, stopped)))
+    clock.runs = False
     assert caplog.text.count("has hung") == 3
     assert len(own.encode(A, 12, 0).multiply(x, timeout=60).used) == 12
 
 
 @pytest.mark.parametrize("scheme", ["min-weight", "hedged"])
 @pytest.mark.parametrize("everybody", [False, True])
-def test_a_product_that_needs_stopped_workers_gets_new_ones(own, scheme, everybody):
+def test_a_product_that_needs_stopped_workers_gets_new_ones(own, clock, scheme, everybody):
     M = own.encode(A, scheme=scheme)
-    for process in [fork_server_of(own), *processes_of(own)] if everybody else processes_of(own)[:5]:
-        process.suspend()
-    M.timeout = 60
+    stop(*[fork_server_of(own), *processes_of(own)] if everybody else processes_of(own)[:5])
+    M.timeout, clock.runs = 60, True
     assert error(M.T @ x, A, x) < 1e-9
 
 
-def test_a_worker_that_is_busy_or_told_to_sleep_is_left_alone(own, caplog):
-    assert own.encode(A, 2, 0).multiply(x, slow={0: 1.5}).used == [0, 1]
-    assert "hung" not in caplog.text
+def test_a_worker_that_is_told_to_sleep_is_left_alone_for_that_long(own, clock, caplog):
+    with ThreadPoolExecutor(1) as pool:
+        product = pool.submit(own.encode(A, 1, 0).multiply, x, slow={0: NEVER}, timeout=60)
+        eventually(lambda: having_orders(own))
+        clock.runs = True
+        eventually(lambda: clock.waited > 10)
+        assert "hung" not in caplog.text
+        clock.skipped = NEVER
+        eventually(lambda: "worker 0 has hung" in caplog.text)
+        clock.runs = False
+        own.cancel(own.runs(1)[0].id)
+        assert isinstance(product.exception(), kofn.RunError)
+
+
+def test_a_process_that_is_busy_is_not_taken_to_hang():
     watchdog = Watchdog()
     with psutil.Popen([sys.executable, "-c", "while True: pass"]) as busy:
         try:
@@ -68,23 +145,6 @@ def test_a_worker_that_is_busy_or_told_to_sleep_is_left_alone(own, caplog):
             eventually(lambda: watchdog.look(psutil.Process(busy.pid)) > 6)
         finally:
             busy.kill()
-
-
-def test_the_timeout_is_that_of_every_product_of_a_matrix(own):
-    M = own.encode(A, product="both")
-    transposed, M.timeout = M.T, 0
-    for worker in processes_of(own):
-        worker.suspend()
-    for product in (
-        lambda: transposed @ x,
-        lambda: M.H @ x,
-        lambda: M.multiply(x),
-        lambda: own.multiply(M, x),
-    ):
-        with pytest.raises(kofn.DeadlineExceeded):
-            product()
-    with pytest.raises(kofn.InputError, match="timeout must be"):
-        M.timeout = "soon"
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
@@ -129,28 +189,6 @@ def test_a_killed_callers_store_is_removed_and_a_living_ones_is_not(
     eventually(lambda: [path.name for path in tmp_path.iterdir()] == ["kofn-notes"])
 
 
-def test_an_unnamed_matrix_goes_when_it_is_closed_or_its_last_handle_goes(own, tmp_path):
-    M = own.encode(A)
-    transposed = M.T
-    M.close()
-    assert not blocks(tmp_path)
-    for use in (
-        lambda: transposed @ x,
-        lambda: M.multiply(x),
-        lambda: own.multiply(M, x),
-        lambda: M.block(0),
-    ):
-        with pytest.raises(kofn.InputError, match="has been closed"):
-            use()
-    adjoint = own.encode(A).H
-    gc.collect()
-    assert error(adjoint @ x, A, x) < 1e-9
-    assert error(own.multiply(own.encode(A), x).y, A, x) < 1e-9
-    del adjoint
-    gc.collect()
-    eventually(lambda: not blocks(tmp_path))
-
-
 def test_closing_a_named_matrix_keeps_it_and_frees_the_workers_memory(own):
     def resident():
         return np.array([worker.memory_info().rss for worker in processes_of(own)])
@@ -165,7 +203,7 @@ def test_closing_a_named_matrix_keeps_it_and_frees_the_workers_memory(own):
     assert (own.open("large").T @ np.ones(1000)).round().tolist() == [1000] * 1200
 
 
-@pytest.mark.parametrize("place", ["cluster", pytest.param("stack", marks=pytest.mark.emulated)])
+@pytest.mark.parametrize("place", ["real_cluster", pytest.param("stack", marks=pytest.mark.emulated)])
 def test_encoders_that_race_for_a_name_leave_one_encoding(request, place, monkeypatch):
     cluster = request.getfixturevalue(place)
     store, together = cluster._store, Barrier(4, timeout=60)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +13,9 @@ from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import records
-from kofn.storage.directory import DirectoryStore
 from tests.pipeline.rig import Rig
-from tests.support import block_bytes, data_files, error, eventually, problem, same_bits
+from tests.simulation import MemoryStore, simulated_cluster
+from tests.support import block_bytes, data_files, error, problem, same_bits
 
 A, x = problem(60, 400)
 NEVER = 3600
@@ -141,20 +140,20 @@ def test_a_late_worker_is_covered_from_the_start_until_it_recovers(cluster):
     for run, in_first_round in ((first, False), (second, True)):
         assert 4 in run.late and run.covered[4]
         assert any(cover.round == 0 for cover in run.report.covers if 4 in cover.owners) == in_first_round
-    eventually(lambda: 4 in M.multiply(x).used)
+    assert 4 in M.multiply(x).used
     assert not [cover for cover in M.multiply(x).report.covers if cover.round == 0 and 4 in cover.owners]
 
 
 def test_a_worker_reads_only_its_share_and_its_part_of_x_until_it_is_asked_for_more(cluster, monkeypatch):
     B = sp.diags_array([1.0, 2.0, 3.0], offsets=[-1, 0, 1], shape=(12_000, 12_000), format="csc")
-    v, read, get = np.arange(12_000.0), [], DirectoryStore.get_range
+    v, read, get = np.arange(12_000.0), [], MemoryStore.get_range
     M = cluster.encode(B, scheme="hedged")
 
     def counted(store, key, start, stop):
         read.append(stop - start)
         return get(store, key, start, stop)
 
-    monkeypatch.setattr(DirectoryStore, "get_range", counted)
+    monkeypatch.setattr(MemoryStore, "get_range", counted)
     rig = Rig(M, v)
     assert (len(read), sum(read)) == (3 * 12, pytest.approx(block_bytes(M), rel=0.01))
     collector = rig.collector(rig.results)
@@ -171,7 +170,7 @@ def test_a_worker_reads_only_its_share_and_its_part_of_x_until_it_is_asked_for_m
      ([-(2**24) - 1, 1], "i4"), ([0.1, 1], "f8"), ([1 + 2j, 3], "u1"), ([1] * 40 + [0.1], "f8")],
 )  # fmt: skip
 def test_values_are_stored_in_the_narrowest_exact_type(tmp_path, values, stored):
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         M = cluster.encode([values], 1, scheme="hedged")
         block = records.unpack(next(tmp_path.rglob("ATx-*/pieces")).read_bytes(), Block, "it")
         assert block.matrix.arrays[0].dtype == stored
@@ -193,7 +192,7 @@ def test_the_code_and_the_blocks_describe_it(cluster):
 
 def test_a_stripe_is_two_objects_whatever_n_and_s(tmp_path, small_stripes):
     found = set()
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         for n, s in [(1, 0), (12, 3), (40, 9)]:
             M = cluster.encode(A, n, s, scheme="hedged", name="A")
             files = sum(path.is_file() for path in (tmp_path / "matrices").rglob("*"))
@@ -203,7 +202,7 @@ def test_a_stripe_is_two_objects_whatever_n_and_s(tmp_path, small_stripes):
 
 
 def test_it_opens_for_any_number_of_workers_and_a_coded_matrix_does_not(tmp_path):
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         cluster.encode(A, 4, 2, scheme="hedged", name="A")
         for n, s in [(1, 0), (2, 1), (7, 2)]:
             M = cluster.open("A", workers=n)
@@ -228,7 +227,7 @@ def test_warm_workers_need_the_store_no_more(tmp_path, scheme):
         def stage(self, *stage):
             stages.append(stage)
 
-    with kofn.local(tmp_path, progress=Watcher()) as cluster:
+    with simulated_cluster(tmp_path, progress=Watcher()) as cluster:
         M = cluster.encode(A, 3, 0, scheme=scheme)
         M.warm()
         assert stages[-4:] == [("loading", done, 3) for done in range(4)]
@@ -244,16 +243,14 @@ def test_warm_workers_need_the_store_no_more(tmp_path, scheme):
 @pytest.mark.parametrize("harm", ["a flipped bit", "cut short", "removed", "its index removed"])
 def test_a_damaged_or_missing_piece_is_named_and_no_worker_is_blamed(cluster, harm, n, product):
     M = cluster.encode(A, n, scheme="hedged")
-    root = Path(cluster._store.uri(M._manifest.encoding.root))
-    (path,) = root.glob("ATx/pieces" if "index" in harm else "ATx-*/pieces")
-    content = bytearray(path.read_bytes())
+    key = M._manifest.encoding.root + ("ATx/pieces" if "index" in harm else "ATx-0/pieces")
+    content = bytearray(cluster._store.objects.pop(key))
     content[len(content) // 2] ^= 1
-    path.unlink()
     if "removed" not in harm:
-        path.write_bytes(content[: len(content) // 2] if harm == "cut short" else content)
+        cluster._store.put(key, [content[: len(content) // 2] if harm == "cut short" else content])
     with pytest.raises(kofn.NotFound if "removed" in harm else kofn.DamagedRecord) as raised:
         M.multiply(x if product == "ATx" else np.ones(400), product=product, timeout=60)
-    assert str(path.relative_to(root)) in str(raised.value) and "workers failed" not in str(raised.value)
+    assert key in str(raised.value) and "workers failed" not in str(raised.value)
 
 
 def test_too_many_losses_and_privacy_are_refused_with_the_reason(cluster):

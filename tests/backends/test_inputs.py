@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import kofn
+from tests.simulation import simulated_cluster
 from tests.support import error, problem
 
 
@@ -92,7 +93,7 @@ def test_a_block_is_what_its_worker_holds(cluster):
     ],
 )
 def test_bad_input_is_refused_before_anything_is_stored(tmp_path, A, settings, message):
-    with kofn.local(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
+    with simulated_cluster(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
         cluster.encode(A, **settings)
     assert not list(tmp_path.iterdir())
 
@@ -109,7 +110,7 @@ def test_bad_input_is_refused_before_anything_is_stored(tmp_path, A, settings, m
     ],
 )
 def test_a_bad_product_is_refused_before_anything_is_stored(tmp_path, x, injected, message):
-    with kofn.local(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
+    with simulated_cluster(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
         cluster.multiply(problem()[0], x, **injected)
     assert not list(tmp_path.iterdir())
 

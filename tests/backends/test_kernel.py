@@ -12,7 +12,16 @@ from kofn.pipeline.worker.worker import Worker
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from tests.pipeline.rig import Rig
-from tests.support import as_json, block_bytes, command, data_files, error, problem, same_bits
+from tests.support import (
+    as_json,
+    block_bytes,
+    data_files,
+    error,
+    invoke,
+    invoke_json,
+    problem,
+    same_bits,
+)
 
 EXTREMES = {
     "u1": [1, 255],
@@ -64,10 +73,10 @@ def test_the_report_names_the_kernel(cluster, scheme):
 def test_the_environment_chooses_the_kernel_and_the_doctor_says_so(monkeypatch):
     monkeypatch.setenv("KOFN_KERNEL", "scipy")
     assert as_json("demo")["kernel"] == kofn.kernel() == "scipy"
-    (finding,) = [finding for finding in as_json("doctor") if finding["check"] == "kernel"]
+    (finding,) = [finding for finding in invoke_json("doctor") if finding["check"] == "kernel"]
     assert finding["status"] == "warning"
     monkeypatch.setenv("KOFN_KERNEL", "avx9")
-    refused = command("demo")
+    refused = invoke("demo")
     assert refused.returncode != 0
     assert "KOFN_KERNEL is 'avx9', but this machine can run only" in refused.stderr
     assert "workers failed" not in refused.stderr

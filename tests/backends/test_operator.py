@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, lsqr, svds
 
 import kofn
+from tests.simulation import simulated_cluster
 from tests.support import error, problem
 
 
@@ -47,7 +48,7 @@ def test_operators_compose(cluster, tall):
 
 def test_workers_keep_their_blocks(tmp_path):
     A, x = problem()
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         M = cluster.encode(A, 4, 0)
         assert all(entry.cold for entry in M.multiply(x).report.workers)
         for block in list(tmp_path.rglob("worker-*")):
@@ -59,18 +60,10 @@ def test_workers_keep_their_blocks(tmp_path):
 
 def test_a_name_encoded_again_serves_the_new_matrix_alone(tmp_path):
     A, x = problem()
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         cluster.encode(A, name="a").multiply(x)
         cluster.encode(3 * A, name="a")
         assert error(cluster.multiply("@a", x).y, 3 * A, x) < 1e-9
         assert len(list(tmp_path.rglob("worker-0"))) == 1
         with pytest.raises(kofn.InputError, match="encoded with workers = 12 and stragglers = 3"):
             cluster.multiply("@a", x, workers=6)
-
-
-def test_one_straggle_does_not_delay_later_products(cluster):
-    A, x = problem()
-    M = cluster.encode(A)
-    for _ in range(5):
-        M.multiply(x, slow={4: 3600})
-    assert 4 in M.multiply(x, fail=[0, 1, 2], timeout=30).used

@@ -13,7 +13,7 @@ from kofn.formats.reading import Reader
 from kofn.formats.shards.streaming import file_chunks
 from tests.backends.shards import dense, in_shards
 from tests.formats.test_parquet import table
-from tests.support import DATA, as_json, command, error, needs_data, problem
+from tests.support import DATA, error, invoke, invoke_json, needs_data, problem
 
 
 def folder_of(tmp_path, *texts, suffix="csv", spark=False):
@@ -145,12 +145,12 @@ def test_a_claimed_shape_is_compared_with_x_before_it_takes_memory(cluster, tmp_
         tracemalloc.stop()
 
 
-def test_the_commands_take_shards(tmp_path):
+def test_the_commands_take_shards(tmp_path, simulated_workers):
     A, x = problem()
     for i, shard in enumerate(in_shards(A, "rows", 4)):
         sp.save_npz(tmp_path / f"{i}.npz", sp.csr_array(shard))
-    assert as_json("plan", tmp_path, "--shards", "rows")["nnz"] == A.nnz
-    done = command("multiply", tmp_path, "-", "--shards", "rows", input="\n".join(map(str, x)))
+    assert invoke_json("plan", tmp_path, "--shards", "rows")["nnz"] == A.nnz
+    done = invoke("multiply", tmp_path, "-", "--shards", "rows", input="\n".join(map(str, x)))
     assert error(np.array(done.stdout.split(), float), A, x) < 1e-9
 
 

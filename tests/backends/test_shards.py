@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import kofn
 from kofn.pipeline.model.products import Product
 from tests.backends.shards import Delayed, check, dense, in_shards
+from tests.simulation import simulated_cluster
 from tests.support import problem, same_bits
 
 
@@ -46,7 +47,7 @@ def test_a_tall_matrix_is_cut_in_row_panels_and_a_square_one_is_not(cluster, sma
         np.testing.assert_allclose(M.sum(axis=0), A.sum(axis=0))
 
 
-def test_memory_does_not_grow_with_the_shards(cluster, monkeypatch):
+def test_memory_does_not_grow_with_the_shards(tmp_path, monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 150_000)
     monkeypatch.setattr("kofn.pipeline.encode.staging._PAGES_IN_A_RUN", 4)  # For pages of the usual length.
     monkeypatch.setattr("sys.intern", str)  # pathlib's names make Python renew a table of megabytes.
@@ -63,8 +64,8 @@ def test_memory_does_not_grow_with_the_shards(cluster, monkeypatch):
         finally:
             tracemalloc.stop()
 
-    # The margins and the check vectors do grow, with the rows.
-    assert peak(many) - peak(few) < 0.15 * (many - few) * (shard.data.nbytes + shard.indices.nbytes)
+    with simulated_cluster(tmp_path) as cluster:  # The margins and the check vectors do grow, with the rows.
+        assert peak(many) - peak(few) < 0.15 * (many - few) * (shard.data.nbytes + shard.indices.nbytes)
 
 
 def test_under_full_masks_the_stripes_show_nothing_of_the_shards(cluster, small_stripes):
@@ -108,6 +109,6 @@ def test_an_iterator_may_fill_one_matrix_again(cluster):
     ],
 )
 def test_bad_shards_are_refused_and_leave_nothing(tmp_path, small_stripes, A, given, message):
-    with kofn.local(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
+    with simulated_cluster(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
         cluster.encode(A, **given)
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]

@@ -12,8 +12,7 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.coding.schemes import SCHEMES
-from tests.backends.faults import held_back
-from tests.support import as_json, command, problem, same_bits, sparse_error
+from tests.support import invoke, invoke_json, problem, same_bits, sparse_error
 
 
 def right_side(rows, columns=31, dtype=float):
@@ -33,11 +32,8 @@ def test_every_scheme_under_faults(cluster, scheme):
     if scheme == "uncoded":
         run = M.multiply(B, sparse=True)
     else:
-        with held_back(cluster, 0, until_heard=[1, 2]):
-            run = M.multiply(B, sparse=True, corrupt=[1], fail=[2], slow={3: 600})
-        assert (run.wrong, run.dead) == ([1], [2])
-        # Hedged workers also cover for one that merely waits for a core.
-        assert 3 in run.late if scheme == "hedged" else run.late == [3]
+        run = M.multiply(B, sparse=True, corrupt=[1], fail=[2], slow={3: 600})
+        assert (run.wrong, run.dead, run.late) == ([1], [2], [3])
     assert isinstance(run.y, sp.csr_array)
     assert cluster.status(run.id).summary()["sparse"]
     assert run.y.nnz == (A.T @ B).nnz
@@ -133,12 +129,12 @@ def test_a_product_whose_terms_overlap_is_judged_by_a_sample(cluster, monkeypatc
 
 
 @pytest.mark.parametrize("mode", [{}, {"scheme": "hedged"}, {"exact": True}], ids=str)
-def test_the_operator_gives_a_dense_array_and_never_makes_all_of_B_dense(cluster, mode):
+def test_the_operator_gives_a_dense_array_and_never_makes_all_of_B_dense(real_cluster, mode):
     A, B = (
         sp.random_array((20_000, 6), density=0.01, rng=0),
         sp.random_array((20_000, 300), density=0.001, rng=1),
     )
-    M = cluster.encode(A, 2, 0, **mode)
+    M = real_cluster.encode(A, 2, 0, **mode)
     tracemalloc.start()
     try:
         y = M.T @ B
@@ -213,14 +209,14 @@ def test_a_sparse_product_is_written_at_full_precision(tmp_path, suffix, load):
     assert same_bits(load(path).toarray(order="C"), y.toarray())
 
 
-def test_the_command(tmp_path, monkeypatch):
+def test_the_command(tmp_path, monkeypatch, simulated_workers):
     monkeypatch.chdir(tmp_path)
     sp.save_npz("A.npz", sp.csr_array([[1, 0], [2, 3], [0, 0]]))
     (tmp_path / "B.csv").write_text("row,col,value\n1,1,5\n2,3,7\n")
     line = ["multiply", "A.npz", "B.csv", "--sparse", "--workers", "2"]
-    assert ".npz, .mtx, .mat" in command(*line, "-o", "y.npy").stderr
-    assert "--vector-shape 3x3" in command(*line).stderr
+    assert ".npz, .mtx, .mat" in invoke(*line, "-o", "y.npy").stderr
+    assert "--vector-shape 3x3" in invoke(*line).stderr
     line += ["--vector-shape", "3x3", "--scheme", "hedged"]
-    assert scipy.io.mmread(io.StringIO(command(*line).stdout)).toarray().tolist() == [[5, 0, 14], [0, 0, 21]]
-    y = as_json(*line)["y"]
+    assert scipy.io.mmread(io.StringIO(invoke(*line).stdout)).toarray().tolist() == [[5, 0, 14], [0, 0, 21]]
+    y = invoke_json(*line)["y"]
     assert sorted(zip(y["row"], y["col"], y["data"], strict=True)) == [(0, 0, 5), (0, 2, 14), (1, 2, 21)]

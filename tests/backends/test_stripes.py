@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.storage.cache import Cache
+from tests.simulation import simulated_cluster
 from tests.support import error, problem
 
 
@@ -42,7 +43,7 @@ def test_a_directory_of_shards_real_and_complex(cluster, small_limits, mode, tmp
 
 def test_shards_that_do_not_match_leave_nothing(tmp_path):
     (tmp_path / "shards").mkdir()
-    with kofn.local(tmp_path / "store") as cluster:
+    with simulated_cluster(tmp_path / "store") as cluster:
         with pytest.raises(kofn.InputError, match="holds no files"):
             cluster.encode(tmp_path / "shards")
         for name, rows in (("a", 60), ("b", 61)):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import command, error
+from tests.support import command, error, invoke
 
 
 def test_the_demo_shows_its_workers_and_agrees_with_scipy():
@@ -25,11 +25,11 @@ def test_y_goes_to_standard_output_and_the_rest_to_standard_error(inputs):
     assert "1-3, 5, 6, 8-11" in done.stderr
 
 
-def test_the_other_product_as_a_file_with_a_json_summary(inputs):
+def test_the_other_product_as_a_file_with_a_json_summary(inputs, simulated_workers):
     A, x = inputs
     np.save("x.npy", x[:47])
     summary = json.loads(
-        command("multiply", "A.mtx", "x.npy", "--product", "Ax", "-o", "y.npy", "--json").stdout
+        invoke("multiply", "A.mtx", "x.npy", "--product", "Ax", "-o", "y.npy", "--json").stdout
     )
     assert summary["product"] == "Ax"
     assert len(summary["used"]) >= 9
@@ -49,27 +49,27 @@ def test_the_other_product_as_a_file_with_a_json_summary(inputs):
         ("s3://bucket/A.mtx x.txt", 2, "--stack"),
     ],
 )
-def test_failures_end_in_one_line_and_an_exit_code(inputs, arguments, status, message):
-    done = command("multiply", *arguments.split())
+def test_failures_end_in_one_line_and_an_exit_code(inputs, arguments, status, message, simulated_workers):
+    done = invoke("multiply", *arguments.split())
     assert (done.returncode, done.stdout) == (status, "")
     assert message in done.stderr.splitlines()[-1]
 
 
-def test_encode_privately_then_multiply_by_name(inputs):
-    encoded = command("encode", "A.mtx", "--name", "a", "--privacy", 0.5, "--colluders", 2, "--json")
+def test_encode_privately_then_multiply_by_name(inputs, simulated_workers):
+    encoded = invoke("encode", "A.mtx", "--name", "a", "--privacy", 0.5, "--colluders", 2, "--json")
     assert "entries are visible" in encoded.stderr
     assert json.loads(encoded.stdout)["protection"]["colluders"] == 2
-    first, second = (command("multiply", "@a", "x.txt", "--fail", lost).stdout for lost in ("0,1,2", "4,7,9"))
+    first, second = (invoke("multiply", "@a", "x.txt", "--fail", lost).stdout for lost in ("0,1,2", "4,7,9"))
     assert first == second
     assert error(np.array(first.split(), float), *inputs) < 1e-9
 
 
-def test_guesses_are_in_the_summary_and_flags_settle_them(inputs):
+def test_guesses_are_in_the_summary_and_flags_settle_them(inputs, simulated_workers):
     Path("A.csv").write_text("row,col,value\n1,1,2\n2,2,3\n")
-    guessed = command("multiply", "A.csv", "-", "--vector-decimal", ",", input="1,5\n2,5\n")
+    guessed = invoke("multiply", "A.csv", "-", "--vector-decimal", ",", input="1,5\n2,5\n")
     assert np.array(guessed.stdout.split(), float) == pytest.approx([3, 7.5])
     assert "A.csv: counted indices from 1" in guessed.stderr
-    told = command("multiply", "A.csv", "-", "--base", 0, "--shape", "3x4", "-o", "y.csv", input="[1, 2, 3]")
+    told = invoke("multiply", "A.csv", "-", "--base", 0, "--shape", "3x4", "-o", "y.csv", input="[1, 2, 3]")
     assert np.loadtxt("y.csv") == pytest.approx([0, 4, 9, 0])
     assert "counted" not in told.stderr
 

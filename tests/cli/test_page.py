@@ -12,11 +12,10 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-import kofn
 from kofn.cli.html_report import page
 from kofn.pipeline.model.report import Cover, WorkerReport
-from tests.backends.faults import held_back
-from tests.support import as_json, command
+from tests.simulation import simulated_cluster
+from tests.support import invoke, invoke_json
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 NAME = "<img src=x onerror=document.title=1>&amp;\"'.mtx"
@@ -59,11 +58,11 @@ def rendered(page):
     return json.loads(unescape(re.search("<body>(.*)</body>", done.stdout, re.DOTALL)[1]))
 
 
-def test_the_page_shows_the_run_and_names_stay_text(inputs):
+def test_the_page_shows_the_run_and_names_stay_text(inputs, simulated_workers):
     Path("A.mtx").rename(NAME)
-    with kofn.local("store") as cluster, held_back(cluster, 0, until_heard=[3, 5]):
+    with simulated_cluster("store") as cluster:
         run = cluster.multiply(NAME, "x.txt", slow={1: 600}, fail=[3], corrupt=[5]).report
-    assert command("report", run.id, "-o", "run.html").returncode == 0
+    assert invoke("report", run.id, "-o", "run.html").returncode == 0
     seen = rendered("run.html")
     assert seen["heading"].endswith(NAME)
     assert (seen["foreign"], seen["clipped"], seen["colours"]) == (0, 0, 4)
@@ -76,10 +75,10 @@ def test_the_page_shows_the_run_and_names_stay_text(inputs):
     assert (seen["pattern"], seen["stages"]) == ([3] * 12, list(run.stages))
 
 
-def test_the_timeline_shows_who_covered_for_whom(inputs):
-    with kofn.local("store") as cluster:
+def test_the_timeline_shows_who_covered_for_whom(inputs, simulated_workers):
+    with simulated_cluster("store") as cluster:
         run = cluster.multiply("A.mtx", "x.txt", scheme="hedged", slow={1: 600})
-    assert command("report", run.id, "-o", "run.html").returncode == 0
+    assert invoke("report", run.id, "-o", "run.html").returncode == 0
     seen = rendered("run.html")
     assert (seen["clipped"], len(seen["kth"]), seen["workers"][1][0]) == (0, 1, "late")
     for helper in run.covered[1]:
@@ -93,7 +92,7 @@ def test_the_timeline_shows_who_covered_for_whom(inputs):
 
 def test_the_longest_labels_are_not_cut_off(inputs):
     states = itertools.cycle(["used", "unused", "late", "dead", "wrong"])
-    with kofn.local() as cluster:
+    with simulated_cluster() as cluster:
         run = cluster.multiply("A.mtx", "x.txt", scheme="hedged", workers=2).report
     crowded = replace(
         run,
@@ -108,7 +107,7 @@ def test_the_longest_labels_are_not_cut_off(inputs):
     assert seen["rows"][101][0] == "unused, cold, for 104, 110, 113…"
 
 
-def test_a_failed_run_has_no_kth_result(inputs):
-    command("multiply", "A.mtx", "x.txt", "--fail=0,1,2,3")
-    seen = rendered(as_json("report")["output"])
+def test_a_failed_run_has_no_kth_result(inputs, simulated_workers):
+    invoke("multiply", "A.mtx", "x.txt", "--fail=0,1,2,3")
+    seen = rendered(invoke_json("report")["output"])
     assert (seen["heading"][:6], seen["kth"]) == ("Failed", [])

@@ -12,10 +12,9 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.backends.local import backend
-from kofn.cli.main import main
 from kofn.formats import pca_files
 from kofn.pipeline.model.settings import InjectedFaults
-from tests.support import as_json, command, counts, log_normalized, reference_pca
+from tests.support import counts, invoke, invoke_json, log_normalized, reference_pca
 
 A = counts()
 CELLS = ["=1+1", "SEPT2,x", *(f"cell {i}" for i in range(2, 300))]
@@ -37,8 +36,10 @@ def cells(inputs):
     assert Path("cells.h5ad").read_bytes() == before
 
 
-def test_anndata_opens_the_result_and_the_page_keeps_names_as_text(cells):
-    told = as_json("pca", "cells.h5ad", *RECIPE, "--top-columns", 60, "-o", "pca.h5ad", "--plot", "pca.html")
+def test_anndata_opens_the_result_and_the_page_keeps_names_as_text(cells, simulated_workers):
+    told = invoke_json(
+        "pca", "cells.h5ad", *RECIPE, "--top-columns", 60, "-o", "pca.h5ad", "--plot", "pca.html"
+    )
     found = anndata.read_h5ad("pca.h5ad")
     chosen = found.var["highly_variable"].to_numpy()
     theirs, scores = reference_pca(log_normalized(A)[:, chosen], 4)
@@ -52,12 +53,20 @@ def test_anndata_opens_the_result_and_the_page_keeps_names_as_text(cells):
     assert not list(Path("store").rglob("pieces"))
 
 
-def test_a_stored_matrix_chosen_columns_and_the_other_formats(cells, monkeypatch):
+def test_a_stored_matrix_chosen_columns_and_the_other_formats(cells, monkeypatch, simulated_workers):
     monkeypatch.setattr(backend, "STRIPE_NNZ", 3000)  # The file is read in chunks, and the scores in ranges.
     Path("genes.txt").write_text("\n".join(GENES[40:9:-1]))
     Path("places.txt").write_text("\n".join(map(str, range(10, 41))))
-    assert main(["pca", "cells.h5ad", *RECIPE, "--name", "c", "--columns", "genes.txt", "-o", "pca.npz"]) == 0
-    assert main(["pca", "@c", *RECIPE, "--columns", "places.txt", "--workers", "2", "-o", "pca.csv"]) == 0
+    assert (
+        invoke(
+            "pca", "cells.h5ad", *RECIPE, "--name", "c", "--columns", "genes.txt", "-o", "pca.npz"
+        ).returncode
+        == 0
+    )
+    assert (
+        invoke("pca", "@c", *RECIPE, "--columns", "places.txt", "--workers", "2", "-o", "pca.csv").returncode
+        == 0
+    )
     with np.load("pca.npz") as found, Path("pca.csv").open(newline="") as file:
         header, *rows = csv.reader(file)
         np.testing.assert_allclose(
@@ -71,15 +80,14 @@ def test_a_stored_matrix_chosen_columns_and_the_other_formats(cells, monkeypatch
     )
 
 
-def test_a_forgotten_transpose_is_noticed_and_a_folder_keeps_its_names(inputs, capsys):
+def test_a_forgotten_transpose_is_noticed_and_a_folder_keeps_its_names(inputs, simulated_workers):
     Path("parts").mkdir()
     for number, own in enumerate((slice(0, 100), slice(100, 300))):
         write_h5ad(f"parts/{number}.h5ad", A[own].T, GENES, CELLS[own])
     words = ["pca", "parts", "--shards", "columns", *RECIPE, "-o", "pca.h5ad"]
-    assert main(words) == 0
-    assert "add --transpose" in capsys.readouterr().err
-    assert main([*words, "--transpose"]) == 0
-    assert "add --transpose" not in capsys.readouterr().err
+    for flags in ([], ["--transpose"]):
+        done = invoke(*words, *flags)
+        assert (done.returncode, "add --transpose" in done.stderr) == (0, not flags)
     found = anndata.read_h5ad("pca.h5ad")
     assert (list(found.obs_names), list(found.var_names)) == (CELLS, GENES)
     np.testing.assert_allclose(found.obsm["X_pca"], reference_pca(log_normalized(A), 4)[1], atol=1e-4)
@@ -96,9 +104,9 @@ def test_a_forgotten_transpose_is_noticed_and_a_folder_keeps_its_names(inputs, c
         (["-k", "121"], "lower k"),
     ],
 )
-def test_refusals(cells, capsys, flags, words):
-    assert main(["pca", "cells.h5ad", *flags]) == 2
-    assert words in capsys.readouterr().err
+def test_refusals(cells, flags, words, simulated_workers):
+    done = invoke("pca", "cells.h5ad", *flags)
+    assert done.returncode == 2 and words in done.stderr
 
 
 def test_a_failure_while_writing_leaves_the_old_file(cluster, tmp_path, monkeypatch):
@@ -118,11 +126,11 @@ def test_on_the_stack_from_a_prefix_with_the_same_bits_under_kills(cells, emulat
         write_h5ad("part.h5ad", A[own].T, GENES, CELLS[own])
         emulator.client("s3").upload_file("part.h5ad", emulator.bucket, f"inputs/pca/{number}.h5ad")
     where = [f"s3://{emulator.bucket}/inputs/pca/", "--shards", "columns", "--stack", emulator.stack_name]
-    planned = as_json("plan", *where, *RECIPE[:3], "--transpose", "--workers", 3)
+    planned = invoke_json("plan", *where, *RECIPE[:3], "--transpose", "--workers", 3)
     one_product = planned["schemes"]["hedged"]["dollars"]["direct_product"]
     assert planned["shape"] == [300, 120]
     assert 30 * one_product < planned["pca"]["dollars"] < 0.05
-    done = command("pca", *where, *RECIPE, "--transpose", "--workers", 3, "--name", "pca", "-o", "pca.h5ad")
+    done = invoke("pca", *where, *RECIPE, "--transpose", "--workers", 3, "--name", "pca", "-o", "pca.h5ad")
     assert done.returncode == 0, done.stderr
     found = anndata.read_h5ad("pca.h5ad")
     assert (list(found.obs_names), list(found.var_names)) == (CELLS, GENES)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 import kofn
 from tests.pipeline.rig import Rig
+from tests.simulation import simulated_cluster
 from tests.support import data_files, error, problem
 
 
@@ -46,7 +47,7 @@ def worst_losses(n, s):
 def test_real_matrices_survive_the_worst_losses(path, n, s):
     A = sp.csc_array(scipy.io.mmread(path))
     x = np.random.default_rng(1).standard_normal(A.shape[0])
-    with kofn.local() as cluster:
+    with simulated_cluster() as cluster:
         rig = Rig(cluster.encode(A, n, s), x)
         for lost in worst_losses(n, s):
             assert error(rig.decode(set(range(n)) - set(lost)), A, x) <= 1e-9

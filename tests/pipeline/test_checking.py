@@ -13,8 +13,8 @@ from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.messages import ResultTile
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records
-from tests.backends.faults import held_back
 from tests.pipeline.rig import Rig
+from tests.simulation import held_back, simulated_cluster
 from tests.support import data_files, error, problem
 
 
@@ -215,7 +215,7 @@ def test_a_result_tile_that_is_changed_after_its_check_makes_its_worker_wrong(cl
 def test_real_matrices_raise_no_false_alarm_and_small_lies_are_caught(path):
     A = sp.csc_array(scipy.io.mmread(path))
     rng = np.random.default_rng(0)
-    with kofn.local() as cluster:
+    with simulated_cluster() as cluster:
         M = cluster.encode(A, product="both")
         for product, t in zip(("ATx", "Ax"), A.shape, strict=True):
             # Constant vectors make rounding errors add up instead of cancelling.

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-import kofn
 from tests.pipeline.rig import Rig
+from tests.simulation import simulated_cluster
 from tests.support import data_files, error, problem
 
 
@@ -66,7 +66,7 @@ def test_integers_outside_the_range_are_rounded_and_the_run_says_so(cluster, a, 
 @pytest.mark.parametrize("path", data_files("matrices"))
 def test_real_matrices_meet_the_bound(path):
     A = sp.csc_array(scipy.io.mmread(path))
-    with kofn.local() as cluster:
+    with simulated_cluster() as cluster:
         M = cluster.encode(A, product="both", exact=True, layout="contiguous")
         for operator, matrix in ((M.T, A), (M, A.T)):
             t = matrix.shape[0]

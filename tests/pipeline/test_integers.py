@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import kofn
 from tests.stack.driving import succeeded, upload
-from tests.support import ROOT, as_json, same_bits
+from tests.support import ROOT, invoke_json, same_bits
 
 pytestmark = pytest.mark.filterwarnings("error::kofn.KofnWarning")
 
@@ -149,11 +149,11 @@ def test_shards_are_judged_together(cluster, monkeypatch):
         M.T @ np.ones(2500, int)
 
 
-def test_the_command_warns_of_files(tmp_path):
+def test_the_command_warns_of_files(tmp_path, simulated_workers):
     scipy.io.mmwrite(tmp_path / "A.mtx", sp.coo_array([[P]]))
     (tmp_path / "x.txt").write_text(f"{Q}\n")
     words = ["multiply", "A.mtx", "x.txt", "-o", "y.npy", "--scheme", "hedged", "--workers", 2]
-    (warning,) = as_json(*words, cwd=tmp_path)["warnings"]
+    (warning,) = invoke_json(*words, cwd=tmp_path)["warnings"]
     assert re.search(WORDS, warning)
 
 

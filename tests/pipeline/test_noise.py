@@ -15,7 +15,15 @@ from scipy.sparse.linalg import cg, lsqr
 import kofn
 from kofn.coding.schemes import SCHEMES
 from tests.pipeline.rig import Rig
-from tests.support import DATA, command, data_files, error, needs_data, problem, same_bits
+from tests.support import (
+    DATA,
+    data_files,
+    error,
+    invoke,
+    needs_data,
+    problem,
+    same_bits,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::kofn.KofnWarning")
 
@@ -127,10 +135,10 @@ def test_faint_entries_that_cost_nothing_draw_no_warning(cluster):
     np.testing.assert_allclose(cluster.encode(A).T @ x, A.T @ x, rtol=1e-8)
 
 
-def test_the_commands_summary_has_the_line(tmp_path):
+def test_the_commands_summary_has_the_line(tmp_path, simulated_workers):
     np.save(tmp_path / "A.npy", np.eye(50))
     np.save(tmp_path / "x.npy", np.logspace(0, -30, 50))
-    assert "warning      some outputs have lost" in command("multiply", "A.npy", "x.npy", cwd=tmp_path).stderr
+    assert "warning      some outputs have lost" in invoke("multiply", "A.npy", "x.npy", cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize("path", data_files("matrices"))

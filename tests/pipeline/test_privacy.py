@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy import stats
 
 import kofn
+from tests.simulation import simulated_cluster
 from tests.support import error, problem
 
 P = 2**61 - 1
@@ -107,7 +108,7 @@ def test_one_colluder_too_many_sees_where_the_matrix_is(cluster):
 
 
 def test_masks_are_fresh_under_a_seed_and_are_not_kept(tmp_path):
-    with kofn.local(tmp_path) as cluster:
+    with simulated_cluster(tmp_path) as cluster:
         first, second = (cluster.encode(np.zeros((300, 800)), privacy=1, seed=7) for _ in range(2))
         assert (first.code.generator == second.code.generator).all()
         assert not (seen_by(first, 0) == seen_by(second, 0)).any()
@@ -129,6 +130,6 @@ def test_masks_are_fresh_under_a_seed_and_are_not_kept(tmp_path):
     ],
 )
 def test_what_cannot_work_is_refused_before_anything_is_written(tmp_path, settings, message):
-    with kofn.local(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
+    with simulated_cluster(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
         cluster.encode(sp.eye_array(2_000_000), **settings)
     assert not list(tmp_path.iterdir())

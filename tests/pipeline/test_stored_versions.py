@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.storage.records import VERSION
-from tests.backends.faults import held_back
+from tests.simulation import held_back, simulated_cluster
 from tests.stack.driving import succeeded, upload
 from tests.support import error, same_bits
 
@@ -33,7 +33,7 @@ def store(request, tmp_path):
 
 
 def test_an_old_store_opens_and_survives_deaths_and_liars(store):
-    with kofn.local(store) as cluster:
+    with simulated_cluster(store) as cluster:
         assert [report.having("used") for report in cluster.runs()] == [[1, 2, 3]]
         assert cluster.names() == list(MATRICES)
         for name, matrix in MATRICES.items():
@@ -60,7 +60,7 @@ def test_an_old_bucket_opens_and_survives_liars(store, emulator, stack):
 
 @pytest.mark.parametrize("lost", range(4))
 def test_hedged_copies_are_still_found_where_they_were_stored(tmp_path, lost):
-    with kofn.local(unpacked("version-2-hedged", tmp_path)) as cluster:
+    with simulated_cluster(unpacked("version-2-hedged", tmp_path)) as cluster:
         assert 0 in cluster.runs(100)[-1].covered()
         for name, matrix in (("complex", A * (1 + 2j)), ("exact", A), ("float", A)):
             assert (
@@ -69,7 +69,7 @@ def test_hedged_copies_are_still_found_where_they_were_stored(tmp_path, lost):
 
 
 def test_hedged_copies_serve_only_the_workers_and_the_product_that_they_were_stored_for(tmp_path):
-    with kofn.local(unpacked("version-2-hedged", tmp_path)) as cluster:
+    with simulated_cluster(unpacked("version-2-hedged", tmp_path)) as cluster:
         M = cluster.open("complex")
         M.warm()
         for dead in range(4):
@@ -85,7 +85,7 @@ def test_hedged_copies_serve_only_the_workers_and_the_product_that_they_were_sto
 
 @pytest.mark.parametrize("workers", [None, 3])
 def test_hedged_pieces_are_still_read_and_checked_as_they_were_stored(tmp_path, workers):
-    with kofn.local(unpacked("version-3-hedged", tmp_path)) as cluster:
+    with simulated_cluster(unpacked("version-3-hedged", tmp_path)) as cluster:
         for name, matrix in HEDGED.items():
             M, (rows, columns) = cluster.open(name, workers=workers), matrix.shape
             u, v = np.arange(rows) - 2.0, np.arange(columns) + 1.0
@@ -99,7 +99,7 @@ def test_hedged_pieces_are_still_read_and_checked_as_they_were_stored(tmp_path, 
 
 def test_margins_and_bands_are_still_read_as_they_were_stored(tmp_path):
     tall = np.tile(A[:, :2], (100, 1))
-    with kofn.local(unpacked("version-2-margins", tmp_path)) as cluster:
+    with simulated_cluster(unpacked("version-2-margins", tmp_path)) as cluster:
         for name, matrix in (("complex", A * (1 + 2j)), ("banded", tall)):
             M = cluster.open(name)
             assert M.diagonal().tolist() == matrix.diagonal().tolist()
@@ -111,7 +111,7 @@ def test_margins_and_bands_are_still_read_as_they_were_stored(tmp_path):
 
 def test_labels_and_variances_are_still_read_as_they_were_stored(tmp_path):
     normalized = A / A.sum(1, keepdims=True)
-    with kofn.local(unpacked("version-3-labels", tmp_path)) as cluster:
+    with simulated_cluster(unpacked("version-3-labels", tmp_path)) as cluster:
         M, graph = cluster.open("frame"), cluster.open("edges")
         assert ["".join(M.labels(axis)) for axis in (0, 1)] == ["uvwxyz", "hgfedcba"]
         assert M.var(0) == pytest.approx(normalized.var(0))

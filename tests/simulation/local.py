@@ -89,7 +89,7 @@ class SimulatedBackend(LocalBackend):
             self.store = store or MemoryStore()
             self.store.root, self.store.free_abandoned = Path(tempfile.gettempdir()), lambda: None
         else:
-            self.store = ClaimingStore(Path(store))
+            self.store = ClaimingStore(Path(store), self.clock)
             self._cleanup.callback(self.store.close)
 
     def before_work(self, machine, order, channel):

@@ -70,10 +70,10 @@ class LocalBackend:
         root = Path(store).expanduser().absolute()
         if root.exists() and not root.is_dir():
             raise InputError(f"the store {root} is a file; give a directory")
-        self.store = ClaimingStore(root)
+        self.store = ClaimingStore(root, self.clock)
         self.store.free_abandoned()
         self._processes = Processes(root, temporary=is_temporary)
-        self._dispatcher = Dispatcher(self._processes)
+        self._dispatcher = Dispatcher(self._processes, self.clock)
         self._buffers = InputBuffers()
         self._cleanup.callback(self.store.close)
         self._cleanup.callback(self._processes.close)

@@ -13,12 +13,12 @@ import secrets
 import shutil
 import socket
 import tempfile
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from threading import Lock
 
+from kofn._surroundings import Clock
 from kofn._types import Bytes
 from kofn.errors import KofnError, StoreError
 from kofn.storage import keys
@@ -50,8 +50,9 @@ def _hold(path: Path) -> int:
 class ClaimingStore(DirectoryStore):
     """A caller's store, which claims the folders of unnamed matrices and staged inputs before it writes."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, clock: Clock) -> None:
         super().__init__(root)
+        self._clock = clock
         self._claim = self.root / f"{_CLAIM}{_host()}-{secrets.token_hex(8)}"
         self._descriptor: int | None = None
         self._claimed: set[str] = set()
@@ -82,10 +83,10 @@ class ClaimingStore(DirectoryStore):
         if descriptor is not None:
             os.close(descriptor)
             self._free(self._claim)  # A forked child may still hold the lock.
-        in_use = self.free_abandoned()
+        in_use, now = self.free_abandoned(), self._clock.time()
         for parent in keys.TRANSIENT:
             with suppress(KofnError):  # Only kofn's own ids are touched.
-                for name in [name for name in self.children(parent) if keys.is_expired(name, time.time())]:
+                for name in [name for name in self.children(parent) if keys.is_expired(name, now)]:
                     if f"{parent}{name}/" not in in_use:
                         self.delete(f"{parent}{name}/")
 
@@ -97,7 +98,7 @@ class ClaimingStore(DirectoryStore):
             claims += self.root.glob(f"{_CLAIM}*")
         for claim in claims:
             with suppress(OSError), claim.open("r+b") as file:
-                is_old = time.time() - claim.stat().st_mtime > keys.KEPT_DAYS * 86_400
+                is_old = self._clock.time() - claim.stat().st_mtime > keys.KEPT_DAYS * 86_400
                 if not try_lock(file.fileno()):
                     in_use.update(_folders(claim))
                 elif is_old or claim.name.startswith(f"{_CLAIM}{_host()}-"):

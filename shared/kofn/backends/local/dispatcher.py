@@ -8,6 +8,7 @@ import selectors
 from collections import defaultdict
 from threading import Condition, Event, Lock, Thread, current_thread
 
+from kofn._surroundings import Clock
 from kofn.backends.backend import Landing
 from kofn.backends.local.buffers import InputBuffer
 from kofn.backends.local.processes import Processes
@@ -41,9 +42,10 @@ class Dispatcher:
     Its one thread wakes twice a second to look for workers that hang.
     """
 
-    def __init__(self, processes: Processes) -> None:
+    def __init__(self, processes: Processes, clock: Clock) -> None:
+        self._clock = clock
         self._selector = selector = selectors.DefaultSelector()
-        self._queues: defaultdict[int, WorkerQueue] = defaultdict(lambda: WorkerQueue(processes, selector))
+        self._queues = defaultdict[int, WorkerQueue](lambda: WorkerQueue(processes, selector, clock))
         self._changed = Condition()
         self._listening = Lock()
         self._closed = Event()
@@ -96,7 +98,7 @@ class Dispatcher:
             self._listening.release()
 
     def _keep_watch(self) -> None:
-        while not self._closed.wait(LOOK_EVERY):
+        while not self._clock.wait(self._closed, LOOK_EVERY):
             self._listen(0)
             with self._changed:
                 for queue in self._queues.values():

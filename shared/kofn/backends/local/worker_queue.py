@@ -4,7 +4,6 @@ import logging
 import os
 import selectors
 import socket
-import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import msgspec
 import psutil
 
+from kofn._surroundings import Clock
 from kofn.backends.backend import Landing
 from kofn.backends.local import wire
 from kofn.backends.local.buffers import InputBuffer, take_result
@@ -82,7 +82,7 @@ class WorkerQueue:
     use a queue.
     """
 
-    def __init__(self, processes: Processes, selector: selectors.BaseSelector) -> None:
+    def __init__(self, processes: Processes, selector: selectors.BaseSelector, clock: Clock) -> None:
         self.connection: socket.socket | None = None
         self._process: psutil.Process | None = None  # Known once it has greeted.
         self._in_flight: InFlight | None = None  # Until then.
@@ -94,6 +94,7 @@ class WorkerQueue:
         self._to_forget: list[str] = []
         self._processes = processes
         self._selector = selector
+        self._clock = clock
 
     def take(self, call: QueuedOrder) -> None:
         self._waiting.append(call)
@@ -131,7 +132,7 @@ class WorkerQueue:
             self._close_far_end()  # Listening then tells whether the worker was forked in time.
         if (call := self._current) is None:
             return
-        held = time.monotonic() - self._handed_at
+        held = self._clock.monotonic() - self._handed_at
         if held < LOOK_EVERY + (0 if call.state.ended else call.order.delay):
             return
         # Until the worker has greeted, it is the fork server that should be at work.
@@ -196,7 +197,7 @@ class WorkerQueue:
             wire.send(self.connection, msgspec.msgpack.encode(self._to_forget.pop()))
             return
         call = self._current = self._waiting.popleft()
-        self._handed_at, self._watchdog = time.monotonic(), Watchdog()
+        self._handed_at, self._watchdog = self._clock.monotonic(), Watchdog()
         if self.connection is None:
             self.connection, self._in_flight = self._processes.spawn(call.order.worker)
             wire.limit_waiting(self.connection, 5)
