@@ -32,7 +32,7 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, Settings
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ
 from kofn.pipeline.product.collector import Collector
-from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.product.operands import Multiplication, prepare
 from kofn.pipeline.product.views import DecoderViews
 from kofn.pipeline.schemes.choice import scheme_of
 from kofn.pipeline.worker.worker import Worker
@@ -72,17 +72,8 @@ def sealing_step(store: Copying, _: int) -> None:
     manifest = records.load(store, "manifest", Manifest)
     seal(store, manifest)
     x, view = np.load(store.root / "x.npy"), DecoderViews(store).view(manifest, Product.ATX)
-    job, sent = prepare(
-        view,
-        "job",
-        manifest,
-        Product.ATX,
-        x,
-        InjectedFaults(corrupt=[0]),
-        3600,
-        WorkerHistory(),
-        SYSTEM_CLOCK,
-    )
+    wanted = Multiplication(manifest, Product.ATX, x, 3600, InjectedFaults(corrupt=[0]))
+    job, sent = prepare(view, "job", wanted, WorkerHistory(), SYSTEM_CLOCK)
     records.save(store, "job", job)
     for order in Collector(view, job, lambda: sent).start():
         records.save(store, f"order-{order.worker}", order)

@@ -6,9 +6,8 @@ from msgspec.structs import replace
 from kofn._surroundings import SYSTEM_CLOCK
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.messages import Reply
-from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.product.collector import Collector
-from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.product.operands import Multiplication, prepare
 from kofn.pipeline.worker.worker import Worker, failure
 from kofn.storage import keys, records
 
@@ -26,9 +25,8 @@ class Rig:
         self.store, self.view = M._session.backend.store, M._session.views.view(M._manifest, product)
         history = WorkerHistory(frozenset(liars))
         x = np.asarray(x) if isinstance(x, list) else x
-        self.job, self.x = prepare(
-            self.view, keys.new_id(0), M._manifest, product, x, InjectedFaults(), 600, history, SYSTEM_CLOCK
-        )
+        wanted = Multiplication(M._manifest, product, x, 600)
+        self.job, self.x = prepare(self.view, keys.new_id(0), wanted, history, SYSTEM_CLOCK)
         self.now = self.job.dispatched
         self.orders = Collector(self.view, self.job, lambda: self.x).step(self.now).orders
         self.results = [self.work(order) for order in self.orders]

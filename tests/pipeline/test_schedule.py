@@ -16,8 +16,7 @@ from kofn.pipeline.model.history import Slowest, WorkerHistory
 from kofn.pipeline.model.placement import place
 from kofn.pipeline.schedule.balancing import rebalanced
 from kofn.pipeline.schedule.hedging import hedge
-from kofn.pipeline.schedule.orders import Asked
-from kofn.pipeline.schedule.scheduler import AskOnce
+from kofn.pipeline.schedule.scheduler import Asked, AskOnce
 
 DEADLINE = 1e9
 EVEN = place([1 / 16] * 192, 12, 3)

@@ -80,21 +80,14 @@ class Channel(Protocol):
 class Backend(Protocol):
     """The interface of a place where kofn runs: a store, and workers that can read it."""
 
+    clock: Clock
+    entropy: Entropy
+    default_workers: int
+    prompt_workers: int
+    """How many of the first workers can answer without a boot. If none can, all of them."""
+
     @property
     def store(self) -> Store: ...
-
-    @property
-    def clock(self) -> Clock: ...
-
-    @property
-    def entropy(self) -> Entropy: ...
-
-    @property
-    def default_workers(self) -> int: ...
-
-    @property
-    def prompt_workers(self) -> int:
-        """How many of the first workers can answer without a boot. If none can, all of them."""
 
     def describe(self) -> str:
         """Where this is, to follow the words "kofn cluster"."""

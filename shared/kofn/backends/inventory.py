@@ -8,9 +8,7 @@ from kofn.backends.progress import Progress, steps
 from kofn.errors import DamagedRecord, NotFound
 from kofn.kernels.dense import cores
 from kofn.pipeline.encode import row_and_column_sums, stored_labels
-from kofn.pipeline.model.manifest import (
-    Manifest,
-)
+from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.schemes.choice import stored_scheme
 from kofn.pipeline.schemes.scheme import StoredObject
 from kofn.pipeline.worker.blocks import load_pieces

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec.structs import replace
 
-from kofn._types import CSC, Array
+from kofn._types import Array
 from kofn.backends.backend import Backend, Encoded, Finished, OneOff, new_run
 from kofn.backends.inputs.vectors import Vectors, zeros_for_empty_batch
 from kofn.backends.machine import free_memory, physical_memory
@@ -29,7 +29,7 @@ from kofn.pipeline.model.run_records import conclude
 from kofn.pipeline.model.settings import InjectedFaults, number
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import with_integer_warning
-from kofn.pipeline.product.operands import ChosenColumns, prepare
+from kofn.pipeline.product.operands import ChosenColumns, Multiplication, prepare
 from kofn.pipeline.product.views import DecoderViews
 from kofn.storage import keys
 from kofn.storage.store import Store
@@ -123,13 +123,12 @@ class Session:
         Returns:
             y, of shape (outputs,) or (outputs, vectors), and the run's report.
         """
-        begun = new_run(self.backend, manifest.label)
         if isinstance(x, np.ndarray) and (zeros := zeros_for_empty_batch(x)) is not None:
             y, report = self.multiply(manifest, product, zeros, injected, timeout, recorded=recorded)
             return y[:, :0], report
-        if not floats:
-            begun = with_integer_warning(begun, self.backend.store, manifest, product, x)
-        return self._deliver(manifest, *self._run(manifest, product, x, injected, timeout, begun, recorded))
+        wanted = Multiplication(manifest, product, x, timeout, injected)
+        y, report = self._run(wanted, new_run(self.backend, manifest.label), recorded, floats)
+        return self._deliver(manifest, y, report)
 
     def gram_matrix(self, manifest: Manifest, chosen: ChosenColumns, timeout: float) -> Array:
         """Compute the lower triangle of a few columns' Gram matrix, for a real matrix that is cut by rows."""
@@ -145,10 +144,9 @@ class Session:
         ``take`` is called again. It must not give None.
         """
         self.require_open()
-        begun, product = new_run(self.backend, manifest.label), manifest.choose(Product.AX)
-        taken, report = self._step(
-            manifest, product, x, InjectedFaults(), timeout, begun, False, take=lambda y: take(y.rows())
-        )
+        wanted = Multiplication(manifest, manifest.choose(Product.AX), x, timeout)
+        begun = new_run(self.backend, manifest.label)
+        taken, report = self._step(wanted, begun, take=lambda y: take(y.rows()))
         return cast("T", self._deliver(manifest, taken, report)[0])
 
     def multiply_once(self, one_off: OneOff) -> Finished:
@@ -162,9 +160,8 @@ class Session:
         with self.backend.begin(one_off, self.progress) as run:
             if isinstance(run, Encoded):
                 manifest, x, begun = run
-                if not floats:
-                    begun = with_integer_warning(begun, self.backend.store, manifest, one_off.product, x)
-                run = self._run(manifest, one_off.product, x, one_off.injected, one_off.timeout, begun, True)
+                wanted = Multiplication(manifest, one_off.product, x, one_off.timeout, one_off.injected)
+                run = self._run(wanted, begun, True, floats)
         y, report = run
         if floats:  # An execution reads x from a file, and so has gone by its values alone.
             report = replace(report, warnings=[own for own in report.warnings if own not in INTEGER_WARNINGS])
@@ -185,47 +182,34 @@ class Session:
             warn(warning)
         return y, report
 
-    def _admitted(self, manifest: Manifest, product: Product, B: CSC, timeout: float) -> SparseProduct:
-        """Refuse a product that cannot be held. Where that is in doubt, a few of its columns tell."""
+    def _admitted(self, wanted: Multiplication) -> SparseProduct:
+        """Refuse a sparse product that cannot be held. Where that is in doubt, a few of its columns tell."""
+        manifest, product, B, timeout, _ = wanted
         require_floats(manifest.encoding.settings)
         product.require_fit(manifest.shape, B.shape)
         right, memory = SparseProduct.of(B, self.backend.store, manifest, product, PANEL_NNZ), free_memory()
         if not right.surely_fits(memory):
             sample, trial = right.sample(), new_run(self.backend, manifest.label)
-            y, _ = self._step(manifest, product, sample, InjectedFaults(), timeout, trial, False)
+            y, _ = self._step(Multiplication(manifest, product, sample, timeout), trial)
             found = np.bincount(y.indices, minlength=y.shape[1])
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
         return right
 
-    def _run(
-        self,
-        manifest: Manifest,
-        product: Product,
-        x: Any,
-        injected: InjectedFaults,
-        timeout: float,
-        report: Report,
-        recorded: bool,
-    ) -> Finished:
+    def _run(self, wanted: Multiplication, report: Report, recorded: bool, floats: bool) -> Finished:
         """Carry out a product in one step or, for AᴴA x where one pass cannot give it, in two."""
         self.require_open()
-        timeout, steps = number("timeout", timeout), manifest.steps(product)
+        manifest, product, x, timeout, _ = wanted = wanted._replace(timeout=number("timeout", wanted.timeout))
+        if not floats:
+            report = with_integer_warning(report, self.backend.store, manifest, product, x)
         if isinstance(x, sp.csc_array):
             require_joined(manifest, product)
-        if len(steps) == 1:
-            return self._step(manifest, product, x, injected, timeout, report, recorded)
-        deadline, inner = self._clock.time() + timeout, replace(report, id=self._new_id())
-        Ax, first = self._step(manifest, steps[0], x, injected, timeout, inner, False)
-        y, report = self._step(
-            manifest,
-            steps[1],
-            as_vectors(Ax.conj(), "Ax"),
-            injected,
-            max(0.0, deadline - self._clock.time()),
-            report,
-            recorded,
-            first,
-        )
+        if len(manifest.steps(product)) == 1:
+            return self._step(wanted, report, recorded)
+        deadline = self._clock.time() + timeout
+        Ax, first = self._step(wanted._replace(product=Product.AX), replace(report, id=self._new_id()))
+        x, timeout = as_vectors(Ax.conj(), "Ax"), max(0.0, deadline - self._clock.time())
+        second = wanted._replace(product=Product.ATX, x=x, timeout=timeout)
+        y, report = self._step(second, report, recorded, first)
         return y.conj(), report
 
     def warm(self, manifest: Manifest, timeout: float) -> None:
@@ -236,15 +220,11 @@ class Session:
                 warn(f"workers {missing} have not loaded their shares of {manifest.label}; others will cover")
 
     def _load(self, manifest: Manifest, product: Product, timeout: float) -> list[int]:
-        """Gives the workers that failed, or did not finish in time."""
+        """Have the workers load their blocks, and give those that failed or did not finish in time."""
         view = self.views.view(manifest, product)
-        history, x = (
-            self.backend.outlook(view.history, view.code),
-            np.zeros(product.oriented(manifest.shape)[0]),
-        )
-        job, sent = prepare(
-            view, self._new_id(), manifest, product, x, InjectedFaults(), timeout, history, self._clock
-        )
+        history = self.backend.outlook(view.history, view.code)
+        wanted = Multiplication(manifest, product, np.zeros(product.oriented(manifest.shape)[0]), timeout)
+        job, sent = prepare(view, self._new_id(), wanted, history, self._clock)
         job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[1]), tiled=False, only_load=True))
         orders = Collector(view, job, lambda: sent).start()
         with self.backend.connect(job, sent[:0], view.assignments, lambda order: ()) as channel:
@@ -255,17 +235,14 @@ class Session:
 
     def _step(
         self,
-        manifest: Manifest,
-        product: Product,
-        x: Any,
-        injected: InjectedFaults,
-        timeout: float,
+        wanted: Multiplication,
         report: Report,
-        recorded: bool,
+        recorded: bool = False,
         before: Report | None = None,
         take: Callable[[Assembly], Any] = lambda assembly: assembly.whole(),
     ) -> Finished:
-        """One job, from its orders to y. ``before`` is the report of a step that it completes."""
+        """Run one job, from its orders to y. ``before`` is the report of a step that it completes."""
+        manifest, product, x, timeout, _ = wanted
         store, view = self.backend.store, self.views.view(manifest, product)
         history = self.backend.outlook(view.history, view.code)
         if not history.warm and (seconds := history.loading(view.share_bytes)) > _SHOWN_LOADING:
@@ -274,21 +251,10 @@ class Session:
             history = self.backend.outlook(view.history, view.code)
         with timed(report.stages, "prepare", self._clock):
             if isinstance(x, sp.csc_array):
-                x = self._admitted(manifest, product, x, timeout)
+                wanted = wanted._replace(x=self._admitted(wanted))
             elif isinstance(x, ChosenColumns):
                 view = view.of_gram_matrix(x.w)
-            job, sent = prepare(
-                view,
-                report.id,
-                manifest,
-                product,
-                x,
-                injected,
-                timeout,
-                history,
-                self._clock,
-                physical_memory(),
-            )
+            job, sent = prepare(view, report.id, wanted, history, self._clock, physical_memory())
             collector = Collector(view, job, lambda: sent, self.progress.answered)
 
         reporter = StatusReporter(collector, report, self.progress, store if recorded else None)

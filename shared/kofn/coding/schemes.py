@@ -132,7 +132,7 @@ def hedged(n: int, s: int) -> Array:
     return np.asarray(np.eye(len(holders), dtype=np.uint8)[held])
 
 
-class Scheme(NamedTuple):
+class CodeFamily(NamedTuple):
     """A scheme has a template and a number of blocks for each (n, s), and a largest s for each n."""
 
     template: Callable[[int, int], Array]
@@ -141,14 +141,14 @@ class Scheme(NamedTuple):
 
 
 SCHEMES = {
-    "min-weight": Scheme(min_weight, most_lost=lambda n: n // 2),
-    "hedged": Scheme(hedged, blocks=lambda n, s: n * groups_in_a_share(n, s)),
-    "cyclic": Scheme(cyclic),
-    "class-based": Scheme(class_based, blocks=lambda n, s: lcm(n, n - s)),
-    "scs": Scheme(scs, blocks=lambda n, s: lcm(n, n - s)),
-    "rkrp": Scheme(rkrp),
-    "orthopoly": Scheme(orthopoly),
-    "polynomial": Scheme(polynomial),
-    "replication": Scheme(replication, most_lost=lambda n: n // 2),
-    "uncoded": Scheme(uncoded, most_lost=lambda n: 0),
+    "min-weight": CodeFamily(min_weight, most_lost=lambda n: n // 2),
+    "hedged": CodeFamily(hedged, blocks=lambda n, s: n * groups_in_a_share(n, s)),
+    "cyclic": CodeFamily(cyclic),
+    "class-based": CodeFamily(class_based, blocks=lambda n, s: lcm(n, n - s)),
+    "scs": CodeFamily(scs, blocks=lambda n, s: lcm(n, n - s)),
+    "rkrp": CodeFamily(rkrp),
+    "orthopoly": CodeFamily(orthopoly),
+    "polynomial": CodeFamily(polynomial),
+    "replication": CodeFamily(replication, most_lost=lambda n: n // 2),
+    "uncoded": CodeFamily(uncoded, most_lost=lambda n: 0),
 }

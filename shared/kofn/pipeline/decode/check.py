@@ -18,14 +18,15 @@ from functools import reduce
 import numpy as np
 
 from kofn._types import Array
-from kofn.errors import DamagedRecord, KofnError, NotFound
+from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.coded_view import CodedView
+from kofn.pipeline.decode.decoder import Judge
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.job import Job
 
 
-class Checker:
+class Checker(Judge):
     """Judges the answers of a coded job by Freivalds's check. ``Judge`` describes each method.
 
     Args:
@@ -35,12 +36,9 @@ class Checker:
         x: Gives the vectors that were multiplied, as (inputs, vectors). Only fault localisation calls it.
     """
 
-    doubts = ()
-
     def __init__(self, view: CodedView, job: Job, decoder: Solver, x: Callable[[], Array]) -> None:
         self.targets: Array | None = None
         """Each block's projected product, once it is known."""
-        self.damage: KofnError | None = None
         self._margin = 0.0  # How far beyond its slack a sound result may lie from what the targets predict.
         self._view = view
         self._job = job

@@ -20,17 +20,15 @@ class Doubt(NamedTuple):
 class Judge(Protocol):
     """Tells sound answers from wrong ones: ``Checker`` for the paper's schemes, and ``Voter`` when hedged."""
 
-    @property
-    def doubts(self) -> Sequence[Doubt]:
-        """What more workers must multiply before the answers so far can be judged."""
+    doubts: Sequence[Doubt] = ()
+    """What more workers must multiply before the answers so far can be judged."""
+    damage: KofnError | None = None
+    """Why ``localise_faults`` could not read what it needs, if it has tried."""
 
     @property
     def can_localise(self) -> bool:
         """Whether ``localise_faults`` would tell more."""
-
-    @property
-    def damage(self) -> KofnError | None:
-        """Why ``localise_faults`` could not read what it needs, if it has tried."""
+        return False
 
     def review(self, answers: list[Answer]) -> list[int]:
         """Mark as sound the answers that can be shown to be, and give the workers whose answers are wrong."""
@@ -43,6 +41,7 @@ class Judge(Protocol):
 
     def localise_faults(self) -> None:
         """Work out what each block must give, so that ``review`` can judge every answer by itself."""
+        return
 
     def residuals(self, projected: list[Array]) -> tuple[float, float]:
         """The check's residual for what was decoded, in all and for one block, relative to x's peak."""

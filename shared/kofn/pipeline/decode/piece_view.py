@@ -82,10 +82,8 @@ class PieceView(DecoderView):
         by_share = [[self.pieces.reach(node) for node in subtrees(*run)] for run in pairwise(self._even.cuts)]
         rows = [[reach.stop - reach.start for reach in own] for own in by_share]
         # A worker holds one more sum for each level of its subtree.
-        widest, levels = (
-            max(map(max, filter(None, rows))),
-            (len(self._even.sizes) // code.workers).bit_length(),
-        )
+        widest = max(map(max, filter(None, rows)))
+        levels = (len(self._even.sizes) // code.workers).bit_length()
         return ResultSizes(sum(map(sum, rows)), max(map(sum, rows)) + widest, widest, block, levels * widest)
 
     @property

@@ -34,10 +34,6 @@ class Solver:
     """The decoder of the paper's schemes: it inverts the generator's rows for the workers that answered.
 
     This is the decoding step of Algorithms 1 and 2. ``Decoder`` describes each method.
-
-    Args:
-        view: The code and the stripes.
-        job: The product to decode.
     """
 
     def __init__(self, view: CodedView, job: Job) -> None:

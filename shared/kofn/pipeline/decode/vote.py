@@ -2,7 +2,8 @@
 
 The projections of all pieces must add up to one number that the decoder knows. While they do not, each piece
 is asked for again from another worker, and from a third where two disagree. The answers with the most votes
-are tried first, and the check has the last word.
+are tried first, and the check has the last word. Check vectors for single pieces, which would localise a
+fault at once, would weigh as much as the matrix.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from msgspec.structs import replace
 from kofn._types import Array
 from kofn.coding.ranges import Range, halves, root
 from kofn.pipeline.decode.answers import Answer
-from kofn.pipeline.decode.decoder import Doubt
+from kofn.pipeline.decode.decoder import Doubt, Judge
 from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.model.job import Job
 
@@ -39,15 +40,12 @@ Choice = dict[Range, Vote]
 """Nodes that have each piece exactly once."""
 
 
-class Voter:
+class Voter(Judge):
     """Judges the answers of a hedged job. ``Judge`` describes each method."""
-
-    can_localise, damage = False, None
 
     def __init__(self, view: PieceView, job: Job) -> None:
         self.chosen: Mapping[Answer, Sequence[int]] | None = None
         """What y is made from, once that has passed the check: answers, and places among their nodes."""
-        self.doubts: Sequence[Doubt] = ()
         self._view = view
         self._job = job
         self._pieces = view.pieces
@@ -91,9 +89,6 @@ class Voter:
         have = self._wanted.intersection(piece for answer in answers for piece in answer.assignment.tasks)
         but = ", but failed the check," if self.doubts else ""
         return f"{len(have)} of the {len(self._wanted)} pieces came{but}"
-
-    def localise_faults(self) -> None:
-        """Do nothing: check vectors for single pieces would weigh as much as the matrix."""
 
     def residuals(self, projected: list[Array]) -> tuple[float, float]:
         return self._residual, self._residual / len(self._pieces.parts) ** 0.5
@@ -143,19 +138,11 @@ class Voter:
         return [Doubt(node, heard[node]) for node in suspect or weakest]
 
     def _with_support(self, votes: list[Vote]) -> list[Vote]:
-        if len(votes) == 1:
-            return votes
-        agreeing = (
-            {
-                other.answer.worker
-                for other in votes
-                if self._gap(vote.projected, other.projected) <= self._view.tolerance
-            }
-            for vote in votes
-        )
-        return [
-            replace(vote, support=max(1, len(workers))) for vote, workers in zip(votes, agreeing, strict=True)
-        ]
+        def support(vote: Vote) -> int:
+            near = (v for v in votes if self._gap(vote.projected, v.projected) <= self._view.tolerance)
+            return max(1, len({other.answer.worker for other in near}))
+
+        return votes if len(votes) == 1 else [replace(vote, support=support(vote)) for vote in votes]
 
     def _accept(self, choice: Choice, answers: list[Answer], votes: dict[Range, list[Vote]]) -> list[int]:
         """Take ``choice``, and give the workers that contradict it."""

@@ -5,12 +5,13 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from msgspec.structs import replace
 
 from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn.coding.digits import is_whole, largest_integer
-from kofn.errors import DamagedRecord
+from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.encode import partial_sums, row_and_column_sums
-from kofn.pipeline.model.manifest import Encoding, Integers, Manifest, Stripe, measured
+from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe, measured, open_manifest
 from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData
 from kofn.pipeline.schemes.choice import scheme_of
 from kofn.storage import keys, records
@@ -43,34 +44,19 @@ def encode_stripes(
 def _encode_stripe(store: Store, encoding: Encoding, entropy: Entropy, data: StripeData) -> Stripe:
     """Code one stripe and store its blocks."""
     A, label = data.columns, f"{data.product}-{data.top}-{data.start}"
-    encoded = scheme_of(encoding.code).encode_stripe(store, encoding, label, data, entropy)
+    inputs, outputs = (data.top, data.top + int(A.shape[0])), (data.start, data.start + int(A.shape[1]))
+    longest = int(np.diff(A.indptr).max(initial=0))
+    entry = Stripe(label, data.product, inputs, outputs, 0, longest, slack=0.0, block_nnz=[], block_bytes=[])
+    entry, exponents, sums = scheme_of(encoding.code).encode_stripe(store, encoding, entry, data, entropy)
     if encoding.settings.name:  # Publishing it will wait until all its stripes are safe from a power cut.
         store.begin_flush(encoding.folder(label))
     # The stripes of either product cover the matrix.
     is_second = data.product in encoding.settings.products[1:]
     margins = {} if is_second else row_and_column_sums.of_stripe(data)
-    partial_sums.save(store, encoding, label, {**encoded.sums, **margins})
-    integers: Integers = None
+    partial_sums.save(store, encoding, label, {**sums, **margins})
     if encoding.code.exact and is_whole(A.data):
-        integers = "exact" if encoded.exponents.max(initial=0) <= 0 else "beyond"
-    return Stripe(
-        label=label,
-        product=data.product,
-        inputs=(data.top, data.top + int(A.shape[0])),
-        outputs=(data.start, data.start + int(A.shape[1])),
-        height=encoded.height,
-        longest=int(np.diff(A.indptr).max(initial=0)),
-        slack=encoded.slack,
-        block_nnz=encoded.block_nnz,
-        block_bytes=encoded.block_bytes,
-        integers=integers,
-        coded_nnz=encoded.coded_nnz,
-        unmasked_nnz=encoded.unmasked_nnz,
-        pieces=encoded.pieces,
-        nnz=int(A.nnz),
-        largest_integer=largest_integer(A.data),
-        faintest=encoded.faintest,
-    )
+        entry = replace(entry, integers="exact" if exponents.max(initial=0) <= 0 else "beyond")
+    return replace(entry, nnz=int(A.nnz), largest_integer=largest_integer(A.data))
 
 
 def describe(
@@ -132,14 +118,8 @@ def seal(
 
 def discard(store: Store, encoding: Encoding) -> None:
     """Remove an encoding's objects, unless it has been published under a name."""
-    published = _published(store, name) if (name := encoding.settings.name) else None
-    if published is None or published.id != encoding.id:
-        store.delete(encoding.root)
-
-
-def _published(store: Store, name: str) -> Encoding | None:
-    """The encoding that opens as ``name``, if one does."""
-    with suppress(DamagedRecord):
-        if manifest := records.find(store, keys.manifest(name), Manifest):
-            return manifest.encoding
-    return None
+    name = encoding.settings.name
+    with suppress(DamagedRecord, NotFound):
+        if name and open_manifest(store, name).encoding.id == encoding.id:
+            return
+    store.delete(encoding.root)

@@ -77,7 +77,7 @@ def of_stripe(stripe: StripeData) -> dict[str, Segment]:
 
 def store_margins(store: Store, manifest: Manifest, totals: Mapping[str, Array]) -> None:
     """Store the sums of all the stripes' parts."""
-    whole = (segment(0, totals[name][: _length(manifest, name)]) for name in Margins._fields)
+    whole = (segment(0, totals[name][: len(own)]) for name, own in zeros(manifest.shape).items())
     records.save(store, manifest.encoding.secret(keys.MARGINS), StoredMargins(*whole))
 
 
@@ -88,18 +88,21 @@ def find_margins(store: Store, manifest: Manifest) -> Margins | None:
         if scheme.always_has_margins:
             raise missing(store, key)
         return None
-    vectors = {}
+    vectors = zeros(manifest.shape, manifest.is_complex)
     for name in Margins._fields:
         if part := getattr(whole, name):
-            is_complex = manifest.is_complex and name.endswith(("sums", "diagonal"))
-            vectors[name] = np.zeros(_length(manifest, name), complex if is_complex else float)
             add_segment(part, vectors[name])
+        else:
+            del vectors[name]
     return Margins(**vectors)
 
 
-def _length(manifest: Manifest, name: str) -> int:
-    rows, columns = manifest.shape
-    return rows if name.startswith("row") else columns if name.startswith("column") else min(rows, columns)
+def zeros(shape: tuple[int, int], is_complex: bool = False) -> dict[str, Array]:
+    """Make the margins of an empty matrix, by name. They take no memory until they are written to."""
+    lengths = {"row": shape[0], "column": shape[1], "diagonal": min(shape)}
+    dtype = {"sums": complex, "diagonal": complex} if is_complex else {}
+    words = {name: name.split("_") for name in Margins._fields}
+    return {name: np.zeros(lengths[own[0]], dtype.get(own[-1], float)) for name, own in words.items()}
 
 
 def _moments(A: Any, squares: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -118,7 +121,7 @@ def _moments(A: Any, squares: Array, counts: Array) -> tuple[Array, Array, Array
 
 
 def _row_sums(A: Any, values: Array) -> Array:
-    """Those of A with other ``values``."""
+    """Sum each row of the matrix that has A's pattern and these ``values``."""
     if A.format == "csr":
         return major_sums(A, values)
     return np.asarray(sp.csc_array((values, A.indices, A.indptr), A.shape) @ np.ones(A.shape[1]))

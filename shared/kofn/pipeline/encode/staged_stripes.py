@@ -140,10 +140,8 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
         A = as_matrix(entries, "a sum of the shards")
         if settings.changes_values:
             rows, columns = bounds.product.oriented((bounds.inputs, bounds.outputs))
-            sums, is_turned = (
-                self._row_sums(store, *rows) if settings.normalize else None,
-                bounds.product is Product.AX,
-            )
+            sums = self._row_sums(store, *rows) if settings.normalize else None
+            is_turned = bounds.product is Product.AX
             part: Any = A.T if is_turned else A
             part = transformed(part, (rows[0], columns[0]), sums, settings, is_single=self.info.is_single)
             A = part.T if is_turned else part

@@ -79,7 +79,6 @@ def cut(A: CSC | CSR, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> It
         count = stripe_count(cost[-1], M.shape[1], most_nnz, code)
         inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
         cuts = [0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]
-        for (start, stop), span in zip(
-            pairwise(cuts), spans(np.diff(cost[cuts]).tolist(), info.nnz), strict=True
-        ):
+        own_spans = spans(np.diff(cost[cuts]).tolist(), info.nnz)
+        for (start, stop), span in zip(pairwise(cuts), own_spans, strict=True):
             yield StripeData(product, start, major_range(M, start, stop), span=span)

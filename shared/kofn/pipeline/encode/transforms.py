@@ -40,13 +40,9 @@ def transformed(
         part, own = major_range(A, start, stop), values[A.indptr[start] : A.indptr[stop]]
         own[:] = part.data
         if row_sums is not None and settings.normalize:
-            by_rows = A.format == "csr"
-            sums = (
-                np.repeat(row_sums[start:stop], np.diff(part.indptr)) if by_rows else row_sums[part.indices]
-            )
-            own /= np.maximum(
-                sums, own
-            )  # Only a negative value, which its own stripe refuses, makes it less.
+            by_rows, counts = A.format == "csr", np.diff(part.indptr)
+            sums = np.repeat(row_sums[start:stop], counts) if by_rows else row_sums[part.indices]
+            own /= np.maximum(sums, own)  # Only a negative value, which its stripe refuses, makes a sum less.
             own *= settings.normalize
         if settings.log1p:
             np.log1p(own, out=own)

@@ -8,14 +8,15 @@ import numpy as np
 
 from kofn._types import CSC, Array, Matrix
 from kofn.coding.layout import deal, loads, pattern
-from kofn.pipeline.estimate import disk
+from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.manifest import DISK_BLOCK, Encoding, Manifest
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.segments import add_segment, segment
 from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData
 from kofn.pipeline.schemes.choice import scheme_of, stored_scheme
-from kofn.pipeline.schemes.sizing import Loads
+from kofn.pipeline.schemes.sizing import HEADER_BYTES, Loads
 
 
 class Survey(NamedTuple):
@@ -65,12 +66,13 @@ def survey(
     everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
     contiguous, dense = Loads(scheme_of(code).sizing, info.nnz), np.zeros(settings.workers, int)
     first, products, nnz, seconds = settings.products[0], set(), 0, 0.0
-    margins = disk.MarginSizes(info)
+    margins = row_and_column_sums.zeros(info.shape, info.is_complex)
     for stripe in stripes:
         products.add(stripe.product)
         if stripe.product == first:  # Its stripes cover the matrix once.
             nnz += stripe.columns.nnz
-            margins.add(stripe)
+            for name, part in row_and_column_sums.of_stripe(stripe).items():
+                add_segment(part, margins[name])
             seconds += min(_time_product(stripe.columns.T) for _ in range(3))
         for each in found.values():
             each.sizing.count(each, stripe, settings.layout, settings.privacy)
@@ -81,7 +83,11 @@ def survey(
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
     block_nnz = {name: held.tolist() for name, held in layouts.items()}
-    common = DISK_BLOCK + margins.nbytes + disk.labels(labels)
+    # Each label is quoted, in JSON that is itself a JSON string.
+    common = sum(len(name.encode(errors="replace")) + 5 for names in labels if names for name in names)
+    for part in (segment(0, total) for total in margins.values()):  # Stored in the narrowest type.
+        common += part.values.nbytes + getattr(part.places, "nbytes", 0)
+    common += DISK_BLOCK + 2 * HEADER_BYTES
     return Survey(problem, found, block_nnz, len(products), seconds, bool(info.symmetry), None, common)
 
 

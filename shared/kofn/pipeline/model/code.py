@@ -215,9 +215,7 @@ def _in_the_field(settings: Settings) -> Code:
 
 
 def _searched(settings: Settings) -> Code:
-    from kofn.coding.coefficient_search import (
-        search,  # It brings scipy.optimize, which decoding does not need.
-    )
+    from kofn.coding.coefficient_search import search  # Decoding does without its scipy.optimize.
 
     n, s = settings.workers, settings.stragglers
     G, found = search(SCHEMES[settings.scheme].template(n, s), n, s, np.random.default_rng(settings.seed))

@@ -1,7 +1,6 @@
 """The records that describe an encoded matrix."""
 
-from collections.abc import Mapping
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 from msgspec import Struct, field
 from msgspec.structs import asdict, replace
@@ -11,7 +10,6 @@ from kofn._types import Array
 from kofn.errors import AwsError, DamagedRecord, InputError, NotFound, StoreError
 from kofn.pipeline.model.code import Code, code_to_store, design
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.segments import Segment
 from kofn.pipeline.model.settings import Settings, whole
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
@@ -115,23 +113,6 @@ class Stripe(Struct, frozen=True):
     """If all its values are integers of up to 64 bits, the largest magnitude among them."""
     faintest: float = 0.0
     """Where coding mixes columns, the least nonzero as a share of its column's 1-norm. 0 if not known."""
-
-
-class EncodedStripe(NamedTuple):
-    """What a scheme's encoder tells of a stripe that it has stored. ``Stripe`` describes the fields."""
-
-    height: int
-    slack: float
-    block_nnz: list[int]
-    block_bytes: list[int]
-    exponents: Array
-    """The power of two that each column was divided by."""
-    coded_nnz: int = 0
-    unmasked_nnz: int = 0
-    pieces: Pieces | None = None
-    sums: Mapping[str, Segment] = {}
-    """What it adds to the vectors of Freivalds's check."""
-    faintest: float = 0.0
 
 
 class StripeKey(Struct, frozen=True):

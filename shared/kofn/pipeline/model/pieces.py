@@ -46,10 +46,8 @@ class PieceMap:
         """For each piece. A piece with no columns has none."""
         self.nnz = [0] * count
         for number, pieces in enumerate(self.cut):
-            rows = pairwise(pieces.cuts.tolist())
-            for piece, (nnz, (start, stop)) in enumerate(
-                zip(pieces.nnz.tolist(), rows, strict=True), pieces.first
-            ):
+            own = zip(pieces.nnz.tolist(), pairwise(pieces.cuts.tolist()), strict=True)
+            for piece, (nnz, (start, stop)) in enumerate(own, pieces.first):
                 self.nnz[piece] += nnz
                 if start < stop:
                     self.parts[piece].append(Part(piece, number, start, stop))

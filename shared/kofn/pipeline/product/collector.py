@@ -19,7 +19,7 @@ from kofn.pipeline.model.manifest import repair_advice, require_stored
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.product.tally import Notify, Tally
-from kofn.pipeline.schedule.orders import Next
+from kofn.pipeline.schedule.scheduler import Next
 from kofn.pipeline.schemes.choice import stored_scheme
 
 T = TypeVar("T")
@@ -76,12 +76,7 @@ class Collector:
         return orders
 
     def sent(self, orders: list[Order], when: float) -> None:
-        """Record a round of orders, so that replies to them are accepted.
-
-        Args:
-            orders: The orders of the last step.
-            when: The time of sending, on the clock of ``job.dispatched``.
-        """
+        """Record the orders of the last step as sent at ``when``, so that replies to them are accepted."""
         self.tally.sent(orders, when)
 
     def offer(self, reply: Reply, now: float, *, is_fresh: bool = True) -> None:

@@ -37,6 +37,17 @@ class ChosenColumns(NamedTuple):
         return (len(self.mask),)
 
 
+class Multiplication(NamedTuple):
+    """One product that is asked of an encoded matrix."""
+
+    manifest: Manifest
+    product: Product
+    x: Any
+    """A vector or a batch that has passed ``as_vectors``, a sparse B, or ``ChosenColumns``."""
+    timeout: float
+    injected: InjectedFaults = InjectedFaults()
+
+
 class Operand:
     """What a matrix is multiplied by, once it has been scaled and packed for the workers."""
 
@@ -129,32 +140,19 @@ class _Sparse(Operand):
 
 
 def prepare(
-    view: DecoderView,
-    job_id: str,
-    manifest: Manifest,
-    product: Product,
-    x: Array | SparseProduct | ChosenColumns,
-    injected: InjectedFaults,
-    timeout: float,
-    history: WorkerHistory,
-    clock: Clock,
-    memory: int = 0,
+    view: DecoderView, run: str, wanted: Multiplication, history: WorkerHistory, clock: Clock, memory: int = 0
 ) -> tuple[Job, Array]:
     """Set up one product of an encoded matrix. Gives the job, and x as the workers are to get it.
 
     Args:
-        view: The stripes that serve ``product``, with the decoder's secrets.
-        job_id: The name of the run.
-        manifest: The matrix.
-        product: What is to be computed.
-        x: A vector or a batch that has passed ``as_vectors``, a sparse B with its estimates, or columns.
-        injected: The faults that workers are to show.
-        timeout: The seconds that the workers have.
+        view: The stripes that serve the product, with the decoder's secrets.
+        run: The name of the run.
+        wanted: What is to be computed. A sparse B must have become a ``SparseProduct``.
         history: What is known of the workers.
         clock: Tells when the job is dispatched, which is once x has been packed.
-        memory: That of the decoder's machine, where that is the caller's. The more it is, the larger the
-            results that skip the store.
+        memory: The bytes that the caller has. The more they are, the larger the results that skip the store.
     """
+    manifest, product, x, timeout, injected = wanted
     kind: Any = {SparseProduct: _Sparse, ChosenColumns: _Chosen}.get(type(x), _Vectors)
     product.require_fit(manifest.shape, x.shape)
     operand: Operand = kind(view, x, manifest.conjugates(product))
@@ -177,7 +175,7 @@ def prepare(
         triangle=operand.triangle,
     )
     job = Job(
-        id=job_id,
+        id=run,
         manifest=manifest,
         product=product,
         injected=injected,

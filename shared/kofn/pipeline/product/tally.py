@@ -11,8 +11,7 @@ from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.report import Cover, WorkerReport, WorkerState
-from kofn.pipeline.schedule.orders import Asked
-from kofn.pipeline.schedule.scheduler import Schedule
+from kofn.pipeline.schedule.scheduler import Asked, Schedule
 from kofn.storage import records
 
 _log = logging.getLogger(__name__)

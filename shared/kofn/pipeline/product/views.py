@@ -30,13 +30,11 @@ class DecoderViews:
 
         def load() -> tuple[DecoderView, int]:
             history = self._histories.get(encoding.id, f"{served} {workers}", lambda: ([WorkerHistory()], 1))
-            return stored_scheme(manifest).view(self._secrets, manifest, served, summed, history), 16 * sum(
-                manifest.shape
-            )
+            view = stored_scheme(manifest).view(self._secrets, manifest, served, summed, history)
+            return view, 16 * sum(manifest.shape)
 
-        return self._views.get(
-            encoding.id, f"{served} {summed} {workers} {encoding.settings.stragglers}", load
-        )
+        key = f"{served} {summed} {workers} {encoding.settings.stragglers}"
+        return self._views.get(encoding.id, key, load)
 
     def forget(self, encoding: str) -> None:
         for cache in (self._secrets.keys, self._secrets.images, self._views, self._histories):

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from kofn.pipeline.model.history import REMEMBERED, WorkerHistory
 from kofn.pipeline.model.placement import Placement
 from kofn.pipeline.schedule.hedging import JITTER
-from kofn.pipeline.schedule.orders import Asked
+from kofn.pipeline.schedule.scheduler import Asked
 
 _LEAST_GAIN = 0.07  # Of a product's time.
 _MOST_CHANCE = 0.5  # A larger gain counts however noisy the workers are.
@@ -79,7 +79,5 @@ def _pays(current: float, best: float, typical: float, least: float) -> bool:
 
 def _most_loaded(before: Placement, after: Placement) -> float:
     """The largest share that changes. Its worker may have to load all of it."""
-    changed = (
-        own for own, old in zip(pairwise(after.cuts), pairwise(before.cuts), strict=True) if own != old
-    )
-    return max((sum(after.sizes[a:b]) for a, b in changed), default=0.0)
+    shares = zip(pairwise(after.cuts), pairwise(before.cuts), strict=True)
+    return max((sum(after.sizes[slice(*own)]) for own, old in shares if own != old), default=0.0)

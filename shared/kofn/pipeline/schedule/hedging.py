@@ -10,8 +10,8 @@ from kofn.coding.ranges import Range, merged
 from kofn.pipeline.decode.decoder import Doubt
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.placement import Placement
-from kofn.pipeline.schedule.orders import Asked, Next, workers_in
 from kofn.pipeline.schedule.reserves import call_up
+from kofn.pipeline.schedule.scheduler import Asked, Next, workers_in
 
 PATIENCE = 1.25
 """An order is overdue once it has taken so many times what is expected."""
@@ -67,9 +67,7 @@ def hedge(
     missing.difference_update(*(order.pieces for order in punctual))
     wanted: dict[Range, Collection[int]] = {(piece, piece + 1): () for piece in missing}
     for run, heard in doubts:
-        coming = (
-            order.pieces for order in waiting if order.worker not in heard and order.worker not in overdue
-        )
+        coming = (order.pieces for order in waiting if order.worker not in heard | overdue)
         if {piece for piece in range(*run) if placed.sizes[piece]}.difference(*coming):
             wanted[run] = heard
 

@@ -10,8 +10,7 @@ from kofn.pipeline.model.history import Slowest, WorkerHistory
 from kofn.pipeline.model.placement import Placement
 from kofn.pipeline.schedule.balancing import rebalanced
 from kofn.pipeline.schedule.hedging import hedge
-from kofn.pipeline.schedule.orders import Asked, Next, workers_in
-from kofn.pipeline.schedule.scheduler import Schedule
+from kofn.pipeline.schedule.scheduler import Asked, Next, Schedule, workers_in
 from kofn.pipeline.schedule.terms import PieceTerms
 
 

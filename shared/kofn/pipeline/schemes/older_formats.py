@@ -22,9 +22,8 @@ from kofn.pipeline.model.messages import Block, Place
 from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.placement import Placement, place
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.schemes.coded import Coded
-from kofn.pipeline.schemes.coded_blocks import whole_check
-from kofn.pipeline.schemes.hedged import Hedged
+from kofn.pipeline.schemes.coded import CodedScheme, whole_check
+from kofn.pipeline.schemes.hedged import HedgedScheme
 from kofn.pipeline.schemes.scheme import StoredObject
 from kofn.storage import keys
 
@@ -40,7 +39,7 @@ class _OptionalMargins:
         return encoding.secret(keys.MARGINS) if others else encoding.secret(first.label, keys.MARGINS)
 
 
-class CodedVersion2(_OptionalMargins, Coded):
+class CodedVersion2(_OptionalMargins, CodedScheme):
     """The paper's schemes in version 2."""
 
 
@@ -120,7 +119,7 @@ class _CopiesView(PieceView):
         return list(map(self.arithmetic.multiply, vectors, weights))
 
 
-class HedgedVersion2(_OptionalMargins, Hedged):
+class HedgedVersion2(_OptionalMargins, HedgedScheme):
     """The hedged scheme in version 2."""
 
     view = _CopiesView

@@ -13,8 +13,9 @@ from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.manifest import EncodedStripe, Encoding, Manifest, Stripe
+from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.model.products import Product
+from kofn.pipeline.model.segments import Segment
 from kofn.pipeline.model.stripe_data import StripeData
 from kofn.pipeline.schedule.scheduler import Schedule
 from kofn.pipeline.schemes.sizing import Sizing
@@ -25,6 +26,19 @@ View = TypeVar("View", bound=DecoderView)
 
 Use = Literal["joined", "transposed", "gram", "localisation", "margins", "labels"]
 """The product that the stripes were cut for, the two summed ones, and what else a matrix does."""
+
+Sums = Mapping[str, Array]
+"""By name, the vectors to which all stripes have added."""
+
+
+class EncodedStripe(NamedTuple):
+    """What a scheme tells of a stripe that it has stored."""
+
+    entry: Stripe
+    exponents: Array
+    """The power of two that each column was divided by."""
+    sums: Mapping[str, Segment] = {}
+    """What it adds to the vectors of Freivalds's check."""
 
 
 class StoredObject(NamedTuple):
@@ -68,20 +82,13 @@ class Scheme(ABC, Generic[View]):
 
     @abstractmethod
     def encode_stripe(
-        self, store: Store, encoding: Encoding, label: str, stripe: StripeData, entropy: Entropy
+        self, store: Store, encoding: Encoding, entry: Stripe, stripe: StripeData, entropy: Entropy
     ) -> EncodedStripe:
-        """Store what the workers and the decoder need of the stripe that is named ``label``."""
+        """Store what the workers and the decoder need of a stripe, and complete its manifest ``entry``."""
 
     @abstractmethod
-    def seal(
-        self,
-        store: Store,
-        manifest: Manifest,
-        product: Product,
-        totals: Mapping[str, Array],
-        entropy: Entropy,
-    ) -> None:
-        """Store what the stripes of one product share, given the ``totals`` of their partial sums."""
+    def seal(self, store: Store, manifest: Manifest, product: Product, sums: Sums, entropy: Entropy) -> None:
+        """Store what the stripes of one product share."""
 
     @abstractmethod
     def stored_objects(self, manifest: Manifest, product: Product) -> Iterator[StoredObject]:

@@ -11,9 +11,10 @@ from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.manifest import Manifest, Stripe
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ, MatrixInfo, StripeData, column_cost
-from kofn.pipeline.schemes.coded_blocks import MOST_THREADS
 from kofn.storage.packed import index_type
 
+MOST_THREADS = 2
+"""Blocks built at once. scipy's kernels and the writes release the GIL; each thread holds one block."""
 HEADER_BYTES = 420
 """What a record takes besides its arrays."""
 ENCODING_BYTES = 64

@@ -112,10 +112,8 @@ def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlo
         values, indices, pointers = in_parallel(read, range(3), store.readers)
         for i, expected in enumerate(stored.checksums[first:stop]):
             own = slice(entries[i] - entries[0], entries[i + 1] - entries[0])
-            if (
-                checksum(values[own], indices[own], pointers[rows[i] - rows[0] : rows[i + 1] - rows[0] + 1])
-                != expected
-            ):
+            own_pointers = pointers[rows[i] - rows[0] : rows[i + 1] - rows[0] + 1]
+            if checksum(values[own], indices[own], own_pointers) != expected:
                 raise DamagedRecord("it does not match its checksum")
         shape = rows[-1] - rows[0], stripe.inputs[1] - stripe.inputs[0]
         packed = Packed(shape, "csr", [values, indices, pointers - pointers[0]], stored.widen_to)

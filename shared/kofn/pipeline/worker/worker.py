@@ -193,11 +193,8 @@ class _Work:
         """Multiply by a sparse B. Each tile is stored as soon as it is ready."""
         if not (blocks := list(map(self._get, self.sources[number]))):
             return
-        parts, inputs, self.kernel = (
-            [sp.csr_array(block.matrix()) for block in blocks],
-            blocks[0].inputs,
-            "scipy",
-        )
+        parts = [sp.csr_array(block.matrix()) for block in blocks]
+        inputs, self.kernel = blocks[0].inputs, "scipy"
         rows = parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr")
         is_scaled = blocks[0].is_scaled
         times = product_in_runs if is_scaled else operator.matmul  # Plain pieces give scipy's own bits.

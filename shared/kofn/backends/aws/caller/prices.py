@@ -62,10 +62,7 @@ def costs(stack: Deployment, code: Code, steps: list[Footprint], stored: float) 
     n, first = traffic.asked(stack, code), steps[0]
     encoder, worker, decoder = (size / 1024 for size in (stack.encoder_mb, stack.worker_mb, stack.decoder_mb))
 
-    requests, left = (
-        traffic.of_encoding(first),
-        first.block_checks + first.stripe_count * first.stripe_sums,
-    )
+    requests, left = traffic.of_encoding(first), first.block_checks + first.stripe_count * first.stripe_sums
     nnz = first.block_nnz * stored / max(1, first.block)
     seconds = requests.invocations * _CALL_SECONDS + nnz / _ENCODING_SPEED + (stored + 2 * left) / S3_SPEED
     encoding = dollars(encoder * seconds, requests)

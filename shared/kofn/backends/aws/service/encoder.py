@@ -39,7 +39,7 @@ from kofn.pipeline.model.report import Report
 from kofn.pipeline.model.run_records import announce, conclude, latest, outcome, require_wanted
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import with_integer_warning
-from kofn.pipeline.product.operands import prepare
+from kofn.pipeline.product.operands import Multiplication, prepare
 from kofn.pipeline.product.views import DecoderViews
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
@@ -211,9 +211,8 @@ class ExecutionEncoder:
         store, job, decoder_seconds = self._store, report.id, self._deployment.decoder_seconds
         view = DecoderViews(store, self._entropy).view(manifest, product)
         history = self._fleet.outlook(recall(store, manifest, product), view.code)
-        prepared, sent = prepare(
-            view, job, manifest, product, x, plan.injected, timeout, history, self._clock
-        )
+        wanted = Multiplication(manifest, product, x, timeout, plan.injected)
+        prepared, sent = prepare(view, job, wanted, history, self._clock)
         dispatched = prepared.dispatched + store.skew
         prepared = replace(prepared, dispatched=dispatched, deadline=dispatched + timeout)
         x_transfer.store_x(store, job, sent)
