@@ -6,6 +6,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib import import_module
 
@@ -118,6 +119,34 @@ def test_the_library_knows_nothing_of_what_is_built_on_it():
     assert {path.name for path in PACKAGE.iterdir() if (path / "__init__.py").exists()} == set(LAYERS)
     outside = {"aws_cdk", "benchmarks", "cdk", "lambdas", "moto", "tests", "pickle"}
     assert not outside & {name.split(".")[0] for name in imports(PACKAGE)}
+
+
+def files_with(pattern):
+    found = (path for path in PACKAGE.rglob("*.py") if re.search(pattern, path.read_text(), re.MULTILINE))
+    return {path.relative_to(PACKAGE).as_posix() for path in found}
+
+
+def test_only_the_door_and_the_choice_of_a_scheme_ask_which_scheme_or_format_it_is():
+    door = {"pipeline/model/settings.py", "pipeline/model/code.py", "pipeline/schemes/choice.py"}
+    asking = files_with(r'code\.hedged|scheme [=!]= "|manifest\.version')
+    assert {name for name in asking if not name.startswith("cli/")} == door
+
+
+def test_whatever_decides_is_handed_its_clock_and_its_randomness():
+    calls = r"\btime\.(time|monotonic|perf_counter|sleep)\(|urandom|default_rng\(\)|^import (random|secrets)"
+    assert {name for name in files_with(calls) if not name.startswith("cli/")} == {
+        "_surroundings.py",
+        "backends/local/cleanup.py",  # Names of drafts.
+        "formats/atomic_write.py",
+        "pipeline/estimate/survey.py",  # It times scipy.
+        "storage/locks.py",  # It waits for another process's lock on a file.
+    }
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_mathematics_does_no_io():
