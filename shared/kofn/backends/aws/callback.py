@@ -39,8 +39,11 @@ def find_waiting(store: Bucket, job: str) -> Waiting | None:
 def end_execution(clients: Clients, store: Bucket, outcome: Report) -> None:
     """Call off the workers, and call back."""
     store.put(keys.closed(outcome.id), [])
-    if (waiting := find_waiting(store, outcome.id)) is None:
-        return
+    if waiting := find_waiting(store, outcome.id):
+        call_back(clients, waiting, outcome)
+
+
+def call_back(clients: Clients, waiting: Waiting, outcome: Report) -> None:
     if outcome.error is None:
         resume(clients, waiting, {"second_product": True} if parent_of(outcome.id) else {})
         return

@@ -6,7 +6,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.callback import Waiting, end_execution
+from kofn.backends.aws.callback import Waiting, call_back, end_execution
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import first_step, parent_of
@@ -40,14 +40,18 @@ class ExecutionDecoder:
         self._store = Bucket(clients, bucket, stack=deployment.name)
         self._views = DecoderViews(self._store, clients.entropy)
         self._count: Count | None = None  # The last job's.
+        self._ended: Report | None = None  # The last outcome that this sandbox has told of.
 
     def register(self, job: str, waiting: Waiting) -> None:
         """Store the waiting state's token, then count, so that no result falls between the two."""
+        if self._ended and self._ended.id == job:  # On a slow bucket, a token expires before it is read back.
+            call_back(self._clients, waiting, self._ended)
+            return
         waiting.save(self._store, job)
         if (parent := parent_of(job)) and (cancelled := outcome(self._store, parent)):
             conclude(self._store, replace(cancelled, id=job))
         if ended := outcome(self._store, job):  # Its decoder found no token, or died before the callback.
-            end_execution(self._clients, self._store, ended)
+            self._end(ended)
         else:
             self._settle(job)
 
@@ -66,11 +70,15 @@ class ExecutionDecoder:
             with lease.renewed():
                 report = self._give_up(job) if lease.holders_keep_dying() else self._decide(job)
             if report:  # The lease stays, to turn away those who have just found no outcome.
-                end_execution(self._clients, self._store, report)
+                self._end(report)
                 return
             lease.give_up()
             if not (self._count and self._count.has_news()):
                 return
+
+    def _end(self, report: Report) -> None:
+        end_execution(self._clients, self._store, report)
+        self._ended = report
 
     def _give_up(self, job: str) -> Report:
         error = RunError("the decoder keeps dying: see its log, and raise decoderMb or decoderSeconds")
