@@ -23,6 +23,9 @@ Code that takes a ``Clock`` can be tested by itself:
 | ``world`` | The scheduler, the machines with their clocks, and seeded entropy |
 | ``memory_store`` | A store in memory |
 | ``local`` | The backend behind ``simulated_cluster`` |
+| ``cloud`` | A stack on a simulated AWS, for executions and direct calls. Its docstring shows its use |
+| ``network`` | The way to AWS, and the rules by which a test delays or refuses requests |
+| ``s3``, ``functions``, ``state_machine`` | The services |
 """
 
 from tests.simulation.local import SimulatedBackend, held_back, simulated_cluster

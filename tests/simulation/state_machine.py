@@ -1,0 +1,155 @@
+"""Step Functions, going through the states of cdk/workflow.py. The emulator runs the real definition."""
+
+import json
+import math
+import time
+from collections import Counter
+
+from botocore.exceptions import ClientError
+
+from tests.simulation.functions import Invocation
+from tests.simulation.network import Refusal
+
+_STORE_RETRIES = {"StoreError": 4}
+_WAIT_RETRIES = _STORE_RETRIES | {"Runtime.ExitError": 3, "Sandbox.Timedout": 3}
+
+
+class _Failed(Exception):
+    """A state has failed, with an error's name and a cause."""
+
+
+class Execution:
+    """One execution. ``status``, ``output``, ``error`` and ``cause`` are as DescribeExecution gives them."""
+
+    def __init__(self, cloud, name, given):
+        self.name = name
+        self.status, self.output, self.error, self.cause = "RUNNING", None, None, None
+        self.ended_at = math.inf
+        self._cloud, self._clock = cloud, cloud.service
+        self._clock.start(lambda: self._run(given))
+
+    def wait(self):
+        self._clock.wait_until(lambda: self.status != "RUNNING")
+        return self
+
+    def _run(self, given):
+        try:
+            self.output, self.status = self._states(given), "SUCCEEDED"
+        except _Failed as failed:
+            self.error, self.cause = failed.args
+            try:
+                caught = {"Error": self.error, "Cause": self.cause}
+                worded = self._step("abandon", execution=self.name, error=caught)
+                self.error, self.cause = worded["error"], worded["cause"]
+            except _Failed:
+                pass
+            self.status = "FAILED"
+        self.ended_at = self._cloud.world.now
+
+    def _states(self, given):
+        state = self._step("plan", execution=self.name, input=given)
+        job = state["job"]
+        if "reads" in state:
+            self._each_part("read", job, state["reads"])
+            state = self._step("arrange", job=job)
+        self._each_part("encode", job, state["parts"])
+        self._each_part("merge", job, state.get("merges", []))
+        state = self._step("seal", job=job)
+        while state["workers"]:
+            called_back = self._wait(state, list(map(self._dispatch, state["workers"])))
+            if "second_product" in called_back:
+                state = self._step("second_product", job=state["job"])
+            else:
+                state |= {"workers": []} | called_back
+        return self._step("finish", job=state["job"])
+
+    def _step(self, step, **event):
+        def attempt():
+            invocation = self._cloud.encoder.start({"step": step, **event})
+            self._clock.wait_until(lambda: invocation.has_ended)
+            return invocation
+
+        return self._retried(attempt, _STORE_RETRIES)
+
+    def _each_part(self, step, job, parts):
+        for part in parts:
+            self._step(step, job=job, part=part)
+
+    def _dispatch(self, worker):
+        try:
+            self._cloud.dispatch(worker["name"], worker["message"])
+        except ClientError as error:
+            return {"worker": worker["worker"], "cause": f"Lambda.{error.response['Error']['Code']}"}
+        return None
+
+    def _wait(self, state, dispatch):
+        def attempt():
+            token, task = self._cloud.tokens.issue()
+            event = {"job": state["job"], "token": token, "round": state["round"], "dispatch": dispatch}
+            invocation = self._cloud.decoder.start(event)
+            self._clock.wait_until(lambda: task.has_ended or invocation.error, state["recount"])
+            if not task.has_ended:
+                task.end(invocation.response if invocation.error else None, invocation.error)
+            return task
+
+        while (called_back := self._retried(attempt, _WAIT_RETRIES)) is None:
+            if time.strftime("%Y-%m-%dT%H:%M:%S.", time.gmtime(self._clock.time())) > state["give_up"]:
+                raise _Failed("DeadlineExceeded", "the decoder never finished")
+        return called_back
+
+    def _retried(self, attempt, retries):
+        failures = Counter()
+        while (ended := attempt()).error:
+            if failures[ended.error] == retries.get(ended.error, 0):
+                raise _Failed(ended.error, json.dumps(ended.response))
+            self._clock.sleep(2 ** failures[ended.error])
+            failures[ended.error] += 1
+        return ended.response
+
+
+class Tokens:
+    """The task tokens that have been issued. Each takes one answer, and none once its task has timed out."""
+
+    def __init__(self):
+        self._tasks = {}
+
+    def issue(self):
+        token = f"token-{len(self._tasks)}"
+        self._tasks[token] = Invocation()
+        return token, self._tasks[token]
+
+    def open_task(self, token):
+        if self._tasks[token].has_ended:
+            raise Refusal(400, "TaskTimedOut")
+        return self._tasks[token]
+
+
+class StatesClient:
+    """One machine's client of Step Functions."""
+
+    def __init__(self, cloud, call):
+        self._cloud, self._call = cloud, call
+
+    def start_execution(self, stateMachineArn, name, input):
+        def serve():
+            if name in self._cloud.executions:
+                raise Refusal(400, "ExecutionAlreadyExists")
+            self._cloud.start(json.loads(input), name)
+
+        return self._call("StartExecution", name, serve)
+
+    def describe_execution(self, executionArn):
+        def serve():
+            if (found := self._cloud.executions.get(name)) is None:
+                raise Refusal(400, "ExecutionDoesNotExist")
+            return {"status": found.status, "error": found.error, "cause": found.cause}
+
+        return self._call("DescribeExecution", name := executionArn.rpartition(":")[2], serve)
+
+    def send_task_success(self, taskToken, output):
+        task = self._cloud.tokens.open_task
+        return self._call("SendTaskSuccess", taskToken, lambda: task(taskToken).end(json.loads(output)))
+
+    def send_task_failure(self, taskToken, error, cause):
+        task = self._cloud.tokens.open_task
+        return self._call("SendTaskFailure", taskToken, lambda: task(taskToken).fail(error, cause))
