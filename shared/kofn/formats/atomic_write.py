@@ -1,4 +1,4 @@
-"""These functions write a file atomically, so that nobody sees half of it."""
+"""Writing a file atomically, so that nobody sees half of it."""
 
 import os
 import secrets

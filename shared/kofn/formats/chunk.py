@@ -1,4 +1,4 @@
-"""These records describe what was read: a chunk of a matrix, its shard's extent, and a guessed shape."""
+"""What was read: a chunk of a matrix, its shard's extent, and a guessed shape."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ NO_LABELS: Labels = (None, None)
 
 
 class Extent(Struct, frozen=True):
-    """An extent is what a shard shows of its size, and what it leaves to be settled for all shards."""
+    """What a shard shows of its size, and what it leaves to be settled for all shards."""
 
     name: str
     shape: tuple[int, int]
@@ -38,7 +38,7 @@ class Extent(Struct, frozen=True):
 
 
 class Chunk(NamedTuple):
-    """A chunk is a shard, or as much of one as is read at a time."""
+    """A shard, or as much of one as is read at a time."""
 
     matrix: Any
     """A sparse array of finite doubles, in any format."""
@@ -47,11 +47,11 @@ class Chunk(NamedTuple):
     start: tuple[int, int] = (0, 0)
     """Where ``matrix`` lies in the shard."""
     labels: Labels = NO_LABELS
-    """Those of the whole shard. They can be read only until the next chunk is asked for."""
+    """The whole shard's labels. They can be read only until the next chunk is asked for."""
 
 
 class Guess(NamedTuple):
-    """A guess records how a matrix's shape was inferred, so that a mismatch can suggest the right option."""
+    """How a matrix's shape was inferred, so that a mismatch can suggest the right option."""
 
     shape: tuple[int, int]
     open: tuple[bool, bool]
@@ -65,10 +65,10 @@ class Guess(NamedTuple):
     def advice(self, axis: int, length: int, whose: str = "The matrix's", flag: str = "--") -> str:
         """The option that would give ``axis`` this length, to end a message with. It may be empty."""
         ways = [f"--shards {mode}" for mode, shape in self.other_modes if shape[axis] == length]
-        about_shards = (
-            f". It would fit with the shards joined another way: {' or '.join(ways)}" if ways else ""
-        )
-        return self._about_indices(axis, length, whose, flag) + about_shards
+        advice = self._about_indices(axis, length, whose, flag)
+        if ways:
+            advice += f". It would fit with the shards joined another way: {' or '.join(ways)}"
+        return advice
 
     def _about_indices(self, axis: int, length: int, whose: str, flag: str) -> str:
         if not self.open[axis]:

@@ -13,13 +13,11 @@ from kofn.formats.table_layout import (
     INDEX_NAME,
     SINCE_1970,
     THINGS,
-    TIMES,
     Layout,
     bare,
     index_names,
-    is_time,
-    letters,
     names_thing,
+    names_time,
 )
 from kofn.formats.text.numbers import is_number
 
@@ -68,16 +66,12 @@ def find_columns(source: Source, layout: Layout) -> Columns:
     if source.options.variable == NO_VALUES and NO_VALUES not in layout.header:
         source.heed("variable")
         places = places[:2]
-    if _is_told(source):
+    if source.options.lists_entries:
         is_graph = source.options.format == "edges"
     if (0 in places) != source.options.index_column:
         source.heed("index_column")
     source.settle(header=tuple(layout.header), width=layout.width, places=tuple(places), is_graph=is_graph)
     return Columns(places, is_graph)
-
-
-def _is_told(source: Source) -> bool:
-    return source.options.format in ("edges", "triplets")
 
 
 def _named(source: Source, layout: Layout) -> Columns | None:
@@ -123,7 +117,7 @@ def _is_no_value(source: Source, layout: Layout, place: int) -> bool:
     name, cells = layout.header[place], layout.cells(place)
     is_blank = name.lower() in ("label", "timeset") and bool(cells) and not any(cells)
     is_id = ID_NAME.fullmatch(name) is not None and all(map(INDEX.fullmatch, cells))
-    if found := is_blank or is_id or is_time(layout, place):
+    if found := is_blank or is_id or layout.is_time(place):
         source.assume(f"left out the column {name}", "variable")
     return found
 
@@ -160,11 +154,11 @@ def _by_position(source: Source, layout: Layout) -> Columns:
         places = [*_arranged(source, layout, places)[:2], value]
     elif header:
         places = _arranged(source, layout, places)
-    if wanted == NO_VALUES and _is_told(source):
+    if wanted == NO_VALUES and source.options.lists_entries:
         places = places[:2]
     elif len(places) == 3 and wanted == str(places[2] + 1):
         source.heed("variable")
-    if not (_is_told(source) or layout.lists_entries):
+    if not (source.options.lists_entries or layout.lists_entries):
         _doubt_entries(source, layout, places)
     if len(places) < 2:
         raise source.error("it has 1 column, and entries need a row and a column each", layout.line)
@@ -189,22 +183,23 @@ def _arranged(source: Source, layout: Layout, places: list[int]) -> list[int]:
     """Drop a wide table's times, remarks and row numbers, and order the other columns by their names."""
     header, kept = layout.header, list(places)
     for place in reversed(places):
-        is_named_time = letters(header[place]) in TIMES
+        is_named_time = names_time(header[place])
         if len(kept) > 3 and (is_named_time or (place in places[3:] and not layout.is_numeric(place))):
             source.assume(f"left out the column {header[place]}")
             kept.remove(place)
     measures = [place for place in kept if bare(header[place]) in _MEASURES]
     if len(kept) > 2 and kept[0] == 0 and source.options.index_column is None:
         is_plain = all(names_thing(header[place]) for place in kept[1:3])
-        is_likely = len(kept) > 3 and (measures or _is_told(source)) and kept[2] not in measures
+        is_likely = len(kept) > 3 and (measures or source.options.lists_entries) and kept[2] not in measures
         if (is_plain or is_likely) and _numbers_rows(layout, 0, in_any_order=is_plain):
             source.assume(f"left out the column {header[kept.pop(0)]}", "index_column")
-    if len(kept) > 2 and (_is_told(source) or measures or all(names_thing(header[i]) for i in kept[:2])):
-        idle = [i for i in kept[2:] if is_time(layout, i) or _numbers_rows(layout, i, in_any_order=True)]
+    has_ids = all(names_thing(header[i]) for i in kept[:2])
+    if len(kept) > 2 and (source.options.lists_entries or measures or has_ids):
+        idle = [i for i in kept[2:] if layout.is_time(i) or _numbers_rows(layout, i, in_any_order=True)]
         kept = [place for place in kept if not (place in idle and _is_no_value(source, layout, place))]
-    elif len(kept) == 3 and is_time(layout, kept[2]):
+    elif len(kept) == 3 and layout.is_time(kept[2]):
         source.assume(f"left out the column {header[kept.pop()]}", "variable")
-    if len(kept) == 3 and is_time(layout, kept[0]) and all(names_thing(header[i]) for i in kept[1:]):
+    if len(kept) == 3 and layout.is_time(kept[0]) and all(names_thing(header[i]) for i in kept[1:]):
         source.assume(f"left out the column {header[kept.pop(0)]}")
     if len(kept) == 3 and len(measures) == 1:
         kept = [place for place in kept if place not in measures] + measures
@@ -222,11 +217,8 @@ def _numbers_rows(layout: Layout, place: int, *, in_any_order: bool) -> bool:
         return False
     if in_any_order:
         return len(set(cells)) == len(cells) > 0
-    return (
-        len(cells) > 2
-        and all(map(str.isdecimal, cells))
-        and all(a < b for a, b in pairwise(map(float, cells)))
-    )
+    are_whole = len(cells) > 2 and all(map(str.isdecimal, cells))
+    return are_whole and all(a < b for a, b in pairwise(map(float, cells)))
 
 
 def _values_among(source: Source, layout: Layout, places: list[int]) -> list[int]:

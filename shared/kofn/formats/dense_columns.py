@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 from kofn.formats.source import Source
-from kofn.formats.table_layout import ID_NAME, INDEX, INDEX_NAME, Layout, is_time, names_thing
+from kofn.formats.table_layout import ID_NAME, INDEX, INDEX_NAME, Layout, names_thing
 
 
 def dense_columns(source: Source, layout: Layout, index: int | None = None) -> tuple[int | None, list[int]]:
@@ -45,21 +45,17 @@ def _id_column(source: Source, layout: Layout, places: list[int], *, is_needed: 
     for place in places:
         name = header[place] if header else ""
         is_weak = INDEX_NAME.fullmatch(name) is not None
-        is_strong = bool(name) and bool(
-            ID_NAME.fullmatch(name)
-            or (place == 0 and (names_thing(name) or name.lower() == "node" or is_time(layout, 0)))
-        )
+        is_strong = ID_NAME.fullmatch(name) is not None
+        if name and place == 0:
+            is_strong = names_thing(name) or name.lower() == "node" or layout.is_time(0)
         if not (place == 0 or is_weak or is_strong):
             continue
         if not all(map(INDEX.fullmatch, cells := layout.cells(place))):
             continue
         numbers = [Decimal(cell.replace(",", ".").lower().replace("d", "e")) for cell in cells]
         are_distinct, are_digits = len(set(numbers)) == len(numbers), all(map(str.isdigit, cells))
-        is_numbering = (
-            min(numbers, default=2) in (0, 1)
-            and are_distinct
-            and max(numbers) - min(numbers) + 1 == len(numbers)
-        )
+        start = min(numbers, default=2)
+        is_numbering = start in (0, 1) and are_distinct and max(numbers) - start + 1 == len(numbers)
         counts = is_numbering and numbers == sorted(numbers)
         if (is_weak and counts) or (is_strong and are_distinct and (are_digits or ID_NAME.fullmatch(name))):
             source.assume(f"took the column {name} for the rows' ids", "index_column")

@@ -30,7 +30,7 @@ _FEW_COLUMNS = 1 << 16  # A pointer for each of these costs nothing to speak of.
 
 
 class Entries(NamedTuple):
-    """These are a file's entries, with its own indices. ``line_of`` finds an entry's line, for a message."""
+    """A file's entries, with its own indices. ``line_of`` finds an entry's line, for a message."""
 
     rows: Array
     columns: Array
@@ -65,7 +65,7 @@ def guess_base(source: Source, indices: list[Array]) -> int:
     return base
 
 
-def usual_base(source: Source, *, has_zero: bool, is_graph: bool = False) -> int:
+def usual_base(source: Source, has_zero: bool, *, is_graph: bool = False) -> int:
     """Guess the index base where nothing lays it down, for one file or all shards, and note the guess."""
     if is_graph:
         source.assume("read it as a directed graph whose nodes count from 0", "base")
@@ -166,9 +166,7 @@ def assemble_unsized(
     elif source.options.base is not None:
         base = source.options.base
     elif base is None:
-        base = (
-            usual_base(source, has_zero=has_zero, is_graph=True) if is_graph else guess_base(source, indices)
-        )
+        base = usual_base(source, has_zero, is_graph=True) if is_graph else guess_base(source, indices)
         other_base = None if has_zero else 1 - base
 
     sides = []
@@ -209,15 +207,11 @@ def assemble(
         bad = (given != np.floor(given.real)) | (given.real < base) | (given.real >= size + base)
         if bad.any():
             first = int(bad.argmax())
-            cause = (
-                f"the {what} index {given[first]:.15g} is not a whole number from {base} to {size + base - 1}"
-            )
-            fix = (
-                f"; if indices count from 0, set {source.option('base')}"
-                if base and given[first] == 0
-                else ""
-            )
-            raise source.error(cause + fix, entries.line_of(first))
+            cause = f"the {what} index {given[first]:.15g} is not a whole number "
+            cause += f"from {base} to {size + base - 1}"
+            if base and given[first] == 0:
+                cause += f"; if indices count from 0, set {source.option('base')}"
+            raise source.error(cause, entries.line_of(first))
         indices.append((given.real - base).astype(index))
     (rows, columns), values = indices, entries.values
     if symmetry != "general":

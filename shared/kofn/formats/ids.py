@@ -21,7 +21,7 @@ _FEW_UNUSED = 20
 
 
 class Ids(NamedTuple):
-    """These are the distinct ids of a table's two columns, and for each entry the places of its two."""
+    """The distinct ids in a table's two columns, and each entry's two positions in that list."""
 
     names: list[str]
     codes: Array

@@ -8,31 +8,14 @@ from msgspec import Meta, Struct
 
 from kofn.errors import InputError
 
-Format = Literal[
-    "mtx",
-    "hb",
-    "mat",
-    "npy",
-    "npz",
-    "h5ad",
-    "10x",
-    "parquet",
-    "petsc",
-    "libsvm",
-    "metis",
-    "dimacs",
-    "konect",
-    "adjlist",
-    "edges",
-    "triplets",
-    "table",
-    "json",
-]
+_Binary = Literal["mat", "npy", "npz", "h5ad", "10x", "parquet", "petsc"]
+_Graph = Literal["metis", "dimacs", "konect", "adjlist", "edges"]
+Format = Literal["mtx", "hb", "libsvm", "triplets", "table", "json", _Binary, _Graph]
 _Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 
 
 class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """These are the options by which a file is read. ``kofn.read_matrix`` describes the fields."""
+    """The options by which a file is read. ``kofn.read_matrix`` describes the fields."""
 
     format: Format | None = None
     variable: str | None = None
@@ -47,19 +30,23 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     symmetric: bool | None = None
     max_bytes: _Count | None = None
 
+    @property
+    def lists_entries(self) -> bool:
+        """Whether the user has said that each row of a table is one entry."""
+        return self.format in ("edges", "triplets")
+
     @classmethod
     def of(cls, given: Mapping[str, Any] | None) -> Self:
         try:
-            return msgspec.convert(
-                msgspec.to_builtins(given or {}, enc_hook=lambda value: value.tolist()), cls
-            )
+            plain = msgspec.to_builtins(given or {}, enc_hook=lambda value: value.tolist())
+            return msgspec.convert(plain, cls)
         except (msgspec.ValidationError, AttributeError, TypeError) as error:
             known = ", ".join(cls.__struct_fields__)
             raise InputError(f"cannot read with {given!r}: {error}. The options are {known}") from None
 
 
 class Precedent(Struct, frozen=True, omit_defaults=True):
-    """A precedent records how a matrix's first shard was read.
+    """How a matrix's first shard was read.
 
     A later shard follows it wherever its own content does not show otherwise.
     """

@@ -30,11 +30,9 @@ def _lines(y: Array, delimiter: str) -> Iterator[str]:
 def csv_lines(y: Array, labels: Iterator[str] | None) -> Iterator[str]:
     """The rows of ``y`` as CSV, each after the next of ``labels`` if there are any."""
     for lines in _lines(y, ","):
-        yield (
-            lines
-            if labels is None
-            else "".join(f"{_cell(next(labels))},{row}" for row in lines.splitlines(True))
-        )
+        if labels is not None:
+            lines = "".join(f"{_cell(next(labels))},{row}" for row in lines.splitlines(True))
+        yield lines
 
 
 def _cell(label: str) -> str:
@@ -69,10 +67,7 @@ _SPARSE_WRITERS: dict[str, Callable[[Any, Any], object]] = {
 
 
 class Output:
-    """An output is a file that is either replaced whole or left as it was, or else standard output.
-
-    Args:
-        path: The file, or None for standard output.
+    """A file that is either replaced whole or left as it was. A ``path`` of None is standard output.
 
     Raises:
         InputError: The file cannot be written. This is found at once, before any work is spent on it.
@@ -87,12 +82,7 @@ class Output:
     def for_product(cls, path: str | PathLike[str] | None, *, sparse: bool = False) -> Self:
         """Make an output for a product, and refuse a file whose suffix names no suitable format.
 
-        Args:
-            path: The file, or None for standard output.
-            sparse: Whether the product will be sparse. ``write_product`` lists the suffixes for each kind.
-
-        Returns:
-            The output. Nothing has been written to it yet.
+        ``write_product`` lists the suffixes for a dense and for a ``sparse`` product. Nothing is written yet.
 
         >>> Output.for_product("y.npy").write_product(np.ones(2))
         >>> np.load("y.npy")
@@ -105,9 +95,6 @@ class Output:
     @classmethod
     def for_pca(cls, path: str | PathLike[str]) -> Self:
         """Refuse, before any work is spent, a file that ``PrincipalComponents.write`` could not write.
-
-        Args:
-            path: The file.
 
         >>> Output.for_pca("pca.txt")
         Traceback (most recent call last):
@@ -149,10 +136,7 @@ class Output:
             ) from None
 
     def write_text(self, text: str) -> None:
-        """Write text, which a file gets as UTF-8.
-
-        Args:
-            text: The whole content.
+        """Write the whole content as text, which a file gets as UTF-8.
 
         >>> Output(None).write_text("done")
         done

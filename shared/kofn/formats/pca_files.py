@@ -1,4 +1,4 @@
-"""These functions write a PCA as .h5ad, .npz or .csv, holding only a range of the scores at a time."""
+"""Writing a PCA as .h5ad, .npz or .csv, holding only a range of the scores at a time."""
 
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -23,7 +23,7 @@ class Contents(NamedTuple):
     scores: Iterator[Array]
     """Consecutive ranges of rows."""
     arrays: Mapping[str, Array]
-    """The small ones, by the names that ``PrincipalComponents`` gives them."""
+    """The other arrays, by the names that ``PrincipalComponents`` gives them."""
     labels: tuple[Iterable[str] | None, Iterable[str] | None]
     is_centered: bool
 
@@ -73,10 +73,8 @@ def _write_h5ad(file: BinaryIO, contents: Contents) -> None:
         index = _marked(frame.create_dataset("_index", (length,), h5py.string_dtype()), "string-array")
         start = 0
         for batch in _batches(map(str, range(length)) if labels is None else labels):
-            # HDF5's strings end at a null.
-            index[start : start + len(batch)] = np.array(
-                [own.replace("\0", "\ufffd") for own in batch], object
-            )
+            names = [own.replace("\0", "\ufffd") for own in batch]  # HDF5's strings end at a null.
+            index[start : start + len(batch)] = np.array(names, object)
             start += len(batch)
         _add(frame, columns)
 
@@ -85,9 +83,9 @@ def _write_h5ad(file: BinaryIO, contents: Contents) -> None:
         is_subset = not arrays["columns"].all()
         add_frame("obs", contents.rows, contents.labels[0], {})
         described = {"mean": arrays["mean"], "scale": arrays["scale"], "highly_variable": arrays["columns"]}
-        add_frame(
-            "var", components.shape[1], contents.labels[1], dict(islice(described.items(), 2 + is_subset))
-        )
+        if not is_subset:
+            del described["highly_variable"]
+        add_frame("var", components.shape[1], contents.labels[1], described)
         summary = {
             "variance": arrays["explained_variance"],
             "variance_ratio": arrays["explained_variance_ratio"],

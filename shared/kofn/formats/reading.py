@@ -1,4 +1,4 @@
-"""This module reads a matrix or a vector from a file, by handing it to the reader of its format."""
+"""Reading a matrix or a vector from a file, by handing it to the reader of its format."""
 
 import logging
 import re
@@ -89,14 +89,9 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
 
 
 def read_vector(path: str | PathLike[str], **options: Any) -> Array:
-    """Read one vector, or a batch of vectors, from a file in any format that ``read_matrix`` reads.
+    """Read one vector as doubles of shape (t,), or a batch of m vectors as doubles of shape (t, m).
 
-    Args:
-        path: The file, or "-" for standard input.
-        **options: The options of ``read_matrix``.
-
-    Returns:
-        A dense array of doubles, of shape (t,) for one vector and (t, m) for a batch of m.
+    The path, the formats and the options are those of ``read_matrix``.
 
     >>> _ = Path("x.txt").write_text("load\\n1,5\\n2,5\\n")
     >>> read_vector("x.txt", decimal=",")
@@ -109,7 +104,7 @@ def read_vector(path: str | PathLike[str], **options: Any) -> Array:
 
 
 class Reader:
-    """A reader reads the files of one job, and keeps a note of each guess that it makes.
+    """The reader of one job's files, which keeps a note of each guess that it makes.
 
     In its methods, ``name`` is what messages call the file.
     """
@@ -121,7 +116,7 @@ class Reader:
         self.guess: Guess | None = None
         """How the last whole matrix came by its shape, if its file did not give it."""
         self.labels: Labels = NO_LABELS
-        """Those of the last whole matrix."""
+        """The labels of the last whole matrix."""
         self.keyed = (False, False)
         """The axes of that matrix whose labels are ids that were turned into indices."""
         self.vector_labels: Sequence[str] | None = None

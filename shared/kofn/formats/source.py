@@ -40,7 +40,7 @@ class NoEntries(InputError):
 
 @dataclass
 class Source:
-    """A source is a file that is being read. It words the errors about the file, and collects the guesses."""
+    """A file that is being read. It words the errors about the file, and collects the guesses."""
 
     name: str
     options: Options
@@ -132,16 +132,13 @@ class Source:
         return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
     def require_inflation(self, inflated: int, packed: int) -> None:
-        limit = self.options.max_bytes
-        if inflated > (max(ALWAYS_INFLATED, MOST_INFLATION * packed) if limit is None else limit):
-            rule = (
-                f"{ALWAYS_INFLATED:,} bytes and {MOST_INFLATION} times its size"
-                if limit is None
-                else f"{limit:,} bytes"
-            )
-            raise TooLarge(
-                f"{self.name}: it inflates past {rule}; if that is right, set {self.option('max_bytes')}"
-            )
+        limit = max(ALWAYS_INFLATED, MOST_INFLATION * packed)
+        rule = f"{ALWAYS_INFLATED:,} bytes and {MOST_INFLATION} times its size"
+        if self.options.max_bytes is not None:
+            limit, rule = self.options.max_bytes, f"{self.options.max_bytes:,} bytes"
+        if inflated > limit:
+            fix = f"if that is right, set {self.option('max_bytes')}"
+            raise TooLarge(f"{self.name}: it inflates past {rule}; {fix}")
 
     def require_shape(
         self, shape: tuple[int, ...], numbers: int | None = None, line: int | None = None

@@ -23,7 +23,7 @@ GRAPH_NAMES = [
     ("id1", "id2"),
     ("node1", "node2"),
 ]
-TIMES = {"time", "timestamp", "date", "datetime", "unixtime", "ts"}
+_TIMES = {"time", "timestamp", "date", "datetime", "unixtime", "ts"}
 THINGS = {  # What the rows and columns of a list of entries often stand for.
     *("user", "item", "movie", "song", "track", "artist", "product", "customer", "follower", "followee"),
     *("book", "tag", "author", "paper", "doc", "document", "word", "term"),
@@ -60,6 +60,14 @@ class Layout(NamedTuple):
         """Give the names of some columns, or none if the table has no header."""
         return [self.header[place] for place in places] if self.header else []
 
+    def is_time(self, place: int) -> bool:
+        """Whether a column says when something happened. One that is called time may say how long it took."""
+        name, cells = self.header[place], self.cells(place)
+        if _letters(name) in _TIMES - {"time", "ts"}:
+            return True
+        are_moments = not self.is_numeric(place) or all(map(SINCE_1970.fullmatch, cells))
+        return bool(_TIME_NAME.fullmatch(name) and cells and are_moments)
+
 
 def names_indices(header: list[str]) -> bool:
     return index_names([bare(name) for name in header]) is not None
@@ -76,25 +84,17 @@ def names_thing(name: str) -> bool:
 
 def bare(name: str) -> str:
     """Reduce a name to its stem: RowIndex, row_id and rows become row, and FromNodeId becomes from."""
-    return re.sub(
-        r"(?<=.)(index|indices|idx|ind|ids?|number|num|no|s)$",
-        "",
-        re.sub(r"[^a-z0-9]|node(?!_?\d)", "", name.lower()),
-    )
+    plain = re.sub(r"[^a-z0-9]|node(?!_?\d)", "", name.lower())
+    return re.sub(r"(?<=.)(index|indices|idx|ind|ids?|number|num|no|s)$", "", plain)
 
 
 def index_names(names: list[str]) -> tuple[str, str] | None:
     return next((pair for pair in _MATRIX_NAMES + GRAPH_NAMES if set(pair) <= set(names)), None)
 
 
-def letters(name: str) -> str:
+def names_time(name: str) -> bool:
+    return _letters(name) in _TIMES
+
+
+def _letters(name: str) -> str:
     return re.sub(r"[^a-z]", "", name.lower())
-
-
-def is_time(layout: Layout, place: int) -> bool:
-    """Whether a column says when something happened. One that is called time may say how long it took."""
-    name, cells = layout.header[place], layout.cells(place)
-    if letters(name) in TIMES - {"time", "ts"}:
-        return True
-    are_moments = not layout.is_numeric(place) or all(map(SINCE_1970.fullmatch, cells))
-    return bool(_TIME_NAME.fullmatch(name) and cells and are_moments)

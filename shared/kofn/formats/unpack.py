@@ -1,4 +1,4 @@
-"""This module loads a file's content into memory, undoing any compression and opening any archive."""
+"""Loading a file's content into memory, undoing any compression and opening any archive."""
 
 import bz2
 import gzip
@@ -14,9 +14,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from kofn.errors import NotFound
-from kofn.formats.detect import format_of_suffix
+from kofn.formats.detect import format_of_suffix, refuse_zarr
 from kofn.formats.source import Source
-from kofn.formats.unsupported import refuse_zarr
 
 T = TypeVar("T")
 
@@ -78,21 +77,14 @@ def _inflated(source: Source) -> bytes | None:
 def _member(source: Source) -> bytes | None:
     """The matrix in a tar or zip archive. An .npz file is a zip too, and is left whole."""
     if source.data[257:262] == b"ustar":
-        with (
-            source.blaming("a tar archive"),
-            source.stream() as file,
-            tarfile.open(fileobj=file, mode="r:") as tar,
-        ):
+        with source.blaming("a tar archive"), source.stream() as file, tarfile.TarFile(fileobj=file) as tar:
             entry = _main(source, {entry.name: entry for entry in tar if entry.isfile()})
             source.require_inflation(entry.size, len(source.data))
             content = tar.extractfile(entry)
             return content.read() if content else b""
     if source.data[:4] == b"PK\x03\x04":
-        with (
-            source.blaming("a zip or .npz archive"),
-            source.stream() as file,
-            zipfile.ZipFile(file) as archive,
-        ):
+        what = "a zip or .npz archive"
+        with source.blaming(what), source.stream() as file, zipfile.ZipFile(file) as archive:
             entries = {entry.filename: entry for entry in archive.infolist() if not entry.is_dir()}
             source.require_inflation(sum(entry.file_size for entry in entries.values()), len(source.data))
             refuse_zarr(source, entries)
@@ -110,9 +102,8 @@ def _main(source: Source, entries: Mapping[str, T]) -> T:
         return format_of_suffix(_suffix(name)) is not None
 
     def is_namesake(name: str) -> bool:
-        return is_matrix(name) and PurePosixPath(name).stem == PurePosixPath(name).parent.name + (
-            "_b" if source.is_vector else ""
-        )
+        path = PurePosixPath(name)
+        return is_matrix(name) and path.stem == path.parent.name + ("_b" if source.is_vector else "")
 
     def is_konect(name: str) -> bool:
         return PurePosixPath(name).name.startswith("out.")

@@ -20,8 +20,7 @@ from kofn.formats.chunk import Chunk
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import listing
-from kofn.formats.shards.shard_file import Context, ShardFile
+from kofn.formats.shards.listing import Context, ShardFile, listing
 from kofn.formats.shards.streaming import (
     SIGNATURE_BYTES,
     Streamed,

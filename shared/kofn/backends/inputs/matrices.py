@@ -12,8 +12,7 @@ from kofn.formats.arrays import as_sparse, labels_of
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import Listing, listing
-from kofn.formats.shards.shard_file import ShardFile
+from kofn.formats.shards.listing import Listing, ShardFile, listing
 from kofn.formats.shards.slicing import computed, has_two_sides, is_lazy, slices
 from kofn.formats.shards.streaming import file_chunks, shard_chunks, streams, whole_matrix
 from kofn.formats.source import Source

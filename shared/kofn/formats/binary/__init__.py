@@ -1,1 +1,1 @@
-"""This package has the readers of binary formats, and the code that they share."""
+"""The readers of binary formats, and the code that they share."""

@@ -1,4 +1,4 @@
-"""This module wraps a file for a library in C or Rust, so that a failed read is not mistaken for damage."""
+"""A file wrapped for a library in C or Rust, so that a failed read is not mistaken for damage."""
 
 import io
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _BEST_COMPRESSION = 2000
 
 
 class Watched(io.RawIOBase):
-    """This file wrapper keeps, in ``failure``, any error that the underlying file raises.
+    """A file wrapper that keeps, in ``failure``, any error that the underlying file raises.
 
     Its reads are short only at the end, since h5py takes a short read for a whole one.
     """

@@ -1,6 +1,6 @@
-"""This module reads AnnData's .h5ad and 10x Genomics' .h5 files, whole or a chunk at a time."""
+"""The reader of AnnData's .h5ad and 10x Genomics' .h5 files, whole or a chunk at a time."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from kofn._types import Array
 from kofn.formats.arrays import doubles, require_finite
-from kofn.formats.binary import hdf5_labels
 from kofn.formats.binary.hdf5_datasets import Datasets, attribute, opened
 from kofn.formats.chunk import NO_LABELS, Chunk, Extent, Labels
 from kofn.formats.source import Source
@@ -32,16 +31,13 @@ _UNKNOWN_KIND = (
     "load the matrix with h5py, and save it with scipy.sparse.save_npz or numpy.save"
 )
 
+_FRAMES = {"obsp": ("obs", "obs"), "varp": ("var", "var"), "obsm": ("obs", None), "varm": ("var", None)}
+_FRAMES |= {"raw": ("obs", "raw/var"), "raw.X": ("obs", "raw.var")}
+"""By where an array of AnnData's lies, the frames of its rows and columns, if they are not obs and var."""
+
 
 def read(source: Source) -> Any:
-    """Read the whole matrix of an .h5ad or 10x file.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        An array of shape (cells, genes) from .h5ad, or (genes, cells) from 10x.
-    """
+    """Read the whole matrix: cells × genes from .h5ad, or genes × cells from 10x."""
     with source.stream() as file, _matrix(source, file) as (stored, labels, extent):
         if not (source.is_vector or source.is_right_side):
             rows, columns = (names and names[:] for names in labels)
@@ -67,7 +63,7 @@ def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0,
 
 
 class _SparseGroup:
-    """This is a group of ``data``, ``indices`` and ``indptr``. A *line* is a CSR row or a CSC column."""
+    """A group of ``data``, ``indices`` and ``indptr``. A *line* is a CSR row or a CSC column."""
 
     def __init__(self, file: Datasets, path: str, layout: str, shape: Any) -> None:
         self._file, self._by_rows = file, layout == "csr"
@@ -112,11 +108,8 @@ class _SparseGroup:
         indices = indices.astype(index, copy=False)
         pointers = (self._pointers[start : stop + 1] - first).astype(index)
         arrays = doubles(self._file.read(self.values, first, last)), indices, pointers
-        A: Any
-        if self._by_rows:
-            A = sp.csr_array(arrays, shape=(stop - start, self._width))
-        else:
-            A = sp.csc_array(arrays, shape=(self._width, stop - start))
+        lines = sp.csr_array(arrays, shape=(stop - start, self._width))
+        A = lines if self._by_rows else lines.T
         require_finite(A, self._file.source.name, self.corner(start))
         return A
 
@@ -125,7 +118,7 @@ class _SparseGroup:
 
 
 class _DenseDataset:
-    """This is a dataset that holds every value, and is read by rows."""
+    """A dataset that holds every value, and is read by rows."""
 
     def __init__(self, file: Datasets, path: str) -> None:
         self._file, self.values = file, file.dataset(path)
@@ -182,11 +175,12 @@ def _find(file: Datasets) -> tuple[_SparseGroup | _DenseDataset, Labels]:
             raise source.error(f"it is {kind}")
     if _is_anndata(file):
         stored = _element(file, path := _choose_element(file))
-        return stored, hdf5_labels.of_anndata(file, path, stored.shape)
+        rows, columns = _FRAMES.get(path.partition("/")[0], ("obs", "var"))
+        return stored, (_index(file, rows, stored.shape[0]), _index(file, columns, stored.shape[1]))
     if genomes := {name: name for name in members if set(file.names(name)) >= _TENX_PARTS}:
         path = source.choose(genomes, "genome")
         stored = _SparseGroup(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
-        return stored, hdf5_labels.of_tenx(file, path, stored.shape)
+        return stored, _tenx_labels(file, path, stored.shape)
     # A group that states its layout cannot be misread, whatever wrote it.
     if marked := {name: name for name in members if _layout(file.node(name))}:
         return _element(file, source.choose(marked, "sparse array")), NO_LABELS
@@ -224,3 +218,44 @@ def _element(file: Datasets, path: str) -> _SparseGroup | _DenseDataset:
             f"{path} is not a CSR, CSC or dense matrix; choose another with {file.source.option('variable')}"
         )
     return _DenseDataset(file, path)
+
+
+class _StoredNames(Sequence[str]):
+    """The names in a dataset, or in one field of it. They are read as they are sliced."""
+
+    def __init__(self, file: Datasets, dataset: Any, field: str | None) -> None:
+        self._file, self._dataset, self._field = file, dataset, field
+
+    def __len__(self) -> int:
+        return len(self._dataset)
+
+    def __getitem__(self, which: Any) -> Any:
+        if not isinstance(which, slice):
+            return self[which : which + 1 or None][0]
+        with self._file.source.blaming("an h5ad or 10x file"):
+            start, stop, _ = which.indices(len(self))
+            values = self._file.read(self._dataset, start, stop)
+        names = (values[self._field] if self._field else values).tolist()
+        return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names]
+
+
+def _tenx_labels(file: Datasets, path: str, shape: tuple[int, int]) -> Labels:
+    """The ids of the features, which unlike their names never repeat, and the barcodes."""
+    features = _names(file, f"{path}/features/id", shape[0]) or _names(file, f"{path}/genes", shape[0])
+    return features, _names(file, f"{path}/barcodes", shape[1])
+
+
+def _index(file: Datasets, frame: str | None, length: int) -> _StoredNames | None:
+    """The index of one of AnnData's frames, such as obs."""
+    if frame is None or (node := file.node(frame)) is None:
+        return None
+    if fields := getattr(getattr(node, "dtype", None), "names", None):  # Before anndata 0.7, it is a table.
+        return _names(file, frame, length, fields[0])
+    index = f"{frame}/{attribute(node, '_index') or '_index'}"
+    return _names(file, index, length) or _names(file, f"{index}/values", length)
+
+
+def _names(file: Datasets, path: str, length: int, field: str | None = None) -> _StoredNames | None:
+    """None unless there is a dataset of the right length."""
+    fits = getattr(file.node(path), "shape", None) == (length,)
+    return _StoredNames(file, file.dataset(path), field) if fits else None

@@ -1,4 +1,4 @@
-"""This module reads the datasets of an HDF5 file. It never leaves the file, and limits inflation."""
+"""The datasets of an HDF5 file. Reading them never leaves the file, and limits inflation."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from kofn.formats.source import Source
 
 
 class Datasets:
-    """This gives checked access to the groups and datasets of an open HDF5 file."""
+    """Checked access to the groups and datasets of an open HDF5 file."""
 
     def __init__(self, source: Source, root: Any, file: Watched) -> None:
         self.source, self.root, self._file = source, root, file

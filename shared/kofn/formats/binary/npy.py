@@ -1,4 +1,4 @@
-"""This module reads numpy's .npy and .npz files, and the sparse arrays saved in them. It never unpickles."""
+"""The reader of numpy's .npy and .npz files, and the sparse arrays saved in them. It never unpickles."""
 
 import zipfile
 from functools import partial
@@ -30,14 +30,7 @@ def _shape(source: Source, file: IO[bytes], size: int, *, is_whole: bool = False
 
 
 def read_npy(source: Source) -> Any:
-    """Read a .npy file.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        The dense array, with its stored shape and type.
-    """
+    """Read a .npy file as a dense array, with its stored shape and type."""
     with source.blaming("a .npy file"), source.stream() as file:
         if _shape(source, file, len(source.data), is_whole=True) is None:
             raise source.error(_PICKLED)
@@ -46,14 +39,7 @@ def read_npy(source: Source) -> Any:
 
 
 def read_npz(source: Source) -> Any:
-    """Read one array of a .npz file, or a sparse matrix that is stored there as several arrays.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A dense or sparse array.
-    """
+    """Read one dense array of a .npz file, or a sparse matrix that is stored there as several arrays."""
     with source.blaming("a .npz file"), source.stream() as file, zipfile.ZipFile(file) as archive:
         found, pickled = {}, []
         for entry in archive.infolist():

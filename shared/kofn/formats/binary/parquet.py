@@ -1,4 +1,4 @@
-"""This module reads Parquet tables with arro3: lists of entries, also in chunks, and dense tables."""
+"""The reader of Parquet tables with arro3: lists of entries, also in chunks, and dense tables."""
 
 import json
 import re
@@ -33,14 +33,7 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 def read(source: Source) -> Any:
-    """Read a whole Parquet table.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array of the entries that it lists, or a dense array for a vector or the format "table".
-    """
+    """Read a table's entries as a COO array, or its cells as a dense one for a vector or the format table."""
     with source.stream() as file, _table(source, file, _BATCH) as table:
         if source.is_vector or source.options.format == "table":
             return table.dense()
@@ -62,9 +55,9 @@ def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
                 A = tidied(source, table.dense() if entries is None else entries.whole())
                 yield shard_of(source, A)
             return
-        shape, has_zero = (0, 0), False
+        shape, has_zero, batches = (0, 0), False, max(most_nnz // batch, 1)
         while True:
-            rows, columns, values, _ = entries.take(max(most_nnz // batch, 1))
+            rows, columns, values, _ = Entries.of(*table.take(entries.names, batches, indices=2))
             if not len(rows):
                 return
             shape = max(shape[0], int(rows.max()) + 1), max(shape[1], int(columns.max()) + 1)
@@ -76,7 +69,7 @@ def chunks(source: Source, file: Any, most_nnz: int) -> Generator[Chunk]:
 
 
 class _Batches:
-    """This reads a file's batches of rows, once and from the top."""
+    """A file's batches of rows, read once and from the top."""
 
     def __init__(self, source: Source, file: Watched, tables: Iterator[Any]) -> None:
         self.source, self._file = source, file
@@ -89,12 +82,9 @@ class _Batches:
         self.layout = self._layout(self.names)
 
     def _layout(self, names: list[str]) -> Layout:
-        columns = (
-            []
-            if self._first is None
-            else [self._first[name].slice(0, min(_SAMPLE, self._first.num_rows)) for name in names]
-        )
-        sample = list(zip(*map(_as_text, columns), strict=True))
+        height = 0 if self._first is None else min(_SAMPLE, self._first.num_rows)
+        columns = [_as_text(self._first[name].slice(0, height)) for name in names if height]
+        sample = list(zip(*columns, strict=True))
         return Layout(names, len(names), lambda i: self.is_numeric(names[i]), sample, is_typed=True)
 
     def refuse_spark_vectors(self) -> None:
@@ -147,7 +137,7 @@ class _Batches:
         return values[:, 0] if is_vector else values
 
     def take(self, names: list[str], batches: int | None, indices: int = 0, texts: int = 0) -> list[Array]:
-        """These columns of the next batches, or of all that are left.
+        """The named columns of the next batches, or of all that are left.
 
         The first ``texts`` are given as strings, and the next ``indices`` hold indices.
         """
@@ -206,31 +196,26 @@ class _Batches:
 
 
 class _EntryColumns:
-    """This takes the row indices, the column indices and the values from a table's columns."""
+    """The columns of a table that hold the row indices, the column indices and the values."""
 
     def __init__(self, table: _Batches) -> None:
         self._table, names = table, table.names
         source = table.source
         if not names_indices(names):
             table.refuse_spark_vectors()
-        may_be_dense = not names_indices(names) and source.options.format not in ("edges", "triplets")
         places, self.is_graph = find_columns(source, table.layout)
-        self._names = [names[place] for place in places]
-        if may_be_dense:
+        self.names = [names[place] for place in places]
+        if not (names_indices(names) or source.options.lists_entries):
             self._doubt_entries()
         if len(places) == 2:
             source.assume("gave every entry the value 1")
         self._type = [] if (place := type_column(names)) is None else [names[place]]
         sample = table.layout.cells
         said = undirected_edges(replace(source, notes=[]), names, lambda i: [np.array(sample(i), object)])
-        is_typed = any(
-            cell.lower() == "directed" for name in self._type for cell in sample(names.index(name))
-        )
+        is_typed = place is not None and "directed" in map(str.lower, sample(place))
         self.may_be_mirrored = said is not None or (is_typed and source.options.symmetric is None)
-        largest = [
-            max((float(cell) for cell in sample(i) if cell.isdecimal()), default=0) for i in places[:2]
-        ]
-        has_words = any(table.has_words(name) for name in self._names[:2]) and source.options.ids is None
+        largest = [max(map(float, filter(str.isdecimal, sample(i))), default=0) for i in places[:2]]
+        has_words = any(table.has_words(name) for name in self.names[:2]) and source.options.ids is None
         is_large = any(ids.too_large(source, largest, self.is_graph or self.may_be_mirrored))
         self.has_labels = ids.are_asked_for(source) or has_words or is_large
 
@@ -240,7 +225,7 @@ class _EntryColumns:
         source.heed("ids")
         kinds = self._type if self.may_be_mirrored else []
         texts = len(kinds) + 2 * self.has_labels
-        columns = table.take(kinds + self._names, None, 0 if self.has_labels else 2, texts)
+        columns = table.take(kinds + self.names, None, 0 if self.has_labels else 2, texts)
         said = [columns.pop(0) for _ in kinds]
         undirected = undirected_edges(source, kinds, lambda _: said)
         if self.has_labels:
@@ -251,7 +236,7 @@ class _EntryColumns:
 
     def _doubt_entries(self) -> None:
         """Columns that are known only by their order may as well be those of a dense table."""
-        source, names = self._table.source, self._names
+        source, names = self._table.source, self.names
         stems = {re.sub(r"\d+$", "", name) for name in names}
         is_numbered = len(names) == 3 and len(stems) == 1 and stems != {"_c"}  # Spark's for "no names".
         if is_numbered or any(map(self._table.is_floating, names[:2])):
@@ -259,9 +244,6 @@ class _EntryColumns:
                 f"its columns {', '.join(names)} may not be entries; if they are, "
                 f"set {source.option('format')} to triplets, or to table if it is a dense table"
             )
-
-    def take(self, batches: int) -> Entries:
-        return Entries.of(*self._table.take(self._names, batches, indices=2))
 
 
 @contextmanager
@@ -310,15 +292,8 @@ def _as_numbers(column: Any) -> Any:
     from arro3.core import DataType
 
     kind = column.type.value_type if DataType.is_dictionary(column.type) else column.type
-    tests = (
-        DataType.is_numeric,
-        DataType.is_boolean,
-        DataType.is_null,
-        DataType.is_string,
-        DataType.is_large_string,
-        DataType.is_string_view,
-    )
-    if not any(test(kind) for test in tests):
+    is_text = DataType.is_string(kind) or DataType.is_large_string(kind) or DataType.is_string_view(kind)
+    if not (is_text or DataType.is_numeric(kind) or DataType.is_boolean(kind) or DataType.is_null(kind)):
         return None
     if DataType.is_numeric(kind) and not (DataType.is_integer(kind) or DataType.is_floating(kind)):
         column = column.cast(DataType.string())  # Dividing a decimal by its scale would round twice.

@@ -82,15 +82,14 @@ def _waiting() -> Iterator[None]:
 
 
 class _ParentsFile:
-    """This is the child's view of the file: it asks the parent for the bytes that it reads."""
+    """The child's view of the file: it asks the parent for the bytes that it reads."""
 
     def __init__(self, size: int) -> None:
         self._size, self._position = size, 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = (
-            offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}[whence]
-        )
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def read(self, count: int) -> bytes:

@@ -1,4 +1,4 @@
-"""This module reads PETSc's binary files, which hold big-endian matrices and vectors one after another.
+"""The reader of PETSc's binary files, which hold big-endian matrices and vectors one after another.
 
 A file does not say how wide its numbers are. The first word shows the width of the integers, and the scalars
 are those with which the objects fill the file exactly.
@@ -21,7 +21,7 @@ _EXPORT = "read it with PETSc's PetscBinaryIO, and save it with scipy.sparse.sav
 
 
 class _Object(NamedTuple):
-    """An object is a matrix or a vector, held as views of the file."""
+    """A matrix or a vector, held as views of the file."""
 
     shape: tuple[int, ...]
     values: Array
@@ -30,7 +30,7 @@ class _Object(NamedTuple):
 
 
 class _Attempt:
-    """A attempt is an attempt to split the file into objects, supposing that its numbers have given types."""
+    """An attempt to split the file into objects, supposing that its numbers have given types."""
 
     def __init__(self, source: Source, integer: str, scalar: str) -> None:
         self._data, self._offset, self._integer, self.scalar = source.data, 0, integer, scalar
@@ -73,14 +73,7 @@ class _Attempt:
 
 
 def read(source: Source) -> Any:
-    """Read one matrix or vector of a PETSc binary file. The option ``variable`` chooses among several.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A sparse or dense array of the object's shape.
-    """
+    """Read one matrix or vector, dense or sparse. The option ``variable`` chooses among several."""
     with source.blaming("a PETSc binary file"):
         objects = _objects(source)
         matrices = _named("matrix", [found for found in objects if len(found.shape) == 2])

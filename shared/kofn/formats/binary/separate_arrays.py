@@ -1,4 +1,4 @@
-"""This module rebuilds a sparse matrix from separate arrays, such as ``data``, ``indices`` and ``indptr``."""
+"""A sparse matrix rebuilt from separate arrays, such as ``data``, ``indices`` and ``indptr``."""
 
 import re
 from collections.abc import Mapping

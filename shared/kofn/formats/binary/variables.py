@@ -1,4 +1,4 @@
-"""This module chooses among the arrays of a .npz or .mat file. A sparse matrix outranks a dense one."""
+"""The choice among the arrays of a .npz or .mat file. A sparse matrix outranks a dense one."""
 
 from collections.abc import Callable, Mapping
 from math import prod
@@ -13,7 +13,7 @@ _SAVE = "save the matrix itself, with scipy.sparse.save_npz or as a sparse varia
 
 
 class Variable(NamedTuple):
-    """A variable is one array of a file, whose shape is known before it is loaded."""
+    """One array of a file, whose shape is known before it is loaded."""
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
@@ -22,24 +22,18 @@ class Variable(NamedTuple):
     """Whether it lies in a cell or in an array of structs."""
 
     @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
     def long_sides(self) -> int:
         return sum(side > 1 for side in self.shape)
 
 
 def read(source: Source, variables: Mapping[str, Variable], *, is_numpys: bool) -> Any:
-    """Choose the matrix or vector that is wanted, and load it.
-
-    Args:
-        source: The file's name and options.
-        variables: The file's arrays, by name.
-        is_numpys: Whether numpy saved them, in which case indices count from 0.
-
-    Returns:
-        A dense or sparse array.
-    """
-    split = separate_arrays.find(
-        {name: found.shape for name, found in variables.items() if not found.is_sparse}
-    )
+    """Choose the matrix or vector that is wanted, and load it. In numpy's files, indices count from 0."""
+    shapes = {name: found.shape for name, found in variables.items() if not found.is_sparse}
+    split = separate_arrays.find(shapes)
     name, layout = _named(source, variables, split) or (_guess(source, variables, split), None)
     if name not in split:
         source.require_length(variables[name].shape)
@@ -64,9 +58,8 @@ def _named(source: Source, variables: Mapping[str, Variable], split: _Split) -> 
     if (wanted := source.options.variable) is None:
         return None
     names = [*split, *variables]
-    if _is_self_described(split) and (
-        wanted not in names or wanted in split[separate_arrays.UNNAMED].values()
-    ):
+    own_parts = split.get(separate_arrays.UNNAMED, {}).values()
+    if _is_self_described(split) and (wanted not in names or wanted in own_parts):
         return None
     source.heed("variable")
     name, _, layout = wanted.rpartition(":")
@@ -115,14 +108,14 @@ def _guess_matrix(source: Source, variables: Mapping[str, Variable], split: _Spl
 def _refuse_stray_values(source: Source, variables: Mapping[str, Variable], roles: Mapping[str, str]) -> None:
     """Entries are all 1 only if no other array could be their values."""
     role = next(role for role in ("edges", "indices", "rows", "columns") if role in roles)
-    count = prod(variables[roles[role]].shape) // (2 if role == "edges" else 1)
+    count = variables[roles[role]].size // (2 if role == "edges" else 1)
     for name, found in variables.items():
-        if name not in roles.values() and found.long_sides == 1 and prod(found.shape) == count:
+        if name not in roles.values() and found.long_sides == 1 and found.size == count:
             raise source.error(f"{name} may or may not hold the values for {roles[role]}; {_SAVE}")
 
 
 def _refuse_unknown_parts(source: Source, variables: Mapping[str, Variable], matrices: list[str]) -> None:
-    """Refuse arrays that hold a sparse matrix under names that ``parts`` does not know."""
+    """Refuse arrays that hold a sparse matrix under names that ``separate_arrays`` does not know."""
     lists = {
         name: found for name, found in variables.items() if found.long_sides == 1 and not found.is_sparse
     }
@@ -151,7 +144,7 @@ def _index_lists(lists: Mapping[str, Variable], sides: set[int]) -> list[str]:
     for name, count in pointers.items():
         if others := [other for other in by_length.get(count, []) if other != name]:
             return [name, *others]
-    lengths = [prod(found.shape) for found in lists.values()]
+    lengths = [found.size for found in lists.values()]
     for length, names in by_length.items():
         if len(names) > 1 and lengths.count(length) > 2 and length not in sides:
             return names
@@ -162,9 +155,7 @@ def _is_index_table(table: Variable, lists: Mapping[str, Variable]) -> bool:
     """Pairs of indices beside their values, or pairs or triplets beside a shape that is not their own."""
     if len(table.shape) != 2 or (width := min(table.shape)) > 3:
         return False
-    has_values = width == 2 < max(table.shape) and any(
-        prod(found.shape) == max(table.shape) for found in lists.values()
-    )
+    has_values = width == 2 < max(table.shape) and max(table.shape) in (one.size for one in lists.values())
     has_shape = any(
         (separate_arrays.role_of(name) or ("", ""))[1] == "shape"
         and tuple(found.load().ravel()) != table.shape

@@ -1,1 +1,1 @@
-"""This package reads matrices that come in several files, or that are read a chunk at a time."""
+"""Matrices that come in several files, or that are read a chunk at a time."""

@@ -1,13 +1,13 @@
-"""This module replays the log of a Delta table, to find which of its files are current."""
+"""The log of a Delta table, replayed to find which of its files are current."""
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 from urllib.parse import unquote
 
 from kofn.errors import InputError
-from kofn.formats.shards.shard_file import Context, Fetch, ShardFile
+from kofn.formats.shards.partitions import Partition
 
 LOG = "_delta_log"
 
@@ -16,8 +16,8 @@ _COMMIT = re.compile(r"\d{20}\.json")
 _KNOWN_FEATURES = {"deletionVectors", "columnMapping", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
 
 
-def current_files(folder: str, log: Iterable[str], fetch: Fetch) -> list[ShardFile]:
-    """The files of the table's latest version. ``log`` has the names in its log's folder."""
+def current_files(folder: str, log: Iterable[str], read: Callable[[str], bytes]) -> dict[str, Partition]:
+    """The paths of the latest version's files, with their partitions. ``log`` lists the log's folder."""
     commits = sorted(filter(_COMMIT.fullmatch, log))
     if not commits or int(commits[-1][:20]) != len(commits) - 1:
         raise _refusal(folder, "whose log lacks early commits, and kofn does not read checkpoints")
@@ -25,8 +25,8 @@ def current_files(folder: str, log: Iterable[str], fetch: Fetch) -> list[ShardFi
     latest: dict[str, Any] = {}
     try:
         for commit in commits:
-            with fetch(f"{folder}/{LOG}/{commit}") as path:
-                actions = [json.loads(line) for line in path.read_bytes().splitlines() if line.strip()]
+            lines = read(f"{folder}/{LOG}/{commit}").splitlines()
+            actions = [json.loads(line) for line in lines if line.strip()]
             for action in actions:  # A commit that removes a file and adds it again keeps it.
                 if "remove" in action:
                     added.pop(unquote(action["remove"]["path"]), None)
@@ -34,10 +34,7 @@ def current_files(folder: str, log: Iterable[str], fetch: Fetch) -> list[ShardFi
             added |= {unquote(action["add"]["path"]): action["add"] for action in actions if "add" in action}
         if feature := next(iter(_unread_features(latest, added)), None):
             raise _refusal(folder, f"with {feature}, which kofn does not read")
-        return [
-            ShardFile(f"{folder}/{name}", Context(partition=dict(add.get("partitionValues") or {})))
-            for name, add in sorted(added.items())
-        ]
+        return {f"{folder}/{name}": dict(added[name].get("partitionValues") or {}) for name in sorted(added)}
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:

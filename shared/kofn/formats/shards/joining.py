@@ -1,4 +1,7 @@
-"""This module places each shard in the matrix, and settles the base and the shape once for all shards."""
+"""The place of each shard in the matrix, with the base and the shape settled once for all shards.
+
+Throughout, ``whole`` has the matrix's name and options, and collects the notes.
+"""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -22,7 +25,7 @@ _DONE = {"columns": "joined {} side by side", "rows": "stacked {}", "entries": "
 
 
 class Joined(NamedTuple):
-    """This is the shape of the whole matrix, with the place of each shard in it."""
+    """The shape of the whole matrix, with the place of each shard in it."""
 
     shape: tuple[int, int]
     origins: list[tuple[int, int]]
@@ -33,13 +36,8 @@ class Joined(NamedTuple):
 def usual_mode(whole: Source, first: Chunk, second: Chunk | None, *, is_data_set: bool) -> JoinMode:
     """Choose how shards join by default: as their names or their folder show, or else as columns.
 
-    Spark cuts a table between its lines. A line is an entry in triplets, and a row in LIBSVM.
-
-    Args:
-        whole: The matrix's name and options. It collects any warning.
-        first: A chunk of the first shard.
-        second: One of the next shard, if there is one and it could show something.
-        is_data_set: Whether the shards are the parts of one table.
+    ``first`` is a chunk of the first shard, and ``second`` a chunk of the next, if that could show something.
+    A data set is one table that Spark has cut between its lines: entries in triplets, and rows in LIBSVM.
     """
     extent = first.extent
     if is_data_set and extent.open[1]:
@@ -94,13 +92,7 @@ def require_alike(first: Extent, other: Extent, mode: JoinMode) -> None:
 
 
 def join(whole: Source, extents: Sequence[Extent], mode: JoinMode) -> Joined:
-    """Work out the matrix's shape and each shard's place in it.
-
-    Args:
-        whole: The matrix's name and options. It collects the notes.
-        extents: What each shard showed of its size, in order.
-        mode: Whether the shards join as "columns", "rows" or "entries".
-    """
+    """Work out the matrix's shape and each shard's place in it, from the shards' extents in order."""
     _require_one_decimal_mark(whole, extents)
     require_indices(extents)
     _doubt_unnamed(whole, extents, mode)
@@ -175,7 +167,7 @@ def _at_least(whole: Source, extent: Extent, own: int, axis: int, length: int | 
 
 
 def _lengths(whole: Source, extents: Sequence[Extent], sizes: list[int], axis: int) -> list[int]:
-    """Of each shard, on the axis along which they are joined."""
+    """The length of each shard on the axis along which they are joined."""
     given = whole.options.shape[axis] if whole.options.shape else None
     lengths = [
         _at_least(whole, extent, own, axis, given) if extent.open[axis] else own
@@ -198,7 +190,7 @@ def _lengths(whole: Source, extents: Sequence[Extent], sizes: list[int], axis: i
 def _common_length(
     whole: Source, extents: Sequence[Extent], sizes: list[int], axis: int, mode: JoinMode
 ) -> int:
-    """On an axis that all shards share."""
+    """The length of an axis that all shards share."""
     length = whole.options.shape[axis] if whole.options.shape else None
     closed = [extent for extent in extents if not extent.open[axis]]
     for extent in closed:

@@ -1,22 +1,53 @@
-"""This module decides which files of a folder are a matrix's shards, and what the folder says about each."""
+"""Which files of a folder are a matrix's shards, and what the folder says about each."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from kofn.errors import InputError
-from kofn.formats import unsupported
-from kofn.formats.shards import delta, samples
-from kofn.formats.shards.partitions import key_and_value
-from kofn.formats.shards.shard_file import Context, Fetch, Partition, ShardFile
+from kofn.formats.detect import refuse_zarr
+from kofn.formats.shards import delta
+from kofn.formats.shards.partitions import Partition, key_and_value
 from kofn.formats.source import Source
 
 _MATRIX = re.compile(r"(?!.*molecule_info).*\.(mtx|h5|h5ad|npz|loom)(\.gz)?")
 
+_COUNTS = re.compile(r"(.*)\.mtx(\.gz)?")
+_NAMES = re.compile(r"(.*)(barcodes|features|genes)(?![._]names)(.*)\.(tsv|txt)(\.gz)?")
+_LAYERS = r"(un)?spliced|ambiguous|mature|nascent|nucleus|total|cell"
+_NOT_THE_SAMPLE = re.compile(
+    r"((raw|filtered)_)?(feature|gene)_bc_matri(x|ces)(_h5|_mex)?|cells_x_genes"
+    r"|(?<![a-z])(counts_)?(raw|filtered|unfiltered)(?![a-z])"
+    rf"|matrix|(^|\.)({_LAYERS})(?=\.mtx)|\.(mtx|gz|h5ad|h5)\b"
+)
+
+Fetch = Callable[[str], AbstractContextManager[Path]]
+"""Takes a path or a URI, and has that file on this machine until the block ends."""
+
+
+class Context(Struct, frozen=True, omit_defaults=True):
+    """What a folder says about one of its files."""
+
+    genes: str | None = None
+    barcodes: str | None = None
+    """The files that name the genes and the cells of a matrix of counts."""
+    partition: Partition = {}
+
+
+class ShardFile(Struct, frozen=True):
+    """A shard's path or URI, and its context."""
+
+    path: str
+    context: Context = Context()
+
 
 class Listing(NamedTuple):
-    """A listing has the shards in order."""
+    """A folder's shards, in order."""
 
     files: list[ShardFile]
     is_data_set: bool = False
@@ -24,7 +55,7 @@ class Listing(NamedTuple):
 
 
 class _Folder:
-    """A folder has files and other folders, which are known here only by their names."""
+    """The names of a folder's files, and the folders in it."""
 
     def __init__(self) -> None:
         self.files: set[str] = set()
@@ -47,14 +78,20 @@ def listing(whole: Source, root: str, paths: Iterable[str], fetch: Fetch) -> Lis
         paths: All that is below it, with slashes. An empty folder ends in one.
         fetch: How to read a file.
     """
+
+    def read(path: str) -> bytes:
+        with fetch(path) as local:
+            return local.read_bytes()
+
     top = _Folder()
     for path in paths:
         top.add(path)
-    unsupported.refuse_zarr(whole, top.files)
+    refuse_zarr(whole, top.files)
     if ".hoodie" in top.folders:
         raise whole.error("it is a Hudi table, which keeps old rows too; write it as plain Parquet")
     if delta.LOG in top.folders:
-        found = Listing(delta.current_files(root, top.folders[delta.LOG].files, fetch), is_data_set=True)
+        current = delta.current_files(root, top.folders[delta.LOG].files, read)
+        found = Listing([ShardFile(path, Context(partition=own)) for path, own in current.items()], True)
     elif counts := _samples(whole, root, top, is_top=True):
         found = Listing(counts)
     else:
@@ -82,7 +119,7 @@ def _parts(path: str, folder: _Folder, partition: Partition) -> Iterator[ShardFi
 def _samples(whole: Source, path: str, folder: _Folder, *, is_top: bool) -> list[ShardFile]:
     """The matrices of counts in a folder and below it, or none if it is not that kind of folder."""
     names, inner = _visible(folder.files), _visible(folder.folders)
-    counts = samples.counts_among(path, names)
+    counts = _counts_among(path, names)
     below = {name: _samples(whole, f"{path}/{name}", folder.folders[name], is_top=False) for name in inner}
     found = {name: files for name, files in below.items() if files}
     matrices = list(filter(_MATRIX.fullmatch, names))
@@ -90,13 +127,13 @@ def _samples(whole: Source, path: str, folder: _Folder, *, is_top: bool) -> list
     if not (counts or found or (has_hdf5 and not is_top)):
         return []
     found |= {name: [counts.get(name, ShardFile(f"{path}/{name}"))] for name in matrices}
-    if counts and not any(map(samples.sample_of, counts)):  # The folder is itself one sample.
+    if counts and not any(map(_sample_of, counts)):  # The folder is itself one sample.
         if others := _visible(found.keys() - counts.keys()):
             whole.warn(
                 f"read only {next(iter(counts))} in {path}, and not {others[0]}; for both, give each a folder"
             )
         found = {name: found[name] for name in counts}
-    elif is_top and not counts and all(map(samples.sample_of, found)):
+    elif is_top and not counts and all(map(_sample_of, found)):
         for name in inner:
             if name not in found:  # It may be a sample in a form that is not known.
                 raise _stray(path, name)
@@ -110,7 +147,7 @@ def _require_each_once(path: str, names: list[str]) -> None:
     """Refuse the raw and the filtered counts of one sample, or two formats or layers of them."""
     seen: dict[str, str] = {}
     for name in names:
-        if (twin := seen.setdefault(samples.sample_of(name), name)) != name:
+        if (twin := seen.setdefault(_sample_of(name), name)) != name:
             raise InputError(
                 f"{path} holds {twin} and {name}, which seem to be the same cells: give one of them or, for "
                 'several samples, a list of one for each, with shards="columns" for 10x and "rows" for kb'
@@ -130,3 +167,39 @@ def _visible(names: Iterable[str]) -> list[str]:
 
 def _natural(name: str) -> list[str | int]:
     return [int(run) if i % 2 else run for i, run in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def _sample_of(name: str) -> str:
+    """The part of a name that 10x's or kb's tools did not choose, which is GSM1 in GSM1_matrix.mtx.gz."""
+    return _plain(_NOT_THE_SAMPLE.sub("", name))
+
+
+def _counts_among(folder: str, names: Sequence[str]) -> dict[str, ShardFile]:
+    """By name, the Matrix Market files that have their genes or their barcodes beside them."""
+    genes: dict[str, str] = {}
+    barcodes: dict[str, str] = {}
+    for name in names:
+        if found := _NAMES.fullmatch(name):
+            lists = barcodes if found[2] == "barcodes" else genes
+            lists.setdefault(_plain(found[1] + found[3]), f"{folder}/{name}")
+    stems = {name: _stems(found[1]) for name in names if (found := _COUNTS.fullmatch(name))}
+    claimed = {stem for own in stems.values() for stem in own}
+
+    def beside(name: str, lists: dict[str, str]) -> str | None:
+        """A matrix's own list, or else the only one, if that is for all of them."""
+        common = next(iter(lists.values())) if len(lists) == 1 and claimed.isdisjoint(lists) else None
+        own = next((lists[stem] for stem in stems[name] if stem in lists), None)
+        return own or (common if lists is genes or len(stems) == 1 else None)
+
+    contexts = {name: Context(beside(name, genes), beside(name, barcodes)) for name in stems}
+    return {name: ShardFile(f"{folder}/{name}", own) for name, own in contexts.items() if own != Context()}
+
+
+def _stems(stem: str) -> list[str]:
+    """What the lists of a matrix may be called, apart from the word for what they list."""
+    others = "".join(stem.rsplit("matrix", 1)), re.sub(rf"\.({_LAYERS})$", "", stem)
+    return [_plain(own) for own in (stem, *others)]
+
+
+def _plain(stem: str) -> str:
+    return re.sub(r"[._-]+", "_", stem).strip("_")

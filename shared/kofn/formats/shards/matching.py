@@ -1,4 +1,4 @@
-"""This module compares the names that shards give their rows or columns, and puts them in one order.
+"""The names that shards give their rows or columns, compared and put in one order.
 
 Names are compared by their hashes, so that each takes a few numbers of memory, and none has to be kept.
 """
@@ -20,7 +20,7 @@ _SHOWN = 3
 
 
 class Names:
-    """These are the names along one axis of a shard. ``names`` is iterated more than once."""
+    """The names along one axis of a shard. ``names`` is iterated more than once."""
 
     def __init__(self, shard: str, names: Iterable[str]) -> None:
         self.shard, self._names = shard, names

@@ -1,4 +1,4 @@
-"""This module puts back the columns that Hive, Spark and Delta move from a table's files to their paths."""
+"""Putting back the columns that Hive, Spark and Delta move from a table's files to their paths."""
 
 import json
 import re
@@ -8,6 +8,9 @@ from urllib.parse import unquote
 
 from kofn.formats.source import Source
 from kofn.formats.table_layout import names_indices
+
+Partition = dict[str, str | None]
+"""The columns that a table's file leaves out, each with the value that it has in all of the file's rows."""
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _BATCHES = re.compile(
@@ -25,10 +28,7 @@ def key_and_value(folder: str) -> tuple[str, str | None] | None:
 def restored(source: Source, names: Sequence[str], order: Sequence[str] = ()) -> dict[str, str]:
     """The keys of ``source.partition`` that are part of its entries. The others only divide them up.
 
-    Args:
-        source: A file of the table.
-        names: The columns that the file has.
-        order: All the table's columns, if the file records them.
+    ``names`` are the file's own columns, and ``order`` has all the table's, if the file records them.
     """
     keys = [key for key in source.partition if key not in names]
     is_named = names_indices([*names, *keys])

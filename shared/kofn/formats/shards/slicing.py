@@ -1,4 +1,4 @@
-"""This module reads objects that give a matrix when sliced, such as anndata's backed X or a Dask array."""
+"""The reader of objects that give a matrix when sliced, such as anndata's backed X or a Dask array."""
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise

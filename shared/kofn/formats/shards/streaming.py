@@ -10,12 +10,15 @@ from typing import Any, BinaryIO, Literal
 from msgspec.structs import replace
 
 from kofn.errors import InputError
+from kofn.formats import unpack
 from kofn.formats.binary import hdf5, parquet
-from kofn.formats.chunk import Chunk
+from kofn.formats.chunk import Chunk, Labels
+from kofn.formats.options import Options
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards import partitions
-from kofn.formats.shards.samples import labels_beside
-from kofn.formats.shards.shard_file import Fetch, Partition, ShardFile, lines_of
+from kofn.formats.shards.listing import Context, Fetch, ShardFile
+from kofn.formats.shards.partitions import Partition
+from kofn.formats.source import NoEntries, Source
 
 Streamed = Literal["hdf5", "parquet"]
 
@@ -61,7 +64,7 @@ def whole_matrix(reader: Reader, file: ShardFile, fetch: Fetch) -> Any:
         A = reader.matrix(path, name_of(file.path))
     if file.context.genes or file.context.barcodes:
         source = reader.begin_shard(name_of(file.path))
-        reader.labels, _ = labels_beside(source, file.context, A.shape, fetch)
+        reader.labels, _ = _labels_beside(source, file.context, A.shape, fetch)
         reader.keep(source.notes)
     return A
 
@@ -80,7 +83,7 @@ def shard_chunks(
                 yield chunk
                 continue
             source = reader.begin_shard(name)
-            labels, cells_are_rows = labels_beside(source, context, chunk.extent.shape, fetch)
+            labels, cells_are_rows = _labels_beside(source, context, chunk.extent.shape, fetch)
             reader.follow(source)
             yield chunk._replace(extent=replace(chunk.extent, cells_are_rows=cells_are_rows), labels=labels)
 
@@ -94,7 +97,7 @@ def _partition_chunks(
         return
     source = reader.begin_shard(name)
     source.partition = partition
-    text = partitions.in_text(source, lines_of(path, name, source.options))
+    text = partitions.in_text(source, _lines_of(path, name, source.options))
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # Windows keeps a mapped file.
         if text is not None:
             (path := Path(folder, "table")).write_text(text, "utf-8")
@@ -122,3 +125,40 @@ def stream_chunks(
         for chunk in chunks:
             reader.follow(source)  # The stack reads one chunk to learn the precedent.
             yield chunk
+
+
+def _labels_beside(
+    source: Source, context: Context, shape: tuple[int, int], fetch: Fetch
+) -> tuple[Labels, bool]:
+    """The names of a matrix's rows and columns, and whether its rows are cells, as kb has them."""
+
+    def first_column(path: str | None) -> list[str] | None:
+        if path is None:
+            return None
+        with fetch(path) as local:
+            return [line.partition("\t")[0].strip() for line in _lines_of(local, path, source.options)]
+
+    def fitting(labels: Labels) -> list[bool]:
+        return [names is not None and len(names) == side for names, side in zip(labels, shape, strict=True)]
+
+    genes, cells = first_column(context.genes), first_column(context.barcodes)
+    is_kb = ".txt" in (context.barcodes or context.genes or "")[-7:]
+    cells_are_rows = (sum(fitting((cells, genes))), is_kb) > (sum(fitting((genes, cells))), not is_kb)
+    labels = (cells, genes) if cells_are_rows else (genes, cells)
+    source.assume(f"read it as {'cells × genes' if cells_are_rows else 'genes × cells'}")
+    for names, fits, side in zip(labels, fitting(labels), shape, strict=True):
+        if names is not None and not fits:
+            path = context.genes if names is genes else context.barcodes
+            source.warn(f"left out the {len(names):,} names in {path}, since there should be {side:,}")
+    rows, columns = (names if fits else None for names, fits in zip(labels, fitting(labels), strict=True))
+    return (rows, columns), cells_are_rows
+
+
+def _lines_of(path: Path, name: str, options: Options) -> list[str]:
+    """The lines of a text file, compressed or not, without any empty ones at its end."""
+    source = Source(name_of(name), Options(max_bytes=options.max_bytes), is_shard=True)
+    try:
+        unpack.load(source, path)
+    except NoEntries:
+        return []
+    return text.split("\n") if (text := source.text().rstrip("\n")) else []

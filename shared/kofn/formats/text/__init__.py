@@ -1,1 +1,1 @@
-"""This package has the readers of text formats, and the parsing that they share."""
+"""The readers of text formats, and the parsing that they share."""

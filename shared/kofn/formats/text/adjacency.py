@@ -1,4 +1,4 @@
-"""This module reads adjacency lists: on each line a node, and then its neighbours."""
+"""The reader of adjacency lists, as networkx and recommenders write them: a node, then its neighbours."""
 
 import re
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ import numpy as np
 from kofn.formats import ids
 from kofn.formats.entries import Entries, assemble_unsized, mirrored
 from kofn.formats.source import Source, numbered_lines
-from kofn.formats.text.delimiters import DELIMITERS
 from kofn.formats.text.grid import Row, is_remark, split
+from kofn.formats.text.tables import DELIMITERS
 
 BY_NETWORKX = re.compile(r"#.*\n# GMT .*\n#")
 
@@ -42,14 +42,7 @@ def _rows(source: Source, text: str) -> Iterator[Row]:
 
 
 def read(source: Source) -> Any:
-    """Read an adjacency list, as networkx writes it or as recommenders list each user's items.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array of ones, which is square unless the option ``shape`` says otherwise.
-    """
+    """Read a COO array of ones, which is square unless the option ``shape`` says otherwise."""
     text = source.text()
     source.heed("skip", "delimiter")
     if re.search(r"(?m)^[^#\n]*\{", text):
@@ -76,13 +69,9 @@ def read(source: Source) -> Any:
 
     shape = source.options.shape
     is_graph = shape is None or shape[0] == shape[1]
-    indices = ids.all_indices(source, pairs, is_graph, line_of)
-    A = assemble_unsized(
-        source,
-        Entries(indices[0], indices[1], is_edge * 1.0, line_of),
-        is_graph=is_graph,
-        is_square=is_graph and source.is_shard,
-    )
+    rows, columns = ids.all_indices(source, pairs, is_graph, line_of)
+    entries = Entries(rows, columns, is_edge * 1.0, line_of)
+    A = assemble_unsized(source, entries, is_graph=is_graph, is_square=is_graph and source.is_shard)
 
     # networkx lists an undirected edge only under the node that comes first, and never names the kind.
     line_of_node = np.full(len(pairs.names), -1)

@@ -1,8 +1,9 @@
-"""This module reads text that lists every value: a table as a spreadsheet or a person writes it, or JSON."""
+"""The reader of text that lists every value: a table as a spreadsheet or a person writes it, or JSON."""
 
 import json
 import re
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,8 @@ from kofn._types import Array
 from kofn.formats.dense_columns import dense_columns
 from kofn.formats.ids import label_table
 from kofn.formats.source import Source, quoted, slices
-from kofn.formats.table_layout import Layout
 from kofn.formats.text.grid import SLICE, plain_numbers, split
-from kofn.formats.text.tables import Table, find_table, holds_words
-from kofn.formats.vector_lengths import glance_at_json, glance_at_table
+from kofn.formats.text.tables import Table, find_table
 
 _LITERAL = re.compile(r"(?:\s*+\w++\s*+=)?\s*+\[([^][]*+)\]\s*+'?;?\s*")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([-+]) (?=[\d.]++(?:[eE][-+]?\d++)?[ij]\b)")
@@ -22,16 +21,15 @@ _WIDE, _LOOKED_AT = 1 << 18, 1000  # Characters of a line, and cells.
 _EMPTY_ROW = re.compile(r'\n[,;|" \t]*+\n')
 _GAP = re.compile(r'\d"?[ \t]*+\n[,;|" \t]*+\n\s*+[-+."\d]')
 
+_ROW = re.compile(r"^[ \t]*+(?![#%])[^\d\n]*+\d", re.MULTILINE)
+_CELL = re.compile(r"\d[^\s,;|]*+")
+_MOST_CELLS_IN_A_NUMBER = 4  # As in 1 234 567,5.
+_MOST_LINES_IN_A_ROW = 100  # With the blank lines and comments around it.
+_ARRAY = re.compile(r'\s*+(?:\{\s*+"[^"]*+"\s*+:\s*+)?\[')
+
 
 def read_table(source: Source) -> Array:
-    """Read a dense table of numbers, whose header and column of ids become its labels.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A dense array of shape (rows, columns).
-    """
+    """Read a dense table of numbers. Its header and its column of ids become its labels."""
     text = source.text()
     if " + " in text or " - " in text:  # MATLAB and Octave print 1.5 + 2.0i.
         text = _SPACED_COMPLEX.sub(r"\1", text)
@@ -50,7 +48,7 @@ def read_table(source: Source) -> Array:
 
 
 class _LabelledValues(NamedTuple):
-    """These are a table's values, with the ids of their rows and the names of their columns."""
+    """A table's values, with the ids of their rows and the names of their columns."""
 
     values: Array
     ids: list[str] | None
@@ -59,8 +57,7 @@ class _LabelledValues(NamedTuple):
 
 
 def _values(source: Source, table: Table) -> _LabelledValues:
-    grid, header = table.grid, table.header
-    layout = Layout(header, grid.width, lambda place: not holds_words(table, place), table.sample)
+    grid, header, layout = table.grid, table.header, table.layout()
     index, places = dense_columns(source, layout)
     values = grid.columns(places)
     if source.options.skip is None and not (header or source.precedent.format):
@@ -121,16 +118,9 @@ def _wide_values(source: Source, text: str) -> _LabelledValues | None:
 
 
 def read_json(source: Source) -> Array:
-    """Read a JSON array, an array inside an object, one field of some records, or a pandas Series.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A dense array of the numbers.
-    """
+    """Read the numbers of a JSON array, an array in an object, a field of records, or a pandas Series."""
     text = source.text()
-    glance_at_json(source, text)
+    _glance_at_json(source, text)
     try:
         value = json.loads(text, parse_int=_number, parse_float=_number)
     except json.JSONDecodeError as error:
@@ -170,3 +160,38 @@ def _by_field(value: Any) -> Any:
     if records and all(isinstance(one, dict) and one.keys() == records[0].keys() for one in records):
         return {name: [record[name] for record in records] for name in records[0]}
     return value
+
+
+def glance_at_table(source: Source, text: str) -> None:
+    """Refuse, before parsing it, a vector with far too many rows, or with one row and far too many cells."""
+    if source.needed is None:
+        return
+    most = source.longest + (source.options.skip or 0)
+    if (lines := text.count("\n")) > _MOST_LINES_IN_A_ROW * most:
+        raise source.too_long(f"{lines:,} lines of")
+    rows = _count(_ROW, text, most)
+    if rows > most:
+        raise source.too_long(f"more than {source.longest:,}")
+    is_one_row = rows == 1 or (rows == 2 and source.needed > 2)  # A header may have digits too.
+    if is_one_row and source.options.variable is None:
+        most *= _MOST_CELLS_IN_A_NUMBER * rows
+        if _count(_CELL, text, most) > most:
+            raise source.too_long(f"more than {source.longest:,}")
+
+
+def _glance_at_json(source: Source, text: str) -> None:
+    """Refuse, before parsing it, a vector whose only array has far too many numbers, rows or records."""
+    if source.needed is None or not (opening := _ARRAY.match(text)):
+        return
+    if "{" in opening[0] and text.count(":") > 1:  # Another field may be the vector.
+        return
+    rows = text.count("{", opening.end()) or text.count("[", opening.end())
+    if (rows if rows > 1 else text.count(",")) > source.longest:
+        raise source.too_long(f"more than {source.longest:,}")
+
+
+def _count(pattern: re.Pattern[str], text: str, most: int) -> int:
+    """The matches, up to one more than ``most``. Each takes two characters, so a short text is spared."""
+    if len(text) <= most:
+        return 0
+    return sum(1 for _ in islice(pattern.finditer(text), most + 1))

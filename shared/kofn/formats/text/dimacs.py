@@ -1,4 +1,4 @@
-"""This module reads DIMACS graphs: a problem line such as "p sp 3 2", then a line for each arc or edge."""
+"""The reader of DIMACS graphs: a problem line such as "p sp 3 2", then a line for each arc or edge."""
 
 import re
 from typing import Any
@@ -18,14 +18,7 @@ _LETTER = re.compile(r"^[ \t]*+[ae](?=[ \t])", re.MULTILINE)
 
 
 def read(source: Source) -> Any:
-    """Read a DIMACS graph as its adjacency matrix.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array of shape (nodes, nodes). An edge without a weight is 1.
-    """
+    """Read the graph's adjacency matrix as a COO array. An edge without a weight is 1."""
     text = source.text()
     if not (problem := PROBLEM.match(text)):
         raise source.error("a DIMACS graph begins with a line such as 'p sp 3 2', after any comments")

@@ -1,4 +1,4 @@
-"""This module splits a text into rows of cells, and parses the numbers in them."""
+"""A text as rows of cells, and the numbers in those cells."""
 
 import csv
 import re
@@ -45,7 +45,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 @dataclass
 class Grid:
-    """A grid is the rows of ``text`` from its line ``first`` on, each of which must have ``width`` cells."""
+    """The rows of ``text`` from its line ``first`` on, each of which must have ``width`` cells."""
 
     source: Source
     text: str
@@ -148,7 +148,7 @@ class Grid:
         return np.concatenate(parts)
 
     def _beside_words(self, wanted: Sequence[int]) -> Array | None:
-        """These columns by the same reader, whatever the others hold."""
+        """The wanted columns by numpy's strict reader, whatever the others hold."""
         if self.source.options.decimal == "," or self.source.precedent.decimal == ",":
             return None
         parts, has_point = [np.empty((0, len(wanted)))], False

@@ -1,4 +1,4 @@
-"""This module reads Harwell-Boeing and Rutherford-Boeing files: CSC arrays in fixed-width Fortran fields."""
+"""The reader of Harwell-Boeing and Rutherford-Boeing files: CSC arrays in fixed-width Fortran fields."""
 
 import math
 import re
@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:(?:[EDQ]|(?=[-+]))(
 
 
 class _Format(NamedTuple):
-    """This is a Fortran format such as (1P,5D16.9).
+    """A Fortran format such as (1P,5D16.9).
 
     That one means five fields a line, 16 wide, with 9 implied decimals and a scale of 10¹.
     """
@@ -40,7 +40,7 @@ class _Format(NamedTuple):
 
 
 class _Cards:
-    """This reads the lines of a file (Fortran's cards), one section after another."""
+    """The lines of a file (Fortran's cards), read one section after another."""
 
     def __init__(self, source: Source, lines: list[str], position: int) -> None:
         self._source, self._lines, self.position = source, lines, position
@@ -66,14 +66,7 @@ class _Cards:
 
 
 def read(source: Source) -> Any:
-    """Read an assembled Harwell-Boeing or Rutherford-Boeing matrix.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A sparse array of the header's shape, with both triangles if it is symmetric.
-    """
+    """Read an assembled matrix as a COO array, with both triangles if it is symmetric."""
     text = source.text()
     lines = text.removesuffix("\n").split("\n")
     if len(lines) < 4:
@@ -106,9 +99,8 @@ def read(source: Source) -> Any:
     values = np.ones(count)
     if field != "p":
         last = formats[2]._replace(decimals=0) if field == "i" else formats[2]
-        values = cards.read("values", count * (1 + (field == "c")), last).view(
-            complex if field == "c" else float
-        )
+        parts, dtype = (2, complex) if field == "c" else (1, float)
+        values = cards.read("values", parts * count, last).view(dtype)
     ends_whole = re.search(r"(\n|[EeDd][-+]\d\d)\Z", text[-4:]) or len(lines[-1]) % max(1, last.width) == 0
     if cards.position == len(lines) and not ends_whole:
         raise source.error("it is truncated in the middle of a number", len(lines))

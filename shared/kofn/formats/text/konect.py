@@ -1,4 +1,4 @@
-"""This module reads KONECT networks: edges that count from 1, under comments that give the kind and size."""
+"""The reader of KONECT networks: edges that count from 1, under comments that give the kind and size."""
 
 import re
 from typing import Any
@@ -17,14 +17,7 @@ _WITH_REPEATS = ("positive", "multi", "dynamic")
 
 
 def read(source: Source) -> Any:
-    """Read a KONECT network as its adjacency matrix, leaving out any times.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array of shape (nodes, nodes), or (left nodes, right nodes) for a bipartite network.
-    """
+    """Read the adjacency matrix as a COO array, without any times. A bipartite one is left × right nodes."""
     text = source.text()
     found = KIND.match(text)
     if not (network := found[1] if found else source.precedent.network):

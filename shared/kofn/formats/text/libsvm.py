@@ -1,4 +1,4 @@
-"""This module reads LIBSVM files, which have a line for each row: its label, then index:value pairs."""
+"""The reader of LIBSVM (SVMlight) files. Each line is a row: its label, then index:value pairs."""
 
 import re
 from array import array
@@ -18,10 +18,10 @@ _SAID_BASE = re.compile(r"^# Column indices are (zero|one)-based", re.MULTILINE)
 
 
 class _Rows(NamedTuple):
-    """These are the parsed entries, with the numbers of the lines that are rows or may be."""
+    """The parsed entries, with the numbers of the lines that are rows or may be."""
 
     lines: Array
-    """The numbers of those that hold a label or a value."""
+    """The numbers of the lines that hold a label or a value."""
     entry_lines: Array
     features: Array
     values: Array
@@ -30,18 +30,11 @@ class _Rows(NamedTuple):
     blanks: list[int]
     """Other lines with nothing on them."""
     doubtful: list[int]
-    """Those of them that may be rows: all, unless they are quite empty and each row has one label."""
+    """The blank lines that may be rows: all, unless they are quite empty and each row has one label."""
 
 
 def read(source: Source) -> Any:
-    """Read the features of a LIBSVM (SVMlight) file, or its labels if the option ``variable`` is "labels".
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array of shape (rows, features), or a dense column of labels.
-    """
+    """Read rows × features as a COO array, or a dense column of labels if ``variable`` is "labels"."""
     text = source.text()
     size_line, sizes = _size_line(source, text)
     found = _parse(source, text, size_line)
@@ -64,9 +57,8 @@ def read(source: Source) -> Any:
         A = assemble(source, entries._replace(rows=rows + base), (sizes[0], sizes[1]), base)
     else:
         # Shards are counted alike, and a later one may lack the comment.
-        A = assemble_unsized(
-            source, entries, height=len(lines), base=None if source.is_shard and base else base
-        )
+        base = None if source.is_shard and base else base
+        A = assemble_unsized(source, entries, height=len(lines), base=base)
     places = positions(A.row, A.col, A.shape)
     order = np.argsort(places, kind="stable")
     twice = order[1:][np.diff(places[order]) == 0]

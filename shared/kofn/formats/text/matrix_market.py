@@ -1,4 +1,4 @@
-"""This module reads Matrix Market files: with scipy if they are well formed, and otherwise line by line."""
+"""The reader of Matrix Market files: with scipy if they are well formed, and otherwise line by line."""
 
 import io
 import re
@@ -10,8 +10,8 @@ import scipy.io
 from kofn.formats.entries import MIRRORS, Entries, assemble
 from kofn.formats.source import Source, numbered_lines, quoted
 from kofn.formats.text import sizeline, triplets, wellformed
+from kofn.formats.text.dense import glance_at_table
 from kofn.formats.text.grid import Grid, is_remark
-from kofn.formats.vector_lengths import glance_at_table
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _BANNER = (
@@ -41,14 +41,7 @@ class _Header(NamedTuple):
 
 
 def read(source: Source) -> Any:
-    """Read a Matrix Market file, in coordinate or array format.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A sparse or dense array of the size line's shape, with both triangles if it is symmetric.
-    """
+    """Read a file in coordinate or array format, with both triangles if it is symmetric."""
     text = source.text(_HEADER_BYTES)
     if len(source.data) > _HEADER_BYTES and not re.search(r"\n\s*\d.*\n", text):
         text = source.text()
@@ -102,9 +95,8 @@ def _header(source: Source, text: str) -> _Header:
     source.require_shape(shape, line=line)
     if symmetry != "general" and rows != columns:
         raise source.error(f"a {symmetry} matrix must be square, not {rows} × {columns}", line)
-    stored = {"general": rows * columns, "skew-symmetric": rows * (rows - 1) // 2}.get(
-        symmetry, rows * (rows + 1) // 2
-    )
+    diagonal = 0 if symmetry == "skew-symmetric" else rows
+    stored = rows * columns if symmetry == "general" else rows * (rows - 1) // 2 + diagonal
     return _Header(kind, layout, field, symmetry, shape, given.get("entries", stored), line)
 
 
@@ -144,27 +136,17 @@ def _by_line(source: Source, header: _Header) -> Any:
     text = source.text()
     if header.entries < source.longest:  # The file may hold far more than it promises.
         glance_at_table(source, text)
-    grid = Grid(
-        source,
-        text,
-        header.line + 1,
-        width,
-        expectation=f"{why}; the line is cut short, or the banner is wrong",
-    )
+    fix = "the line is cut short, or the banner is wrong"
+    grid = Grid(source, text, header.line + 1, width, expectation=f"{why}; {fix}")
     table = grid.columns(range(width), likely_mark=None if "integer" in header.field else ",")
     promise = f"{header.entries:,} entries that line {header.line} promises"
     if len(table) < header.entries:
         raise source.error(f"it is truncated: it has {len(table):,} of the {promise}")
     if len(table) > header.entries:
-        raise source.error(
-            f"it has more than the {promise}",
-            grid.line_of(header.entries),
-        )
+        raise source.error(f"it has more than the {promise}", grid.line_of(header.entries))
     if np.iscomplexobj(table):
-        raise source.error(
-            "a complex number must be written as two fields",
-            grid.line_of(int(table.imag.any(axis=1).argmax())),
-        )
+        line = grid.line_of(int(table.imag.any(axis=1).argmax()))
+        raise source.error("a complex number must be written as two fields", line)
     values = table[:, indices] if width > indices else np.ones(len(table))
     if header.field == "complex":
         values = values + 1j * table[:, -1]
@@ -177,7 +159,6 @@ def _by_line(source: Source, header: _Header) -> Any:
     elif header.symmetry == "general":
         return values.reshape(header.shape, order="F")
     else:
-        columns, rows = np.add(
-            np.triu_indices(header.shape[0], int(header.symmetry == "skew-symmetric")), base
-        )
+        triangle = np.triu_indices(header.shape[0], int(header.symmetry == "skew-symmetric"))
+        columns, rows = np.add(triangle, base)
     return assemble(source, Entries(rows, columns, values, grid.line_of), header.shape, base, header.symmetry)

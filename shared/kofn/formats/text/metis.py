@@ -1,4 +1,4 @@
-"""This module reads METIS graphs: a line of counts, then a line for each node that lists its neighbours."""
+"""The reader of METIS graphs: a line of counts, then a line for each node that lists its neighbours."""
 
 import re
 from array import array
@@ -18,7 +18,7 @@ _SUFFIXES = (".graph", ".metis", ".mgraph", ".chaco")
 
 
 class _Counts(NamedTuple):
-    """The header is what the line of counts says."""
+    """What the line of counts says."""
 
     line: int
     nodes: int
@@ -72,14 +72,7 @@ def is_metis(source: Source, start: str) -> bool:
 
 
 def read(source: Source) -> Any:
-    """Read a METIS graph as its adjacency matrix, leaving out the weights of its nodes.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array of shape (nodes, nodes). An edge without a weight is 1.
-    """
+    """Read the adjacency matrix as a COO array, without the nodes' weights. An unweighted edge is 1."""
     text = source.text()
     if (header := _header(text)) is None:
         raise source.error("a METIS graph begins with its nodes and edges, and then perhaps fmt and ncon")

@@ -1,4 +1,4 @@
-"""This module parses numbers as programs and people write them, with either decimal mark."""
+"""Numbers as programs and people write them, with either decimal mark."""
 
 import cmath
 import re

@@ -12,6 +12,7 @@ from kofn.formats.text.grid import is_remark
 
 _CELL = re.compile(r'[^\s,;|"]+')
 _UNSIGNED = re.compile(r"\d{1,18}(\.\d*)?([eE]\+?[01]?\d)?")
+_BEGINS_WITH_NUMBER = re.compile(r'[\s"]*[-+.\d][-+.\deE]*([\s,;|"]|$)')
 _COUNT_NAME = re.compile(r"nnz|nz|entries|non-?zeros", re.IGNORECASE)
 _IN_WORDS = (
     re.compile(r"(?i)^\W*(?:matrix )?shape\W+(\d{1,18})[ ,x×]+(\d{1,18})\W*(?:nnz|$)"),
@@ -34,7 +35,7 @@ class SizeLine(NamedTuple):
         return repr(" ".join(map(str, self.sizes)))
 
     def shapes(self, source: Source, rows: Array, columns: Array) -> list[tuple[int, int]]:
-        """Those that it can mean, above these entries."""
+        """The shapes that the line can mean, above these entries."""
         first, *others = self.sizes
         meant = set()
         if others[1:] == [len(rows)] or (len(others) == 1 and self.stands_apart):
@@ -57,10 +58,7 @@ def whole_numbers(line: str) -> list[int]:
 def candidate(source: Source, text: str) -> SizeLine | None:
     """The first line of numbers, if it could give sizes."""
     head = list(islice(_filled(source, text), 20))
-    start = next(
-        (i for i, (_, line) in enumerate(head) if re.match(r'[\s"]*[-+.\d][-+.\deE]*([\s,;|"]|$)', line)),
-        None,
-    )
+    start = next((i for i, (_, line) in enumerate(head) if _BEGINS_WITH_NUMBER.match(line)), None)
     if start is None or not (sizes := whole_numbers(head[start][1])) or not all(sizes[:2]):
         return None
     lines = [head[start][0]]

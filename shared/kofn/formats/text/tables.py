@@ -1,4 +1,4 @@
-"""This module finds the table in a text: where its data begins, and what the lines above it are."""
+"""Finding the table in a text: its delimiter, where its data begins, and what the lines above it are."""
 
 import re
 from itertools import islice
@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from kofn.formats.ids import are_asked_for
 from kofn.formats.source import Source, numbered_lines, quoted
-from kofn.formats.table_layout import INDEX_NAME, names_ids, names_indices
-from kofn.formats.text.delimiters import find_delimiter
+from kofn.formats.table_layout import INDEX_NAME, Layout, names_ids, names_indices
 from kofn.formats.text.grid import Grid, Row, is_remark, split
 from kofn.formats.text.numbers import is_number
 
 _HEAD = 200  # The lines that are looked at.
 _OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*$')
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
 _SPOILED = re.compile(
     r"<?n/?a>?|null|none|missing|tb[ad]|true|false|err:\d+|[\W\d_]+|#\S+"
     r"|[-+−(<>~$€£ ]*\.?\d[\W\d_]*\w{0,3}\d*"  # A number with something stuck to it.
@@ -21,9 +21,14 @@ _SPOILED = re.compile(
     re.IGNORECASE,
 )
 
+Line = tuple[int, str]
+
+DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": None}
+_SAMPLED = 2000  # Characters of a line.
+
 
 class Table(NamedTuple):
-    """A table is a grid of data, with the header and the comments that stand above it."""
+    """A grid of data, with the header and the comments that stand above it."""
 
     grid: Grid
     header: list[str]
@@ -33,19 +38,18 @@ class Table(NamedTuple):
     sample: list[list[str]]
     """The first rows."""
 
+    def layout(self) -> Layout:
+        return Layout(self.header, self.grid.width, lambda place: not self._holds_words(place), self.sample)
+
+    def _holds_words(self, column: int) -> bool:
+        """Whether a column has labels or dates, and nothing that was meant for a number."""
+        cells = (row[column] for row in self.sample if not _DATE.match(row[column]))
+        return all(cell and not is_number(cell) and not is_spoiled(cell) for cell in cells)
+
 
 def is_spoiled(cell: str) -> bool:
     """Whether a cell that is no number is more likely a missing or mistyped one than a word."""
     return len(cell) < 100 and _SPOILED.fullmatch(cell) is not None
-
-
-def holds_words(table: Table, column: int) -> bool:
-    """Whether a column has labels or dates, and nothing that was meant for a number."""
-    return all(
-        re.match(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}", cell)
-        or (cell and not is_number(cell) and not is_spoiled(cell))
-        for cell in (row[column] for row in table.sample)
-    )
 
 
 def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_names: bool = False) -> Table:
@@ -57,7 +61,7 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_nam
     if head and (declared := re.fullmatch(r'"?sep=([,;|\t])"?', head[0][1].strip(" "))):
         head, delimiter = head[1:], declared[1]
     else:
-        delimiter = find_delimiter(source, head, may_be_one_column=may_be_one_column)
+        delimiter = _find_delimiter(source, head, may_be_one_column=may_be_one_column)
     every = [(n, line, split(line, delimiter)) for n, line in head]
     rows = [(n, cells) for n, line, cells in every if any(cells) or line.strip() == '""']
     start = _start_of_names(source, rows) if may_be_names else None
@@ -171,9 +175,8 @@ def _numbered(count: int) -> list[str]:
 def _is_pandas_header(cells: list[str]) -> bool:
     """Such as ",0,1": an index, and columns that were never named."""
     corner, *names = cells
-    return (
-        bool(names) and names == _numbered(len(names)) and (not corner or bool(INDEX_NAME.fullmatch(corner)))
-    )
+    is_index = not corner or INDEX_NAME.fullmatch(corner) is not None
+    return is_index and bool(names) and names == _numbered(len(names))
 
 
 def _filled(cells: list[str]) -> int:
@@ -204,10 +207,8 @@ def _account_for_headings(source: Source, above: list[Row]) -> None:
         needs_header = len(above) > 1 and source.settled.format != "table"
         fix = "remove the line" if needs_header else f"set {source.option('skip')}"
         raise source.error(f"{quoted(joined)} is not a number; if it is a heading, {fix}", line)
-    source.assume(
-        f"took {quoted(joined)} on line {line}{' and all above it' if len(above) > 1 else ''} for a heading",
-        "skip",
-    )
+    more = " and all above it" if len(above) > 1 else ""
+    source.assume(f"took {quoted(joined)} on line {line}{more} for a heading", "skip")
 
 
 def _doubt_numbered_columns(source: Source, table: Table) -> None:
@@ -226,3 +227,65 @@ def _doubt_numbered_columns(source: Source, table: Table) -> None:
         source.assume(doubt, "skip")
     elif grid.delimiter:
         source.warn(f"{doubt}; {fix}")
+
+
+def _find_delimiter(source: Source, head: list[Line], *, may_be_one_column: bool) -> str | None:
+    """Return the delimiter that was asked for, or else that which makes the most cells numbers.
+
+    None stands for any run of blanks.
+    """
+    if source.options.delimiter:
+        return DELIMITERS[source.options.delimiter]
+    if not may_be_one_column and (between_names := _between_names(head)):
+        return DELIMITERS[between_names]
+    lines = [line[:_SAMPLED] for _, line in head if re.search(r"\d", line)][-20:]
+
+    def share(delimiter: str | None) -> float:
+        if delimiter and not any(len(split(line, delimiter)) > 1 for line in lines):
+            return -1
+        cells = [cell for line in lines for cell in split(line, delimiter) if cell]
+        return sum(map(is_number, cells)) / max(1, len(cells))
+
+    best = max(DELIMITERS.values(), key=share)
+    return None if best == "," and may_be_one_column and _commas_are_in_numbers(source, head) else best
+
+
+def _between_names(head: list[Line]) -> str | None:
+    """Name the delimiter that splits the last lines alike, if they begin with ids that are words."""
+    lines = [line[:_SAMPLED] for _, line in head[len(head) // 2 :][-20:] if line.strip(' \t,;|"')]
+    for name, delimiter in DELIMITERS.items():
+        if delimiter is None:
+            break
+        rows = [split(line, delimiter) for line in lines]
+        if len(set(map(len, rows))) != 1 or len(rows[0]) < 2:
+            continue
+        words = [word for line in lines for word in split(line, None) if delimiter in word]
+        if delimiter == "," and all(map(is_number, words)):  # Decimal commas.
+            return "space" if all(len(split(line, None)) > 2 for line in lines) else None
+        ids = (cell for row in rows for cell in row[:2] if not all(map(is_number, cell.split())))
+        return name if any(re.search(r"[^\W\d]", cell) for cell in ids) else None
+    return None
+
+
+def _commas_are_in_numbers(source: Source, head: list[Line]) -> bool:
+    """Whether lines like 1,5 are each one number."""
+    start = next((place for place, (_, line) in enumerate(head) if any(map(is_number, split(line, ",")))), 0)
+    data = head[start:]
+    if not all(
+        is_number(line.strip()) and not line.strip().endswith(",") and line[0] != "," for _, line in data
+    ):
+        return False
+    widths = {line.count(",") for _, line in data}
+    if len(widths) > 1:
+        return True
+    if widths != {1}:
+        return False
+    if source.options.decimal or source.precedent.format:
+        return (source.options.decimal or source.precedent.decimal) == ","
+    if start and "," in head[start - 1][1]:
+        return False
+    raise source.error(
+        f"{quoted(data[0][1])} may be one number or two; set {source.option('decimal')} to ',' for one, "
+        "or to '.' for two",
+        data[0][0],
+    )

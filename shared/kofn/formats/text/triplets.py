@@ -1,4 +1,4 @@
-"""This module reads tables that list a matrix's entries: (row, column, value) triplets, and edge lists."""
+"""The reader of tables that list a matrix's entries: (row, column, value) triplets, and edge lists."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -14,11 +14,11 @@ from kofn.formats import ids
 from kofn.formats.column_roles import find_columns
 from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base, mirrored
 from kofn.formats.source import NoEntries, Source, numbered_lines, quoted
-from kofn.formats.table_layout import Layout, names_indices
+from kofn.formats.table_layout import names_indices
 from kofn.formats.text import adjacency, sizeline
 from kofn.formats.text.grid import is_remark, split
 from kofn.formats.text.numbers import is_number
-from kofn.formats.text.tables import Table, find_table, holds_words
+from kofn.formats.text.tables import Table, find_table
 
 _ATTRIBUTES = re.compile(r"\{([^\n]*)\}[ \t]*$", re.MULTILINE)  # networkx ends each edge with a dictionary.
 _WEIGHT = re.compile(r"""["']weight["']: *([^,{}]+)""")
@@ -71,15 +71,7 @@ def type_column(header: list[str]) -> int | None:
 
 
 def read(source: Source) -> Any:
-    """Read a table of triplets, or the edge list of a graph.
-
-    Args:
-        source: The loaded file, with its options.
-
-    Returns:
-        A COO array. Its shape is that of a size line or the options, or else is taken from the largest
-        indices.
-    """
+    """Read a COO array, whose shape comes from a size line, the options, or else the largest indices."""
     text = source.text()
     try:
         return _read(source, text)
@@ -179,23 +171,13 @@ def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entr
     commented = split(table.remarks[-1].lstrip("#% "), grid.delimiter) if table.remarks else []
     if not header and len(commented) == grid.width and names_indices(commented):
         header = commented
-    layout = Layout(
-        header,
-        grid.width,
-        lambda place: not holds_words(table, place),
-        table.sample,
-        grid.first,
-        lists_entries,
-    )
+    layout = table.layout()._replace(header=header, line=grid.first, lists_entries=lists_entries)
     places, is_graph = find_columns(source, layout)
     undirected = undirected_edges(source, header, lambda place: grid.cells([place]))
     is_square = is_graph or undirected is not None
     rows, columns, *parts = _numbers(source, table, places, is_square)
-    if (
-        header
-        and any(source.keyed)
-        and all(header[places[i]] in (source.labels[i] or header) for i in (0, 1))
-    ):
+    is_keyed = bool(header) and any(source.keyed)
+    if is_keyed and all(header[places[i]] in (source.labels[i] or header) for i in (0, 1)):
         raise source.error("its header occurs again among its entries; remove it there")
     if not parts:
         source.assume("gave every entry the value 1")

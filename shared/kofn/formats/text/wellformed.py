@@ -1,4 +1,4 @@
-"""This module checks every line of a large text against a grammar, at over a gigabyte a second.
+"""A check of every line of a large text against a grammar, at over a gigabyte a second.
 
 scipy's Matrix Market reader is fast, and ignores whatever follows a number's valid start. It is
 trusted only with files that pass this check.
@@ -24,7 +24,7 @@ _MARKS = (b"\n", b" \t\r", b".", b"+-", b"eE")
 
 
 class _Classes(NamedTuple):
-    """These are the bit strings of the character classes. Each ends in at least one extra clear bit."""
+    """The bit strings of the character classes. Each ends in at least one extra clear bit."""
 
     newline: Array
     blank: Array
