@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import kofn
-from tests.backends.faults import held_back
 from tests.support import QUICK, ROOT, problem
 
 PACKAGE = ROOT / "shared" / "kofn"
@@ -214,8 +213,9 @@ def test_the_library_logs_instead_of_printing_and_its_objects_describe_themselve
     A, x = problem()
     with caplog.at_level("INFO", "kofn"), kofn.local() as cluster:
         M = cluster.encode(A, name="a")
-        with held_back(cluster, 0, until_heard=[2]):
-            run = M.multiply(x, fail=[2], slow={1: 600, 3: 600})
+        run = M.multiply(x, fail=[2], slow={1: 600, 3: 600})
+        with pytest.raises(kofn.TooManyFailures):  # This run cannot end before the death is heard of.
+            cluster.encode(A, 3, 0).multiply(x, fail=[2])
     assert capfd.readouterr() == ("", "")
     assert "worker 2 is dead" in caplog.text
     described = [

@@ -11,8 +11,6 @@ from unittest import mock
 
 import psutil
 
-from kofn.backends.local.dispatcher import LocalChannel
-
 _DYING_ENCODER = """
 import itertools, os, sys, numpy as np, kofn
 from kofn.storage.directory import DirectoryStore
@@ -33,25 +31,6 @@ def fork_server_of(cluster):
 def processes_of(cluster):
     """A local cluster's workers."""
     return fork_server_of(cluster).children()
-
-
-@contextmanager
-def held_back(cluster, worker, *, until_heard):
-    """``worker`` gets its order only once the decoder has heard from all of ``until_heard``."""
-    heard, held, send = set(), [], LocalChannel.send
-
-    def holding_send(line, orders):
-        held.extend(order for order in orders if order.worker == worker)
-        send(line, [order for order in orders if order.worker != worker])
-        if heard >= set(until_heard):
-            send(line, held.copy())
-            held.clear()
-
-    with (
-        mock.patch.object(cluster._session.progress, "answered", lambda worker, state: heard.add(worker)),
-        mock.patch.object(LocalChannel, "send", holding_send),
-    ):
-        yield
 
 
 def kill_encoder(store, name, *, after):

@@ -14,6 +14,8 @@ import pytest
 
 import kofn
 from kofn._surroundings import Clock
+from kofn.backends.local import backend
+from kofn.backends.local.dispatcher import Dispatcher
 from kofn.backends.local.worker_queue import Watchdog
 from kofn.pipeline.encode import encoder
 from kofn.storage import keys
@@ -26,22 +28,31 @@ NEVER = 3600
 
 
 class PatrolClock(Clock):
-    """Stands still, so that no worker seems to hang, until it is set to run. Then each wait takes 20 ms."""
+    """The dispatcher's clock. Time passes only while ``runs()`` is true, and 20 ms then stand for any wait.
+
+    At all other times it shows 0, so that no worker seems to hang however busy the machine is.
+    """
 
     def __init__(self):
-        self.runs, self.waited, self.skipped = False, 0.0, 0.0
+        self.runs, self.now, self.skipped = lambda: False, 0.0, 0.0
 
     def monotonic(self):
-        return self.waited + self.skipped
+        return self.now + self.skipped
 
     def wait(self, event, seconds):
-        self.waited += seconds if self.runs else 0
-        return event.wait(0.02)
+        is_set = event.wait(0.02)
+        self.now = self.now + seconds if self.runs() else 0.0
+        return is_set
+
+    def run_while_stopped(self, *processes):
+        self.runs = lambda: any(map(is_stopped, processes))
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    monkeypatch.setattr("kofn.backends.local.backend.LocalBackend.clock", clock := PatrolClock())
+    """The products keep the real clock, so that their deadlines come no sooner."""
+    clock = PatrolClock()
+    monkeypatch.setattr(backend, "Dispatcher", lambda processes, _: Dispatcher(processes, clock))
     return clock
 
 
@@ -57,10 +68,16 @@ def blocks(folder):
     return list(folder.rglob("worker-*"))
 
 
+def is_stopped(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_STOPPED
+    return False
+
+
 def stop(*processes):
     for process in processes:
         process.suspend()
-    eventually(lambda: all(process.status() == psutil.STATUS_STOPPED for process in processes))
+    eventually(lambda: all(map(is_stopped, processes)))
 
 
 def having_orders(cluster):
@@ -93,7 +110,7 @@ def test_a_worker_that_is_stopped_before_it_greets_is_not_left_behind(own, clock
     M, queue = own.encode(A, 1, 0), own._backend._dispatcher._queues[0]
     stop(frozen := queue._process)
     queue._process = None  # As if its greeting had never come.
-    clock.runs = True
+    clock.run_while_stopped(frozen)
     try:
         assert error(M.multiply(x, timeout=60).y, A, x) < 1e-9
         eventually(lambda: gone(frozen))
@@ -106,9 +123,8 @@ def test_a_stopped_worker_is_replaced_and_logged_while_the_caller_is_idle(own, c
     M, stopped = own.encode(A), processes_of(own)[:3]
     stop(*stopped)
     assert error(M.T @ x, A, x) < 1e-9
-    clock.runs = True
+    clock.run_while_stopped(*stopped)
     eventually(lambda: all(map(gone, stopped)))
-    clock.runs = False
     assert caplog.text.count("has hung") == 3
     assert len(own.encode(A, 12, 0).multiply(x, timeout=60).used) == 12
 
@@ -117,23 +133,24 @@ def test_a_stopped_worker_is_replaced_and_logged_while_the_caller_is_idle(own, c
 @pytest.mark.parametrize("everybody", [False, True])
 def test_a_product_that_needs_stopped_workers_gets_new_ones(own, clock, scheme, everybody):
     M = own.encode(A, scheme=scheme)
-    stop(*[fork_server_of(own), *processes_of(own)] if everybody else processes_of(own)[:5])
-    M.timeout, clock.runs = 60, True
-    assert error(M.T @ x, A, x) < 1e-9
+    stopped = [fork_server_of(own), *processes_of(own)] if everybody else processes_of(own)[:5]
+    stop(*stopped)
+    clock.run_while_stopped(*stopped)
+    assert error(M.multiply(x, timeout=60).y, A, x) < 1e-9
 
 
 def test_a_worker_that_is_told_to_sleep_is_left_alone_for_that_long(own, clock, caplog):
     with ThreadPoolExecutor(1) as pool:
         product = pool.submit(own.encode(A, 1, 0).multiply, x, slow={0: NEVER}, timeout=60)
+        (run,) = eventually(lambda: [run for run in own.runs() if run.state == "running"])
         eventually(lambda: having_orders(own))
-        clock.runs = True
-        eventually(lambda: clock.waited > 10)
+        clock.runs = lambda: True
+        eventually(lambda: clock.now > 10)
         assert "hung" not in caplog.text
         clock.skipped = NEVER
         eventually(lambda: "worker 0 has hung" in caplog.text)
-        clock.runs = False
-        own.cancel(own.runs(1)[0].id)
-        assert isinstance(product.exception(), kofn.RunError)
+        own.cancel(run.id)
+        assert isinstance(product.exception(), kofn.Cancelled)
 
 
 def test_a_process_that_is_busy_is_not_taken_to_hang():
@@ -148,7 +165,7 @@ def test_a_process_that_is_busy_is_not_taken_to_hang():
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
-def test_the_helpers_death_costs_no_product(own, ending):
+def test_the_fork_servers_death_costs_no_product(own, ending):
     M = own.encode(A)
     for _ in range(2):
         fork_server_of(own).send_signal(ending)
@@ -156,7 +173,7 @@ def test_the_helpers_death_costs_no_product(own, ending):
             assert error(M.multiply(x, fail=range(first, first + 3), timeout=60).y, A, x) < 1e-9
 
 
-def test_a_stopped_worker_of_a_dead_helper_ends_with_the_cluster(own):
+def test_a_stopped_worker_of_a_dead_fork_server_ends_with_the_cluster(own):
     M, family = own.encode(A), processes_of(own)
     family[0].suspend()
     fork_server_of(own).kill()
@@ -166,9 +183,9 @@ def test_a_stopped_worker_of_a_dead_helper_ends_with_the_cluster(own):
     eventually(lambda: all(map(gone, family)))
 
 
-@pytest.mark.parametrize(("ending", "with_helper"), [(signal.SIGTERM, False), (signal.SIGKILL, True)])
+@pytest.mark.parametrize(("ending", "with_fork_server"), [(signal.SIGTERM, False), (signal.SIGKILL, True)])
 def test_a_killed_callers_store_is_removed_and_a_living_ones_is_not(
-    tmp_path, monkeypatch, ending, with_helper
+    tmp_path, monkeypatch, ending, with_fork_server
 ):
     script = "import numpy as np, kofn, signal; M = kofn.local().encode(np.eye(9)); M.T @ np.ones(9)"
     script += "; print(signal.getsignal(signal.SIGTERM) == signal.SIG_DFL, flush=True); signal.pause()"
@@ -180,11 +197,11 @@ def test_a_killed_callers_store_is_removed_and_a_living_ones_is_not(
             assert caller.stdout.readline() == b"True\n"
             kofn.local().close()
             assert len(blocks(tmp_path)) == 12
-            for helper in caller.children() if with_helper else []:
-                helper.kill()
+            for fork_server in caller.children() if with_fork_server else []:
+                fork_server.kill()
         finally:
             caller.send_signal(ending)
-    if with_helper:
+    if with_fork_server:
         kofn.local().close()
     eventually(lambda: [path.name for path in tmp_path.iterdir()] == ["kofn-notes"])
 

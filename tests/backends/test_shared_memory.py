@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,18 @@ from tests.support import eventually, problem
 A, x = problem()
 
 
+def open_files(pid):
+    """The name and the inode of each file that a process has open."""
+    found = set()
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):  # It has just been closed.
+            found.add((str(link.readlink()), link.stat().st_ino))
+    return found
+
+
 def shared_files(pid, name):
     """The inodes of the nameless files that a process holds."""
-    links = Path(f"/proc/{pid}/fd").iterdir()
-    return {link.stat().st_ino for link in links if link.exists() and f"memfd:{name}" in str(link.readlink())}
+    return {inode for path, inode in open_files(pid) if f"memfd:{name}" in path}
 
 
 @pytest.mark.parametrize("sealing", [True, False])
@@ -71,11 +80,12 @@ def test_no_worker_holds_anothers_output_and_the_caller_keeps_nothing():
 def test_a_killed_caller_leaves_no_segment(tmp_path):
     script = "import sys, numpy as np, kofn; M = kofn.local(sys.argv[1]).encode(np.eye(9)); M.T @ np.ones(9)"
     script += "; print(flush=True); M.multiply(np.ones(9), slow=dict.fromkeys(range(12), 600))"
-    before = set(Path("/dev/shm").iterdir())
     with psutil.Popen([sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE) as caller:
         caller.stdout.readline()
         family = caller.children(recursive=True)
         assert shared_files(caller.pid, "kofn-x")
+        mapped = {mapping.path for process in (caller, *family) for mapping in process.memory_maps()}
+        held = mapped | {path for process in (caller, *family) for path, _ in open_files(process.pid)}
         caller.send_signal(signal.SIGKILL)
     eventually(lambda: all(map(gone, family)))  # Memory without a name goes with its last holder.
-    assert set(Path("/dev/shm").iterdir()) <= before
+    assert not held & set(map(str, Path("/dev/shm").iterdir()))  # Other programs' segments come and go.
