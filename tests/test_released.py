@@ -287,3 +287,21 @@ def test_the_commands_pca_warm_and_doctor(tmp_path):
     assert {finding["status"] for finding in run("doctor @cells")} == {"ok"}
     next(tmp_path.glob("store/matrices/cells/*/Ax-*/pieces")).unlink()
     assert "missing" in {finding["status"] for finding in run("doctor @cells", status=1)}
+
+
+def test_graphs_with_named_nodes_and_the_other_new_flags(tmp_path):
+    def run(line):
+        return json.loads(command(*line.split(), "--store", "store", "--json", cwd=tmp_path).stdout)
+
+    (tmp_path / "star.adjlist").write_text("hub a b c\na b\n")
+    (tmp_path / "far.edges").write_text("10 20\n20 30\n")
+    assert kofn.read_matrix(tmp_path / "star.adjlist", format="adjlist", symmetric=True).nnz == 8
+    assert kofn.read_matrix(tmp_path / "far.edges", ids="labels", symmetric=False).shape == (3, 3)
+    stored = run("encode far.edges --ids labels --symmetric --log1p --product gram --name far")
+    assert (stored["shape"], stored["nnz"], stored["product"]) == ([3, 3], 4, "both")
+
+    np.save(tmp_path / "logs.npy", LOGS)
+    (tmp_path / "columns.txt").write_text("4\n5\n6\n")
+    told = run("pca logs.npy -k 2 --scale --columns columns.txt --workers 2")
+    scaled = (LOGS - LOGS.mean(axis=0)) / LOGS.std(axis=0)
+    np.testing.assert_allclose(told["singular_values"], singular_values(scaled[:, 4:7], 2), 1e-5)
