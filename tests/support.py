@@ -7,13 +7,14 @@ import subprocess
 import sys
 import time
 from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
-from functools import partial
+from functools import cache, partial
 from itertools import combinations
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
 
 from kofn.cli.main import main
@@ -55,6 +56,21 @@ def data_files(folder):
     """The files of one folder of the public data, as parameters."""
     paths = sorted((DATA / folder).glob("*")) or [DATA / folder]
     return [pytest.param(path, id=path.name, marks=needs_data) for path in paths]
+
+
+@cache
+def _read_once(path):
+    return sp.csc_array(scipy.io.mmread(path))
+
+
+def public_matrix(path):
+    """One of the public matrices, as scipy reads it."""
+    return _read_once(path).copy()
+
+
+def quick_layout(A):
+    """The default layout, except where looking for similar columns would take seconds."""
+    return "contiguous" if max(A.shape) > 100_000 else "auto"
 
 
 def problem(rows=60, columns=47, *, density=0.2, dtype=float, seed=0):

@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse as sp
 
 import kofn
@@ -15,7 +14,7 @@ from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import records
 from tests.pipeline.rig import Rig
 from tests.simulation import MemoryStore, simulated_cluster
-from tests.support import block_bytes, data_files, error, problem, same_bits
+from tests.support import block_bytes, data_files, error, problem, public_matrix, same_bits
 
 A, x = problem(60, 400)
 NEVER = 3600
@@ -27,7 +26,7 @@ def wild(rng, length):
 
 @pytest.mark.parametrize("path", data_files("matrices"))
 def test_real_matrices_give_scipys_bits_whichever_three_workers_fail(cluster, path):
-    A, rng = sp.csc_array(scipy.io.mmread(path)), np.random.default_rng(0)
+    A, rng = public_matrix(path), np.random.default_rng(0)
     M, x = cluster.encode(A, scheme="hedged"), wild(rng, A.shape[0])
     assert same_bits(M.T @ x, A.T @ x)
     for slow, fail, corrupt in [(3, 0, 0), (0, 3, 0), (0, 0, 3), (1, 1, 1)]:

@@ -19,7 +19,7 @@ from kofn.formats.reading import Reader
 from kofn.formats.source import Source
 from tests.formats.samples import saved
 from tests.formats.test_parquet import table, text
-from tests.support import DATA, as_json
+from tests.support import DATA, invoke_json
 
 LABELLED = DATA / "labelled"
 TABLE, TRIPLETS, LABELS = {"format": "table"}, {"format": "triplets"}, {"ids": "labels"}
@@ -323,8 +323,8 @@ def test_a_warning_reaches_the_caller_of_encode(request, place, write):
     assert any("--ids" in warning for warning in M.summary()["warnings"])
 
 
-def test_a_warning_reaches_the_commands_summary(write, tmp_path):
+def test_a_warning_reaches_the_commands_summary(write, tmp_path, simulated_workers):
     A, x = write("# Undirected graph\n0 1\n1 2\n"), write("1\n2\n3\n")
-    summary = as_json("multiply", A, x, "--workers", "2", "--stragglers", "1", "-o", tmp_path / "y.npy")
+    summary = invoke_json("multiply", A, x, "--workers", "2", "--stragglers", "1", "-o", tmp_path / "y.npy")
     assert any("--symmetric" in warning for warning in summary["warnings"])
     np.testing.assert_allclose(np.load(tmp_path / "y.npy"), [2, 4, 2])

@@ -3,7 +3,6 @@
 import numpy as np
 from msgspec.structs import replace
 
-from kofn._surroundings import SYSTEM_CLOCK
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.messages import Reply
 from kofn.pipeline.product.collector import Collector
@@ -23,16 +22,17 @@ class Rig:
         self.M = M  # An unnamed matrix goes with its last handle.
         product = M._manifest.choose(product)
         self.store, self.view = M._session.backend.store, M._session.views.view(M._manifest, product)
+        self.clock = M._session.backend.clock
         history = WorkerHistory(frozenset(liars))
         x = np.asarray(x) if isinstance(x, list) else x
         wanted = Multiplication(M._manifest, product, x, 600)
-        self.job, self.x = prepare(self.view, keys.new_id(0), wanted, history, SYSTEM_CLOCK)
+        self.job, self.x = prepare(self.view, keys.new_id(0), wanted, history, self.clock)
         self.now = self.job.dispatched
         self.orders = Collector(self.view, self.job, lambda: self.x).step(self.now).orders
         self.results = [self.work(order) for order in self.orders]
 
     def work(self, order):
-        worker = Worker(order.worker, self.store, 0)
+        worker = Worker(order.worker, self.store, 0, clock=self.clock)
         return worker.run(order, lambda: (self.job.spec, lambda ranges: self.x), lambda seconds: False)
 
     def collector(self, results=()):

@@ -5,13 +5,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse as sp
+import scipy.linalg
 
 import kofn
 from tests.pipeline.rig import Rig
 from tests.simulation import simulated_cluster
-from tests.support import data_files, error, problem
+from tests.support import data_files, error, problem, public_matrix, quick_layout
 
 
 @pytest.mark.parametrize(("n", "s"), [(n, s) for n in range(1, 13) for s in range(n // 2 + 1)])
@@ -45,9 +44,9 @@ def worst_losses(n, s):
 @pytest.mark.parametrize(("n", "s"), [(12, 3), (30, 5)])
 @pytest.mark.parametrize("path", data_files("matrices"))
 def test_real_matrices_survive_the_worst_losses(path, n, s):
-    A = sp.csc_array(scipy.io.mmread(path))
+    A = public_matrix(path)
     x = np.random.default_rng(1).standard_normal(A.shape[0])
     with simulated_cluster() as cluster:
-        rig = Rig(cluster.encode(A, n, s), x)
+        rig = Rig(cluster.encode(A, n, s, layout="auto" if n == 12 else quick_layout(A)), x)
         for lost in worst_losses(n, s):
             assert error(rig.decode(set(range(n)) - set(lost)), A, x) <= 1e-9

@@ -2,20 +2,18 @@
 
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
 from kofn._surroundings import Entropy
-from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.messages import ResultTile
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records
 from tests.pipeline.rig import Rig
 from tests.simulation import held_back, simulated_cluster
-from tests.support import data_files, error, problem
+from tests.support import data_files, error, problem, public_matrix, quick_layout
 
 
 @pytest.fixture(scope="module")
@@ -123,10 +121,8 @@ def localisations(monkeypatch):
     """
     rng = np.random.default_rng(0)
     monkeypatch.setattr(Entropy, "generator", lambda self: rng)
-    found, block_targets = [], DecoderView.block_targets
-    monkeypatch.setattr(
-        DecoderView, "block_targets", lambda view, x: found.append(1) or block_targets(view, x)
-    )
+    found, block_targets = [], CodedView.block_targets
+    monkeypatch.setattr(CodedView, "block_targets", lambda view, x: found.append(1) or block_targets(view, x))
     return found
 
 
@@ -213,10 +209,10 @@ def test_a_result_tile_that_is_changed_after_its_check_makes_its_worker_wrong(cl
 
 @pytest.mark.parametrize("path", data_files("matrices"))
 def test_real_matrices_raise_no_false_alarm_and_small_lies_are_caught(path):
-    A = sp.csc_array(scipy.io.mmread(path))
+    A = public_matrix(path)
     rng = np.random.default_rng(0)
     with simulated_cluster() as cluster:
-        M = cluster.encode(A, product="both")
+        M = cluster.encode(A, product="both", layout=quick_layout(A))
         for product, t in zip(("ATx", "Ax"), A.shape, strict=True):
             # Constant vectors make rounding errors add up instead of cancelling.
             wild = rng.standard_normal(t) * 10 ** rng.uniform(-9, 9, t)

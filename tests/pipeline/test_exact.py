@@ -4,14 +4,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.pipeline.rig import Rig
 from tests.simulation import simulated_cluster
-from tests.support import data_files, error, problem
+from tests.support import data_files, error, problem, public_matrix
 
 
 @pytest.mark.parametrize(
@@ -65,9 +63,9 @@ def test_integers_outside_the_range_are_rounded_and_the_run_says_so(cluster, a, 
 
 @pytest.mark.parametrize("path", data_files("matrices"))
 def test_real_matrices_meet_the_bound(path):
-    A = sp.csc_array(scipy.io.mmread(path))
+    A = public_matrix(path)
     with simulated_cluster() as cluster:
-        M = cluster.encode(A, product="both", exact=True, layout="contiguous")
+        M = cluster.encode(A, 3, 1, product="both", exact=True, layout="contiguous")
         for operator, matrix in ((M.T, A), (M, A.T)):
             t = matrix.shape[0]
             x = np.column_stack([np.random.default_rng(0).standard_normal(t), np.full(t, 0.7)])

@@ -22,6 +22,7 @@ from tests.support import (
     invoke,
     needs_data,
     problem,
+    public_matrix,
     same_bits,
 )
 
@@ -143,7 +144,7 @@ def test_the_commands_summary_has_the_line(tmp_path, simulated_workers):
 
 @pytest.mark.parametrize("path", data_files("matrices"))
 def test_ordinary_work_on_real_matrices_draws_no_warning(cluster, path):
-    A, rng = sp.csc_array(scipy.io.mmread(path)), np.random.default_rng(0)
+    A, rng = public_matrix(path), np.random.default_rng(0)
     M, x = cluster.encode(A, product="both", layout="contiguous"), rng.standard_normal(A.shape[0])
     X = np.column_stack([x * (rng.random(len(x)) < kept) for kept in (1, 0.5, 0.02)])
     y = M.T @ X
@@ -183,7 +184,8 @@ def test_cg_is_warned_in_floats_and_reaches_scipys_residual_in_exact_arithmetic(
     with pytest.warns(kofn.KofnWarning, match="lost their digits") as heard:
         residual(M, A, ones)
     assert len(heard) == 1
-    assert residual(cluster.encode(A, product="both", exact=True), A, ones) < 10 * residual(A, A, ones)
+    exact = cluster.encode(A, 3, 1, product="both", exact=True)
+    assert residual(exact, A, ones) < 10 * residual(A, A, ones)
 
 
 def test_cg_reaches_scipys_residual_under_masks(cluster):

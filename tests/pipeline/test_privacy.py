@@ -1,7 +1,7 @@
 """The curious worker's view, from exactly the bytes that it is given.
 
-Masks come from the operating system, so the statistical tests cannot be seeded. Each allows six
-standard deviations or more.
+Where masks come from the operating system, a statistical test cannot be seeded. So each allows six standard
+deviations or more.
 """
 
 import json
@@ -57,10 +57,10 @@ def rank(vectors):
     return found
 
 
-def test_under_a_full_mask_a_zero_matrix_and_a_real_one_look_alike(cluster, monkeypatch):
+def test_under_a_full_mask_a_zero_matrix_and_a_real_one_look_alike(real_cluster, monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 5000)
     A = sp.csc_array(np.triu(problem(200, 200, density=0.5)[0].toarray()))
-    zero, real = (cluster.encode(matrix, product="both", privacy=1, seed=1) for matrix in (0 * A, A))
+    zero, real = (real_cluster.encode(matrix, product="both", privacy=1, seed=1) for matrix in (0 * A, A))
     for worker in range(12):
         views = given_to(zero, worker), given_to(real, worker)
         assert len(views[0]) > 2
@@ -108,10 +108,13 @@ def test_one_colluder_too_many_sees_where_the_matrix_is(cluster):
 
 
 def test_masks_are_fresh_under_a_seed_and_are_not_kept(tmp_path):
-    with simulated_cluster(tmp_path) as cluster:
-        first, second = (cluster.encode(np.zeros((300, 800)), privacy=1, seed=7) for _ in range(2))
-        assert (first.code.generator == second.code.generator).all()
-        assert not (seen_by(first, 0) == seen_by(second, 0)).any()
+    with kofn.local(tmp_path) as cluster, kofn.local() as another:
+        first, *later = (
+            place.encode(np.zeros((300, 800)), privacy=1, seed=7) for place in (cluster, cluster, another)
+        )
+        for M in later:
+            assert (first.code.generator == M.code.generator).all()
+            assert not (seen_by(first, 0) == seen_by(M, 0)).any()
         others = [path for path in tmp_path.rglob("*") if path.is_file() and "worker-" not in path.name]
         assert sum(path.stat().st_size for path in others) < len(given_to(first, 0)[0]) / 4
 
@@ -131,5 +134,5 @@ def test_masks_are_fresh_under_a_seed_and_are_not_kept(tmp_path):
 )
 def test_what_cannot_work_is_refused_before_anything_is_written(tmp_path, settings, message):
     with simulated_cluster(tmp_path) as cluster, pytest.raises(kofn.InputError, match=message):
-        cluster.encode(sp.eye_array(2_000_000), **settings)
+        cluster.encode(sp.eye_array(500_000), **settings)
     assert not list(tmp_path.iterdir())
