@@ -248,7 +248,8 @@ def test_gram_other_workers_warming_and_the_doctor(tmp_path, monkeypatch):
         assert np.array_equal(D @ M, D @ A) and np.array_equal(aslinearoperator(D) @ M @ v, D @ A @ v)
         assert (M @ np.ones((60, 0))).shape == (80, 0)
 
-        assert {"seconds", "memory_bytes"} <= cluster.plan("@a", 3, product="gram").summary()["local"].keys()
+        here = cluster.plan("@a", 3, product="gram").summary()["local"]
+        assert {"seconds", "memory_bytes", "disk_bytes"} <= here["schemes"][here["suits"]].keys()
         assert {finding.status for finding in cluster.diagnose("a")} == {"ok"}
         next(tmp_path.glob("matrices/a/*/ATx-*/pieces")).unlink()
         assert {"missing", "lost"} <= {finding.status for finding in cluster.diagnose("a")}

@@ -92,6 +92,6 @@ def test_a_poor_set_waits_for_a_spare_result_which_mends_it(cluster):
 
 def test_a_scheme_too_ill_conditioned_says_so_and_gives_no_garbage(cluster):
     with pytest.warns(kofn.KofnWarning, match="too ill-conditioned"):
-        M = cluster.encode(A, 36, 8, scheme="polynomial")
+        M = cluster.encode(A, 50, 12, scheme="polynomial")
     with pytest.raises(kofn.InaccurateProduct, match="condition number"):
-        M.multiply(x, fail=range(8))
+        M.multiply(x, fail=range(12))

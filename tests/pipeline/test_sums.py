@@ -148,7 +148,7 @@ def test_two_liars_that_agree_do_not_outvote_the_third_worker(cluster):
     said = {0: {left: 0}, 1: {left: 1, right: 1}, 2: {left: 2, right: 1}}
 
     def answer(worker, errors):
-        order = rig.job.order(worker, 1, (0, 0), tuple(errors))
+        order = rig.job.order(worker, 1, (0, 0), tuple(errors), rig.now)
         found = Answer(rig.view, rig.job, rig.view.assignments.assignment(order), rig.work(order))
         found.projected = found.projected + np.array([*errors.values()])[:, None]
         return found
@@ -168,7 +168,7 @@ def test_liars_that_answer_in_time_are_named(cluster, striped, liars):
 
 @pytest.mark.parametrize("tiled", [False, True])
 @pytest.mark.parametrize("product", OPERANDS)
-def test_real_workers_that_are_slow_dead_or_lying_change_no_bit(
+def test_workers_that_are_slow_dead_or_lying_change_no_bit(
     cluster, striped, monkeypatch, product, tiled
 ):
     name, sums = striped
