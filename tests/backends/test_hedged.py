@@ -242,7 +242,8 @@ def test_warm_workers_need_the_store_no_more(tmp_path, scheme):
 @pytest.mark.parametrize("harm", ["a flipped bit", "cut short", "removed", "its index removed"])
 def test_a_damaged_or_missing_piece_is_named_and_no_worker_is_blamed(cluster, harm, n, product):
     M = cluster.encode(A, n, scheme="hedged")
-    key = M._manifest.encoding.root + ("ATx/pieces" if "index" in harm else "ATx-0/pieces")
+    (stripe,) = M._manifest.stripes
+    key = M._manifest.encoding.folder("ATx" if "index" in harm else stripe.label) + "pieces"
     content = bytearray(cluster._store.objects.pop(key))
     content[len(content) // 2] ^= 1
     if "removed" not in harm:
