@@ -18,6 +18,8 @@ Code that takes a ``Clock`` can be tested by itself:
         clock.start(action, "name")                         # A thread, which runs while the test waits.
         clock.sleep(300)                                    # Returns at once; world.now is now 300.
 
+``python -m tests.simulation FIRST COUNT`` runs a range of seeds. The suite runs the first thousand.
+
 | Module | Holds |
 |---|---|
 | ``world`` | The scheduler, the machines with their clocks, and seeded entropy |
@@ -26,6 +28,7 @@ Code that takes a ``Clock`` can be tested by itself:
 | ``cloud`` | A stack on a simulated AWS, for executions and direct calls. Its docstring shows its use |
 | ``network`` | The way to AWS, and the rules by which a test delays or refuses requests |
 | ``s3``, ``functions``, ``state_machine`` | The services |
+| ``scenario``, ``faults``, ``seeds`` | What a seed draws, how its faults are caused, and how it is judged |
 """
 
 from tests.simulation.local import SimulatedBackend, held_back, simulated_cluster

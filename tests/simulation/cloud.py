@@ -16,6 +16,7 @@ import io
 import json
 import math
 from contextlib import ExitStack
+from datetime import UTC, datetime
 from functools import partial
 from types import SimpleNamespace
 
@@ -131,6 +132,10 @@ class Cloud(Wire):
         """Start an execution with this input."""
         self.executions[name] = Execution(self, name, given)
         return self.executions[name]
+
+    def write(self, key, content):
+        """Put an object into the bucket, with no request."""
+        self.objects[key], self.written[key] = content, datetime.fromtimestamp(int(self.service.time()), UTC)
 
     def keys(self, prefix=""):
         """List the bucket's keys that start with ``prefix``, in order."""

@@ -74,7 +74,8 @@ class Rule:
 
     def __init__(self, rules, pattern, act, times, skip):
         self.hits = []
-        self._rules, self._matches, self._act = rules, re.compile(pattern).search, act
+        self.matches = re.compile(pattern).search
+        self._rules, self._act = rules, act
         self._times, self._skip = times, skip
         rules.append(self)
 
@@ -85,11 +86,10 @@ class Rule:
         self._rules.remove(self)
 
     def apply(self, request):
-        if len(self.hits) < self._times and self._matches(str(request)):
-            self._skip -= 1
-            if self._skip < 0:
-                self.hits.append(request)
-                self._act(request)
+        self._skip -= 1
+        if self._skip < 0 and len(self.hits) < self._times:
+            self.hits.append(request)
+            self._act(request)
 
 
 class Wire:
@@ -132,10 +132,11 @@ class Wire:
 
     def _attempt(self, request, serve):
         request.machine.sleep(LATENCY)
-        for rule in list(self._before):
+        text = str(request)
+        for rule in [rule for rule in self._before if rule.matches(text)]:
             rule.apply(request)
         response = serve() or {}
-        for rule in list(self._after):
+        for rule in [rule for rule in self._after if rule.matches(text)]:
             rule.apply(request)
         return response
 

@@ -1,13 +1,11 @@
 """The calls that ``Bucket`` makes of S3, served from memory."""
 
 import io
-from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import xxhash
 
 from tests.simulation.network import Refusal
-from tests.simulation.world import EPOCH
 
 
 class S3Client:
@@ -33,8 +31,7 @@ class S3Client:
         def serve():
             if (IfNoneMatch and Key in self._objects) or (IfMatch and IfMatch != self._entry(Key)["ETag"]):
                 raise Refusal(412, "PreconditionFailed")
-            self._objects[Key] = Body
-            self._cloud.written[Key] = datetime.fromtimestamp(int(EPOCH + self._cloud.world.now), UTC)
+            self._cloud.write(Key, Body)
             if Key.startswith("results/"):
                 self._cloud.result_landed(Key)
 
