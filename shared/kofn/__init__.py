@@ -26,12 +26,10 @@ from kofn.errors import (
 if TYPE_CHECKING:
     from kofn.api.addresses import default_store
     from kofn.api.cluster import Cluster
-    from kofn.api.columns import top_columns
-    from kofn.api.components import PrincipalComponents
     from kofn.api.connect import aws, local
     from kofn.api.doctor import diagnose
     from kofn.api.matrix import CodedMatrix
-    from kofn.api.pca import pca
+    from kofn.api.pca import PrincipalComponents, pca, top_columns
     from kofn.api.plan import Plan
     from kofn.api.run import Run
     from kofn.backends.progress import Progress
@@ -87,7 +85,7 @@ _HOMES = {
     "CodedMatrix": "api.matrix",
     "Output": "formats.output_files",
     "Plan": "api.plan",
-    "PrincipalComponents": "api.components",
+    "PrincipalComponents": "api.pca",
     "Progress": "backends.progress",
     "Report": "pipeline.model.report",
     "Run": "api.run",
@@ -100,7 +98,7 @@ _HOMES = {
     "pca": "api.pca",
     "read_matrix": "formats.reading",
     "read_vector": "formats.reading",
-    "top_columns": "api.columns",
+    "top_columns": "api.pca",
     "worst_condition": "coding.stability",
 }
 

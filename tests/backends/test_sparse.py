@@ -187,7 +187,7 @@ def test_a_B_that_claims_too_many_columns_is_refused_before_they_take_memory(clu
 
 
 def test_the_steps_of_a_dense_product_share_one_timeout(cluster, monkeypatch):
-    monkeypatch.setattr("kofn.api.sparse_batches._LEAST_STEP", 1)
+    monkeypatch.setattr("kofn.api.operators._LEAST_STEP", 1)
     monkeypatch.setattr("kofn.api.sparse_batches.time", SimpleNamespace(monotonic=count(step=400).__next__))
     with pytest.raises(kofn.DeadlineExceeded, match="2 of the 3 columns came within 900 s"):
         cluster.encode(np.eye(3), 2, 0).T @ sp.eye_array(3)

@@ -5,8 +5,7 @@ import pytest
 
 from kofn import InputError
 from kofn._surroundings import Entropy
-from kofn.linalg.dispersion import most_dispersed
-from kofn.linalg.pca import decompose, scoring
+from kofn.linalg.pca import decompose, most_dispersed, scoring
 from kofn.linalg.scatter import GramProducts, Search
 from tests.support import counts, same_bits
 

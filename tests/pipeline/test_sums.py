@@ -168,9 +168,7 @@ def test_liars_that_answer_in_time_are_named(cluster, striped, liars):
 
 @pytest.mark.parametrize("tiled", [False, True])
 @pytest.mark.parametrize("product", OPERANDS)
-def test_workers_that_are_slow_dead_or_lying_change_no_bit(
-    cluster, striped, monkeypatch, product, tiled
-):
+def test_workers_that_are_slow_dead_or_lying_change_no_bit(cluster, striped, monkeypatch, product, tiled):
     name, sums = striped
     if tiled:
         monkeypatch.setattr("kofn.pipeline.product.operands.HELD_BYTES", 0)

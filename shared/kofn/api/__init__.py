@@ -1,1 +1,1 @@
-"""This package is the public interface: clusters, coded matrices, runs and plans."""
+"""The public interface: clusters, coded matrices, runs and plans."""

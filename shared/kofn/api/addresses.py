@@ -22,8 +22,7 @@ from kofn.storage import keys
 def default_store() -> Path:
     """Give the directory in which the ``kofn`` command keeps its matrices, unless it is given ``--store``.
 
-    Returns:
-        ``$KOFN_STORE`` or else ``kofn`` in ``$XDG_DATA_HOME``, which is ``~/.local/share`` by default.
+    That is ``$KOFN_STORE``, or else ``kofn`` in ``$XDG_DATA_HOME``, which is ``~/.local/share`` by default.
 
     >>> with kofn.local(kofn.default_store()) as commands_cluster:
     ...     names = commands_cluster.names()
@@ -99,7 +98,7 @@ class _Visit(NamedTuple):
 
 
 class _Visits:
-    """This registry holds the process's shared sessions by address. A forked child starts with none."""
+    """The process's shared sessions by address. A forked child starts with none."""
 
     def __init__(self) -> None:
         self._start_afresh()

@@ -49,7 +49,7 @@ _ABANDONED_AFTER = 300  # Seconds past a deadline.
 
 
 class Cluster:
-    """A cluster is a set of workers, with a store for their coded blocks and for the records of runs.
+    """A set of workers, with a store for their coded blocks and for the records of runs.
 
     ``kofn.local`` and ``kofn.aws`` open one. Use it in a ``with`` block, which closes it.
     """
@@ -143,14 +143,9 @@ class Cluster:
         return M
 
     def open(self, name: str, workers: int | None = None) -> CodedMatrix:
-        """Open a matrix that was encoded earlier, by any process that uses this store.
+        """Open a matrix that was encoded earlier under ``name``, by any process that uses this store.
 
-        Args:
-            name: The name that was given to ``encode``.
-            workers: For a hedged matrix, the number of workers to multiply it on. It is not encoded again.
-
-        Returns:
-            The encoded matrix.
+        A hedged matrix can be given another number of ``workers``, and is not encoded again for them.
 
         Raises:
             NotFound: No matrix has this name.
@@ -228,9 +223,8 @@ class Cluster:
         injected = InjectedFaults.of(chosen.workers, slow, fail, corrupt)
         reader = Reader(Options.of(matrix_options), Options.of(vector_options))
         seconds = usual_timeout if timeout is None else number("timeout", timeout)
-        keeps_labels = (labels == "ids" or yes_or_no("labels", labels)) and not isinstance(
-            matrix, CodedMatrix
-        )
+        wants_labels = labels == "ids" or yes_or_no("labels", labels)
+        keeps_labels = wants_labels and not isinstance(matrix, CodedMatrix)
         one_off = OneOff(
             source, _join_mode(shards), vectors, chosen, wanted, injected, seconds, reader, keeps_labels
         )
@@ -253,19 +247,14 @@ class Cluster:
     ) -> Plan:
         """Estimate what an encoding would store and what its products would take, without encoding.
 
-        Args:
-            A, workers, stragglers, shards, matrix_options: As for ``encode``. ``A`` may also be "@NAME".
-            **settings: Any other settings of ``encode``.
-
-        Returns:
-            The plan, whose ``summary()`` has the figures.
+        The arguments are those of ``encode``, and ``A`` may also be "@NAME". ``summary()`` has the figures.
 
         >>> cluster.plan(np.eye(90), workers=12).summary()["heaviest_block_nnz"]["chosen"]
         30
         """
         _require_known(settings)
         product, reader = settings.get("product"), Reader(Options.of(matrix_options))
-        if isinstance(A, str) and A.startswith("@"):
+        if matrices.stored_name(A) is not None:
             with self._looking_for(A):
                 stored = open_manifest(self._store, A).for_workers(workers, stragglers)
             stored.encoding.settings.require_same(settings | {"product": None}, stored.label)
@@ -274,12 +263,9 @@ class Cluster:
         return make_plan(self._session, A, _join_mode(shards), chosen, reader, product)
 
     def demo_arguments(self) -> dict[str, Any]:
-        """Make a demonstration: a stiffness matrix, a vector, and faults that this cluster survives.
+        """Make the arguments of ``multiply`` for a stiffness matrix, a vector, and survivable faults.
 
         A stack's EC2 workers are left out if it has others, so that nothing waits for a boot.
-
-        Returns:
-            Keyword arguments for ``multiply``.
 
         >>> cluster.multiply(**cluster.demo_arguments()).report.state
         'done'
@@ -290,30 +276,20 @@ class Cluster:
         return {"matrix": A, "vector": x, **fewer, **asdict(demo.faults(workers, min(3, workers // 2)))}
 
     def names(self, *, unfinished: bool = False) -> list[str]:
-        """List the stored matrices.
+        """List the names of the stored matrices, sorted.
 
-        Args:
-            unfinished: Also list those whose encoding has not finished, and which therefore do not open.
-
-        Returns:
-            Their names, sorted.
+        With ``unfinished``, the list also has matrices whose encoding has not finished, and so do not open.
 
         >>> _ = cluster.encode(np.eye(2), workers=2, name="unit")
         >>> cluster.names()
         ['unit']
         >>> cluster.remove("unit")
         """
-        return [
-            name
-            for name in self._folders()
-            if unfinished or "manifest" in self._store.children(keys.matrix(name))
-        ]
+        names, children = self._folders(), self._store.children
+        return [name for name in names if unfinished or "manifest" in children(keys.matrix(name))]
 
     def remove(self, *names: str) -> None:
-        """Delete stored matrices, with any unfinished encodings of them.
-
-        Args:
-            *names: The names of the matrices, with or without "@".
+        """Delete stored matrices, named with or without "@", and any unfinished encodings of them.
 
         Raises:
             NotFound: One of the names is unknown. Nothing has then been deleted.
@@ -333,10 +309,7 @@ class Cluster:
             self._store.delete(keys.matrix(name))
 
     def diagnose(self, name: str) -> list[Finding]:
-        """Read and verify every object of a stored matrix. ``kofn doctor @NAME`` prints the findings.
-
-        Args:
-            name: The name of the matrix, with or without "@".
+        """Verify every object of a stored matrix, named with or without "@", as ``kofn doctor @NAME`` does.
 
         Returns:
             Findings with a ``status``, a ``check`` and a ``detail``. There is one for each object that is
@@ -355,13 +328,7 @@ class Cluster:
             return list(diagnose_matrix(self._store, str(name).removeprefix("@"), self._session.progress))
 
     def runs(self, most: int = 20) -> list[Report]:
-        """List the latest recorded runs.
-
-        Args:
-            most: The largest number of runs to list.
-
-        Returns:
-            Their reports, the newest first.
+        """List the reports of the latest recorded runs, the newest first. ``most`` limits their number.
 
         >>> run = cluster.multiply([[2]], [3], workers=2)
         >>> cluster.runs(1)[0].id == run.id
@@ -376,43 +343,27 @@ class Cluster:
         return sorted(reports, key=lambda report: -report.started)[:most]
 
     def status(self, run: str) -> Report:
-        """Look up a run, which any process may have started.
-
-        Args:
-            run: The run's id.
-
-        Returns:
-            Its report as it stands now, whether or not the run has ended.
+        """Give the present report of the run with this id, which any process may have started.
 
         >>> cluster.status(cluster.multiply([[2]], [3], workers=2).id).state
         'done'
         """
         self._session.require_open()
         report = self._backend.status(run)
-        if (
-            report.state == "running"
-            and report.deadline
-            and self._backend.clock.time() > report.deadline + _ABANDONED_AFTER
-        ):
+        is_overdue = report.deadline and self._backend.clock.time() > report.deadline + _ABANDONED_AFTER
+        if report.state == "running" and is_overdue:
             return report.ended_by(RunError("the process that started it ended without an outcome"))
         return report
 
     def cancel(self, run: str) -> bool:
-        """End a run that is under way, in this process or another.
-
-        Args:
-            run: The run's id.
-
-        Returns:
-            True if this call cancelled the run, and False if it had already ended.
+        """End the run with this id, in any process. Return True, or False if it had already ended.
 
         >>> cluster.cancel(cluster.multiply([[2]], [3], workers=2).id)
         False
         """
         report = self.status(run)
-        cancelled = report.worked_until(self._backend.clock.time()).ended_by(
-            Cancelled(f"run {report.id} was cancelled")
-        )
+        error = Cancelled(f"run {report.id} was cancelled")
+        cancelled = report.worked_until(self._backend.clock.time()).ended_by(error)
         if report.state != "running" or conclude(self._store, cancelled) is not cancelled:
             return False
         self._backend.stop(cancelled)

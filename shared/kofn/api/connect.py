@@ -8,15 +8,12 @@ from kofn.backends.progress import Progress
 
 
 def local(store: str | PathLike[str] | None = None, *, progress: Progress | None = None) -> Cluster:
-    """Open a cluster whose workers are processes on this machine.
+    """Open a cluster whose workers are processes on this machine, for use in a ``with`` block.
 
     Args:
         store: The directory in which matrices and runs are kept. By default it is a temporary one, which is
             removed when the cluster closes.
         progress: An object that is told how the work goes.
-
-    Returns:
-        The cluster, for use in a ``with`` block.
 
     >>> import numpy as np, kofn
     >>> with kofn.local() as cluster:
@@ -36,16 +33,13 @@ def aws(
     region: str | None = None,
     progress: Progress | None = None,
 ) -> Cluster:
-    """Open a cluster that has been deployed on AWS.
+    """Open a cluster that has been deployed on AWS, for use in a ``with`` block.
 
     Args:
         stack: The name of the CloudFormation stack.
         profile: The AWS profile. Like the region and the endpoint, it defaults to the usual AWS settings.
         region: The AWS region.
         progress: An object that is told how the work goes.
-
-    Returns:
-        The cluster, for use in a ``with`` block.
 
     >>> with kofn.aws("Kofn") as stack:
     ...     stack.multiply([[1, 2], [0, 3]], [1, 1], workers=2, scheme="hedged").y

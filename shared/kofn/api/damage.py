@@ -20,7 +20,7 @@ _BESIDES_PRODUCTS: dict[Use, str] = {
 
 
 class Finding(NamedTuple):
-    """A finding is the outcome of one check: its status, the check's name, and what was found."""
+    """The outcome of one check: its status, the check's name, and what was found."""
 
     status: Literal["ok", "warning", "damaged", "missing", "lost"]
     check: str
@@ -83,9 +83,8 @@ def _product(manifest: Manifest, product: Product, bad: list[StoredObject]) -> F
             return Finding("lost", product.value, f"fails: {cause}")
         lost = max(lost, workers, key=len)
         localises &= not any("localisation" in stored.uses for stored in own)
-    caveats = (
-        [f"without workers {sorted(lost)}, so {stragglers - len(lost)} more may be lost"] if lost else []
-    )
+    spare = stragglers - len(lost)
+    caveats = [f"without workers {sorted(lost)}, so {spare} more may be lost"] if lost else []
     caveats += [] if localises else ["only as long as no worker gives a wrong result"]
     if caveats:
         return Finding("warning", product.value, f"works {', and '.join(caveats)}")

@@ -75,9 +75,8 @@ def _stack(name: str, profile: str | None, region: str | None) -> Iterator[Findi
     meta = clients.stacks.meta
     yield Finding("ok", "region", f"{meta.region_name}, at {meta.endpoint_url}")
     stack = find_stack(clients, name).deployment
-    yield Finding(
-        "ok", "stack", f"{stack.name}: {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
-    )
+    workers = f"{stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
+    yield Finding("ok", "stack", f"{stack.name}: {workers}")
     stack.require_ready(stack.workers)
     if stack.version == __version__:
         yield Finding("ok", "version", f"{stack.version}, on the stack and here")
@@ -94,9 +93,6 @@ def _stack(name: str, profile: str | None, region: str | None) -> Iterator[Findi
     quota = limits.get("UnreservedConcurrentExecutions", limits["ConcurrentExecutions"])
     needed = stack.lambda_workers + 2
     detail = f"{quota} functions may run at once, and the workers, encoder and decoder need {needed}"
-    if quota >= needed:
-        yield Finding("ok", "concurrency", detail)
-    else:
-        yield Finding(
-            "warning", "concurrency", f"{detail}, so some will queue: raise the quota in Service Quotas"
-        )
+    if quota < needed:
+        detail += ", so some will queue: raise the quota in Service Quotas"
+    yield Finding("warning" if quota < needed else "ok", "concurrency", detail)

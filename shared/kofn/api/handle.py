@@ -1,4 +1,4 @@
-"""A handle holds the state that a matrix shares with its transposes, and lets another process open it."""
+"""The state that a matrix shares with its transposes, by which another process can open it."""
 
 import os
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from kofn.storage.store import Store
 
 
 class Ticket(NamedTuple):
-    """A ticket is the pickled form of a matrix: its cluster's address, its name and its encoding's id."""
+    """The pickled form of a matrix: its cluster's address, its name and its encoding's id."""
 
     address: Address
     name: str
@@ -41,7 +41,7 @@ class Ticket(NamedTuple):
 
 
 class Handle:
-    """A handle ties an encoded matrix to its session, for the matrix and all its transposes.
+    """An encoded matrix with its session, shared by the matrix and all its transposes.
 
     An unnamed matrix is removed when its handle is closed, or when nothing refers to the handle any more.
     """

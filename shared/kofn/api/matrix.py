@@ -25,7 +25,7 @@ from kofn.pipeline.worker.block_cache import BlockCache
 
 
 class CodedMatrix(Operator):
-    """A coded matrix is a t × r matrix A that is stored as one coded block for each worker.
+    """A t × r matrix A that is stored as one coded block for each worker.
 
     ``Cluster.encode`` and ``Cluster.open`` return one.
     ``M.T @ x`` and ``M @ x`` are products on the cluster, so scipy's solvers work on ``M`` unchanged.
@@ -155,10 +155,7 @@ class CodedMatrix(Operator):
         self.close()
 
     def summary(self) -> dict[str, Any]:
-        """Describe the matrix and its encoding.
-
-        Returns:
-            A dictionary of JSON values: the settings, the shape, the workers' loads, notes and warnings.
+        """Describe the matrix as JSON values: its settings, shape, workers' loads, notes and warnings.
 
         >>> summary = cluster.encode(np.eye(20), workers=6, stragglers=2).summary()
         >>> summary["shape"], summary["nnz"], summary["threshold"]
@@ -166,6 +163,7 @@ class CodedMatrix(Operator):
         """
         settings = self._manifest.encoding.settings
         done = describe_transforms(settings, is_single=self._manifest.is_single)
+        notes, doubts = notes_and_warnings(self._assumed)
         return {
             **asdict(settings),
             "shape": list(self._manifest.shape),
@@ -180,10 +178,8 @@ class CodedMatrix(Operator):
             "share_nnz": self._view(None).share_nnz(),
             "stored_bytes": self.stored_bytes,
             "protection": privacy._asdict() if (privacy := self.privacy) else None,
-            "notes": notes_and_warnings(self._assumed)[0] + done + ([str(privacy)] if privacy else []),
-            "warnings": notes_and_warnings(self._assumed)[1]
-            + caveats(self._manifest)
-            + self._session.lost_digits(self._manifest.encoding),
+            "notes": notes + done + ([str(privacy)] if privacy else []),
+            "warnings": doubts + caveats(self._manifest) + self._session.lost_digits(self._manifest.encoding),
         }
 
     def _chosen(self, product: str | None) -> Product:
@@ -191,9 +187,7 @@ class CodedMatrix(Operator):
 
     def _view(self, product: str | None) -> DecoderView:
         """Give the decoder's view of the stripes that serve ``product``."""
-        return self._session.views.view(
-            self._manifest, self._manifest.served_by(self._manifest.choose(product))
-        )
+        return self._session.views.view(self._manifest, self._manifest.served_by(self._chosen(product)))
 
     def __repr__(self) -> str:
         code, (rows, columns) = self.code, self.shape

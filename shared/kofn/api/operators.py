@@ -11,11 +11,12 @@ from kofn._types import CSC, Array
 from kofn.api import sums
 from kofn.api.handle import Handle
 from kofn.api.run import Run
-from kofn.api.sparse_batches import filled
-from kofn.backends.inputs.vectors import Vectors, in_order, is_sparse_batch
+from kofn.backends.inputs.vectors import Vectors, admit_dense, in_order, is_sparse_batch
 from kofn.backends.session import Session
-from kofn.errors import InputError
-from kofn.formats.arrays import as_numbers, as_vectors, holds_floats
+from kofn.coding.digits import USUAL_DIGITS
+from kofn.coding.sparse import major_range
+from kofn.errors import DeadlineExceeded, InputError
+from kofn.formats.arrays import as_matrix, as_numbers, as_vectors, holds_floats
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, number
@@ -25,9 +26,12 @@ if TYPE_CHECKING:
 else:
     from scipy.sparse.linalg import LinearOperator
 
+_LEAST_STEP = 1 << 19  # Entries of a dense product with a sparse batch that are filled at a time.
+_MOST_STEPS = 16
+
 
 class Operator(LinearOperator):  # type: ignore[misc]
-    """An operator is A, Aᵀ or the conjugate of either, as a scipy ``LinearOperator``.
+    """A, Aᵀ or the conjugate of either, as a scipy ``LinearOperator``.
 
     Its products run on the cluster, and only ``multiply`` records them. In its methods, (p, q) is the
     operator's own shape.
@@ -56,13 +60,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self._manifest.nnz
 
     def diagonal(self, k: int = 0) -> Array:
-        """Return the main diagonal, which was stored when the matrix was encoded.
-
-        Args:
-            k: The diagonal's number. It must be 0, because no other is stored.
-
-        Returns:
-            An array of shape (min(p, q),).
+        """Return the min(p, q) entries of the main diagonal. No other is stored, so ``k`` must be 0.
 
         >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).diagonal()
         array([1., 3.])
@@ -77,13 +75,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self._conjugate(diagonal)
 
     def trace(self, offset: int = 0) -> Any:
-        """Sum the main diagonal.
-
-        Args:
-            offset: The diagonal's number, which must be 0.
-
-        Returns:
-            A scalar.
+        """Sum the main diagonal. No other is stored, so ``offset`` must be 0.
 
         >>> print(cluster.encode([[1, 2, 0], [0, 3, 4]]).trace())
         4.0
@@ -112,13 +104,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return sums.delivered(self._sums(axes), dtype, out)
 
     def mean(self, axis: Any = None, dtype: Any = None, out: Array | None = None) -> Any:
-        """Average the entries, zeros included.
-
-        Args:
-            axis, dtype, out: As for ``sum``.
-
-        Returns:
-            An array of shape (q,) for axis 0 or (p,) for axis 1, or else a scalar.
+        """Average the entries, zeros included. The arguments and the result's shape are as for ``sum``.
 
         >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).mean(axis=0)
         array([0.5, 2.5, 2. ])
@@ -132,12 +118,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def var(self, axis: Any = None, dtype: Any = None, out: Array | None = None, ddof: float = 0) -> Any:
         """Give the variance of the entries, zeros included. It stays accurate beside a large mean.
 
-        Args:
-            axis, dtype, out: As for ``sum``.
-            ddof: The sum of the squared deviations is divided by the number of entries less this.
-
-        Returns:
-            An array of shape (q,) for axis 0 or (p,) for axis 1, or else a scalar.
+        The sum of the squared deviations is divided by the number of entries less ``ddof``. The other
+        arguments and the result's shape are as for ``sum``.
 
         >>> cluster.encode([[1, 2, 0], [0, 3, 4]]).var(axis=0)
         array([0.25, 0.25, 4.  ])
@@ -150,13 +132,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return sums.delivered(np.asarray(deviations / (count - ddof)), dtype, out)
 
     def labels(self, axis: int) -> Array | None:
-        """Give the names that the input had for its rows or columns.
-
-        Args:
-            axis: 0 for the rows, or 1 for the columns.
-
-        Returns:
-            An array of p or q strings, or None if there were no names.
+        """Give the input's names for the rows (``axis`` 0) or the columns (1) as an array, or else None.
 
         >>> print(cluster.encode(np.eye(2)).labels(0))
         None
@@ -184,13 +160,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return super().dot(self._fitting(x) if _is_array(x) else x)
 
     def matvec(self, x: Any) -> Any:
-        """Compute ``M @ x`` for one vector.
-
-        Args:
-            x: An array of shape (q,) or (q, 1).
-
-        Returns:
-            An array of shape (p,) or (p, 1).
+        """Compute ``M @ x``, of shape (p,) or (p, 1), for one vector of shape (q,) or (q, 1).
 
         >>> cluster.encode([[1, 2], [0, 3]], scheme="hedged", product="Ax").matvec([1, 1])
         array([3., 3.])
@@ -198,13 +168,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return super().matvec(self._fitting(x))
 
     def matmat(self, X: Any) -> Any:
-        """Compute ``M @ X`` for a batch of vectors. A dense batch is one product on the cluster.
-
-        Args:
-            X: A dense or sparse array of shape (q, m), with a vector in each column.
-
-        Returns:
-            A dense array of shape (p, m).
+        """Compute the dense p × m ``M @ X`` for a q × m batch, in a single product unless X is sparse.
 
         >>> cluster.encode([[1, 2]], scheme="hedged", product="Ax").matmat([[1, 0], [1, 2]])
         array([[3., 4.]])
@@ -212,13 +176,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self._times_sparse(X) if is_sparse_batch(X) else super().matmat(self._fitting(X))
 
     def rmatvec(self, x: Any) -> Any:
-        """Compute ``M.H @ x``, the product with the conjugate transpose, for one vector.
-
-        Args:
-            x: An array of shape (p,) or (p, 1).
-
-        Returns:
-            An array of shape (q,) or (q, 1).
+        """Compute ``M.H @ x``, with the conjugate transpose, for one vector of shape (p,) or (p, 1).
 
         >>> cluster.encode([[1 + 2j], [3]], scheme="hedged").rmatvec([1, 1])
         array([4.-2.j])
@@ -226,13 +184,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return super().rmatvec(self._transpose()._fitting(x))
 
     def rmatmat(self, X: Any) -> Any:
-        """Compute ``M.H @ X``, the product with the conjugate transpose, for a batch of vectors.
-
-        Args:
-            X: A dense or sparse array of shape (p, m).
-
-        Returns:
-            A dense array of shape (q, m).
+        """Compute the dense q × m ``M.H @ X``, with the conjugate transpose, for a dense or sparse p × m X.
 
         >>> cluster.encode([[1], [2]], scheme="hedged").rmatmat([[1, 0], [1, 2]])
         array([[3., 4.]])
@@ -339,8 +291,33 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return y.conj() if self._conjugated else y
 
     def _times_sparse(self, B: Any, *, on_the_left: bool = False) -> Array:
-        times = partial(self._times, floats=holds_floats(B))
-        return filled(self._handle, self._product, B, times, on_the_left=on_the_left)
+        """Fill a dense product a few columns of a sparse B at a time, all within one timeout.
+
+        ``on_the_left`` says that the user wrote ``D @ M``, where D is the transpose of B.
+        """
+        self._handle.require_open()
+        manifest, clock, floats = self._manifest, self._session.backend.clock, holds_floats(B)
+        deadline = clock.monotonic() + self.timeout
+        manifest.choose(self._product).require_fit(manifest.shape, B.shape)
+        (outputs, inputs), width = self.shape, B.shape[1]
+        dtype = complex if manifest.is_complex or B.dtype.kind == "c" else float
+        admit_dense(outputs, width, dtype, on_the_left=on_the_left)
+        B, y = as_matrix(B, "B"), np.zeros((outputs, width), dtype)
+
+        # Exact arithmetic and sums have no sparse product, so there the columns of B are made dense too.
+        is_dense = manifest.encoding.code.exact or manifest.is_summed(self._product)
+        each = max(1, outputs, USUAL_DIGITS * inputs if is_dense else 0)
+        step = max(1, max(_LEAST_STEP, y.size // _MOST_STEPS) // each)
+        for start in range(0, width, step):
+            columns = major_range(B, start, min(width, start + step))
+            if not columns.nnz:
+                continue
+            if (seconds := deadline - clock.monotonic()) <= 0:
+                progress = f"{start:,} of the {width:,} columns came within {self.timeout:.3g} s"
+                raise DeadlineExceeded(f"{progress}. Raise the timeout")
+            part = self._times(columns.toarray(order="C") if is_dense else columns, seconds, floats=floats)
+            y[:, start : start + step] = part if is_dense else part.toarray()
+        return y
 
     def _matmat(self, x: Any) -> Any:
         return self._times(as_vectors(x), self.timeout, floats=holds_floats(x))

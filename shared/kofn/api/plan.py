@@ -1,4 +1,4 @@
-"""A plan estimates what a matrix would take, before anything is stored."""
+"""The estimates of what a matrix would take, made before anything is stored."""
 
 from contextlib import suppress
 from copy import deepcopy
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Plan:
-    """A plan holds the estimates for one matrix. ``Cluster.plan`` makes it, and ``kofn plan`` prints it.
+    """The estimates for one matrix. ``Cluster.plan`` makes it, and ``kofn plan`` prints it.
 
     Attributes:
         code: The code that the encoding would use.
@@ -39,11 +39,9 @@ class Plan:
         self._facts = facts
 
     def summary(self) -> dict[str, Any]:
-        """Return the estimates.
+        """Give the estimates as JSON values: sizes, memory, times and costs on AWS, and which scheme suits.
 
-        Returns:
-            A dictionary of JSON values: sizes, memory, times and costs on AWS, and which scheme suits there.
-            On one machine, ``"local"`` has each scheme's time, memory and disk, and which suits here.
+        On one machine, ``"local"`` has each scheme's time, memory and disk, and which suits here.
 
         >>> cluster.plan(np.eye(90)).summary()["nnz"]
         90
@@ -51,10 +49,8 @@ class Plan:
         return deepcopy(self._facts)
 
     def __repr__(self) -> str:
-        rows, columns = self._facts["shape"]
-        return (
-            f"<Plan for a {rows:,} × {columns:,} matrix with {self._facts['nnz']:,} nonzeros: {self.code!r}>"
-        )
+        (rows, columns), nnz = self._facts["shape"], self._facts["nnz"]
+        return f"<Plan for a {rows:,} × {columns:,} matrix with {nnz:,} nonzeros: {self.code!r}>"
 
 
 def make_plan(
@@ -98,14 +94,13 @@ def plan_stored(session: Session, manifest: Manifest, product: str | None) -> Pl
 def _estimates(
     session: Session, encoding: Encoding, found: Survey, stack: "Deployment", product: Product
 ) -> dict[str, Any]:
-    """Those for the stack and, under "local", those for this machine if the workers run here."""
+    """The figures for the stack and, under "local", for this machine if the workers run here."""
     from kofn.backends.aws.caller.backend import AwsBackend  # boto3 is slow to import.
     from kofn.backends.aws.caller.forecast import forecast
 
     facts = forecast(encoding, found, stack, product)
-    if isinstance(session.backend, AwsBackend):
-        return facts | {"local": None}
-    return facts | {"local": on_one_machine(found, product, facts["schemes"], cores())}
+    is_local = not isinstance(session.backend, AwsBackend)
+    return facts | {"local": on_one_machine(found, product, facts["schemes"], cores()) if is_local else None}
 
 
 def _stack(session: Session, workers: int) -> "Deployment":

@@ -1,4 +1,4 @@
-"""A run is a finished product, with the report of how it was computed."""
+"""A finished product, with the report of how it was computed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from kofn.pipeline.model.report import Report
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A run is a product that has passed its check, with the report of how it was computed.
+    """A product that has passed its check, with the report of how it was computed.
 
     Attributes:
         y: The product. For a t × r matrix it has r rows for Aᵀx and t for Ax, and a column for each vector of

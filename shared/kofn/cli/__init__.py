@@ -1,1 +1,1 @@
-"""This package is the ``kofn`` command. It uses only the library's public interface."""
+"""The ``kofn`` command. It uses only the library's public interface."""

@@ -1,4 +1,4 @@
-"""This module turns the command's flags into a cluster, encoding settings and reading options."""
+"""The cluster, the encoding settings and the reading options that a command's flags ask for."""
 
 import shlex
 import sys
@@ -44,8 +44,9 @@ def advised(arguments: Namespace, *words: str) -> str:
 
 
 def settings_of(arguments: Namespace) -> dict[str, Any]:
-    """The encoding settings that were given."""
-    return {name: value for name in SETTINGS if (value := getattr(arguments, name, None)) is not None}
+    """The encoding settings that were given, with the name and the product if the command takes them."""
+    names = (*SETTINGS, "name", "product")
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
 def options_of(arguments: Namespace, prefix: str = "") -> dict[str, Any]:

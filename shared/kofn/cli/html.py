@@ -1,4 +1,4 @@
-"""These functions build a self-contained HTML page with figures.
+"""Building a self-contained HTML page with figures.
 
 The page is built as a tree of elements and never from strings, so no name can become markup.
 """
@@ -18,6 +18,10 @@ def add(parent: Element, tag: str, text: str | None = None, kind: str = "", **at
     child = SubElement(parent, tag, values | ({"class": kind} if kind else {}))
     child.text = text and show.printable(text)
     return child
+
+
+def box(parent: Element, kind: str, x: object, y: object, width: object, height: object) -> Element:
+    return add(parent, "rect", kind=kind, x=x, y=y, width=width, height=height)
 
 
 def figure(parent: Element, title: str, caption: str, width: float, height: float) -> Element:

@@ -1,11 +1,11 @@
-"""This module renders a run's report as one self-contained HTML page."""
+"""A run's report as one self-contained HTML page."""
 
 from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
 from kofn import Report
 from kofn.cli import show
-from kofn.cli.html import add, add_table, begin, figure, round_step, text_of
+from kofn.cli.html import add, add_table, begin, box, figure, round_step, text_of
 
 _WIDTH, _TOP = 640, 26
 _LETTER = 7.5  # The most that letters of the page take on average, in any usual font.
@@ -51,7 +51,7 @@ def _timeline(parent: Element, report: Report) -> None:
     svg = figure(parent, "Workers", caption, _WIDTH, bottom + 48 + keys[-1][2])
     for kind, left, down in keys:
         key = add(svg, "g", kind="key")
-        add(key, "rect", kind=kind, x=left, y=bottom + 30 + down, width=12, height=12)
+        box(key, kind, left, bottom + 30 + down, 12, 12)
         add(key, "text", _LEGEND[kind], x=left + 17, y=bottom + 40 + down)
     names = [
         f"{show.KINDS[entry.kind]} {entry.worker}" if entry.kind else str(entry.worker) for entry in workers
@@ -75,21 +75,13 @@ def _timeline(parent: Element, report: Report) -> None:
         add(row, "text", name, "end", x=before - 8, y=top + pitch / 2 + 4)
         for kind, start in (("pale", 0.0), ("", entry.started)):
             if start is not None and not entry.reserve:
-                add(
-                    row,
-                    "rect",
-                    kind=kind,
-                    x=x(start),
-                    y=top + 2,
-                    width=max(1.0, x(stop) - x(start)),
-                    height=pitch - 4,
-                )
+                box(row, kind, x(start), top + 2, max(1.0, x(stop) - x(start)), pitch - 4)
         add(row, "text", outcome, x=x(end) + 8, y=top + pitch / 2 + 4)
     for cover in report.covers:
         bar, top = add(svg, "g", kind=f"cover cover-{cover.state}"), _TOP + pitch * cover.worker
         add(bar, "title", f"worker {cover.worker} covered for {show.spans(cover.owners)}: {cover.state}")
         left, right = x(cover.sent), x(end if cover.finished is None else cover.finished)
-        add(bar, "rect", x=left, y=top + pitch / 2, width=max(4.0, right - left), height=pitch / 2 - 2)
+        box(bar, "", left, top + pitch / 2, max(4.0, right - left), pitch / 2 - 2)
     if decisive := _decisive(report):
         moment, label = decisive
         add(svg, "line", kind="kth", x1=x(moment), x2=x(moment), y1=_TOP - 8, y2=bottom)
@@ -150,18 +142,10 @@ def _pattern(parent: Element, report: Report) -> None:
     svg = figure(parent, f"The {report.scheme} code", caption, 280, _TOP + pitch * len(report.workers) + 24)
     for entry, combined in zip(report.workers, report.pattern, strict=True):
         row, top = add(svg, "g", kind=f"pattern {entry.state}"), _TOP + pitch * entry.worker + 2
-        add(row, "rect", kind="empty", x=0, y=top, width=cell * blocks, height=pitch - 4)
+        box(row, "empty", 0, top, cell * blocks, pitch - 4)
         for block in combined:
             kind = "pale" if hedged and block // each != entry.worker else ""
-            add(
-                row,
-                "rect",
-                kind=kind,
-                x=f"{cell * block:.2f}",
-                y=top,
-                width=f"{0.9 * cell:.2f}",
-                height=pitch - 4,
-            )
+            box(row, kind, f"{cell * block:.2f}", top, f"{0.9 * cell:.2f}", pitch - 4)
 
 
 def _stages(parent: Element, stages: dict[str, float]) -> None:
@@ -171,6 +155,6 @@ def _stages(parent: Element, stages: dict[str, float]) -> None:
     for place, (stage, seconds) in enumerate(stages.items()):
         row, left, width = add(svg, "g", kind="stage"), before + scale * elapsed, max(1.0, scale * seconds)
         add(row, "text", stage, "end", x=before - 8, y=20 * place + 14)
-        add(row, "rect", x=left, y=20 * place + 2, width=width, height=16)
+        box(row, "", left, 20 * place + 2, width, 16)
         add(row, "text", show.duration(seconds), x=left + width + 6, y=20 * place + 14)
         elapsed += seconds

@@ -1,4 +1,4 @@
-"""This module runs a command, and turns its outcome into an exit code."""
+"""Running a command, and turning its outcome into an exit code."""
 
 import io
 import os
@@ -14,12 +14,10 @@ from kofn.cli.parser import build_parser
 from kofn.cli.show import as_json, printable
 
 _MODULES = {
-    **dict.fromkeys(("demo", "multiply"), "products"),
-    **dict.fromkeys(("encode", "warm", "ls", "rm"), "matrices"),
-    **dict.fromkeys(("status", "cancel", "report"), "runs"),
+    **dict.fromkeys(("demo", "multiply", "status", "cancel", "report"), "runs"),
+    **dict.fromkeys(("encode", "warm", "ls", "rm", "doctor"), "matrices"),
     "pca": "pca",
     "plan": "plan",
-    "doctor": "doctor",
 }
 
 
@@ -57,12 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with suppress(OSError):  # The terminal may be gone.
             _fail(Cancelled("cancelled"), "--json" in argv)
         return 130
-    except BrokenPipeError:  # The reader, perhaps `head`, has had enough.
+    except OSError as error:  # A full disk under standard output, or a reader like `head` has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except OSError as error:  # Such as a full disk under standard output.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _fail(StoreError(str(error)), wants_json=False)
+        return 0 if isinstance(error, BrokenPipeError) else _fail(StoreError(str(error)), wants_json=False)
 
 
 def _say(message: object) -> None:

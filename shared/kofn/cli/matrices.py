@@ -1,25 +1,21 @@
-"""The commands ``encode``, ``warm``, ``ls`` and ``rm`` store, load, list and remove matrices."""
+"""The commands that look after a store: ``encode``, ``warm``, ``ls``, ``rm`` and ``doctor``."""
 
 import sys
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
 
+import kofn
 from kofn import DamagedRecord, KofnWarning, NotFound, format_bytes
 from kofn.cli import show
-from kofn.cli.connect import advised, connect, options_of, settings_of
+from kofn.cli.connect import advised, connect, options_of, settings_of, store_of
 
 
 def encode(arguments: Namespace) -> None:
-    product, options = arguments.product or "ATx", options_of(arguments)
     with connect(arguments) as cluster:
-        M = cluster.encode(
-            arguments.matrix,
-            name=arguments.name,
-            product=product,
-            matrix_options=options,
-            **settings_of(arguments),
-        )
+        M = cluster.encode(arguments.matrix, matrix_options=options_of(arguments), **settings_of(arguments))
     summary = M.summary()
     parts, nnz = ("shares", summary["share_nnz"]) if summary["share_nnz"] else ("blocks", M.block_nnz)
     rows = [
@@ -60,19 +56,13 @@ def ls(arguments: Namespace) -> None:
     if arguments.json:
         show.as_json([M.summary() for M in matrices])
     elif matrices:
-        rows = [
-            (
-                f"@{M.name}",
-                f"{M.shape[0]:,} × {M.shape[1]:,}",
-                f"{M.nnz:,}",
-                M.product,
-                f"{M.code.scheme}, {M.code.threshold} of {M.code.workers}",
-                f"privacy {M.privacy.density:g}" if M.privacy else "exact" if M.code.exact else "float",
-                format_bytes(M.stored_bytes),
-            )
-            for M in matrices
-        ]
-        show.table([("NAME", "SHAPE", "NONZEROS", "PRODUCT", "CODE", "MODE", "STORED"), *rows])
+        rows = [("NAME", "SHAPE", "NONZEROS", "PRODUCT", "CODE", "MODE", "STORED")]
+        for M in matrices:
+            shape, size = f"{M.shape[0]:,} × {M.shape[1]:,}", format_bytes(M.stored_bytes)
+            code = f"{M.code.scheme}, {M.code.threshold} of {M.code.workers}"
+            mode = f"privacy {M.privacy.density:g}" if M.privacy else "exact" if M.code.exact else "float"
+            rows.append((f"@{M.name}", shape, f"{M.nnz:,}", M.product, code, mode, size))
+        show.table(rows)
     else:
         problems.append(f"There are no stored matrices. {advised(arguments, 'encode')} makes one.")
     for problem in problems:
@@ -87,3 +77,24 @@ def rm(arguments: Namespace) -> None:
         show.as_json({"removed": names})
     else:
         print("Removed", ", ".join(f"@{name}" for name in names))
+
+
+def doctor(arguments: Namespace) -> int:
+    """Print each finding, and give the exit code. A check that fails raises, like any other error."""
+    if arguments.matrix is None:
+        store = store_of(arguments) if arguments.stack is None else None
+        place = {name: getattr(arguments, name) for name in ("stack", "profile", "region")}
+        _show_findings(kofn.diagnose(store, **place), arguments.json)
+        return 0
+    with connect(arguments) as cluster:
+        findings = cluster.diagnose(arguments.matrix)
+    _show_findings(findings, arguments.json)
+    return int(any(finding.status != "ok" for finding in findings))
+
+
+def _show_findings(findings: Iterable[Any], as_json: bool) -> None:
+    if as_json:
+        show.as_json([finding._asdict() for finding in findings])
+        return
+    for finding in findings:
+        print(f"{finding.status:8} {finding.check:12} {show.printable(finding.detail)}", flush=True)

@@ -1,4 +1,4 @@
-"""This module defines the commands and flags. It imports nothing heavy, so that ``--help`` is quick."""
+"""The commands and flags. Nothing heavy is imported, so that ``--help`` is quick."""
 
 import argparse
 import re
@@ -7,27 +7,18 @@ from typing import Any, NoReturn
 
 from kofn import InputError, __version__
 
+_CODE = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed")
 TRANSFORMS = ("transpose", "normalize", "log1p")
-SETTINGS = (
-    "workers",
-    "stragglers",
-    "scheme",
-    "layout",
-    "exact",
-    "privacy",
-    "colluders",
-    "seed",
-    "shards",
-    *TRANSFORMS,
-)
+SETTINGS = (*_CODE, "shards", *TRANSFORMS)
 """The flags that are passed to the library under their own names."""
 
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None tells that it was not given.
 _RUN = "20260105-093000-5c1e0d77a2"
 _MATRIX = "a file or a directory of shards; with --stack, also an S3 URI or prefix"
 
 
 class _Parser(argparse.ArgumentParser):
-    """This parser raises ``InputError`` at a bad command line, instead of exiting."""
+    """A parser that raises ``InputError`` at a bad command line, instead of exiting."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
@@ -103,7 +94,7 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
         "replication or uncoded",
     )
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
-    add("--exact", action="store_const", const=True, help="the same bits whichever workers answer")
+    add("--exact", **_SWITCH, help="the same bits whichever workers answer")
     add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
     add("--colluders", type=int, metavar="T", help="how many workers may pool what they see (default: 1)")
     add("--seed", type=int, help="picks the code's coefficients")
@@ -112,14 +103,9 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
 
 def _add_transforms(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("changes to the input, in this order").add_argument
-    add(
-        "--transpose",
-        action="store_const",
-        const=True,
-        help="swap rows and columns; 10x files are genes × cells",
-    )
+    add("--transpose", **_SWITCH, help="swap rows and columns; 10x files are genes × cells")
     add("--normalize", type=float, metavar="SUM", help="scale each row to this sum")
-    add("--log1p", action="store_const", const=True, help="replace each value v by log(1 + v)")
+    add("--log1p", **_SWITCH, help="replace each value v by log(1 + v)")
 
 
 def _add_pca(pca: argparse.ArgumentParser) -> None:

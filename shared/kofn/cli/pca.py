@@ -80,17 +80,11 @@ def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:
     if not arguments.matrix.startswith("@"):
         if arguments.stack is None:  # More workers than cores would only take memory.
             settings.setdefault("workers", min(max(_FEWEST_WORKERS, os.cpu_count() or 1), _MOST_WORKERS))
-        return cluster.encode(
-            arguments.matrix,
-            name=arguments.name,
-            scheme="hedged",
-            product="Ax",
-            matrix_options=options,
-            **settings,
-        )
+        settings |= {"scheme": "hedged", "product": "Ax"}
+        return cluster.encode(arguments.matrix, matrix_options=options, **settings)
     M = cluster.open(arguments.matrix, settings.pop("workers", None))
     held = M.summary()
-    differing = [name for name, value in settings.items() if held.get(name) != value]
+    differing = [name for name, value in settings.items() if name != "name" and held.get(name) != value]
     if unread := [*differing, *options, *["name"] * bool(arguments.name)]:
         raise InputError(
             f"{arguments.matrix} is encoded already, and not with this --{unread[0].replace('_', '-')}: "
@@ -126,9 +120,8 @@ def _columns(M: CodedMatrix, lines: list[str]) -> list[Any]:
     """Whole numbers are indices, unless the matrix has columns with such names."""
     labels = M.labels(1)
     are_numbers = all(re.fullmatch(r"[0-9]{1,18}", line) for line in lines)
-    return (
-        list(map(int, lines)) if are_numbers and (labels is None or set(lines).isdisjoint(labels)) else lines
-    )
+    are_indices = are_numbers and (labels is None or set(lines).isdisjoint(labels))
+    return list(map(int, lines)) if are_indices else lines
 
 
 def _facts(p: PrincipalComponents) -> show.Rows:

@@ -1,4 +1,4 @@
-"""This module draws a PCA as one self-contained HTML page."""
+"""A PCA drawn as one self-contained HTML page."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from kofn import PrincipalComponents
 from kofn.cli import show
-from kofn.cli.html import add, add_table, begin, figure, round_step, text_of
+from kofn.cli.html import add, add_table, begin, box, figure, round_step, text_of
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM, _MARGIN = 460, 320, 64, 40, 14
 _POINTS = 4000
@@ -22,12 +22,10 @@ def page(p: PrincipalComponents, heading: str, facts: show.Rows) -> str:
     root, body = begin("kofn pca", heading)
     figures, shares = add(body, "div", kind="plots"), 100 * p.explained_variance_ratio
     svg = figure(figures, "Explained variance", f"{shares.sum():.1f}% in all.", _WIDTH, _HEIGHT)
-    x, y = _axes(
-        svg, (0.4, max(len(shares), 3) + 0.6), (0, 1.05 * shares.max()), "component", "% of the variance"
-    )
+    across, up = (0.4, max(len(shares), 3) + 0.6), (0, 1.05 * shares.max())
+    x, y = _axes(svg, across, up, "component", "% of the variance")
     for number, share in enumerate(shares.tolist(), 1):
-        left, width = x(number - 0.4), x(0.8) - x(0)
-        bar = add(svg, "rect", kind="used", x=left, y=y(share), width=width, height=y(0) - y(share))
+        bar = box(svg, "used", x(number - 0.4), y(share), x(0.8) - x(0), y(0) - y(share))
         add(bar, "title", f"PC{number}: {share:.2f}%")
 
     scores = p.sample_scores(_POINTS, 6).real

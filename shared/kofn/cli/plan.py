@@ -19,10 +19,9 @@ _REQUESTS = {
 
 
 def plan(arguments: Namespace) -> None:
-    settings = settings_of(arguments) | ({"product": arguments.product} if arguments.product else {})
     with connect(arguments) as cluster:
-        planned = cluster.plan(arguments.matrix, matrix_options=options_of(arguments), **settings)
-    facts = planned.summary()
+        found = cluster.plan(arguments.matrix, matrix_options=options_of(arguments), **settings_of(arguments))
+    facts = found.summary()
     if arguments.json:
         show.as_json(facts)
         return
@@ -31,9 +30,9 @@ def plan(arguments: Namespace) -> None:
         rows.append(("scipy alone", f"{show.duration(facts['scipy_seconds'])} a product on this machine"))
     show.facts(f"Plan for {arguments.matrix}", rows + show.remarks(facts["notes"], facts["warnings"]))
     if facts["local"]:
-        _for_this_machine(planned.code, facts)
+        _for_this_machine(found.code, facts)
     else:
-        _for_the_stack(planned.code, facts)
+        _for_the_stack(found.code, facts)
 
 
 def _for_this_machine(code: Code, facts: dict[str, Any]) -> None:
@@ -94,10 +93,8 @@ def _print_code(code: Code, facts: dict[str, Any]) -> None:
     def against(way: str) -> str:
         return f"{heaviest[way]:,} nonzeros, {heaviest[way] / max(1, heaviest['chosen']):.2f} times as many"
 
-    rows = [
-        *show.code_facts(code),
-        ("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"),
-    ]
+    rows = show.code_facts(code)
+    rows.append(("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"))
     if "contiguous" in heaviest and not code.hedged:
         rows.append(("  if contiguous", against("contiguous")))
     if "dense" in heaviest:

@@ -35,7 +35,7 @@ def _booting(workers: list[int]) -> str:
 
 
 class _Lines(Progress):
-    """This prints each stage once. One that lasts long adds a line now and then, if it has got further."""
+    """A line for each stage. A long stage adds a line now and then, if it has got further."""
 
     def __init__(self) -> None:
         self._shown: dict[str, int] = {}  # How far each stage had got.
@@ -62,7 +62,7 @@ class _Lines(Progress):
 
 
 class _View(Progress):
-    """This live view shows the current stage with its bar, or the workers as they answer."""
+    """A live view of the current stage with its bar, or the workers as they answer."""
 
     def __init__(self) -> None:
         self._spinner = Spinner("dots")
@@ -98,7 +98,7 @@ class _View(Progress):
 
 
 class StagesOnly(Progress):
-    """This passes on the stages, and leaves out the workers of a job that takes many products."""
+    """A view of the stages without the workers, for a job that takes many products."""
 
     def __init__(self, view: Progress) -> None:
         self._view = view

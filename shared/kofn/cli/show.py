@@ -1,4 +1,4 @@
-"""This module formats results as text, tables and JSON for the commands to print."""
+"""Results as text, tables and JSON for the commands to print."""
 
 import json
 import sys
@@ -70,18 +70,13 @@ def run_facts(report: "Report") -> Rows:
     if report.workers:
         rows += _worker_facts(report)
     if report.work is not None and report.moved is not None and report.state == "done":
-        rows.append(
-            (
-                "work",
-                f"{report.work:.2f} times a plain product's, with {kofn.format_bytes(report.moved)} moved",
-            )
-        )
+        moved = kofn.format_bytes(report.moved)
+        rows.append(("work", f"{report.work:.2f} times a plain product's, with {moved} moved"))
     if report.kernel:
         rows.append(("kernel", report.kernel))
     if report.stages:
-        rows.append(
-            ("time", ", ".join(f"{stage} {duration(spent)}" for stage, spent in report.stages.items()))
-        )
+        times = (f"{stage} {duration(spent)}" for stage, spent in report.stages.items())
+        rows.append(("time", ", ".join(times)))
     if report.error_estimate is not None:
         size = f"about {report.error_estimate:.0e}" if report.error_estimate else "none"
         rows.append(("error", f"{size}; the result passed its check"))

@@ -1,1 +1,1 @@
-"""This package holds the mathematics: codes, their stability, layouts and arithmetic. It does no I/O."""
+"""The mathematics: codes, their stability, layouts and arithmetic. It does no I/O."""

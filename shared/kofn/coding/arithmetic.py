@@ -12,7 +12,7 @@ from kofn._types import CSR, Array, Matrix
 
 
 class Scaled(NamedTuple):
-    """This is a batch of vectors as the workers get it, with what is needed to undo its scaling."""
+    """A batch of vectors as the workers get it, with what is needed to undo its scaling."""
 
     x: Array
     exponents: Array
@@ -22,7 +22,7 @@ class Scaled(NamedTuple):
 
 
 class Arithmetic(Protocol):
-    """An arithmetic is a number system: floating point, or fixed point in a prime field."""
+    """A number system: floating point, or fixed point in a prime field."""
 
     norm_bits: int
     """A scaled column has a 1-norm near 2 to this power."""

@@ -60,9 +60,8 @@ def _filled(template: Array, n: int, s: int, rng: np.random.Generator) -> Array:
         candidates = [G, once, _centred(once, free, n, s)]
         return min(candidates, key=lambda G: worst(G, n, s, _CHECKING).condition)
     G = draw(template, rng)
-    count, labels = connected_components(
-        sp.csr_array(G.T != 0, dtype=float) @ sp.csr_array(G != 0, dtype=float)
-    )
+    support = sp.csr_array(G != 0, dtype=float)
+    count, labels = connected_components(support.T @ support)
     if count == tasks and comb(n, s) <= _LISTABLE:
         # The code is one independent system for each task, as the class-based one is.
         for system in range(count):

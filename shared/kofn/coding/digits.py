@@ -47,12 +47,9 @@ def spans(x: Array) -> Array:
 
 
 def plan(x: Array) -> tuple[Array, int]:
-    """Choose a fixed-point format for each vector of a batch.
+    """Choose a fixed-point format for each vector of a t × m batch.
 
     No column's rounding depends on the others, so a vector gives the same bits in any batch.
-
-    Args:
-        x: The batch, of shape (t, m).
 
     Returns:
         The m exponents of two that the columns' last digits count, and the most digits that a column needs.

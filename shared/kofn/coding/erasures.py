@@ -1,4 +1,4 @@
-"""This module bounds a generator's condition number after a loss of workers, without factoring what is left.
+"""Bounds on a generator's condition number after a loss of workers, without factoring what is left.
 
 Let N be an orthonormal basis of G's left null space, P the transpose of G's pseudo-inverse, E the
 lost rows and S the others. With Z = N[E]⁻¹ P[E], the Woodbury identity gives
@@ -18,13 +18,10 @@ from kofn.coding import minors
 
 
 class Losses:
-    """This holds the SVD of a generator G, from which many sets of losses are evaluated at once.
+    """The SVD of a generator G, from which many sets of losses are evaluated at once.
 
-    Its methods take ``lost`` of shape (sets, s), with the numbers of the lost workers in each row.
-
-    Args:
-        G: The generator, of shape (n · tasks, blocks).
-        tasks: The number of consecutive rows of G that each worker has.
+    G has the shape (n · tasks, blocks), with ``tasks`` consecutive rows for each worker. The methods take
+    ``lost`` of shape (sets, s), with the numbers of the lost workers in each row.
     """
 
     def __init__(self, G: Array, tasks: int = 1) -> None:

@@ -32,7 +32,7 @@ def _units(rows: CSR) -> Array:
 
 
 class Exact:
-    """This arithmetic works modulo 2⁶¹ − 1, so a product has the same bits whichever workers answer."""
+    """Arithmetic modulo 2⁶¹ − 1, so a product has the same bits whichever workers answer."""
 
     norm_bits, scales_columns = COLUMN_BITS, True
 

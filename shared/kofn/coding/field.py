@@ -1,4 +1,4 @@
-"""This module does arithmetic modulo the Mersenne prime P = 2⁶¹ − 1, on int64 arrays of residues.
+"""Arithmetic modulo the Mersenne prime P = 2⁶¹ − 1, on int64 arrays of residues.
 
 2⁶¹ is 1 in this field, so reducing is a mask and an add, and multiplying by a power of two is a
 rotation of the 61 bits.
@@ -120,14 +120,7 @@ def _dense_both_ways(M: Array, X: Array) -> tuple[Array, Array]:
 
 
 def left_inverse(G: Array) -> Array:
-    """Invert a matrix in the field by Gauss-Jordan elimination.
-
-    Args:
-        G: Residues of shape (rows, columns), with full column rank.
-
-    Returns:
-        L of shape (columns, rows), with ``L @ G = I`` modulo P.
-    """
+    """Find L with ``L @ G = I`` modulo P, by Gauss-Jordan elimination. G must have full column rank."""
     rows, columns = G.shape
     work = np.hstack([G, np.eye(rows, dtype=np.int64)])
     for j in range(columns):

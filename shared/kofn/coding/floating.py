@@ -1,4 +1,4 @@
-"""These are the two floating-point arithmetics. ``Arithmetic`` describes their methods.
+"""The two floating-point arithmetics. ``Arithmetic`` describes their methods.
 
 ``Floating`` serves the schemes that add columns together, and scales the columns so that none drowns another.
 ``Plain`` serves the hedged scheme, which combines nothing: it leaves the doubles as they are, so that its
@@ -37,7 +37,7 @@ def away_from_zero(length: int, rng: np.random.Generator) -> Array:
 
 
 class Floating:
-    """This arithmetic scales each column to a 1-norm near 1, and rescales very large or small vectors."""
+    """Floating point that scales each column to a 1-norm near 1, and rescales very large or small vectors."""
 
     norm_bits, scales_columns = 0, True
 
@@ -151,7 +151,7 @@ class Floating:
 
 
 class Plain(Floating):
-    """This arithmetic scales no column. The columns' 1-norms must lie in [2**smallest, 2**largest]."""
+    """Floating point that scales no column. The 1-norms must lie in [2**smallest, 2**largest]."""
 
     scales_columns = False
 

@@ -39,14 +39,8 @@ def _support(size: int, density: float, entropy: Entropy) -> Array:
 def draw(count: int, shape: tuple[int, int], density: float, entropy: Entropy) -> list[Matrix]:
     """Draw masks that share one support, since colluders could cancel them where only some are nonzero.
 
-    Args:
-        count: The number of masks.
-        shape: The shape of each, which is that of a block.
-        density: The probability μ that a place belongs to the support.
-        entropy: The source of the secrets.
-
-    Returns:
-        Matrices of uniform residues, which are dense if ``density`` is 1 and CSR otherwise.
+    Each has a block's ``shape``, and uniform residues at the places of the support, to which a place belongs
+    with the probability μ = ``density``. They are dense if μ is 1, and CSR otherwise.
     """
     rows, columns = shape
     if density == 1:
@@ -55,13 +49,10 @@ def draw(count: int, shape: tuple[int, int], density: float, entropy: Entropy) -
         return []
     places = _support(rows * columns, density, entropy)
     index = sp.get_index_dtype(maxval=max(columns, len(places)))
-    pattern = (
-        (places % max(columns, 1)).astype(index),
-        np.searchsorted(places, columns * np.arange(rows + 1)).astype(index),
-    )
-    return [
-        sp.csr_array((secret_residues(len(places), entropy), *pattern), shape=shape) for _ in range(count)
-    ]
+    indices = (places % max(columns, 1)).astype(index)
+    pointers = np.searchsorted(places, columns * np.arange(rows + 1)).astype(index)
+    values = (secret_residues(len(places), entropy) for _ in range(count))
+    return [sp.csr_array((own, indices, pointers), shape=shape) for own in values]
 
 
 def coefficients(rows: int, masks: int, rng: np.random.Generator) -> Array:

@@ -14,7 +14,7 @@ _TILE = 1 << 17
 
 
 class Tile(NamedTuple):
-    """A tile is a table of minors: ``values[a, b]`` is ± that of rows ``upper[a]`` and ``lower[b]``."""
+    """A table of minors: ``values[a, b]`` is ± that of rows ``upper[a]`` and ``lower[b]``."""
 
     upper: Array
     lower: Array
@@ -52,14 +52,7 @@ def _compounds(M: Array) -> list[Array]:
 
 
 def tiles(N: Array) -> Iterator[Tile]:
-    """Compute every s × s minor, by the generalised Laplace expansion over the two halves of the rows.
-
-    Args:
-        N: A matrix of shape (n, s).
-
-    Yields:
-        Tiles that together hold each set of s rows once.
-    """
+    """Yield every s × s minor of an n × s matrix once, by Laplace expansion over the halves of its rows."""
     n, s = N.shape
     half = n // 2
     above, below = _compounds(N[:half]), _compounds(N[half:])
@@ -71,9 +64,8 @@ def tiles(N: Array) -> Iterator[Tile]:
             complements = (below[s - size][:, ::-1] * signs).T
             step = max(1, _TILE // len(lower))
             for start in range(0, len(upper), step):
-                yield Tile(
-                    upper[start : start + step], lower, above[size][start : start + step] @ complements
-                )
+                some = slice(start, start + step)
+                yield Tile(upper[some], lower, above[size][some] @ complements)
 
 
 def cost(n: int, s: int) -> float:

@@ -1,4 +1,4 @@
-"""This module estimates what the rounding errors of coding do to the small entries of a product.
+"""Estimates of what the rounding errors of coding do to the small entries of a product.
 
 A coded y_j carries noise in proportion to ‖a_j‖₁ ‖x‖∞, whatever its true size. So a zero comes back as
 ±1e-15, and an output that depends only on faint entries of x has few correct digits, or none.
@@ -89,7 +89,7 @@ def are_many_faint(relative: Array) -> bool:
 
 
 class LostDigits:
-    """This counts the outputs that have lost their digits, for vectors with many faint entries.
+    """A count of the outputs that have lost their digits, for vectors with many faint entries.
 
     The noise of a light column harms no norm, so its output counts only when nothing is left of it.
     """

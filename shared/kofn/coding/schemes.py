@@ -27,14 +27,8 @@ def min_weight(n: int, s: int) -> Array:
     """Build the minimum-weight code, by Algorithm 1 of the paper.
 
     Each worker combines ω = ⌈k(s + 1)/n⌉ cyclically consecutive blocks. That is the least weight with which
-    any s workers may be lost.
-
-    Args:
-        n: The number of workers.
-        s: How many may be lost, at most k = n − s.
-
-    Returns:
-        A template of shape (n, k), with ω ``FREE`` entries in each row and zeros elsewhere.
+    any s workers may be lost, where s is at most k = n − s. So each row of the (n, k) template has ω ``FREE``
+    entries, and zeros elsewhere.
     """
     k = n - s
     weight = ceil(k * (s + 1) / n)

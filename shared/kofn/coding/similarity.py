@@ -1,4 +1,4 @@
-"""This module orders sets so that similar ones are neighbours, by min-hash and greedy chaining.
+"""Orders in which similar sets are neighbours, by min-hash and greedy chaining.
 
 A set is a row of the pattern matrix ``P``: one column of A, with a 1 for each of its nonzeros.
 """
@@ -35,13 +35,7 @@ def orders(P: CSR) -> Iterator[Array]:
 
     The first two are the natural order and a lexicographic one. Where it is affordable, min-hash then finds
     similar pairs, and the greedy travelling-salesman heuristic chains them by overlap and by Jaccard
-    similarity.
-
-    Args:
-        P: The pattern, of shape (sets, elements).
-
-    Yields:
-        Permutations of the sets, each of shape (sets,).
+    similarity. P has the shape (sets, elements), and each order is a permutation of its rows.
     """
     count, elements = P.shape
     sizes, popularity = np.diff(P.indptr), np.bincount(P.indices, minlength=elements)

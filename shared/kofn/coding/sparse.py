@@ -1,4 +1,4 @@
-"""These functions build, slice and multiply CSR and CSC matrices with fewer copies than scipy makes."""
+"""Building, slicing and multiplying CSR and CSC matrices with fewer copies than scipy makes."""
 
 from itertools import pairwise
 from typing import Any, TypeVar

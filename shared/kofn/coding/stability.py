@@ -1,4 +1,4 @@
-"""This module computes κ_worst, the largest condition number of a system that decoding may have to solve."""
+"""κ_worst, the largest condition number of a system that decoding may have to solve."""
 
 from contextlib import AbstractContextManager
 from math import comb
@@ -8,16 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kofn._types import Array
-from kofn.coding import minors
-from kofn.coding.erasures import (
-    Losses,
-    all_sets,
-    below,
-    bound_seconds,
-    neighbouring_sets,
-    random_sets,
-    swapped,
-)
+from kofn.coding import erasures, minors
+from kofn.coding.erasures import Losses
 from kofn.errors import InputError, warn
 
 _EPSILON = float(np.finfo(float).eps)
@@ -26,7 +18,7 @@ _NANOSECOND = 1e-9
 
 
 class Worst(NamedTuple):
-    """This is a code's κ_worst, and whether it is exact or an estimate from below."""
+    """A code's κ_worst, and whether it is exact or an estimate from below."""
 
     condition: float
     exact: bool
@@ -58,21 +50,15 @@ def worst_condition(G: Any) -> float:
         G = np.asarray(G.toarray() if hasattr(G, "toarray") else G)
     except ValueError:
         raise InputError("G must be n × k finite numbers, but its rows differ in length") from None
-    if (
-        G.dtype.kind not in "biufc"
-        or G.ndim != 2
-        or not 1 <= G.shape[1] <= len(G)
-        or not np.isfinite(G).all()
-    ):
-        raise InputError(
-            f"G must be n × k finite numbers with n ≥ k ≥ 1, but is {G.dtype} of shape {G.shape}"
-        )
+    is_tall = G.ndim == 2 and 1 <= G.shape[1] <= len(G)
+    if not (is_tall and G.dtype.kind in "biufc" and np.isfinite(G).all()):
+        found_instead = f"{G.dtype} of shape {G.shape}"
+        raise InputError(f"G must be n × k finite numbers with n ≥ k ≥ 1, but is {found_instead}")
     n, k = G.shape
     with one_thread():
         found = worst(G.astype(np.result_type(G, float)), n, n - k, seconds=60)
     if not found.exact:
-        message = f"{comb(n, k):,} sets are too many to check: this κ_worst is an estimate, from below"
-        warn(message)
+        warn(f"{comb(n, k):,} sets are too many to check: this κ_worst is an estimate, from below")
     return found.condition
 
 
@@ -85,9 +71,6 @@ def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
         s: How many of them may be lost.
         seconds: The time allowed. It is compared with a model of the cost, never with a clock, so results are
             reproducible.
-
-    Returns:
-        The condition number, and whether it is exact.
     """
     if s == 0 or not np.linalg.cond(G) < _SINGULAR:
         return Worst(float(np.linalg.cond(G)), exact=True)
@@ -95,12 +78,12 @@ def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
     sets, k, lost_rows = comb(n, s), G.shape[1], s * losses.tasks
     square = len(G) - lost_rows == k
     by_svd = _NANOSECOND * (3000 + (40 + k / 4) * k * (len(G) - lost_rows))
-    each = bound_seconds(G, lost_rows) if square else by_svd
+    each = erasures.bound_seconds(G, lost_rows) if square else by_svd
     by_minors = _NANOSECOND * minors.cost(n, s) if square and losses.tasks == 1 else np.inf
     if by_minors < seconds and by_minors / each < sets:
         found, budget = _worst_of(losses, losses.suspects(50), 0.0), seconds / each
         for tile in losses.scores():
-            lost, _ = below(tile, _margin(found) / found + 100 * _EPSILON)
+            lost, _ = erasures.below(tile, _margin(found) / found + 100 * _EPSILON)
             # Where G itself is ill-conditioned the scores rule out few sets, and the budget runs out.
             if found >= _SINGULAR or (budget := budget - len(lost)) < 0:
                 break
@@ -109,7 +92,7 @@ def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
             return Worst(found, exact=True)
     if sets <= seconds / each:
         found = 0.0
-        for lost in all_sets(n, s):
+        for lost in erasures.all_sets(n, s):
             found = _worst_of(losses, lost, found)
         return Worst(found, exact=True)
     return Worst(_hunted(losses, n, s, int(min(seconds, 1.5) / each)), exact=False)
@@ -140,11 +123,12 @@ def _worst_of(losses: Losses, lost: Array, found: float) -> float:
 def _hunted(losses: Losses, n: int, s: int, budget: int) -> float:
     """Try about ``budget`` sets: runs of neighbours and random ones, then swaps in the worst so far."""
     rng, batch = np.random.default_rng(0), max(4, budget // 40)
-    lost = np.vstack([neighbouring_sets(n, s)[:: max(1, n // batch)], random_sets(rng, 10 * batch, n, s)])
+    neighbours = erasures.neighbouring_sets(n, s)[:: max(1, n // batch)]
+    lost = np.vstack([neighbours, erasures.random_sets(rng, 10 * batch, n, s)])
     bounds = _bounds(losses, lost)
     for _ in range(30):
         kept = np.argsort(-bounds)[: max(2, batch // 20)]
-        children = swapped(rng, lost[kept], batch, n)
+        children = erasures.swapped(rng, lost[kept], batch, n)
         if losses.N.shape[1] == s:
             children = np.vstack([children[::2], losses.worst_swaps(children[1::2])])
         lost, first = np.unique(np.sort(np.vstack([lost[kept], children])), axis=0, return_index=True)

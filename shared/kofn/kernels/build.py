@@ -1,4 +1,4 @@
-"""This module compiles ``multiply.c`` into a shared library.
+"""Compiling ``multiply.c`` into a shared library.
 
 The wheel's build hook runs this file before anything is installed, so it imports only the standard library.
 Run as a script, it builds the library beside itself unless that is up to date, which is what ``make`` does.

@@ -43,7 +43,7 @@ def require_well_formed(
 
 
 class Compressed:
-    """This sparse matrix multiplies dense ones, with the kernel that ``kofn.kernel()`` names.
+    """A sparse matrix that multiplies dense ones, with the kernel that ``kofn.kernel()`` names.
 
     The C kernel reads the arrays as they are. scipy, which also takes all complex matrices, needs a copy of
     them in doubles.
@@ -112,10 +112,9 @@ class Compressed:
             triangle: The lower triangle of the Gram matrix, row after row.
         """
         chosen, places = isqrt(2 * len(triangle)), np.require(places, float, ["C", "A"])
-        fits = (
-            len(triangle) == chosen * (chosen + 1) // 2 and chosen <= MOST_CHOSEN and triangle.dtype == float
-        )
-        if not (fits and triangle.flags.carray and places.shape == self.shape[1:]) or self._is_csc:
+        fits = len(triangle) == chosen * (chosen + 1) // 2 and chosen <= MOST_CHOSEN
+        is_writable = triangle.dtype == float and triangle.flags.carray
+        if not (fits and is_writable and places.shape == self.shape[1:]) or self._is_csc:
             raise ValueError(f"a matrix of shape {self.shape} has no Gram matrix of {len(triangle)} entries")
         if self.kernel != "scipy" and (function := installed().gram_matrix):
             function(self._native, self.shape[0], places.ctypes.data, chosen, triangle.ctypes.data)
@@ -172,11 +171,8 @@ class Compressed:
         if threads <= 1:
             multiply(0, lines, Y)
             return
-        cuts = [
-            0,
-            *np.searchsorted(pointers, pointers[0] + np.arange(1, threads) * nnz // threads).tolist(),
-            lines,
-        ]
+        starts = pointers[0] + np.arange(1, threads) * nnz // threads
+        cuts = [0, *np.searchsorted(pointers, starts).tolist(), lines]
         others = [np.empty_like(Y) if self._is_csc else Y for _ in range(threads - 1)]
         with ThreadPoolExecutor(threads - 1) as pool:
             working = pool.map(multiply, cuts[1:-1], cuts[2:], others)

@@ -1,4 +1,4 @@
-"""This module loads the C library, and chooses which of its variants multiplies."""
+"""Loading the C library, and choosing which of its variants multiplies."""
 
 import ctypes
 import os
@@ -24,7 +24,7 @@ Variant = Callable[["Arrays", bool, int, int, int, int, int], None]
 
 
 class Arrays(ctypes.Structure):
-    """This is a compressed matrix as multiply.c takes it. It does not keep the arrays alive."""
+    """A compressed matrix as multiply.c takes it. It does not keep the arrays alive."""
 
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("values", "indices", "pointers")),
@@ -37,7 +37,7 @@ class Arrays(ctypes.Structure):
 
 
 class Library(NamedTuple):
-    """A library lists the variants of the C kernel that this machine can run."""
+    """The variants of the C kernel that this machine can run."""
 
     variants: dict[str, Variant]
     """By name, with the fastest first."""
@@ -64,14 +64,11 @@ def load(path: Path) -> Library:
         variants[name] = function = getattr(library, f"kofn_{name}")
         function.argtypes = (ctypes.POINTER(Arrays), ctypes.c_int, size, size, address, address, size)
         function.restype = None
-    if all(map(_rounds_as_scipy, variants.values())):
-        return Library(variants, None, gram_matrix)
-    return Library(
-        variants,
-        "this build of scipy fuses multiplications with additions, so the C kernel's last bits differ from "
-        f"scipy's: set KOFN_KERNEL={next(iter(variants))} if speed matters more",
-        gram_matrix,
-    )
+    problem = None
+    if not all(map(_rounds_as_scipy, variants.values())):
+        problem = "this build of scipy fuses multiplications with additions, so the C kernel's last bits "
+        problem += f"differ from scipy's: set KOFN_KERNEL={next(iter(variants))} if speed matters more"
+    return Library(variants, problem, gram_matrix)
 
 
 def _rounds_as_scipy(variant: Variant) -> bool:

@@ -45,9 +45,8 @@ class Lanczos(NamedTuple):
         found = self._search(count, min(BLOCK, self.size), rng)
         # A block finds no more copies of an eigenvalue than it has vectors, so there may be more of these.
         first, last = found.values[: 1 - BLOCK], found.values[BLOCK - 1 :]
-        repeats = (first - last <= 10 * self.tolerance * first) & (
-            last > (1 + self.tolerance) * found.values[-1]
-        )
+        are_equal = first - last <= 10 * self.tolerance * first
+        repeats = are_equal & (last > (1 + self.tolerance) * found.values[-1])
         if (repeats & (last > _ROUNDING * found.values[0])).any() and found.converged.all():
             return self._search(count, count, rng)
         return found

@@ -88,3 +88,12 @@ def scoring(components: Array, mean: Array, scale: Array) -> tuple[Array, Array]
     """Give the r × k ``weights`` and the ``shift`` that make the scores: ``rows @ weights - shift``."""
     weights = np.ascontiguousarray((components.conj() / scale).T)
     return weights, mean @ weights
+
+
+def most_dispersed(means: Array, variances: Array, count: int) -> Array:
+    """Mark the ``count`` columns of highest variance ÷ |mean|. Of equal ones, the earlier is chosen."""
+    with np.errstate(divide="ignore"):
+        dispersions = np.divide(variances, abs(means), out=np.zeros_like(variances), where=variances > 0)
+    mask = np.zeros(len(means), bool)
+    mask[np.argsort(-dispersions, kind="stable")[:count]] = True
+    return mask

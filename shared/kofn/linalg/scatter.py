@@ -68,9 +68,8 @@ class Scatter:
 
         search.progress(0, count)
         if size > FEW_COLUMNS or self._A.triangle is None:
-            return Lanczos(self._times, size, self._A.dtype, search.tolerance, goes_on).largest(
-                count, search.rng
-            )
+            lanczos = Lanczos(self._times, size, self._A.dtype, search.tolerance, goes_on)
+            return lanczos.largest(count, search.rng)
         C = self._formed(search.entropy)
         # LAPACK's search for a subset can miss some of many equal eigenvalues.
         values, vectors = eigh(C, subset_by_index=(size - count, size - 1), check_finite=False)

@@ -45,10 +45,9 @@ class Intake(NamedTuple):
 
 
 class StripeLimits(NamedTuple):
-    """The most nonzeros in a stripe, for a matrix in memory and for a staged one."""
+    """The most nonzeros in a stripe, for a whole matrix in memory and for a staged one."""
 
     whole: int
-    """Of a matrix that is in memory."""
     staged: int
 
 

@@ -12,7 +12,7 @@ from kofn.formats.arrays import as_sparse, labels_of
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import Listing, ShardFile, listing
+from kofn.formats.shards.listing import Listing, listing
 from kofn.formats.shards.slicing import computed, has_two_sides, is_lazy, slices
 from kofn.formats.shards.streaming import file_chunks, shard_chunks, streams, whole_matrix
 from kofn.formats.source import Source
@@ -23,7 +23,7 @@ class Shards(NamedTuple):
 
     name: str
     chunks: Iterator[tuple[int, Chunk]]
-    """Each with the number of its shard."""
+    """The chunks, each with the number of its shard."""
     total: int | None
     """The number of shards, if it is known."""
     mode: JoinMode | None
@@ -132,14 +132,6 @@ def _in_place(path: str) -> AbstractContextManager[Path]:
     return nullcontext(Path(path))
 
 
-def _only_file(folder: Path, reader: Reader) -> ShardFile:
-    """The matrix of a folder that is one of a list of shards."""
-    first, *others = _listed(folder, reader).files
-    if others:
-        raise InputError(f"{name_of(folder)} holds several shards: list its files, or give it by itself")
-    return first
-
-
 def _chunks(
     shards: Iterable[Any], reader: Reader, most_nnz: int, *, skips_empty: bool
 ) -> Iterator[tuple[int, Chunk]]:
@@ -151,7 +143,10 @@ def _chunks(
 
 def _read(shard: Any, name: str, reader: Reader, most_nnz: int, skips_empty: bool) -> Iterator[Chunk]:
     if is_file(shard) and shard and Path(shard).is_dir():
-        file = _only_file(Path(shard), reader)
+        file, *others = _listed(Path(shard), reader).files
+        if others:
+            fix = "list its files, or give it by itself"
+            raise InputError(f"{name_of(Path(shard))} holds several shards: {fix}")
         yield from shard_chunks(reader, file, _in_place, most_nnz, skips_empty=skips_empty)
     elif is_file(shard):
         yield from file_chunks(reader, shard, name, most_nnz, skips_empty=skips_empty)
@@ -159,6 +154,5 @@ def _read(shard: Any, name: str, reader: Reader, most_nnz: int, skips_empty: boo
         yield from slices(shard, name, most_nnz)
     else:
         matrix = as_sparse(shard := computed(shard), name)
-        yield Chunk(
-            matrix, Extent(name, (int(matrix.shape[0]), int(matrix.shape[1]))), labels=labels_of(shard)
-        )
+        rows, columns = map(int, matrix.shape)
+        yield Chunk(matrix, Extent(name, (rows, columns)), labels=labels_of(shard))

@@ -1,18 +1,20 @@
-"""What a matrix is multiplied by, as callers give it: a vector, a batch or a sparse B."""
+"""What a matrix is multiplied by, as callers give it and in the order of the matrix's labels."""
 
 import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, Array
-from kofn.backends.inputs.alignment import LabelSource, aligned, no_labels
 from kofn.backends.inputs.matrices import is_file
 from kofn.backends.machine import free_memory
 from kofn.errors import InputError, NotFound, TooLarge, warn
 from kofn.formats.arrays import as_sparse, as_vectors, labels_of
 from kofn.formats.chunk import Guess
+from kofn.formats.ids import numbering
 from kofn.formats.reading import Reader, name_of
 from kofn.pipeline.estimate.sparse_product import by_columns
 from kofn.pipeline.model.products import Product
@@ -21,6 +23,13 @@ from kofn.pipeline.model.settings import yes_or_no
 
 LARGE_BYTES = 10**8
 """A dense array that stands for a sparse one is worth a word above this size."""
+
+LabelSource = Callable[[int], Iterable[str] | None]
+"""Gives a matrix's labels along an axis. It is called only for a vector that has labels."""
+
+
+def no_labels(axis: int) -> None:
+    """Stands for a matrix that has no labels, or whose labels are not known here."""
 
 
 def read_vectors(
@@ -42,9 +51,8 @@ def read_right_side(
     """Do as ``read_vectors`` does for a sparse B, which may still be a list of entries."""
     B, guess = reader.right_side(path, name)
     if reader.vector_labels is not None:
-        B = sp.csr_array(B)[
-            aligned(np.arange(B.shape[0]), reader.vector_labels, labels, product.axes[0], name)
-        ]
+        order = aligned(np.arange(B.shape[0]), reader.vector_labels, labels, product.axes[0], name)
+        B = sp.csr_array(B)[order]
     if shape is None:
         return B
     try:
@@ -78,12 +86,9 @@ class Vectors(NamedTuple):
         if not is_file(self.source):
             reader.vector_labels = labels_of(self.source)[0]
             return self.in_memory(shape, product, labels, reader.guess)
-        name = name_of(self.source)
-        if self.sparse:
-            return by_columns(
-                read_right_side(reader, self.source, name, shape, product, labels), free_memory()
-            )
-        return read_vectors(reader, self.source, name, shape, product, labels)
+        read = read_right_side if self.sparse else read_vectors
+        x: Array = read(reader, self.source, name_of(self.source), shape, product, labels)
+        return by_columns(x, free_memory()) if self.sparse else x
 
     def in_memory(
         self, shape: tuple[int, int] | None, product: Product, labels: LabelSource, guess: Guess | None = None
@@ -144,3 +149,33 @@ def admit_dense(rows: int, columns: int, dtype: Any, *, on_the_left: bool = Fals
     if size > (memory := free_memory()):
         raise TooLarge(f"{cost}, and {format_bytes(memory)} of memory is free: {fix}")
     warn(f"{cost}: {fix}")
+
+
+def aligned(x: Array, names: Sequence[str] | None, labels: LabelSource, axis: int, what: str = "x") -> Array:
+    """Reorder the rows of a vector or a batch to follow the matrix's labels along ``axis``, if both have any.
+
+    ``names`` are the rows' own labels. Names that merely count the rows are used only if they all match.
+    """
+    if names is None or not (wanted := list(labels(axis) or ())) or wanted == list(names):
+        return x
+    places, side = {name: place for place, name in enumerate(names)}, ("row", "column")[axis]
+    missing, known = [label for label in wanted if label not in places], set(wanted)
+    unknown = [name for name in names if name not in known]
+    if (missing or unknown) and numbering(names) is not None and len(names) == len(wanted):
+        return x
+    fix = "To go by position instead, give its values without their labels"
+    if missing or unknown:
+        problems = [f"no value for the {side} {first_few(missing)}"] if missing else []
+        problems += [f"a value for {first_few(unknown)}, which the matrix's {side}s lack"] if unknown else []
+        raise InputError(f"{what} has {', and '.join(problems)}. {fix}")
+    for owner, own in ((what, names), ("the matrix", wanted)):
+        if len(own) > len(known):
+            repeated = [name for name, count in Counter(own).items() if count > 1]
+            raise InputError(
+                f"{owner} repeats the label {first_few(repeated)}, so they cannot be matched. {fix}"
+            )
+    return x[[places[label] for label in wanted]]
+
+
+def first_few(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:3])) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")

@@ -12,9 +12,8 @@ from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.inputs import matrices
-from kofn.backends.inputs.alignment import LabelSource, no_labels
 from kofn.backends.inputs.intake import stage
-from kofn.backends.inputs.vectors import Vectors
+from kofn.backends.inputs.vectors import LabelSource, Vectors, no_labels
 from kofn.backends.machine import free_memory
 from kofn.backends.progress import Progress
 from kofn.coding.sparse import compressed_bytes

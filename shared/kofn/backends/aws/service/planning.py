@@ -20,10 +20,9 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
-from kofn.backends.inputs.alignment import LabelSource, aligned
 from kofn.backends.inputs.intake import settled_mode, turned
 from kofn.backends.inputs.matrices import Shards, may_be_empty
-from kofn.backends.inputs.vectors import read_right_side, read_vectors
+from kofn.backends.inputs.vectors import LabelSource, aligned, read_right_side, read_vectors
 from kofn.errors import NotFound
 from kofn.formats.reading import Reader
 from kofn.formats.source import Source
