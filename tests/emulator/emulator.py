@@ -16,11 +16,13 @@ from tests.emulator import account, states
 from tests.emulator.access import Access
 from tests.emulator.assembly import REGION, aws_env, synthesize
 from tests.emulator.deploy import Stack
+from tests.emulator.fork_server import ForkServer
 from tests.emulator.functions import Functions
 from tests.emulator.instances import Instance
 from tests.emulator.patches import patched_moto
 from tests.emulator.queues import Queues
 from tests.emulator.realism import Conditions, Realism, law_of
+from tests.emulator.sandbox import Host, role_env
 from tests.emulator.server import Moto, Server
 from tests.emulator.wire import refusal
 
@@ -42,6 +44,7 @@ class Emulator:
     Without `assembly`, the app is synthesized with `context`. A process can run one emulator at a time.
     `instances[i]` is the EC2 worker with the number i.
     `realism` adds AWS's latencies and limits, and `unkind` some of them for a while.
+    With latencies from the start, each new process also does its own imports.
     Not emulated: limits on memory and disk, and the freezing of an idle sandbox.
     """
 
@@ -79,20 +82,18 @@ class Emulator:
 
             self.log_directory = directory / "logs"
             self.log_directory.mkdir()
-            self.functions = Functions(
-                stack.functions(directory),
-                endpoint=self.endpoint,
-                logs=self.log_directory,
-                access=self.access,
-                conditions=self.conditions,
-            )
+            functions = list(stack.functions(directory))
+            (code,) = {function.code for function in functions}
+            env = role_env(self.endpoint, "fork-server")
+            forks = ForkServer(code, env, preload=not self._realism.latencies)
+            cleanup.callback(forks.close)
+            host = Host(self.endpoint, self.log_directory, forks, self.conditions)
+            self.functions = Functions(functions, host, self.access)
             self._names = {pool.function.handler: pool.function.name for pool in self.functions}
             cleanup.callback(self.functions.close)
             self.instances = {}
             for launch in stack.launches(directory):
-                instance = Instance(
-                    launch, endpoint=self.endpoint, logs=self.log_directory, conditions=self.conditions
-                )
+                instance = Instance(launch, host)
                 self.instances[launch.worker] = cleanup.enter_context(contextlib.closing(instance))
             cleanup.callback(states.stop_executions)
             for pool in self.functions:
@@ -137,6 +138,9 @@ class Emulator:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             client = self.client("stepfunctions")
+            if states.is_running(execution):
+                time.sleep(0.02)
+                continue
             try:
                 if (described := client.describe_execution(executionArn=execution))["status"] != "RUNNING":
                     return described

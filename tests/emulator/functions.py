@@ -13,7 +13,7 @@ from tests.emulator.wire import Response, refusal
 
 PAYLOAD_LIMITS = {"RequestResponse": 6 * 2**20, "Event": 2**20}
 # Lambda waits one minute and then two.
-RETRY_SECONDS = (1.0, 2.0)
+RETRY_SECONDS = (0.1, 0.2)
 # A throttled event goes back to its queue for a second, and then for twice as long each time.
 THROTTLED_SECONDS = [min(2**tries, 300) for tries in range(20)]
 # How long an event waits for a busy sandbox before it gets a new one. Without this, the S3 events of one
@@ -27,19 +27,17 @@ MOST_SANDBOXES = 12
 class Pool:
     """The sandboxes of one function."""
 
-    def __init__(self, function, endpoint, logs, conditions):
+    def __init__(self, function, host):
         self.function = function
         self.invocations = 0
-        self._conditions = conditions
-        self.log = logs / f"{function.name}.log"
-        self._endpoint = endpoint
+        self._host, self._conditions = host, host.conditions
         self._idle, self._busy = [], set()
         self._changed = threading.Condition()
         self.closed = threading.Event()
 
     def warm(self):
         with self._changed:
-            self._idle.append(Sandbox(self.function, self._endpoint, self.log))
+            self._idle.append(Sandbox(self.function, self._host))
 
     def run(self, request_id, payload, *, patience=0.0):
         """The outcome, or None if the account has no place for one more function."""
@@ -91,16 +89,15 @@ class Pool:
             if sandbox.alive:
                 return sandbox
             sandbox.close()
-        return Sandbox(self.function, self._endpoint, self.log)
+        return Sandbox(self.function, self._host)
 
 
 class Functions:
     """The deployed functions. `functions[name]` is the pool of one, by its name or ARN."""
 
-    def __init__(self, functions, *, endpoint, logs, access, conditions):
-        self._conditions = conditions
-        self._endpoint, self._logs, self._access = endpoint, logs, access
-        self._pools = {function.name: Pool(function, endpoint, logs, conditions) for function in functions}
+    def __init__(self, functions, host, access):
+        self._host, self._conditions, self._access = host, host.conditions, access
+        self._pools = {function.name: Pool(function, host) for function in functions}
 
     def __getitem__(self, name):
         return self._pools[name.rpartition("function:")[2].removesuffix(":$LATEST")]
@@ -152,7 +149,7 @@ class Functions:
         """Run a function for a while with other values for fields of `Function`, in new sandboxes."""
         original = self[name]
         function = dataclasses.replace(original.function, **changes)
-        self._pools[function.name] = pool = Pool(function, self._endpoint, self._logs, self._conditions)
+        self._pools[function.name] = pool = Pool(function, self._host)
         try:
             yield pool
         finally:

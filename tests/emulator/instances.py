@@ -1,10 +1,6 @@
 """An EC2 worker: the real agent in a process, kept the way that Auto Scaling and systemd would keep it."""
 
 import contextlib
-import os
-import signal
-import subprocess
-import sys
 import threading
 import time
 from dataclasses import dataclass
@@ -16,8 +12,8 @@ from tests.emulator.assembly import ACCOUNT, REGION
 from tests.emulator.sandbox import role_env
 
 TICK_SECONDS = 0.05
-# The unit's RestartSec and TimeoutStopSec.
-RESTART_SECONDS = 1
+# A tenth of the unit's RestartSec, and its TimeoutStopSec.
+RESTART_SECONDS = 0.1
 STOP_SECONDS = 30
 
 
@@ -39,12 +35,12 @@ class Launch:
 class Instance:
     """Runs the agent whenever its group's desired capacity has been 1 for as long as a boot takes."""
 
-    def __init__(self, launch, *, endpoint, logs, conditions):
+    def __init__(self, launch, host):
         self.launch = launch
-        self._conditions, self._launched = conditions, None
+        self._conditions, self._forks, self._launched = host.conditions, host.forks, None
         self._group = autoscaling_backends[ACCOUNT][REGION].autoscaling_groups[launch.group]
-        self._env = role_env(endpoint, launch.role) | launch.environment
-        self._log = logs / f"{launch.group}.log"
+        self._env = role_env(host.endpoint, launch.role) | launch.environment
+        self._log = host.logs / f"{launch.group}.log"
         self._log.touch()
         self._process, self._not_before = None, 0.0
         self._lock, self._closed = threading.Lock(), threading.Event()
@@ -65,7 +61,7 @@ class Instance:
         return self._log.read_text(errors="replace")
 
     def kill(self):
-        """SIGKILL the agent and its children. It starts again a second later."""
+        """SIGKILL the agent and its children. It starts again a moment later."""
         with self._lock:
             self._reap()
 
@@ -116,29 +112,17 @@ class Instance:
                 self._start()
 
     def _start(self):
-        with self._log.open("ab") as output:
-            self._process = subprocess.Popen(
-                [sys.executable, "-m", "lambdas.agent"],
-                cwd=self.launch.code,
-                env=self._env,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
+        self._process = self._forks.start("lambdas.agent", cwd=self.launch.code, env=self._env, log=self._log)
 
     def _stop(self):
         """KillMode=mixed: SIGTERM for the agent alone, then SIGKILL for whatever is left."""
         if self._process:
             self._process.terminate()
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(STOP_SECONDS)
+            self._process.poll(STOP_SECONDS)
             self._reap()
         self._not_before = 0.0
 
     def _reap(self):
         if self._process:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait(STOP_SECONDS)
+            self._process.kill_group()
             self._process, self._not_before = None, time.monotonic() + RESTART_SECONDS

@@ -1,14 +1,11 @@
 """One Lambda execution environment: an awslambdaric process, and the runtime API that it polls."""
 
-import contextlib
 import json
 import os
 import select
 import shutil
 import signal
 import socket
-import subprocess
-import sys
 import tempfile
 import time
 import uuid
@@ -18,6 +15,8 @@ from pathlib import Path
 from kofn.backends.aws.latencies import BANDWIDTH_VARIABLE
 from tests.emulator.access import function_arn
 from tests.emulator.assembly import aws_env
+from tests.emulator.fork_server import ForkServer
+from tests.emulator.realism import Conditions
 from tests.emulator.wire import Connection, Response
 
 RESPONSE_LIMIT = 6 * 2**20 + 100
@@ -37,6 +36,16 @@ def role_env(endpoint, role):
     """The environment of a process that runs under `role`, and knows nothing of the host's AWS settings."""
     env = {name: os.environ[name] for name in HOST_VARIABLES if name in os.environ}
     return env | aws_env(endpoint, role) | {"AWS_CONFIG_FILE": os.devnull, "OPENBLAS_NUM_THREADS": "1"}
+
+
+@dataclass(frozen=True)
+class Host:
+    """What all sandboxes and instances share."""
+
+    endpoint: str
+    logs: Path
+    forks: ForkServer
+    conditions: Conditions
 
 
 @dataclass(frozen=True)
@@ -67,13 +76,13 @@ class Outcome:
 class Sandbox:
     """Serves one invocation at a time. The process starts at once, and initialises in the background."""
 
-    def __init__(self, function, endpoint, log):
+    def __init__(self, function, host):
         self._function = function
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._connection = None
         self.link = uuid.uuid4().hex
         self._tmp = tempfile.mkdtemp(prefix="kofn-sandbox-")
-        env = role_env(endpoint, function.role) | {
+        env = role_env(host.endpoint, function.role) | {
             "AWS_LAMBDA_RUNTIME_API": f"127.0.0.1:{self._listener.getsockname()[1]}",
             "AWS_LAMBDA_FUNCTION_NAME": function.name,
             "AWS_LAMBDA_FUNCTION_VERSION": "$LATEST",
@@ -82,17 +91,13 @@ class Sandbox:
             "AWS_SESSION_TOKEN": self.link,
             "TMPDIR": self._tmp,
         }
-        with log.open("ab") as output:
-            # `-m` puts the working directory first on the path, so the deployed code hides an installed kofn.
-            self._process = subprocess.Popen(
-                [sys.executable, "-m", "awslambdaric", function.handler],
-                cwd=function.code,
-                env=env | function.environment,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-            )
+        self._process = host.forks.start(
+            "awslambdaric",
+            function.handler,
+            cwd=function.code,
+            env=env | function.environment,
+            log=host.logs / f"{function.name}.log",
+        )
 
     @property
     def alive(self):
@@ -111,9 +116,7 @@ class Sandbox:
 
     def kill(self):
         if self.alive:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.wait(timeout=30)
+            self._process.kill_group()
 
     def close(self):
         self.kill()
@@ -151,7 +154,7 @@ class Sandbox:
             sock = self._connection.socket if self._connection else self._listener
             poller = select.poll()
             poller.register(sock, select.POLLIN)
-            if not poller.poll(1000 * min(remaining, 0.02)):
+            if not poller.poll(1000 * min(remaining, 0.1)):
                 continue
             if not self._connection:
                 self._connection = Connection(self._listener.accept()[0])

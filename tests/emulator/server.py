@@ -13,6 +13,10 @@ from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_ba
 
 from tests.emulator.wire import Connection, Response, refusal
 
+# The headers that can change S3's answer to a read.
+READ_HEADERS = ("if-", "range", "x-amz-checksum-mode")
+REMEMBERED_BYTES = 1 << 16
+
 
 class Server(socketserver.ThreadingTCPServer):
     """Answers each request with `respond(request)`, on a thread for each connection."""
@@ -57,19 +61,41 @@ class Moto:
     def __init__(self):
         self._app = DomainDispatcherApplication(create_backend_app)
         self._locks = {service: threading.Lock() for service in ("s3", "sqs", "autoscaling")}
+        self._reads = {}
 
     def __call__(self, request):
         # moto checks a condition and writes in two steps, and closes a replaced object under its reader.
         # It would also give one message to two readers, and launch two instances for two wake-up calls.
         with self._locks.get(request.service, contextlib.nullcontext()):
-            response = Response(500)
+            return self._ask_s3(request) if request.service == "s3" else self._ask(request)
 
-            def start_response(status, headers, exc_info=None):
-                response.status, response.headers = int(status.split()[0]), dict(headers)
-
-            with contextlib.closing(self._app(_environ(request), start_response)) as chunks:
-                response.body = b"".join(chunks)
+    def _ask_s3(self, request):
+        """Answer a repeated read of a small or missing object from memory. Most requests are such."""
+        is_object = bool(request.path[1:].partition("/")[2])
+        if request.method not in ("GET", "HEAD"):
+            if is_object:
+                self._reads.pop(request.path, None)
+            else:
+                self._reads.clear()
+        elif is_object:
+            known = self._reads.setdefault(request.path, {})
+            headers = [header for header in request.headers.items() if header[0].startswith(READ_HEADERS)]
+            read = request.method, request.target, *headers
+            response = known.get(read) or self._ask(request)
+            if len(response.body) <= REMEMBERED_BYTES:
+                known[read] = response
             return response
+        return self._ask(request)
+
+    def _ask(self, request):
+        response = Response(500)
+
+        def start_response(status, headers, exc_info=None):
+            response.status, response.headers = int(status.split()[0]), dict(headers)
+
+        with contextlib.closing(self._app(_environ(request), start_response)) as chunks:
+            response.body = b"".join(chunks)
+        return response
 
 
 def _environ(request):

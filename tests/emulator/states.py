@@ -34,6 +34,13 @@ def respond(request, moto):
     return moto(request)
 
 
+def is_running(arn):
+    """Tell what DescribeExecution would, at a hundredth of its cost."""
+    return any(
+        execution.execution_arn == arn and execution.status == "RUNNING" for execution in _executions()
+    )
+
+
 def stop_executions():
     for execution in _executions():
         if execution.status == "RUNNING":

@@ -71,6 +71,21 @@ def test_a_batch_delete_is_checked_key_by_key(emulator):
         delete("scratch/a", "inputs/c")
 
 
+def test_a_repeated_read_follows_each_kind_of_write(emulator):
+    s3, where = emulator.client("s3"), {"Bucket": emulator.bucket, "Key": "inputs/read again"}
+
+    def read(**options):
+        with contextlib.suppress(s3.exceptions.NoSuchKey):
+            return s3.get_object(**where, **options)["Body"].read()
+
+    assert read() is None
+    for body in (b"first", b"second"):
+        s3.put_object(**where, Body=body)
+        assert (read(), read(Range="bytes=1-2"), read()) == (body, body[1:3], body)
+    s3.delete_objects(Bucket=emulator.bucket, Delete={"Objects": [{"Key": where["Key"]}]})
+    assert read() is None
+
+
 def test_one_of_many_conditional_puts_wins(emulator):
     def put(i):
         try:

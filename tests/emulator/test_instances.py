@@ -35,19 +35,33 @@ def queue(emulator):
     sqs.delete_queue(QueueUrl=url)
 
 
-def test_an_agent_follows_its_capacity_and_is_restarted(emulator):
+@pytest.fixture
+def polls(emulator):
+    """The access key and the visibility timeout of each poll of worker 10's queue."""
+    seen = []
+
+    def note(request):
+        if request.action == "ReceiveMessage" and b'worker-10"' in request.body:
+            seen.append((request.access_key, json.loads(request.body).get("VisibilityTimeout")))
+
+    with emulator.intercept(note):
+        yield seen
+
+
+def test_an_agent_follows_its_capacity_and_is_restarted(emulator, polls):
     instance = emulator.instances[10]
     scale(emulator, instance, 1)
     first = serving(instance)
-    assert first.environ()["AWS_ACCESS_KEY_ID"] == emulator.role(10) != emulator.role(11)
     family = [first, *first.children()]
     instance.kill()
     eventually(lambda: all(map(gone, family)))
     assert serving(instance).pid != first.pid
+    role, usual = eventually(lambda: polls)[-1]
+    assert role == emulator.role(10) != emulator.role(11) and usual != 3
 
     with instance.changed(KOFN_VISIBILITY_SECONDS=3):
-        assert serving(instance).environ()["KOFN_VISIBILITY_SECONDS"] == "3"
-    assert "KOFN_VISIBILITY_SECONDS" not in serving(instance).environ()
+        eventually(lambda: polls[-1] == (role, 3))
+    eventually(lambda: polls[-1] == (role, usual))
     scale(emulator, instance, 0)
     eventually(lambda: instance.pid is None)
 

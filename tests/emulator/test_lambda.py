@@ -16,7 +16,7 @@ WORKER = "Kofn-worker-2"
 
 @pytest.fixture
 def pool(emulator):
-    with emulator.functions.changed(WORKER, code=CODE, handler="scripted.handler", seconds=8) as pool:
+    with emulator.functions.changed(WORKER, code=CODE, handler="scripted.handler") as pool:
         yield pool
 
 
@@ -52,16 +52,17 @@ def test_a_warm_sandbox_is_reused_even_after_an_exception(emulator, pool):
     ("event", "kind", "message"),
     [
         ({"do": "exit"}, "Runtime.ExitError", "exit status 3"),
-        ({"do": "sleep", "seconds": 60}, "Sandbox.Timedout", "timed out after 8.00 seconds"),
+        ({"do": "sleep", "seconds": 60}, "Sandbox.Timedout", "timed out after 2.00 seconds"),
     ],
 )
 def test_a_sandbox_that_dies_is_reported_and_replaced(emulator, pool, event, kind, message):
-    _, before = invoke(emulator, {"do": "describe"})
-    error, payload = invoke(emulator, event)
-    assert (error, payload["errorType"]) == ("Unhandled", kind)
-    assert message in payload["errorMessage"]
-    assert not psutil.pid_exists(before["pid"])
-    assert invoke(emulator, {"do": "describe"})[0] is None
+    with emulator.functions.changed(WORKER, seconds=2):
+        _, before = invoke(emulator, {"do": "describe"})
+        error, payload = invoke(emulator, event)
+        assert (error, payload["errorType"]) == ("Unhandled", kind)
+        assert message in payload["errorMessage"]
+        assert not psutil.pid_exists(before["pid"])
+        assert invoke(emulator, {"do": "describe"})[0] is None
 
 
 def test_a_handler_that_cannot_be_imported_is_a_function_error(emulator):
