@@ -3,7 +3,7 @@
 import pytest
 
 from tests.cdk.templates import deployment, functions, joined, properties, resources, role_grants
-from tests.emulator.assembly import synthesize
+from tests.emulator.assembly import Assembly
 
 GROUP = "AWS::AutoScaling::AutoScalingGroup"
 
@@ -80,8 +80,8 @@ def test_every_log_group_expires(template):
     assert {group.get("RetentionInDays") for group in properties(template, "AWS::Logs::LogGroup")} == {30}
 
 
-def test_a_stack_of_lambda_workers_has_no_network(tmp_path):
-    template = synthesize(tmp_path, {"lambdaWorkers": "3", "ec2Workers": "0"}).template
+def test_a_stack_of_lambda_workers_has_no_network(variants):
+    template = Assembly(variants / "lambda-only").template
     services = {resource["Type"].split("::")[1] for resource in template["Resources"].values()}
     assert not services & {"EC2", "SQS", "AutoScaling"}
     assert list(template["Parameters"]) == ["BootstrapVersion"]
@@ -91,16 +91,8 @@ def test_a_stack_of_lambda_workers_has_no_network(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def spot(tmp_path_factory):
-    context = {
-        "lambdaWorkers": "0",
-        "ec2Workers": "3",
-        "ec2Spot": "true",
-        "ec2InstanceType": "r7i.xlarge",
-        "ec2Ami": "ami-0123456789abcdef0",
-        "ec2IdleSeconds": "90",
-    }
-    return synthesize(tmp_path_factory.mktemp("spot"), context).template
+def spot(variants):
+    return Assembly(variants / "spot").template
 
 
 def test_a_stack_of_ec2_workers_numbers_them_from_zero(spot):

@@ -7,25 +7,12 @@ import pytest
 import kofn
 from cdk import settings
 from tests.cdk.templates import deployment, functions, grants, graphs, joined, listed, properties, resources
-from tests.emulator.assembly import synthesize
-
-CONTEXT = {
-    "stackName": "Big",
-    "lambdaWorkers": "100",
-    "ec2Workers": "6",
-    "workerMb": "1024",
-    "runDays": "2",
-    "logDays": "7",
-    # As many buckets as are allowed, with the longest names.
-    "inputBuckets": ",".join(f"survey-data-{i}-".ljust(63, "x") for i in range(16)),
-    "inputKeys": ",".join(f"arn:aws:kms:ap-southeast-2:123456789012:key/survey-{i:033}" for i in range(4)),
-    "destroyBucket": "true",
-}
+from tests.emulator.assembly import Assembly
 
 
 @pytest.fixture(scope="module")
-def customised(tmp_path_factory):
-    return synthesize(tmp_path_factory.mktemp("customised"), CONTEXT)
+def customised(variants):
+    return Assembly(variants / "customised")
 
 
 def expiry(template):

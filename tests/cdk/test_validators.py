@@ -12,27 +12,14 @@ from tests.emulator.assembly import ROOT, tool_env
 
 ASL_VALIDATOR = ROOT / "node_modules" / ".bin" / "asl-validator"
 
-AUDIT_A_LOOSER_STACK = """
-import json, sys
-from cdk import audit
-
-stack = audit.audited_stack(sys.argv[1])
-role = stack.node.find_child("Fleet").roles[10]
-stack.node.find_child("Storage").allow(role, ["GetObject"], ["runs/*"])
-audit.SUPPRESSIONS += (audit.Suppression("EC23", "/Fleet/", "nothing needs this"),)
-print(json.dumps(audit.complaints(stack)))
-"""
-
 
 def run(*command):
     done = subprocess.run(command, cwd=ROOT, env=tool_env(), capture_output=True, text=True, timeout=300)
     return done.returncode, done.stdout, done.stderr
 
 
-def test_cdk_nag_finds_a_planted_grant_and_a_stale_suppression_and_nothing_else(tmp_path):
-    status, output, errors = run(sys.executable, "-c", AUDIT_A_LOOSER_STACK, tmp_path)
-    assert status == 0, errors
-    found = json.loads(output)
+def test_cdk_nag_finds_a_planted_grant_and_a_stale_suppression_and_nothing_else(variants):
+    found = json.loads((variants / "complaints.json").read_text())
     assert len(found) == 2, found
     assert "/Worker10/" in found[0] and "IAM5" in found[0] and "/runs/*" in found[0]
     assert found[1].startswith("unused") and "EC23" in found[1]

@@ -82,14 +82,20 @@ class Script:
         self.worker_may_finish.wait(60)
 
 
-@pytest.fixture
-def script(emulator):
+@contextlib.contextmanager
+def playing(emulator):
     script = Script(emulator)
     with contextlib.ExitStack() as stack:
         for which, answer in (("encoder", script.encoder), ("decoder", script.decoder), (0, script.worker)):
             stack.enter_context(scripted(emulator, which, answer))
         yield script
     script.worker_may_finish.set()
+
+
+@pytest.fixture
+def script(emulator):
+    with playing(emulator) as script:
+        yield script
 
 
 def test_an_execution_ends_while_a_worker_is_still_running(script):
@@ -180,19 +186,36 @@ def test_an_ec2_worker_is_sent_its_order_and_then_woken(script, emulator, refuse
         )
 
 
-def test_the_wait_counts_again_with_a_new_token(script):
-    script.recount, script.instead["wait"] = 2, [{"return": None}] * 2
-    assert script.run()["status"] == "SUCCEEDED"
+@pytest.fixture(scope="module")
+def recounted(emulator):
+    """The script and the end of an execution whose decoder does not call back for its first two tokens."""
+    with playing(emulator) as script:
+        script.recount, script.instead["wait"] = 1, [{"return": None}] * 2
+        return script, script.run()
+
+
+def test_the_wait_counts_again_with_a_new_token(recounted):
+    script, execution = recounted
+    assert execution["status"] == "SUCCEEDED"
     waits = script.steps("wait")
     assert len({wait["token"] for wait in waits}) == len(waits) >= 3
     assert all((wait["job"], wait["dispatch"]) == ("j", [{}]) for wait in waits)
 
 
-def test_the_most_parts_and_counts_leave_room_in_the_history(script, emulator):
-    script.recount, script.instead["wait"] = 1, [{"return": None}]
-    history = emulator.client("stepfunctions").get_execution_history(
-        executionArn=script.run()["executionArn"]
-    )
+def test_a_callback_on_a_closed_task_is_refused(recounted):
+    script, _ = recounted
+    for wait in script.steps("wait"):
+        with pytest.raises(script.states.exceptions.TaskTimedOut):
+            script.states.send_task_success(taskToken=wait["token"], output="{}")
+        with pytest.raises(script.states.exceptions.TaskTimedOut):
+            script.states.send_task_failure(taskToken=wait["token"], error="Late")
+    with pytest.raises(script.states.exceptions.InvalidToken):
+        script.states.send_task_success(taskToken="unheard-of", output="{}")
+
+
+def test_the_most_parts_and_counts_leave_room_in_the_history(recounted, emulator):
+    script, execution = recounted
+    history = emulator.client("stepfunctions").get_execution_history(executionArn=execution["executionArn"])
     entered = [event.get("stateEnteredEventDetails", {}).get("name") for event in history["events"]]
     first, second = [place for place, name in enumerate(entered) if name == "Wait"][:2]
     parts = (entered.index("Many parts?") - entered.index("Encode") - 4) / len(script.parts)
@@ -232,18 +255,6 @@ def test_the_first_error_survives_a_failure_to_abandon(script):
     script.instead["abandon"] = [{"raise": "KeyError"}]
     execution = script.run()
     assert (execution["status"], execution["error"], execution["cause"]) == ("FAILED", "Late", "8 of 9")
-
-
-def test_a_callback_on_a_closed_task_is_refused(script):
-    script.recount, script.instead["wait"] = 2, [{"return": None}]
-    assert script.run()["status"] == "SUCCEEDED"
-    for wait in script.steps("wait"):
-        with pytest.raises(script.states.exceptions.TaskTimedOut):
-            script.states.send_task_success(taskToken=wait["token"], output="{}")
-        with pytest.raises(script.states.exceptions.TaskTimedOut):
-            script.states.send_task_failure(taskToken=wait["token"], error="Late")
-    with pytest.raises(script.states.exceptions.InvalidToken):
-        script.states.send_task_success(taskToken="unheard-of", output="{}")
 
 
 def test_a_stopped_execution_never_finishes(script, emulator):

@@ -9,16 +9,24 @@ from tests.emulator import Emulator
 from tests.emulator.assembly import Assembly, synthesize
 
 
-@pytest.fixture(scope="session")
-def assembly(tmp_path_factory):
-    """The default stack, synthesized once however many xdist workers ask for it."""
+def made_once(tmp_path_factory, name, make):
+    """Give a directory that `make(directory)` has filled, once however many xdist workers ask for it."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    directory = shared / "cdk.out"
+    directory, done = shared / name, shared / f"{name}.done"
     # The holder's synthesis has a deadline, and the lock goes with its process.
-    with (shared / "cdk.lock").open("w") as lock:
+    with (shared / f"{name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        return Assembly(directory) if (directory / "manifest.json").exists() else synthesize(directory)
+        if not done.exists():
+            make(directory)
+            done.touch()
+    return directory
+
+
+@pytest.fixture(scope="session")
+def assembly(tmp_path_factory):
+    """The default stack."""
+    return Assembly(made_once(tmp_path_factory, "cdk.out", synthesize))
 
 
 @pytest.fixture(scope="session")
