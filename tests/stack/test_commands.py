@@ -10,32 +10,22 @@ import pytest
 
 import kofn
 from kofn.backends.aws.deployment import DEFAULTS, Deployment
-from kofn.cli.main import main
 from kofn.storage import keys
 from tests.emulator.wire import Response
 from tests.stack import faults
 from tests.stack.driving import failed, keys_under, upload
-from tests.support import command, eventually, problem, started
+from tests.support import eventually, invoke, problem, started
 
 STACK = ("--stack", "Kofn")
 
 
-@pytest.fixture
-def run(emulator, capsys):
-    """A command in this process, which is quicker: its exit code, its JSON and its error lines."""
-
-    def ran(*arguments):
-        status = main([*map(str, arguments), "--json"])
-        out, err = capsys.readouterr()
-        return status, json.loads(out), err.splitlines()
-
-    before = {ending: signal.getsignal(ending) for ending in (signal.SIGTERM, signal.SIGHUP)}
-    yield ran
-    for ending, handler in before.items():
-        signal.signal(ending, handler)
+def run(*arguments):
+    """Give a command's exit code, its JSON and its error lines."""
+    done = invoke(*arguments, "--json")
+    return done.returncode, json.loads(done.stdout), done.stderr.splitlines()
 
 
-def test_the_life_of_a_matrix(emulator, run, tmp_path):
+def test_the_life_of_a_matrix(emulator, tmp_path):
     job = upload(emulator, *problem())
     plan = run("plan", job["matrix"], *STACK)[1]
     made = run("encode", job["matrix"], "--name", "life", *STACK)[1]
@@ -49,7 +39,7 @@ def test_the_life_of_a_matrix(emulator, run, tmp_path):
     assert not keys_under(emulator, "matrices/life/")
 
 
-def test_progress_and_the_page_tell_each_worker_for_what_it_is(emulator, run, small, tmp_path):
+def test_progress_and_the_page_tell_each_worker_for_what_it_is(emulator, small, tmp_path):
     def after_the_lie(request):
         folder = request.path.removeprefix(f"/{emulator.bucket}/").removesuffix("worker-0")
         eventually(lambda: keys_under(emulator, f"{folder}worker-1"))
@@ -64,7 +54,7 @@ def test_progress_and_the_page_tell_each_worker_for_what_it_is(emulator, run, sm
         assert words in page
 
 
-def test_advice_names_the_stack(run, stack, small):
+def test_advice_names_the_stack(stack, small):
     assert "`kofn ls --stack Kofn` lists" in run("rm", "absent", *STACK)[1]["cause"]
     where = (*STACK, "--region", "us-east-1")
     assert f"`kofn status {' '.join(where)}` lists" in run("status", "absent", *where)[1]["cause"]
@@ -99,7 +89,7 @@ def test_an_execution_stopped_in_the_console_is_not_shown_as_running(emulator, s
     assert report.state == "cancelled"
 
 
-def test_doctor_compares_the_version_and_the_quota(emulator, run, monkeypatch):
+def test_doctor_compares_the_version_and_the_quota(emulator, monkeypatch):
     def statuses():
         return {finding["check"]: finding["status"] for finding in run("doctor", *STACK)[1]}
 
@@ -126,7 +116,7 @@ def test_doctor_compares_the_version_and_the_quota(emulator, run, monkeypatch):
         "doctor",
     ],
 )
-def test_a_missing_stack_or_missing_credentials_give_one_line(run, monkeypatch, line):
+def test_a_missing_stack_or_missing_credentials_give_one_line(emulator, monkeypatch, line):
     status, _, (said,) = run(*line.split(), "--stack", "Absent")
     assert (status, "no stack named 'Absent' in us-east-1" in said) == (2, True)
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
@@ -135,14 +125,16 @@ def test_a_missing_stack_or_missing_credentials_give_one_line(run, monkeypatch, 
     assert (status, "no AWS credentials" in said) == (1, True)
 
 
-def test_a_profile_gives_the_credentials_and_the_region(emulator, tmp_path):
+def test_a_profile_gives_the_credentials_and_the_region(emulator, tmp_path, monkeypatch):
     settings = "region=us-east-1\naws_access_key_id=a\naws_secret_access_key=b"
     (tmp_path / "config").write_text(f"[profile lab]\n{settings}\n")
-    bare = {name: value for name, value in os.environ.items() if "KEY" not in name and "REGION" not in name}
-    bare["AWS_CONFIG_FILE"] = str(tmp_path / "config")
-    assert command("ls", *STACK, "--profile", "lab", env=bare).returncode == 0
-    assert command("ls", *STACK, env=bare | {"AWS_PROFILE": "lab"}).returncode == 0
-    assert "(other) could not be found" in command("ls", *STACK, "--profile", "other", env=bare).stderr
+    for name in [name for name in os.environ if "KEY" in name or "REGION" in name]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    assert invoke("ls", *STACK, "--profile", "lab").returncode == 0
+    assert "(other) could not be found" in invoke("ls", *STACK, "--profile", "other").stderr
+    monkeypatch.setenv("AWS_PROFILE", "lab")
+    assert invoke("ls", *STACK).returncode == 0
 
 
 def test_plan_assumes_the_stacks_real_defaults(emulator):

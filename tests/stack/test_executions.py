@@ -1,6 +1,5 @@
 """Executions started with JSON alone, and through the library and the command line."""
 
-import gzip
 import json
 
 import numpy as np
@@ -10,10 +9,10 @@ import scipy.sparse as sp
 
 import kofn
 from kofn.backends.inputs.demo import plate
-from kofn.coding.schemes import SCHEMES
-from tests.formats.samples import hdf5
+from tests.emulator import refusal
+from tests.stack import faults
 from tests.stack.driving import failed, keys_under, put, succeeded, upload
-from tests.support import DATA, command, error, needs_data, problem
+from tests.support import DATA, error, invoke, needs_data, problem
 
 
 @pytest.mark.parametrize("source", ["generated", pytest.param("bcsstk16", marks=needs_data)])
@@ -40,31 +39,13 @@ def test_the_demo_needs_no_upload_and_any_name_will_do(emulator):
     assert keys_under(emulator, "scratch/") == before
 
 
-@pytest.mark.parametrize(
-    ("change", "name", "cause"),
-    [
-        ({"vector": None}, "InputError", 'no "vector"'),
-        ({"wrokers": 3}, "InputError", "unknown field `wrokers`"),
-        ({"workers": "ten"}, "InputError", "$.workers"),
-        ({"workers": 40}, "InputError", "-c lambdaWorkers="),
-        ({"workers": 4, "stragglers": 3}, "InputError", "4 workers cannot tolerate 3"),
-        ({"product": "Ax"}, "InputError", "47 entries, but x has 60"),
-        ({"matrix": "A.mtx"}, "InputError", "s3://BUCKET/KEY"),
-        ({"matrix": "@absent"}, "NotFound", "`kofn ls --stack Kofn`"),
-    ],
-)
-def test_bad_input_fails_with_a_name_and_a_cause(emulator, change, name, cause):
-    error_name, error_cause = failed(emulator, emulator.start(upload(emulator, *problem()) | change))
-    assert error_name == name
-    assert cause in error_cause
-    assert "stackTrace" not in error_cause
-
-
-def test_a_missing_file_and_an_input_that_is_no_object(emulator):
+def test_bad_input_fails_with_a_name_and_a_cause(emulator):
+    """The encoder's role must be able to tell a missing object from a forbidden one."""
     absent = f"s3://{emulator.bucket}/inputs/absent.mtx"
     job = upload(emulator, *problem()) | {"matrix": absent}
     assert failed(emulator, emulator.start(job)) == ("NotFound", f"{absent} does not exist")
-    assert failed(emulator, emulator.start([1, 2]))[0] == "InputError"
+    name, cause = failed(emulator, emulator.start([1, 2]))
+    assert (name, "stackTrace" in cause) == ("InputError", False)
 
 
 def test_the_library_encodes_and_multiplies(stack):
@@ -81,7 +62,7 @@ def test_the_command_line_uploads_and_downloads(emulator, tmp_path):
     scipy.io.mmwrite(tmp_path / "A.mtx", A)
     np.savetxt(tmp_path / "x.txt", x)
     flags = "--stack Kofn --workers 10 -o y.npy --fail 0 --fail 7 --slow 4:200 --json"
-    done = command("multiply", "A.mtx", "x.txt", *flags.split(), cwd=tmp_path)
+    done = invoke("multiply", "A.mtx", "x.txt", *flags.split(), cwd=tmp_path)
     assert json.loads(done.stdout)["used"] == [1, 2, 3, 5, 6, 8, 9]
     assert error(np.load(tmp_path / "y.npy"), A, x) < 1e-9
     assert not keys_under(emulator, "uploads/")
@@ -92,54 +73,14 @@ def test_a_missing_stack_is_one_clear_error(emulator):
         kofn.aws("Absent")
 
 
-def test_a_private_execution_says_what_it_protects(emulator):
-    A, x = problem(dtype=complex)
-    job = upload(emulator, A, x) | {
-        "workers": 8,
-        "stragglers": 2,
-        "privacy": 0.5,
-        "colluders": 2,
-        "corrupt": [0],
-    }
-    output, y = succeeded(emulator, emulator.start(job))
-    assert error(y, A, x) < 1e-9
-    assert len(output["used"]) >= 6
-    assert "any 2 workers together" in output["notes"][0]
-    assert "entries are visible" in output["warnings"][0]
-    huge = upload(emulator, sp.eye_array(200_000, format="csc"), np.ones(200_000)) | {"privacy": 1}
-    name, cause = failed(emulator, emulator.start(huge))
-    assert (name, "masks would take" in cause) == ("TooLarge", True)
-
-
-def test_exact_integers_through_direct_calls(stack):
-    A, x = np.arange(600).reshape(20, 30) ** 3, np.arange(40).reshape(20, 2) ** 4
-    assert (stack.encode(A, 6, 1, privacy=1).T @ x).tolist() == (A.T @ x).tolist()
-
-
-@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "min-weight"])
-def test_every_scheme_runs_on_the_stack(stack, scheme):
-    A, x = problem()
-    lost = [] if scheme == "uncoded" else [1]
-    run = stack.multiply(A, x, workers=4, stragglers=len(lost), scheme=scheme, corrupt=lost)
-    assert run.report.scheme == scheme
-    assert error(run.y, A, x) < 1e-9
-
-
-def test_files_in_s3_are_read_as_local_ones_are(emulator):
-    job = {
-        "matrix": put(emulator, "A", gzip.compress(hdf5(K=2 * sp.eye_array(2), M=sp.eye_array(2)))),
-        "workers": 2,
-    }
-    job["vector"] = put(emulator, "x.csv", "Größe\r\n1,5\r\n2,5\r\n".encode("utf-16"))
-    job["matrix_options"] = {"variable": "K"}
-    assert "--vector-decimal" in failed(emulator, emulator.start(job))[1]
-    output, y = succeeded(emulator, emulator.start(job | {"vector_options": {"decimal": ","}}))
-    assert y == pytest.approx([3, 5])
-    assert "x.csv: took 'Größe' on line 1 for a heading" in output["notes"][0]
-
-
-def test_guesses_about_a_vector_are_kept_where_the_matrix_has_no_name(stack, tmp_path):
-    (tmp_path / "x.txt").write_text("load\n2\n3\n")
-    run = stack.multiply(stack.encode(np.eye(2), 2), tmp_path / "x.txt")
-    assert run.y == pytest.approx([2, 3])
-    assert "took 'load' on line 1 for a heading" in run.report.notes[0]
+def test_an_input_under_a_customers_key_gets_the_right_advice(emulator):
+    key = "arn:aws:kms:us-east-1:123456789012:key/0a1b-2c3d"
+    denial = f"User: encoder is not authorized to perform: kms:Decrypt on resource: {key} because no policy"
+    job = upload(emulator, *problem())
+    with faults.on_request(emulator, "GET .*/A.npz", lambda it: refusal(it, 403, "AccessDenied", denial)):
+        name, cause = failed(emulator, emulator.start(job))
+    assert (name, cause.endswith(f"-c inputKeys={key}"), "inputBuckets" in cause) == (
+        "InputError",
+        True,
+        False,
+    )

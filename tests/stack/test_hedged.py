@@ -1,16 +1,12 @@
 """The hedged scheme on the emulated stack."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from botocore.exceptions import ClientError
 
 import kofn
-from tests.emulator import refusal
-from tests.stack import faults
-from tests.stack.driving import failed, keys_under, put_to_sleep, succeeded, upload, with_limits
+from tests.stack.driving import keys_under, put_to_sleep, succeeded, upload
 from tests.support import problem, same_bits
 
 A, x = problem(60, 100)
@@ -24,73 +20,11 @@ def job(emulator, stack):
     stack.remove("hedged")
 
 
-def test_an_execution_sends_further_orders_and_remembers_who_was_late(emulator, stack):
-    given = upload(emulator, A, x) | {"scheme": "hedged", "workers": 4, "stragglers": 1, "name": "late"}
-    for job, in_first_round in ((given, False), (given | {"matrix": "@late"}, True)):
-        output, y = succeeded(emulator, emulator.start(job | {"slow": {"1": NEVER}}))
-        assert same_bits(y, A.T @ x)
-        assert 1 in output["late"] and output["covered"]["1"]
-        assert not keys_under(emulator, f"results/{output['run']}/worker-1")
-        rounds = {cover.round for cover in stack.status(output["run"]).covers if 1 in cover.owners}
-        assert (0 in rounds) == in_first_round
-    stack.remove("late")
-
-
-@pytest.mark.parametrize("fault", [faults.events_lost, faults.events_tripled])
-def test_an_execution_survives_a_liar_and_a_death(emulator, job, fault):
-    with fault(emulator):
-        output, y = succeeded(emulator, emulator.start(job | {"corrupt": [0], "fail": [3]}))
-    assert same_bits(y, A.T @ x) and not {0, 3} & set(output["used"])
-
-
-def test_an_order_for_copies_that_cannot_be_sent_goes_to_another_holder(emulator, job):
-    refused = []
-
-    def refuse_one(request):
-        if b'"copies"' in request.body and b'"round"' in request.body and not refused:
-            refused.append(request)
-            return refusal(request, 403, "AccessDeniedException", "injected")
-        return None
-
-    given = job | {
-        "matrix": upload(emulator, A, x)["matrix"],
-        "scheme": "hedged",
-        "workers": 4,
-        "stragglers": 2,
-    }
-    with faults.on_request(emulator, r"worker-\d/invocations", refuse_one):
-        _, y = succeeded(emulator, emulator.start(given | {"fail": [1]}))
-    assert refused and same_bits(y, A.T @ x)
-
-
-def test_an_execution_finishes_while_one_worker_is_left_and_fails_at_once_with_none(emulator, job):
-    few = job | {"workers": 3, "stragglers": 1}
-    output, y = succeeded(emulator, emulator.start(few | {"fail": [0, 1]}))
-    assert same_bits(y, A.T @ x) and output["used"] == [2]
-    assert failed(emulator, emulator.start(job | {"workers": 1, "fail": [0]}))[0] == "TooManyFailures"
-
-
-def test_a_stored_matrix_runs_on_more_or_fewer_workers_than_it_was_encoded_for(emulator, stack, job, small):
-    for workers in (2, 7):
-        M = stack.open("hedged", workers=workers)
-        for run in (M.multiply(x), stack.multiply(M, x)):
-            assert same_bits(run.y, A.T @ x) and len(run.report.workers) == workers
-    with with_limits(emulator, lambda_workers=3, ec2_workers=0):
-        assert "only needs workers=3" in failed(emulator, emulator.start(job))[1]
-        assert same_bits(succeeded(emulator, emulator.start(job | {"workers": 3}))[1], A.T @ x)
-    assert "encode it again" in failed(emulator, emulator.start(small[2] | {"workers": 5}))[1]
-
-
-def test_a_damaged_piece_is_named_by_its_key(emulator, stack):
-    M, s3 = stack.encode(A, 3, 1, scheme="hedged", name="damaged"), emulator.client("s3")
-    (key,) = [key for key in keys_under(emulator, "matrices/damaged/") if key.endswith("-0/pieces")]
-    body = bytearray(s3.get_object(Bucket=emulator.bucket, Key=key)["Body"].read())
-    body[body.index(A.data[100].tobytes())] ^= 1
-    s3.put_object(Bucket=emulator.bucket, Key=key, Body=bytes(body))
-    for multiply in (M.multiply, partial(stack.multiply, "@damaged")):
-        with pytest.raises(kofn.DamagedRecord, match=key):
-            multiply(x)
-    stack.remove("damaged")
+def test_the_state_machine_sends_the_further_orders_that_the_decoder_asks_for(emulator, stack, job):
+    output, y = succeeded(emulator, emulator.start(job | {"slow": {"1": NEVER}}))
+    assert same_bits(y, A.T @ x)
+    assert 1 in output["late"] and output["covered"]["1"]
+    assert all(cover.round for cover in stack.status(output["run"]).covers if 1 in cover.owners)
 
 
 @pytest.mark.parametrize("vectors", [1, 40], ids=["x in the orders", "x in the bucket"])

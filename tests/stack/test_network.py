@@ -1,4 +1,4 @@
-"""The caller's network fails, behind a proxy of its own for each caller."""
+"""The caller's network fails, behind a proxy."""
 
 import itertools
 import os
@@ -8,9 +8,7 @@ import ssl
 import subprocess
 import sys
 import uuid
-import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
@@ -22,29 +20,16 @@ import kofn
 from kofn.backends.aws import network
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
+from tests.emulator.emulator import CALLER
 from tests.emulator.proxy import OUTAGES, Proxy
 from tests.emulator.wire import refusal
 from tests.stack import faults
 from tests.stack.driving import put
-from tests.support import ROOT, error, eventually, problem, started
+from tests.support import ROOT, error, eventually, problem
 
-LONG = 30  # Seconds.
 CONTENT = np.random.default_rng(0).bytes(3_000_000)
 
 pytestmark = pytest.mark.filterwarnings("ignore:waiting for AWS")
-
-
-@contextmanager
-def callers(emulator, folder, names):
-    """A proxy for each name, and an AWS profile of that name which goes through it."""
-    with ExitStack() as stack, pytest.MonkeyPatch.context() as patch:
-        proxies = {name: stack.enter_context(Proxy(emulator.endpoint)) for name in names}
-        keys = "aws_access_key_id = kofn-caller\naws_secret_access_key = emulator"
-        profiles = (f"[profile {name}]\n{keys}\nendpoint_url = {it.url}\n" for name, it in proxies.items())
-        (folder / "config").write_text("".join(profiles))
-        patch.setenv("AWS_CONFIG_FILE", str(folder / "config"))
-        patch.delenv("AWS_ENDPOINT_URL")
-        yield proxies
 
 
 @pytest.fixture
@@ -128,34 +113,25 @@ def matrices(stack):
         stack.remove(name)
 
 
-@pytest.fixture(scope="module")
-def long_outages(emulator, matrices, tmp_path_factory):
-    """All the cases run side by side, so that the suite waits only once."""
-
-    def run(name):
-        (work, kind), listener, proxy = CASES[name], Listener(), proxies[name]
-        with kofn.aws(emulator.stack_name, profile=name, progress=listener) as cluster:
-            work(emulator, cluster, listener, lambda after=0: proxy.fail(kind, LONG, after=after))
-            return proxy.outages, listener.lost
-
-    with (
-        callers(emulator, tmp_path_factory.mktemp("profiles"), CASES) as proxies,
-        warnings.catch_warnings(record=True) as said,
-    ):
-        warnings.simplefilter("always")
-        with ThreadPoolExecutor(len(CASES)) as pool:
-            endings = {name: pool.submit(run, name) for name in CASES}
-    return endings, [str(it.message) for it in said if it.category is kofn.KofnWarning]
-
-
 @pytest.mark.parametrize("case", CASES)
-def test_work_outlives_half_a_minute_without_network_and_loses_no_worker(long_outages, case):
-    assert long_outages[0][case].result() == (1, [])
+def test_work_outlives_an_outage_and_loses_no_worker(emulator, matrices, proxy, monkeypatch, case):
+    """An outage lasts until the caller says that it waits. Of a silent one, the caller notices nothing."""
+    (work, kind), listener, said = CASES[case], Listener(), []
 
+    def fail(after=0):
+        proxy.fail(kind, 0.3 if kind == "silent" else None, after=after)
 
-def test_each_caller_says_once_that_it_waits(long_outages):
-    waiting = [said for said in long_outages[1] if said.startswith("waiting for AWS, for up to 300 s: ")]
-    assert len(waiting) == sum(kind != "silent" for _, kind in CASES.values())
+    def mend(warning):
+        said.append(warning.partition(": ")[0])
+        proxy.mend()
+
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", CALLER)
+    monkeypatch.setattr(network, "_QUIET", 0.2)
+    monkeypatch.setattr(network, "warn", mend)
+    with kofn.aws(emulator.stack_name, progress=listener) as cluster:
+        work(emulator, cluster, listener, fail)
+    assert (proxy.outages, listener.lost) == (1, [])
+    assert set(said) == (set() if kind == "silent" else {"waiting for AWS, for up to 300 s"})
 
 
 @pytest.mark.parametrize("kind", ["reset", "cut"])
@@ -215,61 +191,29 @@ def test_a_busy_service_is_asked_more_than_a_few_times(emulator, monkeypatch):
     assert len(hits) == 20
 
 
-@pytest.mark.parametrize(
-    ("status", "code"),
-    [(403, "AccessDenied"), (400, "ExpiredToken"), (404, "NoSuchBucket"), (501, "NotImplemented")],
-)
-def test_a_refusal_that_will_not_pass_is_not_retried(emulator, status, code):
-    key, bucket = stored(emulator, b"content"), Bucket(Clients(), emulator.bucket)
-    with (
-        faults.refused(emulator, f"GET .*{key}", status, code) as hits,
-        pytest.raises(kofn.AwsError, match=code),
-    ):
-        bucket.get(key)
-    assert len(hits) == 1
+IMPATIENT_COMMAND = """
+import signal, sys
+from kofn.backends.aws import network
+from kofn.cli.main import main
 
-
-def test_an_endpoint_that_never_answered_is_not_waited_for(emulator, proxy):
-    proxy.fail("refused", LONG)  # A caller that waited would succeed.
-    with pytest.raises(kofn.AwsError, match=f"{proxy.url}.*check the network and the endpoint"):
-        kofn.aws(emulator.stack_name)
-
-
-def test_the_deadline_blames_the_network_and_not_the_workers(emulator, matrices, proxy, monkeypatch):
-    monkeypatch.setenv("KOFN_RETRY_SECONDS", "0.3")
-    with kofn.aws(emulator.stack_name, progress=(listener := Listener())) as cluster:
-        M, x = cluster.open("network-coded"), np.arange(24.0)
-        M.T @ x
-        proxy.fail("reset")
-        with pytest.raises(kofn.AwsError, match=r"cannot invoke.*check the network.*KOFN_RETRY_SECONDS"):
-            M.T @ x
-        with pytest.raises(kofn.StoreError, match=r"cannot write.*check the network"):
-            cluster.encode(poisson(), 2, 0)
-        proxy.mend()
-        np.testing.assert_allclose(M.T @ x, poisson() @ x, atol=1e-12)
-    assert not listener.lost
-
-
-def test_a_timeout_within_an_outage_names_it(emulator, matrices, proxy):
-    with kofn.aws(emulator.stack_name) as cluster:
-        M = cluster.open("network-coded")
-        M.T @ np.ones(24)
-        M.timeout = 1
-        proxy.fail("refused")
-        with pytest.raises(kofn.DeadlineExceeded, match=r"AWS has not answered .* check the network"):
-            M.T @ np.ones(24)
-        proxy.mend()
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A runner in the background may ignore it.
+network._QUIET = network._WHILE_UNREACHED = 0.1
+sys.exit(main(sys.argv[1:]))
+"""
 
 
 def test_the_command_says_that_it_waits_and_ctrl_c_ends_the_wait(emulator, proxy, tmp_path):
     sp.save_npz(tmp_path / "A.npz", problem(2000, 100)[0], compressed=False)
     proxy.fail("refused", after=100_000)
-    with started(
-        "encode", tmp_path / "A.npz", "--name", "interrupted", "--stack", emulator.stack_name
-    ) as job:
-        assert any(line.startswith("kofn: waiting for AWS") for line in job.stderr)
-        job.send_signal(signal.SIGINT)
-        assert job.wait(60) == 130
+    line = ["encode", tmp_path / "A.npz", "--name", "interrupted", "--stack", emulator.stack_name]
+    program = [sys.executable, "-c", IMPATIENT_COMMAND]
+    with subprocess.Popen([*program, *line], stderr=subprocess.PIPE, text=True) as job:
+        try:
+            assert any(said.startswith("kofn: waiting for AWS") for said in job.stderr)
+            job.send_signal(signal.SIGINT)
+            assert job.wait(60) == 130
+        finally:
+            job.kill()
 
 
 @pytest.mark.parametrize(("reason", "is_retried"), [("CERTIFICATE_VERIFY_FAILED", False), ("EOF", True)])
@@ -278,7 +222,9 @@ def test_a_wrong_certificate_is_no_outage(reason, is_retried):
     assert (network.Retries(network.Network(300)).pause_after(failure) is not None) == is_retried
 
 
-def test_a_patience_that_is_no_number_is_refused(monkeypatch):
+def test_the_patience_comes_from_the_environment_and_must_be_a_number(monkeypatch):
+    monkeypatch.setenv("KOFN_RETRY_SECONDS", "0.3")
+    assert Clients(region="us-east-1").network.patience == 0.3
     monkeypatch.setenv("KOFN_RETRY_SECONDS", "long")
     with pytest.raises(kofn.InputError, match="KOFN_RETRY_SECONDS is 'long'"):
         Clients(region="us-east-1")

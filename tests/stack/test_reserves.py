@@ -1,15 +1,20 @@
 """EC2 workers are woken only when a product needs them, and never waited for in vain."""
 
 import json
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from queue import Empty
 
 import pytest
 
 import kofn
+from kofn._surroundings import Clock
+from kofn.backends.aws.caller.backend import AwsBackend
+from kofn.backends.aws.clients import Clients
 from tests.emulator.wire import refusal
 from tests.stack import faults
 from tests.stack.driving import failed, put_to_sleep, succeeded, take_order, upload
-from tests.support import as_json, command, error, eventually, problem
+from tests.support import error, eventually, invoke, invoke_json, problem
 
 A, x = problem()
 STACK = ("--stack", "Kofn")
@@ -34,7 +39,7 @@ def job(emulator, stack):
 def cold(emulator, job):
     """A new caller, of a stack whose instances would take an hour to boot."""
     put_to_sleep(emulator)
-    with emulator.unkind(boot_seconds=3600), kofn.aws(progress=Listener()) as cluster:
+    with emulator.unkind(boot_seconds=3600), kofn.aws() as cluster:
         yield cluster
     put_to_sleep(emulator)
 
@@ -44,7 +49,7 @@ def capacities(emulator):
 
 
 def test_both_demos_end_with_no_instance_up(emulator, cold):
-    said = as_json("demo", *STACK)
+    said = invoke_json("demo", *STACK)
     assert (said["late"], said["dead"], said["error_against_scipy"] < 1e-9) == ([1], [3], True)
     output, _ = succeeded(emulator, emulator.start({"demo": True}))
     assert (1 in output["late"], output["dead"]) == (True, [3])
@@ -61,19 +66,42 @@ def test_a_solver_wakes_nobody(emulator, cold, monkeypatch, scheme):
     assert (capacities(emulator), take_order(emulator, 10)) == ([0, 0], None)
 
 
-def test_a_boot_is_told_of_and_collects_one_order_and_then_the_worker_is_used(emulator, cold):
-    def times_out_on_the_boot():
-        """On a busy machine the time may run out before the reserves are called."""
-        with pytest.raises(kofn.DeadlineExceeded) as late:
-            M.multiply(x, timeout=1)
-        return "[10, 11] had to boot" in str(late.value)
+class HurriedClock(Clock):
+    """Skips five seconds whenever the test's thread has waited in vain, while ``hurries()`` is true."""
 
-    M = cold.open("reserves")
-    with faults.refused(emulator, "worker-[01]/invocations", 403, "AccessDeniedException"):
-        with faults.on_request(emulator, "SendMessage", lambda request: None) as sent:
-            for _ in range(3):
-                eventually(times_out_on_the_boot)
-        assert (len(sent), cold._session.progress.booted[:2]) == (2, [10, 11])
+    def __init__(self, hurries):
+        self.hurries, self._skipped = hurries, -3600.0  # No run may be listed before those of later tests.
+
+    def time(self):
+        return super().time() + self._skipped
+
+    def monotonic(self):
+        return super().monotonic() + self._skipped
+
+    def take(self, queue, seconds):
+        if threading.current_thread() is not threading.main_thread():
+            return super().take(queue, seconds)
+        try:
+            return super().take(queue, min(seconds, 0.1))
+        except Empty:
+            self._skipped += 5 * self.hurries()
+            raise
+
+
+def test_a_boot_is_told_of_and_collects_one_order_and_then_the_worker_is_used(emulator, cold, monkeypatch):
+    monkeypatch.setattr("kofn.backends.aws.caller.ec2_calls._ORDER_EVERY", 3600)
+    clock, listener = HurriedClock(lambda: len(sent) >= 2), Listener()
+    with (
+        faults.on_request(emulator, "SendMessage", lambda request: None) as sent,
+        faults.refused(emulator, "worker-[01]/invocations", 403, "AccessDeniedException"),
+        kofn.Cluster(AwsBackend(emulator.stack_name, Clients(clock=clock)), listener) as cluster,
+    ):
+        M = cluster.open("reserves")
+        for _ in range(3):
+            with pytest.raises(kofn.DeadlineExceeded, match=r"\[10, 11\] had to boot"):
+                M.multiply(x, timeout=20)
+        assert (len(sent), listener.booted[:2]) == (2, [10, 11])
+        clock.hurries = lambda: False
         with emulator.unkind(boot_seconds=0):
             for _ in range(3):
                 run = M.multiply(x, timeout=60)
@@ -85,7 +113,7 @@ def test_status_shows_the_wait_and_a_failed_boot_or_a_dead_letter_ends_it(emulat
         execution = emulator.start(job, name="booting")
         eventually(lambda: capacities(emulator) == [1, 1] and cold.status("booting").booting == [10, 11])
     eventually(lambda: len(cold.status("booting").having("used")) == 8)
-    rows = [line.split(maxsplit=1) for line in command("status", "booting", *STACK).stdout.splitlines()]
+    rows = [line.split(maxsplit=1) for line in invoke("status", "booting", *STACK).stdout.splitlines()]
     assert ["booting", "10, 11"] in rows and ["answered", "2-9 (any 9 of 12 suffice)"] in rows
     spoil_both(emulator)
     name, cause = failed(emulator, execution)

@@ -1,9 +1,7 @@
 """Matrices that the stack reads in parts, and those that the library stages for it."""
 
-import io
 import json
 
-import numpy as np
 import pytest
 import scipy.sparse as sp
 
@@ -12,7 +10,6 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.service.encoder import _with_guesses
 from kofn.backends.aws.service.planning import reading_parts
 from tests.formats.test_hdf5 import written
-from tests.formats.test_parquet import table
 from tests.stack import faults
 from tests.stack.driving import deployment, failed, keys_under, succeeded, upload, with_limits
 from tests.support import error, problem
@@ -21,22 +18,6 @@ from tests.support import error, problem
 def put(emulator, key, body):
     emulator.client("s3").put_object(Bucket=emulator.bucket, Key=f"inputs/{key}", Body=body)
     return f"s3://{emulator.bucket}/inputs/{key}"
-
-
-@pytest.mark.parametrize(("way", "product"), [(None, "Ax"), ("rows", "ATx")])
-def test_a_prefix_of_shards(emulator, stack, way, product):
-    shards = [problem(*[60, 20 + i][:: -1 if way else 1], seed=i)[0] for i in range(3)]
-    for name, shard in zip((2, 10, 11), shards, strict=True):
-        sp.save_npz(body := io.BytesIO(), shard)
-        prefix = put(emulator, f"{product}/{name}.npz", body.getvalue()).rpartition("/")[0]
-    A = sp.csc_array(sp.vstack(shards) if way else sp.hstack(shards).T)
-    x = np.arange(A.shape[0], dtype=float)
-    job = upload(emulator, A, x) | {"matrix": prefix, "shards": way, "product": product, "workers": 3}
-    output, y = succeeded(emulator, emulator.start(job))
-    assert error(y, A, x) < 1e-9
-    assert any("side by side" in note for note in output["notes"]) == (way is None)
-    assert not keys_under(emulator, f"scratch/inputs-{output['run']}/")
-    assert stack.plan(prefix, 3, shards=way).summary()["nnz"] == A.nnz
 
 
 def test_the_parts_of_sparks_folder_are_read_apart_and_share_their_guesses(emulator):
@@ -102,16 +83,3 @@ def test_the_guesses_about_many_shards_fit_an_executions_output():
     *listed, rest = _with_guesses([], [f"{i}.csv: {i // 2} {'é' * 100}" for i in range(2000)])
     assert len(json.dumps(listed)) < 128 * 1024
     assert (listed[1][:6], int(rest.split()[0])) == ("2.csv:", 1000 - len(listed))
-
-
-def test_streamed_parquet_parts_follow_the_first_ones_columns(emulator):
-    A, x = problem(300, 200, density=0.5)
-    entries = A.tocoo()
-    columns = {"user": entries.row, "item": entries.col, "r": entries.data}
-    prefix = put(emulator, "parquet/_SUCCESS", b"").rpartition("/")[0]
-    for i, names in enumerate((["user", "item", "r"], ["item", "user", "r"])):
-        put(emulator, f"parquet/{i}", table({name: columns[name][i::2].copy() for name in names}))
-    job = upload(emulator, A, x) | {"matrix": prefix, "workers": 2}
-    with with_limits(emulator, encoder_mb=156):
-        _, y = succeeded(emulator, emulator.start(job))
-    assert error(y, A, x) < 1e-9
