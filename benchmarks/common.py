@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -61,7 +62,11 @@ def seconds(action: Callable[[], object]) -> float:
 def medians(
     actions: Sequence[Callable[[], object]], repeats: int, clock: Callable[[], float] = time.perf_counter
 ) -> list[float]:
-    """The median time of each action. They take turns, so that a noisy machine slows them alike."""
+    """The median time of each action. They take turns, so that a noisy machine slows them alike.
+
+    A quick run times each action once.
+    """
+    repeats = 1 if "--quick" in sys.argv else repeats
     for action in actions:
         action()
     rounds = [[timed(action, clock)[1] for action in actions] for _ in range(repeats)]

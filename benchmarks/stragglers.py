@@ -185,7 +185,7 @@ def main() -> None:
     parser.add_argument("--cases", "--links", nargs="+", choices=cases, default=cases)
     options = parser.parse_args()
     chosen = dict(found for name in options.names for found in real_matrices(options, f"{name}.*"))
-    trials = 2 if options.quick else options.trials
+    trials = 1 if options.quick else options.trials
     if "near" in options.cases:
         print_figures(
             [figure for name, A in chosen.items() for figure in targets(name, compare(name, A, 0, trials))]

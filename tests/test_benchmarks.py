@@ -1,5 +1,7 @@
 """Each benchmark's quick mode runs and prints its tables. No test looks at a time."""
 
+import importlib
+import os
 import subprocess
 import sys
 
@@ -19,17 +21,26 @@ from tests.support import ROOT
         ("paper", "| class-based |"),
         ("pca", "| `kofn.pca` ÷ `covariance_eigh` |"),
         ("privacy", "| 0.02 |"),
-        ("soak", "| all |"),
         ("sparse", "| Hedged ÷ scipy |"),
         ("speed", "| Stored bytes a nonzero |"),
         ("stability", "| One exact κ_worst ÷ brute force |"),
-        ("stragglers", "| 3 dead | wait for all | fails |"),
     ],
 )
-def test_quick_mode(name, row, tmp_path):
-    plot = ["--plot", tmp_path / "plot.png"] if name in ("paper", "privacy") else []
-    line = [sys.executable, "-m", f"benchmarks.{name}", "--quick", *plot]
+def test_quick_mode_on_simulated_workers(name, row, tmp_path, monkeypatch, capsys, simulated_workers):
+    plot = ["--plot", str(tmp_path / "plot.png")] if name in ("paper", "privacy") else []
+    monkeypatch.setattr(sys, "argv", [name, "--quick", *plot])
+    monkeypatch.setenv("KOFN_CACHE", os.environ["KOFN_CACHE"])  # A benchmark may change it.
+    monkeypatch.chdir(ROOT)
+    importlib.import_module(f"benchmarks.{name}").main()
+    assert row in capsys.readouterr().out
+    assert (tmp_path / "plot.png").exists() == bool(plot)
+
+
+@pytest.mark.parametrize(
+    ("name", "row"), [("soak", "| all |"), ("stragglers", "| 3 dead | wait for all | fails |")]
+)
+def test_quick_mode_of_those_that_need_real_processes(name, row):
+    line = [sys.executable, "-m", f"benchmarks.{name}", "--quick"]
     done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert row in done.stdout
-    assert (tmp_path / "plot.png").exists() == bool(plot)

@@ -18,7 +18,7 @@ import kofn
 from kofn.cli.main import _MODULES
 from kofn.cli.parser import build_parser
 from tests.stack.driving import succeeded
-from tests.support import ROOT, command, reference_pca
+from tests.support import ROOT, invoke, reference_pca
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 A = scipy.io.mmread(ROOT / "examples/beam.mtx")
@@ -44,10 +44,10 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_readmes_commands(clone):
+def test_the_readmes_commands(clone, simulated_workers):
     lines = [shlex.split(line, comments=True) for block in blocks("sh") for line in block.splitlines()]
     runpy.run_path("examples/counts.py")
-    done = [command(*line[1:]) for line in lines if line[0] == "kofn"]
+    done = [invoke(*line[1:]) for line in lines if line[0] == "kofn"]
     assert {run.returncode for run in done} == {0}
     np.testing.assert_allclose(np.load("y.npy"), A.T @ b, atol=1e-9)
     np.testing.assert_allclose(np.array(done[3].stdout.split(), float), A @ b, atol=1e-9)
@@ -65,7 +65,7 @@ def test_the_readmes_python(clone):
     np.testing.assert_allclose(names["gram"].toarray(), (A.T @ A).toarray(), atol=1e-9)
 
 
-def test_the_task_of_a_preconditioned_solve(clone):
+def test_the_task_of_a_preconditioned_solve(clone, simulated_workers):
     (block,) = blocks("python", task("Solve"))
     exec(block, names := {})
     assert names["info"] == 0
@@ -73,11 +73,11 @@ def test_the_task_of_a_preconditioned_solve(clone):
     np.testing.assert_allclose(A @ names["x"], b, atol=1e-6)
 
 
-def test_the_task_of_a_pca(clone):
+def test_the_task_of_a_pca(clone, simulated_workers):
     (lines,), (block,) = blocks("sh", task("Find")), blocks("python", task("Find"))
     (_, script), (_, *words) = (shlex.split(line, comments=True) for line in lines.splitlines())
     runpy.run_path(script)
-    assert command(*words).returncode == 0
+    assert invoke(*words).returncode == 0
     exec(block, names := {})
     counts = kofn.read_matrix("cells.h5ad").toarray()
     logs, p = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True)), names["p"]
@@ -86,7 +86,7 @@ def test_the_task_of_a_pca(clone):
     np.testing.assert_array_equal(anndata.read_h5ad("pca.h5ad").obsm["X_pca"], names["scores"])
 
 
-def test_the_task_of_a_ridge_regression(clone):
+def test_the_task_of_a_ridge_regression(clone, simulated_workers):
     rng = np.random.default_rng(0)
     X, y = sp.random_array((200, 30), density=0.3, rng=rng).toarray(), rng.standard_normal(200)
     dump_svmlight_file(X, y, "train.svm", zero_based=False)
@@ -105,7 +105,7 @@ def test_the_task_of_an_execution(clone, emulator):
     np.testing.assert_allclose(y, A.T @ b, atol=1e-9)
     assert {field: output[field] for field in shown} == shown
     (line,) = blocks("sh", section)
-    assert command(*shlex.split(line)[1:]).returncode == 0
+    assert invoke(*shlex.split(line)[1:]).returncode == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,16 +1,19 @@
 """kofn as a user gets it: installed by pip, far from the checkout, with none of the development tools."""
 
+import importlib.metadata
 import os
 import shutil
 import subprocess
 import sys
 import tarfile
+import tomllib
 import venv
 import zipfile
 
 import numpy as np
 import pytest
 import scipy.io
+from packaging.requirements import Requirement
 
 import kofn
 from kofn.kernels import build
@@ -59,7 +62,7 @@ def repository(tmp_path_factory):
 @pytest.fixture(scope="module")
 def wheel(repository, tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", repository, cwd=folder)
+    run(sys.executable, "-m", "hatchling", "build", "--target=wheel", "-d", folder, cwd=repository)
     (built,) = folder.glob("*.whl")
     return built
 
@@ -88,15 +91,27 @@ def test_the_sdist_holds_what_builds_the_kernel_and_no_library(repository, tmp_p
     assert not [name for name in names if name.endswith(".so")]
 
 
+def link_dependencies(requirements, site, extras=("",)):
+    """Link the installed packages that these requirements call for into ``site``, to save unpacking."""
+    for requirement in map(Requirement, requirements or []):
+        if not requirement.marker or any(requirement.marker.evaluate({"extra": extra}) for extra in extras):
+            package = importlib.metadata.distribution(requirement.name)
+            for name in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+                if not (site / name).exists():
+                    (site / name).symlink_to(package.locate_file(name))
+            link_dependencies(package.requires, site, ("", *requirement.extras))
+
+
 @pytest.mark.parametrize("origin", [pytest.param("wheel", marks=needs_compiler), "git, with no compiler"])
 def test_a_fresh_installation_runs_the_demo_and_multiplies(origin, wheel, repository, tmp_path):
     venv.create(home := tmp_path / "venv", symlinks=True)
     python, command = home / "bin" / "python", home / "bin" / "kofn"
-    pins = [f"--constraint={ROOT}/requirements-{name}.txt" for name in ("lambda", "indirect")]
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    link_dependencies(declared, *home.glob("lib/*/site-packages"))
     source = wheel if origin == "wheel" else f"git+{repository.as_uri()}"
     (only_git := tmp_path / "bin").mkdir()
     (only_git / "git").symlink_to(shutil.which("git"))
-    install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", *pins, source)
+    install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", source)
     run(*install, cwd=home, PATH=str(only_git), CC="")
 
     location, kernel, strays = run(python, "-c", PROBE, cwd=tmp_path).splitlines()
