@@ -49,10 +49,10 @@ def plain_encoding(A: CSC, G: Array, folder: Path) -> None:
         sp.save_npz(folder / f"{i}.npz", sum(others, first), compressed=False)
 
 
-def encoding(A: CSC) -> Iterator[Figure]:
+def encoding(A: CSC, quick: bool) -> Iterator[Figure]:
     G = kofn.Code.design(30, 5).generator
     times = []
-    for _ in range(5):
+    for _ in range(1 if quick else 5):
         with tempfile.TemporaryDirectory() as folder:
             plain = seconds(partial(plain_encoding, A, G, Path(folder)))
         with tempfile.TemporaryDirectory() as folder, kofn.local(folder) as cluster:
@@ -137,7 +137,7 @@ def main() -> None:
     groups = {
         "kernel": kernel.products(options.quick),
         "layouts": layouts(real_matrices(options)),
-        "encoding": encoding(A),
+        "encoding": encoding(A, options.quick),
         "products": products(A),
         "reading": reading(options.quick),
         "direct": direct(),
