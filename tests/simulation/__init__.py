@@ -27,7 +27,7 @@ Code that takes a ``Clock`` can be tested by itself:
 | ``local`` | The backend behind ``simulated_cluster`` |
 | ``cloud`` | A stack on a simulated AWS, for executions and direct calls. Its docstring shows its use |
 | ``network`` | The way to AWS, and the rules by which a test delays or refuses requests |
-| ``s3``, ``functions``, ``state_machine`` | The services |
+| ``s3``, ``functions``, ``ec2``, ``state_machine`` | The services |
 | ``scenario``, ``faults``, ``seeds`` | What a seed draws, how its faults are caused, and how it is judged |
 """
 

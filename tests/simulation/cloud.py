@@ -34,6 +34,7 @@ from kofn.backends.aws.service.worker import serve
 from kofn.pipeline.model.messages import Order
 from lambdas.decoder import pass_on
 from lambdas.encoder import run_step
+from tests.simulation.ec2 import Group, autoscaling_client, sqs_client
 from tests.simulation.functions import Function
 from tests.simulation.local import WORK, MortalWorker
 from tests.simulation.network import Refusal, Request, Wire
@@ -73,6 +74,10 @@ class Cloud(Wire):
             name: Function(self, name, stack.worker_seconds, partial(self._worker, index))
             for index, name in enumerate(map(stack.worker_name, range(stack.lambda_workers)))
         }
+        self.groups = {
+            stack.worker_name(index): Group(self, index, BUCKET, partial(self._worker, index))
+            for index in sorted(stack.on_ec2(stack.workers))
+        }
         self._cleanup = ExitStack()
 
     def __enter__(self):
@@ -92,7 +97,7 @@ class Cloud(Wire):
         machine.compute(WORK)
 
     def order_delays(self, order):
-        """List the seconds after which an execution's order reaches its worker: never, once or often."""
+        """List the seconds after which a queued order reaches its worker: never, once or often."""
         return [0.0]
 
     def event_delays(self):
@@ -117,6 +122,8 @@ class Cloud(Wire):
             flags=[],
             s3=S3Client(self, call),
             states=StatesClient(self, call),
+            sqs=sqs_client(self, machine, call),
+            autoscaling=autoscaling_client(self, call),
             functions=SimpleNamespace(invoke=invoke),
             stacks=SimpleNamespace(
                 describe_stacks=lambda StackName: call("DescribeStacks", StackName, self._describe)
@@ -142,7 +149,7 @@ class Cloud(Wire):
         return sorted(key for key in self.objects if key.startswith(prefix))
 
     def dispatch(self, function, message):
-        """Invoke a worker without waiting, as the state machine does."""
+        """Invoke a Lambda worker without waiting, as the state machine does."""
 
         def crashed(invocation):
             context = {"condition": "RetriesExhausted"}
@@ -156,6 +163,10 @@ class Cloud(Wire):
 
         order = msgspec.convert(message, Order)
         self.call(Request(self.service, "Invoke", function, order), accept)
+
+    def enqueue(self, worker, body):
+        for seconds in self.order_delays(msgspec.json.decode(body, type=Order)):
+            self.groups[worker].queue.send(body, seconds)
 
     def result_landed(self, key):
         self._tell_decoder(s3_event([key]))

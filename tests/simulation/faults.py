@@ -48,9 +48,16 @@ class Faults:
         """Afflict a ``Cloud``, whose machines have been made with ``clock_offset``."""
 
         def garble(request):
-            if self._is(_owner(request.target), "garbled"):
+            if not request.target.startswith(keys.PRESENCE) and self._is(_owner(request.target), "garbled"):
                 cloud.objects[request.target] = _garbled(request.body)
 
+        for group in cloud.groups.values():
+            if self._has("instances asleep"):
+                group.boot_seconds = self._rng.uniform(1, 10)
+            else:
+                group.boot_seconds = 0
+                group.scale(1)
+        cloud.service.sleep(0.1)
         cloud.before_work, cloud.order_delays = self._before_work, self._message_delays
         cloud.event_delays = self._event_delays
         cloud.decoder.keeps_sandboxes = not self._has("new sandboxes")
@@ -173,7 +180,7 @@ class Faults:
         cloud.after("^caller Invoke", after)
 
     def _has_other_sound_workers(self, worker):
-        others = set(range(self._scenario.matrix.workers)) - {worker}
+        others = set(range(self._scenario.matrix.workers - self._scenario.on_ec2)) - {worker}
         return any(self._scenario.workers.get(other, "late") == "late" for other in others)
 
 

@@ -18,7 +18,7 @@ FAILING = ("dead", *LIARS, *SILENT)
 """The workers that count against the promise. One that is merely "late" does not."""
 
 _EVERYWHERE = ("late messages", "repeated messages", "skewed clocks")
-_ON_AWS = (*_EVERYWHERE, "slow store", "failing store", "store outage")
+_ON_AWS = (*_EVERYWHERE, "slow store", "failing store", "store outage", "instances asleep")
 TROUBLES = {
     "local": _EVERYWHERE,
     "direct": (*_ON_AWS, "throttles", "silent invocations"),
@@ -29,7 +29,7 @@ TROUBLES = {
     ),
 }
 """By way, the faults of the surroundings. Messages and events that are late also overtake each other."""
-_RARE = {"store outage": 0.04, "decoder keeps dying": 0.03}
+_RARE = {"instances asleep": 0.1, "store outage": 0.04, "decoder keeps dying": 0.03}
 
 _SIZES = ((1, 0), (2, 1), (3, 1), (4, 1), (4, 2), (5, 2), (6, 2))
 _SEEDS_A_MATRIX = 5  # Encoding takes as long as a product, so neighbouring seeds share one.
@@ -96,6 +96,8 @@ class Scenario(NamedTuple):
     is_one_off: bool
     """Whether the execution also encodes the matrix."""
     repeats: int
+    on_ec2: int
+    """How many of the workers are on EC2. They are up, unless the troubles have them asleep."""
     workers: dict[int, str]
     troubles: list[str]
 
@@ -113,7 +115,9 @@ class Scenario(NamedTuple):
         workers = {i: "late" for i in range(n) if rng.random() < 0.15}
         workers |= {i: rng.choice(FAILING) for i in rng.sample(range(n), failing)}
         troubles = [name for name in TROUBLES[way] if rng.random() < _RARE.get(name, 0.2)]
-        return cls(seed, way, matrix, operand, is_tiled, is_one_off, repeats, workers, troubles)
+        has_instances = way != "local" and ("instances asleep" in troubles or rng.random() < 0.1)
+        on_ec2 = rng.randint(1, min(n, 2)) if has_instances else 0
+        return cls(seed, way, matrix, operand, is_tiled, is_one_off, repeats, on_ec2, workers, troubles)
 
     def having(self, *faults):
         """List the workers that have one of these faults."""

@@ -70,6 +70,7 @@ def features(seed, ending):
         "summed": matrix.is_summed,
         "striped": matrix.is_striped,
         "tiled": scenario.is_tiled,
+        "on EC2": scenario.on_ec2,
         "one-off": scenario.is_one_off,
     }
     return [
@@ -140,8 +141,12 @@ class _Trial:
         return ending
 
     def _cloud(self, objects):
-        workers = self._scenario.matrix.workers
-        cloud = Cloud(self._scenario.seed, _LIMIT, lambda_workers=workers, decoder_seconds=_DECODER_SECONDS)
+        scenario = self._scenario
+        workers = {
+            "lambda_workers": scenario.matrix.workers - scenario.on_ec2,
+            "ec2_workers": scenario.on_ec2,
+        }
+        cloud = Cloud(scenario.seed, _LIMIT, **workers, decoder_seconds=_DECODER_SECONDS)
         cloud.clock_offset = self._faults.clock_offset
         for key, content in objects.items():
             cloud.write(key, content)

@@ -4,11 +4,12 @@ import json
 import math
 import time
 from collections import Counter
+from functools import partial
 
 from botocore.exceptions import ClientError
 
 from tests.simulation.functions import Invocation
-from tests.simulation.network import Refusal
+from tests.simulation.network import Refusal, Request
 
 _STORE_RETRIES = {"StoreError": 4}
 _WAIT_RETRIES = _STORE_RETRIES | {"Runtime.ExitError": 3, "Sandbox.Timedout": 3}
@@ -76,10 +77,16 @@ class Execution:
             self._step(step, job=job, part=part)
 
     def _dispatch(self, worker):
+        name, cloud = worker["name"], self._cloud
         try:
-            self._cloud.dispatch(worker["name"], worker["message"])
+            if worker["kind"] == "lambda":
+                cloud.dispatch(name, worker["message"])
+            else:
+                send = partial(cloud.enqueue, name, json.dumps(worker["message"]))
+                cloud.call(Request(self._clock, "SendMessage", name), send)
+                cloud.groups[name].scale(1)
         except ClientError as error:
-            return {"worker": worker["worker"], "cause": f"Lambda.{error.response['Error']['Code']}"}
+            return {"worker": worker["worker"], "cause": error.response["Error"]["Code"]}
         return None
 
     def _wait(self, state, dispatch):

@@ -146,6 +146,11 @@ def test_a_start_whose_response_is_lost_runs_once(cloud, small):
     assert (len(lost.hits), len(products.hits)) == (1, 1)
 
 
+def test_a_batch_for_a_matrix_of_one_row_is_not_taken_for_a_row_vector(cloud):
+    run = cloud.cluster().multiply([[1, 2]], [[1, 10, 100]], workers=2, scheme="hedged")
+    assert run.y.tolist() == [[1, 10, 100], [2, 20, 200]]
+
+
 def test_a_hedged_execution_sends_further_orders_and_remembers_who_was_late(cloud, hedged):
     for in_first_round in (False, True):
         run = hedged.execute(slow={1: NEVER})

@@ -30,7 +30,7 @@ def test_the_seeds_reach_every_scheme_product_fault_and_ending():
         for heading, name in features(seed, ending_of(seed)):
             reached[heading].add(name)
     assert (reached["scheme"], reached["arithmetic"]) == (set(SCHEMES), {"float", "exact", "privacy"})
-    shapes = {"complex", "summed", "striped", "tiled", "one-off"}
+    shapes = {"complex", "summed", "striped", "tiled", "on EC2", "one-off"}
     assert reached["product"] == {"Ax", "ATx", "gram", "vector", "batch", "sparse"} | shapes
     for way in WAYS:
         assert reached[f"{way} fault"] == {"late", *FAILING, *TROUBLES[way]}
