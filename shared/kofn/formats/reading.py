@@ -200,8 +200,8 @@ class Reader:
         self.keep(source.notes)
         is_row = x.ndim == 2 and x.shape[0] == 1 < x.shape[1]
         self.vector_labels = source.labels[1 if is_row else 0]
-        # Only .npy can tell a vector from a batch of one.
-        keeps_shape = is_npy and x.shape[1:] == (1,)
+        # Only .npy can tell a vector from a batch of one, or from a batch for a matrix with one input.
+        keeps_shape = is_npy and (x.shape[1:] == (1,) or needed == 1)
         return x.ravel() if 1 in x.shape and not keeps_shape else x
 
     def keep(self, notes: list[str]) -> None:
