@@ -24,6 +24,7 @@ from tests.simulation.scenario import LIARS, SILENT, Scenario
 from tests.simulation.world import World
 
 _LIMIT = 1500  # Simulated seconds, beyond which a run has hung.
+_MOST_WAITS = 50_000
 _DECODER_SECONDS = 60
 _SMALL_STRIPE = 60  # Nonzeros.
 _CODES = MemoryStore()  # So that each code is searched for once.
@@ -154,7 +155,7 @@ class _Trial:
 
     def _products(self, world, multiply):
         for _ in range(self._scenario.repeats):
-            began = world.now
+            began, world.waits_left = world.now, _MOST_WAITS
             try:
                 run = multiply()
             except kofn.KofnError as error:
@@ -194,10 +195,10 @@ class _Trial:
     def _check_error(self, error, seconds):
         scenario, caused, kind = self._scenario, self._faults.caused, type(error)
         said = f"{kind.__name__} after {seconds:.1f} s: {error}"
-        if "store outage" in caused:
-            assert kind in (kofn.StoreError, kofn.TooManyFailures, kofn.DeadlineExceeded, kofn.RunError), said
-        elif kind is kofn.RunError:
+        if kind is kofn.RunError:
             assert self._faults.decoder_deaths >= 3, said
+        elif "store outage" in caused:
+            assert kind in (kofn.StoreError, kofn.TooManyFailures, kofn.DeadlineExceeded), said
         elif kind is kofn.TooManyFailures:
             assert len(scenario.having("dead", *LIARS)) > scenario.matrix.stragglers, said
         else:

@@ -58,6 +58,8 @@ class World:
         self.now = 0.0
         """The seconds since the world began."""
         self.limit = limit
+        self.waits_left = math.inf
+        """When these run out, a wait raises ``Hang``: a loop that spins takes too long to reach ``limit``."""
         self.is_closed = False
         self._seeds = random.Random(seed)
         self._waits = []
@@ -116,7 +118,8 @@ class World:
                 wait.until, wait.condition = min(wait.until, self.now + WAKING), None
             if (moment := max(wait.until, wait.machine.stalled_until)) < earliest:
                 due, earliest = wait, moment
-        if due is None or earliest > self.limit:
+        self.waits_left -= 1
+        if due is None or earliest > self.limit or self.waits_left == 0:
             waiting = sorted({wait.machine.name for wait in self._waits})
             raise Hang(f"after {self.now:g} s, these machines still wait: {', '.join(waiting)}")
         self._waits.remove(due)
