@@ -168,6 +168,12 @@ def test_a_hedged_execution_survives_a_liar_and_a_death(cloud, hedged, events):
     assert same_bits(run.y, hedged.A.T @ hedged.x) and not {0, 3} & set(run.used)
 
 
+@pytest.mark.parametrize("seconds", [0.5, 1, 2])
+def test_further_orders_get_out_where_a_count_outlasts_its_token(cloud, hedged, seconds):
+    cloud.before("decoder .*Object", delay(seconds))
+    assert hedged.execute(fail=[1], timeout=300).covered[1]
+
+
 def test_an_order_for_copies_that_cannot_be_sent_goes_to_another_holder(cloud, hedged):
     refusal = cloud.before("Invoke", refuse(403, "AccessDeniedException"), skip=5, times=1)
     assert same_bits(hedged.execute(fail=[1]).y, hedged.A.T @ hedged.x)

@@ -98,8 +98,10 @@ class Count:
                 return False
             key = keys.round(self._job.id, waiting.round + 1)
             self._store.create(key, records.pack(Round(orders, self._store.time())))
-        if found := self._round(waiting.round + 1):
-            resume(self._clients, waiting, fan_out(self._deployment, found.orders))
+        found = self._round(waiting.round + 1)
+        # On a slow bucket, the token that this count began with has expired by now.
+        if found and (newest := find_waiting(self._store, self._job.id)) and newest.round == waiting.round:
+            resume(self._clients, newest, fan_out(self._deployment, found.orders))
         return True
 
     def _check_health(self) -> None:
