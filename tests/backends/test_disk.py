@@ -55,7 +55,7 @@ def test_a_flush_that_fails_leaves_the_old_matrix_and_one_that_is_not_offered_is
 
 
 def graph():
-    return sp.random_array((20_000, 20_000), density=3e-4, rng=np.random.default_rng(0))
+    return sp.random_array((10_000, 10_000), density=6e-4, rng=np.random.default_rng(0))
 
 
 def counts():

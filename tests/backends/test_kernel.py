@@ -13,7 +13,6 @@ from kofn.storage import keys, records
 from kofn.storage.cache import Cache
 from tests.pipeline.rig import Rig
 from tests.support import (
-    as_json,
     block_bytes,
     data_files,
     error,
@@ -72,7 +71,7 @@ def test_the_report_names_the_kernel(cluster, scheme):
 
 def test_the_environment_chooses_the_kernel_and_the_doctor_says_so(monkeypatch):
     monkeypatch.setenv("KOFN_KERNEL", "scipy")
-    assert as_json("demo")["kernel"] == kofn.kernel() == "scipy"
+    assert invoke_json("demo")["kernel"] == kofn.kernel() == "scipy"
     (finding,) = [finding for finding in invoke_json("doctor") if finding["check"] == "kernel"]
     assert finding["status"] == "warning"
     monkeypatch.setenv("KOFN_KERNEL", "avx9")

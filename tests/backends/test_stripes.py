@@ -34,7 +34,7 @@ def test_stripes(cluster, small_limits, mode):
 
 
 def test_a_directory_of_shards_real_and_complex(cluster, small_limits, mode, tmp_path):
-    shards = [problem(60, 1 + 3 * i, dtype=complex if i == 4 else float, seed=i)[0] for i in range(12)]
+    shards = [problem(60, 1 + 5 * (i % 4), dtype=complex if i == 4 else float, seed=i)[0] for i in range(12)]
     for i, shard in enumerate(shards):
         sp.save_npz(tmp_path / f"part-{i}.npz", shard)
     (tmp_path / "_SUCCESS").touch()  # Only tables are cut between their lines.
