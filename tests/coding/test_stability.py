@@ -96,7 +96,7 @@ def test_the_search_beats_the_paper_sixteen_times(seed):
 def test_a_design_is_reproducible_and_cached(tmp_path, monkeypatch):
     def designed(cache, seed=3):
         monkeypatch.setenv("KOFN_CACHE", str(tmp_path / cache))
-        return kofn.Code.design(14, 4, seed=seed).generator.tolist()
+        return kofn.Code.design(8, 2, seed=seed).generator.tolist()
 
     first = designed("a")
     assert designed("b") == first != designed("b", seed=4)
