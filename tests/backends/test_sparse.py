@@ -2,8 +2,6 @@
 
 import io
 import tracemalloc
-from itertools import count
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -188,7 +186,8 @@ def test_a_B_that_claims_too_many_columns_is_refused_before_they_take_memory(clu
 
 def test_the_steps_of_a_dense_product_share_one_timeout(cluster, monkeypatch):
     monkeypatch.setattr("kofn.api.operators._LEAST_STEP", 1)
-    monkeypatch.setattr("kofn.api.sparse_batches.time", SimpleNamespace(monotonic=count(step=400).__next__))
+    caller = cluster._backend.clock
+    monkeypatch.setattr(cluster._backend, "before_work", lambda *_: caller.stall(460))  # In every step.
     with pytest.raises(kofn.DeadlineExceeded, match="2 of the 3 columns came within 900 s"):
         cluster.encode(np.eye(3), 2, 0).T @ sp.eye_array(3)
 
