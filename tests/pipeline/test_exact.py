@@ -65,7 +65,7 @@ def test_integers_outside_the_range_are_rounded_and_the_run_says_so(cluster, a, 
 def test_real_matrices_meet_the_bound(path):
     A = public_matrix(path)
     with simulated_cluster() as cluster:
-        M = cluster.encode(A, 3, 1, product="both", exact=True, layout="contiguous")
+        M = cluster.encode(A, product="both", exact=True, layout="contiguous")
         for operator, matrix in ((M.T, A), (M, A.T)):
             t = matrix.shape[0]
             x = np.column_stack([np.random.default_rng(0).standard_normal(t), np.full(t, 0.7)])

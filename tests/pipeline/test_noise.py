@@ -184,8 +184,7 @@ def test_cg_is_warned_in_floats_and_reaches_scipys_residual_in_exact_arithmetic(
     with pytest.warns(kofn.KofnWarning, match="lost their digits") as heard:
         residual(M, A, ones)
     assert len(heard) == 1
-    exact = cluster.encode(A, 3, 1, product="both", exact=True)
-    assert residual(exact, A, ones) < 10 * residual(A, A, ones)
+    assert residual(cluster.encode(A, product="both", exact=True), A, ones) < 10 * residual(A, A, ones)
 
 
 def test_cg_reaches_scipys_residual_under_masks(cluster):
