@@ -24,13 +24,7 @@ class Cache(Generic[T]):
         self._lock = Lock()
 
     def get(self, encoding: str, key: str, load: Callable[[], tuple[T, int]]) -> T:
-        """Return a cached value, loading it if need be.
-
-        Args:
-            encoding: The id of the encoding that the value belongs to.
-            key: The value's key within that encoding.
-            load: A function that returns the value and its size in bytes.
-        """
+        """Give one of an encoding's values. If it is not held, ``load`` gives it with its size in bytes."""
         with self._lock:
             if key in self._encodings.get(encoding, ()):
                 self._encodings.move_to_end(encoding)

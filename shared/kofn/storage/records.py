@@ -31,14 +31,7 @@ def bytes_of(array: Array) -> memoryview:
 
 
 def pack(record: msgspec.Struct) -> list[Bytes]:
-    """Serialise a record.
-
-    Args:
-        record: A struct, whose fields may hold numpy arrays.
-
-    Returns:
-        The file's bytes as a list of chunks: the header, and then views on the record's arrays.
-    """
+    """Serialise a record as a list of chunks: the header, and then views on the record's arrays."""
     tensors: dict[str, Array] = {}
 
     def set_aside(array: Array) -> tuple[str, bool]:

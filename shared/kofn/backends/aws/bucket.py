@@ -156,7 +156,6 @@ class Bucket:
         return sorted({key.removeprefix(folder).removesuffix("/") for key in found} - {""})
 
     def files(self, folder: str, *, nested: bool = False) -> dict[str, int]:
-        """The name and the size of each object directly inside ``folder`` or, if ``nested``, below it."""
         pages = self._pages(folder) if nested else self._pages(folder, Delimiter="/")
         entries = (entry for page in pages for entry in page.get("Contents", []))
         return {entry["Key"].removeprefix(folder): entry["Size"] for entry in entries}

@@ -112,9 +112,8 @@ class LocalBackend:
         vector.require_present()
         if isinstance(matrix, Manifest):
             with timed(report.stages, "read"):
-                x = vector.read(
-                    reader, matrix.shape, product, partial(of_encoding, self.store, matrix.encoding)
-                )
+                labels = partial(of_encoding, self.store, matrix.encoding)
+                x = vector.read(reader, matrix.shape, product, labels)
             yield Encoded(matrix, x, report)
             return
         with ExitStack() as reading:
@@ -152,25 +151,19 @@ class LocalBackend:
                 info, total, data = intake.stripes(encoding, threads)
                 self._require_mask_room(encoding, info)
                 store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels, intake.keyed)
-                stripes = encode_stripes(
-                    self.store, encoding, steps(progress, "encoding", data, total), threads, self.entropy
-                )
-                manifest = seal(
-                    self.store, describe(encoding, info, stripes, self.clock), entropy=self.entropy
-                )
+                data = steps(progress, "encoding", data, total)
+                stripes = encode_stripes(self.store, encoding, data, threads, self.entropy)
+                return seal(self.store, describe(encoding, info, stripes, self.clock), entropy=self.entropy)
         except BaseException:
             with suppress(KofnError):
                 discard(self.store, encoding)
             raise
-        return manifest
 
     def _require_mask_room(self, encoding: Encoding, info: MatrixInfo) -> None:
         settings = encoding.settings
         problems = Problem(*info.shape, info.nnz, info.is_complex).per_product(settings.products)
-        each = sum(
-            scheme_of(encoding.code).sizing.footprint(one, settings.privacy, STRIPE_NNZ).mask
-            for one in problems
-        )
+        sizing = scheme_of(encoding.code).sizing
+        each = sum(sizing.footprint(one, settings.privacy, STRIPE_NNZ).mask for one in problems)
         if needed := settings.workers * each:
             require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
             disk = free_disk(self.store.root)

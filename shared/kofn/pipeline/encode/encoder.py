@@ -26,7 +26,7 @@ def encode_stripes(
     threads: int = 1,
     entropy: Entropy = SYSTEM_ENTROPY,
 ) -> list[Stripe]:
-    """Code some stripes and store their blocks. Every backend encodes by this loop.
+    """Code and store some stripes, and give their entries for the manifest. Every backend encodes so.
 
     Args:
         store: Where the blocks and the decoder's records go.
@@ -34,9 +34,6 @@ def encode_stripes(
         stripes: The stripes to code, each an (inputs, outputs) part of A or of its transpose.
         threads: How many stripes to code at a time. With more than one, the next is made meanwhile.
         entropy: The source of the masks and of the Freivalds vectors.
-
-    Returns:
-        The manifest's entry for each stripe.
     """
     return list(in_parallel(partial(_encode_stripe, store, encoding, entropy), stripes, threads))
 

@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from kofn._types import Array
 from kofn.pipeline.model.manifest import Encoding, load_secret
-from kofn.pipeline.model.segments import Segment, add_segment, segment
+from kofn.pipeline.model.stripe_data import Segment, add_segment, segment
 from kofn.storage import keys, records
 from kofn.storage.parallel import READERS, in_parallel
 from kofn.storage.store import Store

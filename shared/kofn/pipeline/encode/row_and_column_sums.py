@@ -14,8 +14,7 @@ from kofn._types import Array
 from kofn.coding.sparse import major_sums
 from kofn.pipeline.encode.partial_sums import MOMENTS
 from kofn.pipeline.model.manifest import Manifest, missing
-from kofn.pipeline.model.segments import Segment, add_segment, segment
-from kofn.pipeline.model.stripe_data import StripeData
+from kofn.pipeline.model.stripe_data import Segment, StripeData, add_segment, segment
 from kofn.pipeline.schemes.choice import stored_scheme
 from kofn.storage import keys, records
 from kofn.storage.store import Store

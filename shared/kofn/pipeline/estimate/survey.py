@@ -13,8 +13,7 @@ from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.manifest import DISK_BLOCK, Encoding, Manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.segments import add_segment, segment
-from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData
+from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData, add_segment, segment
 from kofn.pipeline.schemes.choice import scheme_of, stored_scheme
 from kofn.pipeline.schemes.sizing import HEADER_BYTES, Loads
 

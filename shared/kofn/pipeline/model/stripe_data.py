@@ -1,4 +1,4 @@
-"""A matrix on its way to the encoder: what is known of the whole, and the entries of one stripe."""
+"""A matrix on its way to the encoder: the whole, one stripe, and a stripe's part of a long vector."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +7,10 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import CSC, Array
+from kofn.coding import field
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.products import Product
+from kofn.storage.packed import narrowed
 
 STRIPE_NNZ = 1 << 24
 """The most nonzeros in a stripe, unless a backend has less memory."""
@@ -53,3 +55,27 @@ class StripeData:
 def column_cost(code: Code, density: float, rows: int) -> float:
     """The memory, in nonzeros, that even an empty column takes: its keys and its share of the masks."""
     return 4.0 + density * rows * code.tasks / code.blocks * (2 + code.masks / 4)
+
+
+class Segment(Struct, frozen=True):
+    """Some entries of a vector, from ``start`` on: at ``places`` after it, or else one after another."""
+
+    start: int
+    values: Array
+    places: Array | None = None
+
+
+def segment(start: int, values: Array) -> Segment:
+    """Entries from ``start`` on, in the narrowest type and without the zeros where those are most of them."""
+    places = np.flatnonzero(values) if 2 * np.count_nonzero(values) < len(values) else None
+    kept = values if places is None else values[places]
+    return Segment(start, kept if values.dtype == np.int64 else narrowed(kept), places)
+
+
+def add_segment(part: Segment, total: Array) -> None:
+    """Add ``part`` to the vector ``total``."""
+    own, places = total[part.start :], slice(len(part.values)) if part.places is None else part.places
+    with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.
+        own[places] += part.values
+    if total.dtype == np.int64:
+        own[places] = field.reduce(own[places])

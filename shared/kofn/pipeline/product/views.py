@@ -11,12 +11,7 @@ from kofn.storage.store import Store
 
 
 class DecoderViews:
-    """Opens the view of a matrix for each product, once.
-
-    Args:
-        store: Where the matrices lie.
-        entropy: The source of the secrets that checks draw as they go.
-    """
+    """Opens the view of a matrix for each product, once. ``entropy`` gives the secrets that checks draw."""
 
     def __init__(self, store: Store, entropy: Entropy = SYSTEM_ENTROPY) -> None:
         self._secrets = Secrets(store, entropy)

@@ -35,10 +35,8 @@ from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.pieces import PieceIndex, checksum
 from kofn.pipeline.model.placement import cut_into_pieces
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.segments import Segment, segment
-from kofn.pipeline.model.stripe_data import StripeData
-from kofn.pipeline.schedule.share_schedule import ShareSchedule
-from kofn.pipeline.schedule.terms import PieceTerms
+from kofn.pipeline.model.stripe_data import Segment, StripeData, segment
+from kofn.pipeline.schedule.share_schedule import PieceTerms, ShareSchedule
 from kofn.pipeline.schemes.hedged_sizing import HedgedSizing
 from kofn.pipeline.schemes.scheme import EncodedStripe, Scheme, StoredObject, Sums, Use
 from kofn.pipeline.schemes.sizing import Sizing

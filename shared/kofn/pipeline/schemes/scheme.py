@@ -15,8 +15,7 @@ from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.segments import Segment
-from kofn.pipeline.model.stripe_data import StripeData
+from kofn.pipeline.model.stripe_data import Segment, StripeData
 from kofn.pipeline.schedule.scheduler import Schedule
 from kofn.pipeline.schemes.sizing import Sizing
 from kofn.storage import keys

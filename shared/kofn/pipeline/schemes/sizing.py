@@ -129,13 +129,8 @@ class Sizing:
     ) -> Footprint:
         """Replace a footprint's upper estimates by counts, for a product with no straggler.
 
-        Args:
-            needs: The footprint.
-            problem: What it is of.
-            counts: What the workers hold and do, for all products.
-            sides: The number of products that were counted.
-            asked: The workers that get an order.
-            density: The share of a mask's entries that are random.
+        The ``counts`` are over so many ``sides``, which are products with stripes of their own. ``asked``
+        workers get an order, and ``density`` is that of the masks.
         """
         entry = 20 if problem.is_complex else 12
         block = needs.mask + (density < 1) * entry * float(counts.worked.max()) / sides

@@ -97,9 +97,8 @@ class AwsBackend:
 
     def begin(self, one_off: OneOff, progress: Progress) -> AbstractContextManager[Finished | Encoded]:
         matrix, mode, vector, settings, product, injected, timeout, reader, keeps_labels = one_off
-        self.deployment.require_ready(
-            settings.workers, matrix.label if isinstance(matrix, Manifest) else None
-        )
+        stored = matrix.label if isinstance(matrix, Manifest) else None
+        self.deployment.require_ready(settings.workers, stored)
         number("timeout", timeout, LONGEST_TIMEOUT)
         # An execution finds a matrix only by its name.
         if isinstance(matrix, Manifest) and settings.name is None:

@@ -92,11 +92,8 @@ class Uploads:
     def _whole(self, A: CSC, stager: Stager) -> Fields:
         """Upload a matrix from memory. One that the encoder has no room for is staged here, as shards are."""
         if not capacity.reads_whole(self._stack, compressed_bytes(A)):
-            chunk = Chunk(
-                A,
-                Extent("A", (int(A.shape[0]), int(A.shape[1])), keyed=self._reader.keyed),
-                labels=self._reader.labels,
-            )
+            extent = Extent("A", (int(A.shape[0]), int(A.shape[1])), keyed=self._reader.keyed)
+            chunk = Chunk(A, extent, labels=self._reader.labels)
             return self._stage(matrices.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]
         self._progress.stage("uploading")
         return {"matrix": self._put("A", A)} | self._labels("A", self._reader.labels, self._reader.keyed)

@@ -82,9 +82,8 @@ class ExecutionDecoder:
 
     def _give_up(self, job: str) -> Report:
         error = RunError("the decoder keeps dying: see its log, and raise decoderMb or decoderSeconds")
-        return conclude(
-            self._store, latest(self._store, job).worked_until(self._store.time()).ended_by(error)
-        )
+        report = latest(self._store, job).worked_until(self._store.time())
+        return conclude(self._store, report.ended_by(error))
 
     def _decide(self, job: str) -> Report | None:
         if self._count is None or self._count.collector.job.id != job:

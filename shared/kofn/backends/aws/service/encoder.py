@@ -26,7 +26,7 @@ from kofn.backends.aws.request import Request, first_step, job_of, parent_of
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.aws.service.histories import recall
 from kofn.backends.aws.service.planning import Planner
-from kofn.backends.aws.service.rounds import fan_out
+from kofn.backends.aws.service.result_count import fan_out
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline.encode import partial_sums
 from kofn.pipeline.encode.caveats import with_caveats
@@ -46,6 +46,7 @@ from kofn.storage.parallel import in_parallel
 
 _log = logging.getLogger(__name__)
 
+_TIMESTAMP = "%Y-%m-%dT%H:%M:%S"
 _NOTE_BYTES = 100_000  # An execution's output may have 256 KiB.
 
 
@@ -94,7 +95,11 @@ class ExecutionEncoder:
         plan = self._wanted_plan(job)
         cuts = Handover(self._store, job).cuts(plan, part)
         stripes = encode_stripes(self._store, plan.encoding, cuts, entropy=self._entropy)
-        sums = self._added_up(plan, [stripe.label for stripe in stripes], f"part-{part}")
+        assert plan.info is not None
+        names = [stripe.label for stripe in stripes]
+        sums = f"part-{part}" if len(names) > 1 else names[0]
+        if len(names) > 1:
+            partial_sums.merge(self._store, plan.encoding, plan.info.shape, names, sums)
         records.save(self._store, keys.run(job, f"parts/{part}"), Coded(stripes, sums))
         self._discard_if_ended(job, plan)
 
@@ -130,13 +135,8 @@ class ExecutionEncoder:
         report = with_integer_warning(report, store, manifest, plan.product, values)
         if len(steps) > 1:
             announce(store, report)
-            report = Report(
-                first_step(job),
-                report.matrix,
-                self._store.time(),
-                execution=report.execution,
-                product=steps[0].value,
-            )
+            first = Report(first_step(job), report.matrix, store.time(), execution=report.execution)
+            report = replace(first, product=steps[0].value)
         return self._dispatch(plan, manifest, steps[0], x, plan.request.timeout, report)
 
     def second_product(self, job: str) -> dict[str, Any]:
@@ -186,14 +186,6 @@ class ExecutionEncoder:
         if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
             discard(self._store, plan.encoding)
 
-    def _added_up(self, plan: ExecutionPlan, names: list[str], name: str) -> str:
-        """The name of one record with the total of these partial sums: ``name``, if they are several."""
-        assert plan.info is not None
-        if len(names) == 1:
-            return names[0]
-        partial_sums.merge(self._store, plan.encoding, plan.info.shape, names, name)
-        return name
-
     def _coded(self, job: str, parts: Sequence[int]) -> list[Coded]:
         names = [keys.run(job, f"parts/{part}") for part in parts]
         return list(in_parallel(lambda key: records.load(self._store, key, Coded), names))
@@ -222,9 +214,7 @@ class ExecutionEncoder:
         orders = collector.start()
         announce(store, replace(collector.describe(report, ended=False), product=report.product))
         recount = _recount(prepared, plan.request.timeout + decoder_seconds)
-        give_up = time.strftime(
-            "%Y-%m-%dT%H:%M:%S", time.gmtime(prepared.deadline + recount + decoder_seconds)
-        )
+        give_up = time.strftime(_TIMESTAMP, time.gmtime(prepared.deadline + recount + decoder_seconds))
         return {"job": job, "recount": recount, "give_up": give_up, **fan_out(self._deployment, orders)}
 
     def _planned(self, plan: ExecutionPlan, report: Report, notes: list[str]) -> dict[str, Any]:
@@ -232,9 +222,8 @@ class ExecutionEncoder:
         records.save(self._store, keys.run(report.id, "plan"), plan)
         notes = _with_guesses(report.notes, notes) if plan.reading else notes
         report = replace(report, notes=notes, stages={"read": self._store.time() - report.started})
-        announce(
-            self._store, report if plan.request.encode_only else replace(report, product=plan.product.value)
-        )
+        product = report.product if plan.request.encode_only else plan.product.value
+        announce(self._store, replace(report, product=product))
         if plan.reading and plan.info is None:
             return {"job": report.id, "reads": list(range(len(plan.reading.parts)))}
         merges = {"merges": list(range(len(plan.merges)))} if plan.merges else {}

@@ -123,11 +123,8 @@ class Planner:
             capacity.require_readable(self._stack, file.uri, file.size)
         if plan.stored:
             problems = [problem_of(plan.stored, step) for step in plan.stored.steps(plan.product)]
-            self._admit(
-                plan,
-                problems,
-                self._vector(plan, plan.stored.shape, partial(of_encoding, self._store, plan.encoding)),
-            )
+            x = self._vector(plan, plan.stored.shape, partial(of_encoding, self._store, plan.encoding))
+            self._admit(plan, problems, x)
             return plan
         if request.staged:
             staged = records.load(self._store, split_uri(str(request.matrix))[1], Staged)
@@ -173,9 +170,8 @@ class Planner:
                 self.reader.labels = list(rows or ()) or None, list(columns or ()) or None
                 self.reader.keyed = bool(rows and rows.keyed), bool(columns and columns.keyed)
             matrix = turned(matrix, self.reader, plan.encoding.settings)
-            return self._cut_whole(
-                plan, matrix, self._vector(plan, matrix.shape, self.reader.labels.__getitem__)
-            )
+            x = self._vector(plan, matrix.shape, self.reader.labels.__getitem__)
+            return self._cut_whole(plan, matrix, x)
         skips_empty = may_be_empty(mode, matrix.is_data_set)
         mode, chunks = settled_mode(matrix, self.reader)  # This reads the first shard, for the precedent.
         first = FirstLabels.store(self._store, keys.staged(self._job, "first-"), *next(chunks), mode)
@@ -187,9 +183,8 @@ class Planner:
             return None
         with inputs.downloaded(self._clients, uri) as path:
             names, sparse = self._uploaded_labels("x", 0), self._request.sparse
-            x = (read_right_side if sparse else read_vectors)(
-                self.reader, path, uri, None if names else shape, plan.product, labels
-            )
+            read = read_right_side if sparse else read_vectors
+            x = read(self.reader, path, uri, None if names else shape, plan.product, labels)
         if names:
             order = aligned(np.arange(x.shape[0]), list(names), labels, plan.product.axes[0])
             x = (sp.csr_array(x) if sparse else x)[order]
@@ -223,11 +218,10 @@ class Planner:
         return _in_parts(plan, info, count)
 
     def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
-        self._admit_new(
-            plan, staged.info, self._vector(plan, staged.info.shape, staged.labels(self._store).__getitem__)
-        )
+        labels = staged.labels(self._store)
+        self._admit_new(plan, staged.info, self._vector(plan, staged.info.shape, labels.__getitem__))
         all_bounds = staged.all_bounds(plan.encoding, self._most_nnz(plan))
-        self._store_labels(plan, staged.labels(self._store), staged.keyed)
+        self._store_labels(plan, labels, staged.keyed)
         self._handover.leave_bounds(staged, all_bounds)
         return replace(_in_parts(plan, staged.info, len(all_bounds)), in_runs=True)
 

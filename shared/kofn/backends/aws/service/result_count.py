@@ -1,13 +1,15 @@
 """Counting an execution's results, and passing further orders to its state machine."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import msgspec
+from msgspec import Struct
 
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.callback import Waiting, find_waiting, resume
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.fleet import Fleet
-from kofn.backends.aws.service.rounds import Round, fan_out
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.worker.worker import failure
@@ -16,6 +18,27 @@ from kofn.storage.parallel import in_parallel
 
 _LONGEST_WATCH = 3.0  # Seconds. Whatever falls due later is left to the waiting state's next count.
 _POLL = 0.25
+
+
+class Round(Struct, frozen=True):
+    """Orders after the first. The decoder that stores a round first has settled it for all the others."""
+
+    orders: list[Order]
+    sent: float
+
+
+def fan_out(stack: Deployment, orders: list[Order]) -> dict[str, Any]:
+    """The input of the Fan out state."""
+    workers = [
+        {
+            "worker": order.worker,
+            "kind": stack.kind(order.worker),
+            "name": stack.worker_name(order.worker),
+            "message": msgspec.to_builtins(order),
+        }
+        for order in orders
+    ]
+    return {"round": orders[0].round, "workers": workers}
 
 
 def answer_for(store: Bucket, job: str, worker: int, round: int, cause: str) -> None:
