@@ -123,8 +123,8 @@ class Planner:
             capacity.require_readable(self._stack, file.uri, file.size)
         if plan.stored:
             problems = [problem_of(plan.stored, step) for step in plan.stored.steps(plan.product)]
-            x = self._vector(plan, plan.stored.shape, partial(of_encoding, self._store, plan.encoding))
-            self._admit(plan, problems, x)
+            labels = partial(of_encoding, self._store, plan.encoding)
+            self._admit(plan, problems, self._vector(plan, plan.stored.shape, labels))
             return plan
         if request.staged:
             staged = records.load(self._store, split_uri(str(request.matrix))[1], Staged)
