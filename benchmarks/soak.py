@@ -235,7 +235,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     local_runs, stack_runs, products = (
-        (3, 0, 40) if options.quick else (options.local, options.moto, options.long)
+        (3, 0, 200) if options.quick else (options.local, options.moto, options.long)
     )
     results, start = {}, time.monotonic()
     with tempfile.TemporaryDirectory() as store, kofn.local(store) as cluster:

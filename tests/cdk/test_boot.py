@@ -103,7 +103,7 @@ def test_a_booted_instance_answers_an_order(emulator, assembly, instance, machin
         assert "kofn-" not in verified.stderr
 
     A, x = problem()
-    job = upload(emulator, A, x) | {"stragglers": 2, "slow": {"0": 200, "1": 200}}
+    job = upload(emulator, A, x) | {"stragglers": 2, "fail": [0, 1]}
     command, log = shlex.split(service["ExecStart"]), machine.root / "agent.log"
     with log.open("w") as file:
         agent = subprocess.Popen(

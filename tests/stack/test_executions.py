@@ -48,7 +48,8 @@ def test_bad_input_fails_with_a_name_and_a_cause(emulator):
     assert (name, "stackTrace" in cause) == ("InputError", False)
 
 
-def test_the_library_encodes_and_multiplies(stack):
+def test_the_library_encodes_and_multiplies(stack, monkeypatch):
+    monkeypatch.setattr("kofn.pipeline.schedule.reserves._STALL_BEFORE_A_BOOT", 0.1)
     A, x = problem(dtype=complex)
     M = stack.encode(A, product="both")
     run = M.multiply(x, fail=[2], slow={3: 100})

@@ -66,7 +66,7 @@ def scene(emulator):
     with emulator.intercept(keep_staged):
         encoding = {"matrix": given["matrix"], "name": NAME, "stragglers": 2, "encode_only": True}
         assert emulator.wait(emulator.start(encoding))["status"] == "SUCCEEDED"
-        product = {"matrix": f"@{NAME}", "vector": given["vector"], "slow": {"2": 200, "3": 200}}
+        product = {"matrix": f"@{NAME}", "vector": given["vector"], "fail": [2, 3]}
         output, _ = succeeded(emulator, emulator.start(product))
     assert {0, 1, 10, 11} <= set(output["used"])
     for key, body in staged.items():
@@ -156,7 +156,7 @@ def caller(emulator, monkeypatch):
 def test_a_caller_encodes_and_multiplies_on_both_kinds_of_worker(caller):
     A, x = problem()
     M = caller.encode(A, 12, 2)
-    run = M.multiply(x, slow={2: 200, 3: 200}, timeout=120)
+    run = M.multiply(x, fail=[2, 3], timeout=120)
     assert {0, 10, 11} <= set(run.used) and error(run.y, A, x) < 1e-9
     assert M.block(4).nnz == M.block_nnz[4]
 
