@@ -26,6 +26,7 @@ Code that takes a ``Clock`` can be tested by itself:
 | ``memory_store`` | A store in memory |
 | ``local`` | The backend behind ``simulated_cluster`` |
 | ``cloud`` | A stack on a simulated AWS, for executions and direct calls. Its docstring shows its use |
+| ``console`` | Starts executions on that stack from their JSON input |
 | ``network`` | The way to AWS, and the rules by which a test delays or refuses requests |
 | ``s3``, ``functions``, ``ec2``, ``state_machine`` | The services |
 | ``scenario``, ``faults``, ``seeds`` | What a seed draws, how its faults are caused, and how it is judged |

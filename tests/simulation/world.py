@@ -14,6 +14,7 @@ from threading import get_ident
 from greenlet import GreenletExit, getcurrent, greenlet
 
 from kofn._surroundings import Clock, Entropy
+from kofn.errors import StoreError
 
 EPOCH = 1_800_000_000.0
 """The true time at which every world begins."""
@@ -95,6 +96,8 @@ class World:
 
     def wait(self, machine, seconds, condition=None):
         """Let others run, until so many seconds have passed or ``condition()`` holds."""
+        if get_ident() != self._real_thread:  # A dropped matrix is released so. Its cluster cleans up later.
+            raise StoreError("a real thread cannot wait in simulated time")
         own = _Wait(getcurrent(), machine, self.now + max(seconds, WAKING), condition)
         self._waits.append(own)
         if own.thread is not self._test:
