@@ -4,9 +4,11 @@ from contextlib import suppress
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import null_space
 from sklearn.decomposition import TruncatedSVD
 
 import kofn
@@ -160,11 +162,78 @@ def test_it_says_when_it_has_not_converged_and_keeps_what_it_has(cluster, monkey
     )
 
 
-def test_a_mean_that_drowns_the_spread_is_noticed(cluster, method):
+def test_a_mean_that_drowns_the_spread_is_subtracted_between_the_products_or_warned_of(cluster, method):
     dense = counts().toarray()
-    dense[:, 9] += 1e8
+    shifted = dense + 1e8 * (np.arange(120) == 9)
+    p, (theirs, scores) = kofn.pca(cluster.encode(shifted, **HEDGED), 3), reference_pca(dense, 3)
+    np.testing.assert_allclose(p.singular_values, theirs.singular_values_, rtol=1e-6)
+    np.testing.assert_allclose(p.scores, scores, atol=1e-2)
+    dense[:, 9] += 1e13
     with pytest.warns(kofn.KofnWarning, match="mean of column 9"):
         kofn.pca(cluster.encode(dense, **HEDGED), 3)
+
+
+@pytest.mark.parametrize("factor", [1e-90, 1e80])
+def test_tiny_and_huge_values(cluster, method, factor):
+    A = counts().toarray()
+    p, (theirs, scores) = kofn.pca(cluster.encode(factor * A, **HEDGED), 3), reference_pca(A, 3)
+    np.testing.assert_allclose(p.singular_values / factor, theirs.singular_values_, rtol=1e-6)
+    np.testing.assert_allclose(p.scores / factor, scores, atol=1e-2)
+
+
+@pytest.mark.parametrize(("factor", "words"), [(1e-200, "underflow"), (1e200, "overflow")])
+def test_values_whose_squares_leave_the_range_are_refused_with_no_other_warning(cluster, factor, words):
+    with pytest.raises(kofn.InputError, match=words):
+        kofn.pca(cluster.encode(factor * counts(), **HEDGED), 3)
+
+
+def test_a_liar_that_remembers_what_it_was_sent_cannot_pass_the_check_of_the_gram_matrix():
+    A = np.random.default_rng(0).poisson(1, (200, 30))
+    with simulated_cluster() as cluster:
+        M, backend, seen, lies = cluster.encode(A, **HEDGED), cluster._backend, [], []
+        calm, work = kofn.pca(M, 3), backend.before_work
+        triangles = set()
+
+        def remember(machine, order, channel):
+            spec, read_x = channel.fetch()
+            triangles.add(order.job) if spec.triangle else seen.append(read_x([])[:, 0].copy())
+            work(machine, order, channel)
+
+        def lie(order, result):
+            """Workers 1 and 2 add z zᵀ, where z is orthogonal to every vector that any worker has seen."""
+            if order.job in triangles and order.worker in (1, 2):
+                z = null_space(np.array([np.eye(30)[0], *seen]))[:, 0]
+                result.values[0][:, 0] += 1e3 * np.outer(z, z)[np.tril_indices(30)]
+                lies.append((order.worker, bool(seen)))
+            return [(0.0, result)]
+
+        backend.before_work, backend.on_the_way = remember, lie
+        p = kofn.pca(M, 3)
+    assert {(1, False), (1, True)} <= set(lies)  # It lied before a challenge, and again after one.
+    assert same_bits(p.components, calm.components)
+
+
+@pytest.mark.parametrize(
+    ("columns", "chosen"),
+    [
+        (pd.Series({"c": True, "b": True, "a": False}), "bc"),
+        (pd.Series({"c": 1, "a": 0, "b": 0}), "c"),
+        (pd.Series([False, True, True]), "bc"),
+        (pd.Series(["c", "a"], index=["a", "b"]), "ac"),
+        ([0, 1, 1], "bc"),
+        (np.array([1.0, 0, 0]), "a"),
+        (["1", "0", "1"], "ac"),
+        ([1, 0], "ab"),
+        ([2, 2, 1], "bc"),
+    ],
+)
+def test_a_mask_may_have_labels_or_be_made_of_zeros_and_ones(cluster, columns, chosen):
+    M = cluster.encode(pd.DataFrame(np.arange(12).reshape(4, 3) ** 2, columns=list("abc")), **HEDGED)
+    assert "".join(M.labels(1)[kofn.pca(M, 1, columns=columns).columns]) == chosen
+    with pytest.raises(kofn.InputError, match="columns has no value for the column 'c'"):
+        kofn.pca(M, 1, columns=pd.Series({"a": True, "b": True, "d": False}))
+    with pytest.raises(kofn.InputError, match="must have 3 entries"):
+        kofn.pca(M, 1, columns=[0, 1, 1, 0])
 
 
 @pytest.mark.parametrize(
@@ -175,7 +244,7 @@ def test_the_bits_depend_neither_on_faults_nor_on_the_number_of_workers(cluster,
     calm = kofn.pca(cluster.open("pca-bits", workers=7), 4)
     scores = calm.scores
     with mock.patch.object(session, "InjectedFaults", lambda: InjectedFaults.of(4, **faults)):
-        with mock.patch("kofn.api.operators.InjectedFaults", session.InjectedFaults):
+        with mock.patch("kofn.api.pca.InjectedFaults", session.InjectedFaults):
             p = kofn.pca(M, 4)
         assert same_bits(p.components, calm.components) and same_bits(p.scores, scores)
     cluster.remove("pca-bits")

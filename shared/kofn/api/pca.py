@@ -11,16 +11,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kofn._types import Array
+from kofn.api import sums
 from kofn.api.matrix import CodedMatrix
-from kofn.backends.inputs.vectors import first_few
+from kofn.backends.inputs.vectors import first_few, in_order
 from kofn.errors import InputError, TooManyFailures, warn
 from kofn.formats import pca_files
+from kofn.formats.arrays import as_vectors, labels_of
 from kofn.formats.output_files import Output
 from kofn.linalg.pca import decompose, most_dispersed, scoring
-from kofn.linalg.scatter import GramProducts, Search
+from kofn.linalg.scatter import Moments, Products, Search
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import number, whole, yes_or_no
-from kofn.pipeline.product.operands import ChosenColumns
+from kofn.pipeline.model.settings import InjectedFaults, number, whole, yes_or_no
 
 T = TypeVar("T")
 
@@ -149,7 +150,8 @@ def pca(
         k: How many components.
         center: Whether to subtract each column's mean. Without that, this is a truncated SVD.
         scale: Whether to divide each column by its standard deviation, as ``StandardScaler`` does.
-        columns: The columns to use, as a mask, as indices or as labels. By default all.
+        columns: The columns to use, as a mask, as indices or as labels. By default all. A mask may have zeros
+            and ones, and one that is a pandas Series is matched by its labels.
         seed: Picks the first vectors. On a hedged matrix, the same seed gives the same bits under any faults.
         tolerance: The search ends when each residual is at most this share of its eigenvalue.
         most_passes: It also ends after about so many products, with a warning, and keeps what it has.
@@ -172,7 +174,7 @@ def pca(
         raise InputError(
             f"{rows:,} rows and {mask.sum():,} columns have at most {limit:,} components: lower k"
         )
-    A = _gram_products(M)
+    A = _products(M)
     search = Search(
         rng=np.random.default_rng(whole("seed", seed, 0)),
         tolerance=number("tolerance", tolerance, 1),
@@ -180,27 +182,43 @@ def pca(
         entropy=M._session.backend.entropy,
         progress=partial(M._session.progress.stage, "finding components"),
     )
-    found = decompose(A, M.mean(axis=0), M.var(axis=0), mask, k, search, center=center, scale=scale)
+    found = decompose(A, _moments(M), mask, k, search, center=center, scale=scale)
     for caveat in found.warnings:
         warn(caveat)
     return PrincipalComponents(M, **found._asdict())
 
 
-def _gram_products(M: CodedMatrix) -> GramProducts:
+def _products(M: CodedMatrix) -> Products:
     """Give M's products as functions, or refuse a matrix that was not encoded for them."""
     M._handle.require_open()  # After a fork, this is what gives the matrix a session in the new process.
-    manifest = M._manifest
+    manifest, session, errors = M._manifest, M._session, [0.0]
     passes = len(manifest.steps(manifest.choose(Product.GRAM)))
 
-    def times(X: Array) -> Array:
-        return _outlasting_losses(lambda: M.gram @ X)
+    def times(product: Product, X: Array) -> Array:
+        arguments = manifest, product, as_vectors(X), InjectedFaults(), M.timeout
+        Y, report = _outlasting_losses(lambda: session.multiply(*arguments, recorded=False))
+        if M.code.exact or M.code.weight > 1:
+            errors.append(report.error_estimate or 0.0)
+        return np.asarray(Y)
 
-    def triangle(mask: Array, w: Array, expected: float) -> Array:
-        chosen = ChosenColumns(mask, w, expected)
-        return _outlasting_losses(lambda: M._session.gram_matrix(manifest, chosen, M.timeout))
+    def triangle(mask: Array, checked: bool) -> Array:
+        return _outlasting_losses(lambda: session.gram_matrix(manifest, mask, M.timeout, checked=checked))
 
-    has_triangle = passes == 1 and not manifest.is_complex
-    return GramProducts(M.shape[0], M.dtype, times, passes, triangle if has_triangle else None)
+    return Products(
+        rows=M.shape[0],
+        dtype=M.dtype,
+        forward=partial(times, Product.AX),
+        adjoint=lambda Y: times(Product.ATX, Y.conj()).conj(),
+        gram=partial(times, Product.GRAM),
+        gram_passes=passes,
+        triangle=triangle if passes == 1 and not manifest.is_complex else None,
+        coding_error=lambda: max(errors),
+    )
+
+
+def _moments(M: CodedMatrix) -> Moments:
+    with np.errstate(over="ignore", invalid="ignore"):  # What has overflowed is refused later, in one line.
+        return Moments(M.mean(axis=0), M.var(axis=0), sums.column_counts(M._handle))
 
 
 def top_columns(M: CodedMatrix, count: int) -> Array:
@@ -226,6 +244,10 @@ def _mask_of(M: CodedMatrix, columns: Any) -> Array:
     given = np.asarray(sorted(columns) if isinstance(columns, set | frozenset) else columns)
     if given.dtype == object:
         given = np.array(given.tolist())
+    if given.ndim == 1 and _is_mask(given, length, has_labels=bool(labels_of(columns)[0])):
+        if hasattr(columns, "iloc"):
+            given = np.asarray(in_order(columns, M._handle.labels, 1, "columns"))
+        given = given.astype(int).astype(bool)
     if given.ndim != 1 or not len(given) or given.dtype.kind not in "biuUT":
         raise InputError("columns must be a mask, or a list of at least one index or label")
     if given.dtype == bool:
@@ -239,6 +261,15 @@ def _mask_of(M: CodedMatrix, columns: Any) -> Array:
     mask = np.zeros(length, bool)
     mask[given] = True
     return mask
+
+
+def _is_mask(given: Array, length: int, *, has_labels: bool) -> bool:
+    """Tell whether these are truth values, or are zeros and ones that cannot be meant as indices."""
+    if given.dtype.kind not in "iufUT":
+        return bool(given.dtype == bool)
+    is_binary = np.isin(given, ("0", "1") if given.dtype.kind in "UT" else (0, 1)).all()
+    repeats = len(set(given.tolist())) < len(given)
+    return bool(is_binary and (len(given) > 2 or (len(given) == length and (repeats or has_labels))))
 
 
 def _labelled(M: CodedMatrix, names: list[str]) -> Array:

@@ -34,6 +34,13 @@ def diagonal(handle: Handle) -> Array:
     return margins.diagonal
 
 
+def column_counts(handle: Handle) -> Array:
+    """Give the number of nonzeros in each column."""
+    if (margins := _margins(handle)) is None:
+        raise _not_kept(handle, "counts of nonzeros")
+    return margins.column_counts
+
+
 def sums(handle: Handle, axes: tuple[int, ...]) -> Array:
     """A summed over ``axes``. Without margins it takes a product with ones."""
     manifest = handle.manifest

@@ -18,6 +18,7 @@ from kofn.backends.inputs.vectors import Vectors, zeros_for_empty_batch
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
+from kofn.coding.floating import away_from_zero
 from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
@@ -130,10 +131,20 @@ class Session:
         y, report = self._run(wanted, new_run(self.backend, manifest.label), recorded, floats)
         return self._deliver(manifest, y, report)
 
-    def gram_matrix(self, manifest: Manifest, chosen: ChosenColumns, timeout: float) -> Array:
+    def gram_matrix(self, manifest: Manifest, mask: Array, timeout: float, *, checked: bool) -> Array:
         """Compute the lower triangle of a few columns' Gram matrix, for a real matrix that is cut by rows."""
-        triangle, _ = self.multiply(manifest, Product.GRAM, chosen, InjectedFaults(), timeout, recorded=False)
-        return np.asarray(triangle)
+
+        def gram(x: Any) -> Array:
+            y, _ = self.multiply(manifest, Product.GRAM, x, InjectedFaults(), timeout, recorded=False)
+            return np.asarray(y)
+
+        def challenge() -> tuple[Array, float]:
+            if not checked:  # Any finite result passes this.
+                return np.zeros(mask.sum()), 0.0
+            w = away_from_zero(len(mask), self.backend.entropy.generator()) * mask
+            return w[mask], float(w @ gram(w))
+
+        return gram(ChosenColumns(mask, challenge))
 
     def in_rows(
         self, manifest: Manifest, x: Array, timeout: float, take: Callable[[Iterator[Array]], T]
@@ -253,7 +264,7 @@ class Session:
             if isinstance(x, sp.csc_array):
                 wanted = wanted._replace(x=self._admitted(wanted))
             elif isinstance(x, ChosenColumns):
-                view = view.of_gram_matrix(x.w)
+                view = view.of_gram_matrix(int(x.mask.sum()), x.challenge)
             job, sent = prepare(view, report.id, wanted, history, self._clock, physical_memory())
             collector = Collector(view, job, lambda: sent, self.progress.answered)
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from kofn._types import Array
 from kofn.errors import InputError
-from kofn.linalg.scatter import GramProducts, Scatter, Search
+from kofn.linalg.scatter import Moments, Products, Scatter, Search
 
 _EPSILON = float(np.finfo(float).eps)
+_FAINTEST = 1e-290  # Below this mean square, a column's variance has lost digits to underflow.
 
 
 class Decomposition(NamedTuple):
@@ -28,34 +29,28 @@ class Decomposition(NamedTuple):
 
 
 def decompose(
-    A: GramProducts,
-    means: Array,
-    variances: Array,
-    mask: Array,
-    k: int,
-    search: Search,
-    *,
-    center: bool,
-    scale: bool,
+    A: Products, moments: Moments, mask: Array, k: int, search: Search, *, center: bool, scale: bool
 ) -> Decomposition:
     """Find the first k principal components of a t × r matrix, without forming the centred matrix.
 
     Args:
         A: The matrix.
-        means, variances: The r columns' means and their variances about them, divided by t.
+        moments: What is known of its r columns.
         mask: The columns to use.
         k: How many components. It is at most t, and at most the number of those columns.
         search: The settings of the search for eigenpairs.
         center, scale: Whether to subtract each column's mean, and to divide by its standard deviation.
     """
-    if not np.isfinite(A.rows * (variances + abs(means) ** 2)[mask]).all():
-        raise InputError("the squares of the matrix's values overflow: scale it down")
-    variances = np.where(variances <= (4 * _EPSILON * abs(means)) ** 2, 0, variances)
-    divisors = np.where(scale & (variances > 0), np.sqrt(variances), 1.0)
-    offsets = means if center else np.zeros_like(means)
+    _require_range(moments, A.rows, mask, k, scale=scale)
+    means = moments.means
+    # Rounding alone can give a constant column so much variance.
+    is_constant = np.sqrt(moments.variances) <= 4 * _EPSILON * abs(means)
+    variances = np.where(is_constant, 0, moments.variances)
+    divisors = np.where(scale & ~is_constant, np.sqrt(variances), 1.0)
     # A column that is 0 once it is centred adds nothing but rounding errors.
-    scatter = Scatter(A, mask & ((variances > 0) | (offsets != means)), offsets, divisors)
-    found = scatter.largest(k, search)
+    used = mask & ~(is_constant & (center | (means == 0)))
+    scatter = Scatter(A, moments._replace(variances=variances), used, divisors, center=center)
+    found, unit = scatter.largest(k, search), scatter.unit
 
     components, squares = np.zeros((k, len(mask)), A.dtype), np.zeros(k)
     count = len(found.values)
@@ -64,24 +59,45 @@ def decompose(
     largest = components[np.arange(k), abs(components).argmax(axis=1)]
     components = components * (abs(largest) / largest)[:, None] + 0.0
 
-    total = float((variances / divisors**2)[mask].sum())
+    total = float(np.square(np.sqrt(variances[used]) / divisors[used] / unit).sum())
     if center:
         explained, total = squares / (A.rows - 1), total * A.rows / (A.rows - 1)
     else:  # As TruncatedSVD has it: the variance of the scores, with no correction.
-        explained = np.maximum(0, squares / A.rows - abs(components.conj() @ (means / divisors)) ** 2)
+        explained = squares / A.rows - abs(components[:, used].conj() @ (means / divisors)[used] / unit) ** 2
+        if (explained < 1e-8 * squares / A.rows).any():  # The subtraction has cancelled.
+            explained[:count] = scatter.variances_along(found.vectors)
+    singular_values = np.sqrt(squares) * unit
+    ignored = np.sqrt(np.where(mask & ~used, moments.variances, 0)) * np.sqrt(A.rows)
+    least = max(singular_values[count - 1], 1e-6 * singular_values[0])
+    if ignored.max() > 1e-2 * least > 0 and not scale:
+        scatter.warnings.append(
+            f"the mean of column {ignored.argmax()} is so far above its spread that the column was taken to "
+            "be constant: subtract the mean before encoding"
+        )
     return Decomposition(
         components=components,
-        explained_variance=explained,
-        explained_variance_ratio=explained / (total or 1.0),
-        singular_values=np.sqrt(squares),
-        mean=offsets,
+        explained_variance=np.maximum(explained, 0) * unit * unit,
+        explained_variance_ratio=np.maximum(explained, 0) / (total or 1.0),
+        singular_values=singular_values,
+        mean=means if center else np.zeros_like(means),
         scale=divisors,
         columns=mask,
         is_centered=center,
         passes=scatter.passes,
         converged=bool(found.converged.all()),
-        warnings=scatter.caveats(found),
+        warnings=scatter.warnings,
     )
+
+
+def _require_range(moments: Moments, rows: int, mask: Array, k: int, *, scale: bool) -> None:
+    """Refuse values whose variances a double cannot hold."""
+    with np.errstate(over="ignore"):
+        squares = moments.variances + abs(moments.means) ** 2
+        if not np.isfinite(rows * squares[mask].sum()):
+            raise InputError("the squares of the matrix's values overflow: scale it down")
+    is_faint = mask & (moments.counts > 0) & (squares < _FAINTEST)
+    if is_faint.any() and (scale or (squares[mask] > 1e40 * _FAINTEST).sum() < k):
+        raise InputError(f"the squares of the values in column {is_faint.argmax()} underflow: scale it up")
 
 
 def scoring(components: Array, mean: Array, scale: Array) -> tuple[Array, Array]:

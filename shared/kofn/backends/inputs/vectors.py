@@ -109,12 +109,12 @@ class Vectors(NamedTuple):
         return as_vectors(x)
 
 
-def in_order(x: Any, labels: LabelSource, axis: int) -> Any:
+def in_order(x: Any, labels: LabelSource, axis: int, what: str = "x") -> Any:
     """A pandas object in the order of the matrix's ``labels`` along ``axis``. Any other x stays as it is."""
     if not hasattr(x, "iloc"):
         return x
     names = labels_of(x)[0] or list(map(str, range(len(x))))
-    return x.iloc[aligned(np.arange(len(x)), names, labels, axis)]
+    return x.iloc[aligned(np.arange(len(x)), names, labels, axis, what)]
 
 
 def is_sparse_batch(x: Any) -> bool:

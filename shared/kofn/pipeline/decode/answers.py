@@ -63,6 +63,12 @@ class Answer:
         self._require_same(self._project(number, values), self.by_stripe[number])
         return values
 
+    def project_on(self, vector: Array) -> None:
+        """Replace ``projected`` by the projection on another vector, which the worker may know by now."""
+        with np.errstate(all="ignore"):
+            parts = [self.assignment.project(n, vector, self.values(n)) for n in self.by_stripe]
+            self.projected = sum(parts, np.zeros_like(self.projected))
+
     def _first_looks(self, numbers: list[int]) -> list[Array]:
         """Read these arrays, and project each on its Freivalds vector."""
 

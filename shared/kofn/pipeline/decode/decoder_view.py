@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property, reduce
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -32,6 +33,9 @@ KEPT_KEYS = 1 << 28
 
 LOADING_BYTES = 32
 """What each nonzero takes while a block is loaded: as it is stored, and widened."""
+
+Challenge = Callable[[], tuple[Array, float]]
+"""Draws a fresh vector w, and gives it with wᵀCw for a Gram matrix C. The workers may get to see w."""
 
 
 class Dealing(NamedTuple):
@@ -146,11 +150,8 @@ class DecoderView(ABC):
         """Give what each worker multiplies when nobody is late, if that is not all that it holds."""
         return None
 
-    def of_gram_matrix(self, w: Array) -> Self:
-        """From the view of a one-pass Gram product, make that of the Gram matrix C of ``len(w)`` columns.
-
-        C is checked by wᵀCw for this secret ``w``, which ``in_check_units`` turns into the job's target.
-        """
+    def of_gram_matrix(self, columns: int, challenge: Challenge) -> Self:
+        """From the view of a one-pass Gram product, make that of the Gram matrix of so many columns."""
         raise NotImplementedError("only a scheme with summed products has a one-pass Gram product")
 
     def in_check_units(self, values: Array) -> Array:

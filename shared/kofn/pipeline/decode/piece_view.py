@@ -12,7 +12,7 @@ from kofn._types import Array
 from kofn.coding.floating import Plain
 from kofn.coding.ranges import subtrees
 from kofn.pipeline.decode.assignments import JoinedPieces, SummedPieces
-from kofn.pipeline.decode.decoder_view import LOADING_BYTES, DecoderView, ResultSizes
+from kofn.pipeline.decode.decoder_view import LOADING_BYTES, Challenge, DecoderView, ResultSizes
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import FreivaldsImage, Stripe, StripeKey, load_secret
 from kofn.pipeline.model.messages import Order, Place
@@ -28,6 +28,8 @@ class PieceView(DecoderView):
 
     is_shared = True
     piece_map = PieceMap
+    challenge: Challenge | None = None
+    """Checks a Gram matrix. Any other product has a stored image for that."""
 
     def _set_up(self) -> None:
         self.pieces = pieces = self.piece_map(self.stripes)
@@ -56,14 +58,20 @@ class PieceView(DecoderView):
         """Give the shares that workers with this history have."""
         return self._following(history.speeds)
 
-    def of_gram_matrix(self, w: Array) -> Self:
-        view, (rows, columns) = copy(self), np.tril_indices(len(w))
-        view.pieces = self.pieces.adding_to(len(rows))
+    def of_gram_matrix(self, columns: int, challenge: Challenge) -> Self:
+        view = copy(self)
+        view.challenge, view.pieces = challenge, self.pieces.adding_to(columns * (columns + 1) // 2)
         view.assignments = SummedPieces(view.pieces, self.arithmetic, self.code.workers, is_gram=True)
         view.tolerance = 3 * self.tolerance  # The target has been rounded too.
-        view._freivalds_vectors = [self.in_check_units(w[rows] * w[columns] * (1 + (rows != columns)))]
+        # This vector is never sent, so it still shows when a stored result has been changed.
+        view._freivalds_vectors = [self.quadratic(self.arithmetic.freivalds_vector(columns, self.entropy))]
         vars(view).pop("sizes", None)
         return view
+
+    def quadratic(self, w: Array) -> Array:
+        """Give the vector whose inner product with a Gram matrix's triangle is wᵀCw, in the check's units."""
+        rows, columns = np.tril_indices(len(w))
+        return self.in_check_units(w[rows] * w[columns] * (1 + (rows != columns)))
 
     @cached_property
     def places(self) -> list[Place] | str:

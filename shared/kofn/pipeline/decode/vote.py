@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.coding.ranges import Range, halves, root
-from kofn.pipeline.decode.answers import Answer
+from kofn.pipeline.decode.answers import Answer, WrongResult
 from kofn.pipeline.decode.decoder import Doubt, Judge
 from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.model.job import Job
@@ -52,6 +52,8 @@ class Voter(Judge):
         self._wanted = view.pieces.wanted
         self._reviewed: list[Answer] | None = None
         self._residual = 0.0
+        self._target = job.target
+        self._challenged: set[Answer] = set()
 
     def review(self, answers: list[Answer]) -> list[int]:
         if answers == self._reviewed:
@@ -60,6 +62,11 @@ class Voter(Judge):
         tasks = [answer.assignment.tasks for answer in answers]
         if sum(map(len, tasks)) < len(self._wanted) or self._wanted.difference(*tasks):
             return []
+        if self._view.challenge and not self._challenged.issuperset(answers):
+            try:
+                self._challenge(answers, *self._view.challenge())
+            except WrongResult as wrong:
+                return [wrong.worker]
         with np.errstate(all="ignore"):
             is_forced = sum(map(len, tasks)) == len(self._wanted)  # Nothing has come twice.
             if is_forced and self._passes([answer.projected for answer in answers]):
@@ -92,6 +99,17 @@ class Voter(Judge):
 
     def residuals(self, projected: list[Array]) -> tuple[float, float]:
         return self._residual, self._residual / len(self._pieces.parts) ** 0.5
+
+    def _challenge(self, answers: list[Answer], w: Array, expected: float) -> None:
+        """Judge a Gram matrix C by wᵀCw.
+
+        Working that out has shown w to the workers. So w is drawn once the answers are in, and again after
+        any later answer, whose worker could have hidden a lie from it.
+        """
+        vector = self._view.quadratic(w)
+        for answer in answers:
+            answer.project_on(vector)
+        self._target, self._challenged = self._view.in_check_units(np.array([[expected]])), set(answers)
 
     def _best(self, votes: dict[Range, list[Vote]], cost: Callable[[Vote], float]) -> Choice:
         """The choice that costs least. Two subtrees are nested or apart, so there always is a choice."""
@@ -167,8 +185,8 @@ class Voter(Judge):
         return self._passes([answer.projected[numbers] for answer, numbers in _by_answer(choice).items()])
 
     def _passes(self, projected: list[Array]) -> bool:
-        rows = np.concatenate(projected) if projected else self._job.target[:0]
-        self._residual = self._gap(self._sum(rows), self._job.target)
+        rows = np.concatenate(projected) if projected else self._target[:0]
+        self._residual = self._gap(self._sum(rows), self._target)
         return self._residual <= self._view.tolerance
 
     def _sum(self, rows: Array) -> Array:

@@ -13,7 +13,7 @@ from kofn.coding import noise
 from kofn.coding.digits import WIDEST_SPAN, is_whole, spans
 from kofn.coding.scaling import peak_exponents, shift
 from kofn.coding.sparse import major_sums
-from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.decoder_view import Challenge, DecoderView
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import HELD_BYTES, Job, SparseColumns, Spread
@@ -27,10 +27,7 @@ class ChosenColumns(NamedTuple):
     """Some of A's columns, whose Gram matrix C is wanted in place of a product."""
 
     mask: Array
-    w: Array
-    """A secret vector, with an entry for each of them."""
-    expected: float
-    """wᵀCw, which a checked Gram product has given."""
+    challenge: Challenge
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -94,10 +91,10 @@ class _Chosen(Operand):
     """Chosen columns. The workers get the place of each among them, counting from 1."""
 
     def __init__(self, view: DecoderView, chosen: ChosenColumns, conjugate: bool) -> None:
-        self.shape, self.is_complex, count = chosen.shape, False, len(chosen.w)
+        self.shape, self.is_complex, count = chosen.shape, False, int(chosen.mask.sum())
         self.sent = np.where(chosen.mask, np.cumsum(chosen.mask), 0.0)[:, None]
         self.exponents, self.peaks = np.zeros(1, np.int32), np.ones(1)
-        self.target = view.in_check_units(np.array([[chosen.expected]]))
+        self.target = np.zeros((1, 1))  # Each challenge brings its own.
         self.triangle = count * (count + 1) // 2
 
 
