@@ -180,6 +180,20 @@ def test_a_delta_table_has_only_its_current_files(encode, tmp_path):
         encode(tmp_path)
 
 
+@pytest.mark.parametrize("null", ["", None, "__HIVE_DEFAULT_PARTITION__"])
+@pytest.mark.parametrize("is_delta", [True, False])
+def test_a_null_partition_is_not_a_label(encode, tmp_path, null, is_delta):
+    rows = {"row=a/p.parquet": "a", f"row={null or ''}/p.parquet": null}
+    for path in rows:
+        write(tmp_path / path, parquet(col=["c"], value=[1.0]))
+    if is_delta:
+        write_log(
+            tmp_path, [{"add": {"path": path, "partitionValues": {"row": rows[path]}}} for path in rows]
+        )
+    with pytest.raises(kofn.InputError, match="its row is null"):
+        encode(tmp_path)
+
+
 @pytest.mark.parametrize(
     ("add", "log", "message"),
     [

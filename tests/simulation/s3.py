@@ -16,16 +16,22 @@ class S3Client:
     def __init__(self, cloud, call):
         self._cloud, self._objects, self._call = cloud, cloud.objects, call
 
-    def get_object(self, Bucket, Key, Range="bytes=0-"):
+    def get_object(self, Bucket, Key, Range="bytes=0-", IfMatch=None):
         def serve():
             first, last = Range.removeprefix("bytes=").split("-")
             entry = self._entry(Key)
+            if IfMatch not in (None, entry["ETag"]):
+                raise Refusal(412, "PreconditionFailed")
             return entry | {"Body": io.BytesIO(self._objects[Key][int(first) : int(last or 1 << 60) + 1])}
 
         return self._call("GetObject", Key, serve)
 
     def head_object(self, Bucket, Key):
-        return self._call("HeadObject", Key, lambda: {"ContentLength": self._entry(Key)["Size"]})
+        def serve():
+            entry = self._entry(Key)
+            return {"ContentLength": entry["Size"], "ETag": entry["ETag"]}
+
+        return self._call("HeadObject", Key, serve)
 
     def put_object(self, Bucket, Key, Body, IfMatch=None, IfNoneMatch=None):
         def serve():

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import groupby
+from os import PathLike
 from typing import Any, Self
 
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ from kofn.api.handle import Handle
 from kofn.api.operators import Gram, Operator
 from kofn.backends.session import Session
 from kofn.errors import InputError, notes_and_warnings
+from kofn.formats.origin import fingerprints
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
@@ -124,6 +126,17 @@ class CodedMatrix(Operator):
         block: CSR = stacks[0] if len(stacks) == 1 else sp.block_diag(stacks, format="csr")
         block.sort_indices()
         return block
+
+    def came_from(self, path: str | PathLike[str]) -> bool:
+        """Tell whether the matrix was read from this file, under any name and by any process.
+
+        A folder's shards and name files count, and so does a file that has since been edited or renamed.
+
+        >>> np.save("A.npy", np.eye(2))
+        >>> cluster.encode("A.npy").came_from("./A.npy")
+        True
+        """
+        return not fingerprints([path]).isdisjoint(self._manifest.origin)
 
     def warm(self) -> None:
         """Have every worker load its share now, all at once, so that the next product need not wait for that.

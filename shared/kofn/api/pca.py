@@ -107,7 +107,7 @@ class PrincipalComponents:
         2.0
         """
         handle = self.matrix._handle
-        Output.for_pca(path)
+        Output.for_pca(path, inputs=[self.matrix])
         names = ("components", "explained_variance", "explained_variance_ratio", "singular_values")
         arrays = {name: getattr(self, name) for name in (*names, "mean", "scale", "columns")}
 

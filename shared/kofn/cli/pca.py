@@ -19,10 +19,11 @@ _BARCODE = re.compile(r"[ACGT]{12,}")
 
 
 def pca(arguments: Namespace) -> None:
-    plot, began = _require_outputs(arguments), time.monotonic()
+    plot, began = _require_outputs(arguments, arguments.matrix), time.monotonic()
     lines = _lines(arguments.columns) if arguments.columns else None
     with connect(arguments, shows_workers=False) as cluster:
         M = _matrix(cluster, arguments)
+        _require_outputs(arguments, M)  # Only a stored matrix itself knows its files.
         doubts = [] if arguments.transpose or arguments.matrix.startswith("@") else _seems_transposed(M)
         for doubt in doubts:  # Now, while there is time to interrupt.
             print(f"kofn: warning: {doubt}", file=sys.stderr)
@@ -59,19 +60,17 @@ def pca(arguments: Namespace) -> None:
         )
 
 
-def _require_outputs(arguments: Namespace) -> Output | None:
-    """Refuse, before any work, a file that cannot be written or that is an input. Gives the plot's output."""
-    matrix = Path(arguments.matrix)
-    inputs = [path for path in (matrix, arguments.columns) if path and os.path.exists(path)]  # noqa: PTH110
+def _require_outputs(arguments: Namespace, matrix: str | CodedMatrix) -> Output | None:
+    """Refuse, before any work, a file that cannot be written or that is an input. Give the plot's output."""
+    inputs, folder = [matrix, *filter(None, [arguments.columns])], Path(os.path.realpath(arguments.matrix))
     for path in filter(None, (arguments.output, arguments.plot)):
-        is_input = os.path.exists(path) and any(map(path.samefile, inputs))  # noqa: PTH110
-        if is_input or (matrix in inputs and matrix.resolve() in path.resolve().parents):
+        if folder in Path(os.path.realpath(path)).parents:  # It would be taken for a shard the next time.
             raise InputError(f"cannot write {path}: that would alter the input; choose another place")
     if arguments.output:
-        Output.for_pca(arguments.output)
+        Output.for_pca(arguments.output, inputs=inputs)
     if arguments.plot and arguments.plot.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"cannot write {arguments.plot}: the plot is a page, so its name must end in .html")
-    return Output(arguments.plot) if arguments.plot else None
+    return Output(arguments.plot, inputs=inputs) if arguments.plot else None
 
 
 def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:

@@ -14,6 +14,7 @@ from kofn.cli.connect import advised, connect, options_of, settings_of
 from kofn.cli.html_report import page
 
 _DEMO_BOUND = 1e-9
+_PAGE_START = b"<!doctype html"
 
 
 def multiply(arguments: Namespace) -> None:
@@ -26,8 +27,10 @@ def multiply(arguments: Namespace) -> None:
     is_csv = not arguments.sparse and arguments.output and arguments.output.suffix.lower() == ".csv"
     if arguments.labels and not is_csv and (arguments.output or arguments.sparse):
         raise InputError("--labels is for a dense product, written as .csv or to standard output")
-    output = Output.for_product(arguments.output, sparse=arguments.sparse)
+    output = Output.for_product(arguments.output, sparse=arguments.sparse, inputs=[arguments.matrix])
     with connect(arguments) as cluster:
+        if arguments.output and arguments.matrix.startswith("@"):  # Only the matrix itself knows its files.
+            output = Output(arguments.output, inputs=[cluster.open(arguments.matrix)])
         run = cluster.multiply(
             arguments.matrix,
             arguments.vector,
@@ -116,8 +119,19 @@ def report(arguments: Namespace) -> None:
     if not found:
         raise NotFound(f"there are no runs to report on; {advised(arguments, 'demo')} makes one")
     output = arguments.output or Path(f"{found[0].id}.html")
-    Output(output).write_text(page(found[0]))
+    destination = Output(output, inputs=[found[0].matrix])
+    _require_page(output)
+    destination.write_text(page(found[0]))
     if arguments.json:
         show.as_json(found[0].summary() | {"output": str(output)})
     else:
         print(show.printable(f"Wrote {output}"))
+
+
+def _require_page(path: Path) -> None:
+    """Let a report replace only a page, since the record of a run does not tell where its inputs lie."""
+    real = path.resolve()
+    if real.is_file() and real.suffix.lower() not in (".html", ".htm"):
+        with real.open("rb") as file:
+            if file.read(len(_PAGE_START)).lower() not in (b"", _PAGE_START):
+                raise InputError(f"cannot write {path}: it exists, and is not a page; choose another name")

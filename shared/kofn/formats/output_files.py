@@ -1,12 +1,13 @@
 """``Output`` writes a product to a file, at full precision."""
 
 import io
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.io
@@ -15,8 +16,16 @@ import scipy.sparse as sp
 from kofn._types import Array
 from kofn.errors import InputError
 from kofn.formats.atomic_write import replacing, require_replaceable
+from kofn.formats.origin import files_of, fingerprints
 
 PCA_SUFFIXES = (".h5ad", ".npz", ".csv")
+
+
+class _EncodedMatrix(Protocol):
+    def came_from(self, path: str | PathLike[str]) -> bool: ...
+
+
+Inputs = Iterable[str | PathLike[str] | _EncodedMatrix]
 
 
 def _lines(y: Array, delimiter: str) -> Iterator[str]:
@@ -69,17 +78,25 @@ _SPARSE_WRITERS: dict[str, Callable[[Any, Any], object]] = {
 class Output:
     """A file that is either replaced whole or left as it was. A ``path`` of None is standard output.
 
+    Args:
+        path: The file.
+        inputs: What the result comes from, as files, folders or encoded matrices.
+
     Raises:
-        InputError: The file cannot be written. This is found at once, before any work is spent on it.
+        InputError: The file cannot be written, is one that ``inputs`` are read from, or is an HDF5 file that
+            holds a matrix. This is found at once, before any work is spent on it.
     """
 
-    def __init__(self, path: str | PathLike[str] | None) -> None:
+    def __init__(self, path: str | PathLike[str] | None, *, inputs: Inputs = ()) -> None:
         self._path = None if path is None else Path(path)
         if self._path is not None:
+            _require_no_input(self._path, inputs)
             require_replaceable(self._path)
 
     @classmethod
-    def for_product(cls, path: str | PathLike[str] | None, *, sparse: bool = False) -> Self:
+    def for_product(
+        cls, path: str | PathLike[str] | None, *, sparse: bool = False, inputs: Inputs = ()
+    ) -> Self:
         """Make an output for a product, and refuse a file whose suffix names no suitable format.
 
         ``write_product`` lists the suffixes for a dense and for a ``sparse`` product. Nothing is written yet.
@@ -90,10 +107,10 @@ class Output:
         """
         if path is not None:
             _writer(Path(path), sparse)
-        return cls(path)
+        return cls(path, inputs=inputs)
 
     @classmethod
-    def for_pca(cls, path: str | PathLike[str]) -> Self:
+    def for_pca(cls, path: str | PathLike[str], *, inputs: Inputs = ()) -> Self:
         """Refuse, before any work is spent, a file that ``PrincipalComponents.write`` could not write.
 
         >>> Output.for_pca("pca.txt")
@@ -104,7 +121,7 @@ class Output:
             raise InputError(
                 f"cannot write {path}: for a PCA, its name must end in one of {', '.join(PCA_SUFFIXES)}"
             )
-        return cls(path)
+        return cls(path, inputs=inputs)
 
     def write_product(self, y: Any, labels: Iterable[str] | None = None) -> None:
         """Write a product in the format that the file's suffix names, or as text to standard output.
@@ -155,6 +172,19 @@ class Output:
         # The header is what tells a reader that a first column of numbers holds ids.
         names = ["value"] if y.ndim == 1 else [f"value{number + 1}" for number in range(y.shape[1])]
         self.write_text("".join([f"id,{','.join(names)}\n", *csv_lines(y, iter(labels))]))
+
+
+def _require_no_input(path: Path, inputs: Inputs) -> None:
+    real = os.path.realpath(path)  # As the writer resolves it, even through a folder that does not exist.
+    if not (own := fingerprints([real])):
+        return
+    for given in [inputs] if isinstance(inputs, str | PathLike) else inputs:
+        if isinstance(given, str | PathLike):
+            is_input = not own.isdisjoint(fingerprints(files_of(given)))
+        else:
+            is_input = given.came_from(real)
+        if is_input:
+            raise InputError(f"cannot write {path}: that would alter the input; choose another place")
 
 
 def _writer(path: Path, sparse: bool) -> Callable[[Any, Any], object]:

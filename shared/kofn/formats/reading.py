@@ -22,6 +22,7 @@ from kofn.formats.chunk import NO_LABELS, Chunk, Guess, Labels
 from kofn.formats.detect import format_of
 from kofn.formats.entries import mirrored, shard_of, tidied
 from kofn.formats.options import Format, Options, Precedent
+from kofn.formats.snapshot import Snapshot
 from kofn.formats.source import NoEntries, Source
 
 _log = logging.getLogger(__name__)
@@ -127,6 +128,8 @@ class Reader:
         """
         self.precedent: Precedent | None = None
         """What the first shard with entries settled."""
+        self.origin: set[str] = set()
+        """The fingerprints of the files on this machine that the matrix came from."""
         self._noted: set[str] = set()
 
     def matrix(self, path: str | PathLike[str], name: str | None = None) -> Any:
@@ -187,7 +190,7 @@ class Reader:
         source = Source(name or name_of(path), self.vector_options, is_vector=True, needed=needed)
         with _within_memory(source):
             x = _content(source, path)
-            is_npy = source.data[:6] == np.lib.format.MAGIC_PREFIX
+            is_npy = source.settled.format == "npy"
             # A .npy file states its shape, so it can be the x of a matrix that has no rows.
             if 0 in (x.shape[1:] if is_npy else x.shape):
                 raise source.error("it holds no values")
@@ -241,11 +244,12 @@ def _within_memory(source: Source) -> Iterator[None]:
 
 
 def _content(source: Source, path: str | PathLike[str]) -> Any:
-    unpack.load(source, Path(fsdecode(path)))
-    found = format_of(source)
-    source.settle(format=found)
-    module, function = _READERS[found].rsplit(".", 1)
-    A = getattr(import_module(f"kofn.formats.{module}"), function)(source)
+    with Snapshot([path]).unchanged():
+        unpack.load(source, Path(fsdecode(path)))
+        found = format_of(source)
+        source.settle(format=found)
+        module, function = _READERS[found].rsplit(".", 1)
+        A = getattr(import_module(f"kofn.formats.{module}"), function)(source)
     if source.options.symmetric and "symmetric" not in source.heeded and not source.is_shard:
         return mirrored(source, sp.coo_array(A))
     return A

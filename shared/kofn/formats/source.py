@@ -2,7 +2,6 @@
 
 import codecs
 import io
-import mmap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from msgspec.structs import replace
 from kofn.errors import WARNING, InputError, KofnError, TooLarge
 from kofn.formats.chunk import NO_LABELS, Extent, Guess, Labels
 from kofn.formats.options import Options, Precedent
+from kofn.formats.snapshot import FileBytes
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class Source:
     is_right_side: bool = False
     """Whether it is the B of a sparse product: a matrix, but read with the vector's options."""
     notes: list[str] = field(default_factory=list)
-    data: bytes | mmap.mmap = b""
+    data: bytes | FileBytes = b""
     path: Path | None = None
     """A file that holds ``data`` as it is, if there is one."""
     suffix: str = ""
@@ -114,7 +114,7 @@ class Source:
         self.notes.append(f"{self.name}{WARNING}{doubt}")
 
     def stream(self) -> BinaryIO:
-        return self.path.open("rb") if self.path else io.BytesIO(self.data)
+        return self.path.open("rb") if self.path else io.BytesIO(self.data[:])
 
     def text(self, most: int | None = None) -> str:
         """The content, or its start, in whatever encoding and with plain line ends."""

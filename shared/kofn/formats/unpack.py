@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import lzma
-import mmap
 import re
 import sys
 import tarfile
@@ -15,6 +14,7 @@ from typing import Any, TypeVar
 
 from kofn.errors import NotFound
 from kofn.formats.detect import format_of_suffix, refuse_zarr
+from kofn.formats.snapshot import FileBytes
 from kofn.formats.source import Source
 
 T = TypeVar("T")
@@ -39,8 +39,7 @@ def load(source: Source, path: Path) -> None:
         if str(path) == "-":
             source.data = sys.stdin.buffer.read()
         elif path.is_file() and path.stat().st_size:
-            with path.open("rb") as file:
-                source.data, source.path = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), path
+            source.data, source.path = FileBytes(path), path
         else:
             source.data = path.read_bytes()
     except FileNotFoundError:

@@ -171,6 +171,11 @@ def uploads(job: str) -> str:
     return f"uploads/{job}/"
 
 
+def origin(job: str) -> str:
+    """The key at which a caller tells an execution which of its files the matrix came from."""
+    return f"{uploads(job)}origin"
+
+
 def staged(job: str, item: str = "") -> str:
     """The key of an input that one step of an execution has read for the next, or their folder."""
     return f"scratch/inputs-{job}/{item}"

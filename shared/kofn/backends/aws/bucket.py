@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from boto3.s3.transfer import TransferConfig
 from botocore.exceptions import ClientError
@@ -17,6 +17,7 @@ from kofn._types import Bytes
 from kofn.backends.aws.clients import Clients, code_of, explained, time_of
 from kofn.backends.aws.network import DROPPED, Retries
 from kofn.errors import InputError, NotFound, StoreError
+from kofn.formats.snapshot import changed
 from kofn.storage.parallel import READERS
 
 _PART = 1 << 25  # With S3's 10,000 parts, objects of up to 335 GB.
@@ -44,6 +45,13 @@ def split_uri(uri: str) -> tuple[str, str]:
 def _age(entry: Any, response: Any) -> float:
     """Give the seconds from the writing of an object to the response that tells of it."""
     return float(time_of(response) - entry["LastModified"].timestamp())
+
+
+class ObjectVersion(NamedTuple):
+    """The size and the ETag that an object has at one moment."""
+
+    size: int
+    tag: str
 
 
 class _Stream(io.RawIOBase):
@@ -93,13 +101,13 @@ class Bucket:
         self._fetch(key, content := io.BytesIO())
         return content.getvalue()
 
-    def get_range(self, key: str, start: int, stop: int) -> bytes:
-        self._fetch(key, content := io.BytesIO(), start, stop)
+    def get_range(self, key: str, start: int, stop: int, pinned: str | None = None) -> bytes:
+        self._fetch(key, content := io.BytesIO(), start, stop, pinned)
         return content.getvalue()
 
-    def download(self, key: str, path: Path) -> None:
+    def download(self, key: str, path: Path, pinned: str | None = None) -> None:
         with path.open("wb") as file:
-            self._fetch(key, file)
+            self._fetch(key, file, pinned=pinned)
 
     def put(self, key: str, chunks: Iterable[Bytes]) -> None:
         rest, head, size = iter(chunks), [], 0
@@ -156,9 +164,16 @@ class Bucket:
         return sorted({key.removeprefix(folder).removesuffix("/") for key in found} - {""})
 
     def files(self, folder: str, *, nested: bool = False) -> dict[str, int]:
+        return {name: version.size for name, version in self.versions(folder, nested=nested).items()}
+
+    def versions(self, folder: str, *, nested: bool = False) -> dict[str, ObjectVersion]:
+        """List the objects in ``folder`` by name, each with its size and its ETag."""
         pages = self._pages(folder) if nested else self._pages(folder, Delimiter="/")
         entries = (entry for page in pages for entry in page.get("Contents", []))
-        return {entry["Key"].removeprefix(folder): entry["Size"] for entry in entries}
+        return {
+            entry["Key"].removeprefix(folder): ObjectVersion(entry["Size"], entry["ETag"])
+            for entry in entries
+        }
 
     def written_within(self, folder: str, seconds: float) -> Iterator[str]:
         """The names of the recent objects in ``folder`` that are not empty. Only S3's own clock is used."""
@@ -168,8 +183,12 @@ class Bucket:
                     yield entry["Key"].removeprefix(folder)
 
     def size(self, key: str) -> int | None:
+        return version.size if (version := self.version(key)) else None
+
+    def version(self, key: str) -> ObjectVersion | None:
         with suppress(NotFound), self._reporting("read", key):
-            return self._s3.head_object(Bucket=self.name, Key=key)["ContentLength"]
+            response = self._s3.head_object(Bucket=self.name, Key=key)
+            return ObjectVersion(response["ContentLength"], response["ETag"])
         return None
 
     def delete(self, key: str) -> None:
@@ -186,13 +205,16 @@ class Bucket:
     def uri(self, key: str) -> str:
         return f"s3://{self.name}/{key}"
 
-    def _fetch(self, key: str, into: BinaryIO, start: int = 0, stop: int | None = None) -> Any:
+    def _fetch(
+        self, key: str, into: BinaryIO, start: int = 0, stop: int | None = None, pinned: str | None = None
+    ) -> Any:
         """Write an object, or a range of it, into an empty file, and give S3's response.
 
         A body that breaks off is resumed where it broke. If the object has been replaced meanwhile, the new
-        one is read from the start, so that two versions are never joined.
+        one is read from the start, so that two versions are never joined. With a ``pinned`` ETag, any other
+        version is refused as an input that has changed.
         """
-        retries, furthest, tag = Retries(self._network), 0, None
+        retries, furthest, tag = Retries(self._network), 0, pinned
         with self._reporting("read", key):
             while True:
                 options: Any = {"IfMatch": tag} if tag else {}
@@ -201,6 +223,8 @@ class Bucket:
                 try:
                     response = self._get_object(key, options)
                 except ClientError as error:
+                    if pinned and code_of(error) in ("PreconditionFailed", "InvalidRange", "NoSuchKey"):
+                        raise changed(self.uri(key)) from None
                     if not (tag and code_of(error) in ("PreconditionFailed", "InvalidRange")):
                         raise
                     into.truncate(into.seek(0))
@@ -258,14 +282,14 @@ class Bucket:
 
 
 class RangedFile(io.RawIOBase):
-    """An S3 object as a seekable file. It fetches pages of ``page`` bytes, and keeps the latest few."""
+    """One version of an S3 object as a seekable file. It keeps the latest few pages of ``page`` bytes."""
 
-    def __init__(self, bucket: Bucket, key: str, size: int, page: int) -> None:
+    def __init__(self, bucket: Bucket, key: str, size: int, page: int, pinned: str | None) -> None:
         self._size = size
         self._page = page
         self._position = 0
         self._fetch = lru_cache(_PAGES_KEPT)(
-            lambda start: bucket.get_range(key, start, min(size, start + page))
+            lambda start: bucket.get_range(key, start, min(size, start + page), pinned)
         )
 
     def readable(self) -> bool:

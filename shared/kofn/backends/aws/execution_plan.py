@@ -26,6 +26,12 @@ class Reading(Struct, frozen=True, rename={"mode": "way"}):
     first_labels: FirstLabels | None = None
 
 
+class Origin(Struct, frozen=True):
+    """The fingerprints of the files that a caller has uploaded a matrix from, for its manifest."""
+
+    fingerprints: list[str]
+
+
 class ExecutionPlan(
     Struct, frozen=True, rename={"injected": "drill", "info": "outline", "in_runs": "in_sheets"}
 ):
@@ -48,6 +54,8 @@ class ExecutionPlan(
     """Whether the stripes have yet to be gathered. Otherwise each is staged by itself."""
     parts: int = 0
     """The number of invocations that encode. Part i has the stripes i, i + parts, and so on."""
+    vector_tags: dict[str, str] = {}
+    """By its URI, the ETag that the vector had when the execution began."""
 
     @property
     def merges(self) -> list[range]:

@@ -3,7 +3,7 @@
 import math
 import re
 import tempfile
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -61,6 +61,8 @@ class File(Struct, frozen=True):
     """Its format, if it is read where it lies and not downloaded."""
     part: tuple[int, int] = (0, 1)
     context: Context = Context()
+    tags: dict[str, str] = {}
+    """By URI, the ETags that it and its name files had when they were listed. No other version is read."""
 
 
 class Files(NamedTuple):
@@ -78,7 +80,8 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
         if file.size <= most_nnz:
             return file
         with _opened(clients, file.uri) as (bucket, key):
-            return replace(file, streamed=streamed_format(bucket.get_range(key, 0, SIGNATURE_BYTES)))
+            start = bucket.get_range(key, 0, SIGNATURE_BYTES, file.tags.get(file.uri))
+        return replace(file, streamed=streamed_format(start))
 
     files = _listed(clients, uri)
     return files._replace(each=list(in_parallel(look, files.each)))
@@ -86,27 +89,29 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
 
 def _listed(clients: Clients, uri: str) -> Files:
     with _opened(clients, uri) as (bucket, key):
-        if not key.endswith("/") and (size := bucket.size(key)) is not None:
-            return Files([File(0, uri, size)])
+        if not key.endswith("/") and (version := bucket.version(key)):
+            return Files([File(0, uri, version.size, tags={uri: version.tag})])
         folder = key.removesuffix("/") + "/"
-        if not (sizes := bucket.files(folder, nested=True)):
+        if not (versions := bucket.versions(folder, nested=True)):
             raise NotFound(f"{uri} does not exist")
     root, whole = bucket.uri(folder[:-1]), Source(uri, Options())
-    found = listing(whole, root, sizes, partial(downloaded, clients))
+    tags = {f"{root}/{name}": version.tag for name, version in versions.items()}
+    found = listing(whole, root, versions, partial(downloaded, clients, tags))
     files = []
     for number, file in enumerate(found.files):
-        if (size := sizes.get(file.path.removeprefix(f"{root}/"))) is None:
+        if (version := versions.get(file.path.removeprefix(f"{root}/"))) is None:
             raise NotFound(f"{file.path} does not exist")
-        files.append(File(number, file.path, size, context=file.context))
+        own = {path: tags[path] for path in file.paths if path in tags}
+        files.append(File(number, file.path, version.size, context=file.context, tags=own))
     return Files(files, found.is_data_set, tuple(whole.notes))
 
 
 @contextmanager
-def downloaded(clients: Clients, uri: str) -> Iterator[Path]:
-    # Windows will not remove a file that is still mapped.
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+def downloaded(clients: Clients, tags: Mapping[str, str], uri: str) -> Iterator[Path]:
+    """Hold a copy of the file at ``uri``. It is refused if it no longer has its ETag in ``tags``."""
+    with tempfile.TemporaryDirectory() as folder:
         with _opened(clients, uri) as (bucket, key):
-            bucket.download(key, Path(folder, "input"))
+            bucket.download(key, Path(folder, "input"), tags.get(uri))
         yield Path(folder, "input")
 
 
@@ -117,7 +122,8 @@ def open_matrix(
     first, *others = files.each
     reader.keep(list(files.notes))
     if not (others or first.streamed or first.context.partition):
-        return whole_matrix(reader, ShardFile(first.uri, first.context), partial(downloaded, clients))
+        fetch = partial(downloaded, clients, first.tags)
+        return whole_matrix(reader, ShardFile(first.uri, first.context), fetch)
     skips_empty = may_be_empty(mode, files.is_data_set)
     read = partial(chunks, clients, reader=reader, most_nnz=most_nnz, skips_empty=skips_empty)
     return Shards(uri, read(files.each), len(files.each), mode, files.is_data_set, lambda: read(others))
@@ -130,11 +136,12 @@ def chunks(
     for file in files:
         if file.streamed:
             with _opened(clients, file.uri) as (bucket, key):
-                ranged = cast("BinaryIO", RangedFile(bucket, key, file.size, page=max(1 << 16, most_nnz)))
+                page, tag = max(1 << 16, most_nnz), file.tags.get(file.uri)
+                ranged = cast("BinaryIO", RangedFile(bucket, key, file.size, page, tag))
                 partition = file.context.partition
                 for chunk in stream_chunks(reader, ranged, file.uri, most_nnz, file.part, partition):
                     yield file.shard, chunk
         else:
-            shard, fetch = ShardFile(file.uri, file.context), partial(downloaded, clients)
+            shard, fetch = ShardFile(file.uri, file.context), partial(downloaded, clients, file.tags)
             for chunk in shard_chunks(reader, shard, fetch, most_nnz, skips_empty=skips_empty):
                 yield file.shard, chunk

@@ -42,6 +42,8 @@ class Intake(NamedTuple):
     labels: Sequence[Iterable[str] | None]
     keyed: tuple[bool, bool]
     """The axes whose labels are ids that were turned into indices."""
+    origin: set[str]
+    """The fingerprints of its files."""
 
 
 class StripeLimits(NamedTuple):
@@ -70,12 +72,12 @@ def taken_in(
 
     if not isinstance(matrix, Shards):
         matrix = turned(matrix, reader, settings)
-        yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed)
+        yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed, reader.origin)
         return
     folder = keys.uploads(keys.new_id(SYSTEM_CLOCK.time()))
     try:
         staged = stage(matrix, reader, Stager(store, folder, settings, sizes.staged), progress)
-        yield Intake(staged.info.shape, from_runs, staged.labels(store), staged.keyed)
+        yield Intake(staged.info.shape, from_runs, staged.labels(store), staged.keyed, reader.origin)
     finally:
         with suppress(KofnError):  # It expires in any case.
             store.delete(folder)

@@ -1,8 +1,6 @@
 """Matrices as callers give them: in memory, as a file, or in shards."""
 
-import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
-from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +8,13 @@ from typing import Any, NamedTuple
 from kofn.errors import InputError
 from kofn.formats.arrays import as_sparse, labels_of
 from kofn.formats.chunk import Chunk, Extent
+from kofn.formats.origin import files_of, fingerprints, folder_listing, in_place
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import Listing, listing
+from kofn.formats.shards.listing import Listing
 from kofn.formats.shards.slicing import computed, has_two_sides, is_lazy, slices
 from kofn.formats.shards.streaming import file_chunks, shard_chunks, streams, whole_matrix
+from kofn.formats.snapshot import Snapshot
 from kofn.formats.source import Source
 
 
@@ -49,8 +49,27 @@ def label(source: Any) -> str:
 def open_matrix(source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
     """A whole sparse array, or ``Shards`` whose chunks have about so many nonzeros where that can be chosen.
 
-    The array takes no memory in proportion to its shape that ``source`` did not take already.
+    The array takes no memory in proportion to its shape that ``source`` did not take already. If a file
+    changes between now and the last chunk, the matrix is refused.
     """
+    snapshot = _snapshot(source if isinstance(source, list | tuple) else [source], reader)
+    with snapshot.unchanged():
+        matrix = _open(source, mode, reader, most_nnz)
+    if not isinstance(matrix, Shards):
+        return matrix
+    later = matrix.later
+    guarded_later = None if later is None else lambda: snapshot.guarding(later())
+    return matrix._replace(chunks=snapshot.guarding(matrix.chunks), later=guarded_later)
+
+
+def _snapshot(sources: Iterable[Any], reader: Reader) -> Snapshot:
+    """Stamp the files of those sources that are paths, and record them as the matrix's origin."""
+    paths = [path for source in sources if isinstance(source, str | PathLike) for path in files_of(source)]
+    reader.origin |= fingerprints(paths)
+    return Snapshot(paths)
+
+
+def _open(source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
     if is_file(source):
         if source and Path(source).is_dir():
             return _open_folder(Path(source), mode, reader, most_nnz)
@@ -100,12 +119,12 @@ def _is_series(source: Any, mode: JoinMode | None) -> bool:
 def _open_folder(folder: Path, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
     files, is_data_set = _listed(folder, reader)
     if len(files) == 1 and not (files[0].context.partition or streams(files[0].path, most_nnz)):
-        return whole_matrix(reader, files[0], _in_place)
+        return whole_matrix(reader, files[0], in_place)
     skips_empty = may_be_empty(mode, is_data_set)
 
     def chunks(start: int) -> Generator[tuple[int, Chunk]]:
         for number, file in enumerate(files[start:], start):
-            for chunk in shard_chunks(reader, file, _in_place, most_nnz, skips_empty=skips_empty):
+            for chunk in shard_chunks(reader, file, in_place, most_nnz, skips_empty=skips_empty):
                 yield number, chunk
 
     return Shards(name_of(folder), chunks(0), len(files), mode, is_data_set, lambda: chunks(1))
@@ -113,23 +132,9 @@ def _open_folder(folder: Path, mode: JoinMode | None, reader: Reader, most_nnz: 
 
 def _listed(folder: Path, reader: Reader) -> Listing:
     whole = Source(name_of(folder), reader.matrix_options)
-    found = listing(whole, str(folder), _paths_below(folder), _in_place)
+    found = folder_listing(whole, folder)
     reader.keep(whole.notes)
     return found
-
-
-def _paths_below(folder: Path) -> Iterator[str]:
-    """A link to a folder is followed, unless it leads back to a folder that holds it."""
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        here = Path(parent)
-        above = {path.resolve() for path in (here, *here.parents)} if folders else set()
-        folders[:] = [name for name in folders if (here / name).resolve() not in above]
-        prefix = "".join(f"{part}/" for part in here.relative_to(folder).parts)
-        yield from (prefix + name for name in (*names, *(f"{name}/" for name in folders)))
-
-
-def _in_place(path: str) -> AbstractContextManager[Path]:
-    return nullcontext(Path(path))
 
 
 def _chunks(
@@ -137,8 +142,10 @@ def _chunks(
 ) -> Iterator[tuple[int, Chunk]]:
     for number, shard in enumerate(shards):
         name = name_of(shard) if is_file(shard) else f"shard {number:,}"
-        for chunk in _read(shard, name, reader, most_nnz, skips_empty):
-            yield number, chunk
+        # An iterator names a file only now, and may reuse or remove it once it has been read.
+        with _snapshot([shard], reader).unchanged():
+            for chunk in _read(shard, name, reader, most_nnz, skips_empty):
+                yield number, chunk
 
 
 def _read(shard: Any, name: str, reader: Reader, most_nnz: int, skips_empty: bool) -> Iterator[Chunk]:
@@ -147,7 +154,7 @@ def _read(shard: Any, name: str, reader: Reader, most_nnz: int, skips_empty: boo
         if others:
             fix = "list its files, or give it by itself"
             raise InputError(f"{name_of(Path(shard))} holds several shards: {fix}")
-        yield from shard_chunks(reader, file, _in_place, most_nnz, skips_empty=skips_empty)
+        yield from shard_chunks(reader, file, in_place, most_nnz, skips_empty=skips_empty)
     elif is_file(shard):
         yield from file_chunks(reader, shard, name, most_nnz, skips_empty=skips_empty)
     elif is_lazy(shard):

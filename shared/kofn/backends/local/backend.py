@@ -153,7 +153,8 @@ class LocalBackend:
                 store_labels(self.store, encoding.folder(stored_labels.NAME), intake.labels, intake.keyed)
                 data = steps(progress, "encoding", data, total)
                 stripes = encode_stripes(self.store, encoding, data, threads, self.entropy)
-                return seal(self.store, describe(encoding, info, stripes, self.clock), entropy=self.entropy)
+                manifest = describe(encoding, info, stripes, self.clock, intake.origin)
+                return seal(self.store, manifest, entropy=self.entropy)
         except BaseException:
             with suppress(KofnError):
                 discard(self.store, encoding)

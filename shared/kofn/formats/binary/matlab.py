@@ -37,7 +37,7 @@ def read(source: Source) -> Any:
             with opened(source, file, "a MATLAB file") as datasets:
                 return variables.read(source, dict(_Walk(datasets).variables()), is_numpys=False)
         if version == 1:
-            _vet(source, memoryview(source.data)[128:], "<" if source.data[126:128] == b"IM" else ">")
+            _vet(source, memoryview(source.data[:])[128:], "<" if source.data[126:128] == b"IM" else ">")
         else:
             for _, shape, kind in scipy.io.whosmat(file):
                 source.require_shape(shape, None if kind == "sparse" else prod(shape))

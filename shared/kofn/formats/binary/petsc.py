@@ -32,8 +32,8 @@ class _Object(NamedTuple):
 class _Attempt:
     """An attempt to split the file into objects, supposing that its numbers have given types."""
 
-    def __init__(self, source: Source, integer: str, scalar: str) -> None:
-        self._data, self._offset, self._integer, self.scalar = source.data, 0, integer, scalar
+    def __init__(self, data: bytes, integer: str, scalar: str) -> None:
+        self._data, self._offset, self._integer, self.scalar = data, 0, integer, scalar
         self.objects: list[_Object] = []
         self.headers = 0
         self.fault: str | None = None
@@ -87,8 +87,9 @@ def _named(kind: str, objects: list[_Object]) -> dict[str, _Object]:
 
 
 def _objects(source: Source) -> list[_Object]:
-    integer = ">i4" if any(source.data[:4]) else ">i8"
-    attempts = [_Attempt(source, integer, scalar) for scalar in _SCALARS]
+    data = source.data[:]
+    integer = ">i4" if any(data[:4]) else ">i8"
+    attempts = [_Attempt(data, integer, scalar) for scalar in _SCALARS]
     # Scalars that are too wide can swallow a header and still fit. No value looks like a header by chance.
     most = max(attempt.headers for attempt in attempts)
     attempts = [attempt for attempt in attempts if attempt.headers == most]

@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from kofn.errors import InputError
-from kofn.formats.shards.partitions import Partition
+from kofn.formats.shards.partitions import Partition, nullable
 
 LOG = "_delta_log"
 
@@ -34,11 +34,18 @@ def current_files(folder: str, log: Iterable[str], read: Callable[[str], bytes])
             added |= {unquote(action["add"]["path"]): action["add"] for action in actions if "add" in action}
         if feature := next(iter(_unread_features(latest, added)), None):
             raise _refusal(folder, f"with {feature}, which kofn does not read")
-        return {f"{folder}/{name}": dict(added[name].get("partitionValues") or {}) for name in sorted(added)}
+        columns = latest["metaData"].get("partitionColumns") or []
+        return {f"{folder}/{name}": _partition(added[name], columns) for name in sorted(added)}
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
         raise _refusal(folder, f"whose log is damaged ({error!r})") from None
+
+
+def _partition(add: dict[str, Any], columns: list[str]) -> Partition:
+    """Give the value that a file has in each partition column. One that the log leaves out is null."""
+    values = add.get("partitionValues") or {}
+    return {column: nullable(values.get(column)) for column in (*values, *columns)}
 
 
 def _unread_features(latest: dict[str, Any], added: dict[str, Any]) -> list[str]:

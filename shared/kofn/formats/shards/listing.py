@@ -45,6 +45,11 @@ class ShardFile(Struct, frozen=True):
     path: str
     context: Context = Context()
 
+    @property
+    def paths(self) -> list[str]:
+        """The files that are read for this shard: its own, and any that hold its names."""
+        return [path for path in (self.path, self.context.genes, self.context.barcodes) if path]
+
 
 class Listing(NamedTuple):
     """A folder's shards, in order."""

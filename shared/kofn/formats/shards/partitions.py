@@ -22,7 +22,12 @@ _VALUES = re.compile(r"(?i)value|val|weight|rating|count|score")
 def key_and_value(folder: str) -> tuple[str, str | None] | None:
     """What a name such as row=3 says, if it is of that form."""
     key, sign, value = folder.partition("=")
-    return (unquote(key), None if value == _NULL else unquote(value)) if key and sign else None
+    return (unquote(key), nullable(unquote(value))) if key and sign else None
+
+
+def nullable(value: str | None) -> str | None:
+    """Give None for a partition's value that stands for null: an empty one, or Hive's default partition."""
+    return None if value in ("", _NULL) else value
 
 
 def restored(source: Source, names: Sequence[str], order: Sequence[str] = ()) -> dict[str, str]:

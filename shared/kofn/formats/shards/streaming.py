@@ -98,7 +98,7 @@ def _partition_chunks(
     source = reader.begin_shard(name)
     source.partition = partition
     text = partitions.in_text(source, _lines_of(path, name, source.options))
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # Windows keeps a mapped file.
+    with TemporaryDirectory() as folder:
         if text is not None:
             (path := Path(folder, "table")).write_text(text, "utf-8")
         if (chunk := reader.shard(path, name)) is not None:

@@ -117,7 +117,9 @@ def _by_scipy(source: Source, header: _Header) -> Any:
         return None
     plain = source.path and source.path.suffix not in (".gz", ".bz2")  # scipy goes by the name.
     try:
-        A: Any = scipy.io.mmread(source.path if source.path and plain else io.BytesIO(data), spmatrix=False)
+        A: Any = scipy.io.mmread(
+            source.path if source.path and plain else io.BytesIO(data[:]), spmatrix=False
+        )
     except (ValueError, OverflowError, RuntimeError, TypeError):
         return None
     if not np.isfinite(A.data).all():

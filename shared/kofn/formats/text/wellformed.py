@@ -8,7 +8,6 @@ with a bit set in each line, so one operation advances in all lines at once. Add
 class carries it through a run of that class.
 """
 
-import mmap
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
@@ -18,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kofn._types import Array
+from kofn.formats.snapshot import FileBytes
 
 _CHUNK = 1 << 21
 _MARKS = (b"\n", b" \t\r", b".", b"+-", b"eE")
@@ -34,7 +34,7 @@ class _Classes(NamedTuple):
     digit: Array
 
 
-def count_lines(data: bytes | mmap.mmap, start: int, indices: int, values: int) -> int | None:
+def count_lines(data: bytes | FileBytes, start: int, indices: int, values: int) -> int | None:
     """The lines from ``start`` on that are not blank, if each is so many indices and then plain numbers.
 
     There must be an index or more, and the last line must end in a newline.
@@ -45,9 +45,10 @@ def count_lines(data: bytes | mmap.mmap, start: int, indices: int, values: int) 
     seen = set(b"\n")  # Each mark costs a pass, so one is looked for only once a chunk has held it.
 
     def count(span: tuple[int, int]) -> int | None:
-        text = np.frombuffer(data, np.uint8, span[1] - span[0], span[0])
+        chunk = data[span[0] : span[1]]
+        text = np.frombuffer(chunk, np.uint8)
         if (lines := _count(_classes(text, seen), indices, values)) is None:
-            seen.update(mark for mark in b"".join(_MARKS) if data.find(bytes([mark]), *span) >= 0)
+            seen.update(mark for mark in b"".join(_MARKS) if mark in chunk)
             return _count(_classes(text, seen), indices, values)
         return lines
 

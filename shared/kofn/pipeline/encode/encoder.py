@@ -57,7 +57,11 @@ def _encode_stripe(store: Store, encoding: Encoding, entropy: Entropy, data: Str
 
 
 def describe(
-    encoding: Encoding, info: MatrixInfo, stripes: list[Stripe], clock: Clock = SYSTEM_CLOCK
+    encoding: Encoding,
+    info: MatrixInfo,
+    stripes: list[Stripe],
+    clock: Clock = SYSTEM_CLOCK,
+    origin: Iterable[str] = (),
 ) -> Manifest:
     """Make the manifest of a matrix whose stripes have all been coded."""
     return Manifest(
@@ -70,6 +74,7 @@ def describe(
         created=clock.time(),
         version=records.VERSION,
         is_single=info.is_single,
+        origin=sorted(origin),
     )
 
 

@@ -178,6 +178,8 @@ class Manifest(Struct, frozen=True):
     """The size of all its objects. It is 0 before sealing, and an earlier kofn kept none."""
     has_labels: bool = False
     """Whether it is known to have been stored with labels."""
+    origin: list[str] = []
+    """The fingerprints of the caller's files that it was read from, which no result may replace."""
 
     @property
     def label(self) -> str:

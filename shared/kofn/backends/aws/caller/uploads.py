@@ -11,6 +11,7 @@ from kofn._types import CSC, Array
 from kofn.backends.aws import capacity
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.execution_plan import Origin
 from kofn.backends.inputs import matrices
 from kofn.backends.inputs.intake import stage
 from kofn.backends.inputs.vectors import LabelSource, Vectors, no_labels
@@ -43,6 +44,7 @@ class Uploads:
         self._store = store
         self._stack = stack
         self._folder = keys.uploads(job)
+        self._origin_key = keys.origin(job)
         self._reader = reader
         self._progress = progress
 
@@ -76,6 +78,8 @@ class Uploads:
             labels = settings.oriented(self._reader.labels).__getitem__
             fields = self._vector(vector, settings.oriented(opened.shape), product, labels)
             fields |= self._whole(as_matrix(opened), stager)
+        if self._reader.origin and (vector is None or settings.name):  # Otherwise the matrix is not kept.
+            records.save(self._store, self._origin_key, Origin(sorted(self._reader.origin)))
         return fields | {"label": matrices.label(matrix)}
 
     def _vector(

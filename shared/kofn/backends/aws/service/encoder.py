@@ -20,7 +20,7 @@ from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.execution_plan import ExecutionPlan
+from kofn.backends.aws.execution_plan import ExecutionPlan, Origin
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.request import Request, first_step, job_of, parent_of
 from kofn.backends.aws.service.handover import Handover
@@ -120,7 +120,7 @@ class ExecutionEncoder:
             assert plan.info is not None
             parts = self._coded(job, range(plan.parts))
             stripes = [parts[i % plan.parts].stripes[i // plan.parts] for i in range(plan.stripes)]
-            manifest = describe(plan.encoding, plan.info, stripes, self._clock)
+            manifest = describe(plan.encoding, plan.info, stripes, self._clock, self._origin(job, plan))
             groups = [f"group-{group}" for group in range(len(plan.merges))]
             manifest = seal(store, manifest, groups or [part.sums for part in parts], self._entropy)
             report = report if plan.request.encode_only else with_caveats(report, manifest)
@@ -185,6 +185,11 @@ class ExecutionEncoder:
     def _discard_if_ended(self, job: str, plan: ExecutionPlan) -> None:
         if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
             discard(self._store, plan.encoding)
+
+    def _origin(self, job: str, plan: ExecutionPlan) -> list[str]:
+        is_kept = plan.request.encode_only or plan.encoding.settings.name
+        origin = records.find(self._store, keys.origin(job), Origin) if is_kept else None
+        return origin.fingerprints if origin else []
 
     def _coded(self, job: str, parts: Sequence[int]) -> list[Coded]:
         names = [keys.run(job, f"parts/{part}") for part in parts]

@@ -121,6 +121,7 @@ class Planner:
             return self._cut_whole(plan, turned(A, self.reader, plan.encoding.settings), x)
         for file in inputs.find(self._clients, request.vector).each if request.vector else []:
             capacity.require_readable(self._stack, file.uri, file.size)
+            plan = replace(plan, vector_tags=file.tags)
         if plan.stored:
             problems = [problem_of(plan.stored, step) for step in plan.stored.steps(plan.product)]
             labels = partial(of_encoding, self._store, plan.encoding)
@@ -181,7 +182,7 @@ class Planner:
     def _vector(self, plan: ExecutionPlan, shape: tuple[int, int], labels: LabelSource) -> Array | CSC | None:
         if (uri := self._request.vector) is None:
             return None
-        with inputs.downloaded(self._clients, uri) as path:
+        with inputs.downloaded(self._clients, plan.vector_tags, uri) as path:
             names, sparse = self._uploaded_labels("x", 0), self._request.sparse
             read = read_right_side if sparse else read_vectors
             x = read(self.reader, path, uri, None if names else shape, plan.product, labels)

@@ -1,0 +1,61 @@
+"""Which files on this machine a matrix comes from, and how to know them again."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from os import PathLike
+from pathlib import Path
+
+import xxhash
+
+from kofn.errors import InputError
+from kofn.formats.options import Options
+from kofn.formats.shards.listing import Listing, listing
+from kofn.formats.snapshot import stamp_of
+from kofn.formats.source import Source
+
+
+def files_of(path: str | PathLike[str]) -> list[str]:
+    """List the files that are read for ``path``: itself, or a folder's shards and their name files."""
+    name = os.fsdecode(path)
+    if not os.path.isdir(name):  # noqa: PTH112  Path("") would be a folder, and a long name would raise.
+        return [name]
+    try:
+        shards = folder_listing(Source(name, Options()), Path(name)).files
+    except InputError:  # Reading it will say what is wrong.
+        return []
+    return [own for shard in shards for own in shard.paths]
+
+
+def fingerprints(paths: Iterable[str | PathLike[str]]) -> set[str]:
+    """Give two hashes for each file that exists, neither of which reveals its name.
+
+    The hash of its real path survives an edit, and the hash of its inode, size and time survives a move.
+    """
+    found = set()
+    for path in paths:
+        if stamp := stamp_of(path):
+            identity = f"{stamp.inode} {stamp.size} {stamp.modified}"
+            for mark in (os.path.normcase(os.path.realpath(path)), identity):
+                found.add(xxhash.xxh3_64_hexdigest(os.fsencode(mark)))
+    return found
+
+
+def folder_listing(whole: Source, folder: Path) -> Listing:
+    """List a folder's shards. ``whole`` collects the notes."""
+    return listing(whole, str(folder), _paths_below(folder), in_place)
+
+
+def in_place(path: str) -> AbstractContextManager[Path]:
+    """Fetch a file that is on this machine already."""
+    return nullcontext(Path(path))
+
+
+def _paths_below(folder: Path) -> Iterator[str]:
+    """A link to a folder is followed, unless it leads back to a folder that holds it."""
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        here = Path(parent)
+        above = {path.resolve() for path in (here, *here.parents)} if folders else set()
+        folders[:] = [name for name in folders if (here / name).resolve() not in above]
+        prefix = "".join(f"{part}/" for part in here.relative_to(folder).parts)
+        yield from (prefix + name for name in (*names, *(f"{name}/" for name in folders)))
