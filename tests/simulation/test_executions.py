@@ -5,7 +5,7 @@ import pytest
 import kofn
 from tests.simulation.cloud import s3_event
 from tests.simulation.network import delay, drop, kill, refuse
-from tests.support import same_bits
+from tests.support import problem, same_bits
 
 NEVER = 250
 ASLEEP = dict.fromkeys(range(6), NEVER)
@@ -186,3 +186,13 @@ def test_a_hedged_execution_finishes_while_one_worker_is_left_and_fails_at_once_
     with pytest.raises(kofn.TooManyFailures):
         hedged.execute(workers=1, fail=[0])
     assert cloud.world.now < 10
+
+
+def test_a_silent_worker_falls_due_although_each_new_decoder_meets_results_from_skewed_clocks(cloud):
+    A, x = problem()
+    stack = cloud.cluster()
+    stack.encode(A, 4, 2, scheme="hedged", name="A")
+    cloud.clock_offset = lambda name: 3600 * name.startswith("Kofn-worker")
+    cloud.decoder.keeps_sandboxes, cloud.event_delays = False, list
+    cloud.order_delays = lambda order: [1.0] * (order.worker > 0)
+    assert same_bits(stack.multiply("@A", x, timeout=100).y, A.T @ x)

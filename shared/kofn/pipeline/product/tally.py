@@ -89,7 +89,7 @@ class Tally:
             result = content if isinstance(content, Result) else records.unpack(content, Result, "its result")
             if (result.job, result.worker, result.round) != (self._job.id, worker, round):
                 raise WrongResult(worker, "its result belongs to another job or worker")
-            busy, finished = _times(result, asked.sent, now)
+            busy, finished = _times(result, asked.sent, now, is_fresh=is_fresh)
             arrived = now if is_fresh else finished
             self.last_heard = max(self.last_heard, arrived)
             started = None if result.started is None else finished - busy - zero
@@ -179,10 +179,13 @@ class Tally:
         self._notify(worker, state)
 
 
-def _times(result: Result, sent: float, now: float) -> tuple[float, float]:
+def _times(result: Result, sent: float, now: float, *, is_fresh: bool) -> tuple[float, float]:
     """Give how long a worker was busy, and when it finished on the clock of ``sent`` and ``now``.
 
     Its own clock may be far off. So its time of day is believed only if all its work fits between those two.
     """
     busy = max(0.0, min(now - sent, result.finished - (result.started or result.finished)))
-    return busy, result.finished if sent + busy <= result.finished <= now else now
+    if sent + busy <= result.finished <= now:
+        return busy, result.finished
+    # If a stored result counted as having just come, the patience for others would grow with the wait.
+    return busy, now if is_fresh else sent + busy
