@@ -4,6 +4,7 @@ import pytest
 
 import kofn
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.deployment import DEFAULTS
 from kofn.backends.aws.service.lease import Lease
 from tests.simulation.cloud import BUCKET
 from tests.simulation.network import delay, drop, kill, refuse, stall
@@ -60,10 +61,10 @@ def test_three_deaths_in_a_row_use_up_the_allowance_and_a_sound_turn_restores_it
     for _ in range(4):
         cloud.service.sleep(60)
         latest = taken(cloud)
-        verdicts.append(latest.holders_keep_dying())
+        verdicts.append(latest.holders_keep_dying(lifetime=5))
     assert verdicts == [False, False, False, True]
     latest.give_up()
-    assert not taken(cloud).holders_keep_dying()
+    assert not taken(cloud).holders_keep_dying(lifetime=5)
 
 
 @pytest.mark.parametrize("offset", [0, HOURS, -HOURS])
@@ -103,7 +104,7 @@ def test_holders_that_only_stalled_do_not_count_as_dead(cloud):
     for seconds in (6, 12, 24):
         hold(cloud, 1000).stall(seconds + 3)
         cloud.service.sleep(seconds + 2)
-    assert not taken(cloud).holders_keep_dying()
+    assert not taken(cloud).holders_keep_dying(lifetime=5)
 
 
 def test_renewals_go_on_after_an_outage(cloud):
@@ -131,7 +132,14 @@ def test_a_decoder_that_keeps_dying_ends_the_run_before_its_deadline(cloud, smal
     deaths = cloud.before("decoder PutObject .*/y-", kill)
     with pytest.raises(kofn.RunError, match=r"keeps dying.*raise decoderMb") as raised:
         small.execute(timeout=900)
-    assert (raised.type, len(deaths.hits), cloud.world.now < 60) == (kofn.RunError, 3, True)
+    assert raised.type is kofn.RunError and len(deaths.hits) >= 3
+    assert cloud.world.now < DEFAULTS.decoder_seconds + 100
+
+
+def test_three_decoders_that_are_frozen_at_once_do_not_fail_the_run(cloud, small):
+    frozen = cloud.before("decoder PutObject .*/y-", stall(200), times=3)
+    small.execute(timeout=900)
+    assert len(frozen.hits) == 3
 
 
 def test_a_decoder_that_stalls_past_its_lease_leaves_one_result(cloud, small):

@@ -68,7 +68,8 @@ class ExecutionDecoder:
         lease = Lease(self._clients, self._store, job)
         while lease.take():
             with lease.renewed():
-                report = self._give_up(job) if lease.holders_keep_dying() else self._decide(job)
+                is_hopeless = lease.holders_keep_dying(self._deployment.decoder_seconds)
+                report = self._give_up(job) if is_hopeless else self._decide(job)
             if report:  # The lease stays, to turn away those who have just found no outcome.
                 self._end(report)
                 return

@@ -19,7 +19,8 @@ class Lease:
     """An object that one decoder keeps rewriting, and that another may take once it is old by S3's clock.
 
     It names its holder, the time of writing (0 once it is given up), how often it has expired, and the
-    holders who have let it expire since it was last given up. Each write is conditional on the one before.
+    holders who have let it expire since it was last given up, each with the time of its last write. Each
+    write is conditional on the one before.
 
     The lease only saves work: if a holder stalls and another takes over, the first outcome still stands. A
     slow bucket can make a living holder miss a renewal. So the lease lasts twice as long after each expiry,
@@ -44,16 +45,21 @@ class Lease:
                 if age <= _LASTS * 2 ** min(self._expiries, _MOST_DOUBLINGS):
                     return False
                 self._expiries += 1
-                self._suspects.append(holder)
+                self._suspects.append(f"{holder}@{self._store.time() - age:.0f}")
             if self._write(tag, keep=True):
                 return True
         return False
 
-    def holders_keep_dying(self) -> bool:
-        """Tell whether three earlier holders have let the lease expire, and shown no life since."""
-        if len(self._suspects) < _MOST_DEATHS:
+    def holders_keep_dying(self, lifetime: float) -> bool:
+        """Tell whether three earlier holders have let the lease expire, and have surely died.
+
+        A silent holder may only be frozen, until the ``lifetime`` of its function has passed too.
+        """
+        last_writes = dict(suspect.split("@") for suspect in self._suspects)
+        ended = {name for name, when in last_writes.items() if self._store.time() > float(when) + lifetime}
+        if len(ended) < _MOST_DEATHS:
             return False
-        return len(set(self._suspects).difference(self._store.files(f"{self._key}-alive/"))) >= _MOST_DEATHS
+        return len(ended.difference(self._store.files(f"{self._key}-alive/"))) >= _MOST_DEATHS
 
     def give_up(self) -> None:
         self._rewrite(keep=False)
@@ -82,7 +88,7 @@ class Lease:
             for _ in range(_TRIES):
                 found, tag, _age = self._store.get_tagged(self._key)
                 holder, written, _expiries, *suspects = (found or b"nobody 0 0").decode().split()
-                if self._name in suspects:
+                if any(suspect.startswith(self._name) for suspect in suspects):
                     self._store.put(f"{self._key}-alive/{self._name}", [])
                 if holder != self._name or not float(written):
                     return False
