@@ -45,7 +45,7 @@ def loaded_by(code):
 def test_imports_run_one_way(layer):
     reached = {name.split(".")[1] for name in imports(PACKAGE / layer) if name.startswith("kofn.")}
     public = set(kofn.__all__) if layer == "cli" else set()
-    assert reached - {"_surroundings", "_types", "errors", "__version__"} - public <= set(
+    assert reached - {"_container", "_surroundings", "_types", "errors", "__version__"} - public <= set(
         LAYERS[LAYERS.index(layer) :]
     )
 

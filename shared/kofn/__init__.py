@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from kofn.coding.stability import worst_condition
     from kofn.formats.output_files import Output
     from kofn.formats.reading import read_matrix, read_vector
+    from kofn.kernels.dense import cores
     from kofn.kernels.native import kernel
     from kofn.pipeline.model.code import Code
     from kofn.pipeline.model.report import Report, format_bytes
@@ -66,6 +67,7 @@ __all__ = [
     "TooLarge",
     "TooManyFailures",
     "aws",
+    "cores",
     "default_store",
     "diagnose",
     "format_bytes",
@@ -90,6 +92,7 @@ _HOMES = {
     "Report": "pipeline.model.report",
     "Run": "api.run",
     "aws": "api.connect",
+    "cores": "kernels.dense",
     "default_store": "api.addresses",
     "diagnose": "api.doctor",
     "format_bytes": "pipeline.model.report",

@@ -78,7 +78,7 @@ def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:
     settings, options = settings_of(arguments), options_of(arguments)
     if not arguments.matrix.startswith("@"):
         if arguments.stack is None:  # More workers than cores would only take memory.
-            settings.setdefault("workers", min(max(_FEWEST_WORKERS, os.cpu_count() or 1), _MOST_WORKERS))
+            settings.setdefault("workers", min(max(_FEWEST_WORKERS, kofn.cores()), _MOST_WORKERS))
         settings |= {"scheme": "hedged", "product": "Ax"}
         return cluster.encode(arguments.matrix, matrix_options=options, **settings)
     M = cluster.open(arguments.matrix, settings.pop("workers", None))

@@ -3,6 +3,7 @@
 For a matrix with few nonzeros in a row, x weighs as much as the matrix, so these cost as much as multiplying.
 """
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kofn._container import container
 from kofn._types import Array
 
 T = TypeVar("T")
@@ -22,8 +24,15 @@ _FOLD = 64  # Rows that are reduced as one, because numpy is slow along a short 
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, by its affinity and its container's CPU quota.
+
+    A quota is rounded up, so one of 1.5 cores gives 2.
+
+    >>> kofn.cores() >= 1
+    True
+    """
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(visible, container().cores))
 
 
 def by_rows(action: Callable[[slice], T], x: Array) -> list[T]:

@@ -8,7 +8,6 @@ with a bit set in each line, so one operation advances in all lines at once. Add
 class carries it through a run of that class.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from itertools import pairwise
@@ -18,6 +17,7 @@ import numpy as np
 
 from kofn._types import Array
 from kofn.formats.snapshot import FileBytes
+from kofn.kernels.dense import cores
 
 _CHUNK = 1 << 21
 _MARKS = (b"\n", b" \t\r", b".", b"+-", b"eE")
@@ -55,7 +55,7 @@ def count_lines(data: bytes | FileBytes, start: int, indices: int, values: int) 
     # Once glibc has freed a block this large, it keeps the memory of smaller ones for reuse. Otherwise
     # every chunk's arrays are new pages, and the faults add nearly half to the work.
     np.empty(8 * _CHUNK, np.uint8)
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(4, cores())) as pool:
         counts = list(pool.map(count, pairwise(bounds)))
     return None if None in counts else sum(filter(None, counts))
 
