@@ -3,6 +3,7 @@
 import mmap
 import os
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -13,7 +14,7 @@ import psutil
 import pytest
 
 import kofn
-from kofn.backends.local import buffers
+from kofn.backends.local import buffers, wire
 from kofn.pipeline.model.messages import Result
 from tests.backends.faults import processes_of
 from tests.emulator.processes import gone
@@ -62,6 +63,38 @@ def test_a_result_cannot_be_changed_once_it_is_taken(length):
     leave(-values)
     os.close(output.descriptor)
     assert taken.values[0].tolist() == values.tolist()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_result_is_whole_where_each_read_gives_only_a_part(monkeypatch, dtype):
+    output, preadv = buffers.OutputBuffer(), os.preadv
+    monkeypatch.setattr(os, "preadv", lambda file, rooms, at: preadv(file, [rooms[0][:1001]], at))
+    expected = np.arange(6000, dtype=dtype).reshape(2, 1000, 3)
+    values = [output.allocate((1000, 3), np.dtype(dtype)) for _ in expected]
+    values[0][:], values[1][:] = expected
+    left = output.leave(Result("job", 0, 0.0, 0.0, False, values))
+    np.testing.assert_array_equal(buffers.take_result(*left).values, expected)
+    os.ftruncate(output.descriptor, expected.nbytes - 1)
+    assert buffers.take_result(*left) == b""
+    os.close(output.descriptor)
+
+
+def test_a_message_is_whole_where_each_read_gives_only_a_part():
+    class Trickling(socket.socket):
+        def recvmsg(self, size, room):
+            return super().recvmsg(1, room)
+
+        def recv(self, size, flags):
+            return super().recv(min(size, 2), flags)
+
+    sender, receiver = socket.socketpair()
+    with Trickling(fileno=receiver.detach()) as trickling:
+        with sender:
+            wire.send(sender, b"in small parts")
+            sender.sendall(b"\x09\x00\x00\x00cut")
+        assert wire.receive(trickling) == (b"in small parts", None)
+        with pytest.raises(EOFError):
+            wire.receive(trickling)
 
 
 def test_no_worker_holds_anothers_output_and_the_caller_keeps_nothing():

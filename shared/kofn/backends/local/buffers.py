@@ -24,6 +24,7 @@ from kofn.storage.records import bytes_of
 
 _SEAL_FUTURE_WRITE = 0x10  # Python names this only from 3.13.
 _SPARE_BUFFERS = 2
+_LONGEST_READ = 1 << 30
 _IN_THE_MESSAGE = 1 << 14  # Bytes. For less, handing over a descriptor costs more than the copy saves.
 
 
@@ -171,11 +172,21 @@ def take_result(message: bytes, output: int | None, places: Sequence[Array] = ()
         array = next(offered, None)
         if array is None or array.shape != tuple(shape) or array.dtype != dtype:
             array = np.empty(shape, dtype)
-        if output is None or (array.size and os.preadv(output, [array.data], content) != array.nbytes):
+        if output is None:
             raise ValueError("truncated")
+        if array.size:
+            _fill(array.view(np.uint8).data.cast("B"), output, content)
         return array
 
     try:
         return msgspec.msgpack.decode(message, type=Result, dec_hook=fetch)
     except (msgspec.MsgspecError, OSError, MemoryError, OverflowError):
         return b""  # The tally calls that damaged.
+
+
+def _fill(room: memoryview, descriptor: int, start: int) -> None:
+    """Fill ``room`` from a file. One read gives less than 2 GiB on Linux, and macOS refuses more."""
+    while room:
+        if not (count := os.preadv(descriptor, [room[:_LONGEST_READ]], start)):
+            raise ValueError("truncated")
+        room, start = room[count:], start + count

@@ -25,16 +25,25 @@ def receive(connection: socket.socket) -> tuple[bytes, int | None]:
     head, attached, _, _ = connection.recvmsg(_LENGTH.size, _ROOM)
     descriptor = array("i", attached[0][2])[0] if attached and attached[0][2] else None
     try:
-        if len(head) < _LENGTH.size or (length := _LENGTH.unpack(head)[0]) > _LONGEST:
+        (length,) = _LENGTH.unpack(head + _exactly(connection, _LENGTH.size - len(head)))
+        if length > _LONGEST:
             raise EOFError
-        message = connection.recv(length, socket.MSG_WAITALL) if length else b""
-        if len(message) < length:
-            raise EOFError
+        message = _exactly(connection, length)
     except BaseException:
         if descriptor is not None:
             os.close(descriptor)
         raise
     return message, descriptor
+
+
+def _exactly(connection: socket.socket, length: int) -> bytes:
+    """Receive so many bytes. A signal cuts a read short, even with ``MSG_WAITALL``."""
+    content = b""
+    while len(content) < length:
+        if not (part := connection.recv(length - len(content), socket.MSG_WAITALL)):
+            raise EOFError
+        content += part
+    return content
 
 
 def limit_waiting(connection: socket.socket, seconds: int) -> None:
