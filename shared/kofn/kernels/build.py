@@ -12,6 +12,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 SOURCE = Path(__file__).with_name("multiply.c")
@@ -49,7 +50,12 @@ def build(compiler: Sequence[str], folder: Path, env: Mapping[str, str] | None =
 
 def compilers() -> list[list[str]]:
     """The commands among $CC, cc, gcc and clang that this machine has, in that order."""
-    commands = [shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]]
+    chosen = os.environ.get("CC", "")
+    try:  # On Windows a backslash separates folders, and escapes nothing.
+        words = shlex.split(chosen.replace("\\", "\\\\") if sys.platform == "win32" else chosen)
+    except ValueError:
+        words = []
+    commands = [[chosen] if shutil.which(chosen) else words, ["cc"], ["gcc"], ["clang"]]
     return [command for command in commands if command and shutil.which(command[0])]
 
 
@@ -58,19 +64,35 @@ def build_if_possible(folder: Path) -> Path | None:
     problems = []
     for compiler in compilers():
         try:
-            return build(compiler, folder)
-        except BuildError as error:
+            return _loadable(build(compiler, folder))
+        except (BuildError, OSError, subprocess.TimeoutExpired) as error:
             problems.append(str(error))
     why = problems[0] if problems else "there is no C compiler. Install gcc or clang, or set CC."
     print(f"kofn will multiply with scipy, which is slower than its C kernel: {why}", file=sys.stderr)
     return None
 
 
+def _loadable(library: Path) -> Path:
+    """Give ``library`` if this Python can load it, and otherwise remove it.
+
+    MinGW's gcc may build for another word size, or link to DLLs of its own that Python does not find. Another
+    process tries, because Windows cannot move a library that is loaded.
+    """
+    command = [sys.executable, "-I", "-c", "import ctypes, sys; ctypes.CDLL(sys.argv[1])", library.absolute()]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=600)
+    if done.returncode != 0:
+        library.unlink()
+        cause = done.stderr.strip().rpartition("\n")[2]
+        raise BuildError(f"the compiled library does not load: {cause}")
+    return library
+
+
 def build_in_place() -> None:
     """Compile the library where a checkout's kofn looks for it, and remove those of other versions."""
     if library := build_if_possible(SOURCE.parent):
         for stale in set(SOURCE.parent.glob("libkofn-*.so")) - {library}:
-            stale.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows keeps a library that some process has loaded.
+                stale.unlink()
 
 
 if __name__ == "__main__" and not SOURCE.with_name(library_name()).exists():

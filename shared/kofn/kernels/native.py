@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -53,14 +54,20 @@ def load(path: Path) -> Library:
     if not path.exists():
         return Library({}, f"the C kernel has not been built: {fix}")
     try:
-        library = ctypes.CDLL(str(path))
-    except OSError as error:
+        return _bound(ctypes.CDLL(str(path)))
+    except (OSError, AttributeError) as error:  # The second is for a function that the library lacks.
         return Library({}, f"the C kernel does not load on this machine ({error}): {fix}")
+
+
+def _bound(library: ctypes.CDLL) -> Library:
+    """Declare the library's functions, and try its variants."""
     library.kofn_fastest.restype = ctypes.c_char_p
+    # On Windows, gcc does not align the stack for AVX2's registers, so that variant may crash.
+    fastest = "portable" if sys.platform == "win32" else library.kofn_fastest().decode()
     variants: dict[str, Variant] = {}
     size, address, gram_matrix = ctypes.c_int64, ctypes.c_void_p, library.kofn_gram_matrix
     gram_matrix.argtypes, gram_matrix.restype = (ctypes.POINTER(Arrays), size, address, size, address), None
-    for name in (library.kofn_fastest().decode(), "portable"):
+    for name in (fastest, "portable"):
         variants[name] = function = getattr(library, f"kofn_{name}")
         function.argtypes = (ctypes.POINTER(Arrays), ctypes.c_int, size, size, address, address, size)
         function.restype = None
