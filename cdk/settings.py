@@ -8,9 +8,10 @@ import msgspec
 from msgspec import Meta
 
 from cdk import instance_types
+from kofn.backends.aws.network import LONGEST_INVOCATION
 
 Megabytes = Annotated[int, Meta(ge=512, le=10_240)]
-Seconds = Annotated[int, Meta(ge=1, le=900)]
+Seconds = Annotated[int, Meta(ge=1, le=LONGEST_INVOCATION)]
 # The stack's name begins each worker's, and a function's name has 64 characters at most.
 StackName = Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9-]*\Z", max_length=50)]
 BucketName = Annotated[str, Meta(pattern=r"^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]\Z")]

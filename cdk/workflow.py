@@ -1,6 +1,6 @@
 """The state machine: encode, hand out the orders, and wait until the decoder has enough results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from aws_cdk import Aws, Duration
 from aws_cdk import aws_lambda as lambda_
@@ -12,14 +12,14 @@ from cdk import addresses
 from cdk.dispatch import dispatch_statements
 from cdk.functions import Functions
 from cdk.settings import Settings
+from kofn.backends.aws.network import PASSING_INVOKE_ERRORS
 
 THROTTLED = "Lambda.TooManyRequestsException"
 TRANSIENT = [
-    "Lambda.ServiceException",
+    *(f"Lambda.{name}" for name in PASSING_INVOKE_ERRORS),
     "Lambda.AWSLambdaException",
     "Lambda.SdkClientException",
     "Lambda.ClientExecutionTimeoutException",
-    "StoreError",
 ]
 CRASHED = ["Lambda.Unknown", "Runtime.ExitError", "Runtime.OutOfMemory", "Sandbox.Timedout"]
 
@@ -119,7 +119,7 @@ class Workflow(Construct):
             "Invoke worker",
             "lambda:invoke",
             {"FunctionName.$": "$.name", "InvocationType": "Event", "Payload.$": "$.message"},
-            retry=THROTTLED,
+            retry=[THROTTLED, *TRANSIENT],
         )
         queue = f"States.Format('{addresses.QUEUE_PREFIX}{{}}', $.name)"
         send = self._call(
@@ -145,7 +145,12 @@ class Workflow(Construct):
         )
 
     def _call(
-        self, name: str, api: str, parameters: Mapping[str, object], *, retry: str = sfn.Errors.TASKS_FAILED
+        self,
+        name: str,
+        api: str,
+        parameters: Mapping[str, object],
+        *,
+        retry: Sequence[str] = (sfn.Errors.TASKS_FAILED,),
     ) -> sfn.CustomState:
         """Make a short call to a service. The CDK's own tasks cannot take their target from the input."""
         call = sfn.CustomState(
@@ -159,7 +164,9 @@ class Workflow(Construct):
                 "TimeoutSeconds": 10,
             },
         )
-        return call.add_retry(errors=[retry], interval=Duration.seconds(1), max_attempts=2, backoff_rate=1)
+        return call.add_retry(
+            errors=list(retry), interval=Duration.seconds(1), max_attempts=2, backoff_rate=1
+        )
 
     def _wait(self, decoder: lambda_.IFunction) -> tasks.LambdaInvoke:
         wait = tasks.LambdaInvoke(
@@ -206,6 +213,9 @@ def _patient(task: tasks.LambdaInvoke) -> tasks.LambdaInvoke:
         jitter_strategy=sfn.JitterType.FULL,
     )
     task.add_retry(
-        errors=TRANSIENT, interval=Duration.seconds(1), max_attempts=4, jitter_strategy=sfn.JitterType.FULL
+        errors=[*TRANSIENT, "StoreError"],
+        interval=Duration.seconds(1),
+        max_attempts=4,
+        jitter_strategy=sfn.JitterType.FULL,
     )
     return task

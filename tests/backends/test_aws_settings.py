@@ -48,6 +48,10 @@ def test_with_no_region_set_it_is_the_instances_and_then_the_cdks_default(config
         assert Clients().session.region_name == "ap-south-1"
 
 
+def test_an_invocation_is_waited_for_beyond_the_longest_timeout(config):
+    assert Clients(region="eu-west-1").functions.meta.config.read_timeout > 1800
+
+
 def test_credentials_from_aws_login(config, monkeypatch, tmp_path):
     session = "arn:aws:iam::123456789012:user/test"
     config.write_text(f"[default]\nlogin_session={session}\n")

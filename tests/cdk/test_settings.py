@@ -26,7 +26,7 @@ def test_the_string_false_keeps_the_bucket():
         ("lambdaWorkers", "101"),
         ("lambdaWorkers", "many"),
         ("workerMb", "20000"),
-        ("encoderSeconds", "901"),
+        ("encoderSeconds", "1801"),
         ("encodeConcurrency", "41"),
         ("logDays", "2"),
         ("stackName", "my stack"),

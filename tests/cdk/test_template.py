@@ -124,8 +124,8 @@ def test_the_encoder_and_clients_are_told_the_real_limits(customised):
 def test_context_changes_the_stack(customised):
     template = customised.template
     workers = functions(template, "worker").values()
-    assert {(w["FunctionName"], w["MemorySize"]) for w in workers} == {
-        (f"Big-worker-{i}", 1024) for i in range(100)
+    assert {(w["FunctionName"], w["MemorySize"], w["Timeout"]) for w in workers} == {
+        (f"Big-worker-{i}", 1024, 1800) for i in range(100)
     }
     assert set(expiry(template).values()) == {2}
     assert [bucket["DeletionPolicy"] for bucket in resources(template, "AWS::S3::Bucket").values()] == [

@@ -156,6 +156,19 @@ def test_a_failed_dispatch_is_reported_to_the_decoder(script, emulator):
     ]
 
 
+def test_a_dispatch_is_made_again_after_a_passing_fault_of_lambda(script, emulator):
+    faults = ["ResourceConflictException"]
+
+    def fail_once(request):
+        if "Kofn-worker-0/" in request.path and faults:
+            return refusal(request, 409, faults.pop(), "The function is pending.")
+        return None
+
+    with emulator.intercept(fail_once):
+        assert script.run()["status"] == "SUCCEEDED"
+    assert (faults, script.steps("wait")[0]["dispatch"]) == ([], [{}])
+
+
 @pytest.mark.parametrize(
     ("refused", "lost", "queued", "capacity"),
     [(None, False, True, 1), ("SetDesiredCapacity", False, True, 0), ("SendMessage", True, False, 0)],

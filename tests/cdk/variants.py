@@ -19,6 +19,7 @@ CUSTOMISED = {
     "lambdaWorkers": "100",
     "ec2Workers": "6",
     "workerMb": "1024",
+    "workerSeconds": "1800",
     "runDays": "2",
     "logDays": "7",
     # As many buckets as are allowed, with the longest names.

@@ -28,6 +28,34 @@ def test_calls_wait_out_a_throttle_and_report_a_refusal(cloud, small):
         small.directly(fail=[2])
 
 
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [
+        (500, "ServiceException"),
+        (502, "502"),
+        (502, "EC2ThrottledException"),
+        (502, "ResourceNotReadyException"),
+        (503, "ServiceUnavailableException"),
+        (409, "ResourceConflictException"),
+    ],
+)
+def test_a_passing_fault_of_lambda_loses_no_worker(cloud, small, status, code):
+    faults = cloud.before("Invoke Kofn-worker-0", refuse(status, code), times=3)
+    assert (small.directly(slow=TWO_ASLEEP, timeout=60).used, len(faults.hits)) == ([0, 3, 4, 5], 3)
+
+
+@pytest.mark.filterwarnings("ignore:waiting for AWS")
+@pytest.mark.parametrize(
+    ("status", "code", "seconds"), [(502, "KMSDisabledException", 0), (500, "ServiceException", 300)]
+)
+def test_a_fault_of_lambda_that_lasts_is_the_workers_cause_of_death(cloud, small, status, code, seconds):
+    began = cloud.world.now
+    cloud.before("Invoke Kofn-worker-[012]", refuse(status, code))
+    with pytest.raises(kofn.TooManyFailures, match=code):
+        small.directly()
+    assert seconds <= cloud.world.now - began < seconds + 5
+
+
 def test_a_throttled_call_backs_off_to_a_second_and_goes_on_for_as_long_as_its_job(cloud, small):
     calls = times_of(cloud, "Invoke Kofn-worker-0")
     cloud.before("Invoke Kofn-worker-0", throttle, times=40)

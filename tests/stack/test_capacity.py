@@ -21,7 +21,8 @@ def encoding(workers, stragglers):
     ("size", "setting"),
     [
         (Problem(10**5, 10**7, 10**10), "workerSeconds=5"),
-        (Problem(10**5, 10**7, 10**11), "workerSeconds stops at 900"),
+        (Problem(10**5, 10**7, 3 * 10**10), "workerSeconds=1[0-7][0-9]{2} or more"),
+        (Problem(10**5, 10**7, 10**11), "workerSeconds stops at 1,800"),
         (Problem(10**6, 100, 10**6, vectors=200), "workerMb=3"),
         (Problem(100, 10**6, 10**6, vectors=100), "decoderMb=|workerMb="),
         (Problem(6 * 10**7, 10**7, 10**8), "encoderMb=3[0-9]{3} or more"),

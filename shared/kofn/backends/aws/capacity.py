@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
 from kofn.backends.aws.latencies import BANDWIDTH, S3_GET, S3_PUT
+from kofn.backends.aws.network import LONGEST_INVOCATION
 from kofn.errors import TooLarge
 from kofn.pipeline.decode.decoder_view import KEPT_KEYS
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, rounded
@@ -236,7 +237,7 @@ def require_sparse_time(stack: Deployment, code: Code, right: SparseProduct) -> 
 def _require(what: str, needed: float, available: int, setting: str, alternative: str) -> None:
     if needed <= available:
         return
-    unit, ceiling = ("s", 900) if setting.endswith("Seconds") else ("MB", 10_240)
+    unit, ceiling = ("s", LONGEST_INVOCATION) if setting.endswith("Seconds") else ("MB", 10_240)
     if setting == "ec2InstanceType":
         fix = f"deploy with a larger -c {setting}, or {alternative}"
     elif needed <= ceiling:

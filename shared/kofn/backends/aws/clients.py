@@ -15,7 +15,14 @@ from botocore.config import Config
 from botocore.utils import IMDSRegionProvider
 
 from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
-from kofn.backends.aws.network import DROPPED, Network, callers_patience, is_busy, keep_alive_options
+from kofn.backends.aws.network import (
+    DROPPED,
+    LONGEST_INVOCATION,
+    Network,
+    callers_patience,
+    is_busy,
+    keep_alive_options,
+)
 from kofn.errors import AwsError, KofnError
 
 if TYPE_CHECKING:
@@ -35,7 +42,7 @@ _CONFIG = Config(
     max_pool_connections=128,
     tcp_keepalive=True,
 )
-_INVOKING = Config(read_timeout=910)  # An invocation lasts as long as its function runs.
+_INVOKING = Config(read_timeout=LONGEST_INVOCATION + 10)  # An invocation lasts as long as its function runs.
 _STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
 
 
@@ -128,6 +135,10 @@ def code_of(error: boto.ClientError) -> str:
     return error.response.get("Error", {}).get("Code", "")
 
 
+def status_of(error: boto.ClientError) -> int:
+    return error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
+
+
 def time_of(response: Any) -> float:
     """Give the whole second in which AWS made a response, on its own clock, or 0 if it does not say."""
     date = response.get("ResponseMetadata", {}).get("HTTPHeaders", {}).get("date")
@@ -145,8 +156,7 @@ def explained(action: str, passing: type[KofnError] = AwsError) -> Iterator[None
         ) from None
     except boto.ClientError as error:
         code, message = code_of(error), error.response.get("Error", {}).get("Message", "")
-        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
-        fix = ""
+        status, fix = status_of(error), ""
         if code in _STALE:
             fix = "; renew your AWS credentials"
         elif status == 403 or code.startswith("AccessDenied"):

@@ -23,6 +23,8 @@ from kofn.errors import InputError, warn
 CALLERS_PATIENCE = 300.0
 STACKS_PATIENCE = 10.0
 """On the stack, a step that fails is run again, and a worker that fails is a straggler."""
+LONGEST_INVOCATION = 1800
+"""The highest timeout that a Lambda function can have."""
 _WHILE_UNREACHED = 3.0
 _QUIET = 5.0  # Before a warning says that kofn is waiting.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
@@ -39,6 +41,16 @@ _BUSY = {
     "RequestTimeout",
     "ConditionalRequestConflict",
 }
+PASSING_INVOKE_ERRORS = (
+    "ServiceException",
+    "EC2ThrottledException",
+    "EC2UnexpectedException",
+    "ENINotReadyException",
+    "ResourceNotReadyException",
+    "ResourceConflictException",
+    "CodeArtifactUserPendingException",
+)
+"""The errors of Lambda's Invoke, besides throttling, that pass by themselves."""
 # An invocation is retried only while its job lasts, and a poll is made again anyway.
 _RETRIED_BY_THEIR_CALLERS = {"Invoke", "DescribeExecution"}
 
@@ -55,6 +67,13 @@ _KEEP_ALIVE = {
 def is_busy(status: int, code: str) -> bool:
     """Tell whether a response with this HTTP status and error code asks for the request to be made again."""
     return status in (429, 500, 502, 503, 504) or code in _BUSY
+
+
+def invoke_may_pass(status: int, code: str) -> bool:
+    """Tell whether an Invoke that failed with this HTTP status and error code may succeed later."""
+    # Lambda also gives 502 for lasting faults, such as InvalidZipFileException. A gateway's 502 has no name.
+    is_lasting = status == 502 and code.endswith("Exception")
+    return code in PASSING_INVOKE_ERRORS or (is_busy(status, code) and not is_lasting)
 
 
 def callers_patience() -> float:

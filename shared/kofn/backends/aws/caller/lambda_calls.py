@@ -13,8 +13,8 @@ from botocore.exceptions import ClientError
 from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.caller.worker_queues import DirectJob
-from kofn.backends.aws.clients import Clients, code_of, crash_of, explained
-from kofn.backends.aws.network import DROPPED, Retries
+from kofn.backends.aws.clients import Clients, code_of, crash_of, explained, status_of
+from kofn.backends.aws.network import DROPPED, Retries, invoke_may_pass
 from kofn.errors import RunError
 from kofn.pipeline.model.messages import Order
 from kofn.storage import keys
@@ -77,7 +77,7 @@ class LambdaCaller:
         return attempt
 
     def _invoke(self, order: Order, state: DirectJob) -> Bytes | None:
-        """A dropped connection says nothing about the worker, so the order is sent again."""
+        """Invoke the worker, and do so again after a dropped connection or a passing fault of Lambda's."""
         payload, throttled = msgspec.json.encode(order), _FIRST_PAUSE
         retries = Retries(self._clients.network)
         with explained(f"invoke {self._function}"):
@@ -94,12 +94,15 @@ class LambdaCaller:
                     if (pause := retries.pause_after(error)) is None:
                         raise
                 except ClientError as error:
-                    if code_of(error) != "TooManyRequestsException":
+                    if (code := code_of(error)) == "TooManyRequestsException":
+                        # A new account runs 10 functions at once. Waiting for a place ends only with the job.
+                        pause = self._clients.entropy.jittered(throttled)
+                        throttled = min(2 * throttled, _LONGEST_PAUSE)
+                        retries = Retries(self._clients.network)
+                    else:
+                        pause = retries.pause_after(code) if invoke_may_pass(status_of(error), code) else None
+                    if pause is None:
                         raise
-                    # A new account runs 10 functions at once. Waiting for a place ends only with the job.
-                    pause = self._clients.entropy.jittered(throttled)
-                    throttled = min(2 * throttled, _LONGEST_PAUSE)
-                    retries = Retries(self._clients.network)
                 if self._clock.wait(state.ended, pause):
                     return None
         if response.get("FunctionError"):
