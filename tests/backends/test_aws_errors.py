@@ -7,8 +7,9 @@ import kofn
 from kofn.backends.aws.clients import explained
 
 
-def answer(status, code):
-    return boto.ClientError({"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}, "Call")
+def answer(status, code, message=""):
+    response = {"Error": {"Code": code, "Message": message}, "ResponseMetadata": {"HTTPStatusCode": status}}
+    return boto.ClientError(response, "Call")
 
 
 @pytest.mark.parametrize(
@@ -20,6 +21,8 @@ def answer(status, code):
         (boto.ResponseStreamingError(error=OSError()), kofn.StoreError, "check the network"),
         (answer(403, "AccessDenied"), kofn.AwsError, "permissions"),
         (answer(400, "ExpiredToken"), kofn.AwsError, "renew"),
+        (answer(403, "RequestTimeTooSkewed"), kofn.AwsError, "set this machine's clock"),
+        (answer(403, "InvalidSignatureException", "Signature expired: 2026"), kofn.AwsError, "clock"),
         (boto.NoCredentialsError(), kofn.AwsError, "aws configure"),
     ],
 )

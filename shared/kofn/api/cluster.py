@@ -350,8 +350,8 @@ class Cluster:
         """
         self._session.require_open()
         report = self._backend.status(run)
-        is_overdue = report.deadline and self._backend.clock.time() > report.deadline + _ABANDONED_AFTER
-        if report.state == "running" and is_overdue:
+        deadline = report.deadline if report.state == "running" else None
+        if deadline and self._backend.time_for(report) > deadline + _ABANDONED_AFTER:
             return report.ended_by(RunError("the process that started it ended without an outcome"))
         return report
 
@@ -362,9 +362,11 @@ class Cluster:
         False
         """
         report = self.status(run)
+        if report.state != "running":
+            return False
         error = Cancelled(f"run {report.id} was cancelled")
-        cancelled = report.worked_until(self._backend.clock.time()).ended_by(error)
-        if report.state != "running" or conclude(self._store, cancelled) is not cancelled:
+        cancelled = report.worked_until(self._backend.time_for(report)).ended_by(error)
+        if conclude(self._store, cancelled) is not cancelled:
             return False
         self._backend.stop(cancelled)
         return True

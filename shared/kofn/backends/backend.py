@@ -135,6 +135,9 @@ class Backend(Protocol):
     def status(self, run: str) -> Report:
         """The latest that is known of a run."""
 
+    def time_for(self, report: Report) -> float:
+        """Give the present time on the clock that the report of an unfinished run goes by."""
+
     def stop(self, outcome: Report) -> None:
         """Stop whatever still works on a run that has been cancelled."""
 

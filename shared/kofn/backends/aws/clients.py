@@ -43,6 +43,7 @@ _CONFIG = Config(
     tcp_keepalive=True,
 )
 _INVOKING = Config(read_timeout=LONGEST_INVOCATION + 10)  # An invocation lasts as long as its function runs.
+_MISTIMED = ("Signature expired", "Signature not yet current")
 _STALE = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
 
 
@@ -157,7 +158,9 @@ def explained(action: str, passing: type[KofnError] = AwsError) -> Iterator[None
     except boto.ClientError as error:
         code, message = code_of(error), error.response.get("Error", {}).get("Message", "")
         status, fix = status_of(error), ""
-        if code in _STALE:
+        if code == "RequestTimeTooSkewed" or message.startswith(_MISTIMED):
+            fix = "; AWS refuses a clock that is several minutes off, so set this machine's clock"
+        elif code in _STALE:
             fix = "; renew your AWS credentials"
         elif status == 403 or code.startswith("AccessDenied"):
             fix = "; check the permissions of the caller"

@@ -92,6 +92,9 @@ class LocalBackend:
     def status(self, run: str) -> Report:
         return latest(self.store, run)
 
+    def time_for(self, report: Report) -> float:
+        return self.clock.time()
+
     def stop(self, outcome: Report) -> None:
         """The run's caller finds the outcome in the store, and calls off its own workers."""
 

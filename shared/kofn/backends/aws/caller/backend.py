@@ -78,6 +78,12 @@ class AwsBackend:
                 return report.ended_by(error) if error else report
         return report
 
+    def time_for(self, report: Report) -> float:
+        if report.execution or report.dispatched is None:
+            return self.store.time()
+        # The run has the clock of its own caller. At least the age of its record has passed on that.
+        return report.dispatched + self.store.get_tagged(keys.run(report.id, "start"))[2]
+
     def stop(self, outcome: Report) -> None:
         # The execution fails with Cancelled by way of its own clean-up, which StopExecution would skip.
         end_execution(self._clients, self.store, outcome)
@@ -131,7 +137,7 @@ class AwsBackend:
     @contextmanager
     def _new_run(self, reader: Reader, progress: Progress) -> Iterator[tuple[str, Uploads]]:
         """The id of a run, and its uploads, which do not outlive a failure."""
-        job = keys.new_id(self.clock.time(), self.entropy)
+        job = keys.new_id(self.store.time(), self.entropy)
         try:
             yield job, Uploads(self.store, self.deployment, job, reader, progress)
         except BaseException:
@@ -141,7 +147,7 @@ class AwsBackend:
 
     def _execute(self, job: str, request: Request, progress: Progress) -> Report:
         """An execution that the caller stops following, by Ctrl-C or by an error, is ended too."""
-        report = request.report(job, job, self.clock.time())
+        report = request.report(job, job, self.store.time())
         try:
             self._executions.start(job, request)
             return self._executions.follow(job, progress)
