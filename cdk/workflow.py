@@ -52,11 +52,14 @@ class Workflow(Construct):
         next_round = sfn.Pass(
             self, "Next round", parameters=kept | {"round.$": "$.next.round", "workers.$": "$.next.workers"}
         )
+        # A decoder that finds the bucket slow asks for tokens that last longer.
+        longer = sfn.Pass(self, "Wait longer", input_path="$.next.recount", result_path="$.recount")
         more = (
             sfn.Choice(self, "More orders?")
             .when(sfn.Condition.is_present("$.next.workers"), next_round.next(fan_out))
             # Where one pass cannot give AᴴA x, the workers are sent Ax next.
             .when(sfn.Condition.is_present("$.next.second_product"), second.next(fan_out))
+            .when(sfn.Condition.is_present("$.next.recount"), longer.next(wait))
             .otherwise(finish)
         )
         plan.next(
@@ -169,14 +172,13 @@ class Workflow(Construct):
         )
 
     def _wait(self, decoder: lambda_.IFunction) -> tasks.LambdaInvoke:
+        told = {f"{name}.$": f"$.{name}" for name in ("job", "round", "dispatch", "recount")}
         wait = tasks.LambdaInvoke(
             self,
             "Wait",
             lambda_function=decoder,
             integration_pattern=sfn.IntegrationPattern.WAIT_FOR_TASK_TOKEN,
-            payload=sfn.TaskInput.from_object(
-                {**JOB, "token": sfn.JsonPath.task_token, "round.$": "$.round", "dispatch.$": "$.dispatch"}
-            ),
+            payload=sfn.TaskInput.from_object({**told, "token": sfn.JsonPath.task_token}),
             task_timeout=sfn.Timeout.at("$.recount"),
             result_path="$.next",
             retry_on_service_exceptions=False,

@@ -1,5 +1,6 @@
 """The function that hears of results, of crashed workers, and of the waiting state's token."""
 
+import math
 from functools import cache
 from typing import Any
 from urllib.parse import unquote_plus
@@ -28,9 +29,9 @@ def pass_on(event: dict[str, Any], decoder: ExecutionDecoder) -> None:
     """Pass on a task token, a worker's crash, or S3's notice of new results."""
     match event:
         case {"job": job, "token": token, "round": round, "dispatch": dispatch}:
-            for lost in filter(None, dispatch):
-                decoder.lose(job, lost["worker"], round, f"its order could not be sent: {lost['cause']}")
-            decoder.register(job, Waiting(token, round))
+            unsent = {lost["worker"]: lost["cause"] for lost in filter(None, dispatch)}
+            # An execution that began before an upgrade does not tell its wait, and cannot lengthen it.
+            decoder.register(job, Waiting(token, round), event.get("recount", math.inf), unsent)
         case {
             "requestPayload": {"job": job, "worker": worker} as order,
             "requestContext": {"condition": condition},

@@ -120,6 +120,18 @@ def test_orders_that_come_back_through_the_token_are_sent_before_the_next_wait(s
     assert {"again": True} in [script.tasks.get(timeout=30) for _ in range(2)]
 
 
+def test_a_wait_that_the_decoder_has_lengthened_stays_so_and_sends_no_order_again(script):
+    outputs = iter([{"recount": 700}, {"round": 1, "workers": []}, {}])
+    script.on_token = lambda token: script.states.send_task_success(
+        taskToken=token, output=json.dumps(next(outputs))
+    )
+    script.worker_may_finish.set()
+    assert script.run()["status"] == "SUCCEEDED"
+    waits = [(wait["round"], wait["recount"], wait["dispatch"]) for wait in script.steps("wait")]
+    assert waits == [(0, 600, [{}]), (0, 700, [{}]), (1, 700, [])]
+    assert script.tasks.get(timeout=30) == {"to": 0} and script.tasks.empty()
+
+
 def test_partial_sums_are_merged_before_the_seal_and_a_second_product_follows_the_first(script):
     script.instead["plan"] = [{"return": {"job": "j", "parts": [0], "merges": [0, 1]}}]
     outputs = iter([{"second_product": True}, {}])

@@ -92,15 +92,17 @@ class Execution:
     def _wait(self, state, dispatch):
         def attempt():
             token, task = self._cloud.tokens.issue()
-            event = {"job": state["job"], "token": token, "round": state["round"], "dispatch": dispatch}
-            invocation = self._cloud.decoder.start(event)
+            told = {name: state[name] for name in ("job", "round", "recount")}
+            invocation = self._cloud.decoder.start(told | {"token": token, "dispatch": dispatch})
             self._clock.wait_until(lambda: task.has_ended or invocation.error, state["recount"])
             if not task.has_ended:
                 task.end(invocation.response if invocation.error else None, invocation.error)
             return task
 
-        while (called_back := self._retried(attempt, _WAIT_RETRIES)) is None:
-            if time.strftime("%Y-%m-%dT%H:%M:%S.", time.gmtime(self._clock.time())) > state["give_up"]:
+        while (called_back := self._retried(attempt, _WAIT_RETRIES)) is None or "recount" in called_back:
+            if called_back:
+                state |= called_back
+            elif time.strftime("%Y-%m-%dT%H:%M:%S.", time.gmtime(self._clock.time())) > state["give_up"]:
                 raise _Failed("DeadlineExceeded", "the decoder never finished")
         return called_back
 

@@ -158,6 +158,22 @@ def test_a_healthy_execution_on_a_slow_bucket_succeeds(cloud, small, seconds):
     assert cloud.world.now < 40 * seconds
 
 
+@pytest.mark.parametrize("keeps_sandboxes", [True, False])
+@pytest.mark.parametrize("seconds", [2.5, 9])
+def test_a_further_round_goes_out_on_a_slow_bucket(cloud, hedged, seconds, keeps_sandboxes):
+    cloud.decoder.keeps_sandboxes = keeps_sandboxes
+    cloud.before("decoder .*Object", delay(seconds))
+    assert hedged.execute(fail=[1]).dead == [1]
+    assert cloud.world.now < 80 * seconds
+
+
+def test_neither_a_quick_bucket_nor_an_outage_lengthens_the_wait(cloud, small):
+    callbacks = cloud.before("SendTaskSuccess")
+    cloud.before("decoder .*Object", lambda it: 10 < cloud.world.now < 130 and refuse(503, "SlowDown")(it))
+    small.execute(slow=dict.fromkeys(range(6), 20))
+    assert len(callbacks.hits) == 1 and 130 < cloud.world.now < 145
+
+
 def test_an_execution_whose_renewals_all_come_too_late_succeeds(cloud, small):
     """Each holder is taken over while it stores y, and learns of that only a little later."""
     cloud.before("decoder PutObject .*/y-", delay(100))

@@ -5,7 +5,7 @@ import pytest
 import kofn
 from tests.simulation.cloud import Cloud
 from tests.simulation.conftest import Small
-from tests.simulation.network import refuse
+from tests.simulation.network import delay, refuse
 
 WAYS = pytest.mark.parametrize("way", [Small.directly, Small.execute])
 
@@ -55,6 +55,12 @@ def test_a_stall_of_five_seconds_wakes_the_reserves_and_idleness_ends_them(cloud
     assert capacities(cloud) == [1, 1]
     cloud.service.sleep(700)
     assert capacities(cloud) == [0, 0]
+
+
+@pytest.mark.parametrize("seconds", [2.5, 9])
+def test_an_execution_calls_up_its_reserves_on_a_slow_bucket(cloud, small, seconds):
+    cloud.before("decoder .*Object", delay(seconds))
+    assert small.execute(fail=[0, 1]).used == [2, 3, 4, 5]
 
 
 def test_a_boot_is_told_of_and_collects_one_order_and_then_the_worker_is_used(cloud, small):

@@ -1,12 +1,15 @@
 """The decoder's part of an execution: count the results, write the outcome once, and call back."""
 
 import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
+from threading import Event
 
 from msgspec.structs import replace
 
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.callback import Waiting, call_back, end_execution
+from kofn.backends.aws.callback import Waiting, call_back, end_execution, resume
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.request import first_step, parent_of
@@ -26,6 +29,8 @@ from kofn.storage import keys, records
 
 _log = logging.getLogger(__name__)
 
+_LONG_ENOUGH = 60  # Seconds. A wait of this length is not doubled again.
+
 
 class ExecutionDecoder:
     """The steps of an execution that the decoder function runs.
@@ -42,15 +47,26 @@ class ExecutionDecoder:
         self._count: Count | None = None  # The last job's.
         self._ended: Report | None = None  # The last outcome that this sandbox has told of.
 
-    def register(self, job: str, waiting: Waiting) -> None:
-        """Store the waiting state's token, then count, so that no result falls between the two."""
+    def register(self, job: str, waiting: Waiting, seconds: float, unsent: Mapping[int, str]) -> None:
+        """Store the waiting state's token, then count, so that no result falls between the two.
+
+        Args:
+            job: The run.
+            waiting: The state, with its token.
+            seconds: How long the token lasts.
+            unsent: By worker, why its order of the last round could not be sent.
+        """
         if self._ended and self._ended.id == job:  # On a slow bucket, a token expires before it is read back.
             call_back(self._clients, waiting, self._ended)
             return
-        waiting.save(self._store, job)
-        if (parent := parent_of(job)) and (cancelled := outcome(self._store, parent)):
-            conclude(self._store, replace(cancelled, id=job))
-        if ended := outcome(self._store, job):  # Its decoder found no token, or died before the callback.
+        with self._asking_for_time(waiting, seconds):
+            for worker, cause in unsent.items():
+                self.lose(job, worker, waiting.round, f"its order could not be sent: {cause}")
+            waiting.save(self._store, job)
+            if (parent := parent_of(job)) and (cancelled := outcome(self._store, parent)):
+                conclude(self._store, replace(cancelled, id=job))
+            ended = outcome(self._store, job)
+        if ended:  # Its decoder found no token, or died before the callback.
             self._end(ended)
         else:
             self._settle(job)
@@ -62,6 +78,27 @@ class ExecutionDecoder:
         """A result has landed, or a worker has crashed."""
         if outcome(self._store, job) is None:
             self._settle(job)
+
+    @contextmanager
+    def _asking_for_time(self, waiting: Waiting, seconds: float) -> Iterator[None]:
+        """Have the state wait twice as long from now on, if the ``with`` block takes half of its wait.
+
+        Tokens reach the lease's holder through the bucket. On a slow one, each would expire on the way.
+        """
+        over = Event()
+
+        def ask() -> None:
+            # An outage is not slowness. The waits that it spoils are simply made again.
+            if not (self._clients.clock.wait(over, seconds / 2) or self._clients.network.outage):
+                with suppress(KofnError):
+                    resume(self._clients, waiting, {"recount": 2 * seconds})
+
+        if seconds < _LONG_ENOUGH:
+            self._clients.clock.start(ask, "kofn-recount")
+        try:
+            yield
+        finally:
+            over.set()
 
     def _settle(self, job: str) -> None:
         """End the job if it can be ended, and tell the execution."""
