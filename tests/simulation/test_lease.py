@@ -167,6 +167,7 @@ def test_a_further_round_goes_out_on_a_slow_bucket(cloud, hedged, seconds, keeps
     assert cloud.world.now < 80 * seconds
 
 
+@pytest.mark.filterwarnings("ignore:waiting for AWS")
 def test_neither_a_quick_bucket_nor_an_outage_lengthens_the_wait(cloud, small):
     callbacks = cloud.before("SendTaskSuccess")
     cloud.before("decoder .*Object", lambda it: 10 < cloud.world.now < 130 and refuse(503, "SlowDown")(it))
