@@ -1,13 +1,17 @@
 """A wrong result is one more straggler, and a right one raises no alarm."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 import kofn
 from kofn._surroundings import Entropy
+from kofn.coding.floating import Floating
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
+from kofn.pipeline.model.manifest import SpareChecks
 from kofn.pipeline.model.messages import ResultTile
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records
@@ -117,7 +121,7 @@ def test_a_spare_result_that_lies_is_named(batch):
 def localisations(monkeypatch):
     """One entry for each time that the blocks' check vectors are read.
 
-    The secrets are seeded, since one draw in a hundred makes rounding alone call for them.
+    The secrets are seeded, since a rare draw makes rounding alone call for them.
     """
     rng = np.random.default_rng(0)
     monkeypatch.setattr(Entropy, "generator", lambda self: rng)
@@ -157,6 +161,38 @@ def test_honest_products_of_a_long_x_never_read_the_blocks_check_vectors(cluster
         assert error(rig.decode(rng.permutation(12)[:9]), A, x) < 1e-9
     # The secret weights may give a result so little say that rounding calls for one.
     assert len(localisations) <= 2
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("has_spares", [True, False])
+def test_an_answer_with_no_say_in_the_whole_check_raises_no_alarm_and_cannot_lie(
+    cluster, localisations, monkeypatch, has_spares, dtype
+):
+    """A matrix that was stored without spare checks pays for one localisation, which gives it some."""
+    A, x = problem(dtype=dtype)
+    blind = kofn.Code.design(12, 3).generator[1:9].sum(axis=0)  # Weights that leave worker 0 out.
+    draw = Floating.freivalds_vector
+    with monkeypatch.context() as patch:
+        patch.setattr(Floating, "freivalds_vector", lambda *it: blind if it[1] == 9 else draw(*it))
+        if not has_spares:
+            patch.setattr(SpareChecks, "draw", lambda *given: None)
+        M = cluster.encode(A)
+    for _ in range(3):
+        rig = Rig(M, x)
+        assert error(rig.decode(range(9)), A, x) < 1e-9
+    assert len(localisations) == (not has_spares)
+    collector = rig.collector(rig.results[1:9])
+    rig.offer(collector, 0, nudged(rig.results[0], (0, 0), 4 * rig.view.slacks[0] * rig.job.peaks[0]))
+    collector.step(rig.now)
+    assert list(collector.tally.lost) == [0]
+
+
+def test_no_set_of_honest_answers_raises_an_alarm_on_a_tiny_matrix(cluster, localisations):
+    A, x = problem(12, 9)
+    rig = Rig(cluster.encode(A), x)
+    for heard in combinations(rig.results, 9):
+        assert rig.collector(heard).step(rig.now).decodable
+    assert not localisations
 
 
 @pytest.fixture(params=["missing", "damaged"])

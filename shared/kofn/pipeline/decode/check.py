@@ -6,9 +6,8 @@ compares their weighted sum with v·x. If it holds, those numbers are right, and
 with them. If it does not, *fault localisation* works them out from the blocks' own check vectors instead,
 which takes about as long as a product.
 
-The whole check is strict enough to fail now and then on rounding alone, and a stall starts a fault
-localisation too. So a product that cannot read the blocks' check vectors goes on, for as long as rounding
-explains all that it sees.
+The whole check may fail on rounding alone, though rarely, and a stall starts a fault localisation too. So a
+product that cannot read the blocks' check vectors goes on, for as long as rounding explains all that it sees.
 """
 
 import math
@@ -72,12 +71,13 @@ class Checker(Judge):
         assert self.targets is not None
         total = reduce(self._view.arithmetic.add, projected)
         # Masks are not decoded, so their targets stand in.
-        residual = self._residual(np.concatenate([total, self.targets[len(total) :]]))
+        blocks = np.concatenate([total, self.targets[len(total) :]])
+        residual = self._residual(blocks, self._job.weights, self._job.target)
         return residual, residual / math.sqrt(len(self.targets))
 
-    def _residual(self, projected: Array) -> float:
-        weights, arithmetic = self._job.weights, self._view.arithmetic
-        gap = arithmetic.distance(arithmetic.matmul(weights[None], projected), self._job.target)
+    def _residual(self, projected: Array, weights: Array, expected: Array) -> float:
+        arithmetic = self._view.arithmetic
+        gap = arithmetic.distance(arithmetic.matmul(weights[None], projected), expected)
         return float((gap / self._job.peaks).max())
 
     def _check_whole(self, answers: list[Answer]) -> None:
@@ -88,7 +88,7 @@ class Checker(Judge):
         basis = trusted if not liars or self._decoder.enough(trusted) else answers
         with np.errstate(all="ignore"):
             inferred = self._decoder.infer(basis)
-            residual = self._residual(inferred.targets)
+            residual = self._residual(inferred.targets, inferred.weights, inferred.expected)
         if residual <= inferred.tolerance:
             self.targets, self._margin = inferred.targets, inferred.margin
             return

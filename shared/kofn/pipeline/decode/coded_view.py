@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache, partial
 from kofn._types import Array, Matrix
 from kofn.pipeline.decode.assignments import CodedBlocks
 from kofn.pipeline.decode.decoder_view import LOADING_BYTES, DecoderView, ResultSizes
-from kofn.pipeline.model.manifest import BlockChecks, Stripe, load_secret
+from kofn.pipeline.model.manifest import BlockChecks, SpareChecks, Stripe, load_secret
 from kofn.pipeline.model.messages import Place
 
 
@@ -42,12 +42,20 @@ class CodedView(DecoderView):
         return [(self._manifest.encoding.secret(s.label, "checks"), s.inputs[0]) for s in self.stripes]
 
     def block_targets(self, x: Array) -> Array:
-        """What each block's projected product must be. This reads about as much as one product does."""
-        total = None
+        """What each block's projected product must be. This reads about as much as one product does.
+
+        A matrix that was stored without spare checks gains them here, for as long as this view lasts.
+        """
+        total, spares = None, None
+        if self._spares is None:
+            spares = SpareChecks.draw(self.code, len(x), self._manifest.is_complex, self.entropy)
         for key, start in self.check_keys():
             images = self._secrets.images.get(self._manifest.encoding.id, key, partial(self._images, key))
             own = self.arithmetic.matmul(images, x[start : start + images.shape[1]])
             total = own if total is None else self.arithmetic.add(total, own)
+            if spares:
+                spares.add(images, start)
+        self._spares = spares or self._spares
         assert total is not None
         return total
 

@@ -19,6 +19,7 @@ from kofn.pipeline.model.manifest import (
     FreivaldsImage,
     FreivaldsVector,
     Manifest,
+    SpareChecks,
     Stripe,
     StripeKey,
     load_secret,
@@ -182,6 +183,11 @@ class DecoderView(ABC):
         parts = dense.by_rows(lambda rows: arithmetic.inner(image[rows], x[None, rows]), x)
         return reduce(arithmetic.add, parts)
 
+    def spare_targets(self, x: Array) -> SpareChecks | None:
+        """Give the spare checks, if there are any, with v·x for each check and vector."""
+        spares = self._spares
+        return spares and SpareChecks(spares.weights, self.arithmetic.matmul(spares.expected, x))
+
     def coarse_part(self, x: Array) -> Array:
         """In exact arithmetic, the rows of x that multiply the rounding errors of small entries of A."""
         bits = self._image.coarse
@@ -214,6 +220,10 @@ class DecoderView(ABC):
     @cached_property
     def _image(self) -> FreivaldsImage:
         return self._load_image()
+
+    @cached_property
+    def _spares(self) -> SpareChecks | None:
+        return self._image.spares
 
     def _load_image(self) -> FreivaldsImage:
         return load_secret(self.store, self._manifest.encoding.secret(self._product, "image"), FreivaldsImage)

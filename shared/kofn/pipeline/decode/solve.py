@@ -22,6 +22,10 @@ class Inferred(NamedTuple):
 
     targets: Array
     """Each block's projected product, if the answers are right."""
+    weights: Array
+    """The weights of the whole check that suits these answers best."""
+    expected: Array
+    """What ``targets``, times those weights, must add up to."""
     tolerance: float
     """What the whole check may allow, and still notice any lie that a fault localisation would be sure to."""
     rounding: float
@@ -48,14 +52,22 @@ class Solver:
         return self._solved(answers)[2]
 
     def infer(self, answers: Sequence[Answer]) -> Inferred:
-        view, arithmetic = self._view, self._view.arithmetic
+        view, job, arithmetic = self._view, self._job, self._view.arithmetic
         answers, inverse, _ = self._solved(answers)
-        slacks = view.slacks[_tasks(answers)]
-        targets = arithmetic.matmul(inverse, np.concatenate([answer.projected for answer in answers]))
-        # A lie counts in the whole check with its task's weight, so the lightest sets the tolerance.
-        weighted = abs(self._job.weights @ inverse) * slacks
+        tasks, projected = _tasks(answers), np.concatenate([answer.projected for answer in answers])
+        slacks, targets = view.slacks[tasks], arithmetic.matmul(inverse, projected)
+        if not view.code.exact:  # One step of refinement, as the inverse has more rounding than the answers.
+            targets += inverse @ (projected - view.code.generator[tasks] @ targets)
+        # A lie counts in a whole check with its task's weight, so the lightest sets the tolerance.
+        weights, expected = job.weights, job.target
+        weighted = abs(weights @ inverse) * slacks
+        if job.spares:
+            for own, target in zip(job.spares.weights, job.spares.expected, strict=True):
+                other = abs(own @ inverse) * slacks
+                if other.min() * weighted.sum() > weighted.min() * other.sum():
+                    weights, expected, weighted = own, target, other
         margin = 3 * view.widest * (abs(inverse) @ slacks).max()
-        return Inferred(targets, weighted.min(), weighted.sum(), margin)
+        return Inferred(targets, weights, expected, weighted.min(), weighted.sum(), margin)
 
     def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
         """What any answers' projected rows should be, and the slack of each."""

@@ -8,7 +8,7 @@ from msgspec import Struct
 from kofn._types import Array
 from kofn.coding.ranges import Range
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.manifest import Integers, Manifest
+from kofn.pipeline.model.manifest import Integers, Manifest, SpareChecks
 from kofn.pipeline.model.messages import PROTOCOL, ColumnPanel, JobSpec, Order, unpack_panel
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
@@ -80,6 +80,7 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
     spread: Spread | None = None
     columns: SparseColumns | None = None
     """Where x is a sparse B. ``peaks`` and ``target`` are then those of the one vector that stands for it."""
+    spares: SpareChecks | None = None
 
     @property
     def output(self) -> tuple[tuple[int, ...], type]:

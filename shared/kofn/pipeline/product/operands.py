@@ -17,7 +17,7 @@ from kofn.pipeline.decode.decoder_view import Challenge, DecoderView
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import HELD_BYTES, Job, SparseColumns, Spread
-from kofn.pipeline.model.manifest import Integers, Manifest
+from kofn.pipeline.model.manifest import Integers, Manifest, SpareChecks
 from kofn.pipeline.model.messages import ColumnPanel, JobSpec, pack_panels
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
@@ -57,6 +57,7 @@ class Operand:
     peaks: Array
     target: Array
     """The right side of Freivalds's check, for each vector."""
+    spares: SpareChecks | None = None
     panels: Sequence[ColumnPanel] = ()
     tile_nnz = triangle = 0
     integers: Integers = None
@@ -72,7 +73,7 @@ class _Vectors(Operand):
         batch = x[:, None] if x.ndim == 1 else x
         oriented = batch.conj() if conjugate else batch
         self.sent, self.exponents, self.peaks = view.arithmetic.scale_vectors(oriented)
-        self.target = view.whole_target(self.sent)
+        self.target, self.spares = view.whole_target(self.sent), view.spare_targets(self.sent)
         kinds = {stripe.integers for stripe in view.stripes}
         if None not in kinds and is_whole(x):
             self.integers = "beyond" if "beyond" in kinds or self.exponents.any() else "exact"
@@ -132,7 +133,8 @@ class _Sparse(Operand):
             faintest=float(relative.min(initial=1.0)),
         )
         self.panels, self.sent = pack_panels(B, product.cuts(view.code))
-        self.peaks, self.target = np.array([peak]), view.whole_target(B @ w[:, None])
+        x = B @ w[:, None]
+        self.peaks, self.target, self.spares = np.array([peak]), view.whole_target(x), view.spare_targets(x)
         self.tile_nnz = product.panel_nnz // view.code.threshold
 
 
@@ -189,5 +191,6 @@ def prepare(
         history=history,
         spread=operand.spread,
         columns=operand.columns,
+        spares=operand.spares,
     )
     return job, operand.sent

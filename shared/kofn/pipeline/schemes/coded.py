@@ -32,6 +32,7 @@ from kofn.pipeline.model.manifest import (
     FreivaldsImage,
     FreivaldsVector,
     Manifest,
+    SpareChecks,
     Stripe,
     StripeKey,
     load_secret,
@@ -153,6 +154,7 @@ def whole_check(
     dtype = complex if manifest.is_complex and not code.exact else weights.dtype
     inputs, _ = product.oriented(manifest.shape)
     image = np.zeros(inputs, dtype)
+    spares = SpareChecks.draw(code, inputs, manifest.is_complex, entropy)
     vectors, coarse = [], np.zeros(len(image), bool)
     for check, start in checks:
         vectors.append(check.u.copy())
@@ -161,8 +163,10 @@ def whole_check(
         coarse[start : start + len(own)] |= np.asarray(known, bool)
         for weight, (places, values) in zip(weights, check.images.rows(), strict=True):
             own[places] = arithmetic.add(own[places], arithmetic.multiply(values, weight))
+        if spares:
+            spares.add(check.images.matrix(), start)
     bits = np.packbits(coarse) if code.exact else None
-    return FreivaldsVector(np.concatenate(vectors), weights), FreivaldsImage(image, bits)
+    return FreivaldsVector(np.concatenate(vectors), weights), FreivaldsImage(image, bits, spares)
 
 
 def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:

@@ -8,7 +8,7 @@ from kofn._types import CSR, Array
 from kofn.coding.layout import deal, loads, pattern
 from kofn.pipeline.model.code import Code, share
 from kofn.pipeline.model.footprint import Footprint, Problem
-from kofn.pipeline.model.manifest import Manifest, Stripe
+from kofn.pipeline.model.manifest import Manifest, SpareChecks, Stripe
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ, MatrixInfo, StripeData, column_cost
 from kofn.storage.packed import index_type
@@ -163,7 +163,8 @@ class Sizing:
         value = 16 if info.is_complex and not self.code.exact else 8
         if self.can_sum:  # Three images, and the Freivalds vector of summed products.
             return 5 * HEADER_BYTES + value * (2 * inputs + outputs) + 8 * inputs
-        return 2 * HEADER_BYTES + (value + self.code.exact / 4) * inputs
+        images = 1 + SpareChecks.count(self.code, inputs)
+        return 2 * HEADER_BYTES + (images * value + self.code.exact / 4) * inputs
 
     def _sent(self, problem: Problem) -> int:
         """Count the real vectors that workers get."""
