@@ -78,7 +78,7 @@ def _loadable(library: Path) -> Path:
     MinGW's gcc may build for another word size, or link to DLLs of its own that Python does not find. Another
     process tries, because Windows cannot move a library that is loaded.
     """
-    command = [sys.executable, "-I", "-c", "import ctypes, sys; ctypes.CDLL(sys.argv[1])", library.absolute()]
+    command = [sys.executable, "-I", "-c", f"import ctypes; ctypes.CDLL({str(library.absolute())!a})"]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=600)
     if done.returncode != 0:
         library.unlink()
