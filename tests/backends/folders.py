@@ -9,13 +9,63 @@ import warnings
 import anndata
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.io
 import scipy.sparse as sp
 
+import kofn
+from tests.backends.shards import dense
 from tests.formats.test_parquet import table
 from tests.support import DATA
 
 LABELLED = DATA / "labelled"
+V3 = "matrix.mtx.gz", "features.tsv.gz", "barcodes.tsv.gz"
+
+
+ATLAS = DATA / "atlas"
+ADVISED = {  # The options that a warning has to name, where an input is read as documented.
+    "cite_seq.h5": {"drop": "Antibody Capture"},
+    "cite_seq_folder": {"drop": "Antibody Capture"},
+    "lognormalised.h5ad": {"variable": "raw/X"},
+    "counts_with_length.tsv": {"drop": "Length"},
+    "numeric_gene_ids.tsv": {"index_column": True},
+    "htseq_merged.tsv": {"drop": "__no_feature,__ambiguous,__alignment_not_unique"},
+}
+
+
+def atlas_cases():
+    if not ATLAS.exists():
+        return []
+    with (ATLAS / "expected.tsv").open() as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def assert_outcome(encode, path, case):
+    """``encode`` takes a path and the options of ``Cluster.encode``."""
+    options = dict(option.split("=") for option in case["options"].split())
+    settings = (
+        {"normalize": float(options.pop("normalize")), "log1p": bool(options.pop("log1p"))}
+        if "log1p" in options
+        else {}
+    )
+    if case["outcome"] == "read or refuse":
+        with pytest.raises(kofn.InputError, match="write_h5ad"):
+            encode(path)
+        return
+    for name, value in ADVISED.get(case["file"], {}).items():
+        assert case["outcome"] == "read or warn"
+        with pytest.warns(
+            kofn.KofnWarning, match=f"option {name} .* to '?{'yes' if value is True else value}"
+        ):
+            encode(path, matrix_options=options, **settings)
+        options[name] = value
+    with warnings.catch_warnings(action="error", category=kofn.KofnWarning):
+        M = encode(path, matrix_options=options, **settings)
+    np.testing.assert_allclose(dense(M), json.loads(case["dense"]), atol=1e-5)
+    for axis, names in enumerate((case["row_labels"], case["column_labels"])):
+        assert (
+            (list(M.labels(axis)) == list(map(str, json.loads(names)))) if names else M.labels(axis) is None
+        )
 
 
 def public_folders():

@@ -12,7 +12,11 @@ import scipy.sparse as sp
 
 import kofn
 from tests.backends.folders import (
+    ATLAS,
     LABELLED,
+    V3,
+    assert_outcome,
+    atlas_cases,
     frame,
     parquet,
     public_folders,
@@ -26,7 +30,6 @@ from tests.support import needs_data
 
 pytestmark = pytest.mark.filterwarnings("error::kofn.KofnWarning")
 
-V3 = "matrix.mtx.gz", "features.tsv.gz", "barcodes.tsv.gz"
 KB = "cells_x_genes.mtx", "cells_x_genes.genes.txt", "cells_x_genes.barcodes.txt"
 
 
@@ -52,6 +55,12 @@ def test_the_public_folders(encode, case):
     assert dense(M).tolist() == json.loads(case["dense"])
     for axis, names in enumerate((case["row_labels"], case["column_labels"])):
         assert (list(M.labels(axis)) == json.loads(names)) if names else M.labels(axis) is None
+
+
+@needs_data
+@pytest.mark.parametrize("case", atlas_cases(), ids=lambda case: case["file"])
+def test_the_inputs_that_single_cell_tools_write(encode, case):
+    assert_outcome(encode, ATLAS / case["file"], case)
 
 
 @pytest.mark.parametrize("transpose", [False, True])

@@ -119,7 +119,7 @@ DOUBTS = {
         "--shape. to 3x2 or 3x3",
         [({"shape": (3, 2)}, [[5, 0], [0, 6], [0, 0]]), ({"shape": (3, 3)}, np.diag([5, 6, 0]))],
     ),
-    "named rows": (",a,b,c\ng1,2,0,1\ng2,0,3,0\ng3,1,0,4\n", {}, "to table", [(TABLE, COUNTS)]),
+    "named rows": (",a,b\ng1,2,0\ng2,0,3\n", {}, "to table", [(TABLE, [[2, 0], [0, 3]])]),
     "named rows and corner": ("gene,a,b\ng1,2,1\ng2,4,3\n", {}, "to table", [(TABLE, [[2, 1], [4, 3]])]),
     "R's names": ('"a" "b"\n"g1" 2 1\n"g2" 4 3\n', {}, "to table", [(TABLE, [[2, 1], [4, 3]])]),
     "numbered columns": (

@@ -1,13 +1,16 @@
 """Folders with labels or metadata, read from a prefix in S3."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 
-from tests.backends.folders import LABELLED, frame, public_folders, write_counts, write_h5ad
+import kofn
+from tests.backends.folders import LABELLED, V3, frame, public_folders, write_counts, write_h5ad
 from tests.backends.shards import dense
 from tests.stack import faults
 from tests.stack.driving import with_limits
@@ -32,6 +35,27 @@ def test_the_public_folders(emulator, stack, cluster, monkeypatch):
         assert dense(M).tolist() == json.loads(case["dense"]), case["file"]
         for axis, names in enumerate((case["row_labels"], case["column_labels"])):
             assert (list(M.labels(axis)) == json.loads(names)) if names else M.labels(axis) is None
+
+
+def test_an_execution_reads_an_archive_of_samples_and_obeys_drop(emulator, stack, tmp_path):
+    samples = [frame(3), frame(4, first=3)]
+    for number, cells in enumerate(samples):
+        write_counts(tmp_path / "raw", cells, *(f"GSM{number}_{name}" for name in V3))
+    archive = Path(shutil.make_archive(tmp_path / "raw", "tar", tmp_path / "raw"))
+    put(emulator, archive.name, archive.read_bytes())
+    uri = f"s3://{emulator.bucket}/inputs/{archive.name}"
+    M = stack.encode(uri, 2, 0, scheme="hedged", matrix_options={"drop": ["gene1"]})
+    whole = pd.concat(samples).drop(columns="gene1").T
+    assert M.sum(axis=0).tolist() == whole.sum().tolist()
+    assert [list(M.labels(axis)) for axis in (0, 1)] == [list(names) for names in whole.axes]
+
+
+def test_an_execution_finds_the_names_beside_a_file_and_warns_of_logarithms(emulator, stack, tmp_path):
+    cells = np.log1p(frame(8))
+    write_counts(tmp_path, cells, "spliced.mtx", "features.tsv", "barcodes.tsv")
+    with pytest.warns(kofn.KofnWarning, match="log-transformed already"):
+        M = stack.encode(f"{uploaded(emulator, tmp_path)}/spliced.mtx", 2, 0, scheme="hedged", log1p=True)
+    assert list(M.labels(1)) == list(cells.index)
 
 
 def test_parts_that_are_read_apart_follow_the_first_shard(emulator, stack, tmp_path):

@@ -17,8 +17,9 @@ from kofn.backends.inputs.vectors import first_few, in_order
 from kofn.errors import InputError, TooManyFailures, warn
 from kofn.formats import pca_files
 from kofn.formats.arrays import as_vectors, labels_of
+from kofn.formats.counts import way_to_counts
 from kofn.formats.output_files import Output
-from kofn.linalg.pca import decompose, most_dispersed, scoring
+from kofn.linalg.pca import decompose, most_dispersed, scoring, standardised
 from kofn.linalg.scatter import Moments, Products, Search
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults, number, whole, yes_or_no
@@ -228,12 +229,19 @@ def top_columns(M: CodedMatrix, count: int) -> Array:
     the earlier is chosen.
 
     The result is a mask, for the argument ``columns`` of ``pca``. A matrix that has no more than ``count``
-    columns gives them all.
+    columns gives them all. Columns that are centred or scaled already give a ``KofnWarning``.
 
     >>> kofn.top_columns(cluster.encode([[1, 0, 4], [1, 9, 5]]), 2)
     array([False,  True,  True])
     """
-    return most_dispersed(M.mean(axis=0), M.var(axis=0), whole("the number of top columns", count, 1))
+    count, means, variances = whole("the number of top columns", count, 1), M.mean(axis=0), M.var(axis=0)
+    if count < M.shape[1] and (done := standardised(means, variances, M.shape[0])):
+        warn(
+            f"the columns seem to be {done} already, so their dispersion (variance ÷ mean) means nothing, "
+            "and top_columns (--top-columns) picks noise: choose the columns on the unscaled values and pass "
+            f"them as columns (--columns), keep all columns or, {way_to_counts(M._assumed)}"
+        )
+    return most_dispersed(means, variances, count)
 
 
 def _mask_of(M: CodedMatrix, columns: Any) -> Array:

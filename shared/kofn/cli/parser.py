@@ -67,6 +67,7 @@ READING: dict[str, tuple[str, dict[str, Any]]] = {
     "empty": ("the value of an empty cell", {"type": float, "metavar": "VALUE"}),
     "ids": ("whether the entries' ids are names or positions", {"choices": ("labels", "indices")}),
     "symmetric": ("add the reverse of each edge", {"action": argparse.BooleanOptionalAction}),
+    "drop": ("rows, columns or types of feature to leave out, as in Length,__*", {"metavar": "NAMES"}),
     "max_bytes": ("how far the file may inflate", {"type": int, "metavar": "BYTES"}),
 }
 """The options of ``read_matrix``, each with its help and its form."""

@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import kofn
 from kofn import Cluster, CodedMatrix, InputError, Output, PrincipalComponents
@@ -25,11 +26,13 @@ def pca(arguments: Namespace) -> None:
         M = _matrix(cluster, arguments)
         _require_outputs(arguments, M)  # Only a stored matrix itself knows its files.
         doubts = [] if arguments.transpose or arguments.matrix.startswith("@") else _seems_transposed(M)
-        for doubt in doubts:  # Now, while there is time to interrupt.
-            print(f"kofn: warning: {doubt}", file=sys.stderr)
         columns: Any = _columns(M, lines) if lines else None
         if arguments.top_columns is not None:
-            columns = kofn.top_columns(M, arguments.top_columns)
+            with catch_warnings(record=True, action="always", category=kofn.KofnWarning) as caught:
+                columns = kofn.top_columns(M, arguments.top_columns)
+            doubts += [str(one.message) for one in caught]
+        for doubt in doubts:  # Now, while there is time to interrupt.
+            print(f"kofn: warning: {doubt}", file=sys.stderr)
         p = kofn.pca(
             M,
             arguments.k,

@@ -17,6 +17,7 @@ _SIGNATURES: dict[bytes, Format] = {
     rb"PK\x03\x04": "npz",
     rb"(?s)MATLAB.{0,114}MAT-file": "mat",
     rb"\x89HDF": "h5ad",  # Or 10x. One reader tells them apart.
+    rb"MuData \(": "h5ad",  # Likewise, with a line of text before it. That reader says how to convert it.
     rb"PAR1[\x00-\x1f]": "parquet",
     rb"(\x00{4})?\x00\x12\x7b[\x4e\x50]": "petsc",  # The class of a vector or a matrix, in 32 or 64 bits.
 }
@@ -109,7 +110,7 @@ def _by_look(source: Source, start: bytes, text: str) -> Format:
         return "libsvm"
     if source.precedent.network and re.match(r"\s*+\d", text):
         return "konect"
-    return "table" if source.is_vector else "triplets"
+    return "table" if source.is_vector or source.precedent.format == "table" else "triplets"
 
 
 def _graph_format(source: Source, text: str) -> Format | None:

@@ -3,20 +3,29 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from itertools import count
+from itertools import chain, compress, count
 from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 
 from kofn._types import Array
+from kofn.formats.dropping import doubt, dropped
 from kofn.formats.source import MOST_CLAIMED, Source, quoted
+from kofn.formats.table_layout import names_annotation, names_gene
 from kofn.formats.text.numbers import is_number
 
 _WHOLE = re.compile(r"-?[0-9]{1,400}")
 _AS_FLOAT = re.compile(r"(-?[0-9]+)\.0+")  # pandas writes ids so, in a column that once had a gap.
 _PLAIN = re.compile(r"\d+(\.\d*)?([eE]\+?\d+)?")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?", re.IGNORECASE)
+# What HTSeq, STAR and featureCounts call the reads that they gave to no gene. R puts an X before a __.
+_SUMMARY = re.compile(
+    r"X?__\w+|(n_)?(unmapped|multimapping|no_?feature|ambiguous)|too_low_aqual|not_aligned"
+    r"|alignment_not_unique|unassigned_\w+",
+    re.IGNORECASE,
+)
+_SIZE = re.compile(r"height|weight|depth|area|mass|duration", re.IGNORECASE)
 _FEW_UNUSED = 20
 
 
@@ -172,6 +181,8 @@ def label_table(
     """
     if rows is not None:
         rows = [whole[1] if "." in name and (whole := _AS_FLOAT.fullmatch(name)) else name for name in rows]
+        if (marks := dropped(source, rows)[0]).any():
+            values, rows = values[~marks], list(compress(rows, ~marks))
     if rows is not None and source.options.ids == "labels":
         source.heed("ids")
     elif rows is not None and source.is_vector and numbering(ordered := in_order(rows)) is not None:
@@ -185,12 +196,26 @@ def label_table(
                     f"its index is shuffled, and its values were left in the order of the lines; set "
                     f"{source.option('ids')} to indices for the order of the index, or to labels for this one"
                 )
+    _doubt_extras(source, rows, columns)
     if rows is not None and not source.is_vector and numbering(rows) is not None:
         rows = None
     source.labels = rows, (columns if columns and numbering(columns) is None else None)
-    for names, side in zip(source.labels, ("row", "column"), strict=True):
-        if names and len(names) > 1 and _TOTAL.fullmatch(names[-1]):
-            source.warn(
-                f"took its last {side}, {quoted(names[-1])}, for values; remove it if it sums the others"
-            )
     return values
+
+
+def _doubt_extras(source: Source, rows: list[str] | None, columns: list[str]) -> None:
+    """Warn of the rows and columns whose names mark them as totals, summaries or annotations."""
+    found: dict[str, list[str]] = {}
+    for names, side in ((rows or [], "row"), (columns, "column")):
+        if len(names) > 1 and _TOTAL.fullmatch(names[-1]):
+            found[f"its last {side}, {quoted(names[-1])},"] = names[-1:]
+        if 0 < len(summaries := list(filter(_SUMMARY.fullmatch, names))) < len(names):
+            found[f"the summary {side}s {', '.join(summaries)}"] = summaries
+    # A first column of genes' ids has a warning of its own. Beside a height, a length is a measurement.
+    rest = columns[rows is None :]
+    has_ids = rows is not None or any(map(names_gene, columns[:1]))
+    described = [name for name in rest if names_annotation(name)]
+    if has_ids and 0 < len(described) < len(rest) and not any(map(_SIZE.fullmatch, columns)):
+        found[f"the annotations {', '.join(described)}"] = described
+    if found:
+        doubt(source, f"took {' and '.join(found)} for values", chain(*found.values()))

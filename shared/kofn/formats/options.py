@@ -29,6 +29,7 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     ids: Literal["labels", "indices"] | None = None
     symmetric: bool | None = None
     max_bytes: _Count | None = None
+    drop: str | tuple[str, ...] | None = None
 
     @property
     def lists_entries(self) -> bool:

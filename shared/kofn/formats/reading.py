@@ -2,13 +2,13 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from math import prod
 from os import PathLike, fsdecode
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,12 +20,16 @@ from kofn.formats import unpack
 from kofn.formats.arrays import as_vectors
 from kofn.formats.chunk import NO_LABELS, Chunk, Guess, Labels
 from kofn.formats.detect import format_of
+from kofn.formats.dropping import warn_of_unmatched
 from kofn.formats.entries import mirrored, shard_of, tidied
+from kofn.formats.name_files import MATRIX_MARKET, NameList, Role, labelled, name_files
 from kofn.formats.options import Format, Options, Precedent
 from kofn.formats.snapshot import Snapshot
 from kofn.formats.source import NoEntries, Source
 
 _log = logging.getLogger(__name__)
+
+_CROWD = 1000
 
 _READERS: dict[Format, str] = {
     "mtx": "text.matrix_market.read",
@@ -61,8 +65,8 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
         path: The file, or "-" for standard input.
         format: "mtx", "hb", "mat", "npy", "npz", "h5ad", "10x", "parquet", "petsc", "libsvm", "metis",
             "dimacs", "konect", "adjlist", "edges", "triplets", "table" or "json".
-        variable: Which variable, layer, archive member or column of values to read. In a list of
-            entries, "none" gives each the value 1.
+        variable: Which variable, layer, genome, archive member or column of values to read. In a list
+            of entries, "none" gives each the value 1.
         base: Whether indices count from 0 or from 1.
         shape: The rows and columns, where the file does not give them.
         delimiter: ",", ";", "|", "tab" or "space".
@@ -73,6 +77,8 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
         ids: "labels" gives each id in a list of entries a row or a column, in sorted order, as is done
             anyway for words and for numbers too large to be indices. "indices" takes ids for positions.
         symmetric: Whether to add the reverse of each listed entry. By default the file decides.
+        drop: What to leave out: a table's rows or columns, or a file's features by id, type or genome. Give
+            a list of names, or one string with commas. A star stands for any text, and "none" keeps all.
         max_bytes: How far the file may inflate, and how much its shape may call for.
 
     Returns:
@@ -104,10 +110,20 @@ def read_vector(path: str | PathLike[str], **options: Any) -> Array:
     return x
 
 
+class Beside(NamedTuple):
+    """What a folder or an archive has shown about one of its files."""
+
+    lists: Mapping[Role, NameList]
+    member: tuple[str, ...] = ()
+    is_guess: bool = False
+    """Whether the lists were merely found near the file, and may have nothing to do with it."""
+
+
 class Reader:
     """The reader of one job's files, which keeps a note of each guess that it makes.
 
-    In its methods, ``name`` is what messages call the file.
+    In its methods, ``name`` is what messages call the file. Without ``beside``, the lists of names of a
+    Matrix Market file are looked for in its folder.
     """
 
     def __init__(self, matrix_options: Options | None = None, vector_options: Options | None = None) -> None:
@@ -131,24 +147,47 @@ class Reader:
         self.origin: set[str] = set()
         """The fingerprints of the files on this machine that the matrix came from."""
         self._noted: set[str] = set()
+        self._crowded: set[Path] = (
+            set()
+        )  # Large folders without lists, which are not searched for each shard.
 
-    def matrix(self, path: str | PathLike[str], name: str | None = None) -> Any:
+    def matrix(self, path: str | PathLike[str], name: str | None = None, beside: Beside | None = None) -> Any:
         """Read a whole matrix as a sparse array. A list of entries takes no memory for its claimed shape."""
         source = Source(name or name_of(path), self.matrix_options)
-        A = self._whole(source, path)
+        A = self._whole(source, path, beside or self._neighbours(path))
         self.guess, self.labels, self.keyed = source.guess, source.labels, source.keyed
         return A
 
     def right_side(self, path: str | PathLike[str], name: str) -> tuple[Any, Guess | None]:
         """Read the B of a sparse product. Return it with the guess at its shape, if one was made."""
         source = Source(name, self.vector_options, is_right_side=True)
-        B = self._whole(source, path)
+        B = self._whole(source, path, None)
         self.vector_labels = source.labels[0]
         return B, source.guess
 
-    def _whole(self, source: Source, path: str | PathLike[str]) -> Any:
+    def _neighbours(self, path: str | PathLike[str]) -> Beside:
+        """Read the lists of names beside a Matrix Market file that was given by itself."""
+        file = Path(fsdecode(path))
+        if not MATRIX_MARKET.fullmatch(file.name) or file.parent in self._crowded:
+            return Beside({})
+        try:
+            names = [entry.name for entry in file.parent.iterdir()]
+        except (OSError, ValueError):
+            return Beside({})
+        found = name_files(names, alone=file.name).get(file.name, {})
+        if not found and len(names) > _CROWD:
+            self._crowded.add(file.parent)
+        paths = {role: own for role, name in found.items() if (own := file.with_name(name)).is_file()}
+        with Snapshot(paths.values()).unchanged():
+            options = self.matrix_options
+            return Beside(
+                {role: unpack.name_list(name_of(own), own, options) for role, own in paths.items()},
+                is_guess=True,
+            )
+
+    def _whole(self, source: Source, path: str | PathLike[str], beside: Beside | None) -> Any:
         with _within_memory(source):
-            A = _content(source, path)
+            A = _content(source, path, beside)
             if source.options.shape not in (None, A.shape):
                 raise source.error(f"its shape is {A.shape}, not the {source.options.shape} that was given")
             A = tidied(source, A)
@@ -156,7 +195,9 @@ class Reader:
         self.keep(source.notes)
         return A
 
-    def shard(self, path: str | PathLike[str], name: str | None = None) -> Chunk | None:
+    def shard(
+        self, path: str | PathLike[str], name: str | None = None, beside: Beside | None = None
+    ) -> Chunk | None:
         """Read one of a matrix's files, or return None if it is empty.
 
         Along an axis whose length the file does not give, the base and the length are settled later.
@@ -164,7 +205,7 @@ class Reader:
         source = self.begin_shard(name or name_of(path))
         try:
             with _within_memory(source):
-                A = tidied(source, _content(source, path))
+                A = tidied(source, _content(source, path, beside or self._neighbours(path)))
         except NoEntries:
             return None
         self.follow(source)
@@ -223,6 +264,7 @@ def _warn_of_idle_options(source: Source) -> None:
     for name in Options.__struct_fields__:
         if name not in heeded and getattr(source.options, name) is not None:
             source.warn(f"{source.option(name)} has no effect on this file; leave it out")
+    warn_of_unmatched(source)
 
 
 def name_of(path: str | PathLike[str]) -> str:
@@ -243,13 +285,16 @@ def _within_memory(source: Source) -> Iterator[None]:
         ) from None
 
 
-def _content(source: Source, path: str | PathLike[str]) -> Any:
+def _content(source: Source, path: str | PathLike[str], beside: Beside | None = None) -> Any:
+    lists, member, is_guess = beside or Beside({})
     with Snapshot([path]).unchanged():
-        unpack.load(source, Path(fsdecode(path)))
+        lists = unpack.load(source, Path(fsdecode(path)), member) or lists
         found = format_of(source)
         source.settle(format=found)
         module, function = _READERS[found].rsplit(".", 1)
         A = getattr(import_module(f"kofn.formats.{module}"), function)(source)
+    if lists and A.ndim == 2:
+        A = labelled(source, A, lists, is_guess=is_guess)
     if source.options.symmetric and "symmetric" not in source.heeded and not source.is_shard:
         return mirrored(source, sp.coo_array(A))
     return A

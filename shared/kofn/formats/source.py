@@ -72,6 +72,8 @@ class Source:
     """The axes whose labels are ids that were turned into indices, in the order of ``ids.in_order``."""
     heeded: set[str] = field(default_factory=set)
     """The options that had a say in reading it."""
+    dropped: set[str] = field(default_factory=set)
+    """The names in the option ``drop`` that matched something."""
 
     def heed(self, *options: str) -> None:
         self.heeded.update(options)

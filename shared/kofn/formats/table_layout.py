@@ -34,6 +34,13 @@ ID_NAME = re.compile(
     r"(?i:(.*[^a-z])?(id|idx|index|key)|pos|position|unnamed: 0|"
     rf"({'|'.join(sorted(THINGS))}|row|node|edge|rating|patient|subject|record|order|event)id)|.*[a-z](ID|Id)"
 )
+_GENE = r"gene|transcript|tx|feature|exon|peak|probe|locus"
+_GENE_ID = rf"(entrez|ncbi|hgnc|ensembl|refseq|mgi)(gene)?(id)?|({_GENE})(id|no|number)?"
+_ANNOTATION = (
+    rf"{_GENE_ID}|chr|chrom|chromosome(name)?|seqnames?|strand|(percent|pct)?gc(content|percent)?"
+    rf"|({_GENE}|chrom|eff|effective|exonic|coding|cds|merged|union)?(start|end|stop|length|len|width)"
+    rf"(bp|kb|pos|position)?|({_GENE}|hgnc|mgi|externalgene)?(symbol|name|description|biotype)|({_GENE})(type|size)"
+)
 _TIME_NAME = re.compile(r"(?i:.*(time|stamp|date).*|(.*[^a-z])?(ts?|at|on|ms|when|epoch|created))|.*[a-z]At")
 SINCE_1970 = re.compile(r"([6-9]\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d*)?")
 INDEX = re.compile(r"\+?\d+([.,]0*)?|\d(\.\d*)?[eEdD]\+?\d+")
@@ -90,6 +97,20 @@ def bare(name: str) -> str:
 
 def index_names(names: list[str]) -> tuple[str, str] | None:
     return next((pair for pair in _MATRIX_NAMES + GRAPH_NAMES if set(pair) <= set(names)), None)
+
+
+def names_gene(name: str) -> bool:
+    """Whether a column's name says that it identifies genes, as Entrez does."""
+    return re.fullmatch(_GENE_ID, _compact(name)) is not None
+
+
+def names_annotation(name: str) -> bool:
+    """Whether a column's name says that it describes a gene, as Length does, and is no sample."""
+    return re.fullmatch(_ANNOTATION, _compact(name)) is not None
+
+
+def _compact(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def names_time(name: str) -> bool:

@@ -106,6 +106,33 @@ def scoring(components: Array, mean: Array, scale: Array) -> tuple[Array, Array]
     return weights, mean @ weights
 
 
+def standardised(means: Array, variances: Array, rows: int) -> str | None:
+    """Say "centred" or "scaled" if columns with these moments have been made so, and otherwise None.
+
+    Their values may have been clipped since, and their rows may be a subset.
+    """
+    varies = np.isfinite(variances) & (variances > 0)
+    if np.iscomplexobj(means) or not varies.any():
+        return None
+    means, spreads = means[varies], np.sqrt(variances[varies])
+    is_near_zero = np.median(abs(means) / spreads) < 1
+    # Without negative values, no column's deviation reaches √rows times its mean.
+    has_negatives = np.mean(spreads > np.sqrt(rows) * means) > 1 / 4
+    if has_negatives and (is_near_zero or abs(means).mean() < spreads.mean()):
+        return "centred"
+    totals = means * rows
+    if len(means) < 4 or np.allclose(totals, totals.round(), rtol=1e-12, atol=1e-6):  # Counts.
+        return None
+    low, middle, high = np.quantile(spreads, [0.25, 0.5, 0.75])
+    least, most = np.quantile(abs(means), [0.25, 0.75])
+    is_unit = high - low < 1e-3 and abs(middle - 1) < 1 / rows + 1e-3
+    # In sparse data that is not scaled, the variances differ about as much as the means do.
+    is_flat = (
+        is_near_zero and 0.8 < middle < 1.1 and len(means) > 20 and 1.2 * (high / low) ** 2 * least < most
+    )
+    return "scaled" if is_unit or is_flat else None
+
+
 def most_dispersed(means: Array, variances: Array, count: int) -> Array:
     """Mark the ``count`` columns of highest variance ÷ |mean|. Of equal ones, the earlier is chosen."""
     with np.errstate(divide="ignore"):

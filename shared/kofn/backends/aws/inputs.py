@@ -17,6 +17,7 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.errors import AwsError, InputError, NotFound
 from kofn.formats.chunk import Chunk
+from kofn.formats.name_files import MATRIX_MARKET, name_files
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
@@ -30,6 +31,7 @@ from kofn.formats.shards.streaming import (
     whole_matrix,
 )
 from kofn.formats.source import Source
+from kofn.formats.unpack import SeveralSamples
 from kofn.storage.parallel import in_parallel
 
 _ABOUT_A_KEY = r"kms:Decrypt|\(KMS\.|customer master key"  # The three ways in which S3 says it.
@@ -90,7 +92,7 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
 def _listed(clients: Clients, uri: str) -> Files:
     with _opened(clients, uri) as (bucket, key):
         if not key.endswith("/") and (version := bucket.version(key)):
-            return Files([File(0, uri, version.size, tags={uri: version.tag})])
+            return Files([_with_lists(bucket, key, File(0, uri, version.size, tags={uri: version.tag}))])
         folder = key.removesuffix("/") + "/"
         if not (versions := bucket.versions(folder, nested=True)):
             raise NotFound(f"{uri} does not exist")
@@ -106,6 +108,21 @@ def _listed(clients: Clients, uri: str) -> Files:
     return Files(files, found.is_data_set, tuple(whole.notes))
 
 
+def _with_lists(bucket: Bucket, key: str, file: File) -> File:
+    """Add the lists of names that lie beside a Matrix Market file, if its folder may be listed."""
+    name = key.rpartition("/")[2]
+    if not MATRIX_MARKET.fullmatch(name):
+        return file
+    try:
+        versions = bucket.versions(folder := key.removesuffix(name))
+    except AwsError:
+        return file
+    found = name_files(versions, alone=name).get(name, {})
+    lists = {role: bucket.uri(folder + own) for role, own in found.items()}
+    tags = {lists[role]: versions[own].tag for role, own in found.items()}
+    return replace(file, context=Context(lists, is_guess=True), tags=file.tags | tags)
+
+
 @contextmanager
 def downloaded(clients: Clients, tags: Mapping[str, str], uri: str) -> Iterator[Path]:
     """Hold a copy of the file at ``uri``. It is refused if it no longer has its ETag in ``tags``."""
@@ -118,12 +135,20 @@ def downloaded(clients: Clients, tags: Mapping[str, str], uri: str) -> Iterator[
 def open_matrix(
     clients: Clients, uri: str, files: Files, mode: JoinMode | None, reader: Reader, most_nnz: int
 ) -> Any:
-    """Do as ``matrices.open_matrix`` does, for the ``files`` at ``uri``."""
+    """Do as ``matrices.open_matrix`` does, for the ``files`` at ``uri``.
+
+    If they turn out to be one archive of several samples, ``files`` is changed to list each sample.
+    """
     first, *others = files.each
     reader.keep(list(files.notes))
     if not (others or first.streamed or first.context.partition):
         fetch = partial(downloaded, clients, first.tags)
-        return whole_matrix(reader, ShardFile(first.uri, first.context), fetch)
+        try:
+            return whole_matrix(reader, ShardFile(first.uri, first.context), fetch)
+        except SeveralSamples as archive:
+            members = enumerate(archive.members)
+            files.each[:] = [replace(first, shard=i, context=Context(member=own)) for i, own in members]
+            others = files.each[1:]
     skips_empty = may_be_empty(mode, files.is_data_set)
     read = partial(chunks, clients, reader=reader, most_nnz=most_nnz, skips_empty=skips_empty)
     return Shards(uri, read(files.each), len(files.each), mode, files.is_data_set, lambda: read(others))

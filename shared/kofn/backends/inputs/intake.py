@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from kofn._surroundings import SYSTEM_CLOCK
 from kofn.backends.inputs.matrices import Shards
 from kofn.backends.progress import Progress
-from kofn.errors import InputError, KofnError
+from kofn.errors import WARNING, InputError, KofnError
 from kofn.formats.chunk import Chunk
+from kofn.formats.counts import sign_of_logarithms, way_to_counts
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode, note_mode, usual_mode
 from kofn.formats.source import Source
@@ -23,6 +24,8 @@ from kofn.pipeline.model.stripe_data import MatrixInfo, StripeData
 from kofn.storage import keys
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
+
+_LOGGED = "its values are log-transformed already"
 
 
 class Stripes(NamedTuple):
@@ -71,6 +74,7 @@ def taken_in(
         return Stripes(staged.info, len(all_bounds), in_parallel(gather, all_bounds, threads))
 
     if not isinstance(matrix, Shards):
+        doubt_logarithms(matrix, reader, settings)
         matrix = turned(matrix, reader, settings)
         yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed, reader.origin)
         return
@@ -81,6 +85,24 @@ def taken_in(
     finally:
         with suppress(KofnError):  # It expires in any case.
             store.delete(folder)
+
+
+def doubt_logarithms(matrix: Any, reader: Reader, settings: Settings) -> None:
+    """Warn, once, if a matrix that is to be normalised or log-transformed has been so already."""
+    if not settings.changes_values or any(_LOGGED in note for note in reader.notes):
+        return
+    if sign := sign_of_logarithms(matrix, reader.notes):
+        asked = " and ".join(["normalize"] * bool(settings.normalize) + ["log1p"] * settings.log1p)
+        flags = " ".join(f"--{option}" for option in asked.split(" and "))
+        doubt = f"{_LOGGED} ({sign}), and they were transformed again: leave out {asked} ({flags})"
+        reader.keep([f"the matrix{WARNING}{doubt} or, {way_to_counts(reader.notes)}"])
+
+
+def stage_chunk(stager: Stager, shard: int, chunk: Chunk, mode: JoinMode, reader: Reader) -> None:
+    """Give the stager its next chunk. The first of each shard stands for the shard's values."""
+    if chunk.start == (0, 0):
+        doubt_logarithms(chunk.matrix, reader, stager.settings)
+    stager.add(shard, chunk, mode)
 
 
 def turned(matrix: Any, reader: Reader, settings: Settings) -> Any:
@@ -98,7 +120,7 @@ def stage(shards: Shards, reader: Reader, stager: Stager, progress: Progress) ->
     mode, chunks = settled_mode(shards, reader)
     for number, chunk in chunks:
         progress.stage("reading", number, shards.total)
-        stager.add(number, chunk, mode)
+        stage_chunk(stager, number, chunk, mode, reader)
     whole = Source(shards.name, reader.matrix_options)
     staged, reader.guess = Staged.of([stager.finish()], whole, mode, stager.settings)
     reader.keep(whole.notes)

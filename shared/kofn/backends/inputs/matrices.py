@@ -1,7 +1,7 @@
 """Matrices as callers give them: in memory, as a file, or in shards."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
-from os import PathLike
+from os import PathLike, fsdecode
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +11,12 @@ from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.origin import files_of, fingerprints, folder_listing, in_place
 from kofn.formats.reading import Reader, name_of
 from kofn.formats.shards.joining import JoinMode
-from kofn.formats.shards.listing import Listing
+from kofn.formats.shards.listing import Context, Listing, ShardFile
 from kofn.formats.shards.slicing import computed, has_two_sides, is_lazy, slices
 from kofn.formats.shards.streaming import file_chunks, shard_chunks, streams, whole_matrix
 from kofn.formats.snapshot import Snapshot
 from kofn.formats.source import Source
+from kofn.formats.unpack import SeveralSamples
 
 
 class Shards(NamedTuple):
@@ -74,7 +75,10 @@ def _open(source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> 
         if source and Path(source).is_dir():
             return _open_folder(Path(source), mode, reader, most_nnz)
         if not streams(source, most_nnz):
-            return reader.matrix(source)
+            try:
+                return reader.matrix(source)
+            except SeveralSamples as archive:
+                return _open_samples(fsdecode(source), archive, mode, reader, most_nnz)
     elif _is_series(source, mode):
         total = len(source) if isinstance(source, Sized) else None
         chunks = _chunks(source, reader, most_nnz, skips_empty=may_be_empty(mode, False))
@@ -119,7 +123,26 @@ def _is_series(source: Any, mode: JoinMode | None) -> bool:
 def _open_folder(folder: Path, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
     files, is_data_set = _listed(folder, reader)
     if len(files) == 1 and not (files[0].context.partition or streams(files[0].path, most_nnz)):
-        return whole_matrix(reader, files[0], in_place)
+        try:
+            return whole_matrix(reader, files[0], in_place)
+        except SeveralSamples as archive:
+            return _open_samples(files[0].path, archive, mode, reader, most_nnz)
+    return _shards(name_of(folder), Listing(files, is_data_set), mode, reader, most_nnz)
+
+
+def _open_samples(
+    path: str, archive: SeveralSamples, mode: JoinMode | None, reader: Reader, most_nnz: int
+) -> Shards:
+    if not Path(path).is_file():  # A pipe cannot be read again for each sample.
+        raise InputError(
+            f"{name_of(path)} is an archive of several samples: save it as a file, and give that"
+        )
+    files = [ShardFile(path, Context(member=member)) for member in archive.members]
+    return _shards(name_of(path), Listing(files), mode, reader, most_nnz)
+
+
+def _shards(name: str, listed: Listing, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Shards:
+    files, is_data_set = listed
     skips_empty = may_be_empty(mode, is_data_set)
 
     def chunks(start: int) -> Generator[tuple[int, Chunk]]:
@@ -127,7 +150,7 @@ def _open_folder(folder: Path, mode: JoinMode | None, reader: Reader, most_nnz: 
             for chunk in shard_chunks(reader, file, in_place, most_nnz, skips_empty=skips_empty):
                 yield number, chunk
 
-    return Shards(name_of(folder), chunks(0), len(files), mode, is_data_set, lambda: chunks(1))
+    return Shards(name, chunks(0), len(files), mode, is_data_set, lambda: chunks(1))
 
 
 def _listed(folder: Path, reader: Reader) -> Listing:

@@ -1,21 +1,26 @@
 """The reader of AnnData's .h5ad and 10x Genomics' .h5 files, whole or a chunk at a time."""
 
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec.structs import replace
 
 from kofn._types import Array
+from kofn.errors import InputError
 from kofn.formats.arrays import doubles, require_finite
 from kofn.formats.binary.hdf5_datasets import Datasets, attribute, opened
 from kofn.formats.chunk import NO_LABELS, Chunk, Extent, Labels
+from kofn.formats.counts import are_counts, note_origin
+from kofn.formats.dropping import Features, chosen_features
 from kofn.formats.source import Source
 
 _CELLS_AT_ONCE = 1 << 22
+_SAMPLED = 10_000  # Values that show whether an array holds counts.
 _COLLECTIONS = ("layers", "obsp", "varp", "obsm", "varm")
 _LAYOUTS = {"csr_matrix": "csr", "csc_matrix": "csc", "csr": "csr", "csc": "csc"}
 _TENX_PARTS = {"barcodes", "data", "indices", "indptr", "shape"}
@@ -59,7 +64,9 @@ def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0,
         # Rounding up gives a lone chunk to the first part.
         first, last = (-(-(len(bounds) - 1) * i // parts) for i in (index, index + 1))
         for start, stop in pairwise(bounds[first : last + 1]):
-            yield Chunk(stored.between(start, stop), extent, stored.corner(start), labels)
+            A = stored.between(start, stop)
+            if 0 not in A.shape or 0 in stored.shape:  # All its features may have been left out.
+                yield Chunk(A, extent, stored.corner(start), labels)
 
 
 class _SparseGroup:
@@ -154,8 +161,37 @@ class _DenseDataset:
         return sp.vstack(slabs, format="csr")
 
 
+class _SomeFeatures:
+    """A stored matrix with only the rows (``axis`` 0) or the columns that are marked as ``kept``."""
+
+    def __init__(self, stored: _SparseGroup | _DenseDataset, axis: int, kept: Array) -> None:
+        self._stored, self._axis, self._kept = stored, axis, kept
+        self.values, self.bounds = stored.values, stored.bounds
+        self.shape = self._among_kept(stored.shape)
+
+    def _among_kept(self, place: tuple[int, int]) -> tuple[int, int]:
+        before = int(self._kept[: place[self._axis]].sum())
+        return (place[0], before) if self._axis else (before, place[1])
+
+    def _cut(self, A: Any, line: int) -> Any:
+        kept = self._kept[self._stored.corner(line)[self._axis] :][: A.shape[self._axis]]
+        return A[:, kept] if self._axis else A[kept]
+
+    def corner(self, line: int) -> tuple[int, int]:
+        return self._among_kept(self._stored.corner(line))
+
+    def between(self, start: int, stop: int) -> Any:
+        return self._cut(self._stored.between(start, stop), start)
+
+    def whole(self) -> Any:
+        return self._cut(self._stored.whole(), 0)
+
+
+_Stored = _SparseGroup | _DenseDataset | _SomeFeatures
+
+
 @contextmanager
-def _matrix(source: Source, file: Any) -> Iterator[tuple[_SparseGroup | _DenseDataset, Labels, Extent]]:
+def _matrix(source: Source, file: Any) -> Iterator[tuple[_Stored, Labels, Extent]]:
     source.heed("variable")
     with opened(source, file, "an h5ad or 10x file") as datasets:
         stored, labels = _find(datasets)
@@ -168,32 +204,85 @@ def _is_anndata(file: Datasets) -> bool:
     return {"obs", "var"} <= set(file.root) or attribute(file.root, "encoding-type") == "anndata"
 
 
-def _find(file: Datasets) -> tuple[_SparseGroup | _DenseDataset, Labels]:
+def _find(file: Datasets) -> tuple[_Stored, Labels]:
     source, members = file.source, list(file.root)
     for member, kind in _OTHER_KINDS.items():
         if member in members:
             raise source.error(f"it is {kind}")
     if _is_anndata(file):
-        stored = _element(file, path := _choose_element(file))
-        rows, columns = _FRAMES.get(path.partition("/")[0], ("obs", "var"))
-        return stored, (_index(file, rows, stored.shape[0]), _index(file, columns, stored.shape[1]))
+        return _anndata(file)
     if genomes := {name: name for name in members if set(file.names(name)) >= _TENX_PARTS}:
-        path = source.choose(genomes, "genome")
-        stored = _SparseGroup(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
-        return stored, _tenx_labels(file, path, stored.shape)
+        return _tenx(file, genomes)
     # A group that states its layout cannot be misread, whatever wrote it.
     if marked := {name: name for name in members if _layout(file.node(name))}:
         return _element(file, source.choose(marked, "sparse array")), NO_LABELS
     raise source.error(f"it is {_UNKNOWN_KIND}")
 
 
-def _choose_element(file: Datasets) -> str:
-    """The path of X, or of what ``variable`` names by its path or by the last part of it."""
-    source, wanted = file.source, file.source.options.variable
+def _anndata(file: Datasets) -> tuple[_Stored, Labels]:
     paths = [name for name in ("X", "raw.X") if name in list(file.root)]
     paths += [f"{group}/{name}" for group in _COLLECTIONS for name in file.names(group)]
     if "X" in file.names("raw"):
         paths.append("raw/X")
+    stored = _element(file, path := _choose_element(file, paths))
+    rows, columns = _FRAMES.get(path.partition("/")[0], ("obs", "var"))
+    labels = _index(file, rows, stored.shape[0]), _index(file, columns, stored.shape[1])
+    if rows != "obs" or columns in ("obs", None):
+        return stored, labels
+    if not _holds_counts(file, path):
+        others = [other for other in paths if other.startswith(("X", "layers/", "raw")) and other != path]
+        holders = [other for other in others if _holds_counts(file, other)]
+        note_origin(file.source, holders, is_marked=path == "X" and "log1p" in file.names("uns"))
+    file.source.options = replace(file.source.options, variable=None)
+    types = (_names(file, f"{columns}/{name}", stored.shape[1]) for name in ("feature_types", "feature_type"))
+    kinds = (next(filter(None, types), None) or ())[:]
+    return _chosen(file.source, stored, labels, 1, kinds)
+
+
+def _tenx(file: Datasets, groups: dict[str, str]) -> tuple[_Stored, Labels]:
+    """Open the matrix of a 10x file. Version 2 has a group for each genome, and version 3 one for all."""
+    source = file.source
+    is_for_all = (
+        list(groups) == ["matrix"] and source.options.variable != "matrix" and file.names("matrix/features")
+    )
+    path = "matrix" if is_for_all else source.descend(groups, "genome")
+    stored = _SparseGroup(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
+    ids, old_ids, types, genomes = (
+        _names(file, f"{path}/{name}", stored.shape[0])
+        for name in ("features/id", "genes", "features/feature_type", "features/genome")
+    )
+    labels = (
+        ids or old_ids,
+        _names(file, f"{path}/barcodes", stored.shape[1]),
+    )  # Unlike names, ids never repeat.
+    if source.options.variable is not None and not (types or genomes):
+        source.choose(groups, "genome")
+    return _chosen(source, stored, labels, 0, (types or ())[:], (genomes or ())[:])
+
+
+def _chosen(
+    source: Source, stored: _SparseGroup | _DenseDataset, labels: Labels, axis: int, *kinds: Sequence[str]
+) -> tuple[_Stored, Labels]:
+    """Keep the wanted features, which lie along ``axis``. ``kinds`` are their types and their genomes."""
+    ids = labels[axis]
+    if not ids or (kept := chosen_features(source, Features(ids, *kinds))) is None:
+        return stored, labels
+    left = list(compress(ids[:], kept))
+    return _SomeFeatures(stored, axis, kept), (labels[0], left) if axis else (left, labels[1])
+
+
+def _holds_counts(file: Datasets, path: str) -> bool:
+    """Whether the first values of an array are counts. An array that cannot be read holds none."""
+    with suppress(InputError, ValueError):
+        values = _element(file, path).values
+        lines = max(1, _SAMPLED // max(1, values.shape[1])) if values.ndim == 2 else _SAMPLED
+        return are_counts(file.read(values, 0, min(lines, len(values))))
+    return False
+
+
+def _choose_element(file: Datasets, paths: list[str]) -> str:
+    """Give the path of X, or of what ``variable`` names by its path or by the last part of it."""
+    source, wanted = file.source, file.source.options.variable
     if wanted is None and "X" not in paths and paths:
         raise source.error(f"it has no X; choose one of {', '.join(paths)} with {source.option('variable')}")
     if wanted not in paths:
@@ -221,10 +310,21 @@ def _element(file: Datasets, path: str) -> _SparseGroup | _DenseDataset:
 
 
 class _StoredNames(Sequence[str]):
-    """The names in a dataset, or in one field of it. They are read as they are sliced."""
+    """The names in a dataset, or in one field of it. They are read as they are sliced.
 
-    def __init__(self, file: Datasets, dataset: Any, field: str | None) -> None:
+    With ``categories``, the dataset holds positions among them. ``mask`` marks the missing names.
+    """
+
+    def __init__(
+        self,
+        file: Datasets,
+        dataset: Any,
+        field: str | None = None,
+        categories: Sequence[str] | None = None,
+        mask: Any = None,
+    ) -> None:
         self._file, self._dataset, self._field = file, dataset, field
+        self._categories, self._mask = categories, mask
 
     def __len__(self) -> int:
         return len(self._dataset)
@@ -235,27 +335,41 @@ class _StoredNames(Sequence[str]):
         with self._file.source.blaming("an h5ad or 10x file"):
             start, stop, _ = which.indices(len(self))
             values = self._file.read(self._dataset, start, stop)
-        names = (values[self._field] if self._field else values).tolist()
+            names = (values[self._field] if self._field else values).tolist()
+            if self._categories is not None:
+                return [self._categories[code] if code >= 0 else "" for code in names]
+            if self._mask is not None:
+                gaps = self._file.read(self._mask, start, stop)
+                names = ["" if is_gap else name for name, is_gap in zip(names, gaps, strict=True)]
         return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names]
 
 
-def _tenx_labels(file: Datasets, path: str, shape: tuple[int, int]) -> Labels:
-    """The ids of the features, which unlike their names never repeat, and the barcodes."""
-    features = _names(file, f"{path}/features/id", shape[0]) or _names(file, f"{path}/genes", shape[0])
-    return features, _names(file, f"{path}/barcodes", shape[1])
-
-
 def _index(file: Datasets, frame: str | None, length: int) -> _StoredNames | None:
-    """The index of one of AnnData's frames, such as obs."""
+    """Open the index of one of AnnData's frames, such as obs."""
     if frame is None or (node := file.node(frame)) is None:
         return None
     if fields := getattr(getattr(node, "dtype", None), "names", None):  # Before anndata 0.7, it is a table.
-        return _names(file, frame, length, fields[0])
+        return _StoredNames(file, file.dataset(frame), fields[0]) if node.shape == (length,) else None
     index = f"{frame}/{attribute(node, '_index') or '_index'}"
-    return _names(file, index, length) or _names(file, f"{index}/values", length)
+    if (names := _names(file, index, length)) is None and file.node(index) is not None:
+        file.source.warn(f"left out {index}, which is no list of {length:,} names; save the index as strings")
+    return names
 
 
-def _names(file: Datasets, path: str, length: int, field: str | None = None) -> _StoredNames | None:
-    """None unless there is a dataset of the right length."""
-    fits = getattr(file.node(path), "shape", None) == (length,)
-    return _StoredNames(file, file.dataset(path), field) if fits else None
+def _names(file: Datasets, path: str, length: int | None) -> _StoredNames | None:
+    """Open a plain, nullable or categorical column, if there is one of this length. None allows any."""
+    frame, _, name = path.rpartition("/")
+    parts, categories, mask = file.names(path), None, None
+    listed = f"{path}/categories" if "codes" in parts else f"{frame}/__categories/{name}"  # In anndata 0.7.
+    if length is not None and file.node(listed) is not None:
+        if (found := _names(file, listed, None)) is None:
+            return None
+        categories = found[:]
+    if "mask" in parts:
+        mask = file.dataset(f"{path}/mask")
+    if parts:
+        path += "/values" if categories is None else "/codes"
+    shape: Sequence[int] = getattr(file.node(path), "shape", None) or ()
+    if len(shape) != 1 or length not in (None, shape[0]):
+        return None
+    return _StoredNames(file, file.dataset(path), categories=categories, mask=mask)

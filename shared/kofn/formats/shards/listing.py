@@ -11,19 +11,22 @@ from msgspec import Struct
 
 from kofn.errors import InputError
 from kofn.formats.detect import refuse_zarr
+from kofn.formats.name_files import LAYERS, PACKED, Role, name_files, plain
 from kofn.formats.shards import delta
 from kofn.formats.shards.partitions import Partition, key_and_value
 from kofn.formats.source import Source
 
-_MATRIX = re.compile(r"(?!.*molecule_info).*\.(mtx|h5|h5ad|npz|loom)(\.gz)?")
-
-_COUNTS = re.compile(r"(.*)\.mtx(\.gz)?")
-_NAMES = re.compile(r"(.*)(barcodes|features|genes)(?![._]names)(.*)\.(tsv|txt)(\.gz)?")
-_LAYERS = r"(un)?spliced|ambiguous|mature|nascent|nucleus|total|cell"
+_ARCHIVE = re.compile(rf".*\.(tar|tgz|zip){PACKED}", re.IGNORECASE)
+_OF_GEO = re.compile(r"GSM\d+", re.IGNORECASE)  # GEO begins the names of a sample's files so.
+_MATRIX = re.compile(
+    rf"(?!.*molecule_info).*\.(mtx|h5|h5ad|npz|loom){PACKED}|{_OF_GEO.pattern}{_ARCHIVE.pattern}",
+    re.IGNORECASE,
+)
 _NOT_THE_SAMPLE = re.compile(
-    r"((raw|filtered)_)?(feature|gene)_bc_matri(x|ces)(_h5|_mex)?|cells_x_genes"
+    r"((raw|filtered)_)?(feature|gene|peak)_bc_matri(x|ces)(_h5|_mex)?|cells_x_genes"
     r"|(?<![a-z])(counts_)?(raw|filtered|unfiltered)(?![a-z])"
-    rf"|matrix|(^|\.)({_LAYERS})(?=\.mtx)|\.(mtx|gz|h5ad|h5)\b"
+    rf"|matrix|(^|\.)({LAYERS})(?=\.mtx)|\.(mtx|gz|bz2|xz|h5ad|h5|tar|tgz|zip)\b",
+    re.IGNORECASE,
 )
 
 Fetch = Callable[[str], AbstractContextManager[Path]]
@@ -33,10 +36,13 @@ Fetch = Callable[[str], AbstractContextManager[Path]]
 class Context(Struct, frozen=True, omit_defaults=True):
     """What a folder says about one of its files."""
 
-    genes: str | None = None
-    barcodes: str | None = None
-    """The files that name the genes and the cells of a matrix of counts."""
+    lists: dict[Role, str] = {}
+    """The files that name the rows and the columns of a Matrix Market file."""
+    member: tuple[str, ...] = ()
+    """In an archive of several samples, the member that is this shard, after any archives that hold it."""
     partition: Partition = {}
+    is_guess: bool = False
+    """Whether the lists were merely found near a file that was given by itself."""
 
 
 class ShardFile(Struct, frozen=True):
@@ -48,7 +54,7 @@ class ShardFile(Struct, frozen=True):
     @property
     def paths(self) -> list[str]:
         """The files that are read for this shard: its own, and any that hold its names."""
-        return [path for path in (self.path, self.context.genes, self.context.barcodes) if path]
+        return [self.path, *self.context.lists.values()]
 
 
 class Listing(NamedTuple):
@@ -109,6 +115,25 @@ def listing(whole: Source, root: str, paths: Iterable[str], fetch: Fetch) -> Lis
     return found
 
 
+def archived_samples(archive: Source, paths: Iterable[str]) -> list[ShardFile]:
+    """Find the samples among an archive's ``paths``, as in a folder. There may be none.
+
+    Files that are all archives themselves, or that GEO has named, are samples in any format.
+    """
+    root, top = "", _Folder()
+    for path in paths:
+        top.add(path)
+    while not _visible(top.files) and len(inner := _visible(top.folders)) == 1:
+        root, top = f"{root}/{inner[0]}", top.folders[inner[0]]
+    found = _samples(archive, root, top, is_top=False)
+    if len(found) > 1:  # Only then may another folder be a sample that would be lost.
+        _samples(Source(archive.name, archive.options), root, top, is_top=True)
+    names = _visible(top.files)
+    if not found and any(all(map(mark.match, names)) for mark in (_ARCHIVE, _OF_GEO)):
+        found = [ShardFile(f"{root}/{name}") for name in names]
+    return found
+
+
 def _parts(path: str, folder: _Folder, partition: Partition) -> Iterator[ShardFile]:
     """A folder's own files, and those in folders with names such as row=3."""
     for name in _visible(folder.files - folder.folders.keys()):
@@ -128,7 +153,7 @@ def _samples(whole: Source, path: str, folder: _Folder, *, is_top: bool) -> list
     below = {name: _samples(whole, f"{path}/{name}", folder.folders[name], is_top=False) for name in inner}
     found = {name: files for name, files in below.items() if files}
     matrices = list(filter(_MATRIX.fullmatch, names))
-    has_hdf5 = any(name.endswith((".h5", ".h5ad")) for name in matrices)
+    has_hdf5 = any(name.lower().endswith((".h5", ".h5ad", ".h5.gz", ".h5ad.gz")) for name in matrices)
     if not (counts or found or (has_hdf5 and not is_top)):
         return []
     found |= {name: [counts.get(name, ShardFile(f"{path}/{name}"))] for name in matrices}
@@ -176,35 +201,12 @@ def _natural(name: str) -> list[str | int]:
 
 def _sample_of(name: str) -> str:
     """The part of a name that 10x's or kb's tools did not choose, which is GSM1 in GSM1_matrix.mtx.gz."""
-    return _plain(_NOT_THE_SAMPLE.sub("", name))
+    return plain(_NOT_THE_SAMPLE.sub("", name))
 
 
 def _counts_among(folder: str, names: Sequence[str]) -> dict[str, ShardFile]:
-    """By name, the Matrix Market files that have their genes or their barcodes beside them."""
-    genes: dict[str, str] = {}
-    barcodes: dict[str, str] = {}
-    for name in names:
-        if found := _NAMES.fullmatch(name):
-            lists = barcodes if found[2] == "barcodes" else genes
-            lists.setdefault(_plain(found[1] + found[3]), f"{folder}/{name}")
-    stems = {name: _stems(found[1]) for name in names if (found := _COUNTS.fullmatch(name))}
-    claimed = {stem for own in stems.values() for stem in own}
-
-    def beside(name: str, lists: dict[str, str]) -> str | None:
-        """A matrix's own list, or else the only one, if that is for all of them."""
-        common = next(iter(lists.values())) if len(lists) == 1 and claimed.isdisjoint(lists) else None
-        own = next((lists[stem] for stem in stems[name] if stem in lists), None)
-        return own or (common if lists is genes or len(stems) == 1 else None)
-
-    contexts = {name: Context(beside(name, genes), beside(name, barcodes)) for name in stems}
-    return {name: ShardFile(f"{folder}/{name}", own) for name, own in contexts.items() if own != Context()}
-
-
-def _stems(stem: str) -> list[str]:
-    """What the lists of a matrix may be called, apart from the word for what they list."""
-    others = "".join(stem.rsplit("matrix", 1)), re.sub(rf"\.({_LAYERS})$", "", stem)
-    return [_plain(own) for own in (stem, *others)]
-
-
-def _plain(stem: str) -> str:
-    return re.sub(r"[._-]+", "_", stem).strip("_")
+    """By name, the Matrix Market files that have lists of names beside them."""
+    return {
+        name: ShardFile(f"{folder}/{name}", Context({role: f"{folder}/{file}" for role, file in own.items()}))
+        for name, own in name_files(names).items()
+    }

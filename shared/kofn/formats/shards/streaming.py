@@ -7,14 +7,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, Literal
 
-from msgspec.structs import replace
-
 from kofn.errors import InputError
 from kofn.formats import unpack
 from kofn.formats.binary import hdf5, parquet
-from kofn.formats.chunk import Chunk, Labels
+from kofn.formats.chunk import Chunk
 from kofn.formats.options import Options
-from kofn.formats.reading import Reader, name_of
+from kofn.formats.reading import Beside, Reader, name_of
 from kofn.formats.shards import partitions
 from kofn.formats.shards.listing import Context, Fetch, ShardFile
 from kofn.formats.shards.partitions import Partition
@@ -44,13 +42,19 @@ def streams(path: str | PathLike[str], most_nnz: int) -> bool:
 
 
 def file_chunks(
-    reader: Reader, path: str | PathLike[str], name: str, most_nnz: int, *, skips_empty: bool
+    reader: Reader,
+    path: str | PathLike[str],
+    name: str,
+    most_nnz: int,
+    *,
+    skips_empty: bool,
+    beside: Beside | None = None,
 ) -> Iterator[Chunk]:
     """Yield the chunks of a file. If it can be streamed, each has about ``most_nnz`` entries at most."""
     if streams(path, most_nnz):
         with Path(path).open("rb") as file:
             yield from stream_chunks(reader, file, name, most_nnz)
-    elif (chunk := reader.shard(path, name)) is not None:
+    elif (chunk := reader.shard(path, name, beside)) is not None:
         yield chunk
     elif not skips_empty:
         raise InputError(
@@ -61,12 +65,7 @@ def file_chunks(
 def whole_matrix(reader: Reader, file: ShardFile, fetch: Fetch) -> Any:
     """Read the only file of a folder, which is in no partition. The reader then has its labels."""
     with fetch(file.path) as path:
-        A = reader.matrix(path, name_of(file.path))
-    if file.context.genes or file.context.barcodes:
-        source = reader.begin_shard(name_of(file.path))
-        reader.labels, _ = _labels_beside(source, file.context, A.shape, fetch)
-        reader.keep(source.notes)
-    return A
+        return reader.matrix(path, name_of(file.path), _beside(reader, file.context, fetch))
 
 
 def shard_chunks(
@@ -77,15 +76,17 @@ def shard_chunks(
     with fetch(file.path) as path:
         if context.partition:
             yield from _partition_chunks(reader, path, name, most_nnz, context.partition)
-            return
-        for chunk in file_chunks(reader, path, name, most_nnz, skips_empty=skips_empty):
-            if not (context.genes or context.barcodes):
-                yield chunk
-                continue
-            source = reader.begin_shard(name)
-            labels, cells_are_rows = _labels_beside(source, context, chunk.extent.shape, fetch)
-            reader.follow(source)
-            yield chunk._replace(extent=replace(chunk.extent, cells_are_rows=cells_are_rows), labels=labels)
+        else:
+            beside = _beside(reader, context, fetch)
+            yield from file_chunks(reader, path, name, most_nnz, skips_empty=skips_empty, beside=beside)
+
+
+def _beside(reader: Reader, context: Context, fetch: Fetch) -> Beside:
+    lists = {}
+    for role, path in context.lists.items():
+        with fetch(path) as local:
+            lists[role] = unpack.name_list(name_of(path), local, reader.matrix_options)
+    return Beside(lists, context.member, context.is_guess)
 
 
 def _partition_chunks(
@@ -101,7 +102,7 @@ def _partition_chunks(
     with TemporaryDirectory() as folder:
         if text is not None:
             (path := Path(folder, "table")).write_text(text, "utf-8")
-        if (chunk := reader.shard(path, name)) is not None:
+        if (chunk := reader.shard(path, name, Beside({}))) is not None:
             reader.follow(source)
             yield chunk
 
@@ -125,33 +126,6 @@ def stream_chunks(
         for chunk in chunks:
             reader.follow(source)  # The stack reads one chunk to learn the precedent.
             yield chunk
-
-
-def _labels_beside(
-    source: Source, context: Context, shape: tuple[int, int], fetch: Fetch
-) -> tuple[Labels, bool]:
-    """The names of a matrix's rows and columns, and whether its rows are cells, as kb has them."""
-
-    def first_column(path: str | None) -> list[str] | None:
-        if path is None:
-            return None
-        with fetch(path) as local:
-            return [line.partition("\t")[0].strip() for line in _lines_of(local, path, source.options)]
-
-    def fitting(labels: Labels) -> list[bool]:
-        return [names is not None and len(names) == side for names, side in zip(labels, shape, strict=True)]
-
-    genes, cells = first_column(context.genes), first_column(context.barcodes)
-    is_kb = ".txt" in (context.barcodes or context.genes or "")[-7:]
-    cells_are_rows = (sum(fitting((cells, genes))), is_kb) > (sum(fitting((genes, cells))), not is_kb)
-    labels = (cells, genes) if cells_are_rows else (genes, cells)
-    source.assume(f"read it as {'cells × genes' if cells_are_rows else 'genes × cells'}")
-    for names, fits, side in zip(labels, fitting(labels), shape, strict=True):
-        if names is not None and not fits:
-            path = context.genes if names is genes else context.barcodes
-            source.warn(f"left out the {len(names):,} names in {path}, since there should be {side:,}")
-    rows, columns = (names if fits else None for names, fits in zip(labels, fitting(labels), strict=True))
-    return (rows, columns), cells_are_rows
 
 
 def _lines_of(path: Path, name: str, options: Options) -> list[str]:

@@ -83,7 +83,13 @@ def _doubt_size_line(source: Source, table: Table, values: Array) -> None:
 
 def _wide_values(source: Source, text: str) -> _LabelledValues | None:
     """A few very long rows: their first cells as a table, and the rest as plain numbers, if they are."""
-    if len(text) < _WIDE * (text.count("\n") + 1) or source.options.variable or source.options.decimal == ",":
+    options = source.options
+    if (
+        len(text) < _WIDE * (text.count("\n") + 1)
+        or options.variable
+        or options.drop
+        or options.decimal == ","
+    ):
         return None
     end = text[-_WIDE:].strip().rpartition("\n")[2]
     separator = next((mark for mark in "\t;|, " if mark in end), " ")

@@ -13,6 +13,9 @@ from kofn.formats.text.numbers import is_number
 _HEAD = 200  # The lines that are looked at.
 _OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*$')
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
+_TYPED = re.compile(
+    r"(?i)(?<=\w):(token|float|double|int|long|string)(_seq)?$"
+)  # As RecBole and Neo4j write.
 _SPOILED = re.compile(
     r"<?n/?a>?|null|none|missing|tb[ad]|true|false|err:\d+|[\W\d_]+|#\S+"
     r"|[-+−(<>~$€£ ]*\.?\d[\W\d_]*\w{0,3}\d*"  # A number with something stuck to it.
@@ -79,6 +82,8 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_nam
     if above and names_indices(above[-1][1]) and len(data) > 1:  # R prints its row numbers without quotes.
         has_row_names |= all(cells[0] == str(row) for row, (_, cells) in enumerate(data, 1))
     header = _header(above, width, len(data[0][1]), has_row_names)
+    if source.options.variable not in header:
+        header = [_TYPED.sub("", name) for name in header]
     grid = Grid(source, text, first, len(header) or width, delimiter)
     if source.options.empty is not None and source.settled.format == "table" and grid.width > 1:
         grid.keeps_edges = not source.is_vector

@@ -12,10 +12,13 @@ from kofn._types import Array
 from kofn.errors import InputError, TooLarge
 from kofn.formats import ids
 from kofn.formats.column_roles import find_columns
+from kofn.formats.dense_columns import is_plainly_dense
 from kofn.formats.entries import Entries, assemble, assemble_unsized, guess_base, mirrored
+from kofn.formats.options import Precedent
 from kofn.formats.source import NoEntries, Source, numbered_lines, quoted
 from kofn.formats.table_layout import names_indices
 from kofn.formats.text import adjacency, sizeline
+from kofn.formats.text.dense import read_table
 from kofn.formats.text.grid import is_remark, split
 from kofn.formats.text.numbers import is_number
 from kofn.formats.text.tables import Table, find_table
@@ -71,16 +74,34 @@ def type_column(header: list[str]) -> int | None:
 
 
 def read(source: Source) -> Any:
-    """Read a COO array, whose shape comes from a size line, the options, or else the largest indices."""
-    text = source.text()
+    """Read a COO array, whose shape comes from a size line, the options, or else the largest indices.
+
+    A table that cannot be entries is read as a dense one, if it plainly is.
+    """
+    text, noted = source.text(), len(source.notes)
     try:
         return _read(source, text)
     except (NoEntries, TooLarge):
         raise
     except InputError as error:
+        if _is_dense(source, text):
+            source.notes[noted:], source.settled = [], Precedent(format="table")
+            source.assume("read it as a dense table, since its rows and columns have names", "format")
+            return read_table(source)
         if source.settled.format != "mtx" and (advice := adjacency.advice(source, text)):
             raise InputError(f"{error}{advice}") from None
         raise
+
+
+def _is_dense(source: Source, text: str) -> bool:
+    """Whether a text that is no list of entries is plainly a dense table, and no option says otherwise."""
+    if source.options.format or source.options.ids or source.precedent.format or source.settled.places:
+        return False
+    try:
+        trial = Source(source.name, source.options)
+        return is_plainly_dense(find_table(trial, text, may_be_one_column=False).layout())
+    except InputError:
+        return False
 
 
 def _read(source: Source, text: str) -> Any:

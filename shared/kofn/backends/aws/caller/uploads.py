@@ -13,7 +13,7 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import Origin
 from kofn.backends.inputs import matrices
-from kofn.backends.inputs.intake import stage
+from kofn.backends.inputs.intake import doubt_logarithms, stage
 from kofn.backends.inputs.vectors import LabelSource, Vectors, no_labels
 from kofn.backends.machine import free_memory
 from kofn.backends.progress import Progress
@@ -74,6 +74,7 @@ class Uploads:
             staged, fields = self._stage(opened, stager)
             fields |= self._vector(vector, staged.info.shape, product, staged.labels(self._store).__getitem__)
         else:
+            doubt_logarithms(opened, self._reader, settings)
             self._reader.guess = None if settings.transpose else self._reader.guess
             labels = settings.oriented(self._reader.labels).__getitem__
             fields = self._vector(vector, settings.oriented(opened.shape), product, labels)

@@ -20,7 +20,7 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
-from kofn.backends.inputs.intake import settled_mode, turned
+from kofn.backends.inputs.intake import doubt_logarithms, settled_mode, stage_chunk, turned
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.backends.inputs.vectors import LabelSource, aligned, read_right_side, read_vectors
 from kofn.errors import NotFound
@@ -142,7 +142,7 @@ class Planner:
         files, size = reading.parts[part], run_nnz(most_nnz)
         chunks = inputs.chunks(self._clients, files, self.reader, size, skips_empty=reading.skips_empty)
         for shard, chunk in chunks:
-            stager.add(shard, chunk, reading.mode)
+            stage_chunk(stager, shard, chunk, reading.mode, self.reader)
         self._handover.leave_read(part, stager.finish(), self.reader.notes)
 
     def arrange(self, plan: ExecutionPlan) -> ExecutionPlan:
@@ -170,6 +170,8 @@ class Planner:
             if rows or columns:
                 self.reader.labels = list(rows or ()) or None, list(columns or ()) or None
                 self.reader.keyed = bool(rows and rows.keyed), bool(columns and columns.keyed)
+            if self._request.label is None:  # The library has looked at what it uploads.
+                doubt_logarithms(matrix, self.reader, plan.encoding.settings)
             matrix = turned(matrix, self.reader, plan.encoding.settings)
             x = self._vector(plan, matrix.shape, self.reader.labels.__getitem__)
             return self._cut_whole(plan, matrix, x)
