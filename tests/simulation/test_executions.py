@@ -194,5 +194,5 @@ def test_a_silent_worker_falls_due_although_each_new_decoder_meets_results_from_
     stack.encode(A, 4, 2, scheme="hedged", name="A")
     cloud.clock_offset = lambda name: 3600 * name.startswith("Kofn-worker")
     cloud.decoder.keeps_sandboxes, cloud.event_delays = False, list
-    cloud.order_delays = lambda order: [1.0] * (order.worker > 0)
+    cloud.order_delays = lambda order: [4.0] * (order.worker > 0)
     assert same_bits(stack.multiply("@A", x, timeout=100).y, A.T @ x)
