@@ -64,7 +64,12 @@ def test_a_stored_matrix_knows_its_file_again(way):
 
 @pytest.mark.parametrize(
     ("matrix", "output"),
-    [("A.npy", "A.npy"), ("kb", "kb/cells_x_genes.mtx"), ("kb", "kb/cells_x_genes.genes.txt")],
+    [
+        ("A.npy", "A.npy"),
+        ("kb", "kb/cells_x_genes.mtx"),
+        ("kb", "kb/cells_x_genes.genes.txt"),
+        ("kb/cells_x_genes.mtx", "kb/cells_x_genes.genes.txt"),
+    ],
 )
 def test_a_product_replaces_no_file_of_its_matrix(matrix, output):
     assert_refused("multiply", matrix, "x.npy", *FLAGS, "-o", output)

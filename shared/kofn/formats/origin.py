@@ -9,14 +9,38 @@ from pathlib import Path
 import xxhash
 
 from kofn.errors import InputError
+from kofn.formats.name_files import MATRIX_MARKET, Role, name_files
 from kofn.formats.options import Options
 from kofn.formats.shards.listing import Listing, listing
 from kofn.formats.snapshot import stamp_of
 from kofn.formats.source import Source
 
+_CROWD = 1000
+
+
+class ListFinder:
+    """Finds the name files of Matrix Market files that are given by themselves, and not as a folder."""
+
+    def __init__(self) -> None:
+        self._crowded: set[Path] = set()
+        """Large folders without lists, which are not searched again for each shard."""
+
+    def lists_beside(self, path: str | PathLike[str]) -> dict[Role, Path]:
+        file = Path(os.fsdecode(path))
+        if not MATRIX_MARKET.fullmatch(file.name) or file.parent in self._crowded:
+            return {}
+        try:
+            names = [entry.name for entry in file.parent.iterdir()]
+        except (OSError, ValueError):
+            return {}
+        found = name_files(names, alone=file.name).get(file.name, {})
+        if not found and len(names) > _CROWD:
+            self._crowded.add(file.parent)
+        return {role: own for role, name in found.items() if (own := file.with_name(name)).is_file()}
+
 
 def files_of(path: str | PathLike[str]) -> list[str]:
-    """List the files that are read for ``path``: itself, or a folder's shards and their name files."""
+    """List the files that ``path`` stands for: itself, or a folder's shards and their name files."""
     name = os.fsdecode(path)
     if not os.path.isdir(name):  # noqa: PTH112  Path("") would be a folder, and a long name would raise.
         return [name]

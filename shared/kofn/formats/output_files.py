@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from kofn._types import Array
 from kofn.errors import InputError
 from kofn.formats.atomic_write import replacing, require_replaceable
-from kofn.formats.origin import files_of, fingerprints
+from kofn.formats.origin import ListFinder, files_of, fingerprints
 
 PCA_SUFFIXES = (".h5ad", ".npz", ".csv")
 
@@ -180,7 +180,8 @@ def _require_no_input(path: Path, inputs: Inputs) -> None:
         return
     for given in [inputs] if isinstance(inputs, str | PathLike) else inputs:
         if isinstance(given, str | PathLike):
-            is_input = not own.isdisjoint(fingerprints(files_of(given)))
+            files = [*files_of(given), *map(str, ListFinder().lists_beside(given).values())]
+            is_input = not own.isdisjoint(fingerprints(files))
         else:
             is_input = given.came_from(real)
         if is_input:

@@ -22,14 +22,14 @@ from kofn.formats.chunk import NO_LABELS, Chunk, Guess, Labels
 from kofn.formats.detect import format_of
 from kofn.formats.dropping import warn_of_unmatched
 from kofn.formats.entries import mirrored, shard_of, tidied
-from kofn.formats.name_files import MATRIX_MARKET, NameList, Role, labelled, name_files
+from kofn.formats.name_files import NameList, Role, labelled
 from kofn.formats.options import Format, Options, Precedent
+from kofn.formats.origin import ListFinder, fingerprints
 from kofn.formats.snapshot import Snapshot
 from kofn.formats.source import NoEntries, Source
 
 _log = logging.getLogger(__name__)
 
-_CROWD = 1000
 
 _READERS: dict[Format, str] = {
     "mtx": "text.matrix_market.read",
@@ -147,9 +147,7 @@ class Reader:
         self.origin: set[str] = set()
         """The fingerprints of the files on this machine that the matrix came from."""
         self._noted: set[str] = set()
-        self._crowded: set[Path] = (
-            set()
-        )  # Large folders without lists, which are not searched for each shard.
+        self._finder = ListFinder()
 
     def matrix(self, path: str | PathLike[str], name: str | None = None, beside: Beside | None = None) -> Any:
         """Read a whole matrix as a sparse array. A list of entries takes no memory for its claimed shape."""
@@ -167,17 +165,8 @@ class Reader:
 
     def _neighbours(self, path: str | PathLike[str]) -> Beside:
         """Read the lists of names beside a Matrix Market file that was given by itself."""
-        file = Path(fsdecode(path))
-        if not MATRIX_MARKET.fullmatch(file.name) or file.parent in self._crowded:
-            return Beside({})
-        try:
-            names = [entry.name for entry in file.parent.iterdir()]
-        except (OSError, ValueError):
-            return Beside({})
-        found = name_files(names, alone=file.name).get(file.name, {})
-        if not found and len(names) > _CROWD:
-            self._crowded.add(file.parent)
-        paths = {role: own for role, name in found.items() if (own := file.with_name(name)).is_file()}
+        paths = self._finder.lists_beside(path)
+        self.origin |= fingerprints(paths.values())
         with Snapshot(paths.values()).unchanged():
             options = self.matrix_options
             return Beside(
