@@ -88,6 +88,7 @@ LISTS = {
     "a header": ([["GENE_ID", "GENE_NAME"], *([gene, "sym"] for gene in GENES)], GENES),
     "R's numbers": ([['""', '"x"'], *([f'"{i}"', f'"{gene}"'] for i, gene in enumerate(GENES, 1))], GENES),
     "regions": ([["chr2", i, i + 5] for i in (1, 7, 9)], ["chr2:1-6", "chr2:7-12", "chr2:9-14"]),
+    "a gap": ([["G71", "a"], ["G12"], ["G35", "c"]], GENES),
     "blanks in names": ([["T cell 1"], ["T cell 2"], ["B cell 1"], []], ["T cell 1", "T cell 2", "B cell 1"]),
 }
 
@@ -250,6 +251,7 @@ LOCUS = (
     ["End", "9:99", 70, 80],
     ["Strand", "+:+", "-", "+"],
 )
+EXONS = {"Chr": "1", "Start": "500", "End": "900", "Strand": "+"}
 TABLES = {
     "a corner": (table(), "", {}),
     "no corner": (table(corner='""'), "", {}),
@@ -285,6 +287,19 @@ def test_numeric_ids_are_doubted(write, corner, ids):
     path = write(text(table(corner=corner, ids=ids)))
     assert "--index-column) to yes" in read(path, format="table")[2]
     assert kofn.read_matrix(path, format="table", index_column=True).toarray().tolist() == A.tolist()
+
+
+def test_lists_of_exons_do_not_hide_the_delimiter(write):
+    exons = [[name, *(";".join([cell] * count) for count in (9, 4, 6))] for name, cell in EXONS.items()]
+    for mark in "\t, ":
+        path = write(text([row[:6] for row in table(*exons)], mark))
+        for options in ({}, {"format": "table"}):
+            assert kofn.read_matrix(path, **options).toarray().tolist() == A[:, :1].tolist()
+
+
+def test_samples_may_be_named_by_numbers(write):
+    found, labels, _ = read(write(text([["gene", 0, 6, 12, 24], *table()[1:]])))
+    assert (found.toarray().tolist(), labels) == (A.tolist(), (GENES, ["0", "6", "12", "24"]))
 
 
 def test_a_length_beside_a_height_is_a_value(write):

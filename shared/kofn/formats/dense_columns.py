@@ -25,16 +25,19 @@ _FEWEST_SAMPLES = 3
 
 
 def is_plainly_dense(layout: Layout) -> bool:
-    """Whether a table has a name for each row, and three or more named columns of numbers beside them."""
+    """Whether a table has a name for each row and, beside them, annotations or several named samples."""
     header = layout.header
-    if not header or index_names([bare(name) for name in header]):
+    if len(header) <= _FEWEST_SAMPLES or index_names([bare(name) for name in header]):
         return False
     names = layout.cells(0)
-    samples = [place for place in range(1, layout.width) if not names_annotation(header[place])]
-    has_ids = len(set(names)) == len(names) and not all(map(is_number, names))
-    if not has_ids or len(samples) < _FEWEST_SAMPLES or names_thing(header[1]) > names_annotation(header[1]):
+    if names_annotation(header[0]):  # A few genes have the same symbol.
+        has_ids = len(set(names)) > 0.6 * len(names)
+    else:
+        has_ids = len(set(names)) == len(names) and not all(map(is_number, names))
+    if not has_ids or (names_thing(header[1]) and not names_annotation(header[1])):
         return False
-    return all(is_number(cell) for place in samples[:_FEWEST_SAMPLES] for cell in layout.cells(place))
+    samples = [place for place in range(1, layout.width) if not names_annotation(header[place])]
+    return bool(samples) and all(map(layout.is_numeric, samples[:_FEWEST_SAMPLES]))
 
 
 def dense_columns(source: Source, layout: Layout, index: int | None = None) -> tuple[int | None, list[int]]:

@@ -115,7 +115,7 @@ class NameList(NamedTuple):
             del lines[0]
         if not lines:
             return cls(name, [], [])
-        first, *rest = rows = _cells(lines)
+        first, *rest = rows = _cells(name, lines)
         if rest and _HEADING.fullmatch(first[0]) and not _HEADING.fullmatch(rest[-1][0]):
             return cls(name, first, rest)
         is_unlike = first[0] in ("x", "0", "V1") or any(
@@ -137,34 +137,34 @@ class NameList(NamedTuple):
             return Features([])
         header = [name.lower() for name in self.header[-len(columns) :]]
         named = dict(zip(reversed(header), reversed(columns), strict=False))
+        name = self.name.rpartition("/")[2].lower()
+        is_bed = re.search(r"\.bed|peak|region", name) or columns[0][0].lower().startswith("chr")
+        if is_bed and len(columns) > 2 and all(map(str.isdigit, columns[1] + columns[2])):
+            return Features(
+                [f"{chrom}:{start}-{end}" for chrom, start, end in zip(*columns[:3], strict=True)]
+            )
         if len(columns) > 1 and len(self.rows) > 1 and numbering(columns[0]) is not None:  # pandas's or R's.
             del columns[0]
         ids = columns[0]
         if len(set(ids)) < len(ids):  # A table about the cells may begin with their sample.
-            ids = next(
-                (named[name] for name in header if re.fullmatch(_CELL_ID, name) and name in named), ids
-            )
-        is_bed = (
-            re.search(r"(?i)\.bed|peak|region", self.name.rpartition("/")[2]) or ids[0][:3].lower() == "chr"
-        )
-        if is_bed and len(columns) > 2 and all(map(str.isdigit, columns[1] + columns[2])):
-            ids = [f"{chromosome}:{start}-{end}" for chromosome, start, end in zip(*columns[:3], strict=True)]
+            ids = next((own for heading, own in named.items() if re.fullmatch(_CELL_ID, heading)), ids)
         types = next((own for own in columns[1:] if any(map(_TYPE.fullmatch, set(own)))), ())
         return Features(ids, types, named.get("genome", ()))
 
 
-def _cells(lines: list[str]) -> list[list[str]]:
-    """Split lines at tabs, or at the mark that all of them have, unless it is part of the names."""
-    if any("\t" in line.strip() for line in lines[:2]):
-        return [split(line, "\t") for line in lines]
-    for mark in ",", ";", "|", None:
-        if all((mark or " ") in line.strip() for line in lines[len(lines) > 1 :]):
-            rows = [split(line if mark else _TYPE.sub(r'"\1"', line), mark) for line in lines]
-            is_region = (
-                all(len(row) > 2 and (row[1] + row[2]).isdigit() for row in rows[1:]) and len(rows[-1]) > 2
-            )
-            if rows[-1][1:] and (is_region or len({row[0] for row in rows}) == len(set(lines))):
-                return rows
+def _cells(name: str, lines: list[str]) -> list[list[str]]:
+    """Split lines at tabs, or at a mark that half of them have, unless it is part of the names."""
+    name, below = name.rpartition("/")[2].lower(), lines[len(lines) > 1 :]
+    for mark in () if any("\t" in line.strip() for line in lines[:2]) else (",", ";", "|", None):
+        if 2 * sum((mark or " ") in line.strip() for line in below) < len(below):
+            continue
+        rows = [split(line if mark else _TYPE.sub(r'"\1"', line), mark) for line in lines]
+        last, are_distinct = rows[-1], len({row[0] for row in rows}) > 0.9 * len(set(lines))
+        is_region = len(last) > 2 and (last[1] + last[2]).isdigit()
+        # Blanks part an id from its symbol, but not a first name from a surname.
+        are_ids = mark or re.search(r"\d", last[0]) or re.search("gene|feature|barcode", name)
+        if is_region or (mark and ".csv" in name) or (are_distinct and are_ids):
+            return rows
     return [split(line, "\t") for line in lines]
 
 

@@ -35,7 +35,7 @@ ID_NAME = re.compile(
     rf"({'|'.join(sorted(THINGS))}|row|node|edge|rating|patient|subject|record|order|event)id)|.*[a-z](ID|Id)"
 )
 _GENE = r"gene|transcript|tx|feature|exon|peak|probe|locus"
-_GENE_ID = rf"(entrez|ncbi|hgnc|ensembl|refseq|mgi)(gene)?(id)?|({_GENE})(id|no|number)?"
+_GENE_ID = rf"(entrez|ncbi|hgnc|ensembl|refseq|mgi)(gene)?(id)?|({_GENE})(ids?|no|number)?"
 _ANNOTATION = (
     rf"{_GENE_ID}|chr|chrom|chromosome(name)?|seqnames?|strand|(percent|pct)?gc(content|percent)?"
     rf"|({_GENE}|chrom|eff|effective|exonic|coding|cds|merged|union)?(start|end|stop|length|len|width)"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from kofn.formats.ids import are_asked_for
 from kofn.formats.source import Source, numbered_lines, quoted
-from kofn.formats.table_layout import INDEX_NAME, Layout, names_ids, names_indices
+from kofn.formats.table_layout import INDEX_NAME, Layout, names_gene, names_ids, names_indices, names_thing
 from kofn.formats.text.grid import Grid, Row, is_remark, split
 from kofn.formats.text.numbers import is_number
 
@@ -65,6 +65,7 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_nam
         head, delimiter = head[1:], declared[1]
     else:
         delimiter = _find_delimiter(source, head, may_be_one_column=may_be_one_column)
+        delimiter = delimiter if source.options.delimiter else _outer_delimiter(head, delimiter)
     every = [(n, line, split(line, delimiter)) for n, line in head]
     rows = [(n, cells) for n, line, cells in every if any(cells) or line.strip() == '""']
     start = _start_of_names(source, rows) if may_be_names else None
@@ -138,7 +139,7 @@ def _start(rows: list[Row]) -> int:
         numeric = [is_number(cell) for cell in cells if cell]
         if not numeric:  # A lone missing value, unless it is the gap under a title.
             is_data = any(map(is_number, rows[place + 1][1]))
-        elif _is_pandas_header(cells):
+        elif _is_pandas_header(cells) or _has_numbered_samples(cells, rows[place + 1][1]):
             is_data = place > 0 and rows[place - 1][0] == line - 1 and _filled(rows[place - 1][1]) == width
         else:
             is_data = all(numeric) or (any(numeric) and len(cells) == width and not _is_detail(rows, place))
@@ -182,6 +183,13 @@ def _is_pandas_header(cells: list[str]) -> bool:
     corner, *names = cells
     is_index = not corner or INDEX_NAME.fullmatch(corner) is not None
     return is_index and bool(names) and names == _numbered(len(names))
+
+
+def _has_numbered_samples(cells: list[str], below: list[str]) -> bool:
+    """Whether a row is a header such as "gene,0,6,12": what the rows are, and a number for each sample."""
+    corner, *names = cells
+    are_distinct = len(set(names)) == len(names) > 1 and all(map(str.isdecimal, names))
+    return are_distinct and (names_thing(corner) or names_gene(corner)) and not names_thing(below[0])
 
 
 def _filled(cells: list[str]) -> int:
@@ -253,6 +261,17 @@ def _find_delimiter(source: Source, head: list[Line], *, may_be_one_column: bool
 
     best = max(DELIMITERS.values(), key=share)
     return None if best == "," and may_be_one_column and _commas_are_in_numbers(source, head) else best
+
+
+def _outer_delimiter(head: list[Line], found: str | None) -> str | None:
+    """Give the delimiter of the header and of all lines, if ``found`` only parts lists within cells."""
+    if found is None or len(head) < 2 or found in head[0][1]:
+        return found
+    for delimiter in DELIMITERS.values():
+        width = len(split(head[0][1], delimiter))
+        if width > 4 and all(len(split(line, delimiter)) == width for _, line in head[:20]):
+            return delimiter
+    return found
 
 
 def _between_names(head: list[Line]) -> str | None:
