@@ -88,6 +88,7 @@ LISTS = {
     "a header": ([["GENE_ID", "GENE_NAME"], *([gene, "sym"] for gene in GENES)], GENES),
     "R's numbers": ([['""', '"x"'], *([f'"{i}"', f'"{gene}"'] for i, gene in enumerate(GENES, 1))], GENES),
     "regions": ([["chr2", i, i + 5] for i in (1, 7, 9)], ["chr2:1-6", "chr2:7-12", "chr2:9-14"]),
+    "ids last": ([["genome", "gene_id"], *(["hg", gene] for gene in GENES)], GENES),
     "a gap": ([["G71", "a"], ["G12"], ["G35", "c"]], GENES),
     "blanks in names": ([["T cell 1"], ["T cell 2"], ["B cell 1"], []], ["T cell 1", "T cell 2", "B cell 1"]),
 }
@@ -109,6 +110,11 @@ def test_a_list_with_a_name_too_many_is_not_shifted(tmp_path):
     write_file(tmp_path / "genes.tsv", lines(["G1", *GENES]))
     _, labels, warned = read(path)
     assert labels == (None, CELLS) and "left out the 4 names" in warned
+
+
+def test_a_mask_beside_a_matrix_is_not_its_names(tmp_path):
+    write_file(tmp_path / "columns.txt", lines([0, 1, 1, 0]))
+    assert read(write_file(tmp_path / "A.mtx", mtx(A)))[1:] == ((None, None), "")
 
 
 def test_a_square_that_follows_no_convention_is_doubted(tmp_path):

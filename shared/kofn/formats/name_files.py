@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import compress
+from itertools import compress, zip_longest
 from typing import Any, Literal, NamedTuple
 
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from kofn.formats.dropping import Features, chosen_features
 from kofn.formats.ids import numbering
 from kofn.formats.source import Source
 from kofn.formats.text.grid import split
+from kofn.formats.text.numbers import is_number
 
 Role = Literal["genes", "cells", "rows", "columns"]
 """What a file lists."""
@@ -41,7 +42,7 @@ _HEADING = re.compile(
     re.IGNORECASE,
 )
 _TYPE = re.compile(r"\b(Gene Expression|(?:CRISPR Guide|[a-z]+) Capture|Peaks)\b", re.IGNORECASE)
-_CELL_ID = r"(cell[._ ]?)?(barcodes?|id|bc)|cell"
+_ID_HEADING = r"((cell|gene|feature)[._ ]?)?(barcodes?|id|bc)|cell|gene"
 _BARCODE = re.compile(r"[ACGT]{8}", re.IGNORECASE)
 
 
@@ -116,7 +117,8 @@ class NameList(NamedTuple):
         if not lines:
             return cls(name, [], [])
         first, *rest = rows = _cells(name, lines)
-        if rest and _HEADING.fullmatch(first[0]) and not _HEADING.fullmatch(rest[-1][0]):
+        names_ids = any(re.fullmatch(_ID_HEADING, cell.lower()) for cell in {*first[1:]} - {*rows[-1]})
+        if rest and (names_ids or _HEADING.fullmatch(first[0])) and not _HEADING.fullmatch(rest[-1][0]):
             return cls(name, first, rest)
         is_unlike = first[0] in ("x", "0", "V1") or any(
             not re.search(look, first[0]) and all(re.search(look, row[0]) for row in rest)
@@ -130,9 +132,15 @@ class NameList(NamedTuple):
             return NameList(self.name, self.rows[0], self.rows[1:])
         return self if len(self.rows) == length else None
 
+    def holds_values(self) -> bool:
+        """Whether it is one column of numbers or truth values, as a vector or a mask is."""
+        return all(
+            len(row) == 1 and (is_number(row[0]) or row[0].lower() in ("true", "false")) for row in self.rows
+        )
+
     def features(self) -> Features:
         """Give the ids, from the first column or as the regions of a BED file, and any types and genomes."""
-        columns = [list(column) for column in zip(*self.rows, strict=False)]
+        columns = [list(column) for column in zip_longest(*self.rows, fillvalue="")]
         if not columns:
             return Features([])
         header = [name.lower() for name in self.header[-len(columns) :]]
@@ -146,16 +154,17 @@ class NameList(NamedTuple):
         if len(columns) > 1 and len(self.rows) > 1 and numbering(columns[0]) is not None:  # pandas's or R's.
             del columns[0]
         ids = columns[0]
-        if len(set(ids)) < len(ids):  # A table about the cells may begin with their sample.
-            ids = next((own for heading, own in named.items() if re.fullmatch(_CELL_ID, heading)), ids)
-        types = next((own for own in columns[1:] if any(map(_TYPE.fullmatch, set(own)))), ())
+        if 2 * len(set(ids)) <= len(ids) or _TYPE.fullmatch(ids[0]):  # It begins with a sample or a type.
+            headed = (own for heading, own in named.items() if re.fullmatch(_ID_HEADING, heading))
+            ids = max(list(headed) or columns, key=lambda own: len(set(own)))
+        types = next((own for own in columns if any(map(_TYPE.fullmatch, set(own)))), ())
         return Features(ids, types, named.get("genome", ()))
 
 
 def _cells(name: str, lines: list[str]) -> list[list[str]]:
     """Split lines at tabs, or at a mark that half of them have, unless it is part of the names."""
     name, below = name.rpartition("/")[2].lower(), lines[len(lines) > 1 :]
-    for mark in () if any("\t" in line.strip() for line in lines[:2]) else (",", ";", "|", None):
+    for mark in () if "\t" in lines[-1].strip() else (",", ";", "|", None):
         if 2 * sum((mark or " ") in line.strip() for line in below) < len(below):
             continue
         rows = [split(line if mark else _TYPE.sub(r'"\1"', line), mark) for line in lines]
@@ -163,7 +172,8 @@ def _cells(name: str, lines: list[str]) -> list[list[str]]:
         is_region = len(last) > 2 and (last[1] + last[2]).isdigit()
         # Blanks part an id from its symbol, but not a first name from a surname.
         are_ids = mark or re.search(r"\d", last[0]) or re.search("gene|feature|barcode", name)
-        if is_region or (mark and ".csv" in name) or (are_distinct and are_ids):
+        is_headed = len(rows) > 1 and len(rows[0]) == len(last) and all(map(_HEADING.fullmatch, rows[0][-1:]))
+        if is_region or is_headed or (mark and ".csv" in name) or (are_distinct and are_ids):
             return rows
     return [split(line, "\t") for line in lines]
 
@@ -171,8 +181,13 @@ def _cells(name: str, lines: list[str]) -> list[list[str]]:
 def labelled(source: Source, A: Any, lists: Mapping[Role, NameList], *, is_guess: bool) -> Any:
     """Give ``source`` the labels that these lists hold, and return the features of A that are wanted.
 
-    If it ``is_guess`` that the lists belong to A, they are passed over where none of them fits.
+    If it ``is_guess`` that the lists belong to A, those that hold values are passed over, and so are all if
+    none fits.
     """
+    if is_guess:
+        lists = {role: one for role, one in lists.items() if not one.holds_values()}
+    if not lists:
+        return A
     if is_guess and not any(one.fitted(side) for one in lists.values() for side in A.shape):
         source.assume(f"left out {' and '.join(one.name for one in lists.values())}, of another length")
         return A
