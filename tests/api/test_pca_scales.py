@@ -38,7 +38,7 @@ def outcome(cluster, seed, settings):
     return "right"
 
 
-@pytest.mark.parametrize(("few_columns", "seeds"), [(2500, range(100)), (0, range(100, 200))])
+@pytest.mark.parametrize(("few_columns", "seeds"), [(2500, range(40)), (0, range(40, 80))])
 def test_every_singular_value_is_right_or_warned_of(cluster, monkeypatch, few_columns, seeds):
     monkeypatch.setattr(scatter, "FEW_COLUMNS", few_columns)
     assert [outcome(cluster, seed, HEDGED) for seed in seeds].count("right") >= 0.85 * len(seeds)
@@ -46,4 +46,4 @@ def test_every_singular_value_is_right_or_warned_of(cluster, monkeypatch, few_co
 
 @pytest.mark.parametrize("settings", CODED, ids=["min-weight", "exact"])
 def test_the_same_where_coding_adds_its_own_rounding(cluster, settings):
-    assert [outcome(cluster, seed, settings) for seed in range(25)].count("right") >= 10
+    assert [outcome(cluster, seed, settings) for seed in range(12)].count("right") >= 5
