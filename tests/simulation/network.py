@@ -120,7 +120,8 @@ class Wire:
                 response, error = None, dropped
             if response is not None:
                 date = _date(int(EPOCH + self._world.now))
-                response["ResponseMetadata"] = {"HTTPStatusCode": status, "HTTPHeaders": {"date": date}}
+                headers = {"date": date, "transfer-encoding": "chunked"}
+                response["ResponseMetadata"] = {"HTTPStatusCode": status, "HTTPHeaders": headers}
                 seen = (SimpleNamespace(status_code=status), response), None
             else:
                 seen = None, error

@@ -269,3 +269,30 @@ def test_the_encoder_frees_what_a_crash_left_on_its_disk(emulator, tmp_path):
     assert files()
     assert invoke().wait(120) == 0
     assert not files()
+
+
+@pytest.mark.parametrize("way", ["read", "list", "invoke"])
+def test_a_response_that_is_cut_within_its_headers_is_asked_for_again(emulator, proxy, monkeypatch, way):
+    with kofn.aws(emulator.stack_name) as cluster:
+        (A, x), key, cuts = problem(), stored(emulator, b"content"), []
+        M, pass_on = cluster.encode(A, 1, 0), proxy._pass_on
+        M.multiply(x)
+        asked = {"read": b"GET /", "list": b"list-type", "invoke": b"/invocations"}[way]
+        doomed = set()
+
+        def cut_once(source, sink):
+            if source in doomed:
+                cuts.append(sink.sendall(b"HTTP/1.1 200 OK\r\nDa"))
+                return False
+            if not doomed and asked in source.recv(300, socket.MSG_PEEK):
+                doomed.add(sink)
+            return pass_on(source, sink)
+
+        monkeypatch.setattr(proxy, "_pass_on", cut_once)
+        if way == "read":
+            assert cluster._store.get(key) == b"content"
+        elif way == "list":
+            assert cluster._store.files(key) == {"": 7}
+        else:
+            assert error(M.T @ x, A, x) < 1e-12
+        assert len(cuts) == 1

@@ -230,7 +230,7 @@ class Bucket:
                     into.truncate(into.seek(0))
                     tag = None
                     continue
-                tag = response["ETag"]
+                tag = pinned or response.get("ETag")  # It is missing if the headers broke off.
                 try:
                     with closing(response["Body"]) as body:
                         shutil.copyfileobj(body, into, _READ)

@@ -29,6 +29,8 @@ _WHILE_UNREACHED = 3.0
 _QUIET = 5.0  # Before a warning says that kofn is waiting.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 
+_KEPT = "kofn_retries"  # The name of a request's ``Retries`` in botocore's context.
+
 DROPPED = (boto.ConnectionError, boto.HTTPClientError, boto.IncompleteReadError, urllib3.exceptions.SSLError)
 """The errors of a connection that could not be made, or broke. botocore lets the last escape from a body."""
 
@@ -74,6 +76,12 @@ def invoke_may_pass(status: int, code: str) -> bool:
     # Lambda also gives 502 for lasting faults, such as InvalidZipFileException. A gateway's 502 has no name.
     is_lasting = status == 502 and code.endswith("Exception")
     return code in PASSING_INVOKE_ERRORS or (is_busy(status, code) and not is_lasting)
+
+
+def _has_length(response: Any) -> bool:
+    """Tell whether a response says where it ends. One that is cut within its headers seems merely empty."""
+    headers = response.get("ResponseMetadata", {}).get("HTTPHeaders", {})
+    return "content-length" in headers or "transfer-encoding" in headers
 
 
 def callers_patience() -> float:
@@ -150,15 +158,17 @@ class Network:
         cause: Exception | str | None = caught_exception
         if response is not None:
             status, code = response[0].status_code, response[1].get("Error", {}).get("Code", "")
-            if not is_busy(status, code):
+            # Some proxies give no lengths, so only a request's first response is doubted for that.
+            is_cut = status == 200 and not _has_length(response[1]) and not request_dict["context"].get(_KEPT)
+            if not (is_cut or is_busy(status, code)):
                 self.answered()
                 return None
-            cause = f"{status} {code}"
+            cause = "the response broke off" if is_cut else f"{status} {code}"
         elif not isinstance(cause, DROPPED):
             return None
         if operation.name in _RETRIED_BY_THEIR_CALLERS:
             return None
-        retries: Retries = request_dict["context"].setdefault("kofn_retries", Retries(self))
+        retries: Retries = request_dict["context"].setdefault(_KEPT, Retries(self))
         return retries.pause_after(cause)
 
 

@@ -6,9 +6,10 @@ import logging
 import math
 from concurrent.futures import Future
 from threading import Event
+from typing import Any
 
 import msgspec
-from botocore.exceptions import ClientError
+from botocore.exceptions import ClientError, ConnectionClosedError
 
 from kofn._types import Bytes
 from kofn.backends.aws.bucket import Bucket
@@ -86,7 +87,7 @@ class LambdaCaller:
                 try:
                     self._sent_at = sent_at = self._clock.monotonic()
                     response = self._clients.functions.invoke(FunctionName=self._function, Payload=payload)
-                    answer = json.loads(response["Payload"].read())
+                    answer = _whole(response["Payload"].read())
                     break
                 except DROPPED as error:
                     if self._clock.monotonic() > sent_at + _SURELY_CONNECTED:
@@ -110,3 +111,11 @@ class LambdaCaller:
         if "stored" in answer:
             return self._store.get(keys.answer(keys.replies(order.job), order.worker, order.round))
         return base64.b64decode(answer["result"]) if "result" in answer else None
+
+
+def _whole(payload: bytes) -> Any:
+    """Parse a function's answer. A connection that ends early can leave less, with no error of its own."""
+    try:
+        return json.loads(payload)
+    except ValueError:
+        raise ConnectionClosedError(endpoint_url="Lambda") from None
