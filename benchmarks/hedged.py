@@ -57,7 +57,7 @@ def small(name: str, A: CSC) -> Figure:
         # In runs, because scipy is at its best when the matrix has stayed in cache.
         rounds = [[medians([partial(B.dot, x)], 61)[0] for B in (transposed, A.T)] for _ in range(7)]
     ours, theirs = np.median(rounds, axis=0)
-    return ratio(f"Warm product ÷ scipy, {name}", ours, theirs, "≤ 12")
+    return ratio(f"Warm product ÷ scipy, {name}", ours, theirs, "≤ 5")
 
 
 def main() -> None:

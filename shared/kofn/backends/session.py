@@ -32,6 +32,7 @@ from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import with_integer_warning
 from kofn.pipeline.product.operands import ChosenColumns, Multiplication, prepare
 from kofn.pipeline.product.views import DecoderViews
+from kofn.pipeline.schedule.small_products import patience_with_one
 from kofn.storage import keys
 from kofn.storage.store import Store
 
@@ -119,6 +120,7 @@ class Session:
             injected: The faults that workers are to show.
             timeout: The seconds that the workers have.
             recorded: Whether the run's report goes to the store. A solver's products are too many for that.
+                With no report to show each worker's part, a small product is first left to one of them.
             floats: Whether x was given as floats. If not, a product of integers that may be rounded warns.
 
         Returns:
@@ -128,8 +130,16 @@ class Session:
             y, report = self.multiply(manifest, product, zeros, injected, timeout, recorded=recorded)
             return y[:, :0], report
         wanted = Multiplication(manifest, product, x, timeout, injected)
-        y, report = self._run(wanted, new_run(self.backend, manifest.label), recorded, floats)
-        return self._deliver(manifest, y, report)
+        if not recorded and (patience := self._patience_with_one(wanted)):
+            began, alone = self._clock.monotonic(), self.views.on_one_worker(manifest)
+            try:
+                y, report = self._run(Multiplication(alone, product, x, patience), floats=floats)
+            except KofnError as error:
+                _log.info("worker 0 did not give a small product by itself, so all are asked: %s", error)
+                wanted = wanted._replace(timeout=max(patience, timeout - (self._clock.monotonic() - began)))
+            else:
+                return self._deliver(manifest, y, report)
+        return self._deliver(manifest, *self._run(wanted, recorded=recorded, floats=floats))
 
     def gram_matrix(self, manifest: Manifest, mask: Array, timeout: float, *, checked: bool) -> Array:
         """Compute the lower triangle of a few columns' Gram matrix, for a real matrix that is cut by rows."""
@@ -172,7 +182,7 @@ class Session:
             if isinstance(run, Encoded):
                 manifest, x, begun = run
                 wanted = Multiplication(manifest, one_off.product, x, one_off.timeout, one_off.injected)
-                run = self._run(wanted, begun, True, floats)
+                run = self._run(wanted, begun, recorded=True, floats=floats)
         y, report = run
         if floats:  # An execution reads x from a file, and so has gone by its values alone.
             report = replace(report, warnings=[own for own in report.warnings if own not in INTEGER_WARNINGS])
@@ -206,10 +216,22 @@ class Session:
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
         return right
 
-    def _run(self, wanted: Multiplication, report: Report, recorded: bool, floats: bool) -> Finished:
+    def _patience_with_one(self, wanted: Multiplication) -> float | None:
+        """Give the seconds for which one worker may try a small product, if that leaves all enough time."""
+        self.require_open()
+        manifest, product, x, timeout, injected = wanted
+        if not isinstance(x, np.ndarray) or injected != InjectedFaults():
+            return None
+        patience = patience_with_one(manifest, self.views.view(manifest, manifest.steps(product)[0]), x)
+        return patience if patience and 2 * patience <= timeout else None
+
+    def _run(
+        self, wanted: Multiplication, begun: Report | None = None, *, recorded: bool = False, floats: bool
+    ) -> Finished:
         """Carry out a product in one step or, for AᴴA x where one pass cannot give it, in two."""
         self.require_open()
         manifest, product, x, timeout, _ = wanted = wanted._replace(timeout=number("timeout", wanted.timeout))
+        report = begun or new_run(self.backend, manifest.label)
         if not floats:
             report = with_integer_warning(report, self.backend.store, manifest, product, x)
         if isinstance(x, sp.csc_array):

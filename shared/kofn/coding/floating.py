@@ -29,6 +29,8 @@ _SAFE_EXPONENT = 64  # A vector whose peak is within so many powers of two of 1 
 _SMALL_DOT = 4096
 _SMALL_PRODUCT = 1 << 18
 
+_SHORT_SEGMENT = 128  # A call of BLAS takes longer than the sum of so many terms.
+
 
 def away_from_zero(length: int, rng: np.random.Generator) -> Array:
     """Draw magnitudes from 1/2 to 1 with random signs, which check all entries of a result about alike."""
@@ -111,7 +113,8 @@ class Floating:
         return total
 
     def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
-        if len(weights) <= _SMALL_DOT and (cuts[1:] > cuts[:-1]).all():  # Calls take longer than the sums.
+        are_short = len(weights) <= max(_SMALL_DOT, _SHORT_SEGMENT * len(cuts))
+        if are_short and (cuts[1:] > cuts[:-1]).all():
             column, starts = weights[:, None], cuts[:-1]
             return lambda rows: np.add.reduceat(column * rows, starts)
         # Each segment is taken in runs, of which even an empty segment has one.

@@ -17,6 +17,7 @@ class DecoderViews:
         self._secrets = Secrets(store, entropy)
         self._views: Cache[DecoderView] = Cache(1 << 31)
         self._histories: Cache[list[WorkerHistory]] = Cache(1 << 20)
+        self._alone: Cache[Manifest] = Cache(1 << 10)
 
     def view(self, manifest: Manifest, product: Product) -> DecoderView:
         """The view for one of ``manifest.steps``. Those with the same stripes and workers share a history."""
@@ -31,6 +32,10 @@ class DecoderViews:
         key = f"{served} {summed} {workers} {encoding.settings.stragglers}"
         return self._views.get(encoding.id, key, load)
 
+    def on_one_worker(self, manifest: Manifest) -> Manifest:
+        """The same matrix with all its pieces as the share of worker 0."""
+        return self._alone.get(manifest.encoding.id, "", lambda: (manifest.for_workers(1), 1))
+
     def forget(self, encoding: str) -> None:
-        for cache in (self._secrets.keys, self._secrets.images, self._views, self._histories):
+        for cache in (self._secrets.keys, self._secrets.images, self._views, self._histories, self._alone):
             cache.forget(encoding)

@@ -30,7 +30,8 @@ def rebalanced(
         first: Its first round of orders.
         now: When it ended.
     """
-    n = len(placed.cuts) - 1
+    if (n := len(placed.cuts) - 1) == 1:
+        return history
     seconds = {o.worker: (o.busy - o.loading) / o.size for o in first if o.state == "answered" and o.size}
     if not (seconds and (typical := median(seconds.values())) > 0):
         return history

@@ -15,6 +15,7 @@ from kofn.storage.store import Store
 
 LOADED_AT_ONCE = 8
 _LEAST_SPARE = 1 << 22  # Bytes of other workers' pieces that are kept, however small a share is.
+_EARLIER_SHARES = 1 << 25  # Bytes. Worker 0 changes between its share and the whole of a small matrix.
 
 
 class NamedBlock(NamedTuple):
@@ -113,7 +114,8 @@ class BlockCache:
                 number: [source(parts, True)] for number, parts in pieces.by_stripe([order.share]).items()
             }
             self._shares[index], names = (order.share, share), {own.name for (own,) in share.values()}
-            self._own.keep(spec.encoding, lambda name: name in names or not name.startswith(index))
+            spare = min(_EARLIER_SHARES, self._memory // 16)
+            self._own.keep(spec.encoding, lambda name: name in names or not name.startswith(index), spare)
         sources = dict(self._shares[index][1]) if order.own else {}
         for number, parts in pieces.by_stripe(order.copies).items():
             sources[number] = sources.get(number, []) + [source([part], False) for part in parts]
