@@ -1,6 +1,7 @@
-"""`make bootstrap` and `make destroy`, with the real CDK, against the emulator."""
+"""`make bootstrap` and `make destroy`, with the real CDK against the emulator, and what `make lint` reads."""
 
 import json
+import re
 import subprocess
 
 from tests.emulator.assembly import ROOT, tool_env
@@ -31,3 +32,9 @@ def test_destroy_names_the_bucket_that_it_keeps(emulator, tmp_path):
 
 def test_bootstrap_does_not_run_the_app_that_builds_the_layer():
     assert '--app ".venv/bin/python -m cdk.bare"' in make("--dry-run", "bootstrap", env=tool_env()).stdout
+
+
+def test_mypy_reads_the_types_of_every_service_that_the_stack_uses():
+    source = "".join(path.read_text() for path in (ROOT / "app.py", *(ROOT / "cdk").glob("*.py")))
+    used = re.findall(r"aws_cdk(?:\.| import )(aws_\w+)", source)
+    assert set(used) == set(re.findall(r'"aws_cdk\.\*\.(\w+)"', (ROOT / "pyproject.toml").read_text()))
