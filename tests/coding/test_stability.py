@@ -51,7 +51,7 @@ def test_random_matrices(n, s, seed, kind):
 @pytest.mark.parametrize(("n", "s"), [(6, 2), (12, 3), (16, 4)])
 def test_every_scheme(scheme, n, s):
     G = draw(SCHEMES[scheme].template(n, s), np.random.default_rng(0))
-    assert worst(G, n, s, seconds=60) == (pytest.approx(brute_force(G, n, s), rel=1e-6), True)
+    assert worst(G, n, s, seconds=60)[:2] == (pytest.approx(brute_force(G, n, s), rel=1e-6), True)
 
 
 @pytest.mark.parametrize(("scheme", "published"), [("polynomial", 1.47e13), ("orthopoly", 1.40e8)])

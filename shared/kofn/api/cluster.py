@@ -17,6 +17,7 @@ from kofn.api.plan import Plan, make_plan, plan_stored
 from kofn.api.run import Run
 from kofn.backends.backend import Backend, OneOff
 from kofn.backends.inputs import demo, matrices
+from kofn.backends.inputs.generators import names_a_file, read_generator
 from kofn.backends.inputs.vectors import Vectors
 from kofn.backends.progress import Progress
 from kofn.backends.session import Session
@@ -28,11 +29,13 @@ from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.caveats import caveats
 from kofn.pipeline.encode.stored_labels import find_labels, run_folder
 from kofn.pipeline.estimate.sparse_product import require_floats
-from kofn.pipeline.model.manifest import no_such_matrix, open_manifest
+from kofn.pipeline.model.code import require_same, settings_for
+from kofn.pipeline.model.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.model.run_records import conclude
 from kofn.pipeline.model.settings import (
+    ARGUMENTS,
     DEFAULT_TIMEOUT,
     InjectedFaults,
     Settings,
@@ -67,7 +70,7 @@ class Cluster:
         *,
         name: str | None = None,
         product: str = "ATx",
-        scheme: str = "min-weight",
+        scheme: Any = "min-weight",
         layout: str = "auto",
         exact: bool = False,
         privacy: float = 0.0,
@@ -93,6 +96,8 @@ class Cluster:
             scheme: "min-weight", the paper's; "hedged", which does redundant work only for workers that
                 are late, and gives scipy's own bits; or one that the paper compares: "cyclic",
                 "class-based", "scs", "rkrp", "orthopoly", "polynomial", "replication" or "uncoded".
+                Or a code of your own: a ``Code``, or a real n × k generator as an array or a file.
+                ``workers`` and ``stragglers`` then follow from it.
             layout: "auto" deals the columns so that combined ones overlap and the loads are even.
                 "contiguous" is the paper's layout. The hedged scheme has no use for either.
             exact: Work in fixed point in a prime field: the same bits whichever workers answer.
@@ -211,7 +216,7 @@ class Cluster:
             source = matrix._manifest.for_workers(settings.get("workers"), settings.get("stragglers"))
             usual_timeout = matrix.timeout
             chosen = source.encoding.settings
-            chosen.require_same(settings, source.label)
+            self._require_same(source, settings)
             wanted = source.choose(product)
         else:
             source, usual_timeout = matrix, DEFAULT_TIMEOUT
@@ -257,7 +262,7 @@ class Cluster:
         if matrices.stored_name(A) is not None:
             with self._looking_for(A):
                 stored = open_manifest(self._store, A).for_workers(workers, stragglers)
-            stored.encoding.settings.require_same(settings | {"product": None}, stored.label)
+            self._require_same(stored, settings | {"product": None})
             return plan_stored(self._session, stored, product)
         chosen = self._settings(workers, stragglers=stragglers, **settings)
         return make_plan(self._session, A, _join_mode(shards), chosen, reader, product)
@@ -415,7 +420,20 @@ class Cluster:
 
     def _settings(self, workers: int | None = None, **others: Any) -> Settings:
         self._session.require_open()
-        return Settings.of(workers=self._backend.default_workers if workers is None else workers, **others)
+        return settings_for(
+            self._with_generator(others | {"workers": workers}), self._backend.default_workers
+        )
+
+    def _require_same(self, stored: Manifest, settings: dict[str, Any]) -> None:
+        require_same(
+            stored.encoding.settings, stored.encoding.code, self._with_generator(settings), stored.label
+        )
+
+    def _with_generator(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Read the file that ``scheme`` names, if it names one."""
+        if not names_a_file(settings.get("scheme")):
+            return settings
+        return settings | {"scheme": read_generator(settings["scheme"], self._backend.open_matrix)}
 
 
 def _join_mode(shards: str | None) -> JoinMode | None:
@@ -424,4 +442,4 @@ def _join_mode(shards: str | None) -> JoinMode | None:
 
 def _require_known(settings: Iterable[str]) -> None:
     for setting in settings:
-        one_of("a setting", setting, Settings.__struct_fields__)
+        one_of("a setting", setting, ARGUMENTS)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from kofn.backends.inventory import Inspection, inspect
 from kofn.backends.progress import Progress
 from kofn.errors import DamagedRecord, InputError, NotFound
+from kofn.pipeline.model.code import can_decode
 from kofn.pipeline.model.manifest import Manifest, open_manifest, require_stored
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
@@ -70,7 +71,8 @@ def _findings(store: Store, manifest: Manifest, found: Inspection) -> Iterator[F
 
 def _product(manifest: Manifest, product: Product, bad: list[StoredObject]) -> Finding:
     """Whether a product can be computed without the ``bad`` objects."""
-    stragglers, lost, localises = manifest.encoding.code.stragglers, set[int](), True
+    code = manifest.encoding.code
+    stragglers, lost, localises = code.stragglers, set[int](), True
     for step in manifest.steps(product):
         use = "gram" if step is Product.GRAM else "transposed" if manifest.is_summed(step) else "joined"
         own = [stored for stored in bad if stored.product is manifest.served_by(step)]
@@ -80,6 +82,9 @@ def _product(manifest: Manifest, product: Product, bad: list[StoredObject]) -> F
             return Finding("lost", product.value, "fails: it needs an object that nothing stands in for")
         if len(workers) > stragglers:
             cause = f"workers {sorted(workers)} have lost blocks, and the code tolerates {stragglers}"
+            return Finding("lost", product.value, f"fails: {cause}")
+        if code.undecodable and not can_decode(code, tuple(set(range(code.workers)) - workers)):
+            cause = f"workers {sorted(workers)} have lost blocks, and the code cannot decode without them"
             return Finding("lost", product.value, f"fails: {cause}")
         lost = max(lost, workers, key=len)
         localises &= not any("localisation" in stored.uses for stored in own)

@@ -7,7 +7,6 @@ from os import PathLike
 from typing import Any, Self
 
 import scipy.sparse as sp
-from msgspec.structs import asdict
 
 from kofn._types import CSR
 from kofn.api.handle import Handle
@@ -178,14 +177,12 @@ class CodedMatrix(Operator):
         done = describe_transforms(settings, is_single=self._manifest.is_single)
         notes, doubts = notes_and_warnings(self._assumed)
         return {
-            **asdict(settings),
+            **settings.arguments,
             "shape": list(self._manifest.shape),
             "nnz": self.nnz,
             "complex": self._manifest.is_complex,
             "created": datetime.fromtimestamp(self._manifest.created, UTC).isoformat(timespec="seconds"),
-            "threshold": self.code.threshold,
-            "weight": self.code.weight,
-            "worst_condition": self.code.condition,
+            **self.code._facts(),
             "stripes": len(self._manifest.stripes),
             "block_nnz": self.block_nnz,
             "share_nnz": self._view(None).share_nnz(),
@@ -209,7 +206,6 @@ class CodedMatrix(Operator):
             load = f"heaviest share {max(shares):,} nonzeros, or {max(self.block_nnz):,} with what it covers"
         return (
             f"<CodedMatrix {f'@{self.name}: ' if self.name else ''}{rows:,} × {columns:,} {self.dtype}, "
-            f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, any {code.threshold} of "
-            f"{code.workers} workers; {load}"
+            f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, {code.recovery}; {load}"
             f"{f'; {self.privacy}' if self.privacy else ''}>"
         )

@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from kofn.backends.inputs.intake import StripeLimits, taken_in
 from kofn.backends.session import Session
@@ -119,5 +119,5 @@ def _rivals(settings: Settings) -> list[Code]:
     codes = []
     for scheme in ("min-weight", "hedged"):
         with suppress(InputError):
-            codes.append(sketch(Settings.of(**asdict(replace(settings, scheme=scheme)))))
+            codes.append(sketch(Settings.of(**settings.arguments | {"scheme": scheme})))
     return codes

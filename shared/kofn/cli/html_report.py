@@ -133,7 +133,7 @@ def _outcome(report: Report, worker: int) -> str:
 
 
 def _pattern(parent: Element, report: Report) -> None:
-    pitch, blocks = _pitch(report), 1 + max(max(row) for row in report.pattern)
+    pitch, blocks = _pitch(report), 1 + max(max(row, default=0) for row in report.pattern)
     cell = min(float(pitch), 280 / blocks)
     caption = f"The blocks, of {blocks}, in each worker's row."
     hedged, each = report.scheme == "hedged", blocks // len(report.workers)

@@ -92,7 +92,7 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add(
         "--scheme",
         help="min-weight (default), hedged, cyclic, class-based, scs, rkrp, orthopoly, polynomial, "
-        "replication or uncoded",
+        "replication or uncoded; or a file with your own n × k generator, such as G.npy",
     )
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--exact", **_SWITCH, help="the same bits whichever workers answer")
@@ -241,6 +241,7 @@ def build_parser() -> argparse.ArgumentParser:
         "plan",
         "show the code, the block sizes, the memory and the cost, without running anything",
         "kofn plan A.mtx.gz --workers 30 --stragglers 5",
+        "kofn plan A.mtx.gz --scheme G.csv",
     )
     plan.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
     _add_settings(plan, ("ATx", "Ax", "both", "gram"))

@@ -129,8 +129,10 @@ def matrix_fact(shape: Sequence[int], nnz: int) -> tuple[str, str]:
 
 
 def code_facts(code: "Code") -> Rows:
-    rows = [("code", f"{code.scheme}: any {code.threshold} of {code.workers} workers suffice")]
+    rows = [("code", f"{code.scheme}: {code.recovery}{'' if code.undecodable else ' suffice'}")]
     if code.hedged:
         return [*rows, ("workers", code.holding)]
     rows.append(("weight", f"{code.weight} of {code.blocks} blocks"))
+    if code.scheme == "custom":
+        rows.append(("  by worker", ", ".join(map(str, code.weights))))
     return rows if code.exact else [*rows, ("κ_worst", code.stability)]

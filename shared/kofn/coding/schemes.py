@@ -15,6 +15,8 @@ import numpy as np
 from kofn._types import Array
 
 FREE = np.nan
+CUSTOM = "custom"
+"""The scheme of a generator that the user gives. It has no template."""
 
 _MOST_GROUPS, _MOST_IN_A_SHARE = 1000, 16
 

@@ -18,11 +18,17 @@ _NANOSECOND = 1e-9
 
 
 class Worst(NamedTuple):
-    """A code's κ_worst, and whether it is exact or an estimate from below."""
+    """A code's κ_worst, whether it is exact or an estimate from below, and the losses that leave it."""
 
     condition: float
-    exact: bool
+    exact: bool = True
     """If not, there were too many sets, and ``condition`` is the worst that a search found."""
+    lost: tuple[int, ...] = ()
+
+
+def is_singular(condition: float, rows: int) -> bool:
+    """Tell whether so many rows with this condition number lack full rank, as ``matrix_rank`` judges it."""
+    return not condition * rows < _SINGULAR
 
 
 def one_thread() -> AbstractContextManager[object]:
@@ -73,7 +79,7 @@ def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
             reproducible.
     """
     if s == 0 or not np.linalg.cond(G) < _SINGULAR:
-        return Worst(float(np.linalg.cond(G)), exact=True)
+        return Worst(float(np.linalg.cond(G)), lost=tuple(range(s)))
     losses = Losses(G / abs(G).max(), len(G) // n)
     sets, k, lost_rows = comb(n, s), G.shape[1], s * losses.tasks
     square = len(G) - lost_rows == k
@@ -81,21 +87,21 @@ def worst(G: Array, n: int, s: int, seconds: float) -> Worst:
     each = erasures.bound_seconds(G, lost_rows) if square else by_svd
     by_minors = _NANOSECOND * minors.cost(n, s) if square and losses.tasks == 1 else np.inf
     if by_minors < seconds and by_minors / each < sets:
-        found, budget = _worst_of(losses, losses.suspects(50), 0.0), seconds / each
+        found, budget = _worst_of(losses, losses.suspects(50), Worst(0.0)), seconds / each
         for tile in losses.scores():
-            lost, _ = erasures.below(tile, _margin(found) / found + 100 * _EPSILON)
+            lost, _ = erasures.below(tile, _margin(found.condition) / found.condition + 100 * _EPSILON)
             # Where G itself is ill-conditioned the scores rule out few sets, and the budget runs out.
-            if found >= _SINGULAR or (budget := budget - len(lost)) < 0:
+            if found.condition >= _SINGULAR or (budget := budget - len(lost)) < 0:
                 break
             found = _worst_of(losses, lost, found)
         if budget >= 0:
-            return Worst(found, exact=True)
+            return found
     if sets <= seconds / each:
-        found = 0.0
+        found = Worst(0.0)
         for lost in erasures.all_sets(n, s):
             found = _worst_of(losses, lost, found)
-        return Worst(found, exact=True)
-    return Worst(_hunted(losses, n, s, int(min(seconds, 1.5) / each)), exact=False)
+        return found
+    return _hunted(losses, n, s, int(min(seconds, 1.5) / each))._replace(exact=False)
 
 
 def _margin(condition: float) -> float:
@@ -109,18 +115,21 @@ def _bounds(losses: Losses, lost: Array) -> Array:
     return np.concatenate([losses.conditions(some) for some in np.array_split(lost, 1 + len(lost) // 32)])
 
 
-def _worst_of(losses: Losses, lost: Array, found: float) -> float:
+def _worst_of(losses: Losses, lost: Array, found: Worst) -> Worst:
     """The larger of ``found`` and the worst of these sets. Only those whose bound beats it need an SVD."""
     bounds = _bounds(losses, lost)
     ranked = np.argsort(-bounds)
     for start in range(0, len(ranked), 8):
-        if bounds[ranked[start]] * _margin(found) < found or found >= _SINGULAR:
+        if bounds[ranked[start]] * _margin(found.condition) < found.condition or found.condition >= _SINGULAR:
             break
-        found = max(found, float(losses.conditions(lost[ranked[start : start + 8]]).max()))
+        some = lost[ranked[start : start + 8]]
+        conditions = losses.conditions(some)
+        if conditions.max() > found.condition:
+            found = Worst(float(conditions.max()), lost=tuple(sorted(some[conditions.argmax()].tolist())))
     return found
 
 
-def _hunted(losses: Losses, n: int, s: int, budget: int) -> float:
+def _hunted(losses: Losses, n: int, s: int, budget: int) -> Worst:
     """Try about ``budget`` sets: runs of neighbours and random ones, then swaps in the worst so far."""
     rng, batch = np.random.default_rng(0), max(4, budget // 40)
     neighbours = erasures.neighbouring_sets(n, s)[:: max(1, n // batch)]
@@ -133,4 +142,4 @@ def _hunted(losses: Losses, n: int, s: int, budget: int) -> float:
             children = np.vstack([children[::2], losses.worst_swaps(children[1::2])])
         lost, first = np.unique(np.sort(np.vstack([lost[kept], children])), axis=0, return_index=True)
         bounds = np.concatenate([bounds[kept], _bounds(losses, children) if len(children) else []])[first]
-    return _worst_of(losses, lost[np.argsort(-bounds)[:8]], 0.0)
+    return _worst_of(losses, lost[np.argsort(-bounds)[:8]], Worst(0.0))

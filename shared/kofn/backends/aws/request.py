@@ -11,7 +11,7 @@ from kofn.formats.options import Options
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report
-from kofn.pipeline.model.settings import DEFAULT_TIMEOUT, Settings, number
+from kofn.pipeline.model.settings import ARGUMENTS, DEFAULT_TIMEOUT, number
 from kofn.storage import keys
 
 LONGEST_TIMEOUT = 6 * 3600
@@ -44,7 +44,10 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     stragglers: int | None = None
     name: str | None = None
     product: str | None = None
-    scheme: str | None = None
+    scheme: str | list[Any] | None = None
+    """A scheme's name, or a generator: its rows, or the URI of its file."""
+    generator: str | None = None
+    """The URI of a generator that the library has uploaded, for the code that ``scheme`` names."""
     layout: str | None = None
     exact: bool | None = None
     privacy: float | None = None
@@ -95,7 +98,7 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     @property
     def settings(self) -> dict[str, Any]:
         """The encoding settings that were given, other than the product."""
-        given = {name: getattr(self, name) for name in Settings.__struct_fields__ if name != "product"}
+        given = {name: getattr(self, name) for name in ARGUMENTS if name != "product"}
         return {name: value for name, value in given.items() if value is not None}
 
 

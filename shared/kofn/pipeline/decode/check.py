@@ -58,6 +58,8 @@ class Checker(Judge):
 
     def what_came(self, answers: Sequence[Answer]) -> str:
         sound = sum(answer.sound for answer in answers)
+        if sound >= self._view.code.threshold:
+            return f"the generator's rows lack full rank for the {sound} results that came"
         return f"{sound} of the {self._view.code.threshold} results needed came"
 
     def localise_faults(self) -> None:

@@ -1,10 +1,12 @@
 """What the decoder knows of a matrix in the paper's schemes: the generator, and a check for each block."""
 
+from collections.abc import Iterable
 from functools import cached_property, lru_cache, partial
 
 from kofn._types import Array, Matrix
 from kofn.pipeline.decode.assignments import CodedBlocks
 from kofn.pipeline.decode.decoder_view import LOADING_BYTES, DecoderView, ResultSizes
+from kofn.pipeline.model.code import can_decode
 from kofn.pipeline.model.manifest import BlockChecks, SpareChecks, Stripe, load_secret
 from kofn.pipeline.model.messages import Place
 
@@ -36,6 +38,10 @@ class CodedView(DecoderView):
     @property
     def weights(self) -> Array:
         return self._freivalds.weights
+
+    def can_decode(self, workers: Iterable[int]) -> bool:
+        """Tell whether these workers are enough, and their rows of the generator have full rank."""
+        return can_decode(self.code, tuple(sorted(workers)), self.invert)
 
     def check_keys(self) -> list[tuple[str, int]]:
         """Give the key of each record of block checks, and the entry of x at which its images start."""

@@ -46,7 +46,7 @@ class Solver:
         self.has_cleared_true_entries = False
 
     def enough(self, answers: Sequence[Answer]) -> bool:
-        return len(answers) >= self._view.code.threshold
+        return self._view.can_decode([answer.worker for answer in answers])
 
     def condition(self, answers: Sequence[Answer]) -> float:
         return self._solved(answers)[2]

@@ -1,43 +1,58 @@
 """A code, which says what each worker holds, and the functions that design one."""
 
+import math
 import os
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import lru_cache
+from itertools import combinations, islice
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import force_setattr, replace
 
 from kofn._types import Array
 from kofn.coding import field, masks
 from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
-from kofn.coding.schemes import SCHEMES
-from kofn.errors import KofnError, warn
-from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
+from kofn.coding.schemes import CUSTOM, SCHEMES
+from kofn.coding.stability import is_singular, one_thread, worst
+from kofn.errors import InputError, KofnError, warn
+from kofn.pipeline.model.generators import as_generator, as_integers
+from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings, whole
 from kofn.storage import keys, records
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.store import Store
 
 _UNTRUSTED = 5e7  # Times the rounding of a double, this leaves eight digits.
 _REVISION = 1  # Raise it when the search changes, so that a seed gives one code with or without a cache.
+_CHECKING = 5.0  # The modelled seconds that κ_worst of a user's generator may take.
+_MOST_ELIMINATED = 100_000  # Entries, over all the sets of losses that are tried in exact arithmetic.
+
+if TYPE_CHECKING:
+    _Condition = float
+else:
+    _Condition = float | None  # JSON has no infinity, so a record holds null in its place.
 
 
 class Code(Struct, frozen=True, eq=False):
     """A code: which combinations of the matrix's blocks the n workers hold.
 
-    Make one with ``Code.design``. The min-weight scheme is the paper's Algorithm 1, and with masks its
-    Algorithm 2.
+    Make one with ``Code.design`` or ``Code.from_generator``, and give it to ``encode`` as ``scheme``. The
+    min-weight scheme is the paper's Algorithm 1, and with masks its Algorithm 2.
 
     Args:
-        scheme: The name of the scheme, such as "min-weight" or "hedged".
+        scheme: The name of the scheme, such as "min-weight" or "hedged", or "custom".
         workers: The number of workers, n.
         stragglers: How many of them may be lost, s.
         generator: The generator matrix, of shape (n × tasks, blocks + masks × tasks).
         condition: The largest condition number that any s losses leave.
         condition_is_exact: False if ``condition`` is an estimate from below.
         masks: The number of random masks that hide the matrix.
+        undecodable: A set of s workers without which the others cannot decode, if one was found.
 
     >>> code = Code.design(workers=12, stragglers=3)
     >>> code.generator.shape, code.threshold, code.weight
@@ -49,13 +64,16 @@ class Code(Struct, frozen=True, eq=False):
     stragglers: int
     generator: Array
     """``tasks`` rows for each worker; a column for each block, and then ``tasks`` for each mask."""
-    condition: float
+    condition: _Condition
     """κ_worst, the largest condition number that any ``stragglers`` losses leave."""
     condition_is_exact: bool = True
     """If not, there were too many sets to check, and ``condition`` is an estimate from below."""
     masks: int = 0
+    undecodable: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
+        if self.condition is None:
+            force_setattr(self, "condition", math.inf)
         self.generator.flags.writeable = False
 
     @classmethod
@@ -75,9 +93,27 @@ class Code(Struct, frozen=True, eq=False):
         4
         """
         code = design(Settings.of(workers=workers, stragglers=stragglers, scheme=scheme, seed=seed))
-        for caveat in code._caveats():
-            warn(caveat)
-        return code
+        return code._with_warnings()
+
+    @classmethod
+    def from_generator(cls, G: Any, workers: int | None = None, stragglers: int | None = None) -> "Code":
+        """Make the code of your own generator, and find its κ_worst and any losses that it cannot decode.
+
+        Args:
+            G: A real n × k array, nested lists or sparse matrix of rank k. Worker i gets the sum over j of
+                ``G[i, j]`` times block j.
+            workers: By default n. With fewer, each has as many consecutive rows, as its tasks.
+            stragglers: By default the most that leave k rows.
+
+        >>> code = Code.from_generator([[1, 0], [0, 1], [1, 1]])
+        >>> code.stragglers, code.weights, round(code.condition, 3), code.undecodable
+        (1, [1, 1, 2], 2.618, None)
+        """
+        G = as_generator(G)
+        n = len(G) if workers is None else workers
+        return design(
+            Settings.of(workers=n, stragglers=stragglers, scheme=CUSTOM, generator=G)
+        )._with_warnings()
 
     @property
     def threshold(self) -> int:
@@ -119,6 +155,11 @@ class Code(Struct, frozen=True, eq=False):
         """ω: the most blocks that one task combines."""
         return int(self.support.sum(axis=2).max())
 
+    @property
+    def weights(self) -> list[int]:
+        """For each worker, the most blocks that one of its tasks combines."""
+        return list(self.support.sum(axis=2).max(axis=1).tolist())
+
     def rows(self, *workers: int) -> Array:
         """The generator's rows for these workers.
 
@@ -135,6 +176,8 @@ class Code(Struct, frozen=True, eq=False):
             return "none, since decoding is exact"
         if self.hedged:
             return "none, since nothing is combined"
+        if self.undecodable:
+            return "infinite"
         caveat = "" if self.condition_is_exact else " (an estimate: too many sets to check)"
         return f"{self.condition:.2e}{caveat}"
 
@@ -145,7 +188,28 @@ class Code(Struct, frozen=True, eq=False):
             return f"weight {self.weight} of {self.blocks} blocks"
         return f"each has one of {self.workers} plain shares, and covers for others that are late"
 
+    def _facts(self) -> dict[str, Any]:
+        """Give what summaries say of the code, as JSON values."""
+        return {
+            "threshold": self.threshold,
+            "weight": self.weight,
+            "weights": self.weights,
+            "worst_condition": self.condition if self.condition < math.inf else None,
+            "undecodable": list(self.undecodable) if self.undecodable else None,
+        }
+
+    def _with_warnings(self) -> "Code":
+        for caveat in self._caveats():
+            warn(caveat)
+        return self
+
     def _caveats(self) -> list[str]:
+        if self.undecodable:
+            return [
+                f"the code cannot decode the loss of workers {list(self.undecodable)}: the other rows of its "
+                f"generator have a rank below {self.blocks}. A product waits for more than {self.threshold} "
+                "results where it must, and fails if the workers that are left cannot give them"
+            ]
         if self.condition <= _UNTRUSTED:
             return []
         return [
@@ -154,15 +218,83 @@ class Code(Struct, frozen=True, eq=False):
             "run's error estimate, or use exact arithmetic"
         ]
 
+    @property
+    def recovery(self) -> str:
+        """Which workers suffice, in words."""
+        some = f"{self.threshold} of {self.workers} workers"
+        return f"{some}, but not without {list(self.undecodable)}" if self.undecodable else f"any {some}"
+
     def __repr__(self) -> str:
-        return (
-            f"<Code {self.scheme}: any {self.threshold} of {self.workers} workers; {self.holding}; "
-            f"κ_worst {self.stability}>"
-        )
+        return f"<Code {self.scheme}: {self.recovery}; {self.holding}; κ_worst {self.stability}>"
 
 
 def arithmetic_of(code: Code) -> Arithmetic:
     return Exact() if code.exact else Floating()
+
+
+def can_decode(
+    code: Code,
+    workers: tuple[int, ...],
+    invert: Callable[[tuple[int, ...]], tuple[Array, float]] | None = None,
+) -> bool:
+    """Tell whether these workers are enough, and their rows have full rank. ``invert`` may have a cache."""
+    if len(workers) < code.threshold:
+        return False
+    if not code.exact and code.scheme != CUSTOM:  # The rows of a named scheme are at worst ill-conditioned.
+        return True
+    try:
+        with np.errstate(all="ignore"):
+            _, condition = invert(workers) if invert else arithmetic_of(code).invert(code.rows(*workers))
+    except np.linalg.LinAlgError:
+        return False
+    return not is_singular(condition, len(workers) * code.tasks)
+
+
+def settings_for(given: Mapping[str, Any], usual_workers: int) -> Settings:
+    """Check a user's settings, whose ``scheme`` is a name, a generator or a ``Code``. None is a default."""
+    given = _spelled_out(given)
+    settings = Settings.of(**given | {"workers": usual_workers} if given.get("workers") is None else given)
+    if settings.generator is not None:
+        sketch(settings)  # A generator that cannot decode at all is refused before the matrix is read.
+    return settings
+
+
+def require_same(settings: Settings, code: Code, given: Mapping[str, Any], matrix: str) -> None:
+    """Refuse a user's settings unless they are those of a stored ``matrix``, and any generator is its own."""
+    given = _spelled_out(given)
+    if (G := given.pop("generator", None)) is not None:
+        if not np.array_equal(G, code.generator):
+            raise InputError(
+                f"{matrix} was encoded with another generator; leave scheme out, or encode the matrix again"
+            )
+        given["scheme"] = None
+    settings.require_same(given, matrix)
+
+
+def _spelled_out(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace a ``scheme`` that is a generator or a ``Code`` by the settings that follow from it."""
+    scheme = given.get("scheme")
+    if scheme is None or isinstance(scheme, str):
+        return dict(given)
+    implied: dict[str, Any]
+    if not isinstance(scheme, Code):
+        G = as_generator(scheme)
+        (n, k), implied = G.shape, {"scheme": CUSTOM, "generator": G}
+        s, what = n - k, f"a {n} × {k} generator"
+    elif scheme.masks:
+        raise InputError("a code with masks cannot be used again: give scheme by its name, with privacy")
+    else:
+        n, s, what = scheme.workers, scheme.stragglers, "this code"
+        implied = {"scheme": scheme.scheme}
+        implied |= {} if scheme.hedged else {"generator": as_generator(scheme.generator)}
+        implied |= {"exact": True} if scheme.exact else {}
+    for setting, value in (("workers", n), ("stragglers", s)):
+        if given.get(setting) is not None and whole(setting, given[setting], 0) != value:
+            raise InputError(
+                f"{what} is for {n} workers and {s} stragglers, not {setting} = {given[setting]}: "
+                f"leave {setting} out, or give another code"
+            )
+    return {**given, **implied, "workers": n, "stragglers": s}
 
 
 def code_to_store(code: Code) -> Code | None:
@@ -172,6 +304,8 @@ def code_to_store(code: Code) -> Code | None:
 
 def design(settings: Settings, cache: Store | None = None) -> Code:
     """The code for ``settings``. A search is paid for once: its result goes to ``cache``, or the user's."""
+    if settings.generator is not None:
+        return _examined(sketch(settings), settings.scheme)
     if settings.scheme == "hedged":
         return _hedged(settings.workers, settings.stragglers, settings.exact)
     if settings.exact:
@@ -194,10 +328,39 @@ def _hedged(n: int, s: int, exact: bool) -> Code:
 
 def sketch(settings: Settings) -> Code:
     """A code with the right pattern, found without a search. It tells sizes, and cannot decode."""
+    if settings.generator is not None:
+        return _of_full_rank(settings, settings.generator)
     if settings.exact or settings.scheme == "hedged":
         return design(settings)
     n, s = settings.workers, settings.stragglers
     return Code(settings.scheme, n, s, np.nan_to_num(SCHEMES[settings.scheme].template(n, s), nan=1), np.inf)
+
+
+def _of_full_rank(settings: Settings, G: Array) -> Code:
+    n, k = settings.workers, G.shape[1]
+    code = Code(CUSTOM, n, settings.stragglers, as_integers(G) if settings.exact else G, condition=1.0)
+    if not can_decode(code, tuple(range(n))):
+        raise InputError(
+            f"the generator has rank {min(np.linalg.matrix_rank(G), k - 1)}, so not even all {n} workers "
+            f"could decode its {k} blocks: its columns must be linearly independent"
+        )
+    return code
+
+
+def _examined(code: Code, scheme: str) -> Code:
+    """Add κ_worst to a user's code, or else a set of losses that it cannot decode."""
+    n, s = code.workers, code.stragglers
+    with one_thread():
+        found = worst(code.generator.astype(float), n, s, _CHECKING)
+    suspects = [found.lost]
+    if code.exact and is_singular(found.condition, len(code.generator)):  # Doubles cannot tell for sure.
+        suspects += islice(combinations(range(n), s), _MOST_ELIMINATED // code.blocks**2)
+    for lost in suspects:
+        if not can_decode(code, tuple(i for i in range(n) if i not in lost)):
+            return replace(code, condition=math.inf, undecodable=lost)
+    if code.exact:
+        return replace(code, scheme=scheme)
+    return replace(code, scheme=scheme, condition=found.condition, condition_is_exact=found.exact)
 
 
 def _user_cache() -> Store:

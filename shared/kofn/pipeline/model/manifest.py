@@ -40,6 +40,7 @@ class Encoding(Struct, frozen=True):
     def new(
         cls, settings: Settings, code: Code, clock: Clock = SYSTEM_CLOCK, entropy: Entropy = SYSTEM_ENTROPY
     ) -> Self:
+        settings = replace(settings, generator=None)  # The code has it.
         return cls(keys.new_id(clock.time(), entropy), settings, code_to_store(code), entropy.bits(63))
 
     @property

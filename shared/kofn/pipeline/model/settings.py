@@ -8,7 +8,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from msgspec import Struct
 
-from kofn.coding.schemes import SCHEMES
+from kofn._types import Array
+from kofn.coding.schemes import CUSTOM, SCHEMES
 from kofn.errors import InputError
 from kofn.pipeline.model.products import ENCODED_FOR, Product
 from kofn.storage import keys
@@ -63,6 +64,8 @@ class Settings(Struct, frozen=True):
     transpose: bool = False
     normalize: float | None = None
     log1p: bool = False
+    generator: Array | None = None
+    """The user's own, until it has become the code of an encoding."""
 
     @classmethod
     def of(
@@ -81,6 +84,7 @@ class Settings(Struct, frozen=True):
         transpose: bool = False,
         normalize: float | None = None,
         log1p: bool = False,
+        generator: Array | None = None,
     ) -> Self:
         n = whole("workers", workers, 1)
         if n > MOST_WORKERS:
@@ -93,22 +97,22 @@ class Settings(Struct, frozen=True):
         masks = colluders if density else 0
         if colluders > 1 and not density:
             raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
-        scheme = one_of("scheme", scheme, SCHEMES)
+        if generator is None:
+            scheme = one_of("scheme", scheme, SCHEMES)
+        elif scheme not in SCHEMES or scheme == "hedged":  # Otherwise it keeps the name of its design.
+            scheme = CUSTOM
+        if generator is not None and density:
+            raise InputError(
+                "privacy needs a code that kofn designs together with its masks: leave out privacy, or give "
+                "scheme by its name"
+            )
         if scheme == "hedged" and density:
             raise InputError(
                 "the hedged scheme cannot hide the matrix, because its workers hold plain copies of the "
                 "columns: leave out privacy, or use the min-weight scheme"
             )
-        family = SCHEMES[scheme]
-        most = family.most_lost(n)
-        s = max(0, min(3, n // 2 - masks, most)) if stragglers is None else whole("stragglers", stragglers, 0)
-        if s + masks > most:
-            raise _impossible(scheme, n, s, masks)
-        if (blocks := family.blocks(n, s + masks)) > MOST_BLOCKS:
-            raise InputError(
-                f"the {scheme} scheme for {n} workers and {s} stragglers has {blocks:,} blocks, and kofn "
-                f"handles {MOST_BLOCKS:,}: choose numbers with a larger common factor"
-            )
+        s = None if stragglers is None else whole("stragglers", stragglers, 0)
+        s = _stragglers(scheme, n, s, masks) if generator is None else _own_stragglers(generator, n, s)
         if product == Product.GRAM:  # It takes both products, unless one pass over the rows can give it.
             product = Product.AX if scheme == "hedged" and not exact else "both"
         return cls(
@@ -125,7 +129,13 @@ class Settings(Struct, frozen=True):
             transpose=yes_or_no("transpose", transpose),
             normalize=None if normalize is None else float(normalize),
             log1p=yes_or_no("log1p", log1p),
+            generator=generator,
         )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The settings that are JSON values, by name: all but the generator."""
+        return {name: getattr(self, name) for name in ARGUMENTS}
 
     @property
     def masks(self) -> int:
@@ -154,6 +164,39 @@ class Settings(Struct, frozen=True):
                     f"{matrix} was encoded with {setting} = {held!r}, not {value!r}; "
                     "leave the setting out, or encode the matrix again"
                 )
+
+
+ARGUMENTS = tuple(name for name in Settings.__struct_fields__ if name != "generator")
+"""The names under which users give settings. They give a generator as ``scheme``."""
+
+
+def _stragglers(scheme: str, n: int, s: int | None, masks: int) -> int:
+    """Give ``s`` or its default, if the scheme has such a code."""
+    family = SCHEMES[scheme]
+    most = family.most_lost(n)
+    s = max(0, min(3, n // 2 - masks, most)) if s is None else s
+    if s + masks > most:
+        raise _impossible(scheme, n, s, masks)
+    if (blocks := family.blocks(n, s + masks)) > MOST_BLOCKS:
+        raise InputError(
+            f"the {scheme} scheme for {n} workers and {s} stragglers has {blocks:,} blocks, and kofn "
+            f"handles {MOST_BLOCKS:,}: choose numbers with a larger common factor"
+        )
+    return s
+
+
+def _own_stragglers(G: Array, n: int, s: int | None) -> int:
+    """Give ``s``, if that leaves a row of G for each block. The default is the most that do."""
+    tasks, odd = divmod(len(G), n)
+    if odd:
+        raise InputError(f"the generator's {len(G)} rows cannot be dealt evenly to {n} workers")
+    most = n - math.ceil(G.shape[1] / tasks)
+    if s is not None and s > most:
+        raise InputError(
+            f"with {s} stragglers among {n} workers, fewer of the generator's rows are left than its "
+            f"{G.shape[1]} columns: use at most {most} stragglers"
+        )
+    return most if s is None else s
 
 
 def _impossible(scheme: str, n: int, s: int, T: int) -> InputError:

@@ -241,9 +241,15 @@ class Collector:
             )
         if self._view.is_shared:
             return TooManyFailures(f"all {code.workers} workers failed ({causes}). Run again")
-        fix = "Run again, or encode with more stragglers"
+        is_singular = len(lost) <= code.stragglers
+        fix = f"Run again, or encode with {'another code' if is_singular else 'more stragglers'}"
         if self.tally.store_errors:
             fix = f"The stored matrix is damaged: {self._repair_advice()}"
+        if is_singular:
+            return TooManyFailures(
+                f"the code cannot decode the loss of workers {[worker for worker, _ in lost]}, as the other "
+                f"rows of its generator lack full rank ({causes}). {fix}"
+            )
         return TooManyFailures(
             f"{len(lost)} of {code.workers} workers failed, and the code tolerates "
             f"{code.stragglers} ({causes}). {fix}"

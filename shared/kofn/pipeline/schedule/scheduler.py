@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -93,10 +93,18 @@ class Schedule(ABC):
 
 
 class AskOnce(Schedule):
-    """The schedule of the paper's schemes: all but the reserves are asked at once, and any k suffice."""
+    """The schedule of the paper's schemes: all but the reserves are asked at once, and any k suffice.
 
-    def __init__(self, code: Code, history: WorkerHistory) -> None:
-        self._code, self._history = code, history
+    ``can_decode`` tells of k or more workers whether their rows of the generator have full rank.
+    """
+
+    def __init__(
+        self,
+        code: Code,
+        history: WorkerHistory,
+        can_decode: Callable[[set[int]], bool] = lambda workers: True,
+    ) -> None:
+        self._code, self._history, self._can_decode = code, history, can_decode
         self.has_rounds = bool(history.reserves)
 
     def whom_to_ask(self, asked: Collection[Asked], doubts: Sequence[Doubt], now: float) -> Next:
@@ -104,7 +112,7 @@ class AskOnce(Schedule):
         lost = workers_in(asked, "dead", "wrong")
         if not asked:
             return Next({i: () for i in range(code.workers) if i not in history.reserves})
-        if len(lost) > code.stragglers:
+        if len(lost) > code.stragglers or (lost and not self._can_decode(set(range(code.workers)) - lost)):
             return Next({}, hopeless=True)
         if not (reserves := history.reserves - {order.worker for order in asked}):
             return Next({})
@@ -115,9 +123,9 @@ class AskOnce(Schedule):
         ]
         from_others = max(0, code.threshold - len(reserves))
         stalled = came[from_others] if from_others < len(came) else math.inf
-        return Next(
-            *call_up(reserves, code.threshold - (len(asked) - len(lost)), began, stalled, history, now)
-        )
+        hoped_for = {order.worker for order in asked} - lost
+        missing = max(code.threshold - len(hoped_for), 0 if self._can_decode(hoped_for) else 1)
+        return Next(*call_up(reserves, missing, began, stalled, history, now))
 
     def learned(self, own: Collection[Asked], now: float) -> WorkerHistory:
         # Being late matters only for who is held in reserve.

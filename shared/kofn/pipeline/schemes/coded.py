@@ -134,7 +134,7 @@ class CodedScheme(Scheme[CodedView]):
                 yield needed(keys.owned(encoding.folder(stripe.label), worker), Block, worker=worker)
 
     def schedule(self, view: CodedView, job: Job) -> AskOnce:
-        return AskOnce(self.code, job.history)
+        return AskOnce(self.code, job.history, view.can_decode)
 
     def judge_and_decoder(self, view: CodedView, job: Job, x: Callable[[], Array]) -> tuple[Checker, Solver]:
         solver = Solver(view, job)

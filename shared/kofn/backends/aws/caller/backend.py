@@ -97,7 +97,7 @@ class AwsBackend:
         self.deployment.require_ready(settings.workers)
         with self._new_run(reader, progress) as (job, uploads):
             matrix = uploads.send(source, mode, None, settings, settings.products[0])
-            request = Request(encode_only=True, **matrix, **asdict(settings))
+            request = Request(encode_only=True, **matrix, **uploads.settings(settings))
             reader.notes += self._execute(job, request, progress).notes
         return records.load(self.store, keys.run(job, "manifest"), Manifest)
 
@@ -111,11 +111,12 @@ class AwsBackend:
             begun = one_off.begin(self)
             x = vector.read(reader, matrix.shape, product, partial(of_encoding, self.store, matrix.encoding))
             return nullcontext(Encoded(matrix, x, begun))
-        given = {**asdict(settings), **asdict(injected), "product": product, "timeout": timeout}
+        given = {**asdict(injected), "product": product, "timeout": timeout}
         stages: dict[str, float] = {}
         with self._new_run(reader, progress) as (job, uploads):
             with timed(stages, "upload", self.clock):
                 given |= uploads.send(matrix, mode, vector, settings, product)
+                given = uploads.settings(settings) | given
             report = self._execute(job, Request(keep_labels=keeps_labels, **given), progress)
         assert report.result is not None
         with timed(report.stages, "download", self.clock):

@@ -83,6 +83,11 @@ class Uploads:
             records.save(self._store, self._origin_key, Origin(sorted(self._reader.origin)))
         return fields | {"label": matrices.label(matrix)}
 
+    def settings(self, settings: Settings) -> Fields:
+        """Give the settings as fields of the request. A generator, which may be large, is uploaded."""
+        G = settings.generator
+        return settings.arguments | ({} if G is None else {"generator": self._put("G", G)})
+
     def _vector(
         self, vector: Vectors | None, shape: tuple[int, int] | None, product: Product, labels: LabelSource
     ) -> Fields:

@@ -20,8 +20,9 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
+from kofn.backends.inputs.generators import read_generator
 from kofn.backends.inputs.intake import doubt_logarithms, settled_mode, stage_chunk, turned
-from kofn.backends.inputs.matrices import Shards, may_be_empty
+from kofn.backends.inputs.matrices import Shards, is_remote, may_be_empty
 from kofn.backends.inputs.vectors import LabelSource, aligned, read_right_side, read_vectors
 from kofn.errors import NotFound
 from kofn.formats.reading import Reader
@@ -32,11 +33,12 @@ from kofn.pipeline.encode.staging import FirstLabels, Stager, run_nnz
 from kofn.pipeline.encode.stored_labels import StoredLabels, find_labels, of_encoding, store_labels
 from kofn.pipeline.encode.stripes import cut, ready_to_cut
 from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, require_joined
-from kofn.pipeline.model.code import design
+from kofn.pipeline.model.code import design, require_same, settings_for
 from kofn.pipeline.model.footprint import Problem
+from kofn.pipeline.model.generators import as_generator
 from kofn.pipeline.model.manifest import Encoding, open_manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults, Settings
+from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.model.stripe_data import MatrixInfo
 from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import keys, records
@@ -69,18 +71,18 @@ def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
 
 def settle(clients: Clients, store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
     """Turn a request into a plan, with its settings checked and its code designed."""
-    stored = None
+    stored, given = None, _given_settings(clients, stack, request)
     if request.matrix and request.matrix.startswith("@"):
         stored = open_manifest(store, request.matrix)
         if request.encoding not in (None, stored.encoding.id):
             raise NotFound(f"{stored.label} has been encoded again; open it anew")
         stored = stored.for_workers(request.workers, request.stragglers)
         settings, product = stored.encoding.settings, stored.choose(request.product)
-        settings.require_same(request.settings, stored.label)
+        require_same(settings, stored.encoding.code, given, stored.label)
     else:
         encoded_for = request.product if request.encode_only else Product.named(request.product)
         workers = stack.prompt_workers if request.demo else stack.workers
-        settings = Settings.of(product=encoded_for or Product.ATX, **{"workers": workers, **request.settings})
+        settings = settings_for(given | {"product": encoded_for or Product.ATX}, workers)
         product = settings.products[0] if request.encode_only else Product.named(request.product)
     if request.sparse:
         require_floats(settings)
@@ -96,6 +98,22 @@ def settle(clients: Clients, store: Store, stack: Deployment, request: Request) 
         return ExecutionPlan(request, stored.encoding, product, injected, stored)
     encoding = Encoding.new(settings, design(settings, store), clients.clock, clients.entropy)
     return ExecutionPlan(request, encoding, product, injected)
+
+
+def _given_settings(clients: Clients, stack: Deployment, request: Request) -> dict[str, Any]:
+    """Give the request's settings, with any generator that lies in S3 read."""
+
+    def open_matrix(uri: str, mode: None, reader: Reader, most_nnz: int) -> Any:
+        files = inputs.find(clients, uri)
+        for file in files.each:
+            capacity.require_readable(stack, file.uri, file.size)
+        return inputs.open_matrix(clients, uri, files, mode, reader, most_nnz)
+
+    if request.generator:
+        return request.settings | {"generator": as_generator(read_generator(request.generator, open_matrix))}
+    if is_remote(request.scheme):
+        return request.settings | {"scheme": read_generator(request.scheme, open_matrix)}
+    return request.settings
 
 
 class Planner:

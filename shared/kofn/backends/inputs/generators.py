@@ -1,0 +1,34 @@
+"""A generator matrix that is given as a file."""
+
+from collections.abc import Callable
+from os import PathLike, fsdecode
+from pathlib import Path
+from typing import Any
+
+from kofn.backends.inputs.matrices import Shards
+from kofn.coding.schemes import SCHEMES
+from kofn.errors import InputError
+from kofn.formats.options import Options
+from kofn.formats.reading import Reader, name_of
+
+_TABLES = {".csv", ".tsv", ".txt"}
+_MOST_NNZ = 1 << 26  # Far beyond any generator, so that none is read in chunks.
+
+
+def names_a_file(scheme: Any) -> bool:
+    """Tell a path or a URI from a scheme's name, even a misspelt one."""
+    if isinstance(scheme, str):
+        return scheme not in SCHEMES and ("." in scheme or "/" in scheme)
+    return isinstance(scheme, PathLike)
+
+
+def read_generator(source: Any, open_matrix: Callable[[Any, None, Reader, int], Any]) -> Any:
+    """Read the file ``source`` as a sparse array, with a backend's ``open_matrix``."""
+    # A table of a few small integers in each row could be taken for a list of entries, or for indexed.
+    is_table = _TABLES & set(Path(fsdecode(source).lower()).suffixes)
+    reader = Reader(Options(format="table", decimal=".", index_column=False) if is_table else None)
+    G = open_matrix(source, None, reader, _MOST_NNZ)
+    if isinstance(G, Shards):
+        raise InputError(f"{name_of(source)} is not one small file, which a generator must be")
+    reader.issue_warnings()
+    return G
