@@ -53,7 +53,7 @@ def test_the_one_bad_set_among_many_is_named():
 @pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sp.csr_matrix, kofn.Code.from_generator])
 def test_workers_hold_the_generators_combinations(cluster, form):
     M = cluster.encode(np.eye(4), 6, 2, scheme=form(SOUND), layout="contiguous")
-    np.testing.assert_array_equal(sp.hstack([M.block(i) for i in range(6)]).toarray().T, SOUND)
+    np.testing.assert_array_equal(sp.vstack([M.block(i) for i in range(6)]).toarray(), SOUND)
     assert SOUND.flags.writeable
 
 
@@ -186,6 +186,13 @@ def test_the_commands_read_a_generator_report_on_it_and_store_it(simulated_worke
 def test_a_table_is_taken_neither_for_entries_nor_for_indexed(cluster, tmp_path, G):
     np.savetxt(tmp_path / "G.csv", G, "%g", ",")
     assert cluster.encode(A, scheme=tmp_path / "G.csv").code.generator.tolist() == G
+
+
+@pytest.mark.parametrize("text", [",0,1\n0,1,0\n1,0,1\n2,1,1\n", "0,1\n1.0,0.0\n0.0,1.0\n1.0,1.0\n"])
+def test_the_header_and_the_index_that_pandas_writes_are_not_taken_for_coefficients(cluster, tmp_path, text):
+    (tmp_path / "G.csv").write_text(text)
+    with pytest.raises(kofn.InputError, match=r"header.*save the generator as"):
+        cluster.encode(A, scheme=tmp_path / "G.csv")
 
 
 @flawed

@@ -119,5 +119,5 @@ def _rivals(settings: Settings) -> list[Code]:
     codes = []
     for scheme in ("min-weight", "hedged"):
         with suppress(InputError):
-            codes.append(sketch(Settings.of(**settings.arguments | {"scheme": scheme})))
+            codes.append(sketch(Settings.of(**replace(settings, scheme=scheme).arguments)))
     return codes

@@ -37,7 +37,7 @@ def deal(A: CSC, support: Array, layout: str) -> Array:
         return contiguous
     P = pattern(A, contiguous.size)
     sizes = np.diff(P.indptr)
-    width = min(int(np.median(support.sum(axis=2))), _WIDEST_WINDOW)
+    width = int(np.clip(np.median(support.sum(axis=2)), 1, _WIDEST_WINDOW))
     if width > 1 and likeness(P) >= _ALIKE:
         candidates = list(orders(P))
     elif (totals := sizes[contiguous].sum(axis=1)).max() > _EVEN * totals.mean():

@@ -12,6 +12,7 @@ from kofn.formats.options import Options
 from kofn.formats.reading import Reader, name_of
 
 _TABLES = {".csv", ".tsv", ".txt"}
+_FIX = "save the generator as .npy, or as a table of nothing but its numbers"  # It has no reading options.
 _MOST_NNZ = 1 << 26  # Far beyond any generator, so that none is read in chunks.
 
 
@@ -27,7 +28,14 @@ def read_generator(source: Any, open_matrix: Callable[[Any, None, Reader, int], 
     # A table of a few small integers in each row could be taken for a list of entries, or for indexed.
     is_table = _TABLES & set(Path(fsdecode(source).lower()).suffixes)
     reader = Reader(Options(format="table", decimal=".", index_column=False) if is_table else None)
-    G = open_matrix(source, None, reader, _MOST_NNZ)
+    try:
+        G = open_matrix(source, None, reader, _MOST_NNZ)
+    except InputError as error:
+        if "the option" not in str(error):
+            raise
+        raise InputError(f"{str(error).partition('; ')[0]}; {_FIX}") from None
+    if is_table and any(reader.labels):
+        raise InputError(f"{name_of(source)} has a header or an index; {_FIX}")
     if isinstance(G, Shards):
         raise InputError(f"{name_of(source)} is not one small file, which a generator must be")
     reader.issue_warnings()

@@ -19,7 +19,7 @@ _WHOLE = 2.0**53
 def as_generator(given: Any) -> Array:
     """Copy an array, nested lists or a sparse matrix into an n × k array of doubles, with n ≥ k."""
     try:
-        G = given if sp.issparse(given) else np.asarray(given)
+        G: Any = given if sp.issparse(given) else np.asarray(given)
     except ValueError:
         raise InputError("the generator must be an n × k matrix, but its rows differ in length") from None
     if G.ndim == 0:
@@ -35,7 +35,7 @@ def as_generator(given: Any) -> Array:
             f"the generator has the shape {G.shape}, and kofn handles {MOST_ROWS:,} rows and "
             f"{MOST_BLOCKS:,} columns"
         )
-    G = _real(G.toarray() if sp.issparse(G) else G)
+    G = _real(G if isinstance(G, np.ndarray) else G.toarray())
     if len(bad := np.argwhere(~np.isfinite(G))):
         what = "NaN" if np.isnan(G[tuple(bad[0])]) else "infinity"
         raise InputError(f"the generator holds {what} {_at(bad[0])}; every coefficient must be finite")
