@@ -16,7 +16,7 @@ import pytest
 import kofn
 from kofn.cli.main import _MODULES
 from kofn.cli.parser import SETTINGS, build_parser
-from kofn.pipeline.model.settings import Settings
+from kofn.pipeline.model.settings import ARGUMENTS
 from kofn.storage import keys
 from tests.simulation import held_back, simulated_cluster
 from tests.support import command, eventually, invoke, invoke_json, started
@@ -37,7 +37,7 @@ def test_each_help_has_examples_that_parse(name, capsys):
 
 
 def test_every_setting_has_a_flag():
-    assert {*SETTINGS, "name", "product"} == {*Settings.__struct_fields__, "shards"}
+    assert {*SETTINGS, "name", "product"} == {*ARGUMENTS, "shards"}
 
 
 @pytest.mark.parametrize("settings", [[], ["--product", "both", "--scheme", "cyclic"], ["--privacy", 1]])

@@ -41,7 +41,7 @@ def as_generator(given: Any) -> Array:
         raise InputError(f"the generator holds {what} {_at(bad[0])}; every coefficient must be finite")
     if (peak := abs(G).max()) and not 1 / _LARGEST <= peak <= _LARGEST:
         raise InputError(f"the generator's largest coefficient is {peak:g}; scale it to be nearer to 1")
-    return G
+    return np.asarray(G)
 
 
 def as_integers(G: Array) -> Array:
