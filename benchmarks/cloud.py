@@ -24,7 +24,7 @@ _LAST_EVENT = 3.0  # Seconds after which an execution's last S3 event has come.
 
 
 def _direct(cluster: kofn.Cluster, M: kofn.CodedMatrix, x: Any, slow: dict[int, float]) -> None:
-    """As ``M.T @ x`` does it."""
+    """As ``M.T @ x`` does it, but with a drill."""
     M._session.multiply(M._manifest, Product.ATX, x, InjectedFaults(slow), 120, recorded=False)
 
 

@@ -28,7 +28,7 @@ def same(ours, theirs):
 
 
 def has_scipys_habits(M, A):
-    with mock.patch.object(Session, "multiply", side_effect=AssertionError("it took a product")):
+    with mock.patch.object(Session, "_run", side_effect=AssertionError("it took a product")):
         for ours, theirs in views(M, A):
             assert ours.nnz == theirs.nnz
             same(ours.diagonal(), theirs.diagonal())

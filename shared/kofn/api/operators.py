@@ -157,7 +157,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """
         if is_sparse_batch(x):
             return self._times_sparse(x)
-        return super().dot(self._fitting(x) if _is_array(x) else x)
+        return self._matmat(self._fitting(x)) if _is_array(x) else super().dot(x)
 
     def matvec(self, x: Any) -> Any:
         """Compute ``M @ x``, of shape (p,) or (p, 1), for one vector of shape (q,) or (q, 1).
@@ -285,9 +285,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         self._handle.require_open()
         product = self._manifest.choose(self._product)
         x = x.conj() if self._conjugated else x
-        y, _ = self._session.multiply(
-            self._manifest, product, x, InjectedFaults(), timeout, recorded=False, floats=floats
-        )
+        y = self._session.apply(self._manifest, product, x, timeout, floats=floats)
         return y.conj() if self._conjugated else y
 
     def _times_sparse(self, B: Any, *, on_the_left: bool = False) -> Array:
@@ -357,9 +355,7 @@ class Gram(LinearOperator):  # type: ignore[misc]
         handle.require_open()
         product, floats = handle.manifest.choose(Product.GRAM), holds_floats(x)
         x = Vectors(x).in_memory(handle.manifest.shape, product, handle.labels)
-        return handle.session.multiply(
-            handle.manifest, product, x, InjectedFaults(), handle.timeout, recorded=False, floats=floats
-        )[0]
+        return handle.session.apply(handle.manifest, product, x, handle.timeout, floats=floats)
 
     def matvec(self, x: Any) -> Any:
         """``G @ x`` for one vector."""

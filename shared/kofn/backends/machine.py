@@ -3,6 +3,7 @@
 import os
 import shutil
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from kofn._container import container
@@ -10,8 +11,13 @@ from kofn._container import container
 
 def physical_memory() -> int:
     """Give the bytes of memory that this machine has, or its container if that has fewer."""
+    return int(min(_installed_memory(), container().memory))
+
+
+@cache
+def _installed_memory() -> int:
     if hasattr(os, "sysconf"):
-        return int(min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container().memory))
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     import psutil  # Only Windows needs it here, and the stack's layer does not have it.
 
     return int(psutil.virtual_memory().total)

@@ -62,10 +62,11 @@ def gather(collector: Collector, channel: Channel, clock: Clock, each_tick: Call
     now = clock.time()
     next_look = now + _TICK
     while not (step := collector.step(now)).ready:
-        collector.sent(step.orders, now)
-        channel.send(step.orders)
-        # Orders that have just been sent have no time of their own in the step yet.
-        replies = channel.receive(0 if step.orders else max(0.0, min(step.again_at, next_look) - now))
+        if step.orders:
+            collector.sent(step.orders, now)
+            channel.send(step.orders)
+            continue  # Only the next step says how long to wait for them.
+        replies = channel.receive(max(0.0, min(step.again_at, next_look) - clock.time()))
         now = clock.time()
         for reply in replies:
             collector.offer(reply, now)

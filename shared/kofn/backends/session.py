@@ -120,7 +120,6 @@ class Session:
             injected: The faults that workers are to show.
             timeout: The seconds that the workers have.
             recorded: Whether the run's report goes to the store. A solver's products are too many for that.
-                With no report to show each worker's part, a small product is first left to one of them.
             floats: Whether x was given as floats. If not, a product of integers that may be rounded warns.
 
         Returns:
@@ -130,16 +129,31 @@ class Session:
             y, report = self.multiply(manifest, product, zeros, injected, timeout, recorded=recorded)
             return y[:, :0], report
         wanted = Multiplication(manifest, product, x, timeout, injected)
-        if not recorded and (patience := self._patience_with_one(wanted)):
-            began, alone = self._clock.monotonic(), self.views.on_one_worker(manifest)
+        y, report = self._run(wanted, new_run(self.backend, manifest.label), recorded, floats)
+        return self._deliver(manifest, y, report)
+
+    def apply(self, manifest: Manifest, product: Product, x: Any, timeout: float, *, floats: bool) -> Any:
+        """Give y as ``multiply`` does, but with no drill and no report, as ``@`` wants it.
+
+        Nobody can see which workers took part, so a small product is first left to one of them.
+        """
+        self.require_open()
+        if isinstance(x, np.ndarray) and (zeros := zeros_for_empty_batch(x)) is not None:
+            return self.apply(manifest, product, zeros, timeout, floats=True)[:, :0]
+
+        def run(matrix: Manifest, seconds: float) -> Finished:
+            begun = new_run(self.backend, matrix.label)
+            return self._run(Multiplication(matrix, product, x, seconds), begun, False, floats, brief=True)
+
+        finished, view = None, self.views.view(manifest, manifest.steps(product)[0])
+        if patience := patience_with_one(manifest, view, x, timeout):
+            began = self._clock.monotonic()
             try:
-                y, report = self._run(Multiplication(alone, product, x, patience), floats=floats)
+                finished = run(self.views.on_one_worker(manifest), patience)
             except KofnError as error:
                 _log.info("worker 0 did not give a small product by itself, so all are asked: %s", error)
-                wanted = wanted._replace(timeout=max(patience, timeout - (self._clock.monotonic() - began)))
-            else:
-                return self._deliver(manifest, y, report)
-        return self._deliver(manifest, *self._run(wanted, recorded=recorded, floats=floats))
+                timeout = max(patience, timeout - (self._clock.monotonic() - began))
+        return self._deliver(manifest, *(finished or run(manifest, timeout)))[0]
 
     def gram_matrix(self, manifest: Manifest, mask: Array, timeout: float, *, checked: bool) -> Array:
         """Compute the lower triangle of a few columns' Gram matrix, for a real matrix that is cut by rows."""
@@ -182,7 +196,7 @@ class Session:
             if isinstance(run, Encoded):
                 manifest, x, begun = run
                 wanted = Multiplication(manifest, one_off.product, x, one_off.timeout, one_off.injected)
-                run = self._run(wanted, begun, recorded=True, floats=floats)
+                run = self._run(wanted, begun, True, floats)
         y, report = run
         if floats:  # An execution reads x from a file, and so has gone by its values alone.
             report = replace(report, warnings=[own for own in report.warnings if own not in INTEGER_WARNINGS])
@@ -216,33 +230,24 @@ class Session:
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
         return right
 
-    def _patience_with_one(self, wanted: Multiplication) -> float | None:
-        """Give the seconds for which one worker may try a small product, if that leaves all enough time."""
-        self.require_open()
-        manifest, product, x, timeout, injected = wanted
-        if not isinstance(x, np.ndarray) or injected != InjectedFaults():
-            return None
-        patience = patience_with_one(manifest, self.views.view(manifest, manifest.steps(product)[0]), x)
-        return patience if patience and 2 * patience <= timeout else None
-
     def _run(
-        self, wanted: Multiplication, begun: Report | None = None, *, recorded: bool = False, floats: bool
+        self, wanted: Multiplication, report: Report, recorded: bool, floats: bool, *, brief: bool = False
     ) -> Finished:
         """Carry out a product in one step or, for AᴴA x where one pass cannot give it, in two."""
         self.require_open()
         manifest, product, x, timeout, _ = wanted = wanted._replace(timeout=number("timeout", wanted.timeout))
-        report = begun or new_run(self.backend, manifest.label)
         if not floats:
             report = with_integer_warning(report, self.backend.store, manifest, product, x)
         if isinstance(x, sp.csc_array):
             require_joined(manifest, product)
         if len(manifest.steps(product)) == 1:
-            return self._step(wanted, report, recorded)
+            return self._step(wanted, report, recorded, brief=brief)
         deadline = self._clock.time() + timeout
-        Ax, first = self._step(wanted._replace(product=Product.AX), replace(report, id=self._new_id()))
+        inner = wanted._replace(product=Product.AX)
+        Ax, first = self._step(inner, replace(report, id=self._new_id()), brief=brief)
         x, timeout = as_vectors(Ax.conj(), "Ax"), max(0.0, deadline - self._clock.time())
         second = wanted._replace(product=Product.ATX, x=x, timeout=timeout)
-        y, report = self._step(second, report, recorded, first)
+        y, report = self._step(second, report, recorded, first, brief=brief)
         return y.conj(), report
 
     def warm(self, manifest: Manifest, timeout: float) -> None:
@@ -273,8 +278,19 @@ class Session:
         recorded: bool = False,
         before: Report | None = None,
         take: Callable[[Assembly], Any] = lambda assembly: assembly.whole(),
+        *,
+        brief: bool = False,
     ) -> Finished:
-        """Run one job, from its orders to y. ``before`` is the report of a step that it completes."""
+        """Run one job, from its orders to y.
+
+        Args:
+            wanted: One of the steps of a product.
+            report: The run's report so far.
+            recorded: Whether the report goes to the store.
+            before: The report of a step that this one completes.
+            take: Reads y from the assembly.
+            brief: Whether the report is to tell only of y, and not of the workers.
+        """
         manifest, product, x, timeout, _ = wanted
         store, view = self.backend.store, self.views.view(manifest, product)
         history = self.backend.outlook(view.history, view.code)
@@ -310,7 +326,7 @@ class Session:
                 if isinstance(error, KofnError):
                     error.run_id = job.id
             raise
-        report = replace(collector.describe(report), state="done")
+        report = replace((collector.describe_y if brief else collector.describe)(report), state="done")
         report = report.after(before) if before else report
         view.history = collector.history()
         if recorded:

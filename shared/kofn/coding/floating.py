@@ -105,7 +105,7 @@ class Floating:
 
     def inner(self, vector: Array, matrices: Array) -> Array:
         count, height, width = matrices.shape
-        whole = height - height % _SMALL_DOT
+        whole = height - height % _SMALL_DOT if height * width > 2 * _SMALL_DOT else 0
         total: Array = vector[whole:] @ matrices[:, whole:]
         if whole:
             runs = matrices[:, :whole].reshape(count, -1, _SMALL_DOT, width)

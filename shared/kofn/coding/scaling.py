@@ -42,7 +42,7 @@ def scale_rows(rows: CSR, exponents: Array) -> Array:
 
 def peak_exponents(x: Array) -> Array:
     """For each column of ``x``, the least e for which every real and imaginary part is below 2**e."""
-    if np.iscomplexobj(x):
+    if x.dtype.kind == "c":
         return np.asarray(np.maximum(peak_exponents(x.real), peak_exponents(x.imag)))
-    peaks = dense.peaks(x)
-    return np.where(peaks > 0, np.frexp(peaks)[1], ZERO).astype(np.int32)
+    fractions, exponents = np.frexp(dense.peaks(x))
+    return np.where(fractions > 0, exponents, ZERO)

@@ -73,4 +73,6 @@ def peaks(x: Array) -> Array:
 
 
 def _peaks(x: Array) -> Array:
+    if x.size <= _IN_CACHE // 8:  # The copy costs less than a second pass does.
+        return np.asarray(np.maximum.reduce(abs(x), initial=0.0))
     return np.asarray(np.maximum(x.max(axis=0, initial=0.0), -x.min(axis=0, initial=0.0)))

@@ -6,6 +6,7 @@ grants access by that ending. A key ends in ``/key`` if it is for the decoder al
 
 import re
 import time
+from functools import lru_cache
 
 from kofn._surroundings import SYSTEM_ENTROPY, Entropy
 from kofn.errors import InputError
@@ -44,7 +45,12 @@ def new_id(when: float, entropy: Entropy = SYSTEM_ENTROPY) -> str:
 
 def _timestamp(when: float) -> str:
     seconds, fraction = divmod(when, 1)
-    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime(seconds))}-{int(256 * fraction):02x}"
+    return f"{_date_and_time(seconds)}-{int(256 * fraction):02x}"
+
+
+@lru_cache(1)  # A solver names a thousand products in a second.
+def _date_and_time(seconds: float) -> str:
+    return time.strftime("%Y%m%d-%H%M%S", time.gmtime(seconds))
 
 
 def is_expired(name: str, now: float) -> bool:

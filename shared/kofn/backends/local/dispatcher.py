@@ -25,8 +25,7 @@ class LocalChannel:
         self._dispatcher = dispatcher
 
     def send(self, orders: list[Order]) -> None:
-        if orders:
-            self._dispatcher.send(self._state, orders)
+        self._dispatcher.send(self._state, orders)
 
     def receive(self, seconds: float) -> list[Reply]:
         return self._dispatcher.receive(self._state, seconds)
@@ -57,6 +56,7 @@ class Dispatcher:
                 self._watcher = Thread(target=self._keep_watch, name="kofn-patrol", daemon=True)
                 self._watcher.start()
             for order in orders:
+                state.workers.add(order.worker)
                 self._queues[order.worker].take(QueuedOrder(state, order))
 
     def receive(self, state: LocalJob, seconds: float) -> list[Reply]:
@@ -76,8 +76,8 @@ class Dispatcher:
             # A late worker's order must not keep y alive.
             state.ended, state.landing = True, lambda order: ()
             state.replies.clear()
-            for queue in self._queues.values():
-                queue.call_off(state)
+            for worker in state.workers:
+                self._queues[worker].call_off(state)
 
     def forget(self, encoding: str) -> None:
         self._listen(0)  # Workers that were late may be free by now.

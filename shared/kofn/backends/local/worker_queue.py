@@ -60,6 +60,8 @@ class LocalJob:
     buffer: InputBuffer
     landing: Landing
     replies: list[Reply] = field(default_factory=list)
+    workers: set[int] = field(default_factory=set)
+    """Those that it has had an order for."""
     ended: bool = False
 
 

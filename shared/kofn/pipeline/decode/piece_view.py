@@ -94,7 +94,7 @@ class PieceView(DecoderView):
         levels = (len(self._even.sizes) // code.workers).bit_length()
         return ResultSizes(sum(map(sum, rows)), max(map(sum, rows)) + widest, widest, block, levels * widest)
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         # Pieces all count alike. Asking for the type loads the vectors now, before any result waits for them.
         return np.ones(1, self._freivalds_vectors[0].dtype)

@@ -20,6 +20,8 @@ class Product(StrEnum):
     @classmethod
     def named(cls, name: Any) -> "Product":
         """The product that a user has named. None stands for Aᵀx."""
+        if isinstance(name, cls):
+            return name
         if name is not None and not (isinstance(name, str) and name in list(cls)):
             raise InputError(f"product must be one of {', '.join(cls)}, not {name!r}")
         return cls(name or cls.ATX)

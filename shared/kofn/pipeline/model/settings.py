@@ -29,7 +29,7 @@ def whole(what: str, value: Any, least: int) -> int:
 
 
 def number(what: str, value: Any, most: float = math.inf) -> float:
-    real = isinstance(value, Real) and not isinstance(value, bool)
+    real = isinstance(value, (float, Real)) and not isinstance(value, bool)
     if not (real and math.isfinite(value) and 0 <= float(value) <= most):
         span = "at least 0" if most == math.inf else f"from 0 to {most:g}"
         raise InputError(f"{what} must be a finite number, {span}, not {value!r}")

@@ -193,6 +193,10 @@ class Collector:
             work=self.tally.work,
             moved=ordered * job.spec.row_bytes + self.tally.received,
         )
+        return self.describe_y(report)
+
+    def describe_y(self, report: Report) -> Report:
+        """Fill in only how far y can be trusted, once it has been decoded."""
         if self._assembly is None:
             return report
         report = self._assembly.describe(report)

@@ -72,10 +72,11 @@ class BlockCache:
 
     def load_ahead(self, spec: JobSpec, sources: NamedBlocks, require_open: Callable[[], None]) -> None:
         """Load the blocks that are missing, several at a time, for as long as they are sure to fit."""
-        every = sorted((source for own in sources.values() for source in own), key=lambda s: not s.is_own)
+        every = (source for own in sources.values() for source in own)
         missing = [
             s for s in every if not (self._own if s.is_own else self._copies).has(spec.encoding, s.name)
         ]
+        missing.sort(key=lambda source: not source.is_own)
         while missing:
             room = self._own.room(spec.encoding) - (0 if missing[0].is_own else self._copies.held)
             if (count := min(LOADED_AT_ONCE, room // max(1, spec.stripe_bytes))) <= 0:
@@ -116,6 +117,8 @@ class BlockCache:
             self._shares[index], names = (order.share, share), {own.name for (own,) in share.values()}
             spare = min(_EARLIER_SHARES, self._memory // 16)
             self._own.keep(spec.encoding, lambda name: name in names or not name.startswith(index), spare)
+        if not order.copies:
+            return self._shares[index][1]
         sources = dict(self._shares[index][1]) if order.own else {}
         for number, parts in pieces.by_stripe(order.copies).items():
             sources[number] = sources.get(number, []) + [source([part], False) for part in parts]
