@@ -58,7 +58,7 @@ style: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(CC) $(C_WARNINGS) -std=gnu11 -O1 -c -o /dev/null shared/kofn/kernels/multiply.c
+	$(CC) $(C_WARNINGS) -std=gnu11 -O1 -fPIC -shared -o /dev/null shared/kofn/kernels/*.c
 	$(BIN)/shellcheck .ci/run cdk/boot.sh
 
 benchmark: kernel $(VENV)/.benchmark

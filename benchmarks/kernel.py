@@ -5,7 +5,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -28,12 +28,13 @@ TARGETS = {"cells": {1: 0.6, 20: 0.35}, "graph": {1: 1.1, 20: 0.55}, "mesh": {1:
 GRAM_TARGETS = {1: 0.55, 20: 0.3}
 
 
-def matrices(quick: bool) -> Iterator[tuple[str, CSR]]:
+def matrices(quick: bool, names: Container[str] = TARGETS) -> Iterator[tuple[str, CSR]]:
     """Each in doubles and by rows, which is scipy's best form for ``A @ X``."""
-    yield "cells", sp.vstack(list(cells(500 if quick else 250_000)), format="csr").astype(float)
-    if not quick:
-        yield "graph", graph().tocsr()
-        yield "mesh", mesh().tocsr()
+    if "cells" in names:
+        yield "cells", sp.vstack(list(cells(500 if quick else 250_000)), format="csr").astype(float)
+    for name, make in (("graph", graph), ("mesh", mesh)):
+        if name in names and not quick:
+            yield name, make().tocsr()
 
 
 def mkl_seconds(A: Any, X: Array, repeats: int) -> float | None:

@@ -9,9 +9,10 @@ import numpy as np
 from benchmarks.common import arguments, medians, paper_matrix, plot, table
 from kofn._surroundings import SYSTEM_ENTROPY
 from kofn._types import CSC
-from kofn.coding import field, masks
+from kofn.coding import masks
+from kofn.coding.exact import Exact
 from kofn.coding.floating import Floating
-from kofn.pipeline.model.code import arithmetic_of, design, share
+from kofn.pipeline.model.code import design, share
 from kofn.pipeline.model.settings import Settings
 from kofn.storage.packed import Packed
 
@@ -25,14 +26,18 @@ PAPER_MS = {
 def one_worker(A: CSC, settings: Settings) -> tuple[list[Callable[[], object]], float, int]:
     """Worker 0's exact product and a float one on the same block; the leak in bits; the block's bytes."""
     code = design(settings)
-    arithmetic, height = arithmetic_of(code), A.shape[1] // code.blocks
+    arithmetic, height = Exact(code.primes), A.shape[1] // code.blocks
     parts = [arithmetic.scale_block(A[:, q * height : (q + 1) * height].T)[0] for q in range(code.blocks)]
-    noise = masks.draw(code.masks, (height, A.shape[0]), settings.privacy, SYSTEM_ENTROPY)
-    block = Packed.of(arithmetic.mixer([*parts, *noise])(code.rows(0)))
+    noise = masks.draw(
+        code.masks, (height, A.shape[0]), settings.privacy, arithmetic.residues, SYSTEM_ENTROPY
+    )
+    block = Packed.of(arithmetic.mixer([*parts, *noise])(code._coefficients(0)))
     x = np.random.default_rng(0).standard_normal((A.shape[0], 1))
-    exact = partial(field.multiplier(block.matrix()), arithmetic.scale_vectors(x)[0])
-    floating = partial(Floating().matmul, block.matrix().astype(float), x)
-    leak = masks.leak_bits(share(code) * A.nnz, settings.privacy)
+    exact = partial(arithmetic.residues.matmul, block.matrix(), arithmetic.scale_vectors(x).x)
+    values, *places = block.arrays
+    doubles = Packed(block.shape, block.layout, [np.ones(values.shape), *places])
+    floating = partial(Floating().matmul, doubles.matrix(), x)
+    leak = masks.leak_bits(share(code) * A.nnz, settings.privacy, arithmetic.field_bits)
     return [exact, floating], leak, block.nbytes
 
 

@@ -70,7 +70,7 @@ def kernel_library() -> Path:
         zig = importlib.metadata.version("ziglang")
     except importlib.metadata.PackageNotFoundError:
         raise BundleError("Zig compiles the kernel, but is missing: install requirements-cdk.txt") from None
-    digest = hashlib.sha256(build.SOURCE.read_bytes() + " ".join([zig, *KERNEL_TARGET]).encode())
+    digest = hashlib.sha256(" ".join([build.library_name(), zig, *KERNEL_TARGET]).encode())
     library = BUILD / f"kernel-{digest.hexdigest()[:16]}" / build.library_name()
     if library.exists():
         return library

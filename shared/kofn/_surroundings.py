@@ -15,6 +15,8 @@ import numpy as np
 
 T = TypeVar("T")
 
+_FEW_BYTES = 1 << 12
+
 
 class Clock:
     """One machine's time, and its ways of waiting. The clocks of two machines may differ by any amount."""
@@ -51,7 +53,17 @@ class Entropy:
     """The operating system's random bytes, from which all secrets, unique names and jitter are made."""
 
     def read(self, count: int) -> bytes:
-        return os.urandom(count)
+        """Draw so many bytes.
+
+        The system's own generator is too slow for masks. They come from OpenSSL's cryptographic one, which
+        the system seeds, and which is given fresh bytes of the system's for each draw.
+        """
+        if count <= _FEW_BYTES:
+            return os.urandom(count)
+        import ssl  # Workers draw no masks, and start sooner without it.
+
+        ssl.RAND_add(os.urandom(32), 32.0)
+        return ssl.RAND_bytes(count)
 
     def bits(self, count: int) -> int:
         """Draw a whole number below 2 to this power."""

@@ -96,8 +96,8 @@ def test_the_kernel_compiles_to_the_same_bytes_anywhere_and_again_only_when_it_c
     def library(folder, source):
         (tmp_path / folder).mkdir(exist_ok=True)
         monkeypatch.setattr(bundle, "BUILD", tmp_path / folder / "build")
-        monkeypatch.setattr(build, "SOURCE", tmp_path / folder / "multiply.c")
-        build.SOURCE.write_text(source)
+        monkeypatch.setattr(build, "FOLDER", tmp_path / folder)
+        (build.FOLDER / "multiply.c").write_text(source)
         built = bundle.kernel_library()
         return built.read_bytes(), built.stat().st_mtime_ns
 
@@ -105,7 +105,7 @@ def test_the_kernel_compiles_to_the_same_bytes_anywhere_and_again_only_when_it_c
     first = library("here", one)
     assert library("here", one) == first
     assert library("elsewhere", one)[0] == first[0] != library("here", two)[0]
-    with pytest.raises(bundle.BundleError, match=r"could not compile multiply\.c"):
+    with pytest.raises(bundle.BundleError, match=r"could not compile the kernel"):
         library("here", "This is not C.")
 
 

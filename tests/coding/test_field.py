@@ -1,4 +1,6 @@
-"""The field, against Python's integers."""
+"""Linear algebra modulo a prime, and the arithmetic of older formats, against Python's integers."""
+
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -7,13 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kofn.coding import field
-from kofn.coding.field import P
+from kofn.coding.mersenne import Mersenne, P
 
 EDGES = [0, 1, 2, 2**30, 2**31 - 1, 2**31, 2**60 - 1, 2**60, P - 2, P - 1]
 residues = st.sampled_from(EDGES) | st.integers(0, P - 1)
-int64s = st.sampled_from([-(2**63), 2**63 - 1, P, -P, 2 * P, -1, 4096, -4097]) | st.integers(
-    -(2**63), 2**63 - 1
-)
+int64s = st.sampled_from([-(2**63), 2**63 - 1, P, -P, -1, 8192, -8193]) | st.integers(-(2**63), 2**63 - 1)
 
 
 def matrices(values, rows, columns):
@@ -22,46 +22,45 @@ def matrices(values, rows, columns):
     )
 
 
-def product(left, right):
-    return (left.astype(object) @ right.astype(object) % P).tolist()
+def product(left, right, prime=P):
+    return (left.astype(object) @ right.astype(object) % prime).tolist()
 
 
-@given(st.lists(int64s, min_size=1))
-def test_reduce(values):
-    assert field.reduce(np.array(values)).tolist() == [value % P for value in values]
+@pytest.mark.parametrize("prime", [2**29 - 3, P])
+def test_elimination_gives_a_left_inverse_and_the_null_space(prime):
+    G = np.random.default_rng(0).integers(prime, size=(7, 5)) * np.tri(7, 5, dtype=int)[:, ::-1]
+    inverse, null = field.eliminate(G, prime)
+    assert product(inverse, G, prime) == np.eye(5).tolist()
+    assert product(null, G, prime) == np.zeros((2, 5)).tolist() and null.any(axis=1).all()
+    with pytest.raises(np.linalg.LinAlgError):
+        field.eliminate(np.array([[1, 2], [prime - 1, prime - 2]]), prime)
 
 
-@given(residues, residues, st.integers(0, 200))
-def test_multiply_rotate_and_sign(a, b, bits):
+@pytest.mark.parametrize(("n", "s", "tasks"), [(5, 3, 1), (4, 0, 1), (4, 2, 2)])
+def test_singular_sets_are_found_as_determinants_find_them(n, s, tasks):
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(60):
+        G = rng.integers(11, size=(n, tasks, tasks * (n - s)))
+        left = [np.concatenate(G[list(kept)]) for kept in combinations(range(n), n - s)]
+        verdicts.add(singular := bool((np.rint(np.linalg.det(left)) % 11 == 0).any()))
+        assert field.has_singular_set(np.concatenate(G), n, s, 11) == singular
+    assert verdicts == {True, False}
+
+
+@given(residues, residues)
+def test_products_modulo_the_older_prime(a, b):
     values = [a, *EDGES]
-    array = np.array(values)
-    assert field.multiply(array, b).tolist() == [value * b % P for value in values]
-    assert field.rotate(array, bits).tolist() == [(value << bits) % P for value in values]
-    assert field.signed(array).tolist() == [min(value, value - P, key=abs) for value in values]
-
-
-@given(st.lists(st.integers(-(2**60), 2**60), min_size=1))
-def test_digits(values):
-    digits = field.digits(np.array(values))
-    assert abs(np.array(digits)).max() <= 4096
-    assert sum(digit.astype(object) << 13 * place for place, digit in enumerate(digits)).tolist() == values
+    assert Mersenne().multiply(np.array(values), np.array(b)).tolist() == [value * b % P for value in values]
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.csc_array])
 @given(matrices(residues, 3, 4), matrices(int64s, 4, 2))
-def test_matrix_products(form, M, X):
-    assert field.multiplier(form(M))(X).tolist() == product(M, X)
+def test_matrix_products_modulo_the_older_prime(form, M, X):
+    assert Mersenne().matmul(form(M), X).tolist() == product(M, X)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("terms", [2**10, 2**20, 2**20 + 1])
-def test_the_longest_sums_do_not_overflow(form, terms):
-    M, X = np.full((1, terms), P - 1), np.tile([4096, -4096, 4095], (terms, 1))
-    assert field.multiplier(form(M))(X).tolist() == [[(P - 1) * x * terms % P for x in (4096, -4096, 4095)]]
-
-
-def test_left_inverse():
-    G = np.random.default_rng(0).integers(P, size=(7, 5)) * np.tri(7, 5, dtype=int)[::-1]
-    assert product(field.left_inverse(G), G) == np.eye(5).tolist()
-    with pytest.raises(np.linalg.LinAlgError):
-        field.left_inverse(np.array([[1, 2], [P - 1, P - 2]]))
+@pytest.mark.parametrize("terms", [2**20, 2**20 + 2])
+def test_the_longest_sums_modulo_the_older_prime_do_not_overflow(form, terms):
+    M, X = np.full((1, terms), P - 1), np.tile([8191, -8192], (terms, 1))
+    assert Mersenne().matmul(form(M), X).tolist() == [[(P - 1) * x * terms % P for x in (8191, -8192)]]

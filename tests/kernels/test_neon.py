@@ -2,42 +2,63 @@
 
 import shutil
 import subprocess
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cdk import bundle
-from kofn.kernels import build, native
+from kofn.kernels import build, native, residues
 from tests.kernels.products import products
+from tests.kernels.test_residues import TestResidues  # noqa: F401
 from tests.support import same_bits
 
 QEMU = shutil.which("qemu-aarch64")
 TARGET = ("-target", "aarch64-linux-none", "-mcpu=baseline", "-nostdlib", "-static", "-s")
+FUNCTIONS = ("doubles", "csr", "csc", "dense", "add_multiple", "split", "join")
 
 
-def message(A, X):
-    """A product as neon.c reads it. CSC adds to Y, while CSR must write all of it."""
-    Y = np.full((A.shape[0], X.shape[1]), 0.0 if A.layout == "csc" else np.nan)
-    arrays, described = (A.values, A.indices, A.pointers, X, Y), native.Arrays.of(*A[2:])
-    types = described.value_type, described.index_type, described.pointer_type
-    header = [*types, A.layout == "csc", len(A.pointers) - 1, X.shape[1], *(array.nbytes for array in arrays)]
-    return b"".join(array.tobytes() for array in (np.array(header, "i8"), *arrays))
+pytestmark = pytest.mark.skipif(not QEMU, reason="needs qemu-aarch64, from the package qemu-user")
 
 
-@pytest.mark.skipif(not QEMU, reason="needs qemu-aarch64, from the package qemu-user")
-def test_the_neon_variant_has_scipys_bits(tmp_path):
-    program, source = tmp_path / "neon", Path(__file__).with_name("neon.c")
-    command = [*bundle.ZIG, *TARGET, *build.FLAGS, "-I", build.SOURCE.parent, "-o", program, source]
-    subprocess.run(command, env=bundle.zig_environment(tmp_path), check=True, timeout=600)
+@pytest.fixture(scope="module")
+def call(tmp_path_factory):
+    """A stand-in for ``native.call``, which has neon.c run the function."""
+    folder, lock = tmp_path_factory.mktemp("neon"), threading.Lock()
+    sources = [Path(__file__).with_name("neon.c"), build.FOLDER / "residues_vector.c"]
+    command = [*bundle.ZIG, *TARGET, *build.FLAGS, "-I", build.FOLDER, "-o", folder / "neon", *sources]
+    subprocess.run(command, env=bundle.zig_environment(folder), check=True, timeout=600)
 
-    cases = list(products())
-    given = b"".join(message(A, X) for A, X in cases)
-    answers = subprocess.run([QEMU, program], input=given, stdout=subprocess.PIPE, check=True, timeout=600)
+    def remote(variant, function, *arguments):
+        arrays = [a for a in arguments if isinstance(a, np.ndarray)]
+        described = [(1, a.nbytes) if isinstance(a, np.ndarray) else (0, a or 0) for a in arguments]
+        header = np.array([(FUNCTIONS.index(function), 0), *described, *[(0, 0)] * (11 - len(arguments))])
+        with lock:
+            program.stdin.write(b"".join(array.tobytes() for array in (header, *arrays)))
+            program.stdin.flush()
+            for array in arrays:
+                after = np.frombuffer(program.stdout.read(array.nbytes), array.dtype).reshape(array.shape)
+                if array.flags.writeable:
+                    array[...] = after
 
-    left = np.frombuffer(answers.stdout)
-    for A, X in cases:
-        reference = A.by_scipy(X)
-        Y, left = np.split(left, [reference.size])
-        assert same_bits(Y, reference.ravel()), (A, X.shape)
-    assert not left.size
+    run = ["timeout", "600", QEMU, folder / "neon"]
+    with subprocess.Popen(run, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as program:
+        yield remote
+    assert program.returncode == 0
+
+
+@pytest.fixture
+def kernel(call, monkeypatch):
+    """Sends the work of ``TestResidues`` to the emulated processor."""
+    monkeypatch.setattr(residues, "residue_kernel", lambda: "neon")
+    monkeypatch.setattr(residues, "call", call)
+
+
+def test_the_neon_variant_has_scipys_bits(call):
+    for A, X in products():
+        # CSC adds to Y, while CSR must write all of it.
+        Y = np.full((A.shape[0], X.shape[1]), 0.0 if A.layout == "csc" else np.nan)
+        types = [native.TYPES[array.dtype] for array in A[2:]]
+        call("neon", "doubles", *A[2:], *types, A.layout == "csc", len(A.pointers) - 1, X, Y, X.shape[1])
+        assert same_bits(Y, A.by_scipy(X)), (A, X.shape)

@@ -31,8 +31,8 @@ import pytest
 from kofn.kernels import compressed
 
 assert compressed.installed() is library
-options = ["--noconftest", "--capture=no", "-p", "no:cacheprovider", "-k", "not [scipy"]
-sys.exit(pytest.main([*options, "tests/kernels/test_variants.py"]))
+options = ["--noconftest", "--capture=no", "-p", "no:cacheprovider", "-k", "not scipy] and not [scipy"]
+sys.exit(pytest.main([*options, "tests/kernels/test_variants.py", "tests/kernels/test_residues.py"]))
 """
 
 ONE_TERM = """

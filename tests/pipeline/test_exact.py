@@ -7,9 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import kofn
+from kofn.kernels.residues import lanes
+from kofn.pipeline.model.code import design
+from kofn.pipeline.model.settings import Settings
 from tests.pipeline.rig import Rig
-from tests.simulation import simulated_cluster
-from tests.support import data_files, error, problem, public_matrix
+from tests.simulation import held_back, simulated_cluster
+from tests.support import data_files, error, problem, public_matrix, same_bits
 
 
 @pytest.mark.parametrize(
@@ -70,3 +74,46 @@ def test_real_matrices_meet_the_bound(path):
             t = matrix.shape[0]
             x = np.column_stack([np.random.default_rng(0).standard_normal(t), np.full(t, 0.7)])
             assert error(operator @ x, matrix, x) <= 1e-9
+
+
+@pytest.mark.parametrize("settings", [{"exact": True}, {"exact": True, "scheme": "hedged"}, {"privacy": 1}])
+@pytest.mark.parametrize("complex_parts", ["", "A", "x", "Ax"])
+def test_a_vector_has_the_same_bits_in_any_batch_and_kernel(cluster, settings, complex_parts, monkeypatch):
+    A, x = problem(20, 15)
+    A, x = A * (1 + 2j if "A" in complex_parts else 1), x * (3 - 1j if "x" in complex_parts else 1)
+    wide = x * np.logspace(-20, 20, 20)
+    y = cluster.encode(A, 4, 1, **settings).T @ x
+    assert error(y, A, x) < 1e-12
+    for kernel in ("scipy", kofn.kernel()):
+        monkeypatch.setenv("KOFN_KERNEL", kernel)
+        Y = cluster.encode(A, 4, 1, **settings).T @ np.column_stack([wide, x])
+        assert same_bits(Y[:, 1], y) and error(Y[:, 0], A, wide) < 1e-12
+
+
+def test_counts_stay_in_their_byte(cluster):
+    A = np.random.default_rng(0).integers(1, 200, (500, 100))
+    M = cluster.encode(A, 2, 0, scheme="hedged", exact=True)
+    assert M._manifest.stripes[0].block_bytes[0] < 3.1 * A.size
+    assert (M.T @ np.arange(500)).tolist() == (A.T @ np.arange(500)).tolist()
+
+
+@pytest.mark.parametrize("settings", [{"exact": True}, {"exact": True, "scheme": "hedged"}, {"privacy": 1}])
+@pytest.mark.parametrize("lie", [*np.eye(4, dtype=np.uint32), np.full(4, 1 << 31, np.uint32)])
+def test_a_lie_in_a_single_prime_is_caught(cluster, settings, lie, monkeypatch):
+    def corrupt(order, product, block, peak):
+        lanes(product)[0, 0] ^= lie
+
+    monkeypatch.setattr("kofn.pipeline.worker.worker.corrupt", corrupt)
+    A, x = problem(20, 15)
+    M = cluster.encode(A, 4, 1, **settings)
+    with held_back(cluster, 0, until_heard=[1]):
+        run = M.multiply(x, corrupt=[1])
+    assert run.wrong == [1] and same_bits(run.y, M.T @ x)
+
+
+def test_a_generator_with_a_singular_set_is_drawn_again(monkeypatch):
+    settings = Settings.of(workers=6, stragglers=2, exact=True)
+    first, verdicts = design(settings), iter([False, False, True])
+    monkeypatch.setattr("kofn.coding.field.has_singular_set", lambda *_: next(verdicts, False))
+    second = design(settings)
+    assert (first.support == second.support).all() and (first.generator != second.generator).any()

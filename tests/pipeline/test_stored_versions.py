@@ -117,3 +117,11 @@ def test_labels_and_variances_are_still_read_as_they_were_stored(tmp_path):
         assert M.var(0) == pytest.approx(normalized.var(0))
         run = cluster.multiply(graph, pd.Series([4.0, 2, 1], list("cba")), labels="ids")
         assert dict(zip(run.labels, run.y, strict=True)) == pytest.approx({"a": 0, "b": 1, "c": 2})
+
+
+def test_residues_are_still_read_as_they_were_stored(tmp_path):
+    with simulated_cluster(unpacked("version-4-residues", tmp_path)) as cluster:
+        for name, matrix in (("coded", A), ("counts", A), ("hedged", A * (0.25 + 2j)), ("masked", A)):
+            M = cluster.open(name)
+            for faults in ({"fail": [2]}, {"corrupt": [1]}):
+                assert M.multiply(x[:6] / 8, **faults).y.tolist() == (matrix.T @ x[:6] / 8).tolist()

@@ -100,7 +100,7 @@ class Cluster:
                 ``workers`` and ``stragglers`` then follow from it.
             layout: "auto" deals the columns so that combined ones overlap and the loads are even.
                 "contiguous" is the paper's layout. The hedged scheme has no use for either.
-            exact: Work in fixed point in a prime field: the same bits whichever workers answer.
+            exact: Work in fixed point modulo primes: the same bits whichever workers answer.
             privacy: The density μ of the random masks. 1 hides the matrix from the workers; any
                 less leaves entries visible. It implies ``exact``.
             colluders: How many workers may pool what they see.

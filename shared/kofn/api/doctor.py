@@ -58,7 +58,7 @@ def _machine(store: Path) -> Iterator[Finding]:
 
 
 def _kernel() -> Finding:
-    variants, problem, _ = installed()
+    variants, problem, *_ = installed()
     if (name := kernel()) != "scipy":
         return Finding("ok", "kernel", f"{name}, in C, on {cores()} cores")
     fix = problem or f"unset KOFN_KERNEL to use {next(iter(variants))}"

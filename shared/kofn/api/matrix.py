@@ -14,6 +14,7 @@ from kofn.api.operators import Gram, Operator
 from kofn.backends.session import Session
 from kofn.errors import InputError, notes_and_warnings
 from kofn.formats.origin import fingerprints
+from kofn.kernels.residues import ResidueMatrix, as_int64
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
@@ -91,8 +92,8 @@ class CodedMatrix(Operator):
         """Load the coded block that one worker holds. Its product with x is that worker's result.
 
         In the hedged scheme its rows are columns of A: the worker's share, and then the pieces that it is
-        the first to cover. In exact arithmetic it holds residues modulo 2⁶¹ − 1, and twice the rows if A is
-        complex.
+        the first to cover. In exact arithmetic it holds integers, and twice the rows if A is complex. Those
+        that are coded or masked are given modulo (2²⁹ − 3)(2²⁹ − 33), the product of the first two primes.
 
         Args:
             worker: The worker's number, from 0 to n − 1.
@@ -116,7 +117,7 @@ class CodedMatrix(Operator):
         sources = blocks.named_by(view.holdings(worker), spec, 0)
 
         def load(number: int) -> CSR:
-            parts = [sp.csr_array(source.load().matrix(), copy=True) for source in sources.get(number, [])]
+            parts = [_in_scipy(source.load().matrix()) for source in sources.get(number, [])]
             top, bottom = view.stripes[number].inputs
             return sp.vstack(parts, format="csr") if parts else sp.csr_array((0, bottom - top))
 
@@ -209,3 +210,10 @@ class CodedMatrix(Operator):
             f"{self.nnz:,} nonzeros, for {self.product}; {code.scheme}, {code.recovery}; {load}"
             f"{f'; {self.privacy}' if self.privacy else ''}>"
         )
+
+
+def _in_scipy(block: Any) -> CSR:
+    """Copy a loaded block to a CSR array."""
+    if isinstance(block, ResidueMatrix):
+        block = block.with_values(as_int64(block.data))
+    return sp.csr_array(as_int64(block) if block.dtype.kind == "V" else block, copy=True)

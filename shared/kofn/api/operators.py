@@ -13,7 +13,6 @@ from kofn.api.handle import Handle
 from kofn.api.run import Run
 from kofn.backends.inputs.vectors import Vectors, admit_dense, in_order, is_sparse_batch
 from kofn.backends.session import Session
-from kofn.coding.digits import USUAL_DIGITS
 from kofn.coding.sparse import major_range
 from kofn.errors import DeadlineExceeded, InputError
 from kofn.formats.arrays import as_matrix, as_numbers, as_vectors, holds_floats
@@ -304,7 +303,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
         # Exact arithmetic and sums have no sparse product, so there the columns of B are made dense too.
         is_dense = manifest.encoding.code.exact or manifest.is_summed(self._product)
-        each = max(1, outputs, USUAL_DIGITS * inputs if is_dense else 0)
+        each = max(1, outputs, 3 * inputs if is_dense else 0)
         step = max(1, max(_LEAST_STEP, y.size // _MOST_STEPS) // each)
         for start in range(0, width, step):
             columns = major_range(B, start, min(width, start + step))

@@ -5,10 +5,13 @@ block is a combination of blocks, and its result is that times x.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from kofn._surroundings import Entropy
 from kofn._types import CSR, Array, Matrix
+from kofn.kernels.residues import ResidueMatrix
+
+AnyMatrix: TypeAlias = Matrix | ResidueMatrix
 
 
 class Scaled(NamedTuple):
@@ -19,10 +22,12 @@ class Scaled(NamedTuple):
     """The power of two that each of the user's vectors was divided by."""
     peaks: Array
     """A bound on the entries of each column of ``x``. Rounding errors are in proportion to it."""
+    spans: Array | None = None
+    """In fixed point, the powers of two from each vector's smallest nonzero entry to its largest."""
 
 
 class Arithmetic(Protocol):
-    """A number system: floating point, or fixed point in a prime field."""
+    """A number system: floating point, or fixed point modulo primes."""
 
     norm_bits: int
     """A scaled column has a 1-norm near 2 to this power."""
@@ -44,16 +49,19 @@ class Arithmetic(Protocol):
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
         """Undo both scalings of a blocks × height × m product. ``split`` says that x was complex."""
 
-    def mixes_by_columns(self, blocks: Sequence[Matrix]) -> bool:
+    def admits(self, values: Array) -> bool:
+        """Whether a worker's result holds only what the check can judge."""
+
+    def mixes_by_columns(self, blocks: Sequence[AnyMatrix]) -> bool:
         """Whether ``mixer`` converts these blocks to CSC. A caller with threads may do that beforehand."""
 
-    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
+    def mixer(self, blocks: Sequence[AnyMatrix]) -> Callable[[Array], AnyMatrix]:
         """A function from a worker's rows of the generator to its coded block: its tasks, stacked."""
 
     def freivalds_vector(self, length: int, entropy: Entropy) -> Array:
         """Draw the secret random vector of Freivalds's check, of shape (length,)."""
 
-    def matmul(self, left: Matrix, right: Array) -> Array:
+    def matmul(self, left: Any, right: Array) -> Array:
         """The product of two matrices."""
 
     def add(self, left: Array, right: Array) -> Array:
@@ -61,6 +69,9 @@ class Arithmetic(Protocol):
 
     def multiply(self, left: Array, right: Array) -> Array:
         """The product of two arrays, entry by entry."""
+
+    def total(self, rows: Array) -> Array:
+        """The sum of a matrix's rows, as a matrix of one row."""
 
     def inner(self, vector: Array, matrices: Array) -> Array:
         """``vector @ matrices``, for a long vector and a stack of tall matrices."""

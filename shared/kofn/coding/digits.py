@@ -1,18 +1,19 @@
-"""Doubles are split into signed 13-bit digits and joined again, so that each digit is multiplied exactly."""
+"""How many bits of a vector exact arithmetic keeps, and which values are whole numbers."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from kofn._types import Array
-from kofn.coding.field import DIGIT_BITS
 from kofn.coding.scaling import ZERO, peak_exponents
+from kofn.kernels import dense
 
 ENTRY_BITS = 40
 """The bits that every nonzero entry of x keeps."""
-MOST_DIGITS = 16
-WIDEST_SPAN = DIGIT_BITS * MOST_DIGITS - 1 - ENTRY_BITS
+WIDEST_SPAN = 167
 """An entry that is more powers of two than this below the largest keeps fewer bits."""
-USUAL_DIGITS = 5
-"""The number of digits that a Gaussian x needs."""
+USUAL_BITS = 64
+"""The bits that a Gaussian x needs."""
 WHOLE_BITS = 53
 """Doubles hold every integer below 2⁵³."""
 
@@ -20,6 +21,9 @@ _IN_CACHE = 1 << 15  # Values.
 
 
 def is_whole(values: Array, axis: int | None = None) -> Array:
+    """Whether all values are whole, or with ``axis=0`` those of each column. The first few often tell."""
+    if len(values) > 32 and not (first := is_whole(values[:32], axis)).any():
+        return first
     return np.asarray((np.rint(values) == values).all(axis=axis))
 
 
@@ -39,51 +43,26 @@ def largest_integer(values: Array) -> float | None:
     return largest
 
 
-def spans(x: Array) -> Array:
-    """For each column of ``x``, the powers of two from its smallest nonzero entry to its largest."""
-    sizes, peaks = np.maximum(abs(x.real), abs(x.imag)), peak_exponents(x)
-    least = sizes.min(axis=0, where=sizes > 0, initial=np.finfo(float).max)
-    return np.where(peaks == ZERO, 0, peaks - np.frexp(least)[1])
+class FixedPoint(NamedTuple):
+    """The format of a batch of vectors. The arrays have an entry for each vector."""
+
+    units: Array
+    """The power of two that the last bit counts."""
+    count: int
+    """The most digits that a vector needs."""
+    spans: Array
+    """The powers of two from the smallest nonzero entry to the largest."""
 
 
-def plan(x: Array) -> tuple[Array, int]:
-    """Choose a fixed-point format for each vector of a t × m batch.
+def plan(x: Array, digit_bits: int) -> FixedPoint:
+    """Choose a fixed-point format for each vector of a t × m batch, in signed digits of so many bits.
 
     No column's rounding depends on the others, so a vector gives the same bits in any batch.
-
-    Returns:
-        The m exponents of two that the columns' last digits count, and the most digits that a column needs.
     """
     peaks = peak_exponents(x)
+    spans = np.where(peaks == ZERO, 0, peaks - np.frexp(dense.least_magnitudes(x))[1])
     whole = is_whole(x, axis=0) & (peaks <= WHOLE_BITS)
-    bits = np.where(whole, np.maximum(peaks, 0), np.minimum(spans(x), WIDEST_SPAN) + ENTRY_BITS)
-    counts = bits // DIGIT_BITS + 1  # One bit goes to the sign.
-    units = np.where(whole, 0, peaks + 1 - DIGIT_BITS * counts)
-    return units.astype(np.int32), int(counts.max())
-
-
-def split(integers: Array, count: int) -> Array:
-    """Split whole doubles of shape (t, m) into digits of shape (t, count · m), least significant first."""
-    digits = np.empty((len(integers), count, integers.shape[1]), np.int64)
-    for place in reversed(range(count)):
-        unit = 2.0 ** (DIGIT_BITS * place)
-        digits[:, place] = digit = np.rint(integers / unit)
-        integers = integers - digit * unit
-    return digits.reshape(len(integers), count * integers.shape[1])
-
-
-def joined(products: Array) -> Array:
-    """Σ products[:, :, d] · 2**(13 d) as doubles, exactly wherever a double can hold the sum.
-
-    The sum may have hundreds of bits and may cancel, so the carries are made in integers first.
-    """
-    lower, high = [], products[:, :, 0]
-    for place in range(1, products.shape[2]):
-        carry = (high + (1 << (DIGIT_BITS - 1))) >> DIGIT_BITS
-        lower.append(high - (carry << DIGIT_BITS))
-        high = carry + products[:, :, place]
-    total = high.astype(float)
-    for digit in reversed(lower):
-        total *= 2.0**DIGIT_BITS
-        total += digit
-    return total
+    bits = np.where(whole, np.maximum(peaks, 0), np.minimum(spans, WIDEST_SPAN) + ENTRY_BITS)
+    counts = bits // digit_bits + 1  # One bit goes to the sign.
+    units = np.where(whole, 0, peaks + 1 - digit_bits * counts)
+    return FixedPoint(units.astype(np.int32), int(counts.max()), spans)

@@ -1,25 +1,32 @@
-"""Exact arithmetic codes in fixed point, in the prime field. ``Arithmetic`` describes each method.
+"""Exact arithmetic, in fixed point modulo a few primes. ``Arithmetic`` describes each method.
 
-A column is scaled to integers with a 1-norm below 2⁴⁸, and x is sent as digits of at most 2¹², each
-digit a vector of its own. So every product is below 2⁶⁰ and cannot wrap around, whatever x is.
+A column is scaled to integers with a 1-norm below 2⁴⁸. Four primes then leave room for entries of x up to
+2⁶⁶, so that no product wraps around. A wider x is sent as digits of that size, each a vector of its own.
 A complex block is its real rows above its imaginary rows; a complex vector is two real ones.
+
+One Freivalds vector misses a lie in a single prime with odds of 2⁻²⁹, so there are three. An element of the
+type ``CHECK`` holds a number for each, and all that the check computes has that type.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from kofn._surroundings import Entropy
-from kofn._types import CSR, Array, Matrix
+from kofn._types import CSC, CSR, Array
 from kofn.coding import digits, field
-from kofn.coding.arithmetic import Scaled
+from kofn.coding.arithmetic import AnyMatrix, Scaled
 from kofn.coding.masks import secret_residues
-from kofn.coding.scaling import ZERO, log_norms, scale_rows, shift
-from kofn.coding.sparse import segment_sums
+from kofn.coding.scaling import ZERO, log_norms, scale_rows
+from kofn.kernels.dense import cores
+from kofn.kernels.residues import BITS, NUMBER, ResidueMatrix, Residues, from_lanes, lanes
 
 COLUMN_BITS = 48
+CHECKS = 3
+CHECK = np.dtype(f"V{CHECKS * NUMBER.itemsize}")
 
 _COARSE = 2.0**20  # A rounded entry below this has kept six digits at most.
 _HEADROOM = 1e-6  # In log₂ of a norm: room for rounding 3·10⁸ entries upward.
@@ -32,9 +39,23 @@ def _units(rows: CSR) -> Array:
 
 
 class Exact:
-    """Arithmetic modulo 2⁶¹ − 1, so a product has the same bits whichever workers answer."""
+    """Arithmetic modulo 4 ``primes``, or 2, so that a product has the same bits whichever workers answer.
+
+    Two primes halve the bytes of a block, and leave room only for digits of 9 bits. That suits dense blocks.
+    """
 
     norm_bits, scales_columns = COLUMN_BITS, True
+
+    def __init__(self, primes: int = 4) -> None:
+        self.residues = Residues(primes)
+        self.field_bits = BITS * primes
+        self.digit_bits = self.field_bits - COLUMN_BITS - 1
+        """With its sign. One bit is spared for the two terms of a complex product."""
+
+    @property
+    def number_bits(self) -> int:
+        """The bits of an entry of x that each number carries."""
+        return self.digit_bits * (4 // self.residues.primes)
 
     def coarse_inputs(self, rows: CSR) -> Array:
         values, coarse = scale_rows(rows, _units(rows)), np.zeros(rows.shape[1], bool)
@@ -47,95 +68,144 @@ class Exact:
         exponents = _units(block)
         values = np.rint(scale_rows(block, exponents))
         planes = [
-            sp.csr_array(
-                (field.reduce(plane.astype(np.int64)), block.indices, block.indptr), shape=block.shape
-            )
+            sp.csr_array((plane.astype(np.int64), block.indices, block.indptr), shape=block.shape)
             for plane in ([values.real, values.imag] if values.dtype.kind == "c" else [values])
         ]
-        return sp.vstack(planes, format="csr"), exponents
+        return planes[0] if len(planes) == 1 else sp.vstack(planes, format="csr"), exponents
 
     def scale_vectors(self, x: Array) -> Scaled:
-        exponents, count = digits.plan(x)
-        integers = np.rint(shift(x, -exponents))
-        if x.dtype.kind == "c":
-            integers = np.hstack([integers.real, integers.imag])
-        sent = digits.split(integers, count)
-        return Scaled(sent, exponents, np.ones(sent.shape[1]))
+        plan, parts = digits.plan(x, self.number_bits), 1 + (x.dtype.kind == "c")
+        real = np.ascontiguousarray(x).view(float) if parts == 2 else x
+        numbers = self.residues.split(real, plan.units.repeat(parts), plan.count, self.digit_bits)
+        width = plan.count * real.shape[1]
+        return Scaled(numbers.reshape(len(x), width), plan.units, np.ones(width), plan.spans)
 
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:
-        blocks, height = rows.shape
-        # Axes: block, real or imaginary part of A, row, digit, real or imaginary part of x, vector.
-        terms = field.signed(decoded).reshape(
-            blocks, decoded.shape[1] // height, height, -1, 1 + split, len(vectors)
-        )
-        if terms.shape[1] == terms.shape[4] == 1:
-            return shift(digits.joined(terms[:, 0, :, :, 0]), rows[:, :, None] + vectors)
-        missing = [(0, 0), (0, 2 - terms.shape[1]), (0, 0), (0, 0), (0, 1 - split), (0, 0)]
-        (ac, ad), (bc, bd) = np.pad(terms, missing).transpose(1, 4, 0, 2, 3, 5)
-        return shift(digits.joined(ac - bd) + 1j * digits.joined(ad + bc), rows[:, :, None] + vectors)
+        (blocks, height), m, residues = rows.shape, len(vectors), self.residues
+        planes, count = decoded.shape[1] // height, decoded.shape[2] // (m * (1 + split))
+        # Axes: block, real or imaginary part of A, row, digit, vector, real or imaginary part of x.
+        terms = decoded.reshape(blocks, planes, height, count, m, 1 + split)
+        if planes == 1:
+            parts = terms[:, 0]
+        elif not split:
+            parts = np.moveaxis(terms[..., 0], 1, -1)
+        else:
+            (ac, ad), (bc, bd) = np.moveaxis(terms, (1, 5), (0, 1))
+            parts = np.stack([residues.add(ac, residues.negative(bd)), residues.add(ad, bc)], axis=-1)
+        each = parts.shape[-1]
+        products = parts.reshape(rows.size, count, m * each)
+        y = residues.join(products, rows.ravel(), vectors.repeat(each), self.digit_bits)
+        return y.view(complex if each == 2 else float).reshape(blocks, height, m)
 
-    def mixes_by_columns(self, blocks: Sequence[Matrix]) -> bool:
+    def admits(self, values: Array) -> bool:
+        return not int(lanes(values).max(initial=0)) >> BITS
+
+    def mixes_by_columns(self, blocks: Sequence[AnyMatrix]) -> bool:
         return False
 
-    def mixer(self, blocks: Sequence[Matrix]) -> Callable[[Array], Matrix]:
-        def combine(coefficients: Array) -> Matrix:
-            sparse: CSR = sp.csr_array(blocks[0].shape, dtype=np.int64)
-            dense = None
-            for q in np.flatnonzero(coefficients).tolist():
-                block = blocks[q]
+    def mixer(self, blocks: Sequence[Any]) -> Callable[[Array], AnyMatrix]:
+        (height, t), residues = blocks[0].shape, self.residues
+        is_dense = any(isinstance(block, np.ndarray) for block in blocks)
+
+        def dense(rows: Array) -> Array:
+            coded = np.zeros((len(rows) * height, t), residues.entry)
+            for task, q in np.argwhere(rows).tolist():
+                block, total = blocks[q], coded[task * height : (task + 1) * height]
                 if isinstance(block, np.ndarray):
-                    dense = np.zeros_like(block) if dense is None else dense
-                    field.add_multiple(dense, block, int(coefficients[q]))
+                    residues.add_multiple(total, block, rows[task, q])
                 else:
-                    term = sp.csr_array(
-                        (np.zeros_like(block.data), block.indices, block.indptr), shape=block.shape
-                    )
-                    field.add_multiple(term.data, block.data, int(coefficients[q]))
-                    sparse = sparse + term
-                    sparse.data = field.reduce(sparse.data)
-            if dense is None:
-                return sparse
-            places = sparse.tocoo().coords
-            dense[places] = self.add(dense[places], sparse.data)
-            return dense
+                    places = np.repeat(t * np.arange(height), np.diff(block.indptr)) + block.indices
+                    residues.add_multiple(total, block.data, rows[task, q], places)
+            return coded
 
-        def mix(rows: Array) -> Matrix:
-            tasks: list[Any] = [combine(row) for row in rows]
-            if isinstance(tasks[0], np.ndarray):
-                return np.vstack(tasks)
-            coded: CSR = sp.vstack(tasks, format="csr")
-            return coded.tocsc() if coded.nnz >= 4 * coded.shape[1] else coded
+        def sparse(rows: Array) -> ResidueMatrix:
+            # Sorted indices do not tell a worker which entries come from a mask alone.
+            chosen = [np.flatnonzero(row).tolist() for row in rows]
+            patterns = {q: _pattern(blocks[q]) for own in chosen for q in own}
+            empty = sp.csr_array((height, t), dtype=bool)
+            unions = [sum((patterns[q] for q in own), empty) for own in chosen]
+            whole = unions[0] if len(unions) == 1 else sp.vstack(unions, format="csr")
+            values, start = np.zeros(whole.nnz, residues.entry), 0
+            for row, own, union in zip(rows, chosen, unions, strict=True):
+                numbered = ResidueMatrix.of(union).with_values(
+                    np.arange(1, union.nnz + 1, dtype=union.indptr.dtype)
+                )
+                for q in own:
+                    places = numbered.multiply(patterns[q]).data.astype(np.int64) + (start - 1)
+                    residues.add_multiple(values, blocks[q].data, row[q], places)
+                start += union.nnz
+            return ResidueMatrix.of(whole)._replace(data=values)
 
-        return mix
+        return dense if is_dense else sparse
 
     def freivalds_vector(self, length: int, entropy: Entropy) -> Array:
-        return secret_residues(length, entropy)
+        return secret_residues(length, CHECK, self.residues, entropy)
 
-    def matmul(self, left: Matrix, right: Array) -> Array:
-        return field.multiplier(left)(right)
+    def matmul(self, left: Any, right: Array) -> Array:
+        is_dense = isinstance(left, np.ndarray)
+        left = left if is_dense else ResidueMatrix.of(left)
+        values = left if is_dense else left.data
+        if values.dtype != CHECK:  # To such a matrix, the checks are three vectors.
+            numbers = np.ascontiguousarray(right).view(NUMBER)
+            return self.residues.matmul(left, numbers, threads=cores()).view(right.dtype)
+        products = []
+        for check, own in enumerate(_by_check(values)):
+            vectors = _by_check(right)[check] if right.dtype == CHECK else right
+            products.append(self.residues.matmul(own if is_dense else left._replace(data=own), vectors))
+        return np.stack(products, axis=-1).view(CHECK)[..., 0]
 
     def add(self, left: Array, right: Array) -> Array:
-        return field.reduce(left + right)
+        return self.residues.add(left, right)
 
     def multiply(self, left: Array, right: Array) -> Array:
-        return field.multiply(left, right)
+        return self.residues.multiply(left, np.asarray(right))
+
+    def total(self, rows: Array) -> Array:
+        sums = lanes(rows).sum(axis=0, dtype=np.uint64, keepdims=True)
+        return from_lanes(sums % self.residues.moduli_of(rows.dtype))
 
     def inner(self, vector: Array, matrices: Array) -> Array:
-        count, height, width = matrices.shape
-        side_by_side = matrices.transpose(1, 0, 2).reshape(height, count * width)
-        return self.matmul(vector[None], side_by_side).reshape(count, width)
+        checks = vector[:, None].view(NUMBER)
+        return np.stack([self.residues.matmul(M.T, checks) for M in matrices]).view(CHECK)[..., 0]
 
     def segments(self, weights: Array, cuts: Array) -> Callable[[Array], Array]:
-        return lambda rows: self.matmul(segment_sums(weights, cuts), rows)
+        parts = [slice(*ends) for ends in pairwise(cuts.tolist())]
+        return lambda rows: np.concatenate([self.inner(weights[own], rows[None, own]) for own in parts])
 
     def distance(self, left: Array, right: Array) -> Array:
         return np.asarray(left != right, float)
 
     def invert(self, rows: Array) -> tuple[Array, float]:
-        return field.left_inverse(rows), 1.0
+        primes = self.residues.moduli.tolist()
+        inverses = {p: field.eliminate(lanes(rows)[..., primes.index(p)], p)[0] for p in set(primes)}
+        return from_lanes(np.stack([inverses[p] for p in primes], axis=-1)), 1.0
 
     def slack(self, counts: Array, inputs: int) -> float:
         return 0.0
 
     def error(self, condition: float, residual: float, longest: int) -> float:
         return longest * 2.0**-COLUMN_BITS + 2.0**-digits.ENTRY_BITS
+
+
+def in_fixed_point(A: CSC) -> tuple[CSR, Array, bool]:
+    """Give A's columns as rows of integers, the powers of two that they are scaled by, and whether they are.
+
+    Integers within the range stay as they are, so that counts can be stored in a byte. A complex column gives
+    two neighbouring rows, so that a range of columns is still a range of rows.
+    """
+    if A.dtype.kind != "c" and digits.is_whole(A.data) and (exponents := _units(A.T)).max(initial=0) <= 0:
+        return sp.csr_array((A.data.astype(np.int64), A.indices, A.indptr), A.shape[::-1]), exponents, False
+    rows, exponents = Exact().scale_block(A.T)
+    if A.dtype.kind == "c":
+        rows = sp.csr_array(rows[np.arange(rows.shape[0]).reshape(2, -1).T.ravel()])
+    return rows, exponents, True
+
+
+def _by_check(values: Array) -> Array:
+    """The numbers of each of the three checks, along a new first axis."""
+    return np.moveaxis(np.ascontiguousarray(values)[..., None].view(NUMBER), -1, 0)
+
+
+def _pattern(block: CSR | ResidueMatrix) -> Any:
+    """True wherever a block stores a value, even one that is 0."""
+    return ResidueMatrix.of(block).with_values(np.ones(len(block.data), bool))

@@ -62,6 +62,9 @@ class Floating:
         restored += 0.0  # So that no zero is negative.
         return restored
 
+    def admits(self, values: Array) -> bool:
+        return True
+
     def mixes_by_columns(self, blocks: Sequence[Any]) -> bool:
         # Blocks are kept by columns, so that a batch's output stays in cache, unless the t column
         # pointers would be a noticeable share of a block.
@@ -102,6 +105,9 @@ class Floating:
 
     def multiply(self, left: Array, right: Array) -> Array:
         return np.asarray(left * right)
+
+    def total(self, rows: Array) -> Array:
+        return np.asarray(rows.sum(axis=0, keepdims=True))
 
     def inner(self, vector: Array, matrices: Array) -> Array:
         count, height, width = matrices.shape

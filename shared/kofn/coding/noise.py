@@ -13,6 +13,8 @@ _EPSILON = float(np.finfo(float).eps)
 _MOST_CLEARED = 4e-10  # So that clearing a true value keeps within the error of 1e-9 that kofn aims at.
 
 _FAINT = 1e-8  # Of the largest possible. Noise leaves such a value about six digits.
+NARROW_SPAN = 26
+"""A vector whose nonzeros span fewer powers of two has no faint entry."""
 _DROWNED = 1e-13  # And such a value, one at most.
 _HEAVY = 10  # A column is heavy within so many powers of two of the heaviest.
 _MANY = 0.04  # Solvers on badly scaled matrices leave up to 2% of their outputs faint, and come to no harm.

@@ -1,4 +1,4 @@
-"""Compiling ``multiply.c`` into a shared library.
+"""Compiling the C files of this folder into a shared library.
 
 The wheel's build hook runs this file before anything is installed, so it imports only the standard library.
 Run as a script, it builds the library beside itself unless that is up to date, which is what ``make`` does.
@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-SOURCE = Path(__file__).with_name("multiply.c")
+FOLDER = Path(__file__).parent
 
 # A fused multiply-add rounds once where scipy rounds twice, so contraction is off.
 FLAGS = ("-std=gnu11", "-O3", "-ffp-contract=off", "-fPIC")
@@ -27,7 +27,8 @@ class BuildError(RuntimeError):
 
 def library_name() -> str:
     """Name the library after its source and flags, so that one built from others is never loaded."""
-    return f"libkofn-{zlib.crc32(SOURCE.read_bytes() + ' '.join(FLAGS).encode()):08x}.so"
+    source = b"".join(path.read_bytes() for path in sorted(FOLDER.glob("*.[ch]")))
+    return f"libkofn-{zlib.crc32(source + ' '.join(FLAGS).encode()):08x}.so"
 
 
 def build(compiler: Sequence[str], folder: Path, env: Mapping[str, str] | None = None) -> Path:
@@ -36,7 +37,7 @@ def build(compiler: Sequence[str], folder: Path, env: Mapping[str, str] | None =
     # The library appears whole or not at all, and a process that has loaded the one before keeps it.
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         partial = Path(scratch, library.name)
-        command = [*compiler, *FLAGS, "-shared", "-o", str(partial), str(SOURCE)]
+        command = [*compiler, *FLAGS, "-shared", "-o", str(partial), *map(str, sorted(FOLDER.glob("*.c")))]
         try:
             done = subprocess.run(
                 command, env=env, capture_output=True, text=True, errors="replace", timeout=600
@@ -44,7 +45,7 @@ def build(compiler: Sequence[str], folder: Path, env: Mapping[str, str] | None =
         except (OSError, subprocess.TimeoutExpired) as error:
             raise BuildError(f"{shlex.join(compiler)} could not be run: {error}") from None
         if done.returncode != 0 or not partial.exists():
-            raise BuildError(f"{shlex.join(compiler)} could not compile {SOURCE.name}:\n{done.stderr}")
+            raise BuildError(f"{shlex.join(compiler)} could not compile the kernel:\n{done.stderr}")
         return partial.replace(library)
 
 
@@ -89,11 +90,11 @@ def _loadable(library: Path) -> Path:
 
 def build_in_place() -> None:
     """Compile the library where a checkout's kofn looks for it, and remove those of other versions."""
-    if library := build_if_possible(SOURCE.parent):
-        for stale in set(SOURCE.parent.glob("libkofn-*.so")) - {library}:
+    if library := build_if_possible(FOLDER):
+        for stale in set(FOLDER.glob("libkofn-*.so")) - {library}:
             with suppress(OSError):  # Windows keeps a library that some process has loaded.
                 stale.unlink()
 
 
-if __name__ == "__main__" and not SOURCE.with_name(library_name()).exists():
+if __name__ == "__main__" and not (FOLDER / library_name()).exists():
     build_in_place()

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 CACHE_LINE = 64
 
-_LEAST_BYTES = 1 << 23  # For each thread. Less is read in about the time that it takes to start one.
+_LEAST_BYTES = 1 << 22  # For each thread. Less is read in about the time that it takes to start one.
 _IN_CACHE = 1 << 17  # Entries.
 _FOLD = 64  # Rows that are reduced as one, because numpy is slow along a short axis.
 
@@ -76,3 +76,18 @@ def _peaks(x: Array) -> Array:
     if x.size <= _IN_CACHE // 8:  # The copy costs less than a second pass does.
         return np.asarray(np.maximum.reduce(abs(x), initial=0.0))
     return np.asarray(np.maximum(x.max(axis=0, initial=0.0), -x.min(axis=0, initial=0.0)))
+
+
+def least_magnitudes(x: Array) -> Array:
+    """The smallest magnitude other than 0 in each column of ``x``, and infinity for a column of zeros.
+
+    The magnitude of a complex number is taken to be that of its larger part.
+    """
+    least, step = np.full(x.shape[1], np.inf), max(1, _IN_CACHE // (2 * x.shape[1]))
+    for start in range(0, len(x), step):
+        part = x[start : start + step]
+        sizes = np.maximum(abs(part.real), abs(part.imag)) if x.dtype.kind == "c" else abs(part)
+        if not (found := sizes.min(axis=0)).all():
+            found = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+        np.minimum(least, found, out=least)
+    return least

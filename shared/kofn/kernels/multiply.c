@@ -7,57 +7,10 @@
  * Nothing here checks an index: compressed.py does that once, when a matrix is loaded.
  */
 
-#include <stdint.h>
-
-#define INLINE static inline __attribute__((always_inline))
-#define MIN(a, b) ((a) < (b) ? (a) : (b))
-#define MAX(a, b) ((a) > (b) ? (a) : (b))
-
-/* ---- Stored types. native.py lists them in the same order. ---- */
-
-enum type { U1, I1, U2, I2, F2, F4, U4, I4, F8, I8 };
+#include "matrix.h"
 
 #define EACH_VALUE_TYPE(DO) DO(U1) DO(I1) DO(U2) DO(I2) DO(F2) DO(F4) DO(U4) DO(I4) DO(F8)
 #define EACH_INDEX_TYPE(DO) DO(U2) DO(I4) DO(I8)
-
-/* A "line" is a row of a CSR matrix or a column of a CSC one. */
-struct matrix {
-    const void *values, *indices, *pointers;
-    int32_t value_type, index_type, pointer_type;
-};
-
-/* A finite half-precision number. Its bits are moved into a double's, whose exponent is then corrected. */
-INLINE double from_half(uint64_t half) {
-    union { uint64_t bits; double value; } wide = {(half & 0x8000) << 48 | (half & 0x7fff) << 42};
-    return wide.value * 0x1p1008;
-}
-
-/* Where `type` is a constant, these two compile to a single load. */
-INLINE double value_at(const void *values, int type, int64_t k) {
-    switch (type) {
-    case U1: return ((const uint8_t *)values)[k];
-    case I1: return ((const int8_t *)values)[k];
-    case U2: return ((const uint16_t *)values)[k];
-    case I2: return ((const int16_t *)values)[k];
-    case F2: return from_half(((const uint16_t *)values)[k]);
-    case F4: return ((const float *)values)[k];
-    case U4: return ((const uint32_t *)values)[k];
-    case I4: return ((const int32_t *)values)[k];
-    default: return ((const double *)values)[k];
-    }
-}
-
-INLINE int64_t index_at(const void *indices, int type, int64_t k) {
-    switch (type) {
-    case U2: return ((const uint16_t *)indices)[k];
-    case I4: return ((const uint32_t *)indices)[k]; /* None is negative. */
-    default: return ((const int64_t *)indices)[k];
-    }
-}
-
-INLINE int64_t line_start(const struct matrix *A, int64_t line) {
-    return index_at(A->pointers, A->pointer_type == I4 ? I4 : I8, line);
-}
 
 /* ---- One vector. Memory and the latency of a sum are the bounds, so this is scalar code. ---- */
 

@@ -15,17 +15,19 @@ from kofn._types import Array
 from kofn.errors import InputError
 from kofn.kernels.build import library_name
 
-_TYPES = [np.dtype(code) for code in ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4", "f8", "i8")]
-"""The stored types, in the order of ``enum type`` in multiply.c."""
+_CODES = ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4", "f8", "i8", "V8", "V16")
+TYPES = {np.dtype(code): number for number, code in enumerate(_CODES)}
+"""The number that each stored type has in matrix.h."""
 
-VALUE_TYPES = frozenset(_TYPES[:-1])
+VALUE_TYPES = frozenset(list(TYPES)[: _CODES.index("i8")])
+"""The types that can stand for doubles."""
 
 Variant = Callable[["Arrays", bool, int, int, int, int, int], None]
 """An entry point of multiply.c. X and Y are given by their addresses."""
 
 
 class Arrays(ctypes.Structure):
-    """A compressed matrix as multiply.c takes it. It does not keep the arrays alive."""
+    """A compressed matrix as matrix.h declares it. It does not keep the arrays alive."""
 
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("values", "indices", "pointers")),
@@ -34,7 +36,7 @@ class Arrays(ctypes.Structure):
 
     @classmethod
     def of(cls, *arrays: Array) -> "Arrays":
-        return cls(*(array.ctypes.data for array in arrays), *(_TYPES.index(array.dtype) for array in arrays))
+        return cls(*(array.ctypes.data for array in arrays), *(TYPES[array.dtype] for array in arrays))
 
 
 class Library(NamedTuple):
@@ -46,6 +48,7 @@ class Library(NamedTuple):
     """Why they are not used unless they are asked for, or why there are none, and what to do about it."""
     gram_matrix: Callable[["Arrays", int, int, int, int], None] | None = None
     """The one function that all variants share."""
+    loaded: ctypes.CDLL | None = None
 
 
 def load(path: Path) -> Library:
@@ -75,7 +78,7 @@ def _bound(library: ctypes.CDLL) -> Library:
     if not all(map(_rounds_as_scipy, variants.values())):
         problem = "this build of scipy fuses multiplications with additions, so the C kernel's last bits "
         problem += f"differ from scipy's: set KOFN_KERNEL={next(iter(variants))} if speed matters more"
-    return Library(variants, problem, gram_matrix)
+    return Library(variants, problem, gram_matrix, library)
 
 
 def _rounds_as_scipy(variant: Variant) -> bool:
@@ -108,10 +111,21 @@ def kernel() -> str:
     >>> kofn.kernel() in ("avx2", "neon", "portable", "scipy")
     True
     """
-    variants, problem, _ = installed()
+    variants, problem, *_ = installed()
     names = [*variants, "scipy"]
     chosen = os.environ.get("KOFN_KERNEL") or ("scipy" if problem else names[0])
     if chosen not in names:
         why = f"; {problem}" if problem else ""
         raise InputError(f"KOFN_KERNEL is {chosen!r}, but this machine can run only {', '.join(names)}{why}")
     return chosen
+
+
+def residue_kernel() -> str:
+    """Name the kernel for residues. They are never rounded, so it does not matter how scipy rounds."""
+    return kernel() if os.environ.get("KOFN_KERNEL") else next(iter(installed().variants), "scipy")
+
+
+def call(variant: str, function: str, *arguments: Array | int | None) -> None:
+    """Call a function of residues.c, with contiguous arrays, null pointers and 64-bit integers."""
+    entry = getattr(installed().loaded, f"kofn_{variant}_{function}")
+    entry(*(ctypes.c_void_p(a.ctypes.data if isinstance(a, np.ndarray) else a) for a in arguments))

@@ -1,6 +1,7 @@
 """``Packed`` holds a dense or sparse matrix as plain arrays, so that it can be a field of a record."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -8,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
 
-from kofn._types import CSC, CSR, Array, Matrix
+from kofn._types import CSC, CSR, Array
+from kofn.coding.arithmetic import AnyMatrix
+from kofn.kernels.residues import NUMBER, ResidueMatrix
 
 _NARROW_FIRST = ("u1", "i1", "u2", "i2", "f2", "f4", "u4", "i4")
 _IN_CACHE = 1 << 16  # Values.
 
 
 class Packed(Struct, frozen=True):
-    """This is a dense, CSR or CSC matrix as plain arrays, with the narrowest indices that hold it.
+    """A dense, CSR or CSC matrix as plain arrays, with the narrowest indices that hold it.
 
     ``arrays`` holds the one dense array, or else the values, the indices and the pointers.
     """
@@ -30,36 +33,46 @@ class Packed(Struct, frozen=True):
     def narrow(cls, M: CSR) -> Self:
         """Pack M with its values in the narrowest exact type.
 
-        It stays sparse, so that products add their terms in scipy's order.
+        It stays sparse, so that products add their terms in scipy's order. Integers stand for their residues.
         """
         packed = cls.compressed(M)
         values, *places = packed.arrays
         parts = values.view(float).reshape(-1, 2) if values.dtype.kind == "c" else values
-        return cls(packed.shape, packed.layout, [narrowed(parts), *places], values.dtype.str)
+        stands_for = NUMBER if values.dtype.kind == "i" else values.dtype
+        return cls(packed.shape, packed.layout, [narrowed(parts), *places], stands_for.str)
 
     @classmethod
-    def of(cls, M: Matrix) -> Self:
+    def of(cls, M: AnyMatrix) -> Self:
         """Pack M, as a dense array if it is one or if that takes less room."""
         shape = (int(M.shape[0]), int(M.shape[1]))
         if isinstance(M, np.ndarray):
             return cls(shape, "dense", [M])
         packed = cls.compressed(M)
         if packed.arrays[0].nbytes + packed.arrays[1].nbytes > shape[0] * shape[1] * M.data.itemsize:
-            return cls.of(M.toarray(order="C"))
+            return cls.of(_dense(M))
         return packed
 
     @classmethod
-    def compressed(cls, M: CSR | CSC) -> Self:
+    def of_rows(cls, rows: Sequence[tuple[Array, Array]], width: int) -> Self:
+        """Pack the matrix that has, for each row, these values in these columns."""
+        indices, values = map(np.concatenate, zip(*rows, strict=True))
+        pointers = np.cumsum([0, *(len(own) for own, _ in rows)])
+        M = ResidueMatrix((len(rows), width), "csr", values, indices, pointers)
+        return cls.of(M if values.dtype.kind == "V" else M.with_values(values))
+
+    @classmethod
+    def compressed(cls, M: CSR | CSC | ResidueMatrix) -> Self:
         """Pack M in its own sparse format, with its values as they are."""
-        shape = (int(M.shape[0]), int(M.shape[1]))
-        layout: Literal["csr", "csc"] = "csr" if M.format == "csr" else "csc"
+        shape, layout = (int(M.shape[0]), int(M.shape[1])), ResidueMatrix.of(M).layout
         index = index_type(shape[1] if layout == "csr" else shape[0])
-        pointers = M.indptr.astype("i4" if M.nnz < 1 << 31 else "i8", copy=False)
+        pointers = M.indptr.astype("i4" if len(M.data) < 1 << 31 else "i8", copy=False)
         return cls(shape, layout, [M.data, M.indices.astype(index, copy=False), pointers])
 
     @property
     def nnz(self) -> int:
-        return int(np.count_nonzero(self.arrays[0]) if self.layout == "dense" else self.arrays[1].size)
+        return int(
+            np.count_nonzero(is_nonzero(self.arrays[0])) if self.layout == "dense" else self.arrays[1].size
+        )
 
     @property
     def nbytes(self) -> int:
@@ -76,10 +89,12 @@ class Packed(Struct, frozen=True):
             return self.arrays[0].astype(float, copy=False).view(complex)[:, 0]
         return self.arrays[0]
 
-    def matrix(self) -> Matrix:
-        """Unpack the matrix, as a numpy array or a scipy sparse array."""
+    def matrix(self) -> Any:
+        """Unpack the matrix, as a numpy array, a scipy sparse array or a ``ResidueMatrix``."""
         if self.layout == "dense":
             return self.arrays[0]
+        if self.dtype.kind == "V":
+            return ResidueMatrix(self.shape, self.layout, *self.arrays)
         values, (_, indices, pointers) = self.values().astype(self.dtype, copy=False), self.arrays
         if self.layout == "csr":
             return sp.csr_array((values, indices, pointers), shape=self.shape)
@@ -94,6 +109,22 @@ class Packed(Struct, frozen=True):
             yield from ((indices[start:stop], values[start:stop]) for start, stop in pairwise(pointers))
 
 
+def is_nonzero(values: Array) -> Array:
+    """Mark the values other than 0. numpy's own test is slow on residues."""
+    if values.dtype.kind != "V":
+        return np.asarray(values != 0)
+    words = np.moveaxis(values[..., None].view(np.uint64), -1, 0)
+    return np.asarray(reduce(np.bitwise_or, words) != 0)
+
+
+def _dense(M: CSR | CSC | ResidueMatrix) -> Array:
+    if not isinstance(M, ResidueMatrix):
+        return M.toarray(order="C")
+    whole = np.zeros(M.shape, M.data.dtype)
+    whole[M.with_values(np.ones(M.size, bool)).tocoo().coords] = M.data
+    return whole
+
+
 def index_type(span: int) -> np.dtype[Any]:
     """The narrowest type for indices below ``span``."""
     return np.dtype("u2" if span <= 1 << 16 else "i4" if span < 1 << 31 else "i8")
@@ -101,7 +132,7 @@ def index_type(span: int) -> np.dtype[Any]:
 
 def narrowed(values: Array) -> Array:
     """Real ``values`` in the narrowest type that holds them exactly. The first few rule out most types."""
-    if values.dtype.kind == "c":
+    if values.dtype.kind in "cV":
         return values
     with np.errstate(all="ignore"):
         for dtype in _NARROW_FIRST:

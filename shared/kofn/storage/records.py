@@ -16,13 +16,14 @@ from kofn._types import Array, Bytes
 from kofn.errors import DamagedRecord, NotFound
 from kofn.storage.store import Store
 
-VERSION = 3
+VERSION = 4
 
 R = TypeVar("R", bound=msgspec.Struct)
 
 _DTYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "I64": "<i8", "I32": "<i4", "I16": "<i2", "I8": "|i1"}
 _DTYPES |= {"U32": "<u4", "U16": "<u2", "U8": "|u1", "BOOL": "|b1"}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_PARTS = {"c": "<f8", "V": "<u4"}  # A complex number's two parts, or a number's residues, get a last axis.
 
 
 def bytes_of(array: Array) -> memoryview:
@@ -35,10 +36,10 @@ def pack(record: msgspec.Struct) -> list[Bytes]:
     tensors: dict[str, Array] = {}
 
     def set_aside(array: Array) -> tuple[str, bool]:
-        name, is_complex = str(len(tensors)), array.dtype.kind == "c"
+        name, part = str(len(tensors)), _PARTS.get(array.dtype.kind)
         array = np.ascontiguousarray(array)
-        tensors[name] = array.view(float).reshape(*array.shape, 2) if is_complex else array
-        return name, is_complex
+        tensors[name] = array if part is None else array[..., None].view(part)
+        return name, part is not None
 
     fields = msgspec.json.encode(record, enc_hook=set_aside).decode()
     table: dict[str, Any] = {}
@@ -74,12 +75,15 @@ def unpack(data: Bytes, kind: type[R], where: str) -> R:
     body = 8 + int.from_bytes(view[:8], "little")
 
     def fetch(_: type, reference: tuple[str, bool]) -> Array:
-        name, is_complex = reference
+        name, has_parts = reference
         entry = table[name]
         offset = body + entry["data_offsets"][0]
         array = np.frombuffer(view, _DTYPES[entry["dtype"]], prod(entry["shape"]), offset)
-        if is_complex:
-            return array.view(complex).reshape(entry["shape"][:-1])
+        if has_parts:
+            *shape, parts = entry["shape"]
+            return array.view(complex if array.dtype == float else f"V{parts * array.itemsize}").reshape(
+                shape
+            )
         return array.reshape(entry["shape"])
 
     try:

@@ -19,6 +19,7 @@ import numpy as np
 from kofn._types import Array
 from kofn.backends.machine import physical_memory
 from kofn.kernels import dense
+from kofn.kernels.residues import NUMBER
 from kofn.pipeline.model.messages import JobSpec, Result
 from kofn.storage.records import bytes_of
 
@@ -165,7 +166,7 @@ def take_result(message: bytes, output: int | None, places: Sequence[Array] = ()
 
     def fetch(_: type, reference: tuple[bytes | int, str, list[int]]) -> Array:
         content, dtype, shape = reference
-        if dtype not in ("<f8", "<c16", "<i8"):
+        if dtype not in ("<f8", "<c16", "<i8", NUMBER.str):
             raise ValueError(dtype)
         if isinstance(content, bytes):
             return np.ndarray(shape, dtype, content)

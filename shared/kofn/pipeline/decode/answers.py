@@ -56,7 +56,7 @@ class Answer:
     def values(self, number: int) -> Array:
         """One array of the result, as it was when it was projected."""
         if number not in self.by_stripe:
-            return np.zeros((0, self._job.target.shape[1]), self._job.target.dtype)
+            return np.zeros((0, self._job.target.shape[1]), self._job.result_type)
         if not self._job.spec.tiled:
             return self._arrays[number]
         values = self._read(number)
@@ -88,6 +88,8 @@ class Answer:
         values = self._stored_tile(number, ResultTile).values if tiled else self._arrays[number]
         expected = self.assignment.heights[number], self._job.target.shape[1]
         self._require_form(values.dtype, values.shape, expected)
+        if not self._view.arithmetic.admits(values):
+            raise WrongResult(self.worker, "its result has a residue larger than any can be")
         return values
 
     def _stored_tile(self, number: int, kind: type[records.R]) -> records.R:
@@ -98,7 +100,7 @@ class Answer:
             raise WrongResult(self.worker, str(error)) from None
 
     def _require_form(self, dtype: np.dtype[Any], shape: tuple[int, ...], expected: tuple[int, int]) -> None:
-        wanted = self._job.target.dtype
+        wanted = self._job.result_type
         # A real stripe of a complex matrix may give real values.
         if shape != expected or not (dtype == wanted or (dtype == np.float64 and wanted.kind == "c")):
             cause = f"its result is {dtype} of shape {shape}, not {wanted} of shape {expected}"

@@ -10,7 +10,7 @@ import numpy as np
 from kofn._types import Array
 from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.ranges import Range, merged, subtrees
-from kofn.pipeline.model.code import Code, arithmetic_of
+from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Order
 from kofn.pipeline.model.pieces import Part, PieceMap
@@ -53,8 +53,8 @@ class Assignments(Protocol):
 class CodedBlocks:
     """The assignments of the paper's schemes, in which a worker has one block of every stripe."""
 
-    def __init__(self, code: Code, stripes: list[Stripe]) -> None:
-        self._arithmetic = arithmetic_of(code)
+    def __init__(self, code: Code, arithmetic: Arithmetic, stripes: list[Stripe]) -> None:
+        self._arithmetic = arithmetic
         needs = merged([stripe.inputs for stripe in stripes])
         heights = {number: code.tasks * stripe.height for number, stripe in enumerate(stripes)}
         self._assignments = [

@@ -15,7 +15,7 @@ class CodedView(DecoderView):
     """The view of a matrix whose workers each hold a coded block. ``DecoderView`` describes each method."""
 
     def _set_up(self) -> None:
-        self.assignments = CodedBlocks(self.code, self.stripes)
+        self.assignments = CodedBlocks(self.code, self.arithmetic, self.stripes)
         norms = abs(self.code.generator).sum(axis=1, dtype=float)
         self.widest = float(norms.max())
         self.slacks = self.tolerance * norms
@@ -71,7 +71,7 @@ class CodedView(DecoderView):
 
     def _invert(self, workers: tuple[int, ...]) -> tuple[Array, float]:
         """The matrix that decodes these workers' results, and its condition number."""
-        return self.arithmetic.invert(self.code.rows(*workers))
+        return self.arithmetic.invert(self.code._coefficients(*workers))
 
     def _images(self, key: str) -> tuple[Matrix, int]:
         images = load_secret(self.store, key, BlockChecks).images

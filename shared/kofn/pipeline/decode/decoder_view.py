@@ -11,9 +11,9 @@ import numpy as np
 
 from kofn._surroundings import Entropy
 from kofn._types import Array, Matrix
+from kofn.coding.arithmetic import Arithmetic
 from kofn.kernels import dense
 from kofn.pipeline.decode.assignments import Assignments
-from kofn.pipeline.model.code import arithmetic_of
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import (
     FreivaldsImage,
@@ -78,6 +78,7 @@ class DecoderView(ABC):
     Args:
         secrets: The store, and the caches that all views share.
         manifest: The matrix.
+        arithmetic: The one that it was encoded in.
         product: The product that the stripes were cut for.
         summed: The product to compute instead, if every piece adds to all of that.
         history: A list that holds what this process has learned of the workers.
@@ -95,6 +96,7 @@ class DecoderView(ABC):
         self,
         secrets: Secrets,
         manifest: Manifest,
+        arithmetic: Arithmetic,
         product: Product,
         summed: Product | None,
         history: list[WorkerHistory],
@@ -111,7 +113,7 @@ class DecoderView(ABC):
         """How far rounding can move a projected result, for an x with entries up to 1."""
         self.scale = 1.0
         """A bound on the sum of the magnitudes of a summed product, for such an x."""
-        self.arithmetic = arithmetic_of(self.code)
+        self.arithmetic = arithmetic
         self.entropy = secrets.entropy
         self._secrets, self._manifest, self._product, self._history = secrets, manifest, product, history
         self._set_up()

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSR, Array
-from kofn.coding import field
 from kofn.coding.ranges import Range, halves, root
 from kofn.coding.scaling import shift
 from kofn.coding.sparse import fill_rows, major_range, with_room
@@ -19,6 +18,7 @@ from kofn.pipeline.decode.assignments import Span, spans_of
 from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.manifest import Stripe
 from kofn.storage.parallel import READERS, in_parallel
 
 A = TypeVar("A", bound=Answer)
@@ -45,19 +45,25 @@ class Joiner:
     def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> list[Array]:
         view, job = self._view, self._job
         stripe, takings = view.stripes[number], self.takings(answers, number)
-        rows = np.empty((stripe.height, job.spec.shape[1]), np.int64) if view.code.exact else out
         found = in_parallel(lambda taking: taking[0].values(number), takings, job.readers)
         for values, (_, spans) in zip(found, takings, strict=True):
             for start, stop, place in spans:
-                # numpy copies nothing where the result has landed in its place.
-                rows[place : place + stop - start] = values[start:stop]
-        if view.code.exact and len(out):
-            columns = field.reduce(rows).reshape(len(out), -1, rows.shape[1])
-            exponents = view.key(stripe).exponents[:, None]
-            out[:] = view.arithmetic.restore(columns, exponents, job.exponents, job.complex_x)[:, 0]
-        elif job.exponents.any():
+                if view.code.exact:
+                    self._restore(stripe, values[start:stop], place, out)
+                else:  # numpy copies nothing where the result has landed in its place.
+                    out[place : place + stop - start] = values[start:stop]
+        if not view.code.exact and job.exponents.any():
             out[:] = shift(out, job.exponents)
         return []
+
+    def _restore(self, stripe: Stripe, rows: Array, place: int, out: Array) -> None:
+        """Write to ``out`` the doubles that the residues in a stripe's rows from ``place`` on stand for."""
+        view, job, planes = self._view, self._job, stripe.height // len(out)  # A complex column has two rows.
+        columns = slice(place // planes, (place + len(rows)) // planes)
+        assert stripe.pieces is not None
+        exponents = view.key(stripe).exponents[columns, None] * stripe.pieces.is_scaled
+        by_column = rows.reshape(-1, planes, rows.shape[1])
+        out[columns] = view.arithmetic.restore(by_column, exponents, job.exponents, job.complex_x)[:, 0]
 
     def tile(self, answers: Sequence[SparseAnswer], number: int, panel: int) -> tuple[CSR, list[Array]]:
         found, takings = dict[int, CSR](), self.takings(answers, number)

@@ -96,8 +96,8 @@ class PieceView(DecoderView):
 
     @cached_property
     def weights(self) -> Array:
-        # Pieces all count alike. Asking for the type loads the vectors now, before any result waits for them.
-        return np.ones(1, self._freivalds_vectors[0].dtype)
+        self.freivalds_vector(0)  # The vectors are loaded now, before any result waits for them.
+        return np.ones(1)  # Pieces all count alike.
 
     def landing(self, order: Order) -> list[slice]:
         # Only a share by itself has such rows. No two overlap, so nobody can write over a checked result.
@@ -121,7 +121,7 @@ class PieceView(DecoderView):
     @property
     def _is_widened(self) -> bool:
         """Whether a worker holds values in a wider type than the stored one."""
-        return self.code.exact or self._manifest.is_complex
+        return self._manifest.is_complex and not self.code.exact
 
     @cached_property
     def _freivalds_vectors(self) -> list[Array]:

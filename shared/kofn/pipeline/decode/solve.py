@@ -56,8 +56,10 @@ class Solver:
         answers, inverse, _ = self._solved(answers)
         tasks, projected = _tasks(answers), np.concatenate([answer.projected for answer in answers])
         slacks, targets = view.slacks[tasks], arithmetic.matmul(inverse, projected)
-        if not view.code.exact:  # One step of refinement, as the inverse has more rounding than the answers.
-            targets += inverse @ (projected - view.code.generator[tasks] @ targets)
+        if view.code.exact:
+            return Inferred(targets, job.weights, job.target, tolerance=0.0, rounding=0.0, margin=0.0)
+        # One step of refinement, as the inverse has more rounding than the answers.
+        targets += inverse @ (projected - view.code.generator[tasks] @ targets)
         # A lie counts in a whole check with its task's weight, so the lightest sets the tolerance.
         weights, expected = job.weights, job.target
         weighted = abs(weights @ inverse) * slacks
@@ -72,7 +74,7 @@ class Solver:
     def predict(self, answers: Sequence[Answer], targets: Array) -> tuple[Array, Array]:
         """What any answers' projected rows should be, and the slack of each."""
         view, tasks = self._view, _tasks(answers)
-        return view.arithmetic.matmul(view.code.generator[tasks], targets), view.slacks[tasks]
+        return view.arithmetic.matmul(view.code._coefficients()[tasks], targets), view.slacks[tasks]
 
     def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> list[Array]:
         view, job, arithmetic = self._view, self._job, self._view.arithmetic

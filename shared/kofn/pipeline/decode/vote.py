@@ -169,7 +169,7 @@ class Voter(Judge):
             if taken := choice.get(node):
                 compared += [(vote, taken.projected) for vote in own if vote is not taken]
             elif inside := [v.projected for (a, b), v in choice.items() if node[0] <= a < b <= node[1]]:
-                right = self._sum(np.array(inside))[0]
+                right = self._view.arithmetic.total(np.array(inside))[0]
                 compared += [(vote, right) for vote in own]
         wrong = set()
         if compared:
@@ -186,11 +186,8 @@ class Voter(Judge):
 
     def _passes(self, projected: list[Array]) -> bool:
         rows = np.concatenate(projected) if projected else self._target[:0]
-        self._residual = self._gap(self._sum(rows), self._target)
+        self._residual = self._gap(self._view.arithmetic.total(rows), self._target)
         return self._residual <= self._view.tolerance
-
-    def _sum(self, rows: Array) -> Array:
-        return self._view.arithmetic.matmul(np.ones((1, len(rows)), self._job.weights.dtype), rows)
 
     def _gap(self, left: Array, right: Array) -> float:
         return float(self._gaps(left, right).max())

@@ -1,13 +1,15 @@
 """What the maker of an encoding should be told: its warnings, and what its masks protect and cost."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 from msgspec.structs import replace
 
+from kofn.coding.exact import Exact
 from kofn.coding.masks import leak_bits
 from kofn.pipeline.model.code import share
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.report import Report, format_bytes
+from kofn.pipeline.schemes.choice import stored_scheme
 
 
 class Privacy(NamedTuple):
@@ -38,7 +40,8 @@ class Privacy(NamedTuple):
         coded = max(1, sum(stripe.coded_nnz for stripe in manifest.stripes))
         unmasked = sum(stripe.unmasked_nnz for stripe in manifest.stripes)
         copies = len({stripe.product for stripe in manifest.stripes}) * (1 + manifest.is_complex)
-        leak = leak_bits(copies * share(code) * manifest.nnz, settings.privacy)
+        bits = cast("Exact", stored_scheme(manifest).arithmetic).field_bits
+        leak = leak_bits(copies * share(code) * manifest.nnz, settings.privacy, bits)
         return cls(settings.privacy, code.masks, leak, code.masks * leak, unmasked / coded, held / coded)
 
     def __str__(self) -> str:

@@ -23,7 +23,7 @@ _READ_AT_ONCE = 1 << 23  # Entries of one vector, over all the records that are 
 
 
 class PartialSums(Struct, frozen=True):
-    """What one stripe or several add to each vector, by its name. 64-bit integers are residues."""
+    """What one stripe or several add to each vector, by its name."""
 
     vectors: dict[str, Segment]
 
@@ -48,14 +48,14 @@ def total(store: Store, encoding: Encoding, shape: tuple[int, int], names: Seque
     )
     for sums in found:
         for name, part in sums.vectors.items():
-            dtype = part.values.dtype if part.values.dtype in (np.int64, complex) else float
+            dtype = part.values.dtype if part.values.dtype.kind in "cV" else float
             if name not in totals:
                 totals[name] = np.zeros(max(shape), dtype)  # Only the pages that are written take memory.
         for side in ("row", "column"):
             if f"{side}_deviations" in sums.vectors:
                 _pool(*([own[f"{side}_{name}"] for name in MOMENTS] for own in (totals, sums.vectors)))
         for name, part in sums.vectors.items():
-            add_segment(part, totals[name])
+            add_segment(part, totals[name], encoding.code.primes)
     return totals
 
 

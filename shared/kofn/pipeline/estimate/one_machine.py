@@ -7,7 +7,7 @@ from kofn.pipeline.model.products import Product
 
 # These are rounded from the speed benchmark, which has two cores.
 _NONZERO_SECONDS = 1e-9  # scipy's, for a stored matrix on which it was not timed.
-_EXACT_SLOWDOWN = 9
+_EXACT_SLOWDOWN = 2
 _ORDER_SECONDS = 3e-4
 _ENTRY_SECONDS = 5e-9  # For each entry of x and y: copying and checking it. Decoding takes as long again.
 _CALLER_BYTES, _WORKER_BYTES = 100e6, 12e6

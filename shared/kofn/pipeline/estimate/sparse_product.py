@@ -31,7 +31,7 @@ def require_floats(settings: Settings) -> None:
     if settings.privacy:
         why = "masks fill in every block, so the workers' results would be dense"
     elif settings.exact:
-        why = "exact arithmetic sends several digits for every entry of B, in dense form"
+        why = "exact arithmetic would send every entry of B as residues, in dense form"
     else:
         return
     raise InputError(

@@ -23,11 +23,14 @@ from kofn.coding.stability import is_singular, one_thread, worst
 from kofn.errors import InputError, KofnError, warn
 from kofn.pipeline.model.generators import as_generator, as_integers
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings, whole
+from kofn.kernels.residues import PRIMES, Residues, lanes
 from kofn.storage import keys, records
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.store import Store
 
 _UNTRUSTED = 5e7  # Times the rounding of a double, this leaves eight digits.
+_DENSE_MASKS = 0.4  # Above this density, an entry modulo four primes would take more room than a dense one.
+_DRAWS = 4
 _REVISION = 1  # Raise it when the search changes, so that a seed gives one code with or without a cache.
 _CHECKING = 5.0  # The modelled seconds that κ_worst of a user's generator may take.
 _MOST_ELIMINATED = 100_000  # Entries, over all the sets of losses that are tried in exact arithmetic.
@@ -53,6 +56,8 @@ class Code(Struct, frozen=True, eq=False):
         condition_is_exact: False if ``condition`` is an estimate from below.
         masks: The number of random masks that hide the matrix.
         undecodable: A set of s workers without which the others cannot decode, if one was found.
+        primes: In exact arithmetic, how many primes it works modulo.
+        residues: In exact arithmetic, the generator modulo each of them.
 
     >>> code = Code.design(workers=12, stragglers=3)
     >>> code.generator.shape, code.threshold, code.weight
@@ -70,6 +75,9 @@ class Code(Struct, frozen=True, eq=False):
     """If not, there were too many sets to check, and ``condition`` is an estimate from below."""
     masks: int = 0
     undecodable: tuple[int, ...] | None = None
+    primes: int = 4
+    residues: Array | None = None
+    """The masks' coefficients differ by prime, and ``generator`` has those of the first."""
 
     def __post_init__(self) -> None:
         if self.condition is None:
@@ -122,7 +130,7 @@ class Code(Struct, frozen=True, eq=False):
 
     @property
     def exact(self) -> bool:
-        """Whether the generator holds residues of the prime field."""
+        """Whether the code works in exact arithmetic."""
         return bool(self.generator.dtype.kind == "i")
 
     @property
@@ -166,8 +174,15 @@ class Code(Struct, frozen=True, eq=False):
         >>> Code.design(workers=6, stragglers=2).rows(0, 5).shape
         (2, 4)
         """
-        columns = self.generator.shape[1]
-        return self.generator.reshape(self.workers, -1, columns)[list(workers)].reshape(-1, columns)
+        return self.generator[self._tasks_of(workers)]
+
+    def _coefficients(self, *workers: int) -> Array:
+        """Give the generator as its arithmetic takes it, or only the rows of these workers."""
+        G = self.generator if self.residues is None else self.residues
+        return G[self._tasks_of(workers)] if workers else G
+
+    def _tasks_of(self, workers: tuple[int, ...]) -> Array:
+        return np.arange(len(self.generator)).reshape(self.workers, -1)[list(workers)].ravel()
 
     @property
     def stability(self) -> str:
@@ -229,7 +244,7 @@ class Code(Struct, frozen=True, eq=False):
 
 
 def arithmetic_of(code: Code) -> Arithmetic:
-    return Exact() if code.exact else Floating()
+    return Exact(code.primes) if code.exact else Floating()
 
 
 def can_decode(
@@ -244,7 +259,7 @@ def can_decode(
         return True
     try:
         with np.errstate(all="ignore"):
-            _, condition = invert(workers) if invert else arithmetic_of(code).invert(code.rows(*workers))
+            _, condition = invert(workers) if invert else arithmetic_of(code).invert(code._coefficients(*workers))
     except np.linalg.LinAlgError:
         return False
     return not is_singular(condition, len(workers) * code.tasks)
@@ -338,7 +353,9 @@ def sketch(settings: Settings) -> Code:
 
 def _of_full_rank(settings: Settings, G: Array) -> Code:
     n, k = settings.workers, G.shape[1]
-    code = Code(CUSTOM, n, settings.stragglers, as_integers(G) if settings.exact else G, condition=1.0)
+    G = as_integers(G) if settings.exact else G
+    residues = Residues().of(G) if settings.exact else None
+    code = Code(CUSTOM, n, settings.stragglers, G, condition=1.0, residues=residues)
     if not can_decode(code, tuple(range(n))):
         raise InputError(
             f"the generator has rank {min(np.linalg.matrix_rank(G), k - 1)}, so not even all {n} workers "
@@ -369,12 +386,21 @@ def _user_cache() -> Store:
 
 
 def _in_the_field(settings: Settings) -> Code:
-    """Algorithm 2. The field is so large that a set of random rows is singular with odds of k in 10¹⁸."""
-    n, rng = settings.workers, np.random.default_rng(settings.seed)
-    support = SCHEMES[settings.scheme].template(n, settings.stragglers + settings.masks) != 0
-    data = support * rng.integers(1, field.P, support.shape)
-    G = np.hstack([data, masks.coefficients(len(data), settings.masks * len(data) // n, rng)])
-    return Code(settings.scheme, n, settings.stragglers, G, condition=1.0, masks=settings.masks)
+    """Algorithm 2. A set of random rows is singular with odds near 2⁻²⁷, so such a generator is drawn again.
+
+    Where there are too many sets to check, a product that meets a singular one waits for one more result.
+    """
+    n, s, rng = settings.workers, settings.stragglers, np.random.default_rng(settings.seed)
+    residues = Residues(2 if settings.privacy > _DENSE_MASKS else 4)
+    support = SCHEMES[settings.scheme].template(n, s + settings.masks) != 0
+    for _ in range(_DRAWS):
+        data = residues.of(support * rng.integers(1, min(PRIMES), support.shape))
+        G = np.hstack([data, masks.coefficients(len(data), settings.masks * len(data) // n, residues, rng)])
+        by_prime = np.moveaxis(lanes(G), -1, 0).astype(np.int64)
+        if not any(field.has_singular_set(by_prime[i], n, s, PRIMES[i]) for i in range(residues.primes)):
+            break
+    first = by_prime[0].copy()
+    return Code(settings.scheme, n, s, first, 1.0, masks=settings.masks, primes=residues.primes, residues=G)
 
 
 def _searched(settings: Settings) -> Code:

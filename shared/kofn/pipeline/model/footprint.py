@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kofn._types import CSC, Array
-from kofn.coding.digits import USUAL_DIGITS, plan
+from kofn.coding.digits import plan
+from kofn.coding.exact import Exact
 from kofn.coding.sparse import compressed_bytes
 from kofn.errors import TooLarge
+from kofn.kernels.residues import NUMBER
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.job import HELD_BYTES
 from kofn.pipeline.model.products import Product
@@ -31,8 +33,8 @@ class Problem(NamedTuple):
 
     In a sum, the fraction of y that one share adds to, at most.
     """
-    digits: int = USUAL_DIGITS
-    """The digits into which exact arithmetic splits each entry of x."""
+    entry_bytes: int = 0
+    """The bytes in which each real entry of x is sent, if they are known."""
     sparse_bytes: int = 0
     """The size of a sparse B. It otherwise counts as one vector, since its results come in bounded tiles."""
     panels: int = 0
@@ -52,8 +54,8 @@ class Problem(NamedTuple):
             return self
         if not isinstance(x, np.ndarray):
             return self._replace(sparse_bytes=compressed_bytes(x))
-        count = plan(x[:, None] if x.ndim == 1 else x)[1] if code.exact else self.digits
-        return self._replace(vectors=prod(x.shape[1:]) * x.itemsize // 8, digits=count)
+        count = code.exact and plan(x[:, None] if x.ndim == 1 else x, Exact(code.primes).number_bits).count
+        return self._replace(vectors=prod(x.shape[1:]) * x.itemsize // 8, entry_bytes=NUMBER.itemsize * count)
 
     def per_product(self, products: Iterable[Product]) -> list["Problem"]:
         """The problem of each of ``products``, where this is the problem of Aᵀx."""

@@ -1,12 +1,14 @@
 """One product: what the workers are told, and what the decoder must remember."""
 
 import math
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
 from kofn._types import Array
 from kofn.coding.ranges import Range
+from kofn.kernels.residues import NUMBER
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Integers, Manifest, SpareChecks
 from kofn.pipeline.model.messages import PROTOCOL, ColumnPanel, JobSpec, Order, unpack_panel
@@ -88,6 +90,11 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
         length = self.spec.triangle or self.product.oriented(self.manifest.shape)[1]
         shape = (length, len(self.exponents)) if self.is_batch else (length,)
         return shape, complex if self.complex_x or self.manifest.is_complex else float
+
+    @property
+    def result_type(self) -> np.dtype[Any]:
+        """The type of the workers' results."""
+        return NUMBER if self.spec.dtype == NUMBER.str else self.target.dtype
 
     @property
     def output_bytes(self) -> float:

@@ -91,6 +91,8 @@ class Pieces(Struct, frozen=True):
     """The number, in the whole matrix, of the piece that the arrays start with."""
     stored: StoredPieces | None = None
     """None in format version 2, where every stripe has a part of every piece, with copies for its holders."""
+    is_scaled: bool = True
+    """In exact arithmetic, False where the values are integers that are stored as they were given."""
 
 
 class Stripe(Struct, frozen=True):

@@ -14,7 +14,7 @@ from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.packed import Packed
 
-PROTOCOL = 6
+PROTOCOL = 7
 """Raised whenever a caller and a stack of different versions would misunderstand each other."""
 
 

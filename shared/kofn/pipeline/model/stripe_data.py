@@ -7,10 +7,10 @@ import numpy as np
 from msgspec import Struct
 
 from kofn._types import CSC, Array
-from kofn.coding import field
+from kofn.kernels.residues import Residues
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.products import Product
-from kofn.storage.packed import narrowed
+from kofn.storage.packed import is_nonzero, narrowed
 
 STRIPE_NNZ = 1 << 24
 """The most nonzeros in a stripe, unless a backend has less memory."""
@@ -54,7 +54,9 @@ class StripeData:
 
 def column_cost(code: Code, density: float, rows: int) -> float:
     """The memory, in nonzeros, that even an empty column takes: its keys and its share of the masks."""
-    return 4.0 + density * rows * code.tasks / code.blocks * (2 + code.masks / 4)
+    # A nonzero is allowed 64 bytes. An entry takes 8 in each full mask, and in each block being built.
+    each = (code.masks + 3) / 8 if density == 1 else 2 + code.masks / 4
+    return 4.0 + density * rows * code.tasks / code.blocks * each
 
 
 class Segment(Struct, frozen=True):
@@ -67,15 +69,16 @@ class Segment(Struct, frozen=True):
 
 def segment(start: int, values: Array) -> Segment:
     """Entries from ``start`` on, in the narrowest type and without the zeros where those are most of them."""
-    places = np.flatnonzero(values) if 2 * np.count_nonzero(values) < len(values) else None
-    kept = values if places is None else values[places]
-    return Segment(start, kept if values.dtype == np.int64 else narrowed(kept), places)
+    filled = is_nonzero(values)
+    places = np.flatnonzero(filled) if 2 * np.count_nonzero(filled) < len(values) else None
+    return Segment(start, narrowed(values if places is None else values[places]), places)
 
 
-def add_segment(part: Segment, total: Array) -> None:
-    """Add ``part`` to the vector ``total``."""
+def add_segment(part: Segment, total: Array, primes: int = 4) -> None:
+    """Add ``part`` to the vector ``total``. Residues are added modulo so many primes."""
     own, places = total[part.start :], slice(len(part.values)) if part.places is None else part.places
+    if total.dtype.kind == "V":
+        own[places] = Residues(primes).add(own[places], part.values)
+        return
     with np.errstate(over="ignore", invalid="ignore"):  # A sum may overflow where no product does.
         own[places] += part.values
-    if total.dtype == np.int64:
-        own[places] = field.reduce(own[places])

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from kofn._surroundings import Clock
 from kofn._types import Array
 from kofn.coding import noise
-from kofn.coding.digits import WIDEST_SPAN, is_whole, spans
+from kofn.coding.digits import WIDEST_SPAN, is_whole
 from kofn.coding.scaling import peak_exponents, shift
 from kofn.coding.sparse import major_sums
+from kofn.kernels.residues import NUMBER
 from kofn.pipeline.decode.decoder_view import Challenge, DecoderView
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.history import WorkerHistory
@@ -64,6 +65,11 @@ class Operand:
     spread: Spread | None = None
     columns: SparseColumns | None = None
 
+    @property
+    def row_bytes(self) -> int:
+        """The size of one row of a result."""
+        return self.target.size * min(self.target.itemsize, NUMBER.itemsize)
+
 
 class _Vectors(Operand):
     """A dense operand: one vector, or a batch with a vector in each column."""
@@ -72,19 +78,21 @@ class _Vectors(Operand):
         self.shape, self.is_complex = x.shape, x.dtype.kind == "c"
         batch = x[:, None] if x.ndim == 1 else x
         oriented = batch.conj() if conjugate else batch
-        self.sent, self.exponents, self.peaks = view.arithmetic.scale_vectors(oriented)
+        self.sent, self.exponents, self.peaks, spans = view.arithmetic.scale_vectors(oriented)
         self.target, self.spares = view.whole_target(self.sent), view.spare_targets(self.sent)
         kinds = {stripe.integers for stripe in view.stripes}
         if None not in kinds and is_whole(x):
             self.integers = "beyond" if "beyond" in kinds or self.exponents.any() else "exact"
-        if view.code.exact:
+        if spans is not None:
+            if spans.max() < noise.NARROW_SPAN:
+                return
             loudest = peak_exponents(view.coarse_part(batch))
         elif view.mixes:
             loudest = self.exponents + np.frexp(self.peaks)[1] - 1
         else:  # Every output is as good as scipy's, whatever x is.
             return
         nonzeros = noise.count(batch != 0)
-        cut_short = view.code.exact and bool(spans(batch).max() > WIDEST_SPAN)
+        cut_short = spans is not None and bool(spans.max() > WIDEST_SPAN)
         self.spread = Spread(nonzeros, loudest, noise.is_wide(batch, nonzeros, loudest), cut_short)
 
 
@@ -107,7 +115,7 @@ class _Sparse(Operand):
         self.shape, self.is_complex, counts = B.shape, B.dtype.kind == "c", np.diff(B.indptr)
         with np.errstate(over="ignore"):
             peaks = major_sums(B, np.minimum(abs(B.data), np.finfo(float).max), np.maximum)
-        _, self.exponents, bounds = arithmetic.scale_vectors(peaks[None])
+        _, self.exponents, bounds, _ = arithmetic.scale_vectors(peaks[None])
         self.exponents[counts == 0] = 0
         if self.exponents.any():
             scaled = shift(B.data, -np.repeat(self.exponents, counts))
@@ -155,7 +163,7 @@ def prepare(
     kind: Any = {SparseProduct: _Sparse, ChosenColumns: _Chosen}.get(type(x), _Vectors)
     product.require_fit(manifest.shape, x.shape)
     operand: Operand = kind(view, x, manifest.conjugates(product))
-    row_bytes, now = operand.target.nbytes, clock.time()
+    row_bytes, now = operand.row_bytes, clock.time()
     tiled = bool(operand.panels) or view.sizes.all_results * row_bytes > HELD_BYTES * max(1, memory >> 32)
     tile_bytes = 12 * operand.tile_nnz + row_bytes * view.sizes.one_array
     spec = JobSpec(

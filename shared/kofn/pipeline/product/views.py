@@ -26,8 +26,9 @@ class DecoderViews:
 
         def load() -> tuple[DecoderView, int]:
             history = self._histories.get(encoding.id, f"{served} {workers}", lambda: ([WorkerHistory()], 1))
-            view = stored_scheme(manifest).view(self._secrets, manifest, served, summed, history)
-            return view, 16 * sum(manifest.shape)
+            scheme = stored_scheme(manifest)
+            view = scheme.view(self._secrets, manifest, scheme.arithmetic, served, summed, history)
+            return view, (56 if encoding.code.exact else 16) * sum(manifest.shape)
 
         key = f"{served} {summed} {workers} {encoding.settings.stragglers}"
         return self._views.get(encoding.id, key, load)

@@ -8,12 +8,18 @@ from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.schemes.coded import CodedScheme
 from kofn.pipeline.schemes.hedged import HedgedScheme
-from kofn.pipeline.schemes.older_formats import CodedVersion1, CodedVersion2, HedgedVersion2
+from kofn.pipeline.schemes.older_formats import (
+    CodedVersion1,
+    CodedVersion2,
+    CodedVersion3,
+    HedgedVersion2,
+    HedgedVersion3,
+)
 from kofn.pipeline.schemes.scheme import Scheme
 from kofn.storage.records import VERSION
 
-_CODED = {1: CodedVersion1, 2: CodedVersion2, 3: CodedScheme}
-_HEDGED = {2: HedgedVersion2, 3: HedgedScheme}
+_CODED = {1: CodedVersion1, 2: CodedVersion2, 3: CodedVersion3, 4: CodedScheme}
+_HEDGED = {2: HedgedVersion2, 3: HedgedVersion3, 4: HedgedScheme}
 
 
 def scheme_of(code: Code, version: int = VERSION) -> Scheme[Any]:

@@ -14,17 +14,18 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._surroundings import Entropy
-from kofn._types import CSC, Array, Matrix
+from kofn._types import CSC, Array
 from kofn.coding import masks
-from kofn.coding.arithmetic import Arithmetic
+from kofn.coding.arithmetic import AnyMatrix, Arithmetic
 from kofn.coding.layout import deal, loads
 from kofn.coding.sparse import padded_rows
+from kofn.kernels.residues import Residues
 from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.assemble_sparse import SparseAssembly
 from kofn.pipeline.decode.check import Checker
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
-from kofn.pipeline.model.code import Code, arithmetic_of
+from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import (
     BlockChecks,
@@ -44,7 +45,7 @@ from kofn.pipeline.schedule.scheduler import AskOnce
 from kofn.pipeline.schemes.scheme import EncodedStripe, Scheme, StoredObject, Sums
 from kofn.pipeline.schemes.sizing import MOST_THREADS, Sizing
 from kofn.storage import keys, records
-from kofn.storage.packed import Packed
+from kofn.storage.packed import Packed, is_nonzero
 from kofn.storage.store import Store
 
 
@@ -56,7 +57,7 @@ class _Dealt(NamedTuple):
     counts: Array
     """The nonzeros at each place."""
     exponents: Array
-    blocks: list[Matrix]
+    blocks: list[Any]
 
 
 class CodedScheme(Scheme[CodedView]):
@@ -80,14 +81,15 @@ class CodedScheme(Scheme[CodedView]):
         The columns are dealt into blocks, and each worker gets the combinations in its rows of the generator.
         """
         code, density, folder = self.code, encoding.settings.privacy, encoding.folder(entry.label)
-        A, arithmetic = stripe.columns, arithmetic_of(code)
+        A, arithmetic = stripe.columns, self.arithmetic
 
         with ThreadPoolExecutor(MOST_THREADS) as pool:
-            order, counts, exponents, blocks = _deal_and_scale(A, encoding, pool)
+            order, counts, exponents, blocks = _deal_and_scale(A, encoding, arithmetic, pool)
             height = int(blocks[0].shape[0])
             faintest = 0.0 if code.exact else min(map(_faintest, blocks))
             coded_nnz = _coded_nnz(blocks, code.support) if density else 0
-            blocks += masks.draw(code.masks * code.tasks, (height, A.shape[0]), density, entropy)
+            shape, residues = (height, A.shape[0]), Residues(code.primes)
+            blocks += masks.draw(code.masks * code.tasks, shape, density, residues, entropy)
             masked_nnz = len(code.generator) * blocks[-1].size  # A sparse array's size counts what it stores.
             u = arithmetic.freivalds_vector(height, entropy)
             checks = BlockChecks(u, _images(u, blocks, arithmetic, pool), arithmetic.coarse_inputs(A.T))
@@ -117,7 +119,7 @@ class CodedScheme(Scheme[CodedView]):
         encoding, stripes = manifest.encoding, manifest.stripes_for(product)
         load = partial(load_secret, store, kind=BlockChecks)
         checks = ((load(encoding.secret(s.label, "checks")), s.inputs[0]) for s in stripes)
-        u, image = whole_check(manifest, product, checks, entropy)
+        u, image = whole_check(manifest, self.arithmetic, product, checks, entropy)
         records.save(store, encoding.secret(product, "image"), image)
         records.save(store, encoding.secret(product), u)
 
@@ -145,11 +147,14 @@ class CodedScheme(Scheme[CodedView]):
 
 
 def whole_check(
-    manifest: Manifest, product: Product, checks: Iterable[tuple[BlockChecks, int]], entropy: Entropy
+    manifest: Manifest,
+    arithmetic: Arithmetic,
+    product: Product,
+    checks: Iterable[tuple[BlockChecks, int]],
+    entropy: Entropy,
 ) -> tuple[FreivaldsVector, FreivaldsImage]:
     """Add up the images of all blocks and stripes, with a random weight for each block."""
     code = manifest.encoding.code
-    arithmetic = arithmetic_of(code)
     weights = arithmetic.freivalds_vector(code.generator.shape[1], entropy)
     dtype = complex if manifest.is_complex and not code.exact else weights.dtype
     inputs, _ = product.oriented(manifest.shape)
@@ -169,26 +174,31 @@ def whole_check(
     return FreivaldsVector(np.concatenate(vectors), weights), FreivaldsImage(image, bits, spares)
 
 
-def _deal_and_scale(A: CSC, encoding: Encoding, pool: Executor) -> _Dealt:
+def _deal_and_scale(A: CSC, encoding: Encoding, arithmetic: Arithmetic, pool: Executor) -> _Dealt:
     layout = "contiguous" if encoding.settings.privacy == 1 else encoding.settings.layout
     order = deal(A, encoding.code.support, layout)
-    rows, arithmetic = padded_rows(A, order.size), arithmetic_of(encoding.code)
+    rows = padded_rows(A, order.size)
     scaled = pool.map(lambda chosen: arithmetic.scale_block(rows[chosen]), order)
     blocks, exponents = zip(*scaled, strict=True)
     return _Dealt(order, np.diff(rows.indptr)[order], np.stack(exponents), list(blocks))
 
 
-def _images(u: Array, blocks: list[Matrix], arithmetic: Arithmetic, pool: Executor) -> Packed:
+def _images(u: Array, blocks: list[Any], arithmetic: Arithmetic, pool: Executor) -> Packed:
     """Give the image of the Freivalds vector ``u`` under each block, as a row."""
-    images = pool.map(lambda block: sp.csr_array(arithmetic.matmul(block.T, u[:, None]).T), blocks)
-    return Packed.of(sp.vstack(list(images), format="csr"))
+
+    def image(block: Any) -> tuple[Array, Array]:
+        whole = arithmetic.matmul(block.T, u[:, None])[:, 0]
+        places = np.flatnonzero(is_nonzero(whole))
+        return places, whole[places]
+
+    return Packed.of_rows(list(pool.map(image, blocks)), blocks[0].shape[1])
 
 
 def _write_coded_block(
-    store: Store, folder: str, code: Code, mix: Callable[[Array], Matrix], worker: int
+    store: Store, folder: str, code: Code, mix: Callable[[Array], AnyMatrix], worker: int
 ) -> tuple[int, int]:
     """Store one worker's coded block, and give its nonzeros and its bytes."""
-    block = Block(Packed.of(mix(code.rows(worker))))
+    block = Block(Packed.of(mix(code._coefficients(worker))))
     return block.matrix.nnz, records.save(store, keys.owned(folder, worker), block)
 
 

@@ -5,12 +5,11 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._surroundings import Entropy
-from kofn._types import CSC, CSR, Array
-from kofn.coding.exact import Exact
+from kofn._types import Array
+from kofn.coding.exact import Exact, in_fixed_point
 from kofn.coding.floating import LEAST_EXPONENT, away_from_zero
 from kofn.coding.ranges import touched
 from kofn.coding.scaling import ZERO, log_norms, shift
@@ -19,7 +18,6 @@ from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.join import JoinedSparseAssembly, Joiner, SumAssembly
 from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.decode.vote import Voter
-from kofn.pipeline.model.code import arithmetic_of
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import (
     Encoding,
@@ -68,17 +66,17 @@ class HedgedScheme(Scheme[PieceView]):
 
         Nothing that is stored depends on the number of workers.
         """
-        A, arithmetic = stripe.columns, arithmetic_of(self.code)
+        A, arithmetic = stripe.columns, self.arithmetic
         first, column_cuts = cut_into_pieces(A.indptr, stripe.span)
         if self.code.exact:
-            S, exponents = _in_the_field(A)
+            S, exponents, is_scaled = in_fixed_point(A)
             packed, norms = Packed.narrow(S), np.zeros(0)
             u = arithmetic.freivalds_vector(S.shape[0], entropy)
             coarse = np.unpackbits(Exact().coarse_inputs(A.T), count=A.shape[0]).astype(float)
             image = arithmetic.matmul(S.T, u[:, None])[:, 0]
             sums = {"image": segment(stripe.top, image), "coarse": segment(stripe.top, coarse)}
         else:
-            S, logs = A.T, log_norms(A.T)
+            S, logs, is_scaled = A.T, log_norms(A.T), False
             packed, exponents = Packed.narrow(S), np.rint(logs).astype(np.int32)
             # The columns are not scaled, so the Freivalds vector is.
             u = arithmetic.freivalds_vector(S.shape[0], entropy)
@@ -97,7 +95,7 @@ class HedgedScheme(Scheme[PieceView]):
         with np.errstate(all="ignore"):
             stored = StoredPieces(
                 arrays=records.locate(chunks[0]),
-                widen_to=S.dtype.str,
+                widen_to=packed.dtype.str,
                 entries=entries,
                 checksums=[
                     checksum(values[a:b], indices[a:b], pointers[i : j + 1]) for (a, b), (i, j) in parts
@@ -115,6 +113,7 @@ class HedgedScheme(Scheme[PieceView]):
             exponents=(int(filled.min(initial=0)), int(filled.max(initial=0))),
             first=first,
             stored=stored,
+            is_scaled=is_scaled,
         )
         slack, size = arithmetic.slack(np.diff(S.indptr), A.shape[0]), sum(map(len, chunks))
         named = {f"{stripe.product}/{name}": part for name, part in sums.items()}
@@ -176,11 +175,3 @@ def _images(packed: Packed, u: Array, p: Array, stripe: StripeData) -> dict[str,
         "transposed": segment(stripe.start, q[:, 0]),
         "gram": segment(stripe.top, transposed.times(q.conj())[:, 0]),
     }
-
-
-def _in_the_field(A: CSC) -> tuple[CSR, Array]:
-    """A complex column gives two neighbouring rows, so that a piece is still one range of rows."""
-    rows, exponents = Exact().scale_block(A.T)
-    if A.dtype.kind == "c":
-        rows = sp.csr_array(rows[np.arange(rows.shape[0]).reshape(2, -1).T.ravel()])
-    return rows, exponents

@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from kofn.coding.exact import Exact
+from kofn.coding.exact import in_fixed_point
 from kofn.coding.ranges import merged, subtrees, total_length, touched
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.footprint import Footprint, Problem
@@ -15,7 +15,7 @@ from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.placement import cut_into_pieces, divide, piece_count, place
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ, StripeData
-from kofn.pipeline.schemes.sizing import ENCODING_BYTES, HEADER_BYTES, Loads, Sizing
+from kofn.pipeline.schemes.sizing import ENCODING_BYTES, HEADER_BYTES, Loads, Sizing, check_bytes
 from kofn.storage.packed import Packed, index_type
 from kofn.storage.parallel import READERS
 
@@ -71,8 +71,9 @@ class HedgedSizing(Sizing):
             result=row * height,
             results=row * r,
             widest_result=widest,
-            check=value * problem.inputs + 8 * problem.outputs,
-            freivalds_vector=8 * problem.outputs,
+            check=check_bytes(code, problem.is_complex) * problem.inputs
+            + check_bytes(code) * problem.outputs,
+            freivalds_vector=check_bytes(code) * problem.outputs,
             block_checks=0,
             piece_index=_INDEX_BYTES * stripes,
             own_stripes=own,
@@ -115,7 +116,7 @@ class HedgedSizing(Sizing):
         A, code = stripe.columns, self.code
         first, cuts = cut_into_pieces(A.indptr, stripe.span)
         placed, bounds = place([1.0] * piece_count(counts.nnz), code.workers, code.stragglers), A.indptr[cuts]
-        packed = Packed.narrow(Exact().scale_block(A.T)[0] if code.exact else A.T)
+        packed = Packed.narrow(in_fixed_point(A)[0] if code.exact else A.T)
         for i in range(code.workers):
             start, stop = bounds[np.clip(np.array(placed.cuts[i : i + 2]) - first, 0, len(cuts) - 1)]
             counts.worked[i] += stop - start
@@ -125,7 +126,7 @@ class HedgedSizing(Sizing):
             counts.held[list(holders)] += nnz
         counts.stored += packed.nbytes // code.workers
         ranges = sum(len(touched(A.indices[start:stop])) for start, stop in pairwise(bounds))
-        key = 8 * packed.shape[0] + code.exact * 4 * A.shape[1]
+        key = check_bytes(code) * packed.shape[0] + code.exact * 4 * A.shape[1]
         index = HEADER_BYTES + _PIECE_BYTES * len(cuts) + _RANGE_BYTES * ranges  # The manifest has it too.
         counts.disk += 2 * HEADER_BYTES + packed.nbytes + key + 2 * index
 

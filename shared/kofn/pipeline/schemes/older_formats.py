@@ -6,6 +6,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from kofn._types import Array
+from kofn.coding.arithmetic import Arithmetic
+from kofn.coding.floating import Floating
+from kofn.coding.mersenne import Mersenne
 from kofn.coding.schemes import groups_in_a_share
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.piece_view import PieceView
@@ -28,6 +31,24 @@ from kofn.pipeline.schemes.scheme import StoredObject
 from kofn.storage import keys
 
 
+class _OnePrime:
+    """Before version 4, exact arithmetic was modulo 2⁶¹ − 1."""
+
+    code: Code
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return Mersenne() if self.code.exact else Floating()
+
+
+class CodedVersion3(_OnePrime, CodedScheme):
+    """The paper's schemes in version 3."""
+
+
+class HedgedVersion3(_OnePrime, HedgedScheme):
+    """The hedged scheme in version 3."""
+
+
 class _OptionalMargins:
     """Before version 3 a matrix may have no margins, and one with a single stripe keeps them there."""
 
@@ -39,7 +60,7 @@ class _OptionalMargins:
         return encoding.secret(keys.MARGINS) if others else encoding.secret(first.label, keys.MARGINS)
 
 
-class CodedVersion2(_OptionalMargins, CodedScheme):
+class CodedVersion2(_OptionalMargins, CodedVersion3):
     """The paper's schemes in version 2."""
 
 
@@ -52,7 +73,7 @@ class _MergedChecksView(CodedView):
     @cached_property
     def _whole_check(self) -> tuple[FreivaldsVector, FreivaldsImage]:
         checks = [(load_secret(self.store, key, BlockChecks), start) for key, start in self.check_keys()]
-        return whole_check(self._manifest, self._product, checks, self.entropy)
+        return whole_check(self._manifest, self.arithmetic, self._product, checks, self.entropy)
 
     @cached_property
     def _freivalds(self) -> FreivaldsVector:
@@ -119,7 +140,7 @@ class _CopiesView(PieceView):
         return list(map(self.arithmetic.multiply, vectors, weights))
 
 
-class HedgedVersion2(_OptionalMargins, HedgedScheme):
+class HedgedVersion2(_OptionalMargins, HedgedVersion3):
     """The hedged scheme in version 2."""
 
     view = _CopiesView

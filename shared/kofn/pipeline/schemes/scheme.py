@@ -8,10 +8,11 @@ from msgspec import Struct
 
 from kofn._surroundings import Entropy
 from kofn._types import Array
+from kofn.coding.arithmetic import Arithmetic
 from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
-from kofn.pipeline.model.code import Code
+from kofn.pipeline.model.code import Code, arithmetic_of
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.model.products import Product
@@ -63,6 +64,10 @@ class Scheme(ABC, Generic[View]):
 
     def __init__(self, code: Code) -> None:
         self.code = code
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return arithmetic_of(self.code)
 
     @property
     def narrowest_stripe(self) -> int:

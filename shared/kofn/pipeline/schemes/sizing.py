@@ -5,7 +5,10 @@ from math import ceil
 import numpy as np
 
 from kofn._types import CSR, Array
+from kofn.coding.digits import USUAL_BITS
+from kofn.coding.exact import CHECK, Exact
 from kofn.coding.layout import deal, loads, pattern
+from kofn.kernels.residues import NUMBER
 from kofn.pipeline.model.code import Code, share
 from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.manifest import Manifest, SpareChecks, Stripe
@@ -89,12 +92,13 @@ class Sizing:
         value, cost = 16 if problem.is_complex else 8, nnz + column_cost(code, density, t) * r
         height, n = ceil(r / code.blocks) * code.tasks, code.workers
         stripes = problem.stripes or max(1, ceil(cost / most_nnz))
-        dense_checks, sparse_checks = value * code.generator.shape[1] * t, (value + 4) * nnz
-        sparse_checks += value * code.masks * code.tasks * t * stripes
+        coded, checked = entry_bytes(code, problem.is_complex), check_bytes(code, problem.is_complex)
+        dense_checks, sparse_checks = checked * code.generator.shape[1] * t, (checked + 4) * nnz
+        sparse_checks += checked * code.masks * code.tasks * t * stripes
         building = ENCODING_BYTES + MOST_THREADS * _BUILDING_BYTES * share(code)
         sent = self._sent(problem)
-        mask = min((value + 4) * density, value) * height * t
-        block = min((value + 4) * share(code) * nnz + mask, value * height * t)
+        mask = min((coded + 4) * density, coded) * height * t
+        block = min((coded + 4) * share(code) * nnz + mask, coded * height * t)
         result, summed = value * height * sent, self.summed_vectors
         entry = (summed - 1) * value + 4  # One of the vectors holds counts, which are narrow.
         return Footprint(
@@ -106,16 +110,16 @@ class Sizing:
             results=n * result,
             widest_result=result,
             y=value * problem.outputs * problem.vectors,
-            check=value * t + 8 * height,
-            freivalds_vector=8 * height,
+            check=checked * t + check_bytes(code) * height,
+            freivalds_vector=check_bytes(code) * height,
             block_checks=min(stripes * dense_checks, sparse_checks),
-            stripe=building * min(most_nnz, cost) + _ROW_BYTES * t,
+            stripe=building * min(most_nnz, cost) + (_ROW_BYTES + 2 * code.exact * checked) * t,
             partial_sums=summed * value * (t + r),
             shared_sums=entry * t,
             stripe_sums=min(entry * t, (entry + 8 * summed) * nnz / stripes) + summed * value * r / stripes,
             run_index=_RUN_BYTES * nnz,
             piece_index=0,
-            block_nnz=block / (value + 4),
+            block_nnz=block / (coded + 4),
             own_stripes=stripes,
             arrays=stripes,
             all_arrays=n * stripes,
@@ -132,7 +136,7 @@ class Sizing:
         The ``counts`` are over so many ``sides``, which are products with stripes of their own. ``asked``
         workers get an order, and ``density`` is that of the masks.
         """
-        entry = 20 if problem.is_complex else 12
+        entry = entry_bytes(self.code, problem.is_complex) + 4
         block = needs.mask + (density < 1) * entry * float(counts.worked.max()) / sides
         if problem.stripes:  # The matrix is stored, so its bytes are known.
             block = float(counts.stored.max()) / sides
@@ -147,7 +151,9 @@ class Sizing:
         counts.disk += _stripe_bytes(P, table, held, self.code, density, A.dtype.kind == "c")
         counts.held += held
         counts.worked += held
-        counts.stored += held * (A.data.itemsize + index_type(A.shape[1] // self.code.blocks).itemsize)
+        counts.stored += held * (
+            entry_bytes(self.code, A.dtype.kind == "c") + index_type(A.shape[1] // self.code.blocks).itemsize
+        )
         counts.touched += A.shape[0]
 
     def count_stored(self, counts: Loads, stripes: list[Stripe]) -> None:
@@ -160,15 +166,28 @@ class Sizing:
     def whole_checks(self, info: MatrixInfo, product: Product) -> float:
         """Give the bytes of the check vectors that all stripes of one product share."""
         inputs, outputs = product.oriented(info.shape)
-        value = 16 if info.is_complex and not self.code.exact else 8
+        value = check_bytes(self.code, info.is_complex)
         if self.can_sum:  # Three images, and the Freivalds vector of summed products.
             return 5 * HEADER_BYTES + value * (2 * inputs + outputs) + 8 * inputs
         images = 1 + SpareChecks.count(self.code, inputs)
         return 2 * HEADER_BYTES + (images * value + self.code.exact / 4) * inputs
 
     def _sent(self, problem: Problem) -> int:
-        """Count the real vectors that workers get."""
-        return problem.vectors * (problem.digits if self.code.exact else 1)
+        """Count the doubles that are as large as a row of x, as workers get it."""
+        usual = (
+            NUMBER.itemsize * -(-USUAL_BITS // Exact(self.code.primes).number_bits) if self.code.exact else 8
+        )
+        return problem.vectors * (problem.entry_bytes or usual) // 8
+
+
+def entry_bytes(code: Code, is_complex: bool = False) -> int:
+    """Give the size of one value of a coded block."""
+    return (8 if code.residues is None else 4 * code.primes) * (1 + is_complex)
+
+
+def check_bytes(code: Code, is_complex: bool = False) -> int:
+    """Give the size of one entry of a Freivalds vector's image. The vector's own entries are real."""
+    return CHECK.itemsize if code.exact else 8 * (1 + is_complex)
 
 
 def _stripe_bytes(P: CSR, table: Array, held: Array, code: Code, density: float, is_complex: bool) -> float:
@@ -183,19 +202,22 @@ def _stripe_bytes(P: CSR, table: Array, held: Array, code: Code, density: float,
         is_complex: Whether the matrix is.
     """
     t, planes = P.shape[1], 2 if is_complex and code.exact else 1
-    value, height = 16 if is_complex and not code.exact else 8, planes * table.shape[1]
+    height, value = planes * table.shape[1], entry_bytes(code, is_complex) // planes
 
-    def packed(nnz: float, major: int, minor: int) -> float:
+    def packed(nnz: float, major: int, minor: int, value: int = value) -> float:
         sparse, dense = (value + index_type(minor).itemsize) * nnz, value * major * minor
         return HEADER_BYTES + (dense if sparse > dense else sparse + 4 * major)
 
     rows, blocks = code.tasks * height, 0.0
     for nnz in (planes * (1 - density) * held + density * rows * t).tolist():
-        by_columns = nnz >= 4 * t if code.exact else P.nnz >= code.blocks * t
+        by_columns = not code.exact and P.nnz >= code.blocks * t
         blocks += packed(nnz, t, rows) if by_columns else packed(nnz, rows, t)
     # The image of a Freivalds vector under a block has an entry for each input that the block touches.
     masks = code.masks * code.tasks
     touched = sum(np.count_nonzero(np.bincount(P[columns].indices)) for columns in table)
-    images = packed(touched + masks * t * (1 - (1 - density) ** height), code.blocks + masks, t)
+    touched += masks * t * (1 - (1 - density) ** height)
+    images = packed(touched, code.blocks + masks, t, check_bytes(code, is_complex))
     key = HEADER_BYTES + 8 * table.size + 4 * table.shape[1]
-    return float(blocks + images + key + 2 * 8 * height)  # The Freivalds vector is stored twice.
+    return float(
+        blocks + images + key + 2 * check_bytes(code) * height
+    )  # The Freivalds vector is stored twice.

@@ -1,17 +1,19 @@
 """A block in a worker's memory, checked and ready to multiply, and how it is read from the store."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from kofn._types import Array, Bytes, Matrix
-from kofn.coding import field
+from kofn._types import Array, Bytes
 from kofn.coding.floating import Floating
+from kofn.coding.mersenne import Mersenne
 from kofn.coding.ranges import Range, merged
 from kofn.errors import DamagedRecord
 from kofn.kernels.compressed import Compressed, require_well_formed
+from kofn.kernels.native import TYPES, residue_kernel
+from kofn.kernels.residues import NUMBER, PAIR, Residues
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.pieces import checksum
@@ -45,7 +47,8 @@ class LoadedBlock:
         self.sparse: Compressed | None = None
         """The block, if it is sparse and in floating point."""
         held = self._prepare(packed)
-        self.dtype, self.kernel = (self.sparse or self._matrix).dtype, getattr(self.sparse, "kernel", "scipy")
+        self.dtype = NUMBER if packed.dtype.kind == "V" else (self.sparse or self._matrix).dtype
+        self.kernel = residue_kernel() if self.dtype == NUMBER else getattr(self.sparse, "kernel", "scipy")
         buffers = [np.frombuffer(content, np.uint8) for content in contents]
         shared = [[np.may_share_memory(array, buffer) for array in held] for buffer in buffers]
         self.nbytes = sum(len(buffer) for buffer, users in zip(buffers, shared, strict=True) if any(users))
@@ -56,11 +59,15 @@ class LoadedBlock:
         """Write its product with the whole of ``x`` to ``out``, on up to so many threads."""
         if self.sparse:
             self.sparse.times(x[self.inputs], out, threads)
+        elif self.dtype == NUMBER:
+            self._residues.matmul(self._matrix, x[self.inputs], out, threads)
         else:
-            out[:] = self._times(x[self.inputs])
+            out[:] = (Mersenne() if self.dtype.kind == "i" else Floating()).matmul(
+                self._matrix, x[self.inputs]
+            )
 
-    def matrix(self) -> Matrix:
-        """The block as scipy or numpy would hold it."""
+    def matrix(self) -> Any:
+        """The block as scipy or numpy would hold it, or as a ``ResidueMatrix``."""
         return self.sparse.to_scipy() if self.sparse else self._matrix
 
     def _prepare(self, packed: Packed) -> list[Array]:
@@ -68,19 +75,18 @@ class LoadedBlock:
         if packed.layout != "dense":
             if len(packed.arrays) != 3:
                 raise DamagedRecord("it is not a sparse matrix")
-            if packed.dtype.kind != "i":
+            if packed.dtype.kind not in "iV":
                 self.sparse = Compressed(packed.shape, packed.layout, packed.values(), *packed.arrays[1:])
                 return self.sparse.arrays
             require_well_formed(packed.shape, packed.layout, *packed.arrays)
         elif [array.shape for array in packed.arrays] != [packed.shape]:
             raise DamagedRecord("its array does not have its shape")
+        values = packed.arrays[0].dtype
+        if packed.dtype.kind == "V" and values not in ((PAIR, NUMBER) if packed.layout == "dense" else TYPES):
+            raise DamagedRecord(f"its values are {values}")
         self._matrix = M = packed.matrix()
-        self._times: Callable[[Array], Array] = (
-            field.multiplier(M) if M.dtype.kind == "i" else partial(Floating().matmul, M)
-        )
-        if isinstance(M, np.ndarray):
-            return [M]
-        return [M.data, M.indices, M.indptr, np.broadcast_to(0.0, M.nnz)]  # The field keeps doubles too.
+        self._residues = Residues(2 if values == PAIR else 4)
+        return [M] if isinstance(M, np.ndarray) else [M.data, M.indices, M.indptr]
 
 
 def load_block(store: Store, key: str, inputs: Range) -> LoadedBlock:

@@ -1,23 +1,29 @@
 """Fault injection: results made wrong on purpose, by a small change to one entry."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 import xxhash
 
 from kofn._types import CSR, Array, Matrix
 from kofn.coding.floating import LEAST_EXPONENT
+from kofn.kernels.residues import PRIMES, lanes
 from kofn.pipeline.model.messages import Order
 
 _ERROR = 1e-3  # Of the largest value that the entry could have.
 
 
-def corrupt(order: Order, product: Array, block: Matrix | None, peak: float) -> None:
+def corrupt(order: Order, product: Array, block: Any, peak: float) -> None:
     """Change one entry of ``product``, which is ``block`` times vectors.
 
     The entries of the first vector are at most ``peak``. Without ``block``, so are those of the product.
     """
     row = _row(order, len(product))
-    product[row, 0] += 1 if product.dtype.kind == "i" else _size(block, row, peak)
+    if product.dtype.kind == "V":  # In one prime alone, which is the hardest to notice.
+        lanes(product)[row, 0, row % len(PRIMES)] ^= 1
+    else:
+        product[row, 0] += 1 if product.dtype.kind == "i" else _size(block, row, peak)
 
 
 def corrupted(order: Order, tile: CSR, block: CSR | None, B: CSR) -> CSR:

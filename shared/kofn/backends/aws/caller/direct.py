@@ -118,7 +118,7 @@ class Direct:
             problem = problem._replace(sparse_bytes=x.nbytes, panels=len(job.spec.panels))
         else:
             count = len(job.exponents) * (1 + job.complex_x)
-            problem = problem._replace(vectors=count, digits=x.shape[1] // count)
+            problem = problem._replace(vectors=count, entry_bytes=job.spec.row_bytes // count)
         capacity.require_worker_room(self._deployment, manifest.encoding, problem)
         channel = _DirectChannel(self._queues, self._store, job, x, assignments)
         try:

@@ -51,7 +51,7 @@ def dollars(gb_seconds: float, requests: traffic.Requests) -> float:
 
 def working_seconds(stack: Deployment, code: Code, needs: Footprint) -> float:
     """The time in which a warm worker gets x, multiplies it and sends its result."""
-    multiplying = needs.block_nnz / _MULTIPLYING_SPEED * (11 if code.exact else 1)
+    multiplying = needs.block_nnz / _MULTIPLYING_SPEED * (2 if code.exact else 1)
     streaming = traffic.streams(stack, needs) * capacity.loading_seconds(needs)
     writing = S3_PUT.of_all(needs.arrays * capacity.is_tiled(needs))
     return multiplying + streaming + writing + (needs.x + needs.result) / S3_SPEED
