@@ -26,7 +26,15 @@ PYTHON = "3.13"
 # Amazon Linux 2023 has glibc 2.34. pip does not infer the older tags from a newer one.
 PLATFORMS = ("manylinux2014_x86_64", *(f"manylinux_2_{minor}_x86_64" for minor in range(17, 35)))
 # The kernel calls nothing in the C library, and asks the processor for AVX2 when it is loaded.
-KERNEL_TARGET = ("-target", "x86_64-linux-gnu.2.34", "-mcpu=baseline", "-nostdlib", "-rtlib=none", "-s")
+KERNEL_TARGET = (
+    "-target",
+    "x86_64-linux-gnu.2.34",
+    "-mcpu=baseline",
+    "-ffreestanding",
+    "-nostdlib",
+    "-rtlib=none",
+    "-s",
+)
 ZIG = (sys.executable, "-m", "ziglang", "cc")
 SERVICES = frozenset({"autoscaling", "lambda", "s3", "sqs", "stepfunctions", "sts"})
 

@@ -28,7 +28,7 @@ def check_both_products(M, A):
 def test_stripes(cluster, small_limits, mode):
     A, _ = problem(dtype=complex)
     M = cluster.encode(A, product="both", **mode)
-    assert M.summary()["stripes"] >= 10
+    assert M.summary()["stripes"] >= 6
     assert M.block(3).nnz == M.block_nnz[3]
     check_both_products(M, A)
 

@@ -155,6 +155,11 @@ class TestResidues:
         ).reshape(150, places, 2)
         products[:20] = 0
         products[1], products[2], products[3, 0], products[4, 0] = largest, -largest, 2**53 + 1, -(2**54) - 2
+        if field.primes == 4:  # Ties and their neighbours, where the quick conversion begins.
+            products[7, 0], products[8, 0] = (
+                (2**53 + 1 << 11) + np.array([0, 1], object),
+                -(2**53 + 1 << 11) - 1,
+            )
         if places > 1:  # Terms that cancel, and ties that only the last digit breaks.
             products[5, :2], products[6, -1], products[6, 0] = [[(-5 << bits) + 1], [5]], 2**53 + 1, [1, -1]
         rows, vectors = np.r_[np.zeros(100, int), rng.integers(-1400, 900, 49), -20_000], np.array([0, -9])

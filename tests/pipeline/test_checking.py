@@ -9,6 +9,7 @@ from msgspec.structs import replace
 import kofn
 from kofn._surroundings import Entropy
 from kofn.coding.floating import Floating
+from kofn.kernels.residues import PRIMES, lanes
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
 from kofn.pipeline.model.manifest import SpareChecks
@@ -32,8 +33,13 @@ def packed(result, **changes):
 
 
 def nudged(result, place, amount):
+    """A result with one entry changed. In exact arithmetic an ``amount`` that is no integer stands for 1."""
     values = result.values[0].copy()
-    values[place] += amount if values.dtype == float else 1
+    if values.dtype == float:
+        values[place] += amount
+    else:  # The lie is in the first prime alone.
+        residues = lanes(values)[place]
+        residues[0] = (int(residues[0]) + (amount if isinstance(amount, int) else 1)) % PRIMES[0]
     return packed(result, values=[values])
 
 
@@ -44,10 +50,10 @@ FAULTS = {
     "too short": (lambda r: packed(r, values=[r.values[0][:-1]]), "shape"),
     "transposed": (lambda r: packed(r, values=[r.values[0].T]), "shape"),
     "no stripes": (lambda r: packed(r, values=[]), "0 stripes"),
-    "another type": (lambda r: packed(r, values=[r.values[0].astype("i4")]), "int32"),
+    "another type": (lambda r: packed(r, values=[np.ones(r.values[0].shape, "i4")]), "int32"),
     "another job": (lambda r: packed(r, job="other"), "another job"),
     "another worker": (lambda r: packed(r, worker=5), "another job or worker"),
-    "zeros": (lambda r: packed(r, values=[0 * r.values[0]]), "failed the check"),
+    "zeros": (lambda r: packed(r, values=[np.zeros_like(r.values[0])]), "failed the check"),
     "reordered": (lambda r: packed(r, values=[r.values[0][::-1]]), "failed the check"),
     "not a number": (lambda r: nudged(r, (0, 0), np.nan), "failed the check"),
     "infinite": (lambda r: nudged(r, (0, 0), np.inf), "failed the check"),
@@ -98,10 +104,8 @@ def test_liars_whose_errors_cancel_in_a_plain_sum_are_all_named(batch, heard, ca
         effects = np.linalg.pinv(rig.view.code.generator[:heard]).sum(axis=0)[:3]
         lies = 1e-3 * lies / effects
     collector = rig.collector(rig.results[3:heard])
-    for result, lie in zip(rig.results, lies, strict=False):
-        values = result.values[0].copy()
-        values[0, 1] += lie
-        rig.offer(collector, result.worker, packed(result, values=[values]))
+    for result, lie in zip(rig.results, lies.tolist(), strict=False):
+        rig.offer(collector, result.worker, nudged(result, (0, 1), lie))
     collector.step(rig.now)
     assert sorted(collector.tally.lost) == [0, 1, 2]
     for result in rig.results[heard:]:

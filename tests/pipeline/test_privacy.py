@@ -118,7 +118,7 @@ def test_one_colluder_too_many_sees_where_the_matrix_is(cluster):
 def test_masks_are_fresh_under_a_seed_and_are_not_kept(tmp_path):
     with kofn.local(tmp_path) as cluster, kofn.local() as another:
         first, *later = (
-            place.encode(np.zeros((100, 4000)), privacy=1, seed=7) for place in (cluster, cluster, another)
+            place.encode(np.zeros((200, 4000)), privacy=1, seed=7) for place in (cluster, cluster, another)
         )
         for M in later:
             assert (first.code.generator == M.code.generator).all()

@@ -48,7 +48,7 @@ class FixedPoint(NamedTuple):
 
     units: Array
     """The power of two that the last bit counts."""
-    count: int
+    digits: int
     """The most digits that a vector needs."""
     spans: Array
     """The powers of two from the smallest nonzero entry to the largest."""

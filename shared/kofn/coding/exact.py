@@ -76,8 +76,8 @@ class Exact:
     def scale_vectors(self, x: Array) -> Scaled:
         plan, parts = digits.plan(x, self.number_bits), 1 + (x.dtype.kind == "c")
         real = np.ascontiguousarray(x).view(float) if parts == 2 else x
-        numbers = self.residues.split(real, plan.units.repeat(parts), plan.count, self.digit_bits)
-        width = plan.count * real.shape[1]
+        numbers = self.residues.split(real, plan.units.repeat(parts), plan.digits, self.digit_bits)
+        width = plan.digits * real.shape[1]
         return Scaled(numbers.reshape(len(x), width), plan.units, np.ones(width), plan.spans)
 
     def restore(self, decoded: Array, rows: Array, vectors: Array, split: bool) -> Array:

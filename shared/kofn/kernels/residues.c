@@ -223,7 +223,14 @@ ENTRY(add_multiple)(void *total, int64_t total_type, const int64_t *places, cons
                     int64_t count, const number *multiplier, int64_t primes) {
     const number p = moduli(primes);
     const factor by = as_factor(*multiplier);
-    for (int64_t k = 0; k < count; k++) {
+    int64_t k = 0;
+    if (!places && value_type == total_type) { /* A mask. Two neighbouring pairs are taken as one number. */
+        const int64_t each = total_type == R2 ? 2 : 1, numbers = count / each;
+        number *sum = total;
+        for (int64_t n = 0; n < numbers; n++) sum[n] = reduce(as_sums(sum[n]) + times(by, factor_at(values, R4, n, p)), p);
+        k = numbers * each;
+    }
+    for (; k < count; k++) {
         const int64_t at = places ? places[k] : k;
         const sums term = times(by, factor_at(values, value_type, k, p));
         if (total_type == R2) {
@@ -249,8 +256,9 @@ INLINE double power_of_two(int64_t exponent) {
     return power.value;
 }
 
-/* ldexp, in two halves since 2^exponent need not be a double. Only the second can round. */
+/* ldexp. Where 2^exponent is no double, it is applied in two halves, of which only the second can round. */
 INLINE double shifted(double value, int64_t exponent) {
+    if (__builtin_expect(-1000 < exponent && exponent < 1000, 1)) return value * power_of_two(exponent);
     exponent = MAX(-2000, MIN(2000, exponent));
     return value * power_of_two(exponent / 2) * power_of_two(exponent - exponent / 2);
 }
@@ -266,9 +274,8 @@ FAST number take_digit(double *rest, int64_t place, number p) {
     return (number)near + (p & (number)(near >> 31));
 }
 
-/* Divides each column of x by 2 to the power of its exponent, rounds it, and writes its digits. */
-ENTRY(split)(const double *x, int64_t rows, int64_t width, const int32_t *exponents, int64_t count, int64_t bits,
-             number *out, int64_t primes) {
+FAST void split_rows(const double *x, int64_t rows, int64_t width, const int32_t *exponents, int64_t count,
+                     int64_t bits, number *out, int64_t primes) {
     const number p = moduli(primes);
     for (int64_t row = 0; row < rows; row++, x += width, out += count * width)
         for (int64_t i = 0; i < width; i++) {
@@ -282,6 +289,13 @@ ENTRY(split)(const double *x, int64_t rows, int64_t width, const int32_t *expone
                 }
             }
         }
+}
+
+/* Divides each column of x by 2 to the power of its exponent, rounds it, and writes its digits. */
+ENTRY(split)(const double *x, int64_t rows, int64_t width, const int32_t *exponents, int64_t count, int64_t bits,
+             number *out, int64_t primes) {
+    if (primes == 4 && count == 1) split_rows(x, rows, width, exponents, 1, bits, out, 4);
+    else split_rows(x, rows, width, exponents, count, bits, out, primes);
 }
 
 typedef __int128 wide;
@@ -331,6 +345,10 @@ INLINE double joined(wide *products, int64_t count, int64_t bits, int64_t expone
     while (left > 0 && (top ^ top >> 127) >> 56 == 0) top = (wide)((wrapping)top << bits) + products[--left];
     /* Whatever is cut off sets the lowest bit that is kept, so that the conversion rounds as the whole would. */
     const uint64_t excess = (uint64_t)((top ^ top >> 127) >> 62);
+    if (count == 1 && excess >= 4) { /* The usual case needs no variable shift: two parts of 53 bits hold it. */
+        const int64_t rest = (int64_t)top & ((1ll << 62) - 1), kept = (rest | ((rest & 511) + 511)) & ~511ll;
+        return shifted((double)(int64_t)(top >> 62) * 0x1p62 + (double)kept, exponent);
+    }
     const int cut = 63 - __builtin_clzll(2 * excess + 1);
     int64_t is_inexact = ((uint64_t)top & ((1ull << cut) - 1)) != 0;
     for (int64_t d = 0; d < left; d++) is_inexact |= products[d] != 0;

@@ -254,7 +254,8 @@ class Residues:
         terms = integers(lanes(products).reshape(height, count, width, each, self.primes))
         total = sum(terms[:, place // each, :, place % each] << bits * place for place in range(each * count))
         with np.errstate(over="ignore", under="ignore"):
-            return np.ldexp(np.asarray(total).astype(float), rows[:, None] + vectors, out=y)
+            np.ldexp(np.asarray(total).astype(float), rows[:, None] + vectors, out=y)
+        return y
 
     def _sparse(self, kernel: str, M: ResidueMatrix, X: Array, Y: Array, threads: int) -> None:
         """Threads take ranges of rows with equal nonzeros."""
@@ -266,8 +267,8 @@ class Residues:
             cuts[1:1] = np.searchsorted(pointers, np.arange(1, threads) * len(values) // threads).tolist()
 
         def multiply(first: int, stop: int) -> None:
-            lines = values, indices, pointers[first : stop + 1], *types, stop - first
-            call(kernel, M.layout, *lines, X, Y[first:], X.shape[1], self.primes)
+            own = values, indices, pointers[first : stop + 1]
+            call(kernel, M.layout, *own, *types, stop - first, X, Y[first:], X.shape[1], self.primes)
 
         _side_by_side(multiply, cuts)
 
@@ -280,8 +281,8 @@ class Residues:
         lanes(Y).fill(0)
 
         def multiply(first: int, stop: int) -> None:
-            own = flat[first * steps[0] :], TYPES[M.dtype], *steps, stop - first, columns
-            call(kernel, "dense", *own, X, Y[first:], X.shape[1], self.primes)
+            sizes = TYPES[M.dtype], *steps, stop - first, columns
+            call(kernel, "dense", flat[first * steps[0] :], *sizes, X, Y[first:], X.shape[1], self.primes)
 
         _side_by_side(multiply, [rows * i // threads for i in range(threads + 1)])
 

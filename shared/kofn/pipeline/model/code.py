@@ -21,9 +21,9 @@ from kofn.coding.floating import Floating
 from kofn.coding.schemes import CUSTOM, SCHEMES
 from kofn.coding.stability import is_singular, one_thread, worst
 from kofn.errors import InputError, KofnError, warn
+from kofn.kernels.residues import PRIMES, Residues, lanes
 from kofn.pipeline.model.generators import as_generator, as_integers
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings, whole
-from kofn.kernels.residues import PRIMES, Residues, lanes
 from kofn.storage import keys, records
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.store import Store
@@ -259,7 +259,9 @@ def can_decode(
         return True
     try:
         with np.errstate(all="ignore"):
-            _, condition = invert(workers) if invert else arithmetic_of(code).invert(code._coefficients(*workers))
+            _, condition = (
+                invert(workers) if invert else arithmetic_of(code).invert(code._coefficients(*workers))
+            )
     except np.linalg.LinAlgError:
         return False
     return not is_singular(condition, len(workers) * code.tasks)

@@ -54,7 +54,7 @@ class Problem(NamedTuple):
             return self
         if not isinstance(x, np.ndarray):
             return self._replace(sparse_bytes=compressed_bytes(x))
-        count = code.exact and plan(x[:, None] if x.ndim == 1 else x, Exact(code.primes).number_bits).count
+        count = code.exact and plan(x[:, None] if x.ndim == 1 else x, Exact(code.primes).number_bits).digits
         return self._replace(vectors=prod(x.shape[1:]) * x.itemsize // 8, entry_bytes=NUMBER.itemsize * count)
 
     def per_product(self, products: Iterable[Product]) -> list["Problem"]:
