@@ -12,33 +12,16 @@ import scipy.sparse as sp
 import kofn
 from benchmarks import kernel
 from benchmarks.common import (
-    add_matrices,
     arguments,
     emulated,
     medians,
     paper_matrix,
-    real_matrices,
     seconds,
-    table,
 )
 from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.scaling import time_and_memory
 from kofn._types import CSC, Array
 from kofn.backends.inputs.demo import plate
-
-
-def layouts(matrices: Iterator[tuple[str, CSC]]) -> Iterator[Figure]:
-    rows, gains = [], []
-    for name, A in matrices:
-        with kofn.local() as cluster:
-            paper, ours = (
-                max(cluster.encode(A, 30, 5, layout=way).block_nnz) for way in ("contiguous", "auto")
-            )
-        gains.append(paper / ours)
-        rows.append([name, f"{paper:,}", f"{ours:,}", f"{paper / ours:.2f}"])
-    table("Nonzeros of the heaviest block at (30, 5)", ["Matrix", "Contiguous", "Auto", "Ratio"], rows)
-    detail = f"geometric mean of {len(gains)} matrices; {min(gains):.2f} to {max(gains):.2f}"
-    yield Figure("Heaviest block, contiguous ÷ auto", float(np.exp(np.log(gains).mean())), "≥ 2.0", detail)
 
 
 def plain_encoding(A: CSC, G: Array, folder: Path) -> None:
@@ -128,15 +111,11 @@ def reading(quick: bool) -> Iterator[Figure]:
 
 def main() -> None:
     parser = arguments(__doc__)
-    add_matrices(parser)
-    parser.add_argument(
-        "--only", nargs="+", help="some of: kernel layouts encoding products reading direct tenfold"
-    )
+    parser.add_argument("--only", nargs="+", help="some of: kernel encoding products reading direct tenfold")
     options = parser.parse_args()
     A = paper_matrix(options.quick)
     groups = {
         "kernel": kernel.products(options.quick),
-        "layouts": layouts(real_matrices(options)),
         "encoding": encoding(A, options.quick),
         "products": products(A),
         "reading": reading(options.quick),

@@ -19,6 +19,7 @@ from tests.support import ROOT
         ("ceiling", "| com-Friendster |"),
         ("exact", "| Min-weight, exact ÷ in doubles, cells |"),
         ("hedged", "| Moved ÷ x and y, mesh |"),
+        ("layout", "| Encoding, auto ÷ contiguous, graph |"),
         ("paper", "| class-based |"),
         ("pca", "| `kofn.pca` ÷ `covariance_eigh` |"),
         ("privacy", "| 0.02 |"),

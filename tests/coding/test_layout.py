@@ -1,13 +1,15 @@
 """Dealing columns into blocks."""
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
 import kofn
-from kofn.coding import similarity
-from kofn.coding.layout import _window_sizes, deal, pattern
+from benchmarks import large
+from kofn.coding import layout, similarity
+from kofn.coding.layout import deal, loads, pattern
 
 SUPPORT = kofn.Code.design(12, 3).support
 
@@ -33,18 +35,42 @@ def test_auto_deals_every_column_once_and_is_never_worse(A):
     assert heaviest(A, table) <= heaviest(A, deal(A, SUPPORT, "contiguous"))
 
 
-@given(matrices().filter(lambda A: A.nnz), st.integers(1, 5))
-def test_window_sizes_are_the_sizes_of_the_unions(A, width):
-    P = pattern(A, 60)
-    order = np.random.default_rng(0).permutation(60)
-    rings = P.toarray()[order].reshape(12, 5, -1)
-    unions = [
-        [np.roll(ring, -start, axis=0)[:width].any(axis=0).sum() for start in range(5)] for ring in rings
-    ]
-    assert _window_sizes(P, order, 5, width).tolist() == unions
+@given(matrices())
+def test_loads_are_the_sizes_of_the_unions(A):
+    table = np.random.default_rng(0).permutation(63).reshape(9, 7)
+    assert loads(pattern(A, 63), table, SUPPORT).max() == heaviest(A, table)
 
 
-def test_shuffled_families_of_columns_are_found():
+def test_a_sample_of_the_rings_gives_the_loads(monkeypatch):
+    monkeypatch.setattr(layout, "_SAMPLE_NNZ", 10_000)
+    P, table = pattern(large.mesh(18), 18**3), np.arange(18**3).reshape(-1, 9).T
+    assert loads(P, table, SUPPORT, estimate=True) == pytest.approx(loads(P, table, SUPPORT), rel=0.03)
+
+
+@pytest.mark.parametrize(("make", "gain"), [(lambda: large.mesh(12), 1.5), (lambda: large.graph(3000), 1.03)])
+def test_no_search_is_made_where_a_plain_order_does_as_well(make, gain, monkeypatch):
+    monkeypatch.setattr(layout, "_SAMPLE_NNZ", 10_000)
+    monkeypatch.setattr(layout, "orders", lambda P: pytest.fail("it searched"))
+    A = make()
+    assert heaviest(A, deal(A, SUPPORT, "contiguous")) > gain * heaviest(A, deal(A, SUPPORT, "auto"))
+
+
+def test_pairs_are_chained_greedily_and_close_no_circle():
+    a, b = np.transpose([(4, 1), (1, 3), (3, 4), (1, 0), (5, 0), (3, 5)])
+    assert similarity._chained(a, b, np.arange(7)).tolist() == [0, 5, 3, 1, 4, 2, 6]
+
+
+def test_the_plan_tells_the_gain(cluster):
+    A = large.mesh(6)
+    paper, ours = (max(cluster.encode(A, layout=way).block_nnz) for way in ("contiguous", "auto"))
+    assert cluster.plan(A).summary()["layout_gain"] == paper / ours > 1
+    assert cluster.plan(A, privacy=1).summary()["layout_gain"] == 1
+
+
+@pytest.mark.parametrize("sample", [1 << 19, 1000], ids=["whole", "from some rows"])
+def test_shuffled_families_of_columns_are_found(sample, monkeypatch):
+    monkeypatch.setattr(layout, "_SAMPLE_NNZ", sample)
+    monkeypatch.setattr(layout, "_SAMPLE_LENGTH", 12)
     rng = np.random.default_rng(0)
     families = rng.random((2000, 40)) < 0.01
     A = sp.csc_array(np.repeat(families, 9, axis=1)[:, rng.permutation(360)], dtype=float)

@@ -42,6 +42,8 @@ class Plan:
         """Give the estimates as JSON values: sizes, memory, times and costs on AWS, and which scheme suits.
 
         On one machine, ``"local"`` has each scheme's time, memory and disk, and which suits here.
+        ``"layout_gain"`` is how many times lighter the heaviest block is than in the contiguous layout. It is
+        1 in the hedged scheme, which has no layout, and None for a stored matrix.
 
         >>> cluster.plan(np.eye(90)).summary()["nnz"]
         90
@@ -98,7 +100,7 @@ def _estimates(
     from kofn.backends.aws.caller.backend import AwsBackend  # boto3 is slow to import.
     from kofn.backends.aws.caller.forecast import forecast
 
-    facts = forecast(encoding, found, stack, product)
+    facts = forecast(encoding, found, stack, product) | {"layout_gain": found.layout_gain()}
     is_local = not isinstance(session.backend, AwsBackend)
     return facts | {"local": on_one_machine(found, product, facts["schemes"], cores()) if is_local else None}
 

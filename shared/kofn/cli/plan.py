@@ -95,8 +95,9 @@ def _print_code(code: Code, facts: dict[str, Any]) -> None:
 
     rows = show.code_facts(code)
     rows.append(("heaviest block", f"{heaviest['chosen']:,} nonzeros, for {facts['product']}"))
-    if "contiguous" in heaviest and not code.hedged:
-        rows.append(("  if contiguous", against("contiguous")))
+    if (gain := facts["layout_gain"]) and not code.hedged:
+        told = f"{against('contiguous')}: the layout's gain"
+        rows.append(("  if contiguous", "the same: the layout gains nothing" if gain == 1 else told))
     if "dense" in heaviest:
         rows.append(("  in a dense code", against("dense")))
     if facts["mask_bytes"]:

@@ -38,6 +38,12 @@ class Survey(NamedTuple):
     common_bytes: int = 0
     """The bytes of the manifest, the margins and the labels, which every scheme stores."""
 
+    def layout_gain(self) -> float | None:
+        """The heaviest contiguous block ÷ the heaviest chosen one, or None for a stored matrix."""
+        if self.manifest:
+            return None
+        return max(1, *self.block_nnz["contiguous"]) / max(1, *self.block_nnz["chosen"])
+
     def stored_bytes(self, scheme: str, sides: int) -> float:
         """All that the store would hold, if so many products had stripes of their own."""
         if self.manifest:
@@ -65,6 +71,7 @@ def survey(
     everything = np.ones((settings.workers, 1, code.threshold - settings.masks), bool)
     contiguous, dense = Loads(scheme_of(code).sizing, info.nnz), np.zeros(settings.workers, int)
     first, products, nnz, seconds = settings.products[0], set(), 0, 0.0
+    layout = "contiguous" if settings.privacy == 1 else settings.layout  # As the encoder has it.
     margins = row_and_column_sums.zeros(info.shape, info.is_complex)
     for stripe in stripes:
         products.add(stripe.product)
@@ -74,7 +81,7 @@ def survey(
                 add_segment(part, margins[name])
             seconds += min(_time_product(stripe.columns.T) for _ in range(3))
         for each in found.values():
-            each.sizing.count(each, stripe, settings.layout, settings.privacy)
+            each.sizing.count(each, stripe, layout, settings.privacy)
         contiguous.sizing.count(contiguous, stripe, "contiguous", settings.privacy)
         dense += _block_nnz(stripe.columns, everything)
     for each in found.values():
