@@ -20,7 +20,8 @@ CDK := node_modules/.bin/cdk
 BARE := --app "$(BIN)/python -m cdk.bare"
 C_WARNINGS := -Wall -Wextra -Wshadow -Werror
 # Idle BLAS threads must not spin. tests/conftest.py groups the tests and orders them.
-PYTEST := $(WITH_NODE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder
+# The emulator's tests often wait, so it takes three workers to keep two cores busy.
+PYTEST := $(WITH_NODE) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadgroup --no-loadscope-reorder
 
 # The tools are installed without bytecode, since little of them is ever imported, and the tests start kofn
 # hundreds of times. So whatever is imported must be allowed to leave its bytecode.
@@ -43,7 +44,7 @@ help:
 demo: kernel
 	@$(BIN)/kofn demo $(ARGS)
 
-# mypy takes over a minute until it has a cache, so the tests do not wait for it.
+# mypy takes most of a minute until it has a cache, so the tests do not wait for it.
 check: kernel $(VENV)/.dev
 	@$(MAKE) --silent style & $(PYTEST) -m quick $(ARGS); tests=$$?; wait $$! && exit $$tests
 

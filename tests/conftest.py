@@ -1,5 +1,6 @@
 """Settings and fixtures for every test."""
 
+import gc
 import itertools
 import os
 
@@ -14,6 +15,18 @@ pytest_plugins = ["tests.emulator.fixtures"]
 
 settings.register_profile("kofn", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("kofn")
+
+gc.disable()  # Until the tests are collected: imports make a million objects, and little garbage.
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep what has been imported from the garbage collector, which would search it again and again."""
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cdk.templates import functions, joined, properties, resources
+from tests.cdk.templates import joined, properties
 from tests.emulator.assembly import ROOT, tool_env
 
 ASL_VALIDATOR = ROOT / "node_modules" / ".bin" / "asl-validator"
@@ -25,19 +25,16 @@ def test_cdk_nag_finds_a_planted_grant_and_a_stale_suppression_and_nothing_else(
     assert found[1].startswith("unused") and "EC23" in found[1]
 
 
-def test_cfn_lint_passes_the_template_and_finds_a_dependency_cycle(assembly, tmp_path):
-    broken = assembly.template
-    (machine,), (decoder,) = (
-        resources(broken, "AWS::StepFunctions::StateMachine"),
-        functions(broken, "decoder"),
-    )
-    broken["Resources"][decoder]["DependsOn"].append(machine)
-    (tmp_path / "broken.json").write_text(json.dumps(broken))
+def test_cfn_lint_finds_a_planted_dependency_cycle_and_nothing_else(assembly, tmp_path):
+    planted = assembly.template
+    for name, other in (("Hen", "Egg"), ("Egg", "Hen")):
+        planted["Resources"][name] = {"Type": "AWS::SNS::Topic", "DependsOn": [other]}
+    (tmp_path / "planted.json").write_text(json.dumps(planted))
     # W3005 is a DependsOn that a reference implies, which the CDK writes for every function.
     command = [Path(sys.executable).with_name("cfn-lint"), "--format", "json", "--ignore-checks", "W3005"]
-    _, output, _ = run(*command, "--", assembly.template_path, tmp_path / "broken.json")
-    found = {(Path(match["Filename"]).name, match["Rule"]["Id"]) for match in json.loads(output)}
-    assert found == {("broken.json", "E3004")}, output
+    _, output, _ = run(*command, "--", tmp_path / "planted.json")
+    found = {(match["Rule"]["Id"], *match["Location"]["Path"][1:2]) for match in json.loads(output)}
+    assert found == {("E3004", "Hen"), ("E3004", "Egg")}, output
 
 
 @pytest.mark.parametrize("target", ["Wake worker", "Nowhere"])

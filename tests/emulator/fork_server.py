@@ -10,6 +10,8 @@ import functools
 import gc
 import importlib
 import json
+import logging
+import multiprocessing
 import os
 import runpy
 import select
@@ -103,7 +105,16 @@ def _preload():
     botocore.session.create_loader = functools.cache(botocore.session.create_loader)
     for service in SERVICES:
         botocore.session.Session().create_client(service)
+    # An agent's child would import it all again. tests/cdk/test_boot.py has an agent that spawns its own.
+    forking = multiprocessing.get_context("fork")
+    multiprocessing.get_context = lambda method=None: forking
+    os.register_at_fork(after_in_child=_as_if_spawned)
     gc.freeze()  # A collection in a child would otherwise copy every page.
+
+
+def _as_if_spawned():
+    logging.getLogger().handlers.clear()
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _serve(control):
@@ -125,10 +136,19 @@ def _monitor(requester):
         os.setsid()
         requester.sendall(os.getpid().to_bytes(4))  # Only now is there a group to kill.
         return command
+    threading.Thread(target=_kill_when_abandoned, args=(requester, pid), daemon=True).start()
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     with contextlib.suppress(OSError):
         requester.sendall(status.to_bytes(4, signed=True))
     os._exit(0)
+
+
+def _kill_when_abandoned(requester, pid):
+    """An agent whose emulator has been killed would otherwise poll its queue for ever."""
+    with contextlib.suppress(OSError):
+        requester.recv(1)
+    with contextlib.suppress(OSError):
+        os.killpg(pid, signal.SIGKILL)
 
 
 def _run(module, arguments, cwd, env, log):

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import itertools
 import lzma
 import re
 from unittest import mock
@@ -88,14 +89,24 @@ def test_damage_gives_a_named_refusal_or_a_valid_result(write, form):
 
 
 NUMBER = rb"(?=[-+\d.])[-+]?\d*\.?\d*(?:[eE][-+]?\d+)?"
+PARTS = ["", "-", "+"], ["", "0", "917"], ["", ".", ".5", ".062"], ["", "e3", "E12", "e-07", "E+1"]
+NUMBERS = [text for text in map("".join, itertools.product(*PARTS)) if re.fullmatch(NUMBER, text.encode())]
+
+
+def sound_lines(indices, values):
+    """Lines of the grammar. ``from_regex`` would take many times as long to draw them."""
+    gap = st.sampled_from([" ", "\t", "\r", "  ", " \t\r"])
+    margin, index = st.just("") | gap, st.sampled_from(["0", "7", "42", "0012345678901"])
+    first, *others = [index] * indices + [st.sampled_from(NUMBERS)] * values
+    parts = st.tuples(margin, first, *(part for field in others for part in (gap, field)), margin)
+    return parts.map("".join).map(str.encode)
 
 
 @pytest.mark.parametrize(("indices", "values"), [(2, 0), (1, 1), (1, 2)])
 @given(data=st.data(), chunk=st.sampled_from([1, 50, 1000]))
 def test_the_fast_grammar_check_agrees_with_a_regular_expression(indices, values, data, chunk):
     grammar = re.compile(rb"[ \t\r]*%b[ \t\r]*" % rb"[ \t\r]+".join([rb"\d+"] * indices + [NUMBER] * values))
-    sound = st.from_regex(grammar, fullmatch=True).filter(lambda line: len(line) < 60)
-    lines = data.draw(st.lists(sound | st.just(b""), min_size=1, max_size=8))
+    lines = data.draw(st.lists(sound_lines(indices, values) | st.just(b""), min_size=1, max_size=8))
     spoiled = data.draw(st.integers(0, len(lines) - 1))
     at = data.draw(st.integers(0, len(lines[spoiled])))
     insertion = data.draw(st.text("1 .-+eE\tx,", max_size=2)).encode()

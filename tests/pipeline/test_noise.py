@@ -179,12 +179,12 @@ def stiff_chain():
 )
 def test_cg_is_warned_in_floats_and_reaches_scipys_residual_in_exact_arithmetic(cluster, matrix):
     A = matrix()
-    M, ones = cluster.encode(A, product="both"), np.ones(A.shape[0])
+    M, ones = cluster.encode(A, 6, 2, product="Ax"), np.ones(A.shape[0])
     assert residual(M, A, A @ np.random.default_rng(0).standard_normal(len(ones))) < 1e-9
     with pytest.warns(kofn.KofnWarning, match="lost their digits") as heard:
         residual(M, A, ones)
     assert len(heard) == 1
-    assert residual(cluster.encode(A, product="both", exact=True), A, ones) < 10 * residual(A, A, ones)
+    assert residual(cluster.encode(A, 3, 1, product="Ax", exact=True), A, ones) < 10 * residual(A, A, ones)
 
 
 def test_cg_reaches_scipys_residual_under_masks(cluster):
