@@ -72,7 +72,9 @@ enum { BITS = 29, MOST_TERMS = 48 }; /* So many products fit a 64-bit sum that h
 
 #define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 
-FAST number moduli(int64_t primes) { return (1u << BITS) - (primes == 2 ? (number){3, 33, 3, 33} : (number){3, 33, 43, 63}); }
+FAST number moduli(int64_t primes) {
+    return (1u << BITS) - (primes == 2 ? (number){3, 33, 3, 33} : (number){3, 33, 43, 63});
+}
 
 /* The same sums modulo p, in 42 bits. */
 FAST sums fold(sums s, number p) { return (s & 0xffffffff) + times(low(s >> 32), as_factor(-8 * p)); }
@@ -131,14 +133,16 @@ FAST void csr_times(struct matrix A, int64_t rows, const number *x, number *y, i
     for (int64_t row = 0, start = line_start(&A, 0), end; row < rows; row++, start = end, y += width) {
         int64_t done = 0;
         end = line_start(&A, row + 1);
-#define PANELS(N) for (; done + N <= width; done += N) row_times_panel(A, N, start, end, last, x + done, y + done, width, p);
+#define PANELS(N) \
+    for (; done + N <= width; done += N) row_times_panel(A, N, start, end, last, x + done, y + done, width, p);
         PANELS(8) PANELS(4) PANELS(2) PANELS(1)
     }
 }
 
 /* Writes Y = AX for a CSR matrix. */
-ENTRY(csr)(const void *values, const void *indices, const void *pointers, int64_t value_type, int64_t index_type,
-           int64_t pointer_type, int64_t rows, const number *x, number *y, int64_t width, int64_t primes) {
+ENTRY(csr)(const void *values, const void *indices, const void *pointers, int64_t value_type,
+           int64_t index_type, int64_t pointer_type, int64_t rows, const number *x, number *y, int64_t width,
+           int64_t primes) {
     const number p = moduli(primes);
     /* With one vector, telling the types apart for each term would take as long as the term. */
 #define CASE(V, I)                                                                                          \
@@ -149,19 +153,22 @@ ENTRY(csr)(const void *values, const void *indices, const void *pointers, int64_
 #define CASES(V) CASE(V, U2) CASE(V, I4)
     CASES(U1) CASES(U2) CASES(I8) CASES(R4)
 #undef CASE
-    csr_times((struct matrix){values, indices, pointers, value_type, index_type, pointer_type}, rows, x, y, width, p);
+    const struct matrix A = {values, indices, pointers, value_type, index_type, pointer_type};
+    csr_times(A, rows, x, y, width, p);
 }
 
 /* Adds AX to Y for a CSC matrix. Only encoding needs this, so every term is reduced at once. */
-ENTRY(csc)(const void *values, const void *indices, const void *pointers, int64_t value_type, int64_t index_type,
-           int64_t pointer_type, int64_t columns, const number *x, number *y, int64_t width, int64_t primes) {
+ENTRY(csc)(const void *values, const void *indices, const void *pointers, int64_t value_type,
+           int64_t index_type, int64_t pointer_type, int64_t columns, const number *x, number *y,
+           int64_t width, int64_t primes) {
     const struct matrix A = {values, indices, pointers, value_type, index_type, pointer_type};
     const number p = moduli(primes);
     for (int64_t column = 0, k = line_start(&A, 0); column < columns; column++, x += width)
         for (const int64_t end = line_start(&A, column + 1); k < end; k++) {
             const factor value = factor_at(values, value_type, k, p);
             number *row = y + width * index_at(indices, index_type, k);
-            for (int64_t i = 0; i < width; i++) row[i] = reduce(as_sums(row[i]) + times(value, as_factor(x[i])), p);
+            for (int64_t i = 0; i < width; i++)
+                row[i] = reduce(as_sums(row[i]) + times(value, as_factor(x[i])), p);
         }
 }
 
@@ -175,15 +182,16 @@ struct dense {
 };
 
 /* Add `terms` terms to `rows` x `count` entries of Y, from the entry `first` of A on. */
-FAST void add_tile(struct dense A, int type, int rows, int count, int64_t first, int64_t terms, const number *x,
-                   number *y, int64_t width, number p) {
+FAST void add_tile(struct dense A, int type, int rows, int count, int64_t first, int64_t terms,
+                   const number *x, number *y, int64_t width, number p) {
     sums s[TILE_ROWS][TILE_PANEL];
     EACH(r, rows) EACH(i, count) s[r][i] = as_sums(y[r * width + i]);
     for (int64_t k = 0;;) {
-        for (const int64_t until = MIN(terms, k + MOST_TERMS); k < until; k++, first += A.column_step, x += width) {
+        for (const int64_t until = MIN(terms, k + MOST_TERMS); k < until; k++) {
             factor values[TILE_ROWS];
             EACH(r, rows) values[r] = factor_at(A.values, type, first + r * A.row_step, p);
             EACH(i, count) EACH(r, rows) s[r][i] += times(values[r], as_factor(x[i]));
+            first += A.column_step, x += width;
         }
         if (k == terms) break;
         EACH(r, rows) EACH(i, count) s[r][i] = fold(s[r][i], p);
@@ -209,8 +217,8 @@ FAST void dense_times(struct dense A, int type, int64_t rows, int64_t columns, c
 }
 
 /* Adds AX to Y, where A's entry (i, j) is the value at i * row_step + j * column_step, of type R2 or R4. */
-ENTRY(dense)(const void *values, int64_t type, int64_t row_step, int64_t column_step, int64_t rows, int64_t columns,
-             const number *x, number *y, int64_t width, int64_t primes) {
+ENTRY(dense)(const void *values, int64_t type, int64_t row_step, int64_t column_step, int64_t rows,
+             int64_t columns, const number *x, number *y, int64_t width, int64_t primes) {
     const struct dense A = {values, row_step, column_step};
     if (type == R2) dense_times(A, R2, rows, columns, x, y, width, moduli(primes));
     else dense_times(A, R4, rows, columns, x, y, width, moduli(primes));
@@ -219,15 +227,16 @@ ENTRY(dense)(const void *values, int64_t type, int64_t row_step, int64_t column_
 /* ---- Coding and masking. ---- */
 
 /* Adds `multiplier` times each value to `total`, of type R2 or R4: at `places`, or else one after another. */
-ENTRY(add_multiple)(void *total, int64_t total_type, const int64_t *places, const void *values, int64_t value_type,
-                    int64_t count, const number *multiplier, int64_t primes) {
+ENTRY(add_multiple)(void *total, int64_t total_type, const int64_t *places, const void *values,
+                    int64_t value_type, int64_t count, const number *multiplier, int64_t primes) {
     const number p = moduli(primes);
     const factor by = as_factor(*multiplier);
     int64_t k = 0;
     if (!places && value_type == total_type) { /* A mask. Two neighbouring pairs are taken as one number. */
         const int64_t each = total_type == R2 ? 2 : 1, numbers = count / each;
         number *sum = total;
-        for (int64_t n = 0; n < numbers; n++) sum[n] = reduce(as_sums(sum[n]) + times(by, factor_at(values, R4, n, p)), p);
+        for (int64_t n = 0; n < numbers; n++)
+            sum[n] = reduce(as_sums(sum[n]) + times(by, factor_at(values, R4, n, p)), p);
         k = numbers * each;
     }
     for (; k < count; k++) {
@@ -263,7 +272,7 @@ INLINE double shifted(double value, int64_t exponent) {
     return value * power_of_two(exponent / 2) * power_of_two(exponent - exponent / 2);
 }
 
-/* Take the digit that counts 2^place from `rest`, and give its residues. Every step is exact but the rounding. */
+/* Take the digit that counts 2^place from `rest`, and give its residues. Only the rounding is inexact. */
 FAST number take_digit(double *rest, int64_t place, number p) {
     const doubles primes = __builtin_convertvector((integers)p, doubles);
     const double digit = *rest * power_of_two(-place), high = NEAREST(digit * 0x1p-29);
@@ -282,7 +291,8 @@ FAST void split_rows(const double *x, int64_t rows, int64_t width, const int32_t
             double rest = shifted(x[i], -(int64_t)exponents[i]);
             for (int64_t n = count - 1; n >= 0; n--) {
                 if (primes == 2) {
-                    const number upper = take_digit(&rest, (2 * n + 1) * bits, p), lower = take_digit(&rest, 2 * n * bits, p);
+                    const number upper = take_digit(&rest, (2 * n + 1) * bits, p);
+                    const number lower = take_digit(&rest, 2 * n * bits, p);
                     out[n * width + i] = (number){lower[0], lower[1], upper[0], upper[1]};
                 } else {
                     out[n * width + i] = take_digit(&rest, n * bits, p);
@@ -292,8 +302,8 @@ FAST void split_rows(const double *x, int64_t rows, int64_t width, const int32_t
 }
 
 /* Divides each column of x by 2 to the power of its exponent, rounds it, and writes its digits. */
-ENTRY(split)(const double *x, int64_t rows, int64_t width, const int32_t *exponents, int64_t count, int64_t bits,
-             number *out, int64_t primes) {
+ENTRY(split)(const double *x, int64_t rows, int64_t width, const int32_t *exponents, int64_t count,
+             int64_t bits, number *out, int64_t primes) {
     if (primes == 4 && count == 1) split_rows(x, rows, width, exponents, 1, bits, out, 4);
     else split_rows(x, rows, width, exponents, count, bits, out, primes);
 }
@@ -335,18 +345,20 @@ FAST wide integer_of(const struct remainders *r, number weights, int first, int 
 
 /* The nearest double to the sum of the products of the digits, times 2^exponent. */
 INLINE double joined(wide *products, int64_t count, int64_t bits, int64_t exponent) {
-    /* The sum may cancel, so the carries are made first. Then all but the last are digits, and not negative. */
+    /* The sum may cancel, so the carries come first. Then all but the last are digits, and not negative. */
     for (int64_t d = 1; d < count; d++) {
         products[d] += products[d - 1] >> bits;
         products[d - 1] &= ((wide)1 << bits) - 1;
     }
     int64_t left = count - 1;
     wide top = products[left];
-    while (left > 0 && (top ^ top >> 127) >> 56 == 0) top = (wide)((wrapping)top << bits) + products[--left];
-    /* Whatever is cut off sets the lowest bit that is kept, so that the conversion rounds as the whole would. */
+    while (left > 0 && (top ^ top >> 127) >> 56 == 0)
+        top = (wide)((wrapping)top << bits) + products[--left];
+    /* What is cut off sets the lowest bit that is kept, so that the conversion rounds as the whole would. */
     const uint64_t excess = (uint64_t)((top ^ top >> 127) >> 62);
-    if (count == 1 && excess >= 4) { /* The usual case needs no variable shift: two parts of 53 bits hold it. */
-        const int64_t rest = (int64_t)top & ((1ll << 62) - 1), kept = (rest | ((rest & 511) + 511)) & ~511ll;
+    if (count == 1 && excess >= 4) { /* The usual case: two parts of 53 bits hold it. */
+        const int64_t rest = (int64_t)top & ((1ll << 62) - 1);
+        const int64_t kept = (rest | ((rest & 511) + 511)) & ~511ll;
         return shifted((double)(int64_t)(top >> 62) * 0x1p62 + (double)kept, exponent);
     }
     const int cut = 63 - __builtin_clzll(2 * excess + 1);
@@ -355,8 +367,8 @@ INLINE double joined(wide *products, int64_t count, int64_t bits, int64_t expone
     return shifted((double)((int64_t)(top >> cut) | is_inexact), exponent + left * bits + cut);
 }
 
-FAST void join_rows(const number *y, int64_t rows, int64_t width, const int32_t *row_exponents, const int32_t *exponents,
-                    int64_t count, int64_t bits, double *out, int primes) {
+FAST void join_rows(const number *y, int64_t rows, int64_t width, const int32_t *row_exponents,
+                    const int32_t *exponents, int64_t count, int64_t bits, double *out, int primes) {
     const number p = moduli(primes);
     const struct remainders r = remainders_of(primes);
     const int each = 4 / primes;
@@ -373,8 +385,8 @@ FAST void join_rows(const number *y, int64_t rows, int64_t width, const int32_t 
 }
 
 /* Joins the products of the digits, and multiplies by 2 to the powers of each row and column. */
-ENTRY(join)(const number *y, int64_t rows, int64_t width, const int32_t *row_exponents, const int32_t *exponents,
-            int64_t count, int64_t bits, double *out, int64_t primes) {
+ENTRY(join)(const number *y, int64_t rows, int64_t width, const int32_t *row_exponents,
+            const int32_t *exponents, int64_t count, int64_t bits, double *out, int64_t primes) {
     if (primes == 2) join_rows(y, rows, width, row_exponents, exponents, count, bits, out, 2);
     else if (count == 1) join_rows(y, rows, width, row_exponents, exponents, 1, bits, out, 4);
     else join_rows(y, rows, width, row_exponents, exponents, count, bits, out, 4);

@@ -130,19 +130,8 @@ class Residues:
             terms = self._lanes_of(values)[:, :width] * lanes(factor).reshape(4)[:width]
             total[where] = from_lanes((lanes(total[where]) + terms) % self.moduli[:width])
             return
-        types = TYPES[total.dtype], TYPES[values.dtype]
-        call(
-            kernel,
-            "add_multiple",
-            total,
-            types[0],
-            places,
-            values,
-            types[1],
-            len(values),
-            factor,
-            self.primes,
-        )
+        terms = values, TYPES[values.dtype], len(values)
+        call(kernel, "add_multiple", total, TYPES[total.dtype], places, *terms, factor, self.primes)
 
     def matmul(self, M: ResidueMatrix | Array, X: Array, out: Array | None = None, threads: int = 1) -> Array:
         """The product of a matrix with the numbers ``X``, which has a vector in each column.
@@ -192,18 +181,8 @@ class Residues:
         if (kernel := residue_kernel()) != "scipy":
 
             def convert(part: slice) -> None:
-                call(
-                    kernel,
-                    "split",
-                    x[part],
-                    len(x[part]),
-                    width,
-                    exponents,
-                    count,
-                    bits,
-                    out[part],
-                    self.primes,
-                )
+                own = x[part]
+                call(kernel, "split", own, *own.shape, exponents, count, bits, out[part], self.primes)
 
             dense.by_rows(convert, out)
             return out
@@ -234,20 +213,8 @@ class Residues:
         if (kernel := residue_kernel()) != "scipy":
 
             def convert(part: slice) -> None:
-                own = y[part]
-                call(
-                    kernel,
-                    "join",
-                    products[part],
-                    len(own),
-                    width,
-                    rows[part],
-                    vectors,
-                    count,
-                    bits,
-                    own,
-                    self.primes,
-                )
+                own, scales = y[part], (rows[part], vectors)
+                call(kernel, "join", products[part], *own.shape, *scales, count, bits, own, self.primes)
 
             dense.by_rows(convert, products)
             return y
