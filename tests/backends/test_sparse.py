@@ -94,7 +94,7 @@ def test_faint_entries_of_B_draw_a_warning_where_coding_drowns_them(cluster):
     assert (cluster.encode(np.eye(3), 4, 1, scheme="hedged").multiply(B, sparse=True).y != B).nnz == 0
 
 
-@pytest.mark.parametrize(("mode", "reason"), [({"exact": True}, "digits"), ({"privacy": 1}, "masks")])
+@pytest.mark.parametrize(("mode", "reason"), [({"exact": True}, "residues"), ({"privacy": 1}, "masks")])
 def test_exact_and_private_encodings_are_refused_with_the_reason(cluster, mode, reason):
     with pytest.raises(kofn.InputError, match=reason):
         cluster.multiply(np.eye(3), np.eye(3), sparse=True, **mode)

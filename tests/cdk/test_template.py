@@ -109,7 +109,7 @@ def test_the_encoder_and_clients_are_told_the_real_limits(customised):
     told = template["Outputs"]["Deployment"]["Value"]
     (encoder,) = functions(template, "encoder").values()
     assert encoder["Environment"]["Variables"]["KOFN_STACK"] == told
-    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 6, "ec2_mb": 2048, "protocol": 6}
+    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 6, "ec2_mb": 2048, "protocol": 7}
     expected |= {
         "queue_prefix": "https://sqs.us-east-1.amazonaws.com/123456789012/",
         "lambda_workers": len(functions(template, "worker")),

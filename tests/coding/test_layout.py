@@ -47,7 +47,7 @@ def test_a_sample_of_the_rings_gives_the_loads(monkeypatch):
     assert loads(P, table, SUPPORT, estimate=True) == pytest.approx(loads(P, table, SUPPORT), rel=0.03)
 
 
-@pytest.mark.parametrize(("make", "gain"), [(lambda: large.mesh(12), 1.5), (lambda: large.graph(3000), 1.03)])
+@pytest.mark.parametrize(("make", "gain"), [(lambda: large.mesh(24), 1.5), (lambda: large.graph(3000), 1.03)])
 def test_no_search_is_made_where_a_plain_order_does_as_well(make, gain, monkeypatch):
     monkeypatch.setattr(layout, "_SAMPLE_NNZ", 10_000)
     monkeypatch.setattr(layout, "orders", lambda P: pytest.fail("it searched"))

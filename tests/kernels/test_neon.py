@@ -11,7 +11,7 @@ import pytest
 from cdk import bundle
 from kofn.kernels import build, native, residues
 from tests.kernels.products import products
-from tests.kernels.test_residues import TestResidues  # noqa: F401
+from tests.kernels.test_residues import TestResidues, field  # noqa: F401
 from tests.support import same_bits
 
 QEMU = shutil.which("qemu-aarch64")

@@ -113,7 +113,8 @@ class TestResidues:
             whole_numbers(rng, 9, "u1"),
         ):
             for places in (None, rng.permutation(20)[:9]):
-                total, factor = drawn(rng, (9 if places is None else 20,), field.entry), drawn(rng, (2,))[1:]
+                total = drawn(rng, (9 if places is None else 20,), field.entry)
+                factor = from_lanes(np.resize(lanes(drawn(rng, (2,), field.entry))[1], (1, 4)))
                 where, expected = slice(None) if places is None else places, in_python(total)
                 expected[where] += in_python(values) * in_python(factor)
                 field.add_multiple(total, values, factor[0], places)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from kofn.errors import DamagedRecord
+from kofn.kernels.residues import from_lanes, lanes
 from kofn.pipeline.model.messages import Result, ResultTile, Sparse
 from kofn.storage import keys, records
 from tests.simulation.network import delay, drop, kill, refuse, stall
@@ -192,11 +193,15 @@ def _garbled(content):
     return content[: len(content) // 2]
 
 
+def _changed(values):
+    return from_lanes(lanes(values) ^ 1) if values.dtype.kind == "V" else values + 1
+
+
 def _falsified(content):
     """Give a well-formed record like ``content``, with other values."""
     changes = {
-        Result: lambda it: replace(it, values=[values + 1 for values in it.values]),
-        ResultTile: lambda it: ResultTile(it.values + 1),
+        Result: lambda it: replace(it, values=list(map(_changed, it.values))),
+        ResultTile: lambda it: ResultTile(_changed(it.values)),
         Sparse: lambda it: Sparse(
             replace(it.matrix, arrays=[it.matrix.arrays[0] / 2, *it.matrix.arrays[1:]])
         ),
