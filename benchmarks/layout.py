@@ -1,6 +1,6 @@
 """The default layout against the paper's contiguous one: what it gains, and what it costs to encode."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -35,7 +35,7 @@ def gains(matrices: Iterator[tuple[str, CSC]]) -> Iterator[Figure]:
 
 def encodings(quick: bool) -> Iterator[Figure]:
     kofn.Code.design(12, 3)  # So that no encoding's time includes it.
-    matrices = {
+    matrices: dict[str, Callable[[], CSC]] = {
         "cells": lambda: sp.vstack(list(large.cells(200, 200, 10) if quick else large.cells())).tocsc(),
         "mesh": lambda: large.mesh(5 if quick else 100),
         "graph": lambda: large.graph(200 if quick else 1_000_000),

@@ -66,7 +66,7 @@ def main() -> None:
                 ]
             )
         header = ["μ", "Exact product, ms", "÷ float", "Paper, ms", "Block, MB", "Leak, MB"]
-        table(f"n = {n}, k = {n - s} (target: at most 14 times the float product)", header, rows)
+        table(f"n = {n}, k = {n - s}", header, rows)
         curves[n, s] = np.array(points)
     if options.plot:
         with plot(options.plot) as (axes,):

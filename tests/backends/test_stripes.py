@@ -38,7 +38,7 @@ def test_a_directory_of_shards_real_and_complex(cluster, small_limits, mode, tmp
     for i, shard in enumerate(shards):
         sp.save_npz(tmp_path / f"part-{i}.npz", shard)
     (tmp_path / "_SUCCESS").touch()  # Only tables are cut between their lines.
-    check_both_products(cluster.encode(tmp_path, 6, 1, product="both", **mode), sp.hstack(shards))
+    check_both_products(cluster.encode(tmp_path, 8, 2, product="both", **mode), sp.hstack(shards))
 
 
 def test_shards_that_do_not_match_leave_nothing(tmp_path):

@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from tests.stack.driving import succeeded, upload
-from tests.support import DATA, needs_data, same_bits
+from tests.support import DATA, error, needs_data, problem, same_bits
 
 
 @needs_data
@@ -22,3 +22,14 @@ def test_an_execution_on_a_public_matrix_runs_on_the_c_kernel_and_says_so(emulat
     assert same_bits(Y, A.T @ X)
     assert output["kernel"] in ("avx2", "portable")
     assert stack.status(output["run"]).summary()["kernel"] == output["kernel"]
+
+
+@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="it is for Lambda")
+def test_lambda_and_ec2_workers_multiply_residues_in_c(emulator, stack):
+    A, x = problem()
+    job = upload(emulator, A, x) | {"exact": True, "workers": 11, "stragglers": 0}
+    output, y = succeeded(emulator, emulator.start(job))
+    assert error(y, A, x) < 1e-13
+    kernels = {(worker.kind, worker.kernel) for worker in stack.status(output["run"]).workers}
+    assert kernels == {("lambda", output["kernel"]), ("ec2", output["kernel"])}
+    assert output["kernel"] in ("avx2", "portable")

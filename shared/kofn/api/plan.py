@@ -100,7 +100,8 @@ def _estimates(
     from kofn.backends.aws.caller.backend import AwsBackend  # boto3 is slow to import.
     from kofn.backends.aws.caller.forecast import forecast
 
-    facts = forecast(encoding, found, stack, product) | {"layout_gain": found.layout_gain()}
+    facts = forecast(encoding, found, stack, product)
+    facts["layout_gain"] = found.layout_gain()
     is_local = not isinstance(session.backend, AwsBackend)
     return facts | {"local": on_one_machine(found, product, facts["schemes"], cores()) if is_local else None}
 

@@ -36,7 +36,7 @@ def likeness(P: CSR, at_hand: list[Array]) -> tuple[float, float]:
     def neighbours(order: Array) -> Array:
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
-        return order.take(places[sample] + np.array([[-1], [1]]), mode="wrap")
+        return np.asarray(order.take(places[sample] + np.array([[-1], [1]]), mode="wrap"))
 
     sides = [_most_similar(P, sample), *map(neighbours, at_hand)]
     found = np.array([(dice(left) + dice(right)) / 2 for left, right in sides]) * weights / _SAMPLE_SETS

@@ -133,8 +133,9 @@ FAST void csr_times(struct matrix A, int64_t rows, const number *x, number *y, i
     for (int64_t row = 0, start = line_start(&A, 0), end; row < rows; row++, start = end, y += width) {
         int64_t done = 0;
         end = line_start(&A, row + 1);
-#define PANELS(N) \
-    for (; done + N <= width; done += N) row_times_panel(A, N, start, end, last, x + done, y + done, width, p);
+#define PANELS(N)                                                                                           \
+    for (; done + N <= width; done += N)                                                                    \
+        row_times_panel(A, N, start, end, last, x + done, y + done, width, p);
         PANELS(8) PANELS(4) PANELS(2) PANELS(1)
     }
 }

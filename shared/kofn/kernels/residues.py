@@ -130,8 +130,8 @@ class Residues:
             terms = self._lanes_of(values)[:, :width] * lanes(factor).reshape(4)[:width]
             total[where] = from_lanes((lanes(total[where]) + terms) % self.moduli[:width])
             return
-        terms = values, TYPES[values.dtype], len(values)
-        call(kernel, "add_multiple", total, TYPES[total.dtype], places, *terms, factor, self.primes)
+        added = values, TYPES[values.dtype], len(values)
+        call(kernel, "add_multiple", total, TYPES[total.dtype], places, *added, factor, self.primes)
 
     def matmul(self, M: ResidueMatrix | Array, X: Array, out: Array | None = None, threads: int = 1) -> Array:
         """The product of a matrix with the numbers ``X``, which has a vector in each column.
