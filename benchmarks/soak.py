@@ -22,6 +22,7 @@ import scipy.sparse as sp
 import kofn
 from benchmarks.common import arguments, emulated, table
 from benchmarks.endurance import endure
+from kofn.pipeline.model.parties import LEVELS
 from kofn.storage import keys
 from kofn.storage.records import VERSION
 from tests.backends import faults as machine
@@ -46,6 +47,8 @@ def soon(rng: np.random.Generator, within: float, act: Callable[[], object]) -> 
 
 def encode(cluster: kofn.Cluster, scheme: str) -> kofn.CodedMatrix:
     """A hedged matrix is cut by rows alone, so that its Aᵀx and its AᴴA x are sums."""
+    if scheme in LEVELS:
+        return cluster.encode(problem()[0], name="soak", hide=scheme)
     return cluster.encode(
         problem()[0], name="soak", scheme=scheme, product="Ax" if scheme == "hedged" else "both"
     )
@@ -67,8 +70,9 @@ def block_spoiled(
     manifest = encode(cluster, scheme)._manifest
     stripe = manifest.stripes[rng.integers(len(manifest.stripes))]
     key = keys.owned(manifest.encoding.folder(stripe.label), int(rng.integers(WORKERS)))
-    if scheme == "hedged":  # Pieces are read by range, so only the index shows a version.
-        key = keys.pieces(manifest.encoding.folder(stripe.product if edit is _newer else stripe.label))
+    if manifest.encoding.code.hedged:  # Pieces are read by range, so only the index shows a version.
+        folder = manifest.encoding.folder(stripe.product if edit is _newer else stripe.label)
+        key = keys.pieces(folder, int(rng.integers(3)) if scheme in LEVELS[1:] else None)
     sound = bytes(cluster._store.get(key))
     cluster._store.put(key, [edit(sound)])
     yield
@@ -81,7 +85,7 @@ def common_faults(cluster: kofn.Cluster, rng: np.random.Generator, scheme: str, 
             with suppress(kofn.NotFound):
                 cluster.cancel(run)
 
-    cost = None if scheme == "hedged" else 1  # What is stored once has no substitute.
+    cost = None if scheme in ("hedged", *LEVELS) else 1  # What is stored once has no substitute.
     return {
         "none": (0, nullcontext),
         "a damaged block": (cost, partial(block_spoiled, cluster, rng, scheme, _damaged)),
@@ -204,6 +208,7 @@ def soak(
         }
         injected["slow"] = {int(i): rng.choice([0.05, 200]) for i in victims[fates == 2]}
         kind = PRODUCTS[number % len(PRODUCTS)]
+        kind = kind.removeprefix("sparse ") if scheme in LEVELS else kind
         product = kind.removeprefix("sparse ")
         length = problem()[0].shape[product != "ATx"]
         x: Any = rng.standard_normal((length, rng.integers(1, 4)))
@@ -229,7 +234,9 @@ def main() -> int:
     parser.add_argument("--local", type=int, default=500, help="runs of each scheme on this machine")
     parser.add_argument("--moto", type=int, default=60, help="runs of each scheme on the emulated stack")
     parser.add_argument("--long", type=int, default=20_000, help="products of each scheme's long run")
-    parser.add_argument("--schemes", nargs="+", default=["min-weight", "hedged"])
+    parser.add_argument(
+        "--schemes", nargs="+", default=["min-weight", "hedged", *LEVELS], help="or what to hide"
+    )
     parser.add_argument("--realistic", action="store_true", help="the stack as on a new account")
     parser.add_argument("--only", default="", help="only the faults whose names start so, such as network")
     parser.add_argument("--seed", type=int, default=0)
@@ -263,7 +270,8 @@ def main() -> int:
                     only=options.only,
                 )
             print(f"The caller's network failed {proxy.outages} times.")
-    bad = sum(endure(scheme, products, options.seed) for scheme in options.schemes if products)
+    enduring = [scheme for scheme in options.schemes if products and scheme not in LEVELS]
+    bad = sum(endure(scheme, products, options.seed) for scheme in enduring)
     for title, counts in results.items():
         names = [*sorted({name for name, _ in counts} - set(PRODUCTS)), *PRODUCTS]
         rows = [[name, *(counts[name, end] for end in OUTCOMES)] for name in names]

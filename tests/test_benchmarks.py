@@ -14,11 +14,13 @@ from tests.support import ROOT
     ("name", "row"),
     [
         ("accuracy", "| the demo's plate |"),
+        ("attack", "| 1.000 | "),
         ("caller", "| Caller's bytes for each of t + r, mesh at (30, 5) |"),
         ("cells", "| Peak MB of `kofn encode`, hedged |"),
         ("ceiling", "| com-Friendster |"),
         ("exact", "| Min-weight, exact ÷ in doubles, cells |"),
         ("hedged", "| Moved ÷ x and y, mesh |"),
+        ("hide", '| `hide="values"` ÷ scipy, cells |'),
         ("layout", "| Encoding, auto ÷ contiguous, graph |"),
         ("paper", "| class-based |"),
         ("pca", "| `kofn.pca` ÷ `covariance_eigh` |"),

@@ -195,7 +195,7 @@ def test_a_liar_that_remembers_what_it_was_sent_cannot_pass_the_check_of_the_gra
         triangles = set()
 
         def remember(machine, order, channel):
-            spec, read_x = channel.fetch()
+            spec, read_x = channel.fetch(order)
             triangles.add(order.job) if spec.triangle else seen.append(read_x([])[:, 0].copy())
             work(machine, order, channel)
 

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 import kofn
 from kofn.backends.local.backend import LocalBackend
 from kofn.backends.local.cleanup import ClaimingStore
-from kofn.pipeline.model.messages import Reply
+from kofn.pipeline.model.messages import Reply, x_of
 from kofn.pipeline.worker.worker import Worker, failure
 from kofn.storage import keys
 from tests.simulation.memory_store import MemoryStore
@@ -143,7 +143,7 @@ class SimulatedBackend(LocalBackend):
                 self.before_work(machine, order, channel)
                 machine.require_alive()
                 worker.memory = self.worker_memory
-                result = worker.run(order, channel.fetch, partial(channel.closed, machine))
+                result = worker.run(order, partial(channel.fetch, order), partial(channel.closed, machine))
             except GreenletExit:
                 if not self.world.is_closed:
                     self._deliver(order, channel, failure(order.job, order.worker, _DIED, order.round))
@@ -189,8 +189,8 @@ class SimulatedChannel:
         self.has_ended, self._landing = True, None
         self._replies.clear()
 
-    def fetch(self):
-        return self.job.spec, lambda ranges: self._x
+    def fetch(self, order):
+        return self.job.spec, lambda ranges: x_of(order.party, self._x)
 
     def closed(self, machine, seconds):
         return machine.wait_until(lambda: self.has_ended, seconds) if seconds else self.has_ended

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn.coding.schemes import SCHEMES
+from kofn.pipeline.model.parties import LEVELS, parties_needed
 
 WAYS = ("local", "direct", "execution")
 """A cluster on one machine, a caller that invokes a stack's workers, and the state machine."""
@@ -43,6 +44,7 @@ class Matrix(NamedTuple):
     workers: int
     stragglers: int
     arithmetic: str
+    """Either "float", "exact", "privacy", or what is hidden."""
     product: str
     is_summed: bool
     """Whether it is encoded for the other product, which the hedged scheme allows."""
@@ -59,6 +61,16 @@ class Matrix(NamedTuple):
         s -= arithmetic == "privacy"  # A mask takes the place of a straggler.
         product = rng.choices(["ATx", "Ax", "gram"], [2, 2, 1])[0]
         is_summed = (scheme, arithmetic) == ("hedged", "float") and product != "gram" and rng.random() < 0.3
+        if (hiding := random.Random(f"hide {number}")).random() < 0.12:
+            scheme, arithmetic, is_summed, s = (
+                "hedged",
+                hiding.choice(LEVELS),
+                False,
+                hiding.choice([0, 1, 1, 2]),
+            )
+            n = (s + 1) * (
+                parties_needed(arithmetic, 1) + (s < 2 and hiding.random() < 0.5)
+            ) + hiding.randint(0, 1)
         return cls(
             number, scheme, n, s, arithmetic, product, is_summed, rng.random() < 0.2, rng.random() < 0.1
         )
@@ -69,6 +81,7 @@ class Matrix(NamedTuple):
         product = {"ATx": "Ax", "Ax": "ATx"}[self.product] if self.is_summed else self.product
         given = {"workers": self.workers, "stragglers": self.stragglers, "scheme": self.scheme}
         modes = {"exact": {"exact": True}, "privacy": {"privacy": 1.0 if self.number % 2 else 0.5}}
+        modes |= {level: {"hide": level} for level in LEVELS}
         return given | {"product": product} | modes.get(self.arithmetic, {})
 
     def values(self):

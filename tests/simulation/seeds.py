@@ -146,6 +146,7 @@ class _Trial:
         workers = {
             "lambda_workers": scenario.matrix.workers - scenario.on_ec2,
             "ec2_workers": scenario.on_ec2,
+            "parties": Settings.of(**scenario.matrix.settings).parties,
         }
         cloud = Cloud(scenario.seed, _LIMIT, **workers, decoder_seconds=_DECODER_SECONDS)
         cloud.clock_offset = self._faults.clock_offset

@@ -29,7 +29,8 @@ def test_the_seeds_reach_every_scheme_product_fault_and_ending():
     for seed in range(SEEDS):
         for heading, name in features(seed, ending_of(seed)):
             reached[heading].add(name)
-    assert (reached["scheme"], reached["arithmetic"]) == (set(SCHEMES), {"float", "exact", "privacy"})
+    assert reached["scheme"] == set(SCHEMES)
+    assert reached["arithmetic"] == {"float", "exact", "privacy", "x", "values", "all"}
     shapes = {"complex", "summed", "striped", "tiled", "on EC2", "one-off"}
     assert reached["product"] == {"Ax", "ATx", "gram", "vector", "batch", "sparse"} | shapes
     for way in WAYS:

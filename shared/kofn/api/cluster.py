@@ -51,6 +51,15 @@ _log = logging.getLogger(__name__)
 _ABANDONED_AFTER = 300  # Seconds past a deadline.
 
 
+class _Default(str):
+    """A default that can be told from the same word given by the caller, since ``hide`` has others."""
+
+    __slots__ = ()
+
+
+_ATX, _MIN_WEIGHT = _Default("ATx"), _Default("min-weight")
+
+
 class Cluster:
     """A set of workers, with a store for their coded blocks and for the records of runs.
 
@@ -69,11 +78,12 @@ class Cluster:
         stragglers: int | None = None,
         *,
         name: str | None = None,
-        product: str = "ATx",
-        scheme: Any = "min-weight",
+        product: str = _ATX,
+        scheme: Any = _MIN_WEIGHT,
         layout: str = "auto",
         exact: bool = False,
         privacy: float = 0.0,
+        hide: str | None = None,
         colluders: int = 1,
         seed: int | None = None,
         transpose: bool = False,
@@ -103,7 +113,10 @@ class Cluster:
             exact: Work in fixed point modulo primes: the same bits whichever workers answer.
             privacy: The density μ of the random masks. 1 hides the matrix from the workers; any
                 less leaves entries visible. It implies ``exact``.
-            colluders: How many workers may pool what they see.
+            hide: What the workers must not learn: "x", and so y; also the "values" of A; or "all" of A but
+                its shape. The workers are dealt into parties, and each party gets Shamir shares. It implies
+                ``exact`` and the hedged scheme, and by default ``product="both"`` and enough ``workers``.
+            colluders: How many workers may pool what they see or, with ``hide``, how many parties.
             seed: Picks the code's coefficients. Masks never depend on it.
             transpose: Encode the transpose of the input. This and the next two are done in this order.
             normalize: Scale each row to this sum. An empty row stays empty.
@@ -125,11 +138,12 @@ class Cluster:
             workers,
             stragglers=stragglers,
             name=name,
-            product=product,
-            scheme=scheme,
+            product=None if product is _ATX else product,
+            scheme=None if scheme is _MIN_WEIGHT else scheme,
             layout=layout,
             exact=exact,
             privacy=privacy,
+            hide=hide,
             colluders=colluders,
             seed=seed,
             transpose=transpose,
@@ -420,9 +434,8 @@ class Cluster:
 
     def _settings(self, workers: int | None = None, **others: Any) -> Settings:
         self._session.require_open()
-        return settings_for(
-            self._with_generator(others | {"workers": workers}), self._backend.default_workers
-        )
+        given = self._with_generator(others | {"workers": workers})
+        return settings_for(given, self._backend.default_workers, self._backend.parties)
 
     def _require_same(self, stored: Manifest, settings: dict[str, Any]) -> None:
         require_same(

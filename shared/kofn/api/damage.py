@@ -73,12 +73,18 @@ def _product(manifest: Manifest, product: Product, bad: list[StoredObject]) -> F
     """Whether a product can be computed without the ``bad`` objects."""
     code = manifest.encoding.code
     stragglers, lost, localises = code.stragglers, set[int](), True
+    without: set[int] = set()  # Parties.
     for step in manifest.steps(product):
         use = "gram" if step is Product.GRAM else "transposed" if manifest.is_summed(step) else "joined"
         own = [stored for stored in bad if stored.product is manifest.served_by(step)]
         needed = [stored for stored in own if use in stored.uses]
         workers = {stored.worker for stored in needed if stored.worker is not None}
-        if any(stored.worker is None for stored in needed):
+        parties = {stored.party for stored in needed if stored.party is not None}
+        if code.parties and code.parties.count - len(parties) < code.parties.needed:
+            cause = f"parties {sorted(parties)} have lost shares, and too few are left"
+            return Finding("lost", product.value, f"fails: {cause}")
+        without |= parties
+        if any(stored.worker is None and stored.party is None for stored in needed):
             return Finding("lost", product.value, "fails: it needs an object that nothing stands in for")
         if len(workers) > stragglers:
             cause = f"workers {sorted(workers)} have lost blocks, and the code tolerates {stragglers}"
@@ -90,6 +96,7 @@ def _product(manifest: Manifest, product: Product, bad: list[StoredObject]) -> F
         localises &= not any("localisation" in stored.uses for stored in own)
     spare = stragglers - len(lost)
     caveats = [f"without workers {sorted(lost)}, so {spare} more may be lost"] if lost else []
+    caveats += [f"without party {party}, so that none is spare" for party in sorted(without)]
     caveats += [] if localises else ["only as long as no worker gives a wrong result"]
     if caveats:
         return Finding("warning", product.value, f"works {', and '.join(caveats)}")

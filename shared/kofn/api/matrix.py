@@ -16,7 +16,7 @@ from kofn.errors import InputError, notes_and_warnings
 from kofn.formats.origin import fingerprints
 from kofn.kernels.residues import ResidueMatrix, as_int64
 from kofn.pipeline.decode.decoder_view import DecoderView
-from kofn.pipeline.encode.caveats import Privacy, caveats
+from kofn.pipeline.encode.caveats import Hiding, Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest, measured
@@ -84,16 +84,17 @@ class CodedMatrix(Operator):
         return measured(self._session.backend.store, self._manifest).stored_bytes
 
     @property
-    def privacy(self) -> Privacy | None:
-        """What the random masks hide and what they cost, or None if the matrix has no masks."""
-        return Privacy.of(self._manifest)
+    def privacy(self) -> Privacy | Hiding | None:
+        """What ``privacy`` or ``hide`` keeps from the workers, or None if they see everything."""
+        return Privacy.of(self._manifest) or Hiding.of(self._manifest)
 
     def block(self, worker: int, *, product: str | None = None) -> CSR:
         """Load the coded block that one worker holds. Its product with x is that worker's result.
 
         In the hedged scheme its rows are columns of A: the worker's share, and then the pieces that it is
         the first to cover. In exact arithmetic it holds integers, and twice the rows if A is complex. Those
-        that are coded or masked are given modulo (2²⁹ − 3)(2²⁹ − 33), the product of the first two primes.
+        that are coded, masked or Shamir shares are given modulo (2²⁹ − 3)(2²⁹ − 33), the product of the first
+        two primes.
 
         Args:
             worker: The worker's number, from 0 to n − 1.
@@ -112,9 +113,9 @@ class CodedMatrix(Operator):
             raise InputError(f"there is no worker {worker}: they are 0 to {self.code.workers - 1}")
 
         view = self._view(product)
-        blocks = BlockCache(worker, view.store)
-        spec = JobSpec(self._manifest.encoding.id, view.places, (0, 0), "<f8", 0.0, False)
-        sources = blocks.named_by(view.holdings(worker), spec, 0)
+        places, held = list(view.places_by_party), view.holdings(worker)
+        spec = JobSpec(self._manifest.encoding.id, view.places, (0, 0), "<f8", 0.0, False, by_party=places)
+        sources = BlockCache(worker, view.store).named_by(held, spec.of_party(held.party), 0)
 
         def load(number: int) -> CSR:
             parts = [_in_scipy(source.load().matrix()) for source in sources.get(number, [])]

@@ -307,7 +307,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         step = max(1, max(_LEAST_STEP, y.size // _MOST_STEPS) // each)
         for start in range(0, width, step):
             columns = major_range(B, start, min(width, start + step))
-            if not columns.nnz:
+            if not (columns.nnz or manifest.encoding.settings.hide):  # A gap would show the zeros.
                 continue
             if (seconds := deadline - clock.monotonic()) <= 0:
                 progress = f"{start:,} of the {width:,} columns came within {self.timeout:.3g} s"

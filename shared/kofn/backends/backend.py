@@ -85,6 +85,8 @@ class Backend(Protocol):
     default_workers: int
     prompt_workers: int
     """How many of the first workers can answer without a boot. If none can, all of them."""
+    parties: Sequence[int] | None
+    """The party that each worker belongs to, or None where the workers can be dealt at will."""
 
     @property
     def store(self) -> Store: ...
@@ -124,7 +126,8 @@ class Backend(Protocol):
 
         Args:
             job: The product.
-            x: The operand as the workers are to get it, of shape ``job.spec.shape``.
+            x: The operand as the workers are to get it, of shape ``job.spec.shape``. A hidden x has one
+                of these for each party.
             assignments: Tells which ranges of x each order needs.
             landing: Tells where in y a result may be copied as it arrives.
         """

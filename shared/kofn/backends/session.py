@@ -263,9 +263,9 @@ class Session:
         history = self.backend.outlook(view.history, view.code)
         wanted = Multiplication(manifest, product, np.zeros(product.oriented(manifest.shape)[0]), timeout)
         job, sent = prepare(view, self._new_id(), wanted, history, self._clock)
-        job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[1]), tiled=False, only_load=True))
+        job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[-1]), tiled=False, only_load=True))
         orders = Collector(view, job, lambda: sent).start()
-        with self.backend.connect(job, sent[:0], view.assignments, lambda order: ()) as channel:
+        with self.backend.connect(job, sent[..., :0, :], view.assignments, lambda order: ()) as channel:
             loaded = load_blocks(orders, channel, self.progress, self._clock, job.deadline)
         missing = {order.worker for order in orders} - loaded
         view.history = replace(history, warm=history.warm | loaded, absent=history.absent - loaded | missing)

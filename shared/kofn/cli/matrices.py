@@ -60,7 +60,7 @@ def ls(arguments: Namespace) -> None:
         for M in matrices:
             shape, size = f"{M.shape[0]:,} × {M.shape[1]:,}", format_bytes(M.stored_bytes)
             code = f"{M.code.scheme}, {M.code.threshold} of {M.code.workers}"
-            mode = f"privacy {M.privacy.density:g}" if M.privacy else "exact" if M.code.exact else "float"
+            mode = str(M.privacy).partition(":")[0] if M.privacy else "exact" if M.code.exact else "float"
             rows.append((f"@{M.name}", shape, f"{M.nnz:,}", M.product, code, mode, size))
         show.table(rows)
     else:

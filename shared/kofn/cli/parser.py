@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from kofn import InputError, __version__
 
-_CODE = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "colluders", "seed")
+_CODE = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "hide", "colluders", "seed")
 TRANSFORMS = ("transpose", "normalize", "log1p")
 SETTINGS = (*_CODE, "shards", *TRANSFORMS)
 """The flags that are passed to the library under their own names."""
@@ -97,9 +97,24 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--exact", **_SWITCH, help="the same bits whichever workers answer")
     add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
-    add("--colluders", type=int, metavar="T", help="how many workers may pool what they see (default: 1)")
     add("--seed", type=int, help="picks the code's coefficients")
+    _add_hiding(command)
     _add_transforms(command)
+
+
+def _add_hiding(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("secrets from the workers").add_argument
+    add(
+        "--hide",
+        choices=("x", "values", "all"),
+        help="x and y; also the matrix's values; or also its pattern, which makes it dense",
+    )
+    add(
+        "--colluders",
+        type=int,
+        metavar="T",
+        help="how many parties may pool what they see or, with --privacy, how many workers (default: 1)",
+    )
 
 
 def _add_transforms(command: argparse.ArgumentParser) -> None:
@@ -126,6 +141,7 @@ def _add_pca(pca: argparse.ArgumentParser) -> None:
     add("--most-passes", type=int, default=500, metavar="N", help="stop there, with a warning (default: 500)")
     add("--workers", type=int, metavar="N", help="default: one for each core, or all the stack's")
     add("--name", help="keep the encoded matrix as @NAME")
+    _add_hiding(pca)
     _add_transforms(pca)
     _add_reading(pca, vector=False)
 

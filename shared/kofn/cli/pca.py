@@ -80,9 +80,9 @@ def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:
     """The stored matrix, or the input encoded in the way that suits Gram products."""
     settings, options = settings_of(arguments), options_of(arguments)
     if not arguments.matrix.startswith("@"):
-        if arguments.stack is None:  # More workers than cores would only take memory.
+        if arguments.stack is None and not arguments.hide:  # More workers than cores would only take memory.
             settings.setdefault("workers", min(max(_FEWEST_WORKERS, kofn.cores()), _MOST_WORKERS))
-        settings |= {"scheme": "hedged", "product": "Ax"}
+        settings |= {"scheme": "hedged", "product": "gram"}
         return cluster.encode(arguments.matrix, matrix_options=options, **settings)
     M = cluster.open(arguments.matrix, settings.pop("workers", None))
     held = M.summary()

@@ -101,7 +101,12 @@ def _print_code(code: Code, facts: dict[str, Any]) -> None:
     if "dense" in heaviest:
         rows.append(("  in a dense code", against("dense")))
     if facts["mask_bytes"]:
-        rows.append(("masks", f"{format_bytes(facts['mask_bytes'])} in each block"))
+        rows.append(
+            (
+                "dense shares" if code.parties else "masks",
+                f"{format_bytes(facts['mask_bytes'])} in each block",
+            )
+        )
     memory = format_bytes(facts["worker_memory_bytes"])
     rows.append(("worker memory", f"{memory} to keep its block, with Python itself"))
     print()

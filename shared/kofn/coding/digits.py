@@ -14,6 +14,8 @@ WIDEST_SPAN = 167
 """An entry that is more powers of two than this below the largest keeps fewer bits."""
 USUAL_BITS = 64
 """The bits that a Gaussian x needs."""
+HIDDEN_BITS = 67
+"""The bits in which every entry of a hidden x is sent, with its sign."""
 WHOLE_BITS = 53
 """Doubles hold every integer below 2⁵³."""
 
@@ -54,14 +56,18 @@ class FixedPoint(NamedTuple):
     """The powers of two from the smallest nonzero entry to the largest."""
 
 
-def plan(x: Array, digit_bits: int) -> FixedPoint:
+def plan(x: Array, digit_bits: int, *, is_hidden: bool = False) -> FixedPoint:
     """Choose a fixed-point format for each vector of a t × m batch, in signed digits of so many bits.
 
-    No column's rounding depends on the others, so a vector gives the same bits in any batch.
+    No column's rounding depends on the others, so a vector gives the same bits in any batch. The number of
+    digits would tell of x, so for a hidden one it is always the same.
     """
     peaks = peak_exponents(x)
     spans = np.where(peaks == ZERO, 0, peaks - np.frexp(dense.least_magnitudes(x))[1])
     whole = is_whole(x, axis=0) & (peaks <= WHOLE_BITS)
+    if is_hidden:
+        units = np.where(whole, 0, peaks + 1 - HIDDEN_BITS)
+        return FixedPoint(units.astype(np.int32), -(-HIDDEN_BITS // digit_bits), spans)
     bits = np.where(whole, np.maximum(peaks, 0), np.minimum(spans, WIDEST_SPAN) + ENTRY_BITS)
     counts = bits // digit_bits + 1  # One bit goes to the sign.
     units = np.where(whole, 0, peaks + 1 - digit_bits * counts)

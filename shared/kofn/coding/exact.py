@@ -42,12 +42,13 @@ class Exact:
     """Arithmetic modulo 4 ``primes``, or 2, so that a product has the same bits whichever workers answer.
 
     Two primes halve the bytes of a block, and leave room only for digits of 9 bits. That suits dense blocks.
+    With ``hides_x``, every x is sent in the same number of digits.
     """
 
     norm_bits, scales_columns = COLUMN_BITS, True
 
-    def __init__(self, primes: int = 4) -> None:
-        self.residues = Residues(primes)
+    def __init__(self, primes: int = 4, *, hides_x: bool = False) -> None:
+        self.residues, self._hides_x = Residues(primes), hides_x
         self.field_bits = BITS * primes
         self.digit_bits = self.field_bits - COLUMN_BITS - 1
         """With its sign. One bit is spared for the two terms of a complex product."""
@@ -74,7 +75,8 @@ class Exact:
         return planes[0] if len(planes) == 1 else sp.vstack(planes, format="csr"), exponents
 
     def scale_vectors(self, x: Array) -> Scaled:
-        plan, parts = digits.plan(x, self.number_bits), 1 + (x.dtype.kind == "c")
+        plan = digits.plan(x, self.number_bits, is_hidden=self._hides_x)
+        parts = 1 + (x.dtype.kind == "c")
         real = np.ascontiguousarray(x).view(float) if parts == 2 else x
         numbers = self.residues.split(real, plan.units.repeat(parts), plan.digits, self.digit_bits)
         width = plan.digits * real.shape[1]

@@ -1,7 +1,8 @@
 """The key of every object and folder in a store.
 
 Whatever belongs to worker i has a key that ends in ``/worker-i``, and nothing else does: the stack
-grants access by that ending. A key ends in ``/key`` if it is for the decoder alone.
+grants access by that ending. So it is with ``/party-j`` for the Shamir shares of party j. A key ends in
+``/key`` if it is for the decoder alone.
 """
 
 import re
@@ -16,7 +17,8 @@ LABELS = "labels"
 MARGINS = "margins"
 RUNS = "runs/"
 PRESENCE = "replies/presence/"
-TRANSIENT = (RUNS, "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/")
+SHARES = "shares/"
+TRANSIENT = (RUNS, "tasks/", SHARES, "results/", "replies/", "parts/", "scratch/", "uploads/")
 """These expire. Stored matrices, codes and users' inputs stay until they are deleted."""
 KEPT_DAYS = 7
 ID = r"[0-9]{8}-[0-9]{6}-[0-9a-f]{10}"
@@ -95,9 +97,22 @@ def copy(stripe_folder: str, piece: int, worker: int) -> str:
     return owned(f"{stripe_folder}piece-{piece}/", worker)
 
 
-def pieces(folder: str) -> str:
-    """A stripe of a hedged matrix, or the index of such stripes. Every worker may read a key that ends so."""
-    return f"{folder}pieces"
+def of_party(folder: str, party: int) -> str:
+    """The key of the object in ``folder`` that only the workers of one party may read."""
+    return f"{folder}party-{party}"
+
+
+def pieces(folder: str, party: int | None = None) -> str:
+    """A stripe of a hedged matrix, or the index of such stripes: for every worker, or for one ``party``."""
+    return f"{folder}pieces" if party is None else of_party(folder, party)
+
+
+def readable_by(worker: int, party: int | None) -> list[str]:
+    """The patterns of all the keys that a worker's role may read. ``party`` is its own, if it has one."""
+    # Plain pieces hide nothing, and any worker may cover any of them.
+    endings = [owned("*/", worker), pieces("*/"), *([] if party is None else [of_party("*/", party)])]
+    encodings = [f"{folder}{ending}" for folder in (MATRICES, "scratch/") for ending in endings]
+    return [*encodings, "tasks/*", *([] if party is None else [vectors("*", party)])]
 
 
 def owner(name: str) -> int | None:
@@ -130,8 +145,9 @@ def spec(job: str) -> str:
     return f"{shared(job)}task"
 
 
-def vectors(job: str) -> str:
-    return f"{shared(job)}x"
+def vectors(job: str, party: int | None = None) -> str:
+    """The key of x or, where that is hidden, of one party's Shamir share of it."""
+    return f"{shared(job)}x" if party is None else of_party(f"{SHARES}{job}/", party)
 
 
 def history(encoding_id: str) -> str:

@@ -45,7 +45,7 @@ class Memory(NamedTuple):
     def of(cls, needs: Footprint, code: Code) -> Self:
         stripes, held = needs.stripe_count, 0 if is_tiled(needs) else needs.results
         checks, index = 3 * needs.block_checks / stripes, 4 * needs.piece_index
-        sealing = 2 * needs.check + 2 * needs.x + checks
+        sealing = 2 * needs.check + (1 + needs.x_shares) * needs.x + checks
         if needs.levels:  # The sums that are being read, and one for each level of the tree above them.
             assembling = (needs.readers + code.workers.bit_length()) * needs.array + 3 * needs.y
         else:
@@ -83,7 +83,7 @@ class Seconds(NamedTuple):
         merges = ceil(parts / SUMS_AT_ONCE) if parts > SUMS_AT_ONCE else 0
         merging = _adding_seconds(needs, SUMS_AT_ONCE, stripes / merges) if merges else 0
         sealing = S3_GET.of_all(parts, READERS) + _adding_seconds(needs, merges or parts, stripes)
-        sealing += 2 * (needs.check + needs.x) / S3_SPEED
+        sealing += (2 * needs.check + (1 + needs.x_shares) * needs.x) / S3_SPEED
         if needs.helpers:  # Other workers repeat the pieces, and their results are compared.
             localising = _checking_seconds(needs, code, 1, needs.readers) + needs.results / S3_SPEED
         else:
@@ -178,10 +178,10 @@ def require_readable(stack: Deployment, uri: str, file_size: int) -> None:
 def require_worker_room(stack: Deployment, encoding: Encoding, problem: Problem) -> Footprint:
     """Refuse a product that the stack's workers lack the memory or the time for, or give its footprint."""
     code = encoding.code
-    needs = footprint(stack, code, problem, encoding.settings.privacy)
+    needs = footprint(stack, code, problem, encoding.settings.density)
     for setting, megabytes in _worker_mb(stack, code).items():
         fix = f"encode with more workers, or deploy with a larger -c {setting}"
-        require_mask_room(needs.mask, megabytes * _MB, "a worker's memory is", fix)
+        require_mask_room(code, needs.mask, megabytes * _MB, "a worker's memory is", fix)
         held = 2 * Memory.of(needs, code).working - RUNTIME
         _require(f"a worker with x ({format_bytes(needs.x)})", held / _MB, megabytes, setting, _FEWER)
     if stack.lambda_workers:

@@ -28,6 +28,8 @@ class Deployment(msgspec.Struct, frozen=True):
     disk_mb: int
     ec2_mb: int
     protocol: int = 1
+    parties: tuple[int, ...] = ()
+    """The party whose Shamir shares each worker's role may read. They are numbered as they first appear."""
 
     @property
     def workers(self) -> int:
@@ -72,6 +74,14 @@ class Deployment(msgspec.Struct, frozen=True):
             f"{who} {workers} workers, but the stack {self.name} has {self.workers}: "
             f"deploy with -c lambdaWorkers={workers - self.ec2_workers}, or {otherwise}"
         )
+
+    def require_parties(self, parties: tuple[int, ...], stored: str) -> None:
+        """Refuse the hidden matrix with the label ``stored``, if its workers had other ``parties``."""
+        if parties != self.parties[: len(parties)]:
+            raise InputError(
+                f"{stored} was encoded for other parties than the stack {self.name} has now, so its workers "
+                "cannot read their shares: deploy with the earlier parties, or encode the matrix again"
+            )
 
 
 def mismatch(stack: int, client: int, name: str = "this stack") -> str:

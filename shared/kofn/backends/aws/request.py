@@ -51,6 +51,7 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     layout: str | None = None
     exact: bool | None = None
     privacy: float | None = None
+    hide: str | None = None
     colluders: int | None = None
     seed: int | None = None
     transpose: bool | None = None

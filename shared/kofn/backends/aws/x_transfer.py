@@ -1,6 +1,6 @@
 """How x reaches the workers of a stack: inside their orders, or as one object of which each reads some."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from threading import Lock
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from kofn._types import Array
 from kofn.backends.aws.bucket import Bucket
 from kofn.errors import DamagedRecord
-from kofn.pipeline.model.messages import Excerpt, JobSpec
+from kofn.pipeline.model.messages import Excerpt, JobSpec, x_of
 from kofn.storage import keys, records
 from kofn.storage.parallel import READERS, in_parallel
 
@@ -26,9 +26,16 @@ def fits_in_orders(sizes: Sequence[float]) -> bool:
     return max(sizes) <= _QUEUED and sum(sizes) <= _INLINE
 
 
-def store_x(store: Bucket, job: str, x: Array) -> None:
-    """As bare bytes, so that any range of it can be read. A damaged x gives results that fail the check."""
-    store.put(keys.vectors(job), [records.bytes_of(x)])
+def store_x(store: Bucket, job: str, x: Array, parties: Iterable[int | None] = (None,)) -> None:
+    """Store x, or these parties' shares of it, as bare bytes, so that any range can be read.
+
+    A damaged x gives results that fail the check.
+    """
+
+    def put(party: int | None) -> None:
+        store.put(keys.vectors(job, party), [records.bytes_of(x_of(party, x))])
+
+    list(in_parallel(put, parties))
 
 
 def excerpt(x: Array, ranges: list[tuple[int, int]]) -> bytes:
@@ -47,9 +54,9 @@ def from_excerpt(spec: JobSpec, packed: bytes) -> Array:
 class StoredX:
     """A ``ReadX`` that fetches what it lacks. The rest of x is never touched, and so takes no memory."""
 
-    def __init__(self, store: Bucket, job: str, spec: JobSpec) -> None:
+    def __init__(self, store: Bucket, job: str, spec: JobSpec, party: int | None = None) -> None:
         self._store = store
-        self._key = keys.vectors(job)
+        self._key = keys.vectors(job, party)
         self._row_bytes = spec.row_bytes
         self._x = np.zeros(spec.shape, spec.dtype)
         self._fetched = np.zeros(-(-spec.nbytes // _PAGE), bool)

@@ -69,7 +69,7 @@ def taken_in(
         return Stripes(info, len(stripes), iter(stripes))
 
     def from_runs(encoding: Encoding, threads: int) -> Stripes:
-        all_bounds = staged.all_bounds(encoding, sizes.staged)
+        all_bounds = staged.all_bounds(store, encoding, sizes.staged)
         gather = partial(staged.gather, store, settings)
         return Stripes(staged.info, len(all_bounds), in_parallel(gather, all_bounds, threads))
 

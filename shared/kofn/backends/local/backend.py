@@ -1,8 +1,8 @@
 """The backend on this machine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from kofn._types import Array
 from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
 from kofn.backends.inputs import matrices
 from kofn.backends.inputs.intake import Intake, StripeLimits, taken_in
-from kofn.backends.local.buffers import Allowance, InputBuffers
+from kofn.backends.local.buffers import Allowance, InputBuffer, InputBuffers
 from kofn.backends.local.cleanup import ClaimingStore, TemporaryStore, remove_abandoned
 from kofn.backends.local.dispatcher import Dispatcher, LocalChannel
 from kofn.backends.local.processes import Processes
@@ -36,6 +36,7 @@ from kofn.pipeline.model.footprint import Problem, require_mask_room
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest
+from kofn.pipeline.model.messages import x_of
 from kofn.pipeline.model.report import Report, timed
 from kofn.pipeline.model.run_records import latest
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
@@ -54,6 +55,7 @@ class LocalBackend:
     """
 
     default_workers = prompt_workers = DEFAULT_WORKERS
+    parties: Sequence[int] | None = None
     clock, entropy = SYSTEM_CLOCK, SYSTEM_ENTROPY
 
     def __init__(self, store: str | PathLike[str] | None) -> None:
@@ -164,14 +166,16 @@ class LocalBackend:
             raise
 
     def _require_mask_room(self, encoding: Encoding, info: MatrixInfo) -> None:
-        settings = encoding.settings
+        settings, code = encoding.settings, encoding.code
         problems = Problem(*info.shape, info.nnz, info.is_complex).per_product(settings.products)
-        sizing = scheme_of(encoding.code).sizing
-        each = sum(sizing.footprint(one, settings.privacy, STRIPE_NNZ).mask for one in problems)
+        sizing = scheme_of(code).sizing
+        each = sum(sizing.footprint(one, settings.density, STRIPE_NNZ).mask for one in problems)
         if needed := settings.workers * each:
-            require_mask_room(needed, physical_memory(), "the workers share a memory of", "or use a stack")
+            require_mask_room(
+                code, needed, physical_memory(), "the workers share a memory of", "or use a stack"
+            )
             disk = free_disk(self.store.root)
-            require_mask_room(needed, disk, "the store's disk has", "or free some space")
+            require_mask_room(code, needed, disk, "the store's disk has", "or free some space")
 
     def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
         if history.cores:
@@ -182,8 +186,15 @@ class LocalBackend:
     def connect(self, job: Job, x: Array, assignments: Assignments, landing: Landing) -> Iterator[Channel]:
         if job.spec.tiled:
             self.store.claim(keys.tiles(job.id))
-        with self._buffers.holding_x(x, job.spec, Allowance.of(job.manifest.encoding.code.workers)) as buffer:
-            channel = LocalChannel(self._dispatcher, buffer, landing)
+        allowance = Allowance.of(job.manifest.encoding.code.workers)
+        with ExitStack() as held:
+
+            @cache
+            def buffer_of(party: int | None) -> InputBuffer:
+                """A worker is handed only the share of its own party, and a spare's is not copied in vain."""
+                return held.enter_context(self._buffers.holding_x(x_of(party, x), party, job.spec, allowance))
+
+            channel = LocalChannel(self._dispatcher, buffer_of, landing)
             try:
                 yield channel
             finally:

@@ -8,6 +8,7 @@ import fcntl
 import mmap
 import os
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from threading import Lock
@@ -79,39 +80,46 @@ class InputBuffer:
 
 
 class InputBuffers:
-    """A pool of input buffers, which are used again because fresh memory costs more than copying x does."""
+    """A pool of input buffers, which are used again because fresh memory costs more than copying x does.
+
+    Workers keep the buffer that they were last handed, so each party has a pool of its own.
+    """
 
     def __init__(self) -> None:
-        self._spare: list[InputBuffer] = []
+        self._spare = defaultdict[int | None, list[InputBuffer]](list)
         self._closed = False
 
     @contextmanager
-    def holding_x(self, x: Array, spec: JobSpec, allowance: Allowance) -> Iterator[InputBuffer]:
-        encoded = msgspec.msgpack.encode((spec, allowance))
-        buffer = self._take(x.nbytes + len(encoded))
+    def holding_x(
+        self, x: Array, party: int | None, spec: JobSpec, allowance: Allowance
+    ) -> Iterator[InputBuffer]:
+        encoded, spare = msgspec.msgpack.encode((spec, allowance)), self._spare[party]
+        buffer = _take(spare, x.nbytes + len(encoded))
         try:
             buffer.write(x, encoded)
             yield buffer
         finally:
             # A late worker may still be reading, and a sparse B whose indices change could crash it.
-            if self._closed or spec.panels or len(self._spare) >= _SPARE_BUFFERS:
+            if self._closed or spec.panels or len(spare) >= _SPARE_BUFFERS:
                 buffer.close()
             else:
-                self._spare.append(buffer)
+                spare.append(buffer)
 
     def close(self) -> None:
         self._closed = True
-        with suppress(IndexError):
-            while True:
-                self._spare.pop().close()
+        for spare in list(self._spare.values()):
+            with suppress(IndexError):
+                while True:
+                    spare.pop().close()
 
-    def _take(self, size: int) -> InputBuffer:
-        with suppress(IndexError):
-            buffer = self._spare.pop()
-            if buffer.size >= size:
-                return buffer
-            buffer.close()
-        return InputBuffer(size)
+
+def _take(spare: list[InputBuffer], size: int) -> InputBuffer:
+    with suppress(IndexError):
+        buffer = spare.pop()
+        if buffer.size >= size:
+            return buffer
+        buffer.close()
+    return InputBuffer(size)
 
 
 class OutputBuffer:

@@ -6,6 +6,8 @@ listens to all the workers, and passes on what belongs to other jobs.
 
 import selectors
 from collections import defaultdict
+from collections.abc import Callable
+from itertools import groupby
 from threading import Condition, Event, Lock, Thread, current_thread
 
 from kofn._surroundings import Clock
@@ -18,14 +20,18 @@ from kofn.pipeline.model.messages import Order, Reply
 
 
 class LocalChannel:
-    """The ``Channel`` of one job to the local workers."""
+    """The ``Channel`` of one job to the local workers. ``buffer_of`` gives the input buffer of a party."""
 
-    def __init__(self, dispatcher: "Dispatcher", buffer: InputBuffer, landing: Landing) -> None:
-        self._state = LocalJob(buffer, landing)
-        self._dispatcher = dispatcher
+    def __init__(
+        self, dispatcher: "Dispatcher", buffer_of: Callable[[int | None], InputBuffer], landing: Landing
+    ) -> None:
+        self._state = LocalJob({}, landing)
+        self._dispatcher, self._buffer_of = dispatcher, buffer_of
 
     def send(self, orders: list[Order]) -> None:
-        self._dispatcher.send(self._state, orders)
+        for party, own in groupby(orders, lambda order: order.party):
+            self._state.buffers[party] = self._buffer_of(party)
+            self._dispatcher.send(self._state, list(own))
 
     def receive(self, seconds: float) -> list[Reply]:
         return self._dispatcher.receive(self._state, seconds)

@@ -57,7 +57,8 @@ class Watchdog:
 class LocalJob:
     """What the worker queues know of one job."""
 
-    buffer: InputBuffer
+    buffers: dict[int | None, InputBuffer]
+    """By party."""
     landing: Landing
     replies: list[Reply] = field(default_factory=list)
     workers: set[int] = field(default_factory=set)
@@ -204,7 +205,7 @@ class WorkerQueue:
             self.connection, self._in_flight = self._processes.spawn(call.order.worker)
             wire.limit_waiting(self.connection, 5)
             self._selector.register(self.connection, selectors.EVENT_READ, self)
-        buffer = call.state.buffer
+        buffer = call.state.buffers[call.order.party]
         message = msgspec.msgpack.encode((call.order, *buffer.spec))
         wire.send(self.connection, message, None if self._buffer is buffer else buffer.descriptor)
         self._buffer = buffer

@@ -40,12 +40,17 @@ CUT_SHORT = (
     f"some entries of x have lost their digits: exact arithmetic keeps {digits.ENTRY_BITS} bits only of "
     f"those above 2^-{digits.WIDEST_SPAN} of the largest. {_CURE.format(' and without exact or privacy')}"
 )
+HIDDEN = (
+    "some outputs may have lost their digits: many entries of x are far below the largest, and hiding works "
+    f"in fixed point, with {digits.HIDDEN_BITS - 1} bits of x's largest entry and {COLUMN_BITS} of a "
+    "column's norm. Scale the matrix so that x's entries are of like size, or multiply the faint ones apart"
+)
 CLEARED = (
     "true entries of the sparse product have likely been dropped: they are as small as the rounding errors "
     "of coding, which are cleared, and which of them are lost depends on the workers that answer. Encode the "
     f'matrix with scheme="hedged". {_LIARS}'
 )
-LOST_DIGITS = (NOISY, ROUNDED, CUT_SHORT, CLEARED)
+LOST_DIGITS = (NOISY, ROUNDED, CUT_SHORT, HIDDEN, CLEARED)
 
 
 DOUBTFUL_ERROR = 1e-8
@@ -138,7 +143,9 @@ class Assembly:
         if self._job.spread and self._job.spread.cut_short:
             warnings.append(CUT_SHORT)
         elif self._lost_digits and self._lost_digits.is_serious:
-            warnings.append(ROUNDED if self._view.code.exact else NOISY)
+            warnings.append(
+                HIDDEN if self._view.code.parties else ROUNDED if self._view.code.exact else NOISY
+            )
         elif self._job.columns and self._job.columns.is_wide:
             warnings.append(NOISY)
         elif self._decoder.has_cleared_true_entries:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -12,6 +12,7 @@ import numpy as np
 from kofn._surroundings import Entropy
 from kofn._types import Array, Matrix
 from kofn.coding.arithmetic import Arithmetic
+from kofn.coding.scaling import peak_exponents
 from kofn.kernels import dense
 from kofn.pipeline.decode.assignments import Assignments
 from kofn.pipeline.model.history import WorkerHistory
@@ -91,6 +92,8 @@ class DecoderView(ABC):
     """What a worker loads for an even share, in a scheme where loading must be told from straggling."""
     widest = 1.0
     """The largest 1-norm of a task's coefficients."""
+    places_by_party: Sequence[str] = ()
+    """As ``JobSpec.by_party`` tells the workers."""
 
     def __init__(
         self,
@@ -179,21 +182,30 @@ class DecoderView(ABC):
         """Give the Freivalds vector of a stripe. A summed product has one for all its subtrees."""
         return self._freivalds_vectors[0 if self.summed else number]
 
+    def for_workers(self, x: Array) -> Array:
+        """Give what is sent in place of the scaled vectors ``x``."""
+        return x
+
     def whole_target(self, x: Array) -> Array:
         """v·x for each vector: what the projected blocks' products, weighted, must add up to."""
-        image, arithmetic = self._image.image, self.arithmetic
-        parts = dense.by_rows(lambda rows: arithmetic.inner(image[rows], x[None, rows]), x)
-        return reduce(arithmetic.add, parts)
+        return self._inner(self._image.image, x)
+
+    def _inner(self, image: Array, x: Array) -> Array:
+        parts = dense.by_rows(lambda rows: self.arithmetic.inner(image[rows], x[None, rows]), x)
+        return reduce(self.arithmetic.add, parts)
 
     def spare_targets(self, x: Array) -> SpareChecks | None:
         """Give the spare checks, if there are any, with v·x for each check and vector."""
         spares = self._spares
         return spares and SpareChecks(spares.weights, self.arithmetic.matmul(spares.expected, x))
 
-    def coarse_part(self, x: Array) -> Array:
-        """In exact arithmetic, the rows of x that multiply the rounding errors of small entries of A."""
+    def loudest(self, x: Array) -> Array:
+        """In exact arithmetic, the largest entry of each vector that makes noise, as a power of two.
+
+        Those entries multiply the rounding errors of small entries of A.
+        """
         bits = self._image.coarse
-        return x if bits is None else x[np.unpackbits(bits, count=len(x)).view(bool)]
+        return peak_exponents(x if bits is None else x[np.unpackbits(bits, count=len(x)).view(bool)])
 
     def norms(self, stripe: Stripe) -> Array:
         """The 1-norm of each of a stripe's columns, as a power of two."""

@@ -44,19 +44,23 @@ class Joiner:
 
     def stripe(self, answers: Sequence[Answer], number: int, out: Array) -> list[Array]:
         view, job = self._view, self._job
-        stripe, takings = view.stripes[number], self.takings(answers, number)
-        found = in_parallel(lambda taking: taking[0].values(number), takings, job.readers)
-        for values, (_, spans) in zip(found, takings, strict=True):
-            for start, stop, place in spans:
-                if view.code.exact:
-                    self._restore(stripe, values[start:stop], place, out)
-                else:  # numpy copies nothing where the result has landed in its place.
-                    out[place : place + stop - start] = values[start:stop]
+        for values, place in self.chosen_rows(answers, number):
+            if view.code.exact:
+                self.restore(view.stripes[number], values, place, out)
+            else:  # numpy copies nothing where the result has landed in its place.
+                out[place : place + len(values)] = values
         if not view.code.exact and job.exponents.any():
             out[:] = shift(out, job.exponents)
         return []
 
-    def _restore(self, stripe: Stripe, rows: Array, place: int, out: Array) -> None:
+    def chosen_rows(self, answers: Sequence[Answer], number: int) -> Iterator[tuple[Array, int]]:
+        """Read the runs of rows that make up a stripe, each with the row at which it belongs."""
+        takings = self.takings(answers, number)
+        found = in_parallel(lambda taking: taking[0].values(number), takings, self._job.readers)
+        for values, (_, spans) in zip(found, takings, strict=True):
+            yield from ((values[start:stop], place) for start, stop, place in spans)
+
+    def restore(self, stripe: Stripe, rows: Array, place: int, out: Array) -> None:
         """Write to ``out`` the doubles that the residues in a stripe's rows from ``place`` on stand for."""
         view, job, planes = self._view, self._job, stripe.height // len(out)  # A complex column has two rows.
         columns = slice(place // planes, (place + len(rows)) // planes)

@@ -13,6 +13,7 @@ from kofn.coding.floating import Plain
 from kofn.coding.ranges import subtrees
 from kofn.pipeline.decode.assignments import JoinedPieces, SummedPieces
 from kofn.pipeline.decode.decoder_view import LOADING_BYTES, Challenge, DecoderView, ResultSizes
+from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import FreivaldsImage, Stripe, StripeKey, load_secret
 from kofn.pipeline.model.messages import Order, Place
@@ -33,7 +34,7 @@ class PieceView(DecoderView):
 
     def _set_up(self) -> None:
         self.pieces = pieces = self.piece_map(self.stripes)
-        self._even = pieces.placement(self.code)
+        self._even = pieces.placement(self._dividing)
         self.share_bytes = self._even.share_bytes
         self._following = lru_cache(2)(self._even.following)
         exponents = [exponent for own in pieces.cut for exponent in own.exponents]
@@ -53,6 +54,11 @@ class PieceView(DecoderView):
             self.assignments = SummedPieces(pieces, self.arithmetic, self.code.workers, is_gram=is_gram)
         else:
             self.assignments = JoinedPieces(pieces, self.arithmetic, self.code.workers)
+
+    @property
+    def _dividing(self) -> Code:
+        """The code by which workers divide one plain product."""
+        return self.code
 
     def placement(self, history: WorkerHistory) -> Placement:
         """Give the shares that workers with this history have."""
@@ -79,7 +85,8 @@ class PieceView(DecoderView):
 
     @cached_property
     def sizes(self) -> ResultSizes:
-        code, heights, is_widened = self.code, [stripe.height for stripe in self.stripes], self._is_widened
+        code, is_widened = self._dividing, self._is_widened
+        heights = [stripe.height for stripe in self.stripes]
         block = max(
             2 * max(s.block_bytes) + is_widened * LOADING_BYTES * max(s.block_nnz) for s in self.stripes
         )
@@ -107,10 +114,7 @@ class PieceView(DecoderView):
         return [slice(outputs(own[0])[0], outputs(own[-1])[1]) for own in parts]
 
     def holdings(self, worker: int) -> Order:
-        placed = self.placement(self.history)
-        share = placed.share(worker)
-        covers = tuple((piece, piece + 1) for piece in placed.copies(worker) if piece not in share)
-        return Order("", worker, share=(share.start, share.stop), copies=covers)
+        return holdings(self.placement(self.history), worker)
 
     def share_nnz(self) -> list[int]:
         return [sum(self.pieces.nnz[slice(*run)]) for run in pairwise(self.placement(self.history).cuts)]
@@ -140,3 +144,10 @@ class PieceView(DecoderView):
             self._product, "gram" if self.summed is Product.GRAM else "transposed"
         )
         return FreivaldsImage(self.in_check_units(load_secret(self.store, key, FreivaldsImage).image))
+
+
+def holdings(placed: Placement, worker: int) -> Order:
+    """Make an order that names a worker's share, and the pieces that it is the first to cover."""
+    share = placed.share(worker)
+    covers = tuple((piece, piece + 1) for piece in placed.copies(worker) if piece not in share)
+    return Order("", worker, share=(share.start, share.stop), copies=covers)

@@ -41,9 +41,9 @@ Choice = dict[Range, Vote]
 
 
 class Voter(Judge):
-    """Judges the answers of a hedged job. ``Judge`` describes each method."""
+    """Judges the answers of a hedged job, or of one ``party`` in it. ``Judge`` describes each method."""
 
-    def __init__(self, view: PieceView, job: Job) -> None:
+    def __init__(self, view: PieceView, job: Job, party: int | None = None) -> None:
         self.chosen: Mapping[Answer, Sequence[int]] | None = None
         """What y is made from, once that has passed the check: answers, and places among their nodes."""
         self._view = view
@@ -52,7 +52,11 @@ class Voter(Judge):
         self._wanted = view.pieces.wanted
         self._reviewed: list[Answer] | None = None
         self._residual = 0.0
-        self._target = job.target
+        self._target, self._everybody = job.target, frozenset(range(view.code.workers))
+        self._most_liars = view.code.stragglers
+        if party is not None and view.code.parties:
+            self._target, self._everybody = job.target[[party]], frozenset(view.code.parties.members[party])
+            self._most_liars = len(self._everybody) - 1
         self._challenged: set[Answer] = set()
 
     def review(self, answers: list[Answer]) -> list[int]:
@@ -142,7 +146,7 @@ class Voter(Judge):
         """The nodes with the least support, and first those of known liars. No more than s + 1 need agree."""
         liars = self._job.history.liars
         choice = self._best(votes, lambda vote: 1 / vote.support + (vote.answer.worker in liars) / 8)
-        enough = max(1, self._view.code.stragglers)
+        enough = max(1, self._most_liars)
         heard = {node: frozenset(vote.answer.worker for vote in own) for node, own in votes.items()}
         # Where liars are the majority, they may agree on one node while all have been heard on a weaker one.
         answering = frozenset[int]().union(*heard.values())
@@ -150,9 +154,8 @@ class Voter(Judge):
         least = min((choice[node].support for node in unsettled or choice), default=0)
         weakest = [node for node in unsettled or choice if choice[node].support == least]
         suspect = [node for node in weakest if choice[node].answer.worker in liars and len(votes[node]) == 1]
-        everybody = range(self._view.code.workers)
         if least > enough:
-            return [Doubt(weakest[0], frozenset(everybody))]
+            return [Doubt(weakest[0], self._everybody)]
         return [Doubt(node, heard[node]) for node in suspect or weakest]
 
     def _with_support(self, votes: list[Vote]) -> list[Vote]:

@@ -1,4 +1,4 @@
-"""What the maker of an encoding should be told: its warnings, and what its masks protect and cost."""
+"""What the maker of an encoding should be told: its warnings, and what it hides from the workers."""
 
 from typing import NamedTuple, Self, cast
 
@@ -10,6 +10,13 @@ from kofn.pipeline.model.code import share
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.report import Report, format_bytes
 from kofn.pipeline.schemes.choice import stored_scheme
+
+_NEARLY_ALL = 0.5  # In count matrices, 55% to 74% of the nonzeros are 1.
+_HIDDEN_AND_SEEN = {
+    "x": ("x or y", "A"),
+    "values": ("x, y or the values of A", "the pattern of A"),
+    "all": ("x, y or any entry of A", "the shape of A"),
+}
 
 
 class Privacy(NamedTuple):
@@ -54,8 +61,55 @@ class Privacy(NamedTuple):
         )
 
 
+class Hiding(NamedTuple):
+    """What ``hide`` keeps from the workers, and from how many of them.
+
+    Args:
+        hide: "x", "values" or "all".
+        colluders: How many parties may pool what they see, and still learn nothing of what is hidden.
+        parties: The workers of each party.
+        needed: How many parties a product needs. Any other is a spare.
+        hidden: What they do not learn, in words.
+        seen: What every worker sees, in words.
+    """
+
+    hide: str
+    colluders: int
+    parties: list[list[int]]
+    needed: int
+    hidden: str
+    seen: str
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> Self | None:
+        if (parties := manifest.encoding.code.parties) is None:
+            return None
+        hidden, seen = _HIDDEN_AND_SEEN[parties.hide]
+        seen += ", and the number of products and of vectors"
+        return cls(
+            parties.hide, parties.colluders, list(map(list, parties.members)), parties.needed, hidden, seen
+        )
+
+    def __str__(self) -> str:
+        count, T = len(self.parties), self.colluders
+        who = (
+            f"none of the {count} parties learns"
+            if T == 1
+            else f"no {T} of the {count} parties together learn"
+        )
+        return f"hide {self.hide}: {who} {self.hidden}, but {T + 1} together would; workers see {self.seen}"
+
+
 def caveats(manifest: Manifest) -> list[str]:
     """The warnings that go with an encoding."""
+    if manifest.encoding.settings.hide == "values":
+        stripes = manifest.stripes_for(manifest.products[0])
+        alike = sum(stripe.alike * (stripe.nnz or 0) for stripe in stripes) / max(1, manifest.nnz)
+        if alike > _NEARLY_ALL:
+            return [
+                f"hide='values' hides little here: about {alike:.0%} of the nonzeros are alike, so the "
+                "pattern, which every worker sees, gives most of the matrix away. Only hide='all' hides that"
+            ]
     privacy = Privacy.of(manifest)
     if privacy is None or privacy.density == 1:
         return manifest.encoding.code._caveats()

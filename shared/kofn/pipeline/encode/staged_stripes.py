@@ -1,6 +1,7 @@
 """The second pass of the external sort: cut a staged matrix into stripes, and gather each from the runs."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -17,7 +18,6 @@ from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, StagedLabels,
 from kofn.pipeline.encode.stored_labels import StoredLabels
 from kofn.pipeline.encode.stripes import spans, stripe_count
 from kofn.pipeline.encode.transforms import transformed
-from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Encoding
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
@@ -89,11 +89,11 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
         """The names of the rows and those of the columns, which are read as they are needed."""
         return [StoredLabels(store, batch_keys) for batch_keys in self.label_keys]
 
-    def all_bounds(self, encoding: Encoding, most_nnz: int) -> list[StripeBounds]:
+    def all_bounds(self, store: Store, encoding: Encoding, most_nnz: int) -> list[StripeBounds]:
         """Rectangles of about so many nonzeros that cover the matrix, once for each product."""
-        code, density = encoding.code, encoding.settings.privacy
+        code, settings, density = encoding.code, encoding.settings, encoding.settings.density
         all_bounds = []
-        for product in encoding.settings.products:
+        for product in settings.products:
             inputs, outputs = product.oriented(self.info.shape)
             cost = column_cost(code, density, inputs)
             # Under a full mask, even the stripes' widths must depend on the shape alone.
@@ -102,11 +102,16 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
             depth = np.inf if code.exact else max(most_nnz - cost * outputs, _LEAST_DEPTH * outputs)
             rectangles, costs = [], []
             for row_panel, own in _row_panels(placed, inputs, depth):
-                cuts = _even_cuts(own, outputs, cost, most_nnz, code)
-                rectangles += [(row_panel, columns) for columns in pairwise(cuts)]
                 nnz = sum(int(run.sorting.counts.sum()) for run in own)
+                count = stripe_count(nnz + cost * outputs, outputs, most_nnz, code)
+                find = (
+                    partial(_counted_cuts, store) if settings.hide == "values" and count > 1 else _even_cuts
+                )
+                cuts = find(own, outputs, cost, count)
+                rectangles += [(row_panel, columns) for columns in pairwise(cuts)]
                 costs += [(nnz + cost * outputs) / (len(cuts) - 1)] * (len(cuts) - 1)
-            for (rows, columns), span in zip(rectangles, spans(costs, self.info.nnz), strict=True):
+            own_spans = spans(costs, settings.visible_nnz(self.info.shape, self.info.nnz))
+            for (rows, columns), span in zip(rectangles, own_spans, strict=True):
                 all_bounds.append(StripeBounds(product, rows, columns, span))
         return all_bounds
 
@@ -214,17 +219,31 @@ def _row_panels(
     yield (start, inputs), row_panel
 
 
-def _even_cuts(sorted_runs: list[_Placed], outputs: int, column: float, most: int, code: Code) -> list[int]:
-    """Where to cut y. The entries of a page are taken to be spread evenly over its outputs."""
+def _even_cuts(sorted_runs: list[_Placed], outputs: int, column: float, count: int) -> list[int]:
+    """Where to cut y into so many parts. A page's entries are taken to be spread evenly over its outputs."""
+    if count == 1:
+        return [0, outputs]
     starts = np.concatenate([[0], *(s.sorting.firsts + s.output_shift for s in sorted_runs)])
     stops = np.concatenate([[outputs], *(s.sorting.lasts + s.output_shift + 1 for s in sorted_runs)])
     costs = np.concatenate([[column * outputs], *(s.sorting.counts for s in sorted_runs)])
-    count = stripe_count(float(costs.sum()), outputs, most, code)
-    if count == 1:
-        return [0, outputs]
     rates: Array = costs / (stops - starts)
     places, which = np.unique(np.concatenate([starts, stops]), return_inverse=True)
     slopes = np.cumsum(np.bincount(which, np.concatenate([rates, -rates])))[:-1]
     total = np.concatenate([[0], np.cumsum(slopes * np.diff(places))])
     cuts = np.interp(np.linspace(0, total[-1], count + 1), total, places)
     return sorted({0, outputs, *np.rint(cuts).astype(int).tolist()})
+
+
+def _counted_cuts(
+    store: Store, sorted_runs: list[_Placed], outputs: int, column: float, count: int
+) -> list[int]:
+    """Cut y by the exact counts of its entries, which takes a pass over the sorted runs.
+
+    Where the pages end depends on how long the values are as text, and that must not show in the stripes.
+    """
+    costs = np.full(outputs, column)
+    for run in sorted_runs:
+        for page in read_range(store, run.sorting, 0, outputs):
+            costs[page.outputs.astype(np.int64) + run.output_shift] += page.counts
+    before = np.cumsum(costs)
+    return sorted({0, outputs, *np.searchsorted(before, before[-1] * np.arange(1, count) / count).tolist()})

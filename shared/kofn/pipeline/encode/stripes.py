@@ -56,7 +56,7 @@ def ready_to_cut(matrix: Any, settings: Settings) -> tuple[CSC | CSR, MatrixInfo
         sums = A @ np.ones(A.shape[1]) if settings.normalize else None
         A = transformed(A, (0, 0), sums, settings, is_single=is_single)
     # Sharing blocks between the products would tell a worker that the matrix is symmetric.
-    symmetry = None if settings.privacy else _symmetry(A.T if stays_by_rows else A)
+    symmetry = None if settings.hides_values else _symmetry(A.T if stays_by_rows else A)
     shape = (int(A.shape[0]), int(A.shape[1]))
     return A, MatrixInfo(shape, int(A.nnz), A.dtype.kind == "c", symmetry, is_single)
 
@@ -70,7 +70,7 @@ def cut(A: CSC | CSR, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> It
         encoding: Its code and settings.
         most_nnz: Roughly the most nonzeros in a stripe.
     """
-    code, density = encoding.code, encoding.settings.privacy
+    code, density = encoding.code, encoding.settings.density
     for product in (Product.ATX,) if info.symmetry else encoding.settings.products:
         M = (A if product is Product.ATX else A.T).tocsc()
         cost = column_cost(code, density, M.shape[0]) * np.arange(M.shape[1] + 1)
@@ -79,6 +79,6 @@ def cut(A: CSC | CSR, info: MatrixInfo, encoding: Encoding, most_nnz: int) -> It
         count = stripe_count(cost[-1], M.shape[1], most_nnz, code)
         inner = np.unique(np.searchsorted(cost, np.arange(1, count) * (cost[-1] / count)))
         cuts = [0, *inner[inner < M.shape[1]].tolist(), M.shape[1]]
-        own_spans = spans(np.diff(cost[cuts]).tolist(), info.nnz)
+        own_spans = spans(np.diff(cost[cuts]).tolist(), encoding.settings.visible_nnz(info.shape, info.nnz))
         for (start, stop), span in zip(pairwise(cuts), own_spans, strict=True):
             yield StripeData(product, start, major_range(M, start, stop), span=span)

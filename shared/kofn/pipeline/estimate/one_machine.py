@@ -29,7 +29,7 @@ def on_one_machine(
     for scheme, facts in schemes.items():
         code = found.loads[scheme].code
         steps = found.steps(product, code)
-        masks = code.workers * facts["mask_bytes"] / 8 * _NONZERO_SECONDS
+        masks = bool(code.masks) * code.workers * facts["mask_bytes"] / 8 * _NONZERO_SECONDS
         multiplying = (facts["work"] * plain + masks) * (2 if product is Product.GRAM else 1)
         entries = sum(step.inputs + step.outputs for step in steps) * found.loads[scheme].sizing.vector_passes
         seconds = multiplying * (_EXACT_SLOWDOWN if code.exact else 1) / min(cores, code.workers)
@@ -50,4 +50,6 @@ def _advice(found: Survey, schemes: dict[str, dict[str, Any]]) -> tuple[str, str
         return found.manifest.encoding.code.scheme, "it is stored that way"
     if "hedged" not in schemes:
         return "min-weight", "the hedged scheme holds plain pieces, and so cannot hide the matrix"
+    if found.loads["hedged"].code.parties:
+        return "hedged", "with hide, each party computes a hedged product"
     return "hedged", "it stores the matrix once, and does extra work only for workers that straggle"

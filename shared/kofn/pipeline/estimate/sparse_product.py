@@ -28,14 +28,16 @@ _COLUMN_BYTES = 80  # For each column of B, however empty: its pointer, scale an
 
 
 def require_floats(settings: Settings) -> None:
-    if settings.privacy:
-        why = "masks fill in every block, so the workers' results would be dense"
+    if settings.hide:
+        setting, why = "hide", "the shares of B would have to be dense, or else show its pattern"
+    elif settings.privacy:
+        setting, why = "privacy", "masks fill in every block, so the workers' results would be dense"
     elif settings.exact:
-        why = "exact arithmetic would send every entry of B as residues, in dense form"
+        setting, why = "exact", "exact arithmetic would send every entry of B as residues, in dense form"
     else:
         return
     raise InputError(
-        f"there is no sparse product with {'privacy' if settings.privacy else 'exact'}: {why}. Leave out "
+        f"there is no sparse product with {setting}: {why}. Leave out "
         'sparse, or encode with scheme="hedged" alone, whose bits do not depend on who answers either'
     )
 

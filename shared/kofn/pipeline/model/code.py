@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import combinations, islice
@@ -23,7 +23,8 @@ from kofn.coding.stability import is_singular, one_thread, worst
 from kofn.errors import InputError, KofnError, warn
 from kofn.kernels.residues import PRIMES, Residues, lanes
 from kofn.pipeline.model.generators import as_generator, as_integers
-from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings, whole
+from kofn.pipeline.model.parties import Parties
+from kofn.pipeline.model.settings import DEFAULT_WORKERS, MOST_WORKERS, Settings, whole, workers_to_hide
 from kofn.storage import keys, records
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.store import Store
@@ -58,6 +59,7 @@ class Code(Struct, frozen=True, eq=False):
         undecodable: A set of s workers without which the others cannot decode, if one was found.
         primes: In exact arithmetic, how many primes it works modulo.
         residues: In exact arithmetic, the generator modulo each of them.
+        parties: For a hidden matrix, the groups of workers. ``generator`` then marks each worker's party.
 
     >>> code = Code.design(workers=12, stragglers=3)
     >>> code.generator.shape, code.threshold, code.weight
@@ -78,6 +80,7 @@ class Code(Struct, frozen=True, eq=False):
     primes: int = 4
     residues: Array | None = None
     """The masks' coefficients differ by prime, and ``generator`` has those of the first."""
+    parties: Parties | None = None
 
     def __post_init__(self) -> None:
         if self.condition is None:
@@ -199,6 +202,8 @@ class Code(Struct, frozen=True, eq=False):
     @property
     def holding(self) -> str:
         """What a worker holds, in words."""
+        if self.parties:
+            return f"{self.parties}; the workers of each divide its work, and cover for each other"
         if not self.hedged:
             return f"weight {self.weight} of {self.blocks} blocks"
         return f"each has one of {self.workers} plain shares, and covers for others that are late"
@@ -244,7 +249,12 @@ class Code(Struct, frozen=True, eq=False):
 
 
 def arithmetic_of(code: Code) -> Arithmetic:
-    return Exact(code.primes) if code.exact else Floating()
+    return Exact(code.primes, hides_x=bool(code.parties)) if code.exact else Floating()
+
+
+def party_code(code: Code, size: int) -> Code:
+    """Give the plain hedged code by which so many workers of one party divide its work."""
+    return replace(_hedged(size, min(code.stragglers, size - 1), True), primes=code.primes)
 
 
 def can_decode(
@@ -267,10 +277,18 @@ def can_decode(
     return not is_singular(condition, len(workers) * code.tasks)
 
 
-def settings_for(given: Mapping[str, Any], usual_workers: int) -> Settings:
-    """Check a user's settings, whose ``scheme`` is a name, a generator or a ``Code``. None is a default."""
+def settings_for(
+    given: Mapping[str, Any], usual_workers: int, parties: Sequence[int] | None = None
+) -> Settings:
+    """Check a user's settings, whose ``scheme`` is a name, a generator or a ``Code``. None is a default.
+
+    ``parties`` are those of a stack's workers. Without a stack, there can be as many workers as hiding needs.
+    """
     given = _spelled_out(given)
-    settings = Settings.of(**given | {"workers": usual_workers} if given.get("workers") is None else given)
+    if given.get("workers") is None:
+        needed = workers_to_hide(given) if given.get("hide") and parties is None else 0
+        given["workers"] = max(usual_workers, min(needed, MOST_WORKERS))
+    settings = Settings.of(**given, parties=parties)
     if settings.generator is not None:
         sketch(settings)  # A generator that cannot decode at all is refused before the matrix is read.
     return settings
@@ -298,6 +316,8 @@ def _spelled_out(given: Mapping[str, Any]) -> dict[str, Any]:
         G = as_generator(scheme)
         (n, k), implied = G.shape, {"scheme": CUSTOM, "generator": G}
         s, what = n - k, f"a {n} × {k} generator"
+    elif scheme.parties:
+        raise InputError("a hidden matrix's code cannot be used again: leave out scheme, and give hide")
     elif scheme.masks:
         raise InputError("a code with masks cannot be used again: give scheme by its name, with privacy")
     else:
@@ -323,6 +343,8 @@ def design(settings: Settings, cache: Store | None = None) -> Code:
     """The code for ``settings``. A search is paid for once: its result goes to ``cache``, or the user's."""
     if settings.generator is not None:
         return _examined(sketch(settings), settings.scheme)
+    if settings.hide:
+        return _hidden(settings.hide, settings.colluders, settings.parties, settings.stragglers)
     if settings.scheme == "hedged":
         return _hedged(settings.workers, settings.stragglers, settings.exact)
     if settings.exact:
@@ -337,10 +359,17 @@ def design(settings: Settings, cache: Store | None = None) -> Code:
     return code
 
 
-@lru_cache(8)
+@lru_cache(16)
 def _hedged(n: int, s: int, exact: bool) -> Code:
     G = SCHEMES["hedged"].template(n, s)
     return Code("hedged", n, s, G.view(np.int8) if exact else G, condition=1.0)
+
+
+@lru_cache(8)
+def _hidden(hide: str, colluders: int, dealt: tuple[int, ...], s: int) -> Code:
+    parties = Parties.of(hide, colluders, dealt, s)
+    G = np.equal.outer(dealt, range(parties.count)).view(np.int8)
+    return Code("hedged", len(dealt), s, G, 1.0, primes=2 if parties.is_dense else 4, parties=parties)
 
 
 def sketch(settings: Settings) -> Code:

@@ -54,7 +54,8 @@ class Problem(NamedTuple):
             return self
         if not isinstance(x, np.ndarray):
             return self._replace(sparse_bytes=compressed_bytes(x))
-        count = code.exact and plan(x[:, None] if x.ndim == 1 else x, Exact(code.primes).number_bits).digits
+        batch, bits = x[:, None] if x.ndim == 1 else x, Exact(code.primes).number_bits
+        count = code.exact and plan(batch, bits, is_hidden=bool(code.parties)).digits
         return self._replace(vectors=prod(x.shape[1:]) * x.itemsize // 8, entry_bytes=NUMBER.itemsize * count)
 
     def per_product(self, products: Iterable[Product]) -> list["Problem"]:
@@ -120,6 +121,8 @@ class Footprint(NamedTuple):
     """The results that are read ahead while they are joined."""
     helpers: int = 0
     """The workers that cover for a straggler in a second round. With none, its result is not waited for."""
+    x_shares: int = 1
+    """How many Shamir shares of x are made, each of the size ``x``. A plain x counts as one."""
 
     @property
     def readers(self) -> int:
@@ -127,9 +130,11 @@ class Footprint(NamedTuple):
         return int(max(1, min(READERS, HELD_BYTES // max(1, self.array))))
 
 
-def require_mask_room(needed: float, available: float, where: str, fix: str) -> None:
+def require_mask_room(code: Code, needed: float, available: float, where: str, fix: str) -> None:
     if needed > available:
+        what, less = "the masks", "lower privacy"
+        if code.parties:
+            what, less = "the dense shares of hide='all'", "use hide='values', which keeps the matrix sparse"
         raise TooLarge(
-            f"the masks would take {format_bytes(needed)}, and {where} {format_bytes(available)}: "
-            f"lower privacy, {fix}"
+            f"{what} would take {format_bytes(needed)}, and {where} {format_bytes(available)}: {less}, {fix}"
         )

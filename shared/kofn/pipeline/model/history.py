@@ -1,11 +1,14 @@
 """What is known of a matrix's workers before a product: where they run, and how the recent products went."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 REMEMBERED = 5
+
+_LEARNED = ("liars", "absent", "warm")
 
 
 class Slowest(NamedTuple):
@@ -26,7 +29,7 @@ class WorkerHistory(Struct, frozen=True):
     absent: frozenset[int] = frozenset()
     """Those that missed the last product, or are asleep."""
     recent: tuple[Slowest, ...] = ()
-    cores: int | None = None
+    cores: float | None = None
     """How many cores the workers share, if they do."""
     kinds: tuple[str, ...] = ()
     """On a stack, "lambda" or "ec2" for each worker."""
@@ -44,6 +47,8 @@ class WorkerHistory(Struct, frozen=True):
     """For each recent product, each worker's time for an even share ÷ the median."""
     regret: float = 0.0
     """The seconds that other shares would have saved, over the latest products that they suited."""
+    parties: tuple["WorkerHistory", ...] = ()
+    """For a hidden matrix, the times and speeds of each party, whose workers are numbered from 0."""
 
     def loading(self, size: float) -> float:
         """The seconds that a worker takes to load so many bytes."""
@@ -55,3 +60,24 @@ class WorkerHistory(Struct, frozen=True):
 
     def remembering(self, slowest: Slowest) -> "WorkerHistory":
         return replace(self, recent=(*self.recent, slowest)[-REMEMBERED:])
+
+    def of_party(self, party: int, members: Sequence[int], at_work: int) -> "WorkerHistory":
+        """The history of one party, with its ``members`` numbered from 0, while so many are ``at_work``."""
+        sets: dict[str, Any] = {
+            name: frozenset(i for i, worker in enumerate(members) if worker in getattr(self, name))
+            for name in (*_LEARNED, "asleep", "reserves")
+        }
+        if len(sets["reserves"]) == len(members):
+            sets["reserves"] = frozenset()
+        own = self.parties[party] if party < len(self.parties) else WorkerHistory()
+        return replace(own, cores=self.cores and self.cores / at_work, load_speed=self.load_speed, **sets)
+
+    def with_party(self, party: int, members: Sequence[int], learned: "WorkerHistory") -> "WorkerHistory":
+        """The same with what has been ``learned`` of one party, in the numbers of ``of_party``."""
+        sets: dict[str, Any] = {
+            name: getattr(self, name).difference(members) | {members[i] for i in getattr(learned, name)}
+            for name in _LEARNED
+        }
+        parties = [*self.parties, *[WorkerHistory()] * (party + 1 - len(self.parties))]
+        parties[party] = learned
+        return replace(self, parties=tuple(parties), **sets)

@@ -75,7 +75,10 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
     peaks: Array
     weights: Array
     target: Array
-    """What the blocks' projected products, times ``weights``, must add up to: one number for each vector."""
+    """What the blocks' projected products, times ``weights``, must add up to: one number for each vector.
+
+    Where x is hidden, it has a row for each party.
+    """
     spec: JobSpec
     integers: Integers
     history: WorkerHistory
@@ -111,6 +114,7 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
         return self.columns.x(sent, self.spec.panels) if self.columns else sent
 
     def order(self, worker: int, round: int, share: Range, copies: tuple[Range, ...], now: float) -> Order:
+        parties = self.manifest.encoding.code.parties
         return Order(
             job=self.id,
             worker=worker,
@@ -122,4 +126,5 @@ class Job(Struct, frozen=True, rename={"injected": "drill", "spec": "brief", "hi
             delay=self.injected.slow.get(worker, 0.0),
             fail=worker in self.injected.fail,
             corrupt=worker in self.injected.corrupt,
+            party=parties.of_worker(worker) if parties else None,
         )

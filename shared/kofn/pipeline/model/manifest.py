@@ -64,17 +64,19 @@ class StoredPieces(Struct, frozen=True):
     """What it takes to read some pieces of a stripe by their ranges of its record, and to verify them."""
 
     arrays: list[tuple[str, int]]
-    """The type and the first byte of the values, of the indices and of the pointers."""
+    """The type and the first byte of the values and, if they are sparse, of the indices and pointers."""
     widen_to: str
     entries: list[int]
     """The first entry of each piece, and then the number of entries."""
     checksums: list[int]
-    norm: float
+    norm: float = 0.0
     """The sum of the magnitudes of all entries."""
-    gram_norm: float
+    gram_norm: float = 0.0
     """The same for the stripe's part of AᴴA, at most."""
-    fullest: int
+    fullest: int = 0
     """The most entries that multiply one input."""
+    by_party: list[list[int]] = []
+    """Where the values are hidden, the checksums of each party's record, in place of ``checksums``."""
 
 
 class Pieces(Struct, frozen=True):
@@ -120,6 +122,8 @@ class Stripe(Struct, frozen=True):
     """If all its values are integers of up to 64 bits, the largest magnitude among them."""
     faintest: float = 0.0
     """Where coding mixes columns, the least nonzero as a share of its column's 1-norm. 0 if not known."""
+    alike: float = 0.0
+    """Where the values are hidden, the share of the nonzeros that have the commonest one, by a sample."""
 
 
 class StripeKey(Struct, frozen=True):
@@ -272,10 +276,11 @@ class Manifest(Struct, frozen=True):
         if (n, s) == (settings.workers, settings.stragglers):
             return self
         if not self._suits_any_workers:
+            hint = "" if settings.hide else '. With scheme="hedged" it then opens for any number of workers'
             raise InputError(
                 f"{self.label} was encoded with workers = {settings.workers} and stragglers = "
-                f"{settings.stragglers}, which its blocks depend on: leave these out, or encode it again. "
-                'With scheme="hedged" it then opens for any number of workers'
+                f"{settings.stragglers}, which its {'parties' if settings.hide else 'blocks'} depend on: "
+                f"leave these out, or encode it again{hint}"
             )
         chosen = Settings.of(**asdict(replace(settings, workers=n, stragglers=s)))
         return replace(self, encoding=replace(self.encoding, settings=chosen))
@@ -283,7 +288,7 @@ class Manifest(Struct, frozen=True):
     @property
     def _suits_any_workers(self) -> bool:
         """Whether the stripes lie in pieces that any worker can read."""
-        return bool((pieces := self.stripes[0].pieces) and pieces.stored)
+        return bool((pieces := self.stripes[0].pieces) and pieces.stored) and not self.encoding.settings.hide
 
     def _is_cut_for(self, product: Product) -> bool:
         products = self.encoding.settings.products

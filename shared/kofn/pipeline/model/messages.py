@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
+from msgspec.structs import replace
 
 from kofn._types import CSC, CSR, Array, Bytes
 from kofn.coding.ranges import Range
@@ -85,6 +86,12 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     """If not 0, y is the Gram matrix of some columns, as a triangle of so many entries. x numbers them."""
     only_load: bool = False
     """Whether the workers are to load their blocks, and multiply nothing."""
+    by_party: list[str] = []
+    """Where the values are hidden, the key of each party's ``PieceIndex``, in place of ``stripes``."""
+
+    def of_party(self, party: int | None) -> "JobSpec":
+        """The same, as it applies to the workers of one party."""
+        return replace(self, stripes=self.by_party[party]) if self.by_party and party is not None else self
 
     def needed(self, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """What a worker must be sent, if it multiplies these ranges of x."""
@@ -124,11 +131,18 @@ class Order(Struct, frozen=True, omit_defaults=True, rename={"spec": "brief"}):
     delay: float = 0.0
     fail: bool = False
     corrupt: bool = False
+    party: int | None = None
+    """Where x is hidden, the party whose Shamir share of it the worker gets."""
 
     @property
     def own(self) -> bool:
         """Whether to multiply the worker's own block: in the first round, or when a reserve is called up."""
         return self.round == 0 or not self.copies
+
+
+def x_of(party: int | None, sent: Array) -> Array:
+    """Give what the workers of a party get of ``sent``. A hidden x has a first axis for the parties."""
+    return sent if party is None else sent[party]
 
 
 class Excerpt(Struct, frozen=True):

@@ -1,6 +1,6 @@
 """The pieces of a hedged matrix: where each lies in the stripes, and which entries of x it touches."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
@@ -12,8 +12,11 @@ from msgspec import Struct
 from kofn._types import Array
 from kofn.coding.ranges import Range, merged
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import Stripe
+from kofn.pipeline.model.manifest import Pieces, StoredPieces, Stripe
 from kofn.pipeline.model.placement import Placement, place
+
+TOP_BIT = 1 << 62
+"""Is set in every new checksum, so that all have as many digits. Older ones may lack it."""
 
 
 class PieceIndex(Struct, frozen=True):
@@ -22,6 +25,18 @@ class PieceIndex(Struct, frozen=True):
     root: str
     """The folder that has a folder for each stripe."""
     stripes: list[Stripe]
+    party: int | None = None
+    """Where the values are hidden, the party whose Shamir shares the pieces are."""
+
+
+def seen_by(party: int, stripe: Stripe) -> Stripe:
+    """Give only what a party needs to load its shares of a stripe. None of it depends on the values."""
+    assert stripe.pieces and stripe.pieces.stored
+    pieces, stored = stripe.pieces, stripe.pieces.stored
+    own = StoredPieces(stored.arrays, stored.widen_to, stored.entries, stored.by_party[party])
+    cut = Pieces(pieces.cuts, pieces.nnz, pieces.needs, (0, 0), pieces.first, own)
+    place = stripe.label, stripe.product, stripe.inputs, stripe.outputs, stripe.height
+    return Stripe(*place, longest=0, slack=0.0, block_nnz=[], block_bytes=[], pieces=cut)
 
 
 class Part(NamedTuple):
@@ -108,9 +123,9 @@ class PieceMap:
         return slice(min(own[0][0] for own in touched), max(own[-1][1] for own in touched))
 
 
-def checksum(values: Array, indices: Array, pointers: Array) -> int:
-    """Compute the checksum of one part, from its ranges of the stored arrays."""
+def checksum(arrays: Sequence[Array], entries: Range, rows: Range) -> int:
+    """Compute the checksum of one part, from a stripe's values and any indices and pointers."""
     digest = xxhash.xxh3_64()
-    for array in (values, indices, pointers):
-        digest.update(array.reshape(-1).view("u1").data)
-    return digest.intdigest() >> 1
+    for array, (start, stop) in zip(arrays, (entries, entries, (rows[0], rows[1] + 1)), strict=False):
+        digest.update(array[start:stop].reshape(-1).view("u1").data)
+    return digest.intdigest() >> 1 | TOP_BIT

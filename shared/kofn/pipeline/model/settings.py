@@ -1,7 +1,7 @@
 """What a user chooses about an encoding and about a run, checked once."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, Self, TypeVar
 
@@ -11,6 +11,7 @@ from msgspec import Struct
 from kofn._types import Array
 from kofn.coding.schemes import CUSTOM, SCHEMES
 from kofn.errors import InputError
+from kofn.pipeline.model.parties import LEVELS, USUAL_STRAGGLERS, deal, parties_needed
 from kofn.pipeline.model.products import ENCODED_FOR, Product
 from kofn.storage import keys
 
@@ -66,6 +67,9 @@ class Settings(Struct, frozen=True):
     log1p: bool = False
     generator: Array | None = None
     """The user's own, until it has become the code of an encoding."""
+    hide: str | None = None
+    parties: tuple[int, ...] = ()
+    """With ``hide``, the party of each worker."""
 
     @classmethod
     def of(
@@ -74,8 +78,8 @@ class Settings(Struct, frozen=True):
         workers: int,
         stragglers: int | None = None,
         name: str | None = None,
-        product: str = Product.ATX,
-        scheme: str = "min-weight",
+        product: str | None = None,
+        scheme: str | None = None,
         layout: str = "auto",
         exact: bool = False,
         privacy: float = 0.0,
@@ -85,7 +89,10 @@ class Settings(Struct, frozen=True):
         normalize: float | None = None,
         log1p: bool = False,
         generator: Array | None = None,
+        hide: str | None = None,
+        parties: Sequence[int] | None = None,
     ) -> Self:
+        """Check the settings. ``parties`` are a stack's, and None where workers can be dealt at will."""
         n = whole("workers", workers, 1)
         if n > MOST_WORKERS:
             raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
@@ -95,8 +102,15 @@ class Settings(Struct, frozen=True):
         density = number("privacy", privacy, 1)
         colluders = whole("colluders", colluders, 1)
         masks = colluders if density else 0
-        if colluders > 1 and not density:
-            raise InputError(f"colluders={colluders} protects nothing without privacy: add privacy=1")
+        if colluders > 1 and not (density or hide):
+            raise InputError(
+                f"colluders={colluders} protects nothing without privacy or hide: add privacy=1, or hide='x'"
+            )
+        if hide is not None:
+            _require_hideable(one_of("hide", hide, LEVELS), density, scheme)
+            scheme, exact, product = "hedged", True, "both" if product is None else product
+        scheme = "min-weight" if scheme is None else scheme
+        product = Product.ATX if product is None else product
         if generator is None:
             scheme = one_of("scheme", scheme, SCHEMES)
         elif scheme not in SCHEMES or scheme == "hedged":  # Otherwise it keeps the name of its design.
@@ -109,9 +123,12 @@ class Settings(Struct, frozen=True):
         if scheme == "hedged" and density:
             raise InputError(
                 "the hedged scheme cannot hide the matrix, because its workers hold plain copies of the "
-                "columns: leave out privacy, or use the min-weight scheme"
+                "columns: use hide in place of privacy, or use the min-weight scheme"
             )
         s = None if stragglers is None else whole("stragglers", stragglers, 0)
+        dealt: tuple[int, ...] = ()
+        if hide:
+            dealt, s = deal(hide, colluders, n, s, parties)
         s = _stragglers(scheme, n, s, masks) if generator is None else _own_stragglers(generator, n, s)
         if product == Product.GRAM:  # It takes both products, unless one pass over the rows can give it.
             product = Product.AX if scheme == "hedged" and not exact else "both"
@@ -124,22 +141,38 @@ class Settings(Struct, frozen=True):
             layout=one_of("layout", layout, ("auto", "contiguous")),
             exact=exact or bool(density),
             privacy=density,
-            colluders=max(1, masks),
+            colluders=colluders,
             seed=0 if seed is None else whole("seed", seed, 0),
             transpose=yes_or_no("transpose", transpose),
             normalize=None if normalize is None else float(normalize),
             log1p=yes_or_no("log1p", log1p),
             generator=generator,
+            hide=hide,
+            parties=dealt,
         )
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The settings that are JSON values, by name: all but the generator."""
+        """The settings that users give as JSON values, by name."""
         return {name: getattr(self, name) for name in ARGUMENTS}
 
     @property
     def masks(self) -> int:
         return self.colluders if self.privacy else 0
+
+    @property
+    def density(self) -> float:
+        """The share of all entries that workers get random values for, besides the nonzeros."""
+        return 1.0 if self.hide == "all" else self.privacy
+
+    @property
+    def hides_values(self) -> bool:
+        """Whether the workers get the values under masks, or as Shamir shares."""
+        return bool(self.privacy) or self.hide not in (None, "x")
+
+    def visible_nnz(self, shape: tuple[int, int], nnz: int) -> int:
+        """Give the number of nonzeros as workers may know it."""
+        return shape[0] * shape[1] if self.hide == "all" else nnz
 
     @property
     def products(self) -> tuple[Product, ...]:
@@ -166,15 +199,35 @@ class Settings(Struct, frozen=True):
                 )
 
 
-ARGUMENTS = tuple(name for name in Settings.__struct_fields__ if name != "generator")
+ARGUMENTS = tuple(name for name in Settings.__struct_fields__ if name not in ("generator", "parties"))
 """The names under which users give settings. They give a generator as ``scheme``."""
+
+
+def workers_to_hide(given: Mapping[str, Any]) -> int:
+    """Count the workers that a user's ``hide``, ``colluders`` and ``stragglers`` need."""
+    s = given.get("stragglers")
+    each = 1 + (USUAL_STRAGGLERS if s is None else whole("stragglers", s, 0))
+    return each * parties_needed(given["hide"], whole("colluders", given.get("colluders", 1), 1))
+
+
+def _require_hideable(hide: str, density: float, scheme: str | None) -> None:
+    if density:
+        raise InputError(
+            "hide and privacy do not combine: privacy masks coded blocks and shows x, while hide gives "
+            "parties shares of x. Leave out privacy, since hide='all' hides all that it does"
+        )
+    if scheme not in (None, "hedged"):
+        raise InputError(
+            f"with hide={hide!r}, each party computes a hedged product, so there is no other scheme to "
+            "choose: leave out scheme"
+        )
 
 
 def _stragglers(scheme: str, n: int, s: int | None, masks: int) -> int:
     """Give ``s`` or its default, if the scheme has such a code."""
     family = SCHEMES[scheme]
     most = family.most_lost(n)
-    s = max(0, min(3, n // 2 - masks, most)) if s is None else s
+    s = max(0, min(USUAL_STRAGGLERS, n // 2 - masks, most)) if s is None else s
     if s + masks > most:
         raise _impossible(scheme, n, s, masks)
     if (blocks := family.blocks(n, s + masks)) > MOST_BLOCKS:

@@ -55,6 +55,8 @@ class StripeData:
 def column_cost(code: Code, density: float, rows: int) -> float:
     """The memory, in nonzeros, that even an empty column takes: its keys and its share of the masks."""
     # A nonzero is allowed 64 bytes. An entry takes 8 in each full mask, and in each block being built.
+    if code.parties:  # An entry takes 8 in the plain stripe, in a share and in each random coefficient.
+        return 4.0 + density * rows * (code.parties.colluders + 2) / 8
     each = (code.masks + 3) / 8 if density == 1 else 2 + code.masks / 4
     return 4.0 + density * rows * code.tasks / code.blocks * each
 

@@ -13,6 +13,7 @@ from kofn.errors import FULL_DISK, DeadlineExceeded, KofnError, StoreError, TooM
 from kofn.pipeline.decode.answers import WrongResult
 from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.encode.caveats import Hiding
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import repair_advice, require_stored
@@ -128,7 +129,7 @@ class Collector:
         if asking.hopeless:
             if tally.store_errors:
                 require_stored(view.store, job.manifest.encoding.root)
-            raise self._hopeless()
+            raise self._hopeless(asking)
         if now > job.deadline and tally.asked:
             raise self._too_late()
         return Step([self._order(worker, copies) for worker, copies in asking.asks.items()], again_at)
@@ -175,6 +176,8 @@ class Collector:
         """
         view, job, assignments = self._view, self.job, self.tally.assignments.values()
         ordered = sum(total_length(job.spec.needed(assignment.needs)) for assignment in assignments)
+        if (hiding := Hiding.of(job.manifest)) and str(hiding) not in report.notes:
+            report = replace(report, notes=[*report.notes, str(hiding)])
         report = replace(
             report,
             shape=job.manifest.shape,
@@ -232,12 +235,16 @@ class Collector:
     def _repair_advice(self) -> str:
         return repair_advice(self._view.store, self.job.manifest.encoding.root)
 
-    def _hopeless(self) -> KofnError:
+    def _hopeless(self, asking: Next) -> KofnError:
         code, lost = self._view.code, sorted(self.tally.lost.items())
         for _, cause in lost:
             if cause.endswith(FULL_DISK):
                 return StoreError(f"the disk is full, so the workers could not store their results: {cause}")
         causes = "; ".join(f"worker {worker}: {cause}" for worker, cause in lost)
+        damage = f"The stored matrix is damaged: {self._repair_advice()}" if self.tally.store_errors else ""
+        if asking.cause:
+            advice = damage or "Run again, or encode with more workers"
+            return TooManyFailures(f"{asking.cause} ({causes or 'the results fail their check'}). {advice}")
         if self._judge.doubts:
             return TooManyFailures(
                 "the results fail their check, and no worker is left that could show which of them is wrong"
@@ -246,9 +253,7 @@ class Collector:
         if self._view.is_shared:
             return TooManyFailures(f"all {code.workers} workers failed ({causes}). Run again")
         is_singular = len(lost) <= code.stragglers
-        fix = f"Run again, or encode with {'another code' if is_singular else 'more stragglers'}"
-        if self.tally.store_errors:
-            fix = f"The stored matrix is damaged: {self._repair_advice()}"
+        fix = damage or f"Run again, or encode with {'another code' if is_singular else 'more stragglers'}"
         if is_singular:
             return TooManyFailures(
                 f"the code cannot decode the loss of workers {[worker for worker, _ in lost]}, as the other "

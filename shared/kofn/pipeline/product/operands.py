@@ -11,7 +11,7 @@ from kofn._surroundings import Clock
 from kofn._types import Array
 from kofn.coding import noise
 from kofn.coding.digits import WIDEST_SPAN, is_whole
-from kofn.coding.scaling import peak_exponents, shift
+from kofn.coding.scaling import shift
 from kofn.coding.sparse import major_sums
 from kofn.kernels.residues import NUMBER
 from kofn.pipeline.decode.decoder_view import Challenge, DecoderView
@@ -50,7 +50,7 @@ class Operand:
     """What a matrix is multiplied by, once it has been scaled and packed for the workers."""
 
     sent: Array
-    """What the workers get."""
+    """What the workers get. A hidden x has a first axis, with the Shamir share of each party."""
     shape: tuple[int, ...]
     is_complex: bool
     exponents: Array
@@ -68,7 +68,7 @@ class Operand:
     @property
     def row_bytes(self) -> int:
         """The size of one row of a result."""
-        return self.target.size * min(self.target.itemsize, NUMBER.itemsize)
+        return int(self.target.shape[1]) * min(self.target.itemsize, NUMBER.itemsize)
 
 
 class _Vectors(Operand):
@@ -78,7 +78,8 @@ class _Vectors(Operand):
         self.shape, self.is_complex = x.shape, x.dtype.kind == "c"
         batch = x[:, None] if x.ndim == 1 else x
         oriented = batch.conj() if conjugate else batch
-        self.sent, self.exponents, self.peaks, spans = view.arithmetic.scale_vectors(oriented)
+        scaled, self.exponents, self.peaks, spans = view.arithmetic.scale_vectors(oriented)
+        self.sent = view.for_workers(scaled)
         self.target, self.spares = view.whole_target(self.sent), view.spare_targets(self.sent)
         kinds = {stripe.integers for stripe in view.stripes}
         if None not in kinds and is_whole(x):
@@ -86,13 +87,13 @@ class _Vectors(Operand):
         if spans is not None:
             if spans.max() < noise.NARROW_SPAN:
                 return
-            loudest = peak_exponents(view.coarse_part(batch))
+            loudest = view.loudest(batch)
         elif view.mixes:
             loudest = self.exponents + np.frexp(self.peaks)[1] - 1
         else:  # Every output is as good as scipy's, whatever x is.
             return
         nonzeros = noise.count(batch != 0)
-        cut_short = spans is not None and bool(spans.max() > WIDEST_SPAN)
+        cut_short = spans is not None and bool(spans.max() > WIDEST_SPAN) and not view.code.parties
         self.spread = Spread(nonzeros, loudest, noise.is_wide(batch, nonzeros, loudest), cut_short)
 
 
@@ -169,7 +170,7 @@ def prepare(
     spec = JobSpec(
         encoding=manifest.encoding.id,
         stripes=view.places,
-        shape=operand.sent.shape,
+        shape=operand.sent.shape[-2:],
         dtype=operand.sent.dtype.str,
         peak=min(float(operand.peaks[0]) * view.scale, 1e300),
         tiled=tiled,
@@ -180,6 +181,7 @@ def prepare(
         tile_bytes=tile_bytes,
         summed=view.summed,
         triangle=operand.triangle,
+        by_party=list(view.places_by_party),
     )
     job = Job(
         id=run,

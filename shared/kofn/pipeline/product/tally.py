@@ -70,9 +70,8 @@ class Tally:
         for order in orders:
             key = order.worker, order.round
             assignment = self.assignments[key] = assignments.assignment(order)
-            self.asked[key] = Asked(
-                *key, assignment.tasks, self._schedule.size(assignment.tasks), when, own=order.own
-            )
+            size = self._schedule.size(order.worker, assignment.tasks)
+            self.asked[key] = Asked(*key, assignment.tasks, size, when, own=order.own)
             self.rounds = order.round + 1
 
     def offer(self, reply: Reply, now: float, *, is_fresh: bool) -> None:
@@ -140,7 +139,8 @@ class Tally:
         for i in range(self._view.code.workers):
             kind = history.kinds[i] if history.kinds else None
             if i not in own:
-                found.append(WorkerReport(i, "late", kind=kind, reserve=i in history.reserves))
+                is_reserve = i in history.reserves or i in self._schedule.idle
+                found.append(WorkerReport(i, "late", kind=kind, reserve=is_reserve))
                 continue
             state, cause = _STATES[own[i].state], self.lost.get(i)
             if ended and state == "late" and i in self._job.injected.fail:
@@ -171,7 +171,7 @@ class Tally:
         self._terms[key] = own + covered
         self._schedule.count_terms(self.asked[key], own, covered)
         for asked in self.asked.values():
-            asked.size = self._schedule.size(asked.pieces)
+            asked.size = self._schedule.size(asked.worker, asked.pieces)
 
     def _lose(self, worker: int, state: Literal["dead", "wrong"], cause: str) -> None:
         self.lost[worker] = cause

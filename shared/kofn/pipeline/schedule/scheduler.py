@@ -45,6 +45,8 @@ class Next(NamedTuple):
     """When to ask again, if nothing is heard before."""
     hopeless: bool = False
     """Whether the workers that are left cannot give the product."""
+    cause: str = ""
+    """Why not, where the number of workers that are lost does not tell."""
 
 
 def workers_in(orders: Iterable[Asked], *states: str) -> set[int]:
@@ -57,6 +59,8 @@ class Schedule(ABC):
 
     has_rounds: bool
     """Whether there may be orders after the first round."""
+    idle: frozenset[int] = frozenset()
+    """The workers that get no order at first, besides the history's reserves."""
 
     @abstractmethod
     def whom_to_ask(self, asked: Collection[Asked], doubts: Sequence[Doubt], now: float) -> Next:
@@ -76,7 +80,7 @@ class Schedule(ABC):
         """Give the run of pieces that is a worker's own."""
         return 0, 0
 
-    def size(self, pieces: Sequence[int]) -> float:
+    def size(self, worker: int, pieces: Sequence[int]) -> float:
         """Give the work in an order, where a usual one has 1."""
         return 1.0
 

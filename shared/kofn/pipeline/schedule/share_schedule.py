@@ -98,7 +98,7 @@ class ShareSchedule(Schedule):
     def share(self, worker: int) -> Range:
         return self._placed.cuts[worker], self._placed.cuts[worker + 1]
 
-    def size(self, pieces: Sequence[int]) -> float:
+    def size(self, worker: int, pieces: Sequence[int]) -> float:
         return sum(map(self._placed.sizes.__getitem__, pieces))
 
     def covered(self, order: Asked) -> list[int] | None:

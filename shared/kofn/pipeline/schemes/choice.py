@@ -8,6 +8,7 @@ from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.schemes.coded import CodedScheme
 from kofn.pipeline.schemes.hedged import HedgedScheme
+from kofn.pipeline.schemes.hidden import HiddenValues, HiddenX
 from kofn.pipeline.schemes.older_formats import (
     CodedVersion1,
     CodedVersion2,
@@ -24,6 +25,8 @@ _HEDGED = {2: HedgedVersion2, 3: HedgedVersion3, 4: HedgedScheme}
 
 def scheme_of(code: Code, version: int = VERSION) -> Scheme[Any]:
     """Give the scheme of a code, as it works in this format version."""
+    if code.parties:
+        return HiddenValues(code) if code.parties.hides_values else HiddenX(code)
     return _HEDGED[version](code) if code.hedged else _CODED[version](code)
 
 

@@ -1,6 +1,6 @@
 """The hedged scheme, which costs nothing until a worker straggles."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import pairwise
 
@@ -15,6 +15,7 @@ from kofn.coding.ranges import touched
 from kofn.coding.scaling import ZERO, log_norms, shift
 from kofn.kernels.compressed import Compressed
 from kofn.pipeline.decode.assemble import Assembly
+from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.join import JoinedSparseAssembly, Joiner, SumAssembly
 from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.decode.vote import Voter
@@ -34,6 +35,7 @@ from kofn.pipeline.model.pieces import PieceIndex, checksum
 from kofn.pipeline.model.placement import cut_into_pieces
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.stripe_data import Segment, StripeData, segment
+from kofn.pipeline.schedule.scheduler import Schedule
 from kofn.pipeline.schedule.share_schedule import PieceTerms, ShareSchedule
 from kofn.pipeline.schemes.hedged_sizing import HedgedSizing
 from kofn.pipeline.schemes.scheme import EncodedStripe, Scheme, StoredObject, Sums, Use
@@ -66,15 +68,13 @@ class HedgedScheme(Scheme[PieceView]):
 
         Nothing that is stored depends on the number of workers.
         """
-        A, arithmetic = stripe.columns, self.arithmetic
-        first, column_cuts = cut_into_pieces(A.indptr, stripe.span)
+        A, arithmetic, key = stripe.columns, self.arithmetic, keys.pieces(encoding.folder(entry.label))
         if self.code.exact:
             S, exponents, is_scaled = in_fixed_point(A)
             packed, norms = Packed.narrow(S), np.zeros(0)
             u = arithmetic.freivalds_vector(S.shape[0], entropy)
-            coarse = np.unpackbits(Exact().coarse_inputs(A.T), count=A.shape[0]).astype(float)
             image = arithmetic.matmul(S.T, u[:, None])[:, 0]
-            sums = {"image": segment(stripe.top, image), "coarse": segment(stripe.top, coarse)}
+            sums = {"image": segment(stripe.top, image), "coarse": coarse_inputs(stripe)}
         else:
             S, logs, is_scaled = A.T, log_norms(A.T), False
             packed, exponents = Packed.narrow(S), np.rint(logs).astype(np.int32)
@@ -84,38 +84,21 @@ class HedgedScheme(Scheme[PieceView]):
             with np.errstate(all="ignore"):
                 norms, sums = np.exp2(logs), _images(packed, u, _common_vector(encoding, stripe), stripe)
 
-        chunks = records.pack(Block(packed))
-        store.put(keys.pieces(encoding.folder(entry.label)), chunks)
         scales = exponents if self.code.exact else np.empty(0, np.int32)
         records.save(store, encoding.secret(entry.label), StripeKey(np.empty(0, np.int32), scales, u=u))
-
-        cuts = column_cuts * (S.shape[0] // A.shape[1] if A.shape[1] else 1)
-        (values, indices, pointers), entries = packed.arrays, S.indptr[cuts].tolist()
-        parts = list(zip(pairwise(entries), pairwise(cuts.tolist()), strict=True))
+        pieces = cut_stripe(packed, A.indptr, stripe.span)
+        stored, size = store_pieces(store, key, packed, pieces.cuts)
         with np.errstate(all="ignore"):
-            stored = StoredPieces(
-                arrays=records.locate(chunks[0]),
-                widen_to=packed.dtype.str,
-                entries=entries,
-                checksums=[
-                    checksum(values[a:b], indices[a:b], pointers[i : j + 1]) for (a, b), (i, j) in parts
-                ],
+            stored = replace(
+                stored,
                 norm=float(min(norms.sum(), _LARGEST)),
                 gram_norm=min(float(norms @ norms), _LARGEST),
                 fullest=int(stripe.row_counts[1].max(initial=0)),
             )
-        needs = [(p, *span) for p, ((a, b), _) in enumerate(parts) for span in touched(indices[a:b])]
         filled = np.maximum(exponents[exponents != ZERO], LEAST_EXPONENT)
-        pieces = Pieces(
-            cuts=cuts,
-            nnz=np.diff(A.indptr[column_cuts]).astype(np.int64),
-            needs=np.array(needs, np.int64).reshape(-1, 3),
-            exponents=(int(filled.min(initial=0)), int(filled.max(initial=0))),
-            first=first,
-            stored=stored,
-            is_scaled=is_scaled,
-        )
-        slack, size = arithmetic.slack(np.diff(S.indptr), A.shape[0]), sum(map(len, chunks))
+        extremes = int(filled.min(initial=0)), int(filled.max(initial=0))
+        pieces = replace(pieces, exponents=extremes, stored=stored, is_scaled=is_scaled)
+        slack = arithmetic.slack(np.diff(S.indptr), A.shape[0])
         named = {f"{stripe.product}/{name}": part for name, part in sums.items()}
         entry = replace(entry, height=S.shape[0], slack=slack, block_nnz=[S.nnz], block_bytes=[size])
         return EncodedStripe(replace(entry, pieces=pieces), exponents, named)
@@ -124,11 +107,7 @@ class HedgedScheme(Scheme[PieceView]):
         encoding, (inputs, outputs) = manifest.encoding, product.oriented(manifest.shape)
         index = PieceIndex(encoding.root, manifest.stripes_for(product))
         records.save(store, keys.pieces(encoding.folder(product)), index)
-        coarse = sums.get(f"{product}/coarse")
-        bits = None if coarse is None else np.packbits(coarse[:inputs] > 0)
-        for name, length in (("image", inputs), ("transposed", outputs), ("gram", inputs)):
-            if (image := sums.get(f"{product}/{name}")) is not None:
-                records.save(store, encoding.secret(product, name), FreivaldsImage(image[:length], bits))
+        store_images(store, manifest, product, sums, {"image": inputs, "transposed": outputs, "gram": inputs})
         if not self.code.exact:
             p = away_from_zero(inputs, np.random.default_rng(encoding.check_seed))
             records.save(store, encoding.secret(product), FreivaldsVector(p, np.ones(1)))
@@ -145,18 +124,71 @@ class HedgedScheme(Scheme[PieceView]):
             yield stored(encoding.secret(product, "transposed"), FreivaldsImage, ("transposed",))
             yield stored(encoding.secret(product, "gram"), FreivaldsImage, ("gram",))
 
-    def schedule(self, view: PieceView, job: Job) -> ShareSchedule:
+    def schedule(self, view: PieceView, job: Job) -> Schedule:
         placed, terms = view.placement(job.history), None
         if job.columns:
             terms = PieceTerms(placed, job.columns.terms, view.nnz / self.code.workers, len(job.spec.panels))
         return ShareSchedule(placed, self.code.stragglers, job.history, terms)
 
-    def judge_and_decoder(self, view: PieceView, job: Job, x: Callable[[], Array]) -> tuple[Voter, Joiner]:
+    def judge_and_decoder(self, view: PieceView, job: Job, x: Callable[[], Array]) -> tuple[Judge, Decoder]:
         voter = Voter(view, job)
         return voter, Joiner(view, job, voter)
 
     def assembly(self, job: Job) -> type[Assembly]:
         return JoinedSparseAssembly if job.columns else SumAssembly if job.spec.summed else Assembly
+
+
+def cut_stripe(packed: Packed, pointers: Array, span: tuple[float, float]) -> Pieces:
+    """Cut a stripe into pieces, and find the inputs that each touches.
+
+    Args:
+        packed: Its columns as rows. In exact arithmetic, a complex column has two.
+        pointers: Where each column's nonzeros start, and then their number.
+        span: As in ``StripeData``.
+    """
+    (height, inputs), (first, column_cuts) = packed.shape, cut_into_pieces(pointers, span)
+    cuts = column_cuts * (height // (len(pointers) - 1) if height else 1)
+    needs: list[tuple[int, int, int]] = []
+    for piece, (start, stop) in enumerate(pairwise(_entries(packed, cuts))):
+        if start < stop:
+            ranges = [(0, inputs)] if packed.layout == "dense" else touched(packed.arrays[1][start:stop])
+            needs += [(piece, *own) for own in ranges]
+    nnz = np.diff(pointers[column_cuts]).astype(np.int64)
+    return Pieces(cuts, nnz, np.array(needs, np.int64).reshape(-1, 3), (0, 0), first)
+
+
+def store_pieces(store: Store, key: str, packed: Packed, cuts: Array) -> tuple[StoredPieces, int]:
+    """Store a stripe whose pieces start at the rows ``cuts``. Gives where they lie, and the record's size."""
+    chunks, entries = records.pack(Block(packed)), _entries(packed, cuts)
+    store.put(key, chunks)
+    arrays = [packed.arrays[0].reshape(-1)] if packed.layout == "dense" else packed.arrays
+    located = records.locate(chunks[0])
+    if arrays[0].dtype.kind == "V":  # The record knows only the single residues.
+        located[0] = arrays[0].dtype.str, located[0][1]
+    checksums = list(map(partial(checksum, arrays), pairwise(entries), pairwise(cuts.tolist())))
+    return StoredPieces(located, packed.dtype.str, entries, checksums), sum(map(len, chunks))
+
+
+def _entries(packed: Packed, rows: Array) -> list[int]:
+    """Give the first entry of each of these rows."""
+    return list((rows * packed.shape[1] if packed.layout == "dense" else packed.arrays[2][rows]).tolist())
+
+
+def coarse_inputs(stripe: StripeData) -> Segment:
+    """Mark with 1 the inputs that meet an entry which fixed point rounds badly."""
+    bits = Exact().coarse_inputs(stripe.columns.T)
+    return segment(stripe.top, np.unpackbits(bits, count=stripe.columns.shape[0]).astype(float))
+
+
+def store_images(
+    store: Store, manifest: Manifest, product: Product, sums: Sums, lengths: Mapping[str, int]
+) -> None:
+    """Store those images of Freivalds vectors in ``lengths`` to which the stripes have added."""
+    coarse = sums.get(f"{product}/coarse")
+    bits = None if coarse is None else np.packbits(coarse[: product.oriented(manifest.shape)[0]] > 0)
+    for name, length in lengths.items():
+        if (image := sums.get(f"{product}/{name}")) is not None:
+            records.save(store, manifest.encoding.secret(product, name), FreivaldsImage(image[:length], bits))
 
 
 def _common_vector(encoding: Encoding, stripe: StripeData) -> Array:

@@ -53,6 +53,8 @@ class StoredObject(NamedTuple):
     """The worker that it belongs to, for whom others can stand in."""
     stripe: Stripe | None = None
     """The stripe that it holds, in a matrix that is stored once."""
+    party: int | None = None
+    """The party that needs it, for which a spare one can stand in."""
 
 
 class Scheme(ABC, Generic[View]):

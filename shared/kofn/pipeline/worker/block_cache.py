@@ -40,7 +40,7 @@ class BlockCache:
         self._store = store
         self._own: Cache[LoadedBlock] = Cache(0)
         self._copies: Cache[LoadedBlock] = Cache(0)
-        self._indexes: Cache[tuple[str, PieceMap]] = Cache(1 << 26)
+        self._indexes: Cache[tuple[PieceIndex, PieceMap]] = Cache(1 << 26)
         self._shares: dict[str, tuple[Range, NamedBlocks]] = {}  # The latest, by the key of the index.
         self._memory = 0
 
@@ -91,23 +91,24 @@ class BlockCache:
             cache.forget(encoding)
         self._shares.clear()
 
-    def _index(self, spec: JobSpec) -> tuple[str, PieceMap]:
+    def _index(self, spec: JobSpec) -> tuple[PieceIndex, PieceMap]:
         key = str(spec.stripes)
 
-        def load() -> tuple[tuple[str, PieceMap], int]:
+        def load() -> tuple[tuple[PieceIndex, PieceMap], int]:
             content = self._store.get(key)
             index = records.unpack(content, PieceIndex, self._store.uri(key))
-            return (index.root, PieceMap(index.stripes)), 4 * len(content)
+            return (index, PieceMap(index.stripes)), 4 * len(content)
 
         return self._indexes.get(spec.encoding, key, load)
 
     def _pieces(self, order: Order, spec: JobSpec, index: str) -> NamedBlocks:
         """A share is one block in each stripe. Other pieces are a block each, for any later order to find."""
-        root, pieces = self._index(spec)
+        listed, pieces = self._index(spec)
 
         def source(parts: list[Part], is_own: bool) -> NamedBlock:
             stripe, run = pieces.stripes[parts[0].stripe], (parts[0].piece, parts[-1].piece + 1)
-            load = partial(load_pieces, self._store, keys.pieces(f"{root}{stripe.label}/"), stripe, run)
+            key = keys.pieces(f"{listed.root}{stripe.label}/", listed.party)
+            load = partial(load_pieces, self._store, key, stripe, run)
             return NamedBlock(f"{index} {stripe.label} {run}", is_own, load, tuple(parts))
 
         if order.own and self._shares.get(index, (None,))[0] != order.share:

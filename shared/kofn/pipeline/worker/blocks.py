@@ -16,7 +16,7 @@ from kofn.kernels.native import TYPES, residue_kernel
 from kofn.kernels.residues import NUMBER, PAIR, Residues
 from kofn.pipeline.model.manifest import Stripe
 from kofn.pipeline.model.messages import Block
-from kofn.pipeline.model.pieces import checksum
+from kofn.pipeline.model.pieces import TOP_BIT, checksum
 from kofn.storage import records
 from kofn.storage.packed import Packed
 from kofn.storage.parallel import in_parallel
@@ -98,7 +98,7 @@ def load_block(store: Store, key: str, inputs: Range) -> LoadedBlock:
 
 
 def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlock:
-    """Load what a stripe has of a ``run`` of pieces, by three ranges of its record, and check each piece."""
+    """Load what a stripe has of a ``run`` of pieces, by a range of each array, and check each piece."""
     assert stripe.pieces and stripe.pieces.stored
     pieces, stored = stripe.pieces, stripe.pieces.stored
     first, stop = (piece - pieces.first for piece in run)
@@ -115,18 +115,18 @@ def load_pieces(store: Store, key: str, stripe: Stripe, run: Range) -> LoadedBlo
         return np.frombuffer(content, dtype)
 
     with _reporting(store, key):
-        values, indices, pointers = in_parallel(read, range(3), store.readers)
+        arrays = list(in_parallel(read, range(len(stored.arrays)), store.readers))
         for i, expected in enumerate(stored.checksums[first:stop]):
-            own = slice(entries[i] - entries[0], entries[i + 1] - entries[0])
-            own_pointers = pointers[rows[i] - rows[0] : rows[i + 1] - rows[0] + 1]
-            if checksum(values[own], indices[own], own_pointers) != expected:
+            own = entries[i] - entries[0], entries[i + 1] - entries[0]
+            if checksum(arrays, own, (rows[i] - rows[0], rows[i + 1] - rows[0])) != expected | TOP_BIT:
                 raise DamagedRecord("it does not match its checksum")
         shape = rows[-1] - rows[0], stripe.inputs[1] - stripe.inputs[0]
-        packed = Packed(shape, "csr", [values, indices, pointers - pointers[0]], stored.widen_to)
+        if len(arrays) == 1:
+            packed = Packed(shape, "dense", [arrays[0].reshape(shape)])
+        else:
+            packed = Packed(shape, "csr", [*arrays[:2], arrays[2] - arrays[2][0]], stored.widen_to)
         needs = merged([(a, b) for piece, a, b in pieces.needs.tolist() if first <= piece < stop])
-        return LoadedBlock(
-            packed, stripe.inputs, needs, [records.bytes_of(values), records.bytes_of(indices)]
-        )
+        return LoadedBlock(packed, stripe.inputs, needs, list(map(records.bytes_of, arrays[:2])))
 
 
 @contextmanager

@@ -96,6 +96,7 @@ class Worker:
         cold, self._cold = self._cold, False
         try:
             spec, read_x = fetch()
+            spec = spec.of_party(order.party)
             free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
             began, sources = self._clock.time(), self._blocks.named_by(order, spec, free)
             work = _Work(order, spec, sources, self._blocks, self._store, read_x, closed, self._allocate)

@@ -1,7 +1,7 @@
 """A deployed stack, seen from a caller's machine."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
@@ -53,6 +53,7 @@ class AwsBackend:
         self.deployment, bucket, state_machine = find_stack(clients, stack)
         self.clock, self.entropy = clients.clock, clients.entropy
         self.default_workers = self.deployment.workers
+        self.parties: Sequence[int] | None = self.deployment.parties
         self.prompt_workers = self.deployment.prompt_workers
         self.store = Bucket(clients, bucket, stack=self.deployment.name)
         self._fleet = Fleet(clients, self.store, self.deployment)

@@ -24,7 +24,7 @@ from kofn.coding.ranges import total_length
 from kofn.errors import DeadlineExceeded, KofnError
 from kofn.pipeline.decode.assignments import Assignments
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.messages import JobSpec, Order, Reply
+from kofn.pipeline.model.messages import JobSpec, Order, Reply, x_of
 from kofn.pipeline.schemes.choice import problem_of
 from kofn.storage import keys, records
 
@@ -44,7 +44,7 @@ class _DirectChannel:
         self._store = store
         self._job = job
         self._x = x
-        self._x_is_stored = False
+        self._stored: set[int | None] = set()  # The parties whose x is in the bucket.
         self._assignments = assignments
         stripes = job.manifest.stripes_for(job.product)
         nnz = sum(sum(stripe.block_nnz) for stripe in stripes)
@@ -61,12 +61,15 @@ class _DirectChannel:
         needs = [self._job.spec.needed(self._assignments.assignment(order).needs) for order in orders]
         sizes = [self._job.spec.row_bytes * total_length(own) for own in needs]
         inline = x_transfer.fits_in_orders(sizes)
-        if not (inline or self._x_is_stored):
-            x_transfer.store_x(self._store, self._job.id, self._x)
-            self._x_is_stored = True
+        if not inline and (parties := {order.party for order in orders} - self._stored):
+            x_transfer.store_x(self._store, self._job.id, self._x, parties)
+            self._stored |= parties
         filled = [
             replace(
-                order, reply="inline", spec=self._spec, x=x_transfer.excerpt(self._x, own) if inline else None
+                order,
+                reply="inline",
+                spec=self._spec,
+                x=x_transfer.excerpt(x_of(order.party, self._x), own) if inline else None,
             )
             for order, own in zip(orders, needs, strict=True)
         ]
@@ -113,6 +116,7 @@ class Direct:
     def connect(self, job: Job, x: Array, assignments: Assignments) -> Iterator[Channel]:
         manifest = job.manifest
         self._deployment.require_ready(manifest.encoding.code.workers, manifest.label)
+        self._deployment.require_parties(manifest.encoding.settings.parties, manifest.label)
         problem = problem_of(manifest, job.product)
         if job.columns:
             problem = problem._replace(sparse_bytes=x.nbytes, panels=len(job.spec.panels))

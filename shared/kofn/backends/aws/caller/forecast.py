@@ -54,6 +54,8 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment, product: Prod
         warnings.append(f"on AWS, {error}")
     if found.manifest:
         suits, why = code.scheme, "it is stored that way, so no other scheme was counted"
+    elif settings.hide:
+        suits, why = code.scheme, "with hide, each party computes a hedged product"
     else:
         suits, why = _advice(outlooks, private=bool(settings.privacy))
     return {
@@ -85,7 +87,7 @@ def _outlook(
     code, settings, problem = loads.code, encoding.settings, found.problem
 
     def footprint(one: Problem) -> Footprint:
-        return capacity.footprint(stack, code, one, settings.privacy)
+        return capacity.footprint(stack, code, one, settings.density)
 
     problems, asked = found.steps(product, code), traffic.asked(stack, code)
     steps = [
@@ -148,6 +150,7 @@ def _pca(found: Survey, stack: Deployment, outlooks: dict[str, _Outlook]) -> dic
 def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) -> tuple[float, float, float]:
     """A direct product with no straggler, one with a new straggler, and an execution."""
     n, busy = traffic.asked(stack, code), prices.working_seconds(stack, code, needs)
+    whole_x *= needs.x_shares
     # Five tasks, the requests that follow one another in them, and the first event.
     calls = 5 * TRANSITION.p50 + 30 * S3_GET.p50 + 16 * S3_PUT.p50 + S3_EVENT.until(1, n)
     execution = calls + busy + 5 * whole_x / capacity.S3_SPEED + capacity.Seconds.of(needs, code).decoding

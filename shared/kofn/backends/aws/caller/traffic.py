@@ -24,7 +24,8 @@ class Requests(NamedTuple):
 
 def asked(stack: Deployment, code: Code) -> int:
     """The workers that get an order while none straggles."""
-    return code.workers - len(stack.dispensable(code.workers, code.stragglers))
+    groups = code.parties.members[: code.parties.needed] if code.parties else [range(code.workers)]
+    return len(set[int]().union(*groups) - stack.dispensable(code.workers, code.stragglers))
 
 
 def streams(stack: Deployment, needs: Footprint) -> bool:
@@ -51,7 +52,7 @@ def of_direct_product(stack: Deployment, code: Code, needs: Footprint) -> Reques
     stored_result = needs.result > x_transfer.INLINE_RESULT and not tiles(needs)
     reads_each = stored_x + stored_result + streams(stack, needs) * needs.own_stripes * needs.stripe_reads
     # The one write that every product makes calls off its stragglers.
-    writes = 1 + stored_x + orders * stored_result + tiles(needs)
+    writes = 1 + stored_x * needs.x_shares + orders * stored_result + tiles(needs)
     return Requests(orders * _on_lambda(stack, code), 0, writes, orders * reads_each + 2 * tiles(needs))
 
 
@@ -64,7 +65,7 @@ def of_execution(stack: Deployment, code: Code, needs: Footprint) -> Requests:
     return Requests(
         invocations=4 + orders * (1 + _on_lambda(stack, code)),
         transitions=10 + 3 * orders,
-        s3_writes=21 + orders + tiles(needs),
+        s3_writes=20 + needs.x_shares + orders + tiles(needs),
         s3_reads=32 + keys + orders * reads_each + 2 * tiles(needs),
     )
 

@@ -212,7 +212,7 @@ class ExecutionEncoder:
         prepared, sent = prepare(view, job, wanted, history, self._clock)
         dispatched = prepared.dispatched + store.skew
         prepared = replace(prepared, dispatched=dispatched, deadline=dispatched + timeout)
-        x_transfer.store_x(store, job, sent)
+        x_transfer.store_x(store, job, sent, range(len(sent)) if view.code.parties else [None])
         records.save(store, keys.spec(job), prepared.spec)
         records.save(store, keys.run(job, "job"), prepared)
         collector = Collector(view, prepared, lambda: sent)

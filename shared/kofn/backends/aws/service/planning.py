@@ -79,10 +79,11 @@ def settle(clients: Clients, store: Store, stack: Deployment, request: Request) 
         stored = stored.for_workers(request.workers, request.stragglers)
         settings, product = stored.encoding.settings, stored.choose(request.product)
         require_same(settings, stored.encoding.code, given, stored.label)
+        stack.require_parties(settings.parties, stored.label)
     else:
         encoded_for = request.product if request.encode_only else Product.named(request.product)
         workers = stack.prompt_workers if request.demo else stack.workers
-        settings = settings_for(given | {"product": encoded_for or Product.ATX}, workers)
+        settings = settings_for(given | {"product": encoded_for}, workers, stack.parties)
         product = settings.products[0] if request.encode_only else Product.named(request.product)
     if request.sparse:
         require_floats(settings)
@@ -241,7 +242,7 @@ class Planner:
     def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
         labels = staged.labels(self._store)
         self._admit_new(plan, staged.info, self._vector(plan, staged.info.shape, labels.__getitem__))
-        all_bounds = staged.all_bounds(plan.encoding, self._most_nnz(plan))
+        all_bounds = staged.all_bounds(self._store, plan.encoding, self._most_nnz(plan))
         self._store_labels(plan, labels, staged.keyed)
         self._handover.leave_bounds(staged, all_bounds)
         return replace(_in_parts(plan, staged.info, len(all_bounds)), in_runs=True)

@@ -55,7 +55,7 @@ def reply(store: Bucket, order: Order, result: Result) -> dict[str, str]:
 def _fetch(store: Bucket, order: Order) -> tuple[JobSpec, ReadX]:
     spec = order.spec or records.load(store, keys.spec(order.job), JobSpec)
     if order.x is None:
-        return spec, x_transfer.StoredX(store, order.job, spec)
+        return spec, x_transfer.StoredX(store, order.job, spec, order.party)
     x = x_transfer.from_excerpt(spec, order.x)
     return spec, lambda ranges: x
 
