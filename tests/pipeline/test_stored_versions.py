@@ -125,3 +125,11 @@ def test_residues_are_still_read_as_they_were_stored(tmp_path):
             M = cluster.open(name)
             for faults in ({"fail": [2]}, {"corrupt": [1]}):
                 assert M.multiply(x[:6] / 8, **faults).y.tolist() == (matrix.T @ x[:6] / 8).tolist()
+
+
+def test_shamir_shares_are_still_read_as_they_were_stored(tmp_path):
+    with simulated_cluster(unpacked("version-4-hidden", tmp_path)) as cluster:
+        for name, matrix in (("x", A), ("values", A * (0.25 + 2j)), ("all", A)):
+            M = cluster.open(name)
+            assert M.privacy.hide == name
+            assert M.multiply(x[:6] / 8, corrupt=[1]).y.tolist() == (matrix.T @ x[:6] / 8).tolist()
