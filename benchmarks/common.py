@@ -35,8 +35,8 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -
 
 
 @contextmanager
-def emulated(*, realistic: bool = False) -> Iterator[Any]:
-    """The stack on moto, with this process's AWS settings pointing at it alone."""
+def emulated(*, realistic: bool = False, **context: object) -> Iterator[Any]:
+    """The stack with this ``context`` on moto, and this process's AWS settings pointing at it alone."""
     from tests.emulator import Emulator
     from tests.emulator.realism import NEW_ACCOUNT
 
@@ -44,7 +44,7 @@ def emulated(*, realistic: bool = False) -> Iterator[Any]:
     no_files = dict.fromkeys(("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"), os.devnull)
     with (
         mock.patch.dict(os.environ, others | no_files, clear=True),
-        Emulator(realism=NEW_ACCOUNT if realistic else None) as emulator,
+        Emulator(context=context, realism=NEW_ACCOUNT if realistic else None) as emulator,
     ):
         os.environ.update(emulator.env)
         yield emulator

@@ -253,7 +253,7 @@ def main() -> int:
             )
     if stack_runs:
         with (
-            emulated(realistic=options.realistic) as emulator,
+            emulated(realistic=options.realistic, parties=3) as emulator,
             Proxy(emulator.endpoint) as proxy,
             mock.patch.dict(os.environ, AWS_ENDPOINT_URL=proxy.url),
             kofn.aws() as cluster,

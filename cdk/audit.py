@@ -47,6 +47,11 @@ SUPPRESSIONS = (
         "Any worker may cover any piece of a hedged matrix, which is named at run time and hides nothing.",
     ),
     Suppression(
+        _wildcard(rf"{_BUCKET}/(matrices|scratch|shares)/\*/party-\d+"),
+        _WORKER,
+        "The wildcard is a hidden matrix or a job. The ending keeps a worker to its own party's shares.",
+    ),
+    Suppression(
         _wildcard(rf"{_BUCKET}/((matrices|scratch)/\*/key|(runs|tasks|results|parts)/\*)"),
         "/DecoderRole/",
         "The decoder serves every job, and of a matrix it reads only the keys.",
@@ -108,6 +113,8 @@ SUPPRESSIONS = (
 
 # With every option that adds a resource or a grant.
 AUDITED = Settings(
+    outside_workers=1,
+    parties=(3,),
     destroy_bucket=True,
     input_buckets=("inputs",),
     input_keys=("arn:aws:kms:us-east-1:123456789012:key/inputs",),

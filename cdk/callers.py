@@ -42,5 +42,6 @@ class Callers(Construct):
         # IAM refuses to delete a policy that is attached, and that would fail the stack's deletion.
         self.policy.apply_removal_policy(RemovalPolicy.RETAIN_ON_UPDATE_OR_DELETE)
         storage.allow_reading(self.policy, settings)
-        storage.allow(self.policy, ["PutObject", "AbortMultipartUpload"], ["uploads/*", "runs/*", "tasks/*"])
+        written = ["uploads/*", "runs/*", "tasks/*", "shares/*"]
+        storage.allow(self.policy, ["PutObject", "AbortMultipartUpload"], written)
         storage.allow(self.policy, ["DeleteObject"], ["matrices/*", "scratch/*", "uploads/*", "parts/*"])

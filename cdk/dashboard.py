@@ -8,8 +8,8 @@ from aws_cdk import aws_sqs as sqs
 from aws_cdk import aws_stepfunctions as sfn
 from constructs import Construct
 
-from cdk.fleet import Queues
 from cdk.functions import Functions
+from cdk.queues import Queues
 from cdk.settings import Settings
 
 PAGE_WIDTH = 24
@@ -37,8 +37,10 @@ class Dashboard(Construct):
         rows = [_executions(machine)]
         if workers := {f"worker {i}": settings.worker_name(i) for i in range(settings.lambda_workers)}:
             rows.append(_functions("Lambda workers", workers))
-        if queues:
-            rows.append(_queues(queues))
+        if on_ec2 := {i: pair for i, pair in queues.items() if i < settings.first_outside}:
+            rows.append(_queues("EC2 workers", on_ec2))
+        if outside := {i: pair for i, pair in queues.items() if i not in on_ec2}:
+            rows.append(_queues("Outside workers", outside))
         coders = {"encoder": functions.encoder.function_name, "decoder": functions.decoder.function_name}
         rows.append(_functions("Encoder and decoder", coders))
 
@@ -86,11 +88,11 @@ def _functions(subject: str, names: Mapping[str, str]) -> Row:
     }
 
 
-def _queues(queues: Mapping[int, Queues]) -> Row:
+def _queues(subject: str, queues: Mapping[int, Queues]) -> Row:
     def depth(queue: sqs.Queue, worker: int) -> cloudwatch.Metric:
         return queue.metric_approximate_number_of_messages_visible(label=f"worker {worker}", period=MINUTE)
 
     return {
-        "EC2 workers: waiting orders": [depth(pair.orders, i) for i, pair in queues.items()],
-        "EC2 workers: dead letters": [depth(pair.dead_letters, i) for i, pair in queues.items()],
+        f"{subject}: waiting orders": [depth(pair.orders, i) for i, pair in queues.items()],
+        f"{subject}: dead letters": [depth(pair.dead_letters, i) for i, pair in queues.items()],
     }

@@ -19,8 +19,9 @@ def dispatch_statements(settings: Settings) -> list[iam.PolicyStatement]:
     anyone, grants = settings.worker_name("*"), {}
     if settings.lambda_workers:
         grants["lambda:InvokeFunction"] = addresses.function_arn(anyone)
-    if settings.ec2_workers:
+    if settings.has_queues:
         grants["sqs:SendMessage"] = addresses.queue_arn(anyone)
+    if settings.ec2_workers:
         grants["autoscaling:SetDesiredCapacity"] = addresses.group_arn(anyone)
     return statements(grants)
 

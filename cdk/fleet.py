@@ -2,31 +2,23 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import jsii
-from aws_cdk import Aws, Duration
+from aws_cdk import Aws
 from aws_cdk import aws_autoscaling as autoscaling
 from aws_cdk import aws_ec2 as ec2
 from aws_cdk import aws_iam as iam
 from aws_cdk import aws_s3_assets as assets
-from aws_cdk import aws_sqs as sqs
 from constructs import Construct
 
 from cdk import addresses
 from cdk.logs import log_group
+from cdk.queues import Queues, worker_queues
 from cdk.settings import Settings
 from kofn.storage import keys
 
 BOOT_SCRIPT = Path(__file__).with_name("boot.sh")
 AMAZON_LINUX = "/aws/service/ami-amazon-linux-latest/al2023-ami-kernel-default-x86_64"
-
-
-class Queues(NamedTuple):
-    """An EC2 worker's queue of orders, and the queue for those that it never finished."""
-
-    orders: sqs.Queue
-    dead_letters: sqs.Queue
 
 
 class Fleet(Construct):
@@ -63,15 +55,14 @@ class Fleet(Construct):
         # The construct's id is the worker's number, so a change of the counts never moves a name in use.
         self.roles = {
             i: self._worker(Construct(self, f"Worker{i}"), i)
-            for i in range(settings.lambda_workers, settings.workers)
+            for i in range(settings.lambda_workers, settings.first_outside)
         }
 
     def _worker(self, scope: Construct, i: int) -> iam.Role:
         name = self._settings.worker_name(i)
-        self.queues[i] = _queues(scope, name)
-        queue = self.queues[i].orders
         role = iam.Role(scope, "Role", assumed_by=iam.ServicePrincipal("ec2.amazonaws.com"))
-        queue.grant(role, "sqs:ReceiveMessage", "sqs:ChangeMessageVisibility", "sqs:DeleteMessage")
+        self.queues[i] = worker_queues(scope, name, role)
+        queue = self.queues[i].orders
         self._log.grant_write(role)
         zips = [asset.bucket.arn_for_objects(asset.s3_object_key) for asset in (self._code, self._layer)]
         role.add_to_policy(iam.PolicyStatement(actions=["s3:GetObject"], resources=zips))
@@ -133,28 +124,6 @@ class Fleet(Construct):
             http_put_response_hop_limit=1,
             spot_options=spot if settings.ec2_spot else None,
         )
-
-
-def _queues(scope: Construct, name: str) -> Queues:
-    encryption = sqs.QueueEncryption.SQS_MANAGED
-    dead = sqs.Queue(
-        scope,
-        "DeadLetters",
-        queue_name=keys.dead_letters(name),
-        retention_period=Duration.days(14),
-        encryption=encryption,
-        enforce_ssl=True,
-    )
-    orders = sqs.Queue(
-        scope,
-        "Queue",
-        queue_name=name,
-        retention_period=Duration.days(1),
-        dead_letter_queue=sqs.DeadLetterQueue(queue=dead, max_receive_count=5),
-        encryption=encryption,
-        enforce_ssl=True,
-    )
-    return Queues(orders, dead)
 
 
 @jsii.implements(ec2.IMachineImage)

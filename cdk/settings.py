@@ -19,9 +19,15 @@ InstanceType = Annotated[str, Meta(pattern=r"^[a-z][a-z0-9-]*\.[a-z0-9-]+\Z")]
 KeyArn = Annotated[str, Meta(pattern=r"^arn:[a-z-]+:kms:[a-z0-9-]+:\d{12}:key/[a-z0-9-]{1,40}\Z")]
 # An image's id, or the name of an SSM parameter that holds one.
 Image = Annotated[str, Meta(pattern=r"^(ami-[0-9a-f]{8,17}|(/[\w.-]+)+)\Z")]
+# An account's id, or the ARN of an account, a user or a role. A trust policy takes no wildcard in these.
+Principal = Annotated[
+    str, Meta(pattern=r"^(\d{12}|arn:[a-z-]+:iam::\d{12}:(root|(user|role)/[\w+=.@/-]+))\Z")
+]
 
 # A stack has 500 resources at most, of which up to 41 belong to no worker.
-WORKER_RESOURCES, PER_LAMBDA_WORKER, PER_EC2_WORKER = 459, 4, 9
+WORKER_RESOURCES, PER_LAMBDA_WORKER, PER_EC2_WORKER, PER_OUTSIDE_WORKER = 459, 4, 9, 6
+# A role's name has 64 characters at most, and an outside worker's adds its number and the region to this.
+LONGEST_NAME_WITH_OUTSIDE_WORKERS = 38
 # Installing packages runs out of memory below this.
 LEAST_EC2_MB = 1024
 
@@ -43,6 +49,14 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     lambda_workers: Annotated[int, Meta(ge=0, le=100)] = 10
     # These are numbered after the Lambda workers.
     ec2_workers: Annotated[int, Meta(ge=0, le=50)] = 2
+    # These come last, and are any machines that run `kofn work`.
+    outside_workers: Annotated[int, Meta(ge=0, le=50)] = 0
+    # Who may assume their roles: one for all, or one for each. By default, the stack's own account.
+    outside_principals: tuple[Principal, ...] = ()
+    # The memory that each of their machines is taken to have.
+    outside_mb: Annotated[int, Meta(ge=LEAST_EC2_MB)] = 2048
+    # How many parties to deal the workers into, or the size of each in the workers' order.
+    parties: tuple[Annotated[int, Meta(ge=1)], ...] = ()
 
     ec2_instance_type: InstanceType = "t3.small"
     # The instance's memory, for a type whose name does not tell it.
@@ -84,8 +98,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
             given = value = lookup(field.encode_name)
             if given is None:
                 continue
-            if isinstance(field.default, tuple) and isinstance(given, str):
-                value = re.findall(r"[^,\s]+", given)
+            if isinstance(field.default, tuple) and isinstance(given, str | int):
+                value = re.findall(r"[^,\s]+", str(given))
             try:
                 values[field.name] = msgspec.convert(value, field.type, strict=False)
             except msgspec.ValidationError as error:
@@ -94,7 +108,32 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
 
     @property
     def workers(self) -> int:
+        return self.first_outside + self.outside_workers
+
+    @property
+    def first_outside(self) -> int:
         return self.lambda_workers + self.ec2_workers
+
+    @property
+    def has_queues(self) -> bool:
+        return self.workers > self.lambda_workers
+
+    @property
+    def worker_parties(self) -> tuple[int, ...]:
+        """The party of each worker, numbered as they first appear. Without parties this is empty."""
+        if len(self.parties) != 1:
+            return tuple(party for party, size in enumerate(self.parties) for _ in range(size))
+        # Dealing in turn spreads the EC2 workers, so that no party has to wait for a boot.
+        (count,) = self.parties
+        if count > 1 and self.outside_workers and self.first_outside:
+            last = count - 1
+            return tuple(i % last if i < self.first_outside else last for i in range(self.workers))
+        return tuple(i % count for i in range(self.workers))
+
+    def principal_of(self, worker: int) -> str | None:
+        """Who may assume the role of an outside worker, if that is not left to the stack's account."""
+        given = self.outside_principals
+        return given[(worker - self.first_outside) % len(given)] if given else None
 
     @property
     def instance_mb(self) -> int:
@@ -108,17 +147,51 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
         if self.log_days not in LOG_DAYS:
             raise SettingsError(f"context logDays={self.log_days}: expected one of {LOG_DAYS}")
         self._check_counts()
+        self._check_outside_workers()
+        self._check_parties()
         self._check_instance_type()
 
     def _check_counts(self) -> None:
-        given = f"context lambdaWorkers={self.lambda_workers} and ec2Workers={self.ec2_workers}"
+        given = (
+            f"context lambdaWorkers={self.lambda_workers}, ec2Workers={self.ec2_workers} "
+            f"and outsideWorkers={self.outside_workers}"
+        )
         if not self.workers:
             raise SettingsError(f"{given}: a stack needs workers of at least one kind")
         resources = PER_LAMBDA_WORKER * self.lambda_workers + PER_EC2_WORKER * self.ec2_workers
+        resources += PER_OUTSIDE_WORKER * self.outside_workers
         if resources > WORKER_RESOURCES:
             raise SettingsError(
-                f"{given}: at {PER_LAMBDA_WORKER} and {PER_EC2_WORKER} each, these take {resources} "
-                f"CloudFormation resources, and a stack has room for {WORKER_RESOURCES}"
+                f"{given}: at {PER_LAMBDA_WORKER}, {PER_EC2_WORKER} and {PER_OUTSIDE_WORKER} each, these "
+                f"take {resources} CloudFormation resources, and a stack has room for {WORKER_RESOURCES}"
+            )
+
+    def _check_outside_workers(self) -> None:
+        count, named = self.outside_workers, len(self.outside_principals)
+        if named not in (0, min(1, count), count):
+            fix = "name one for all of them, or one for each" if count else "add -c outsideWorkers=N"
+            raise SettingsError(
+                f"context outsidePrincipals={','.join(self.outside_principals)}: "
+                f"the stack has {count} outside workers, so {fix}"
+            )
+        if count and len(self.stack_name) > LONGEST_NAME_WITH_OUTSIDE_WORKERS:
+            raise SettingsError(
+                f"context stackName={self.stack_name}: it begins the names of the outside workers' roles, "
+                f"so choose one of at most {LONGEST_NAME_WITH_OUTSIDE_WORKERS} characters"
+            )
+
+    def _check_parties(self) -> None:
+        given = f"context parties={','.join(map(str, self.parties))}"
+        if len(self.parties) > 1 and sum(self.parties) != self.workers:
+            raise SettingsError(
+                f"{given}: these sizes add up to {sum(self.parties)}, and the stack has {self.workers} "
+                "workers. Give sizes that add up to that, or only the number of parties"
+            )
+        if len(self.parties) == 1 and (most := len(set(self.worker_parties))) < self.parties[0]:
+            outside = ", since the outside ones make one together" if most < self.workers else ""
+            raise SettingsError(
+                f"{given}: the stack's {self.workers} workers make at most {most} parties{outside}. "
+                "Ask for fewer, add workers, or give each party's size, as in parties=5,5,2"
             )
 
     def _check_instance_type(self) -> None:

@@ -14,9 +14,11 @@ from cdk import addresses, bundle
 from cdk.callers import Callers
 from cdk.dashboard import Dashboard
 from cdk.dispatch import health_check_statements
-from cdk.fleet import Fleet, Queues
+from cdk.fleet import Fleet
 from cdk.functions import Functions
 from cdk.logs import expire_helper_logs
+from cdk.outside import outside_worker
+from cdk.queues import Queues
 from cdk.settings import Settings
 from cdk.storage import Storage
 from cdk.workflow import Workflow
@@ -25,7 +27,7 @@ from kofn.storage import keys
 
 
 class KofnStack(Stack):
-    """The whole deployment: bucket, functions, EC2 workers and state machine, with their grants."""
+    """The whole deployment: bucket, functions, workers and state machine, with their grants."""
 
     def __init__(self, scope: Construct, *, settings: Settings) -> None:
         super().__init__(
@@ -51,7 +53,11 @@ class KofnStack(Stack):
         if settings.ec2_workers:
             fleet = Fleet(self, "Fleet", settings=settings, bucket=bucket.bucket_name, code=code, layer=layer)
             workers.update(fleet.roles)
-            queues = fleet.queues
+            queues.update(fleet.queues)
+        for i in range(settings.first_outside, settings.workers):
+            role, queues[i] = outside_worker(Construct(self, f"Worker{i}"), settings, i)
+            workers[i] = role
+            CfnOutput(self, f"Worker{i}RoleArn", value=role.role_arn)
         machine = Workflow(self, "Workflow", functions=functions, settings=settings).machine
         callers = Callers(self, "Callers", settings=settings, storage=storage, machine=machine)
         dashboard = Dashboard(
@@ -63,8 +69,9 @@ class KofnStack(Stack):
         )
         _grant_encoder(storage, functions.encoder, settings)
         _grant_decoder(storage, functions.decoder, settings)
+        parties = settings.worker_parties
         for i, worker in workers.items():
-            _grant_worker(storage, worker, i)
+            _grant_worker(storage, worker, i, parties[i] if parties else None)
         expire_helper_logs(self, days=settings.log_days)
 
         CfnOutput(self, "StateMachineArn", value=machine.state_machine_arn)
@@ -79,7 +86,7 @@ def _grant_encoder(storage: Storage, encoder: lambda_.Function, settings: Settin
     storage.allow(
         encoder,
         ["PutObject", "DeleteObject", "AbortMultipartUpload"],
-        ["matrices/*", "scratch/*", "runs/*", "tasks/*", "codes/*"],
+        ["matrices/*", "scratch/*", "runs/*", "tasks/*", "shares/*", "codes/*"],
     )
     storage.allow(encoder, ["DeleteObject"], ["uploads/*", "parts/*"])
 
@@ -97,11 +104,9 @@ def _grant_decoder(storage: Storage, decoder: lambda_.Function, settings: Settin
         decoder.add_to_role_policy(statement)
 
 
-def _grant_worker(storage: Storage, worker: iam.IGrantable, i: int) -> None:
+def _grant_worker(storage: Storage, worker: iam.IGrantable, i: int, party: int | None) -> None:
+    storage.allow(worker, ["GetObject"], keys.readable_by(i, party))
     own = keys.owned("*/", i)
-    storage.allow(worker, ["GetObject"], [f"matrices/{own}", f"scratch/{own}", "tasks/*"])
-    # A hedged matrix hides nothing, and any worker may cover any of its pieces.
-    storage.allow(worker, ["GetObject"], [f"matrices/*/{keys.pieces('')}", f"scratch/*/{keys.pieces('')}"])
     storage.allow(worker, ["PutObject"], [f"results/{own}", f"replies/{own}", f"parts/{own}"])
 
 
@@ -114,8 +119,11 @@ def _describe(settings: Settings) -> str:
             "protocol": PROTOCOL,
             "lambda_workers": settings.lambda_workers,
             "ec2_workers": settings.ec2_workers,
-            "queue_prefix": addresses.QUEUE_PREFIX if settings.ec2_workers else "",
+            "queue_prefix": addresses.QUEUE_PREFIX if settings.has_queues else "",
             "ec2_mb": settings.instance_mb if settings.ec2_workers else 0,
+            "outside_workers": settings.outside_workers,
+            "outside_mb": settings.outside_mb if settings.outside_workers else 0,
+            "parties": settings.worker_parties,
             "encoder_mb": settings.encoder_mb,
             "worker_mb": settings.worker_mb,
             "decoder_mb": settings.decoder_mb,

@@ -141,10 +141,16 @@ class Workflow(Construct):
         send.add_catch(lost, result_path="$.error")
         # The order is in the queue, and the instance may be running already.
         wake.add_catch(done, result_path="$.error")
+        # Nothing can wake an outside worker.
+        queued = (
+            sfn.Choice(self, "On EC2?")
+            .when(sfn.Condition.string_equals("$.kind", "ec2"), wake.next(done))
+            .otherwise(done)
+        )
         return (
             sfn.Choice(self, "Which kind?")
-            .when(sfn.Condition.string_equals("$.kind", "ec2"), send.next(wake).next(done))
-            .otherwise(invoke.next(done))
+            .when(sfn.Condition.string_equals("$.kind", "lambda"), invoke.next(done))
+            .otherwise(send.next(queued))
         )
 
     def _call(

@@ -5,14 +5,8 @@ import logging
 import signal
 import sys
 
-from kofn.backends.aws.capacity import usable_memory
-from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.service.agent import Agent, Post
-from kofn.backends.machine import physical_memory
 from lambdas.environment import environment
-
-_SYSTEM_MB = 400  # For the operating system, and for the agent beside its worker.
 
 
 class _JsonLines(logging.Formatter):
@@ -34,11 +28,10 @@ def main() -> None:
         bucket=settings.kofn_bucket,
         queue_url=settings.kofn_queue_url,
         group=settings.kofn_group,
-        memory=usable_memory(physical_memory() // 2**20 - _SYSTEM_MB),
         idle_seconds=settings.kofn_idle_seconds,
         visibility_seconds=settings.kofn_visibility_seconds,
     )
-    Agent(Clients(patience=STACKS_PATIENCE), post).run()
+    Agent(post.login.clients(), post).run()
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from kofn.api.pca import PrincipalComponents, pca, top_columns
     from kofn.api.plan import Plan
     from kofn.api.run import Run
+    from kofn.api.work import work
     from kofn.backends.progress import Progress
     from kofn.coding.stability import worst_condition
     from kofn.formats.output_files import Output
@@ -77,6 +78,7 @@ __all__ = [
     "read_matrix",
     "read_vector",
     "top_columns",
+    "work",
     "worst_condition",
 ]
 
@@ -102,6 +104,7 @@ _HOMES = {
     "read_matrix": "formats.reading",
     "read_vector": "formats.reading",
     "top_columns": "api.pca",
+    "work": "api.work",
     "worst_condition": "coding.stability",
 }
 

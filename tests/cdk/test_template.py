@@ -35,7 +35,7 @@ def test_the_bucket_is_private_encrypted_and_kept(template):
 
 
 def test_runs_expire_and_stored_matrices_do_not(template):
-    prefixes = ["runs/", "tasks/", "results/", "replies/", "parts/", "scratch/", "uploads/"]
+    prefixes = ["runs/", "tasks/", "shares/", "results/", "replies/", "parts/", "scratch/", "uploads/"]
     assert expiry(template) == dict.fromkeys(prefixes, 7)
     (bucket,) = properties(template, "AWS::S3::Bucket")
     rules = bucket["LifecycleConfiguration"]["Rules"]
@@ -109,8 +109,11 @@ def test_the_encoder_and_clients_are_told_the_real_limits(customised):
     told = template["Outputs"]["Deployment"]["Value"]
     (encoder,) = functions(template, "encoder").values()
     assert encoder["Environment"]["Variables"]["KOFN_STACK"] == told
-    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 6, "ec2_mb": 2048, "protocol": 7}
+    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 5, "ec2_mb": 2048, "protocol": 7}
     expected |= {
+        "outside_workers": 2,
+        "outside_mb": 2048,
+        "parties": [i % 11 for i in range(105)] + [11, 11],
         "queue_prefix": "https://sqs.us-east-1.amazonaws.com/123456789012/",
         "lambda_workers": len(functions(template, "worker")),
         "disk_mb": encoder["EphemeralStorage"]["Size"],
@@ -141,7 +144,8 @@ def test_context_changes_the_stack(customised):
 
 
 def test_the_most_workers_fit_cloudformation(customised):
-    room_left = settings.WORKER_RESOURCES - 100 * settings.PER_LAMBDA_WORKER - 6 * settings.PER_EC2_WORKER
+    room_left = settings.WORKER_RESOURCES - 100 * settings.PER_LAMBDA_WORKER - 5 * settings.PER_EC2_WORKER
+    room_left -= 2 * settings.PER_OUTSIDE_WORKER
     # The command line adds one resource, for its metadata.
     assert len(customised.template["Resources"]) + room_left < 500
     assert customised.template_path.stat().st_size < 1_000_000
@@ -164,8 +168,10 @@ def caller_statements(template):
 def test_the_largest_policy_for_callers_fits_iam(customised):
     text = json.dumps(caller_statements(customised.template), separators=(",", ":"))
     # Generated names and the stack's own may be longer than their stand-ins, by less than 80 characters.
-    own_arns = text.count("arn:") - text.count("survey-")
-    assert text.count("survey-data") == 32 and len(text) + 80 * own_arns < 6144
+    # The bucket's stand-in has 68, and no bucket's ARN has more than 83.
+    on_bucket = text.count("StorageBucket")
+    others = text.count("arn:") - text.count("survey-") - on_bucket
+    assert text.count("survey-data") == 32 and len(text) + 15 * on_bucket + 80 * others < 6144
 
 
 def test_the_callers_policy_names_its_actions_and_resources(template):

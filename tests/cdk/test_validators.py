@@ -37,7 +37,7 @@ def test_cfn_lint_finds_a_planted_dependency_cycle_and_nothing_else(assembly, tm
     assert found == {("E3004", "Hen"), ("E3004", "Egg")}, output
 
 
-@pytest.mark.parametrize("target", ["Wake worker", "Nowhere"])
+@pytest.mark.parametrize("target", ["On EC2?", "Nowhere"])
 def test_asl_validator_passes_the_state_machine_and_finds_a_broken_transition(template, target):
     assert ASL_VALIDATOR.exists(), "run `npm ci`, as `make test` does"
     (machine,) = properties(template, "AWS::StepFunctions::StateMachine")

@@ -14,10 +14,14 @@ from cdk.bundle import ROOT
 from cdk.settings import Settings
 from cdk.stack import KofnStack
 
+LAB, COLLEAGUE = "111122223333", "arn:aws:iam::444455556666:user/colleague"
 CUSTOMISED = {
     "stackName": "Big",
     "lambdaWorkers": "100",
-    "ec2Workers": "6",
+    "ec2Workers": "5",
+    "outsideWorkers": "2",
+    "outsidePrincipals": f"{LAB},{COLLEAGUE}",
+    "parties": "12",
     "workerMb": "1024",
     "workerSeconds": "1800",
     "runDays": "2",

@@ -74,6 +74,8 @@ def _needs(request):
     if request.service == "states":
         call = json.loads(request.body)
         return [(f"states:{request.action}", call.get("stateMachineArn") or call.get("executionArn", "*"))]
+    if request.action == "AssumeRole":
+        return [("sts:AssumeRole", request.form["RoleArn"])]
     if asks_for_settings(request):
         return [("lambda:GetAccountSettings", "*")]
     if request.service == "cloudformation":

@@ -43,7 +43,7 @@ class Stack:
         stack_id = cloudformation.create_stack(
             StackName=name,
             TemplateBody=json.dumps(_for_moto(assembly.template)),
-            Capabilities=["CAPABILITY_IAM"],
+            Capabilities=["CAPABILITY_NAMED_IAM"],
         )["StackId"]
         self._resources = cloudformation_backends[ACCOUNT][REGION].get_stack(stack_id).resource_map
         (described,) = cloudformation.describe_stacks(StackName=name)["Stacks"]

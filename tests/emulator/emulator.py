@@ -12,7 +12,7 @@ import boto3
 from botocore.config import Config
 from botocore.exceptions import ClientError
 
-from tests.emulator import account, states
+from tests.emulator import account, roles, states
 from tests.emulator.access import Access
 from tests.emulator.assembly import REGION, aws_env, synthesize
 from tests.emulator.deploy import Stack
@@ -28,6 +28,9 @@ from tests.emulator.wire import refusal
 
 # The access key of someone who has the stack's policy for callers, and no other.
 CALLER = "kofn-caller"
+# That of someone who may assume roles, and do nothing else.
+GUEST = "kofn-guest"
+_ASSUMING = json.dumps({"Statement": [{"Effect": "Allow", "Action": "sts:AssumeRole", "Resource": "*"}]})
 
 # moto's state is global.
 _only_one = threading.Lock()
@@ -79,6 +82,7 @@ class Emulator:
             for role, policies in stack.roles().items():
                 self.access.add_role(role, policies)
             self.access.add_role(CALLER, [stack.caller_policy])
+            self.access.add_role(GUEST, [_ASSUMING])
 
             self.log_directory = directory / "logs"
             self.log_directory.mkdir()
@@ -205,6 +209,8 @@ class Emulator:
             return refusal(request, 400, "ThrottlingException", "Rate exceeded")
         if request.service == "states":
             return states.respond(request, self._moto)
+        if request.service == "sts":
+            return roles.respond(request, self._moto)
         if request.service == "sqs":
             return self._queues.respond(request)
         return self._moto(request)

@@ -34,7 +34,7 @@ from kofn.backends.aws.service.worker import serve
 from kofn.pipeline.model.messages import Order
 from lambdas.decoder import pass_on
 from lambdas.encoder import run_step
-from tests.simulation.ec2 import Group, autoscaling_client, sqs_client
+from tests.simulation.ec2 import Group, Host, autoscaling_client, sqs_client
 from tests.simulation.functions import Function
 from tests.simulation.local import WORK, MortalWorker
 from tests.simulation.network import Refusal, Request, Wire
@@ -78,6 +78,11 @@ class Cloud(Wire):
             stack.worker_name(index): Group(self, index, BUCKET, partial(self._worker, index))
             for index in sorted(stack.on_ec2(stack.workers))
         }
+        self.outside = {
+            stack.worker_name(index): Host(self, index, BUCKET, partial(self._worker, index))
+            for index in sorted(stack.outside(stack.workers))
+        }
+        self.hosts = self.groups | self.outside
         self._cleanup = ExitStack()
 
     def __enter__(self):
@@ -166,7 +171,7 @@ class Cloud(Wire):
 
     def enqueue(self, worker, body):
         for seconds in self.order_delays(msgspec.json.decode(body, type=Order)):
-            self.groups[worker].queue.send(body, seconds)
+            self.hosts[worker].queue.send(body, seconds)
 
     def result_landed(self, key):
         self._tell_decoder(s3_event([key]))

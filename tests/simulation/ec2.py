@@ -1,6 +1,7 @@
-"""An EC2 worker: its SQS queue, its Auto Scaling group, and an instance that runs the real ``Agent``."""
+"""The workers that run the real ``Agent``, on EC2 or outside, with their queues and Auto Scaling groups."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -60,15 +61,35 @@ class Queue:
         return None
 
 
-class Group:
-    """The Auto Scaling group of one worker. ``instance`` is its machine, once that has booted."""
+class Host:
+    """Where one worker's agent can run. ``instance`` is its machine, while that is on."""
 
     def __init__(self, cloud, index, bucket, make_handler):
         self.name = cloud.deployment.worker_name(index)
         self.queue = Queue(cloud.service, Queue(cloud.service))
-        self.capacity, self.instance, self.boot_seconds = 0, None, 10.0
+        self.instance = None
         self._cloud, self._make_handler = cloud, make_handler
-        self._post = Post(index, bucket, self.name, self.name, 1 << 30, _IDLE, _VISIBILITY)
+        self._post = Post(index, bucket, self.name, visibility_seconds=_VISIBILITY)
+
+    def turn_on(self):
+        clients = self._cloud.clients(f"{self.name} agent")
+        self.instance, agent = clients.clock, Agent(clients, self._post)
+        agent._child = _Child(clients.clock, Function(self._cloud, self.name, math.inf, self._make_handler))
+
+        def run():
+            with suppress(KeyboardInterrupt):
+                agent.run()
+
+        self.instance.start(run)
+
+
+class Group(Host):
+    """The Auto Scaling group of an EC2 worker."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.capacity, self.boot_seconds = 0, 10.0
+        self._post = self._post._replace(group=self.name, idle_seconds=_IDLE)
 
     def scale(self, capacity):
         if capacity != self.capacity:
@@ -84,12 +105,7 @@ class Group:
 
     def _settle(self):
         if self.capacity and not self.instance:
-            clients = self._cloud.clients(f"{self.name} agent")
-            self.instance, agent = clients.clock, Agent(clients, self._post)
-            agent._child = _Child(
-                clients.clock, Function(self._cloud, self.name, math.inf, self._make_handler)
-            )
-            self.instance.start(agent.run)
+            self.turn_on()
         elif self.instance and not self.capacity:
             self.instance.kill()
             self.instance = None
@@ -120,7 +136,7 @@ def sqs_client(cloud, machine, call):
     """Make one machine's client of SQS. A queue's URL is its name."""
 
     def queue(url):
-        found = cloud.groups[url.removesuffix("-dead")].queue
+        found = cloud.hosts[url.removesuffix("-dead")].queue
         return found.dead_letters if url.endswith("-dead") else found
 
     def send_message(QueueUrl, MessageBody):

@@ -84,7 +84,8 @@ class Execution:
             else:
                 send = partial(cloud.enqueue, name, json.dumps(worker["message"]))
                 cloud.call(Request(self._clock, "SendMessage", name), send)
-                cloud.groups[name].scale(1)
+                if worker["kind"] == "ec2":
+                    cloud.groups[name].scale(1)
         except ClientError as error:
             return {"worker": worker["worker"], "cause": error.response["Error"]["Code"]}
         return None

@@ -89,7 +89,7 @@ class HurriedClock(Clock):
 
 
 def test_a_boot_is_told_of_and_collects_one_order_and_then_the_worker_is_used(emulator, cold, monkeypatch):
-    monkeypatch.setattr("kofn.backends.aws.caller.ec2_calls._ORDER_EVERY", 3600)
+    monkeypatch.setattr("kofn.backends.aws.caller.agent_calls._ORDER_EVERY", 3600)
     clock, listener = HurriedClock(lambda: len(sent) >= 2), Listener()
     with (
         faults.on_request(emulator, "SendMessage", lambda request: None) as sent,

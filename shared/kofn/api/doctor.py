@@ -66,23 +66,33 @@ def _kernel() -> Finding:
 
 
 def _stack(name: str, profile: str | None, region: str | None) -> Iterator[Finding]:
-    from kofn.backends.aws.clients import Clients, explained  # boto3 is slow to import.
+    from kofn.backends.aws.bucket import Bucket  # boto3 is slow to import.
+    from kofn.backends.aws.clients import Clients, explained
     from kofn.backends.aws.deployment import find_stack
+    from kofn.backends.aws.fleet import Fleet
 
     clients = Clients(profile, region)
     with explained("check the credentials"):
         yield Finding("ok", "credentials", clients.sts.get_caller_identity()["Arn"])
     meta = clients.stacks.meta
     yield Finding("ok", "region", f"{meta.region_name}, at {meta.endpoint_url}")
-    stack = find_stack(clients, name).deployment
-    workers = f"{stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
-    yield Finding("ok", "stack", f"{stack.name}: {workers}")
+    stack, bucket, _ = find_stack(clients, name)
+    yield Finding("ok", "stack", f"{stack.name}: {stack.describe_workers()}")
     stack.require_ready(stack.workers)
     if stack.version == __version__:
         yield Finding("ok", "version", f"{stack.version}, on the stack and here")
     else:
         versions = f"the stack has {stack.version} and this client {__version__}"
         yield Finding("warning", "version", f"{versions}: deploy again, or install the stack's version")
+    if stack.parties:
+        members = ([i for i, own in enumerate(stack.parties) if own == j] for j in sorted({*stack.parties}))
+        yield Finding("ok", "parties", ", ".join(map(str, members)))
+    if outside := stack.outside(stack.workers):
+        if off := sorted(outside - Fleet(clients, Bucket(clients, bucket), stack).up()):
+            fix = f"run `kofn work --stack {name} --worker {off[0]}` on its machine"
+            yield Finding("warning", "outside", f"workers {off} are off, and so will straggle: {fix}")
+        else:
+            yield Finding("ok", "outside", f"workers {sorted(outside)} are on")
 
     try:
         with explained("read the Lambda quota"):

@@ -23,6 +23,7 @@ from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
+from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import INTEGER_WARNINGS, Report, timed
@@ -265,8 +266,11 @@ class Session:
         job, sent = prepare(view, self._new_id(), wanted, history, self._clock)
         job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[-1]), tiled=False, only_load=True))
         orders = Collector(view, job, lambda: sent).start()
+        # Those that are known to be down, and that no order wakes, are not waited for.
+        known = self.backend.outlook(WorkerHistory(), view.code)
+        to_send = [order for order in orders if order.worker not in known.absent - known.asleep]
         with self.backend.connect(job, sent[..., :0, :], view.assignments, lambda order: ()) as channel:
-            loaded = load_blocks(orders, channel, self.progress, self._clock, job.deadline)
+            loaded = load_blocks(to_send, channel, self.progress, self._clock, job.deadline)
         missing = {order.worker for order in orders} - loaded
         view.history = replace(history, warm=history.warm | loaded, absent=history.absent - loaded | missing)
         return sorted(missing)

@@ -18,6 +18,7 @@ _MODULES = {
     **dict.fromkeys(("encode", "warm", "ls", "rm", "doctor"), "matrices"),
     "pca": "pca",
     "plan": "plan",
+    "work": "work",
 }
 
 

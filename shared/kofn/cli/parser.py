@@ -281,6 +281,17 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("run", nargs="?", metavar="RUN", help="default: the latest")
     report.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: RUN.html")
 
+    work = command(
+        "work",
+        "make this machine one of a stack's outside workers, until Ctrl-C",
+        "kofn work --stack Kofn --worker 12",
+        "kofn work --stack Kofn --worker 12 --role arn:aws:iam::111122223333:role/Kofn-worker-12-eu-west-1",
+    )
+    work.add_argument(
+        "--worker", type=int, required=True, metavar="I", help="its number, after those on Lambda and EC2"
+    )
+    work.add_argument("--role", metavar="ARN", help="the worker's role, if the stack is in another account")
+
     doctor = command(
         "doctor",
         "check that this machine or a stack is ready, or that a stored matrix is intact",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:  # main imports this module, and must stay quick to load.
 
 Rows = list[tuple[str, str]]
 
-KINDS = {"lambda": "Lambda", "ec2": "EC2"}
+KINDS = {"lambda": "Lambda", "ec2": "EC2", "outside": "outside"}
 
 
 def printable(text: str) -> str:
@@ -88,9 +88,8 @@ def run_facts(report: "Report") -> Rows:
 
 def _kinds(report: "Report") -> str:
     by_kind = groupby(report.workers, lambda entry: entry.kind)
-    return "; ".join(
-        f"{spans(one.worker for one in them)} on {KINDS[kind]}" for kind, them in by_kind if kind
-    )
+    places = {kind: name if kind == "outside" else f"on {name}" for kind, name in KINDS.items()}
+    return "; ".join(f"{spans(one.worker for one in them)} {places[kind]}" for kind, them in by_kind if kind)
 
 
 def _injected_faults(report: "Report") -> str:

@@ -170,7 +170,7 @@ def replies(job: str) -> str:
 
 
 def presence(worker: int) -> str:
-    """The key at which an EC2 worker shows that it is up."""
+    """The key at which an EC2 or outside worker shows that it is up."""
     return owned(PRESENCE, worker)
 
 
@@ -180,7 +180,7 @@ def boot_log(worker: int) -> str:
 
 
 def dead_letters(queue: str) -> str:
-    """The name of the queue that takes the orders which an EC2 worker never finishes."""
+    """The name of the queue that takes the orders which a worker's agent never finishes."""
     return f"{queue}-dead"
 
 

@@ -149,8 +149,12 @@ def usable_memory(megabytes: int) -> int:
 def _worker_mb(stack: Deployment, code: Code) -> dict[str, int]:
     """The memory of each kind of worker that the code uses, by the setting that changes it."""
     kinds = {stack.kind(worker) for worker in range(code.workers)}
-    both = {"lambda": ("workerMb", stack.worker_mb), "ec2": ("ec2InstanceType", stack.ec2_mb)}
-    return dict(entry for kind, entry in both.items() if kind in kinds)
+    sizes = {
+        "lambda": ("workerMb", stack.worker_mb),
+        "ec2": ("ec2InstanceType", stack.ec2_mb),
+        "outside": ("outsideMb", stack.outside_mb),
+    }
+    return dict(entry for kind, entry in sizes.items() if kind in kinds)
 
 
 def most_nnz(stack: Deployment, code: Code) -> int:
@@ -238,7 +242,7 @@ def _require(what: str, needed: float, available: int, setting: str, alternative
     if needed <= available:
         return
     unit, ceiling = ("s", LONGEST_INVOCATION) if setting.endswith("Seconds") else ("MB", 10_240)
-    if setting == "ec2InstanceType":
+    if setting in ("ec2InstanceType", "outsideMb"):
         fix = f"deploy with a larger -c {setting}, or {alternative}"
     elif needed <= ceiling:
         fix = f"deploy with -c {setting}={ceil(needed)} or more, or {alternative}"

@@ -6,12 +6,14 @@ from contextlib import contextmanager, suppress
 from email.utils import parsedate_to_datetime
 from functools import cached_property
 from threading import Lock
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import boto3
 import botocore.session
 from botocore import exceptions as boto
 from botocore.config import Config
+from botocore.credentials import Credentials
 from botocore.utils import IMDSRegionProvider
 
 from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
@@ -71,6 +73,7 @@ class Clients:
         profile: The AWS profile, if not the usual one.
         region: The AWS region, if not the usual one.
         patience: The seconds for which a request is retried, if not a caller's.
+        credentials: Those to sign with, if not the profile's.
         clock: The time of all that uses these clients.
         entropy: Its randomness.
     """
@@ -81,6 +84,7 @@ class Clients:
         region: str | None = None,
         *,
         patience: float | None = None,
+        credentials: Credentials | None = None,
         clock: Clock = SYSTEM_CLOCK,
         entropy: Entropy = SYSTEM_ENTROPY,
     ) -> None:
@@ -90,6 +94,9 @@ class Clients:
             core = botocore.session.Session(profile=profile)
             # Registered here, it also serves the clients with which botocore renews credentials.
             core.register("needs-retry", self.network.needs_retry)  # type: ignore[arg-type]
+            if credentials:
+                source = SimpleNamespace(load_credentials=lambda: credentials)
+                core.register_component("credential_provider", source)
             self.session = boto3.Session(botocore_session=core, region_name=region or default_region(core))
         given = {"--profile": profile, "--region": region}
         self.flags = [word for flag, value in given.items() if value for word in (flag, value)]

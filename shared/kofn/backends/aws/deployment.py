@@ -30,26 +30,45 @@ class Deployment(msgspec.Struct, frozen=True):
     protocol: int = 1
     parties: tuple[int, ...] = ()
     """The party whose Shamir shares each worker's role may read. They are numbered as they first appear."""
+    outside_workers: int = 0
+    """How many are machines that run ``kofn work``. They come last."""
+    outside_mb: int = 0
 
     @property
     def workers(self) -> int:
+        return self.first_outside + self.outside_workers
+
+    @property
+    def first_outside(self) -> int:
         return self.lambda_workers + self.ec2_workers
 
     def kind(self, worker: int) -> str:
-        return "lambda" if worker < self.lambda_workers else "ec2"
+        if worker < self.lambda_workers:
+            return "lambda"
+        return "ec2" if worker < self.first_outside else "outside"
+
+    def describe_workers(self) -> str:
+        functions, instances = f"{self.lambda_workers} Lambda", f"{self.ec2_workers} EC2"
+        if self.outside_workers:
+            return f"{functions}, {instances} and {self.outside_workers} outside workers"
+        return f"{functions} and {instances} workers"
 
     def worker_name(self, worker: int) -> str:
-        """The name of a worker's function, or of its queue and its Auto Scaling group."""
+        """The name of a worker's function, or of its queue and any Auto Scaling group."""
         return f"{self.name}-worker-{worker}"
 
     @property
     def prompt_workers(self) -> int:
-        """How many of the first workers can answer without a boot. If none can, all of them."""
-        return self.lambda_workers or self.workers
+        """How many of the first workers can answer without a boot. If none can, those on EC2, or all."""
+        return self.lambda_workers or self.ec2_workers or self.workers
 
     def on_ec2(self, workers: int) -> frozenset[int]:
         """Of the first so many workers."""
-        return frozenset(range(self.lambda_workers, workers))
+        return frozenset(range(self.lambda_workers, min(workers, self.first_outside)))
+
+    def outside(self, workers: int) -> frozenset[int]:
+        """Of the first so many workers."""
+        return frozenset(range(self.first_outside, min(workers, self.workers)))
 
     def dispensable(self, workers: int, stragglers: int) -> frozenset[int]:
         """The EC2 workers of a code that can do without them all, if they alone would not be enough."""
@@ -70,10 +89,26 @@ class Deployment(msgspec.Struct, frozen=True):
         if stored:
             who = f"{stored} is encoded for"
             otherwise = f"encode the matrix again (a hedged one only needs workers={self.workers})"
+        functions = self.lambda_workers + workers - self.workers
         raise InputError(
             f"{who} {workers} workers, but the stack {self.name} has {self.workers}: "
-            f"deploy with -c lambdaWorkers={workers - self.ec2_workers}, or {otherwise}"
+            f"deploy with -c lambdaWorkers={functions}, or {otherwise}"
         )
+
+    def require_outside(self, worker: int) -> None:
+        """Refuse to have this machine serve as ``worker``, unless that is an outside one."""
+        self.require_ready(self.workers)
+        first, last = self.first_outside, self.workers - 1
+        if first <= worker <= last:
+            return
+        problem = f"the stack {self.name} has no worker {worker}"
+        if worker < first:
+            place = "Lambda" if self.kind(worker) == "lambda" else "EC2"
+            problem = f"worker {worker} of the stack {self.name} runs on {place}"
+        if not self.outside_workers:
+            raise InputError(f"{problem}: deploy it with -c outsideWorkers=1, and run worker {first} here")
+        choice = f"its outside worker, {first}" if first == last else f"an outside worker, {first} to {last}"
+        raise InputError(f"{problem}: choose {choice}")
 
     def require_parties(self, parties: tuple[int, ...], stored: str) -> None:
         """Refuse the hidden matrix with the label ``stored``, if its workers had other ``parties``."""

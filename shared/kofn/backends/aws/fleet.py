@@ -1,4 +1,4 @@
-"""A stack's EC2 workers, seen from outside: who is up, and whose order will never be answered."""
+"""A stack's EC2 and outside workers, seen from afar: who is up, and whose order will never be answered."""
 
 import logging
 import math
@@ -42,7 +42,7 @@ def scale(clients: Clients, group: str, capacity: int) -> None:
 
 
 class Fleet:
-    """Tells which of a stack's EC2 workers are up, and which will never answer."""
+    """Tells which of a stack's agents are up, and which EC2 workers will never answer."""
 
     def __init__(self, clients: Clients, store: Bucket, deployment: Deployment) -> None:
         self._clients = clients
@@ -59,11 +59,14 @@ class Fleet:
         return self._seen[1]
 
     def outlook(self, history: WorkerHistory, code: Code, *, seen_within: float = 0.0) -> WorkerHistory:
-        """An EC2 worker that is asleep or missed the last product is held in reserve, if the code allows."""
+        """An EC2 worker that is asleep or missed the last product is held in reserve, if the code allows.
+
+        An outside worker that is off is expected to straggle. Nothing can wake it, so it is no reserve.
+        """
         stack, n = self._deployment, code.workers
-        on_ec2 = stack.on_ec2(n)
-        asleep = on_ec2 - self.up(seen_within=seen_within) if on_ec2 else frozenset[int]()
-        absent = history.absent | asleep
+        agents = stack.on_ec2(n) | stack.outside(n)
+        down = agents - self.up(seen_within=seen_within) if agents else frozenset[int]()
+        asleep, absent = down & stack.on_ec2(n), history.absent | down
         reserves = absent & stack.dispensable(n, code.stragglers)
         kinds = tuple(map(stack.kind, range(n)))
         return replace(
@@ -71,8 +74,10 @@ class Fleet:
         )
 
     def health_check(self, job: str, waited: Mapping[int, float]) -> dict[int, str]:
-        """Of the workers that were woken for ``job`` so many seconds ago, the lost ones with the cause."""
-        names = {self._deployment.worker_name(i): i for i in waited if waited[i] >= HEALTH_CHECK_AFTER}
+        """Of the workers that got an order for ``job`` so many seconds ago, the lost EC2 ones, and why."""
+        stack = self._deployment
+        due = (i for i in waited if waited[i] >= HEALTH_CHECK_AFTER and stack.kind(i) == "ec2")
+        names = {stack.worker_name(i): i for i in due}
         lost: dict[int, str] = {}
         if not names:
             return lost

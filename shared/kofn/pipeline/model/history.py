@@ -32,7 +32,7 @@ class WorkerHistory(Struct, frozen=True):
     cores: float | None = None
     """How many cores the workers share, if they do."""
     kinds: tuple[str, ...] = ()
-    """On a stack, "lambda" or "ec2" for each worker."""
+    """On a stack, "lambda", "ec2" or "outside" for each worker."""
     asleep: frozenset[int] = frozenset()
     """Those that must boot before they can answer."""
     reserves: frozenset[int] = frozenset()

@@ -41,7 +41,7 @@ class WorkerReport(Struct, frozen=True):
     finished: float | None = None
     cold: bool = False
     kind: str | None = None
-    """On a stack, "lambda" or "ec2"."""
+    """On a stack, "lambda", "ec2" or "outside"."""
     reserve: bool = False
     """Whether it was held in reserve and got no order. It then counts as late."""
     checked: bool = True

@@ -63,10 +63,8 @@ class AwsBackend:
 
     def describe(self) -> str:
         stack = self.deployment
-        return (
-            f"on the stack {stack.name} in {self._clients.s3.meta.region_name}, "
-            f"with {stack.lambda_workers} Lambda and {stack.ec2_workers} EC2 workers"
-        )
+        region = self._clients.s3.meta.region_name
+        return f"on the stack {stack.name} in {region}, with {stack.describe_workers()}"
 
     def forget(self, encoding: str) -> None:
         """A sandbox cannot be reached at will. It drops old blocks when it needs the room."""

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from kofn._types import Array
 from kofn.backends.aws import capacity, x_transfer
 from kofn.backends.aws.bucket import Bucket
-from kofn.backends.aws.caller.ec2_calls import Ec2Caller
+from kofn.backends.aws.caller.agent_calls import AgentCaller
 from kofn.backends.aws.caller.lambda_calls import LambdaCaller
 from kofn.backends.aws.caller.worker_queues import Call, DirectJob, WorkerQueues
 from kofn.backends.aws.clients import Clients
@@ -106,7 +106,7 @@ class Direct:
         calls: list[Call] = [
             LambdaCaller(clients, store, deployment.worker_name(i))
             if deployment.kind(i) == "lambda"
-            else Ec2Caller(clients, store, deployment, fleet, i)
+            else AgentCaller(clients, store, deployment, fleet, i)
             for i in range(deployment.workers)
         ]
         self._queues = WorkerQueues(lambda order, state: calls[order.worker](order, state), clients.clock)

@@ -21,7 +21,7 @@ PRICES = {
 """US dollars in us-east-1."""
 
 LEFT_OUT = [
-    "EC2 workers and their queues",
+    "EC2 and outside workers, and their queues",
     "data transfer out of AWS, and a connection to it that is slower than 625 Mbps",
     "cold starts, stragglers and waiting for a place in the Lambda quota",
     "logs, and the reads that show a run's progress",

@@ -1,1 +1,1 @@
-"""What runs on Lambda and EC2."""
+"""What runs on Lambda, on EC2 and on outside workers."""

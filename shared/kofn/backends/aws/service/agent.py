@@ -1,10 +1,12 @@
-"""The loop on an EC2 worker: take orders from its queue, and scale it to zero when none come."""
+"""The loop of an EC2 or outside worker: take orders from its queue, and on EC2 leave when none come."""
 
 import logging
 import math
 import multiprocessing
-from collections.abc import Callable
-from contextlib import suppress
+import signal
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import NamedTuple
@@ -14,19 +16,24 @@ from msgspec.structs import replace
 
 from kofn._surroundings import Clock
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.capacity import usable_memory
 from kofn.backends.aws.clients import Clients, explained, time_of
+from kofn.backends.aws.deployment import mismatch
 from kofn.backends.aws.fleet import SIGN_EVERY, scale
-from kofn.backends.aws.network import STACKS_PATIENCE
+from kofn.backends.aws.login import Login
+from kofn.backends.aws.network import DROPPED
 from kofn.backends.aws.service.worker import reply, serve, watch
-from kofn.errors import KofnError, StoreError
+from kofn.backends.machine import physical_memory
+from kofn.errors import KofnError, KofnWarning, StoreError
 from kofn.kernels.dense import cores
-from kofn.pipeline.model.messages import Order
+from kofn.pipeline.model.messages import PROTOCOL, Order
 from kofn.pipeline.worker.worker import Worker, failure
 from kofn.storage import keys
 
 _log = logging.getLogger(__name__)
 
 _LONG_POLL = 20
+_SYSTEM_MB = 400  # For the operating system, and for the agent beside its worker.
 
 
 class Post(NamedTuple):
@@ -35,17 +42,20 @@ class Post(NamedTuple):
     worker: int
     bucket: str
     queue_url: str
-    group: str
-    memory: int
-    idle_seconds: float
-    visibility_seconds: int
+    group: str | None = None
+    """On EC2, the Auto Scaling group that it scales to zero after ``idle_seconds`` without an order."""
+    idle_seconds: float = math.inf
+    visibility_seconds: int = 30
+    login: Login = Login()
 
 
 def _work(connection: Connection, post: Post) -> None:
     """The child process: for each order, answer with an error message, or with nothing once it is done."""
-    clients = Clients(patience=STACKS_PATIENCE)
+    warnings.filterwarnings("ignore", "waiting for AWS", KofnWarning)  # The agent tells of an outage.
+    clients = post.login.clients()
     store = Bucket(clients, post.bucket, blind=True)
-    worker = Worker(post.worker, store, post.memory, cores(), clock=clients.clock)
+    memory = usable_memory(physical_memory() // 2**20 - _SYSTEM_MB)
+    worker = Worker(post.worker, store, memory, cores(), clock=clients.clock)
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:
             order = msgspec.json.decode(connection.recv_bytes(), type=Order)
@@ -54,6 +64,19 @@ def _work(connection: Connection, post: Post) -> None:
                 connection.send_bytes(b"")
             except KofnError as error:
                 connection.send_bytes(str(error).encode())
+
+
+@contextmanager
+def _ignoring_ctrl_c() -> Iterator[None]:
+    """A process that starts meanwhile goes on ignoring it, and so is left for the agent to stop."""
+    before = None
+    with suppress(ValueError):  # Only the main thread may set a handler.
+        before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGINT, before)
 
 
 class _Child:
@@ -68,7 +91,7 @@ class _Child:
         if self._running is None or not self._running[0].is_alive():
             context = multiprocessing.get_context("spawn")
             ours, theirs = context.Pipe()
-            with theirs:
+            with theirs, _ignoring_ctrl_c():
                 process = context.Process(target=_work, args=(theirs, self._post), daemon=True)
                 process.start()
             self._running = process, ours
@@ -96,7 +119,7 @@ class _Child:
 
 
 class Agent:
-    """The main loop of an EC2 worker, which passes orders from its SQS queue to a child process."""
+    """The main loop of an EC2 or outside worker, which passes orders from its queue to a child process."""
 
     def __init__(self, clients: Clients, post: Post) -> None:
         self._clients = clients
@@ -107,21 +130,32 @@ class Agent:
         self._last_order = self._clock.monotonic()
         self._leaving = False
         self._signed = -math.inf
+        self._trouble: str | None = None
 
     def run(self) -> None:
-        """Serve until ``SystemExit`` is raised, which hands the order in progress back to the queue."""
+        """Serve until Ctrl-C or ``SystemExit``, which hand the order in progress back to the queue."""
         try:
             self._child.start()
+            self._sign(present=True)
+            _log.info("ready for orders")
             while True:
                 try:
                     self._poll()
                 except KofnError as error:  # An order that was not deleted will come again.
-                    _log.warning("%s", error)
+                    self._complain(error)
                     self._clock.sleep(1)
                     self._leave_if_idle()
         finally:
             self._child.stop()
             self._sign(present=False)
+
+    def _complain(self, error: KofnError) -> None:
+        """Log a trouble once, however long it lasts."""
+        is_outage = isinstance(error.__cause__, DROPPED)
+        trouble = "AWS cannot be reached" if is_outage else str(error)
+        if trouble != self._trouble:
+            _log.warning("%s; trying again", f"{trouble} ({error.__cause__})" if is_outage else trouble)
+        self._trouble = trouble
 
     def _poll(self) -> None:
         post = self._post
@@ -130,17 +164,20 @@ class Agent:
         with explained("read the queue"):
             received = self._clients.sqs.receive_message(
                 QueueUrl=post.queue_url,
-                WaitTimeSeconds=max(1, min(_LONG_POLL, int(post.idle_seconds))),
+                WaitTimeSeconds=1 if self._trouble else max(1, int(min(_LONG_POLL, post.idle_seconds))),
                 VisibilityTimeout=post.visibility_seconds,
                 MessageSystemAttributeNames=["SentTimestamp"],
             )
+        if self._trouble:
+            _log.info("ready for orders again")
+            self._trouble = None
         for message in received.get("Messages", []):
             if self._leaving:  # The job's wake-up call may have come just before this agent left.
                 self._scale(1)
             queued = max(0.0, time_of(received) - int(message["Attributes"]["SentTimestamp"]) / 1000)
             try:
                 self._handle(message["Body"], message["ReceiptHandle"], queued)
-            except SystemExit:
+            except (SystemExit, KeyboardInterrupt):
                 self._hide(message["ReceiptHandle"], 0)
                 raise
             self._last_order = self._clock.monotonic()
@@ -156,20 +193,27 @@ class Agent:
         order = replace(order, timeout=order.timeout - queued)
         if watch(self._store, order, self._clock)(0):
             _log.info("skipped: the job has ended", extra={"job": order.job})
+        elif order.protocol != PROTOCOL and self._post.group is None:  # A deploy upgrades only EC2 workers.
+            _log.warning("%s", mismatch(order.protocol, PROTOCOL, "the stack"), extra={"job": order.job})
+            self._fail(order, f"its kofn speaks protocol {PROTOCOL}: install the stack's version there")
         else:
             _log.info("working", extra={"job": order.job})
             if not self._child.carry_out(order, lambda: self._beat(receipt)):
-                reply(self._store, order, failure(order.job, order.worker, "its process died", order.round))
+                _log.warning("the multiplying process died, and starts again", extra={"job": order.job})
+                self._fail(order, "its process died")
                 self._child.start()
         with explained("delete a finished order"):
             self._clients.sqs.delete_message(QueueUrl=self._post.queue_url, ReceiptHandle=receipt)
+
+    def _fail(self, order: Order, cause: str) -> None:
+        reply(self._store, order, failure(order.job, order.worker, cause, order.round))
 
     def _beat(self, receipt: str) -> None:
         self._hide(receipt, self._post.visibility_seconds)
         self._sign(present=True)
 
     def _sign(self, *, present: bool) -> None:
-        """Tell those who send orders whether one would have to wait for a boot. A worker may not delete."""
+        """Tell those who send orders whether this agent is there to take one. A worker may not delete."""
         if present and self._clock.monotonic() < self._signed + SIGN_EVERY:
             return
         with suppress(KofnError):
@@ -189,6 +233,7 @@ class Agent:
             self._last_order = self._clock.monotonic()
 
     def _scale(self, capacity: int) -> None:
+        assert self._post.group is not None
         try:
             scale(self._clients, self._post.group, capacity)
         except KofnError as error:

@@ -133,11 +133,7 @@ class Count:
             return
         tally, now = self.collector.tally, self._store.time()
         unheard = [tally.asked[order] for order in tally.unheard()]
-        woken = {
-            order.worker: order
-            for order in unheard
-            if order.round <= waiting.round and self._deployment.kind(order.worker) == "ec2"
-        }
+        woken = {order.worker: order for order in unheard if order.round <= waiting.round}
         waited = {worker: now - order.sent for worker, order in woken.items()}
         for worker, cause in self._fleet.health_check(self._job.id, waited).items():
             answer_for(self._store, self._job.id, worker, woken[worker].round, cause)

@@ -1,4 +1,4 @@
-"""Queueing an order for an EC2 worker, waking it, and watching the store for its reply."""
+"""Queueing an order for a worker's agent, waking it if it is on EC2, and watching the store for its reply."""
 
 import math
 from collections.abc import Callable
@@ -23,11 +23,11 @@ T = TypeVar("T")
 # Both in seconds.
 _WAKE_EVERY = 5.0
 _ORDER_EVERY = 60.0
-"""While a worker boots. One that was about to leave shows that it is up only when it gets an order."""
+"""While an agent is down. One that was about to leave shows that it is up only when it gets an order."""
 
 
-class Ec2Caller:
-    """Calls one worker, from its worker queue. While the worker boots, orders do not pile up in its queue."""
+class AgentCaller:
+    """Calls one worker, from its worker queue. While its agent is down, orders do not pile up for it."""
 
     def __init__(self, clients: Clients, store: Bucket, stack: Deployment, fleet: Fleet, worker: int) -> None:
         self._clients = clients
@@ -36,6 +36,7 @@ class Ec2Caller:
         self._fleet = fleet
         self._name = stack.worker_name(worker)
         self._queue = stack.queue_prefix + self._name
+        self._has_group = stack.kind(worker) == "ec2"
         self._woken = -math.inf
         self._next_order = -math.inf
 
@@ -59,7 +60,7 @@ class Ec2Caller:
         return worker in self._fleet.up(seen_within=1.0)
 
     def _wake(self, worker: int) -> None:
-        if self._clock.monotonic() < self._woken + _WAKE_EVERY:
+        if not self._has_group or self._clock.monotonic() < self._woken + _WAKE_EVERY:
             return
         try:
             scale(self._clients, self._name, 1)
