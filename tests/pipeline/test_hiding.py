@@ -12,6 +12,7 @@ from scipy.sparse.linalg import cg, svds
 
 import kofn
 from benchmarks.large import mesh
+from kofn.cli.html_report import page
 from kofn.pipeline.model.parties import LEVELS
 from kofn.storage import keys
 from tests.simulation import simulated_cluster
@@ -182,6 +183,14 @@ def test_the_matrix_and_the_report_tell_the_same(cluster, hide):
     assert (M.privacy.hide, M.privacy.needed) == (hide, 2 if hide == "x" else 3)
     assert M.multiply(x).report.notes == cluster.multiply(A, x, hide=hide).report.notes == [str(M.privacy)]
     assert M.summary()["protection"] == M.privacy._asdict() and str(M.privacy) in repr(M)
+
+
+def test_the_page_of_a_run_shows_that_workers_cover_only_for_their_own_party():
+    A, x = problem()
+    with Cloud(lambda_workers=6, parties=(0, 1, 0, 1, 0, 2)) as cloud:
+        report = cloud.cluster().encode(A, hide="x").multiply(x).report
+    assert report.pattern == [[0, 2, 4], [1, 3], [0, 2, 4], [1, 3], [0, 2, 4], [5]]
+    assert "first to cover" in page(report)
 
 
 def test_a_block_is_what_the_worker_holds(cluster):

@@ -56,6 +56,17 @@ class PartyView(PieceView):
         of_one = super().sizes
         return of_one._replace(all_results=self.parties.needed * of_one.all_results)
 
+    @cached_property
+    def pattern(self) -> list[list[int]]:
+        """For each worker, its own number and those of the workers whose shares it is the first to cover."""
+        found = [{worker} for worker in range(self.code.workers)]
+        for party, members in enumerate(self.parties.members):
+            placed = self._placements[party](())
+            for number, owner in enumerate(members):
+                for holder in {i for piece in placed.share(number) for i in placed.holders[piece]}:
+                    found[members[holder]].add(owner)
+        return list(map(sorted, found))
+
     def holdings(self, worker: int) -> Order:
         if (party := self.parties.of_worker(worker)) is None:
             return Order("", worker, party=0)
