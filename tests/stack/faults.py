@@ -1,4 +1,4 @@
-"""Faults of AWS, each a context manager over the emulator."""
+"""Faults of AWS, each a context manager over the emulator. Some serve only benchmarks/soak.py."""
 
 import itertools
 import re
@@ -29,6 +29,38 @@ def on_request(emulator, pattern, act, *, times=None, skip=0):
 
 def refused(emulator, pattern, status, code, **when):
     return on_request(emulator, pattern, lambda request: refusal(request, status, code, "injected"), **when)
+
+
+def killed(emulator, function, pattern, **when):
+    """Kill a function's processes at the moment when one makes a request, which is then not served."""
+
+    def kill(request):
+        emulator.functions[emulator.function(function).name].kill()
+        return refusal(request, 500, "InternalError", "the caller is dead")
+
+    return on_request(emulator, pattern, kill, **{"times": 1} | when)
+
+
+def events_lost(emulator):
+    return emulator.divert_s3_events(lambda event, deliver: None)
+
+
+def events_tripled(emulator):
+    return emulator.divert_s3_events(lambda event, deliver: [deliver(event) for _ in range(3)])
+
+
+def events_regrouped(emulator, size, copies=1):
+    """Hold events back, and deliver them ``size`` to a message in reverse order."""
+    held = []
+
+    def regroup(event, deliver):
+        held[:0] = event["Records"]
+        if len(held) >= size:
+            for _ in range(copies):
+                deliver({"Records": held.copy()})
+            held.clear()
+
+    return emulator.divert_s3_events(regroup)
 
 
 @contextmanager
