@@ -35,7 +35,7 @@ def packed(result, **changes):
 def nudged(result, place, amount):
     """A result with one entry changed. In exact arithmetic an ``amount`` that is no integer stands for 1."""
     values = result.values[0].copy()
-    if values.dtype == float:
+    if values.dtype.kind in "fc":
         values[place] += amount
     else:  # The lie is in the first prime alone.
         residues = lanes(values)[place]

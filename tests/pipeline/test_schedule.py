@@ -230,7 +230,7 @@ def test_the_papers_schemes_ask_everybody_once():
     code = kofn.Code.design(4, 1)
     assert list(AskOnce(code, WorkerHistory()).whom_to_ask([], (), 0).asks) == [0, 1, 2, 3]
     asked = [Asked(i, 0, [i], 1, 0.0, "dead" if i < 2 else "waiting") for i in range(4)]
-    assert AskOnce(code, WorkerHistory()).whom_to_ask(asked[1:], (), 1e9) == ({}, math.inf, False)
+    assert AskOnce(code, WorkerHistory()).whom_to_ask(asked[1:], (), 1e9) == ({}, math.inf, False, "")
     assert AskOnce(code, WorkerHistory()).whom_to_ask(asked, (), 0).hopeless
 
 
