@@ -46,8 +46,8 @@ def by_rows(action: Callable[[slice], T], x: Array) -> list[T]:
 
 
 def aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
-    """An uninitialised array that starts on a cache line. The kernel sums a batch into it a fifth faster."""
-    spacious = np.empty(shape[0] * shape[1] * dtype.itemsize + CACHE_LINE, np.uint8)
+    """Make zeros that start on a cache line. The kernel sums a batch into it a fifth faster."""
+    spacious = np.zeros(shape[0] * shape[1] * dtype.itemsize + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, spacious.data, -spacious.ctypes.data % CACHE_LINE)
 
 

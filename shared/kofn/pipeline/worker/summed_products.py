@@ -23,7 +23,9 @@ from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.storage.parallel import in_parallel
 
 _Buffers = defaultdict[int, Array]
-"""For each depth of the tree, an array as long as y. Only the rows in a subtree's reach are used."""
+"""For each depth of the tree, an array as long as y. It holds zeros whenever it is not in use."""
+
+_IN_CACHE = 1 << 14  # Entries.
 
 
 class TreeSum:
@@ -62,6 +64,8 @@ class TreeSum:
         reach = self._pieces.reach(node)
         total = self._subtree(node, reach, self._buffers, 0, threads)
         out[:] = 0 if total is None else total[reach]
+        if total is not None:
+            total[reach] = 0
 
     def _subtree(
         self, node: Range, reach: slice, buffers: _Buffers, depth: int, threads: int
@@ -90,7 +94,6 @@ class TreeSum:
         block, top = self._get(source), source.parts[0].start
         assert block.sparse is not None
         S, self.kernel = block.sparse.rows(part.start - top, part.stop - top), block.kernel
-        out[reach] = 0
         if self._is_triangle:
             S.add_gram_matrix(self._read_x(block.needs)[:, 0], out[:, 0])
             return out
@@ -108,7 +111,12 @@ class TreeSum:
 
 
 def _added(total: Array | None, term: Array | None, reach: slice) -> Array | None:
+    """Move ``term`` into ``total``. Each part of it is cleared while it is still in the cache."""
     if total is None or term is None:
         return term if total is None else total
-    total[reach] += term[reach]
+    step = max(1, _IN_CACHE // total.shape[1])
+    for start in range(reach.start, reach.stop, step):
+        rows = slice(start, min(reach.stop, start + step))
+        total[rows] += term[rows]
+        term[rows] = 0
     return total
