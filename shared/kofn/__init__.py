@@ -26,10 +26,12 @@ from kofn.errors import (
 if TYPE_CHECKING:
     from kofn.api.addresses import default_store
     from kofn.api.cluster import Cluster
+    from kofn.api.columns import top_columns, variable_genes
+    from kofn.api.components import PrincipalComponents, read_pca
     from kofn.api.connect import aws, local
     from kofn.api.doctor import diagnose
     from kofn.api.matrix import CodedMatrix
-    from kofn.api.pca import PrincipalComponents, pca, top_columns
+    from kofn.api.pca import pca
     from kofn.api.plan import Plan
     from kofn.api.run import Run
     from kofn.api.work import work
@@ -76,8 +78,10 @@ __all__ = [
     "local",
     "pca",
     "read_matrix",
+    "read_pca",
     "read_vector",
     "top_columns",
+    "variable_genes",
     "work",
     "worst_condition",
 ]
@@ -89,7 +93,7 @@ _HOMES = {
     "CodedMatrix": "api.matrix",
     "Output": "formats.output_files",
     "Plan": "api.plan",
-    "PrincipalComponents": "api.pca",
+    "PrincipalComponents": "api.components",
     "Progress": "backends.progress",
     "Report": "pipeline.model.report",
     "Run": "api.run",
@@ -102,8 +106,10 @@ _HOMES = {
     "local": "api.connect",
     "pca": "api.pca",
     "read_matrix": "formats.reading",
+    "read_pca": "api.components",
     "read_vector": "formats.reading",
-    "top_columns": "api.pca",
+    "top_columns": "api.columns",
+    "variable_genes": "api.columns",
     "work": "api.work",
     "worst_condition": "coding.stability",
 }

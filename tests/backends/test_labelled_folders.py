@@ -1,10 +1,7 @@
 """Shards are joined by their labels, and a folder's own metadata counts."""
 
 import json
-import shutil
-import warnings
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,7 +65,7 @@ def test_the_inputs_that_single_cell_tools_write(encode, case):
 def test_streamed_h5ad_shards_follow_the_first(
     encode, small_stripes, monkeypatch, tmp_path, layout, transpose
 ):
-    monkeypatch.setattr("kofn.pipeline.encode.staging._LABELS_AT_ONCE", 7)
+    monkeypatch.setattr("kofn.formats.annotated.tables.AT_ONCE", 7)
     samples = [frame(30, 25, first) for first in (0, 30, 60)]
     for i, cells in enumerate(samples):
         write_h5ad(tmp_path / f"{i}.h5ad", cells, layout)
@@ -269,23 +266,3 @@ def test_shards_whose_ids_are_labels_are_refused_and_one_file_works(encode, tmp_
     names = ["ann", "bob", "cy"]
     expected = pd.DataFrame([[0, 1, 0], [1, 0, 1], [1, 0, 0]], names, names)
     assert_holds(encode(write(tmp_path / "all.txt", "".join(texts))), expected)
-
-
-@needs_data
-def test_a_zipped_zarr_store_is_refused_and_its_conversion_works(tmp_path):
-    with pytest.raises(kofn.InputError, match=r"Zarr store: unzip.*read_zarr"):
-        kofn.read_matrix(LABELLED / "cells.zarr.zip")
-    shutil.unpack_archive(LABELLED / "cells.zarr.zip", tmp_path / "cells")
-    with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", False):
-        anndata.read_zarr(tmp_path / "cells").write_h5ad(tmp_path / "A.h5ad")
-    assert kofn.read_matrix(tmp_path / "A.h5ad").toarray().tolist() == [
-        [8, 0, 3, 0],
-        [8, 6, 0, 0],
-        [9, 3, 5, 7],
-    ]
-
-
-def test_any_zipped_zarr_store_is_known(tmp_path):
-    write(tmp_path / "a/cells.zarr/.zgroup", "{}")
-    with pytest.raises(kofn.InputError, match="Zarr store"):
-        kofn.read_matrix(shutil.make_archive(tmp_path / "cells", "zip", tmp_path / "a"))

@@ -197,9 +197,3 @@ def test_a_size_line_alone_is_an_empty_shard(cluster, tmp_path):
     (folder / "part-00002.csv").write_text("2 3 2\n1 1 5\n")
     with pytest.raises(kofn.InputError, match=r"00002.*truncated"):
         cluster.encode(folder, 2, 0, shards="rows")
-
-
-def test_a_zarr_store_is_refused_by_name(cluster, tmp_path):
-    (tmp_path / "zarr.json").touch()
-    with pytest.raises(kofn.InputError, match="Zarr store"):
-        cluster.encode(tmp_path, 2, 0)

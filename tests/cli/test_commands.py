@@ -32,7 +32,7 @@ def blocks():
 def test_each_help_has_examples_that_parse(name, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([name, "--help"])
-    examples = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    examples = capsys.readouterr().out.partition("examples:")[2].replace("\\\n", "").strip().splitlines()
     assert {build_parser().parse_args([*line.split()[1:], "--json"]).command for line in examples} == {name}
 
 

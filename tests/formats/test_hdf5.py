@@ -2,6 +2,7 @@
 
 import io
 import tracemalloc
+import zlib
 
 import h5py
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 from kofn.errors import InputError, StoreError, TooLarge
-from kofn.formats.binary import hdf5
+from kofn.formats.binary import hdf5, hdf5_datasets
 from kofn.formats.options import Options
 from kofn.formats.source import Source
 
@@ -218,3 +219,23 @@ def test_short_reads_are_completed_and_a_failed_one_keeps_its_error():
     for failing in range(1, file.reads + 1):
         with pytest.raises(StoreError, match=r"^the bucket is away$"):
             list(hdf5.chunks(source(), Remote(content, failing), 60))
+
+
+@pytest.mark.parametrize("options", [{}, {"shuffle": True}, {"fletcher32": True}, {"dtype": ">f4"}], ids=str)
+def test_a_long_gzipped_range_is_inflated_on_threads_as_hdf5_would(options, tmp_path, monkeypatch):
+    monkeypatch.setattr(hdf5_datasets, "_LEAST_FOR_THREADS", 1)
+    monkeypatch.setattr(hdf5_datasets, "cores", lambda: 3)
+    values, path = np.random.default_rng(0).random(1000, "f4"), tmp_path / "A.h5"
+    with h5py.File(path, "w") as file:
+        settings = {"chunks": (64,), "compression": "gzip", "dtype": "f4"} | options
+        file.create_dataset("whole", data=values, **settings)
+        file.create_dataset("gaps", (1000,), **settings)[:100] = values[:100]
+        file.create_dataset("long", data=values, **settings).id.write_direct_chunk(
+            (64,), zlib.compress(values)
+        )
+    with path.open("rb") as content, hdf5_datasets.opened(Source("A", Options()), content, "HDF5") as file:
+        for start, stop in ((0, 1000), (63, 65), (70, 2000), (128, 128)):
+            assert np.array_equal(file.read(file.dataset("whole"), start, stop), values[start:stop])
+        assert np.array_equal(file.read(file.dataset("gaps")), np.r_[values[:100], [0] * 900])
+        with pytest.raises((ValueError, OSError)):
+            file.read(file.dataset("long"))

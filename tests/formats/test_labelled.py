@@ -42,7 +42,7 @@ def public_cases():
         return [pytest.param(None, marks=pytest.mark.skip(reason="the cases are not beside the clone"))]
     with (LABELLED / "expected.tsv").open() as file:
         rows = csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE)
-        rows = [row for row in rows if row["through"] != "encode" and "zarr" not in row["file"]]
+        rows = [row for row in rows if row["through"] != "encode"]
     return [pytest.param(row, id=f"{row['file']} {row['options']}".strip()) for row in rows]
 
 

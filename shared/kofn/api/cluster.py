@@ -91,6 +91,13 @@ class Cluster:
         log1p: bool = False,
         shards: str | None = None,
         matrix_options: Mapping[str, Any] | None = None,
+        join: str | None = None,
+        min_genes: int | None = None,
+        min_cells: int | None = None,
+        max_mito: float | None = None,
+        mito_genes: str | Iterable[str] | None = None,
+        variable_genes: int | None = None,
+        batch_key: str | None = None,
     ) -> CodedMatrix:
         """Encode a t × r matrix A, and store one coded block for each worker.
 
@@ -118,13 +125,20 @@ class Cluster:
                 ``exact`` and the hedged scheme, and by default ``product="both"`` and enough ``workers``.
             colluders: How many workers may pool what they see or, with ``hide``, how many parties.
             seed: Picks the code's coefficients. Masks never depend on it.
-            transpose: Encode the transpose of the input. This and the next two are done in this order.
+            transpose: Encode the transpose of the input. Then come the filters, and then the next two.
             normalize: Scale each row to this sum. An empty row stays empty.
             log1p: Replace each value v by log(1 + v). If the input has only integers or float32, the results
                 of these two are rounded to float32.
             shards: How shards join: as "columns" (side by side), as "rows" (stacked) or as "entries"
                 (added up). A folder's are columns by default, unless Spark wrote it.
             matrix_options: For a file, the options of ``read_matrix``.
+            join: For shards that name different genes: "union", with zeros, or "intersection".
+            min_genes: Drop the rows (cells) that have fewer nonzeros.
+            min_cells: Then drop the columns (genes) that have fewer.
+            max_mito: Then drop the cells with this percentage or more of their counts in mitochondrial genes.
+            mito_genes: Their names or symbols, in which a star stands for any text. By default "MT-*".
+            variable_genes, batch_key: Choose genes as ``kofn.variable_genes`` does, and leave the columns of
+                all others empty. That saves time and room if only their PCA is wanted.
 
         Returns:
             The encoded matrix, of shape (t, r).
@@ -149,6 +163,13 @@ class Cluster:
             transpose=transpose,
             normalize=normalize,
             log1p=log1p,
+            join=join,
+            min_genes=min_genes,
+            min_cells=min_cells,
+            max_mito=max_mito,
+            mito_genes=mito_genes,
+            variable_genes=variable_genes,
+            batch_key=batch_key,
         )
         reader = Reader(Options.of(matrix_options))
         manifest = self._backend.encode(A, _join_mode(shards), settings, reader, self._session.progress)

@@ -1,13 +1,15 @@
 """The state that a matrix shares with its transposes, by which another process can open it."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 from weakref import finalize
 
+from kofn._types import Array
 from kofn.api.addresses import Address, addresses, visits
 from kofn.backends.session import Session
 from kofn.errors import InputError, NotFound
+from kofn.formats.annotated.tables import Table, tables_of
 from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.model.manifest import Manifest, open_manifest
 from kofn.pipeline.model.settings import DEFAULT_TIMEOUT
@@ -40,11 +42,22 @@ class Ticket(NamedTuple):
         return manifest.for_workers(self.workers)
 
 
+class GeneChoice(NamedTuple):
+    """What ``variable_genes`` was asked, and the mask and the statistics that it found, by scanpy's names."""
+
+    genes: int
+    batch_key: str | None
+    statistics: dict[str, Array]
+
+
 class Handle:
     """An encoded matrix with its session, shared by the matrix and all its transposes.
 
     An unnamed matrix is removed when its handle is closed, or when nothing refers to the handle any more.
     """
+
+    gene_choice: GeneChoice | None = None
+    """The latest. A PCA of these genes writes their statistics too."""
 
     def __init__(self, session: Session, manifest: Manifest) -> None:
         self.session = session
@@ -83,6 +96,12 @@ class Handle:
         """The names along one of A's axes, which are read as they are needed, or None if it has none."""
         self.require_open()
         return stored_labels.of_encoding(self.session.backend.store, self.manifest.encoding, axis)
+
+    def tables(self, axis: int) -> Iterator[Table]:
+        """The names and the annotations along one of A's axes, as far as it has any."""
+        self.require_open()
+        store, folder = self.session.backend.store, self.manifest.encoding.folder(stored_labels.NAME)
+        return tables_of(stored_labels.find_labels(store, folder, axis, even_unnamed=True))
 
     def _visit(self, ticket: Ticket) -> None:
         """Open the matrix in this process, on the session that all such matrices share."""

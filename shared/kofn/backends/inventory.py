@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from kofn.backends.progress import Progress, steps
 from kofn.errors import DamagedRecord, NotFound
+from kofn.formats.annotated.tables import Table
 from kofn.kernels.dense import cores
 from kofn.pipeline.encode import row_and_column_sums, stored_labels
 from kofn.pipeline.model.manifest import Manifest
@@ -79,7 +80,7 @@ def _labels(store: Store, manifest: Manifest, present: dict[str, int]) -> list[S
         return []
     with suppress(DamagedRecord, NotFound):
         for axis in (0, 1):
-            if labels := stored_labels.find_labels(store, folder, axis):
+            if labels := stored_labels.find_labels(store, folder, axis, even_unnamed=True):
                 batches.update(labels.batch_keys)
-    found = [StoredObject(key, stored_labels.LabelBatch, ("labels",)) for key in sorted(batches - {index})]
+    found = [StoredObject(key, Table, ("labels",)) for key in sorted(batches - {index})]
     return [StoredObject(index, stored_labels.LabelIndex, ("labels",)), *found]

@@ -9,7 +9,8 @@ from kofn import InputError, __version__
 
 _CODE = ("workers", "stragglers", "scheme", "layout", "exact", "privacy", "hide", "colluders", "seed")
 TRANSFORMS = ("transpose", "normalize", "log1p")
-SETTINGS = (*_CODE, "shards", *TRANSFORMS)
+FILTERS = ("min_genes", "min_cells", "max_mito", "mito_genes")
+SETTINGS = (*_CODE, "shards", "join", *TRANSFORMS, *FILTERS, "variable_genes", "batch_key")
 """The flags that are passed to the library under their own names."""
 
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}  # None tells that it was not given.
@@ -99,7 +100,7 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
     add("--seed", type=int, help="picks the code's coefficients")
     _add_hiding(command)
-    _add_transforms(command)
+    _add_transforms(command, "leave the columns of all but the N most variable genes empty")
 
 
 def _add_hiding(command: argparse.ArgumentParser) -> None:
@@ -117,11 +118,26 @@ def _add_hiding(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_transforms(command: argparse.ArgumentParser) -> None:
+def _add_transforms(command: argparse.ArgumentParser, variable_genes: str) -> None:
     add = command.add_argument_group("changes to the input, in this order").add_argument
     add("--transpose", **_SWITCH, help="swap rows and columns; 10x files are genes × cells")
+    add("--min-genes", type=int, metavar="N", help="drop the cells (rows) with fewer nonzeros")
+    add("--min-cells", type=int, metavar="N", help="drop the genes (columns) with fewer nonzeros")
+    add(
+        "--max-mito",
+        type=float,
+        metavar="PERCENT",
+        help="drop cells with so many mitochondrial counts or more",
+    )
+    add("--mito-genes", metavar="NAMES", help="their names or symbols, in either case (default: MT-*)")
     add("--normalize", type=float, metavar="SUM", help="scale each row to this sum")
     add("--log1p", **_SWITCH, help="replace each value v by log(1 + v)")
+    add("--variable-genes", type=int, metavar="N", help=variable_genes)
+    add(
+        "--batch-key",
+        metavar="COLUMN",
+        help="choose them in each batch of this column of obs, such as sample",
+    )
 
 
 def _add_pca(pca: argparse.ArgumentParser) -> None:
@@ -132,6 +148,7 @@ def _add_pca(pca: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE.html", help="draw the variances and the first components")
     add("--no-center", action="store_true", help="leave the means in: a truncated SVD")
     add("--scale", action="store_true", help="divide each column by its standard deviation")
+    add("--max-value", type=float, metavar="LIMIT", help="then clip the values at ± LIMIT, as scanpy does")
     either = pca.add_mutually_exclusive_group().add_argument
     either("--top-columns", type=int, metavar="N", help="use the N columns of highest variance ÷ mean")
     either(
@@ -142,11 +159,11 @@ def _add_pca(pca: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="default: one for each core, or all the stack's")
     add("--name", help="keep the encoded matrix as @NAME")
     _add_hiding(pca)
-    _add_transforms(pca)
+    _add_transforms(pca, "use the N most variable genes, as scanpy chooses them")
     _add_reading(pca, vector=False)
 
 
-def _add_reading(command: argparse.ArgumentParser, *, vector: bool) -> None:
+def _add_reading(command: argparse.ArgumentParser, *, vector: bool, joins: bool = True) -> None:
     title = "reading MATRIX"
     if vector:
         title += " (for VECTOR, put vector- before a name, as in --vector-decimal)"
@@ -157,6 +174,8 @@ def _add_reading(command: argparse.ArgumentParser, *, vector: bool) -> None:
         help="how a directory's files join: side by side, stacked or added up "
         "(default: columns, unless Spark wrote them)",
     )
+    if joins:
+        group.add_argument("--join", choices=("union", "intersection"), help="for samples whose genes differ")
     for name, (meaning, form) in READING.items():
         flag = name.replace("_", "-")
         group.add_argument(f"--{flag}", help=meaning, **form)
@@ -180,7 +199,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"kofn {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    def command(name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, *examples: str, has_place: bool = True) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=summary,
@@ -190,7 +209,8 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         sub.add_argument("--json", action="store_true", help="print one JSON value on standard output")
-        _add_place(sub)
+        if has_place:
+            _add_place(sub)
         return sub
 
     command(
@@ -233,11 +253,30 @@ def build_parser() -> argparse.ArgumentParser:
     pca = command(
         "pca",
         "find the principal components of a matrix, and the scores of its rows",
-        "kofn pca cells.h5ad -k 50 --normalize 1e4 --log1p --top-columns 2000 -o pca.h5ad",
+        "kofn pca samples/ -k 50 --min-genes 200 --min-cells 3 --max-mito 5 --normalize 1e4 --log1p \\\n"
+        "      --variable-genes 2000 --batch-key sample --scale --max-value 10 -o pca.h5ad",
         "kofn pca tenx_folder/ --transpose --normalize 1e4 --log1p -o pca.npz --plot pca.html",
         "kofn pca @census --columns genes.txt -o pca.h5ad --stack Kofn",
     )
     _add_pca(pca)
+
+    transform = command(
+        "transform",
+        "give new rows their scores on the components that kofn pca has written",
+        "kofn transform pca.h5ad new_cells.h5ad -o new_pca.h5ad",
+        has_place=False,
+    )
+    transform.add_argument("pca", type=Path, metavar="PCA", help="the .h5ad or .npz file of kofn pca")
+    transform.add_argument("matrix", metavar="MATRIX", help="a file or a directory of shards")
+    transform.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FILE", help=".h5ad, .npz or .csv"
+    )
+    transform.add_argument(
+        "--transpose",
+        action=argparse.BooleanOptionalAction,
+        help="whether the cells are the columns (default: as in the PCA's input)",
+    )
+    _add_reading(transform, vector=False, joins=False)
 
     encode = command(
         "encode",

@@ -1,4 +1,4 @@
-"""The command ``pca`` goes from a file of counts to its principal components."""
+"""The command ``pca`` goes from counts to their principal components, and ``transform`` scores new ones."""
 
 import os
 import re
@@ -20,17 +20,20 @@ _BARCODE = re.compile(r"[ACGT]{12,}")
 
 
 def pca(arguments: Namespace) -> None:
-    plot, began = _require_outputs(arguments, arguments.matrix), time.monotonic()
+    plot, began = _require_outputs(arguments, arguments.matrix, arguments.columns), time.monotonic()
+    _require_sense(arguments)
     lines = _lines(arguments.columns) if arguments.columns else None
     with connect(arguments, shows_workers=False) as cluster:
         M = _matrix(cluster, arguments)
-        _require_outputs(arguments, M)  # Only a stored matrix itself knows its files.
+        _require_outputs(arguments, M, arguments.columns)  # Only a stored matrix itself knows its files.
         doubts = [] if arguments.transpose or arguments.matrix.startswith("@") else _seems_transposed(M)
         columns: Any = _columns(M, lines) if lines else None
-        if arguments.top_columns is not None:
-            with catch_warnings(record=True, action="always", category=kofn.KofnWarning) as caught:
+        with catch_warnings(record=True, action="always", category=kofn.KofnWarning) as caught:
+            if arguments.top_columns is not None:
                 columns = kofn.top_columns(M, arguments.top_columns)
-            doubts += [str(one.message) for one in caught]
+            elif arguments.variable_genes is not None:
+                columns = kofn.variable_genes(M, arguments.variable_genes, batch_key=arguments.batch_key)
+        doubts += [str(one.message) for one in caught]
         for doubt in doubts:  # Now, while there is time to interrupt.
             print(f"kofn: warning: {doubt}", file=sys.stderr)
         p = kofn.pca(
@@ -41,11 +44,12 @@ def pca(arguments: Namespace) -> None:
             columns=columns,
             seed=arguments.start,
             most_passes=arguments.most_passes,
+            max_value=arguments.max_value,
         )
         if arguments.output:
             p.write(arguments.output)
         encoded = M.summary()
-        notes, warnings = encoded["notes"], encoded["warnings"] + p.warnings
+        notes, warnings = encoded["notes"] + p.notes, encoded["warnings"] + p.warnings
         heading, rows = f"Found {arguments.k} principal components of {arguments.matrix}", _facts(p)
         if plot:
             plot.write_text(pca_page.page(p, heading, rows + show.remarks(notes, doubts + warnings)))
@@ -63,22 +67,54 @@ def pca(arguments: Namespace) -> None:
         )
 
 
-def _require_outputs(arguments: Namespace, matrix: str | CodedMatrix) -> Output | None:
+def transform(arguments: Namespace) -> None:
+    _require_outputs(arguments, arguments.matrix, arguments.pca)
+    p = kofn.read_pca(arguments.pca)
+    reading = {"transpose": arguments.transpose, "shards": arguments.shards}
+    reading["matrix_options"] = options_of(arguments)
+    with catch_warnings(record=True, action="always", category=kofn.KofnWarning) as caught:
+        notes = p.write_transformed(arguments.output, arguments.matrix, **reading)
+    warnings = [str(one.message) for one in caught]
+    heading = f"Scored {arguments.matrix} on the {len(p.components)} components of {arguments.pca}"
+    show.facts(heading, [("written to", str(arguments.output)), *show.remarks(notes, warnings)], sys.stderr)
+    if arguments.json:
+        show.as_json({"output": str(arguments.output), "notes": notes, "warnings": warnings})
+
+
+def _require_sense(arguments: Namespace) -> None:
+    """Refuse flags that do not go together, before any work."""
+    if arguments.variable_genes is not None and (arguments.columns or arguments.top_columns is not None):
+        raise InputError(
+            "--variable-genes, --top-columns and --columns each choose the columns: give one of them"
+        )
+    if arguments.batch_key is not None and arguments.variable_genes is None:
+        raise InputError("--batch-key says how --variable-genes are chosen: add that, or leave it out")
+    if arguments.max_value is not None and not (arguments.scale and arguments.max_value > 0):
+        raise InputError("--max-value clips scaled values: give one above 0, with --scale")
+
+
+def _require_outputs(arguments: Namespace, matrix: str | CodedMatrix, other: Path | None) -> Output | None:
     """Refuse, before any work, a file that cannot be written or that is an input. Give the plot's output."""
-    inputs, folder = [matrix, *filter(None, [arguments.columns])], Path(os.path.realpath(arguments.matrix))
-    for path in filter(None, (arguments.output, arguments.plot)):
+    inputs, folder = [matrix, *filter(None, [other])], Path(os.path.realpath(arguments.matrix))
+    plot = getattr(arguments, "plot", None)
+    for path in filter(None, (arguments.output, plot)):
         if folder in Path(os.path.realpath(path)).parents:  # It would be taken for a shard the next time.
             raise InputError(f"cannot write {path}: that would alter the input; choose another place")
     if arguments.output:
         Output.for_pca(arguments.output, inputs=inputs)
-    if arguments.plot and arguments.plot.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"cannot write {arguments.plot}: the plot is a page, so its name must end in .html")
-    return Output(arguments.plot, inputs=inputs) if arguments.plot else None
+    if plot and plot.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"cannot write {plot}: the plot is a page, so its name must end in .html")
+    return Output(plot, inputs=inputs) if plot else None
 
 
 def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:
     """The stored matrix, or the input encoded in the way that suits Gram products."""
     settings, options = settings_of(arguments), options_of(arguments)
+    # A matrix that is kept needs all its genes, and a hidden one must not show which are chosen.
+    if arguments.name or arguments.matrix.startswith("@") or arguments.hide in ("values", "all"):
+        settings = {
+            name: value for name, value in settings.items() if name not in ("variable_genes", "batch_key")
+        }
     if not arguments.matrix.startswith("@"):
         if arguments.stack is None and not arguments.hide:  # More workers than cores would only take memory.
             settings.setdefault("workers", min(max(_FEWEST_WORKERS, kofn.cores()), _MOST_WORKERS))

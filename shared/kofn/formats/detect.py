@@ -4,7 +4,6 @@ A format that is recognised but not read is refused, with advice on converting i
 """
 
 import re
-from collections.abc import Iterable
 
 from kofn.formats.options import Format
 from kofn.formats.source import Source
@@ -71,6 +70,8 @@ def format_of_suffix(suffix: str) -> Format | None:
 
 def format_of(source: Source) -> Format:
     """Name the format of a loaded file, from its signature, the options, its suffix or its first lines."""
+    if source.is_zarr:
+        return "h5ad"  # The same elements, and the same reader.
     start = source.data[:_HEAD]
     for signature, what in _REFUSED.items():
         if re.match(signature, start):
@@ -121,16 +122,6 @@ def _graph_format(source: Source, text: str) -> Format | None:
     if adjacency.BY_NETWORKX.match(text):
         return "adjlist"
     return "metis" if metis.is_metis(source, text) else None
-
-
-def refuse_zarr(source: Source, names: Iterable[str]) -> None:
-    """Refuse a folder or a zip archive whose files have these ``names``, if it is a Zarr store."""
-    if any(name.rpartition("/")[2] in ("zarr.json", ".zgroup", ".zarray") for name in names):
-        raise source.error(
-            "it is a Zarr store: unzip it if it is zipped, and convert it with "
-            "anndata.read_zarr(path).write_h5ad('A.h5ad'), or in Python give "
-            "anndata.io.sparse_dataset(zarr.open(path)['X']) or the Zarr array itself"
-        )
 
 
 def _refuse_by_text(source: Source, text: str) -> None:

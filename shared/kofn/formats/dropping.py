@@ -21,11 +21,12 @@ _MOST_NAMED = 30
 
 
 class Features(NamedTuple):
-    """The ids of a matrix's features and, where the file gives them, the type and the genome of each."""
+    """The ids of a matrix's features and, where the file gives them, the type, genome and symbol of each."""
 
     ids: Sequence[str]
     types: Sequence[str] = ()
     genomes: Sequence[str] = ()
+    symbols: Sequence[str] = ()
 
 
 def dropped(source: Source, *lists: Sequence[str]) -> list[Array]:
@@ -67,7 +68,7 @@ def chosen_features(source: Source, features: Features) -> Array | None:
 
     ``variable`` names a genome or a type. Genes that are left beside other types give a warning.
     """
-    ids, types, genomes = features
+    ids, types, genomes, _ = features
     kept = np.ones(len(ids), bool)
     if (wanted := source.options.variable) is not None and (types or genomes):
         kinds = [*dict.fromkeys(genomes), *dict.fromkeys(types)]

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import compress, zip_longest
+from itertools import zip_longest
 from typing import Any, Literal, NamedTuple
 
 import scipy.sparse as sp
 from msgspec.structs import replace
 
+from kofn.formats.annotated.tables import AnnotatedNames, Column, chosen, tables_of, with_columns
 from kofn.formats.chunk import Extent
 from kofn.formats.dropping import Features, chosen_features
 from kofn.formats.ids import numbering
@@ -158,7 +159,9 @@ class NameList(NamedTuple):
             headed = (own for heading, own in named.items() if re.fullmatch(_ID_HEADING, heading))
             ids = max(list(headed) or columns, key=lambda own: len(set(own)))
         types = next((own for own in columns if any(map(_TYPE.fullmatch, set(own)))), ())
-        return Features(ids, types, named.get("genome", ()))
+        headed = (own for heading, own in named.items() if re.search("name|symbol", heading))
+        others = (own for own in (*headed, *columns[1:2]) if own is not ids and own is not types)
+        return Features(ids, types, named.get("genome", ()), next(others, ()))
 
 
 def _cells(name: str, lines: list[str]) -> list[list[str]]:
@@ -205,15 +208,22 @@ def labelled(source: Source, A: Any, lists: Mapping[Role, NameList], *, is_guess
                 )
             continue
         features = fitting.features()
-        labels[axis] = features.ids
+        labels[axis] = _annotated(features) if axis == cells_are_rows else features.ids
         if axis == cells_are_rows and (kept := chosen_features(source, features)) is not None:
             A = sp.csc_array(A)[:, kept] if axis else sp.csr_array(A)[kept]
-            labels[axis] = list(compress(features.ids, kept))
+            labels[axis] = AnnotatedNames(chosen(tables_of(labels[axis]), kept))
     source.labels = labels[0], labels[1]
     source.extent = replace(
         source.extent or Extent(source.name, A.shape), shape=A.shape, cells_are_rows=cells_are_rows
     )
     return A
+
+
+def _annotated(features: Features) -> AnnotatedNames:
+    """Give the ids of features with all else that their list tells, under scanpy's names."""
+    known = {"gene_symbols": features.symbols, "feature_types": features.types, "genome": features.genomes}
+    columns = {name: Column.of_texts(texts) for name, texts in known.items() if texts}
+    return AnnotatedNames(with_columns(tables_of(features.ids), len(features.ids), columns))
 
 
 def _cells_are_rows(source: Source, shape: tuple[int, int], lists: Mapping[Role, NameList]) -> bool:

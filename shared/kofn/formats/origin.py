@@ -9,6 +9,7 @@ from pathlib import Path
 import xxhash
 
 from kofn.errors import InputError
+from kofn.formats.binary.zarr_files import in_folder, is_store_folder
 from kofn.formats.name_files import MATRIX_MARKET, Role, name_files
 from kofn.formats.options import Options
 from kofn.formats.shards.listing import Listing, listing
@@ -48,7 +49,13 @@ def files_of(path: str | PathLike[str]) -> list[str]:
         shards = folder_listing(Source(name, Options()), Path(name)).files
     except InputError:  # Reading it will say what is wrong.
         return []
-    return [own for shard in shards for own in shard.paths]
+    return [file for shard in shards for own in shard.paths for file in files_in(own)]
+
+
+def files_in(path: str | PathLike[str]) -> list[str]:
+    """List the files of one shard: itself, or those of a Zarr store."""
+    name = os.fsdecode(path)
+    return [f"{name}/{key}" for key in in_folder(Path(name)).sizes] if is_store_folder(name) else [name]
 
 
 def fingerprints(paths: Iterable[str | PathLike[str]]) -> set[str]:

@@ -1,8 +1,8 @@
-"""Writing a PCA as .h5ad, .npz or .csv, holding only a range of the scores at a time."""
+"""A PCA as an .h5ad, .npz or .csv file. Writing holds only a range of the scores at a time."""
 
+import json
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -10,10 +10,28 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from kofn._types import Array
+from kofn.formats.annotated.frames import index_of
+from kofn.formats.annotated.h5ad_elements import add_elements, add_frame, marked
+from kofn.formats.annotated.tables import Table, numbered, tables_of, with_columns
 from kofn.formats.atomic_write import replacing
+from kofn.formats.binary.hdf5_datasets import opened
+from kofn.formats.options import Options
 from kofn.formats.output_files import PCA_SUFFIXES, csv_lines
+from kofn.formats.source import Source
 
-_NAMES_AT_ONCE = 1 << 16
+# Where an h5ad file has the arrays of ``PrincipalComponents``. ``components`` lies transposed.
+_IN_H5AD = {
+    "components": "varm/PCs",
+    "explained_variance": "uns/pca/variance",
+    "explained_variance_ratio": "uns/pca/variance_ratio",
+    "singular_values": "uns/pca/singular_values",
+    "mean": "var/mean",
+    "scale": "var/scale",
+    "columns": "uns/kofn/columns",
+    "offset": "uns/kofn/offset",
+    "dropped_columns": "uns/kofn/dropped_columns",
+}
+_WHAT = "a result of kofn pca"
 
 
 class Contents(NamedTuple):
@@ -24,8 +42,15 @@ class Contents(NamedTuple):
     """Consecutive ranges of rows."""
     arrays: Mapping[str, Array]
     """The other arrays, by the names that ``PrincipalComponents`` gives them."""
-    labels: tuple[Iterable[str] | None, Iterable[str] | None]
-    is_centered: bool
+    tables: tuple[Callable[[], Iterator[Table]], Callable[[], Iterator[Table]]]
+    """Each gives the labels of the rows or of the columns, as far as there are any."""
+    parameters: Mapping[str, Any]
+    """How it was made, as JSON values."""
+    has_dropped_rows: bool = False
+
+    def names(self, axis: int) -> Iterator[str] | None:
+        is_named = bool(next(self.tables[axis](), Table([])).names)
+        return (name for table in self.tables[axis]() for name in table.names) if is_named else None
 
 
 def write(path: str | PathLike[str], contents: Contents) -> None:
@@ -35,8 +60,7 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
 
 
 def _write_csv(file: BinaryIO, contents: Contents) -> None:
-    labels = None if contents.labels[0] is None else iter(contents.labels[0])
-    count = len(contents.arrays["components"])
+    labels, count = contents.names(0), len(contents.arrays["components"])
     header = [*["label"] * (labels is not None), *(f"PC{number + 1}" for number in range(count))]
     file.write(f"{','.join(header)}\n".encode())
     for scores in contents.scores:
@@ -46,9 +70,10 @@ def _write_csv(file: BinaryIO, contents: Contents) -> None:
 def _write_npz(file: BinaryIO, contents: Contents) -> None:
     """Labels have a fixed width here, since numpy would otherwise need pickle to read them."""
     components, arrays = contents.arrays["components"], dict(contents.arrays)
-    for name, labels in zip(("row_labels", "column_labels"), contents.labels, strict=True):
-        if labels is not None:
-            arrays[name] = np.concatenate([np.array(batch, str) for batch in _batches(labels)])
+    arrays["parameters"] = np.array(json.dumps(contents.parameters))
+    for axis, name in enumerate(("row_labels", "column_labels")):
+        if (labels := contents.names(axis)) is not None:
+            arrays[name] = np.concatenate([np.array(table.names, str) for table in tables_of(labels)])
     with zipfile.ZipFile(file, "w") as archive:
         with archive.open("scores.npy", "w", force_zip64=True) as member:
             shape = (contents.rows, len(components))
@@ -62,61 +87,99 @@ def _write_npz(file: BinaryIO, contents: Contents) -> None:
 
 
 def _write_h5ad(file: BinaryIO, contents: Contents) -> None:
-    """An AnnData file with no X, and with the PCA where scanpy puts it."""
+    """An AnnData file with no X, and with the PCA and its parameters where scanpy puts them."""
     import h5py
 
-    arrays, components = contents.arrays, contents.arrays["components"]
-
-    def add_frame(name: str, length: int, labels: Iterable[str] | None, columns: Mapping[str, Array]) -> None:
-        frame = _marked(root.create_group(name), "dataframe", "0.2.0")
-        frame.attrs.update({"_index": "_index", "column-order": np.array(list(columns), h5py.string_dtype())})
-        index = _marked(frame.create_dataset("_index", (length,), h5py.string_dtype()), "string-array")
-        start = 0
-        for batch in _batches(map(str, range(length)) if labels is None else labels):
-            names = [own.replace("\0", "\ufffd") for own in batch]  # HDF5's strings end at a null.
-            index[start : start + len(batch)] = np.array(names, object)
-            start += len(batch)
-        _add(frame, columns)
+    arrays, parameters, (obs, var) = contents.arrays, contents.parameters, contents.tables
+    components, is_subset = arrays["components"], not arrays["columns"].all()
+    genes, rows = components.shape[1], contents.rows
+    described = {"mean": arrays["mean"], "scale": arrays["scale"]}
+    described |= {"std": arrays["scale"]} if parameters["scale"] else {}
+    described |= {"highly_variable": arrays["columns"]} if is_subset else {}
+    uns: dict[str, Any] = {"kofn": {**parameters, "parameters": json.dumps(parameters)}}
+    uns["pca"] = {"params": {"zero_center": parameters["center"], "use_highly_variable": is_subset}}
+    uns["pca"]["params"]["mask_var"] = "highly_variable" if is_subset else None
+    uns["log1p"] = {} if parameters["log1p"] else None
+    uns["hvg"] = {"flavor": "seurat"} if parameters["variable_genes"] else None
+    for name, path in _IN_H5AD.items():
+        if path.startswith("uns/"):
+            _, group, member = path.split("/")
+            uns[group][member] = arrays.get(name)
 
     with h5py.File(file, "w") as root:
-        _marked(root, "anndata", "0.1.0")
-        is_subset = not arrays["columns"].all()
-        add_frame("obs", contents.rows, contents.labels[0], {})
-        described = {"mean": arrays["mean"], "scale": arrays["scale"], "highly_variable": arrays["columns"]}
-        if not is_subset:
-            del described["highly_variable"]
-        add_frame("var", components.shape[1], contents.labels[1], described)
-        summary = {
-            "variance": arrays["explained_variance"],
-            "variance_ratio": arrays["explained_variance_ratio"],
-            "singular_values": arrays["singular_values"],
-            "params": {"zero_center": contents.is_centered, "use_highly_variable": is_subset},
-        }
-        _add(root, {"obsm": {}, "varm": {"PCs": components.T}, "uns": {"pca": summary}})
-        shape, start = (contents.rows, len(components)), 0
-        dataset = _marked(root["obsm"].create_dataset("X_pca", shape, components.dtype), "array")
+        marked(root, "anndata", "0.1.0")
+        add_frame(root, "obs", rows, lambda: numbered(obs(), rows), prunes=contents.has_dropped_rows)
+        add_frame(
+            root, "var", genes, lambda: with_columns(numbered(var(), genes), genes, described), prunes=False
+        )
+        add_elements(root, {"obsm": {}, "varm": {"PCs": components.T}, "uns": uns})
+        dataset = marked(
+            root["obsm"].create_dataset("X_pca", (rows, len(components)), components.dtype), "array"
+        )
+        start = 0
         for scores in contents.scores:
             dataset[start : start + len(scores)], start = scores, start + len(scores)
 
 
-def _add(group: Any, members: Mapping[str, Any]) -> None:
-    """Write arrays, booleans and dictionaries of them, as AnnData's elements."""
-    for name, value in members.items():
-        if isinstance(value, dict):
-            _add(_marked(group.create_group(name), "dict", "0.1.0"), value)
-        else:
-            _marked(group.create_dataset(name, data=value), "array" if np.ndim(value) else "numeric-scalar")
-
-
-def _marked(node: Any, kind: str, version: str = "0.2.0") -> Any:
-    node.attrs.update({"encoding-type": kind, "encoding-version": version})
-    return node
-
-
-def _batches(names: Iterable[str]) -> Iterator[list[str]]:
-    remaining = iter(names)
-    while batch := list(islice(remaining, _NAMES_AT_ONCE)):
-        yield batch
-
-
 _WRITERS = dict(zip(PCA_SUFFIXES, (_write_h5ad, _write_npz, _write_csv), strict=True))
+
+
+class Written(NamedTuple):
+    """What is read back of a PCA. ``Contents`` describes the fields."""
+
+    scores: Array
+    arrays: dict[str, Array]
+    tables: tuple[list[Table], list[Table]]
+    parameters: dict[str, Any]
+
+
+def read(path: str | PathLike[str]) -> Written:
+    """Read an .h5ad or .npz file that ``write`` has made, even if anndata has since added to it."""
+    source = Source(str(path), Options())
+    try:
+        with Path(path).open("rb") as file:
+            is_zip = file.read(2) == b"PK"
+            found = (_read_npz if is_zip else _read_h5ad)(source, file)
+    except OSError as error:
+        raise source.error(f"it cannot be read: {error.strerror}") from None
+    with source.blaming(_WHAT):
+        count, genes = found.arrays["components"].shape
+        shapes = {found.arrays[name].shape for name in ("mean", "scale", "columns")}
+        if shapes != {(genes,)} or found.scores.shape[1:] != (count,):
+            raise source.error(
+                "its genes or components have been changed since kofn wrote it; give the original"
+            )
+    return found
+
+
+def _read_npz(source: Source, file: BinaryIO) -> Written:
+    file.seek(0)
+    with source.blaming(_WHAT), np.load(file) as members:
+        _require_parameters(source, "parameters" in members)
+        arrays = {name: members[name] for name in _IN_H5AD if name in members}
+        rows, columns = (
+            list(tables_of(members[name].tolist())) if name in members else []
+            for name in ("row_labels", "column_labels")
+        )
+        return Written(members["scores"], arrays, (rows, columns), json.loads(str(members["parameters"])))
+
+
+def _read_h5ad(source: Source, file: BinaryIO) -> Written:
+    with opened(source, file, f"{_WHAT} as .h5ad or .npz") as datasets:
+        _require_parameters(source, datasets.node("uns/kofn/parameters") is not None)
+        paths = {name: path for name, path in _IN_H5AD.items() if datasets.node(path) is not None}
+        arrays = {name: datasets.read(datasets.dataset(path)) for name, path in paths.items()}
+        scores, arrays["components"] = datasets.read(datasets.dataset("obsm/X_pca")), arrays["components"].T
+        rows = list(tables_of(index_of(datasets, "obs", len(scores))))
+        columns = list(tables_of(index_of(datasets, "var", len(arrays["mean"]))))
+        return Written(
+            scores, arrays, (rows, columns), json.loads(datasets.dataset("uns/kofn/parameters")[()])
+        )
+
+
+def _require_parameters(source: Source, is_there: bool) -> None:
+    if not is_there:
+        raise source.error(
+            "it does not say how its rows were prepared, so this kofn's pca has not written it: find the "
+            "components again, and write them as .h5ad or .npz"
+        )

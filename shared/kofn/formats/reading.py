@@ -24,7 +24,7 @@ from kofn.formats.dropping import warn_of_unmatched
 from kofn.formats.entries import mirrored, shard_of, tidied
 from kofn.formats.name_files import NameList, Role, labelled
 from kofn.formats.options import Format, Options, Precedent
-from kofn.formats.origin import ListFinder, fingerprints
+from kofn.formats.origin import ListFinder, files_in, fingerprints
 from kofn.formats.snapshot import Snapshot
 from kofn.formats.source import NoEntries, Source
 
@@ -62,7 +62,7 @@ def read_matrix(path: str | PathLike[str], **options: Any) -> Any:
     apart, as COO arrays allow.
 
     Args:
-        path: The file, or "-" for standard input.
+        path: The file, the folder of a Zarr store, or "-" for standard input.
         format: "mtx", "hb", "mat", "npy", "npz", "h5ad", "10x", "parquet", "petsc", "libsvm", "metis",
             "dimacs", "konect", "adjlist", "edges", "triplets", "table" or "json".
         variable: Which variable, layer, genome, archive member or column of values to read. In a list
@@ -276,7 +276,7 @@ def _within_memory(source: Source) -> Iterator[None]:
 
 def _content(source: Source, path: str | PathLike[str], beside: Beside | None = None) -> Any:
     lists, member, is_guess = beside or Beside({})
-    with Snapshot([path]).unchanged():
+    with Snapshot(files_in(path)).unchanged():
         lists = unpack.load(source, Path(fsdecode(path)), member) or lists
         found = format_of(source)
         source.settle(format=found)

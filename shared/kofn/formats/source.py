@@ -53,6 +53,8 @@ class Source:
     path: Path | None = None
     """A file that holds ``data`` as it is, if there is one."""
     suffix: str = ""
+    is_zarr: bool = False
+    """Whether it is a Zarr store: a zip archive, or the folder at ``path``."""
     needed: int | None = None
     """The length that a vector should have, where that is known."""
     is_shard: bool = False

@@ -16,7 +16,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from kofn.errors import InputError, NotFound
-from kofn.formats.detect import format_of_suffix, refuse_zarr
+from kofn.formats.binary.zarr_files import is_store_folder, stores_among
+from kofn.formats.detect import format_of_suffix
 from kofn.formats.name_files import NameList, Role, name_files
 from kofn.formats.options import Options
 from kofn.formats.shards.listing import archived_samples
@@ -60,6 +61,9 @@ def load(source: Source, path: Path, member: tuple[str, ...] = ()) -> dict[Role,
         The lists of names that lie beside that content in its archive.
     """
     source.suffix = _suffix(source.name)
+    if str(path) != "-" and is_store_folder(path):
+        source.path, source.is_zarr = path, True
+        return {}
     try:
         if str(path) == "-":
             source.data = sys.stdin.buffer.read()
@@ -207,10 +211,12 @@ def _tidy(name: str) -> str:
 
 @contextmanager
 def _opened(source: Source, outermost: int) -> Iterator[_Archive | None]:
-    """Open ``source`` if it is a tar or zip archive. An .npz file is a zip too, and is left whole."""
+    """Open ``source`` if it is a tar or zip archive. An .npz file and a zipped Zarr store are left whole."""
     if source.data[257:262] == b"ustar":
         with source.blaming("a tar archive"), source.stream() as file, tarfile.TarFile(fileobj=file) as tar:
             entries = {entry.name: entry for entry in tar}
+            if stores_among(entries):
+                raise source.error("it is a Zarr store in a tar archive; unpack it, and give the folder")
 
             def extract(name: str) -> bytes:
                 source.require_inflation(entries[name].size, outermost)
@@ -224,8 +230,11 @@ def _opened(source: Source, outermost: int) -> Iterator[_Archive | None]:
         what = "a zip or .npz archive"
         with source.blaming(what), source.stream() as file, zipfile.ZipFile(file) as archive:
             members = {entry.filename: entry for entry in archive.infolist() if not entry.is_dir()}
+            if stores_among(members):
+                source.is_zarr = True
+                yield None
+                return
             source.require_inflation(sum(entry.file_size for entry in members.values()), outermost)
-            refuse_zarr(source, members)
             if "[Content_Types].xml" in members or "mimetype" in members:
                 raise source.error("it is a spreadsheet or a document; save it as CSV")
 

@@ -1,6 +1,6 @@
 """Principal components from a matrix's Gram products, with scikit-learn's definitions and signs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,6 +104,19 @@ def scoring(components: Array, mean: Array, scale: Array) -> tuple[Array, Array]
     """Give the r × k ``weights`` and the ``shift`` that make the scores: ``rows @ weights - shift``."""
     weights = np.ascontiguousarray((components.conj() / scale).T)
     return weights, mean @ weights
+
+
+def clipped(A: Any, mean: Array, scale: Array, limit: float, *, center: bool) -> tuple[Any, Array]:
+    """Standardise the columns of a CSR or CSC matrix, and clip them at ``limit``, as scanpy's ``scale`` does.
+
+    Returns:
+        The result less what a zero becomes in each column, so that it has the pattern of ``A``; and those.
+    """
+    least = -limit if center else -np.inf
+    zeros = np.clip(-mean / scale, least, limit)
+    columns = A.indices if A.format == "csr" else np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))
+    values = np.clip((A.data - mean[columns]) / scale[columns], least, limit) - zeros[columns]
+    return type(A)((values, A.indices, A.indptr), A.shape), zeros
 
 
 def standardised(means: Array, variances: Array, rows: int) -> str | None:

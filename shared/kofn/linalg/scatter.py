@@ -155,7 +155,10 @@ class Scatter:
         heaviest = self._uncentred.argmax()
         column = np.flatnonzero(self.mask)[heaviest]
         if noise == self._coding_noise():
-            cause = 'coding adds its own: encode the matrix with scheme="hedged", and without exact'
+            cause = (
+                'coding adds its own: encode the matrix with scheme="hedged", and without exact. If it must '
+            )
+            cause += "stay hidden, centre and scale its columns before encoding"
         elif self._weights[heaviest] < self._uncentred[heaviest] / 100:
             cause = f"the mean of column {column} is far above its spread: subtract it before encoding"
         else:

@@ -21,7 +21,7 @@ VERSION = 4
 R = TypeVar("R", bound=msgspec.Struct)
 
 _DTYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "I64": "<i8", "I32": "<i4", "I16": "<i2", "I8": "|i1"}
-_DTYPES |= {"U32": "<u4", "U16": "<u2", "U8": "|u1", "BOOL": "|b1"}
+_DTYPES |= {"U64": "<u8", "U32": "<u4", "U16": "<u2", "U8": "|u1", "BOOL": "|b1"}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _PARTS = {"c": "<f8", "V": "<u4"}  # A complex number's two parts, or a number's residues, get a last axis.
 

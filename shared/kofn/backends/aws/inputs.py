@@ -4,7 +4,7 @@ import math
 import re
 import tempfile
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, cast
@@ -14,8 +14,10 @@ from msgspec.structs import replace
 
 from kofn.backends.aws.bucket import Bucket, RangedFile, split_uri
 from kofn.backends.aws.clients import Clients
+from kofn.backends.inputs import matrices
 from kofn.backends.inputs.matrices import Shards, may_be_empty
-from kofn.errors import AwsError, InputError, NotFound
+from kofn.errors import AwsError, InputError, KofnError, NotFound
+from kofn.formats.binary.zarr_files import MARKS, StoreFiles
 from kofn.formats.chunk import Chunk
 from kofn.formats.name_files import MATRIX_MARKET, name_files
 from kofn.formats.options import Options
@@ -35,6 +37,7 @@ from kofn.formats.unpack import SeveralSamples
 from kofn.storage.parallel import in_parallel
 
 _ABOUT_A_KEY = r"kms:Decrypt|\(KMS\.|customer master key"  # The three ways in which S3 says it.
+_ZARR = (".zarr", ".zarr.zip")
 
 
 @contextmanager
@@ -79,6 +82,8 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
     """The file at ``uri``, or its shards in order. Those that may exceed ``most_nnz`` are best streamed."""
 
     def look(file: File) -> File:
+        if file.streamed or file.uri.lower().endswith(_ZARR):
+            return replace(file, streamed="zarr")
         if file.size <= most_nnz:
             return file
         with _opened(clients, file.uri) as (bucket, key):
@@ -87,6 +92,18 @@ def find(clients: Clients, uri: str, most_nnz: float = math.inf) -> Files:
 
     files = _listed(clients, uri)
     return files._replace(each=list(in_parallel(look, files.each)))
+
+
+def holds_zarr(clients: Clients, uri: str) -> bool:
+    """Whether ``uri`` is a Zarr store, or a prefix with one directly in it, as far as the caller can see."""
+    if uri.lower().removesuffix("/").endswith(_ZARR):
+        return True
+    if not uri.endswith("/") and Path(uri).suffix:  # It is taken for a file, which saves a request.
+        return False
+    with suppress(KofnError), _opened(clients, uri) as (bucket, key):  # The stack may have more rights.
+        names = bucket.children(key.removesuffix("/") + "/")
+        return any(name in MARKS or name.lower().endswith(_ZARR) for name in names)
+    return False
 
 
 def _listed(clients: Clients, uri: str) -> Files:
@@ -102,7 +119,11 @@ def _listed(clients: Clients, uri: str) -> Files:
     files = []
     for number, file in enumerate(found.files):
         if (version := versions.get(file.path.removeprefix(f"{root}/"))) is None:
-            raise NotFound(f"{file.path} does not exist")
+            inside = f"{file.path}/".removeprefix(f"{root}/")
+            if not (sizes := [own.size for name, own in versions.items() if name.startswith(inside)]):
+                raise NotFound(f"{file.path} does not exist")
+            files.append(File(number, file.path, sum(sizes), "zarr", context=file.context))
+            continue
         own = {path: tags[path] for path in file.paths if path in tags}
         files.append(File(number, file.path, version.size, context=file.context, tags=own))
     return Files(files, found.is_data_set, tuple(whole.notes))
@@ -154,6 +175,26 @@ def open_matrix(
     return Shards(uri, read(files.each), len(files.each), mode, files.is_data_set, lambda: read(others))
 
 
+def open_anywhere(clients: Clients, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
+    """Do as ``matrices.open_matrix`` does, for a ``source`` that may also be in S3."""
+    if not matrices.is_remote(source):
+        return matrices.open_matrix(source, mode, reader, most_nnz)
+    return open_matrix(clients, source, find(clients, source, most_nnz), mode, reader, most_nnz)
+
+
+def _in_place(bucket: Bucket, key: str, file: File, most_nnz: int) -> BinaryIO | StoreFiles:
+    """Open an object, or the prefix of a Zarr store, to be read by ranges."""
+    tag = file.tags.get(file.uri)
+    if tag or file.streamed != "zarr":
+        return cast("BinaryIO", RangedFile(bucket, key, file.size, max(1 << 16, most_nnz), tag))
+    versions = bucket.versions(f"{key}/", nested=True)
+
+    def read(name: str, start: int, stop: int) -> bytes:
+        return bucket.get_range(f"{key}/{name}", start, stop, versions[name].tag)
+
+    return StoreFiles({name: version.size for name, version in versions.items()}, read, file.size)
+
+
 def chunks(
     clients: Clients, files: list[File], reader: Reader, most_nnz: int, *, skips_empty: bool
 ) -> Generator[tuple[int, Chunk]]:
@@ -161,10 +202,8 @@ def chunks(
     for file in files:
         if file.streamed:
             with _opened(clients, file.uri) as (bucket, key):
-                page, tag = max(1 << 16, most_nnz), file.tags.get(file.uri)
-                ranged = cast("BinaryIO", RangedFile(bucket, key, file.size, page, tag))
-                partition = file.context.partition
-                for chunk in stream_chunks(reader, ranged, file.uri, most_nnz, file.part, partition):
+                content, partition = _in_place(bucket, key, file, most_nnz), file.context.partition
+                for chunk in stream_chunks(reader, content, file.uri, most_nnz, file.part, partition):
                     yield file.shard, chunk
         else:
             shard, fetch = ShardFile(file.uri, file.context), partial(downloaded, clients, file.tags)

@@ -57,6 +57,13 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     transpose: bool | None = None
     normalize: float | None = None
     log1p: bool | None = None
+    join: str | None = None
+    min_genes: int | None = None
+    min_cells: int | None = None
+    max_mito: float | None = None
+    mito_genes: str | list[str] | None = None
+    variable_genes: int | None = None
+    batch_key: str | None = None
     slow: dict[int, float] | None = None
     fail: list[int] | None = None
     corrupt: list[int] | None = None

@@ -7,7 +7,8 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from kofn._surroundings import SYSTEM_CLOCK
-from kofn.backends.inputs.matrices import Shards
+from kofn.backends.inputs.filters import prepared
+from kofn.backends.inputs.matrices import Shards, as_shards
 from kofn.backends.progress import Progress
 from kofn.errors import WARNING, InputError, KofnError
 from kofn.formats.chunk import Chunk
@@ -71,8 +72,10 @@ def taken_in(
     def from_runs(encoding: Encoding, threads: int) -> Stripes:
         all_bounds = staged.all_bounds(store, encoding, sizes.staged)
         gather = partial(staged.gather, store, settings)
-        return Stripes(staged.info, len(all_bounds), in_parallel(gather, all_bounds, threads))
+        return Stripes(staged.encoded, len(all_bounds), in_parallel(gather, all_bounds, threads))
 
+    if settings.selects and not isinstance(matrix, Shards):
+        matrix = as_shards(matrix, reader)
     if not isinstance(matrix, Shards):
         doubt_logarithms(matrix, reader, settings)
         matrix = turned(matrix, reader, settings)
@@ -81,7 +84,9 @@ def taken_in(
     folder = keys.uploads(keys.new_id(SYSTEM_CLOCK.time()))
     try:
         staged = stage(matrix, reader, Stager(store, folder, settings, sizes.staged), progress)
-        yield Intake(staged.info.shape, from_runs, staged.labels(store), staged.keyed, reader.origin)
+        staged, notes = prepared(staged, store, f"{folder}prepared-", settings, sizes.staged, progress)
+        reader.keep(notes)
+        yield Intake(staged.encoded.shape, from_runs, staged.labels(store), staged.keyed, reader.origin)
     finally:
         with suppress(KofnError):  # It expires in any case.
             store.delete(folder)

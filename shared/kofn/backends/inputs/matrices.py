@@ -34,6 +34,12 @@ class Shards(NamedTuple):
     """For a folder, it reads the shards after the first once more, to compare them with the first."""
 
 
+def as_shards(matrix: Any, reader: Reader) -> Shards:
+    """Give the whole matrix that ``reader`` has last read as a single shard, so that it can be staged."""
+    extent = Extent("A", (int(matrix.shape[0]), int(matrix.shape[1])), keyed=reader.keyed)
+    return Shards("A", iter([(0, Chunk(matrix, extent, labels=reader.labels))]), 1, "columns")
+
+
 def is_remote(source: Any) -> bool:
     return isinstance(source, str) and source.startswith("s3://")
 
@@ -53,6 +59,8 @@ def open_matrix(source: Any, mode: JoinMode | None, reader: Reader, most_nnz: in
     The array takes no memory in proportion to its shape that ``source`` did not take already. If a file
     changes between now and the last chunk, the matrix is refused.
     """
+    if isinstance(source, Shards):
+        return source
     snapshot = _snapshot(source if isinstance(source, list | tuple) else [source], reader)
     with snapshot.unchanged():
         matrix = _open(source, mode, reader, most_nnz)

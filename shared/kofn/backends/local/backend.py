@@ -186,13 +186,17 @@ class LocalBackend:
     def connect(self, job: Job, x: Array, assignments: Assignments, landing: Landing) -> Iterator[Channel]:
         if job.spec.tiled:
             self.store.claim(keys.tiles(job.id))
-        allowance = Allowance.of(job.manifest.encoding.code.workers)
+        code = job.manifest.encoding.code
+        allowance = Allowance.of(code.workers)
         with ExitStack() as held:
 
             @cache
             def buffer_of(party: int | None) -> InputBuffer:
                 """A worker is handed only the share of its own party, and a spare's is not copied in vain."""
-                return held.enter_context(self._buffers.holding_x(x_of(party, x), party, job.spec, allowance))
+                members = code.parties.members[party] if code.parties and party is not None else ()
+                return held.enter_context(
+                    self._buffers.holding_x(x_of(party, x), members, job.spec, allowance)
+                )
 
             channel = LocalChannel(self._dispatcher, buffer_of, landing)
             try:

@@ -82,16 +82,17 @@ class InputBuffer:
 class InputBuffers:
     """A pool of input buffers, which are used again because fresh memory costs more than copying x does.
 
-    Workers keep the buffer that they were last handed, so each party has a pool of its own.
+    Workers keep the buffer that they were last handed, so each party has a pool of its own. A party is
+    given by its workers, and as () where x is not hidden.
     """
 
     def __init__(self) -> None:
-        self._spare = defaultdict[int | None, list[InputBuffer]](list)
+        self._spare = defaultdict[tuple[int, ...], list[InputBuffer]](list)
         self._closed = False
 
     @contextmanager
     def holding_x(
-        self, x: Array, party: int | None, spec: JobSpec, allowance: Allowance
+        self, x: Array, party: tuple[int, ...], spec: JobSpec, allowance: Allowance
     ) -> Iterator[InputBuffer]:
         encoded, spare = msgspec.msgpack.encode((spec, allowance)), self._spare[party]
         buffer = _take(spare, x.nbytes + len(encoded))

@@ -48,8 +48,12 @@ class Watched(io.RawIOBase):
         self._source.require_inflation(held, self._size)
 
     def require_plausible(self, total: int) -> None:
-        """Refuse to read so many bytes, even a few at a time, if no compression accounts for them."""
-        self._source.require_inflation(total, self._size * _BEST_COMPRESSION // MOST_INFLATION)
+        require_plausible(self._source, total, self._size)
+
+
+def require_plausible(source: Source, total: int, packed: int) -> None:
+    """Refuse to read ``total`` bytes, even a few at a time, if no compression accounts for them."""
+    source.require_inflation(total, packed * _BEST_COMPRESSION // MOST_INFLATION)
 
 
 @contextmanager

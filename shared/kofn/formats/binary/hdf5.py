@@ -1,9 +1,9 @@
-"""The reader of AnnData's .h5ad and 10x Genomics' .h5 files, whole or a chunk at a time."""
+"""The reader of AnnData's .h5ad files and Zarr stores, and 10x's .h5 files, whole or a chunk at a time."""
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,10 @@ from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.errors import InputError
+from kofn.formats.annotated.frames import annotations_at, index_of, names_at
+from kofn.formats.annotated.tables import AnnotatedNames, chosen, tables_of
 from kofn.formats.arrays import doubles, require_finite
+from kofn.formats.binary import zarr_datasets, zarr_files
 from kofn.formats.binary.hdf5_datasets import Datasets, attribute, opened
 from kofn.formats.chunk import NO_LABELS, Chunk, Extent, Labels
 from kofn.formats.counts import are_counts, note_origin
@@ -24,6 +27,11 @@ _SAMPLED = 10_000  # Values that show whether an array holds counts.
 _COLLECTIONS = ("layers", "obsp", "varp", "obsm", "varm")
 _LAYOUTS = {"csr_matrix": "csr", "csc_matrix": "csc", "csr": "csr", "csc": "csc"}
 _TENX_PARTS = {"barcodes", "data", "indices", "indptr", "shape"}
+_TENX_ANNOTATIONS = {
+    "gene_symbols": "features/name",
+    "feature_types": "features/feature_type",
+    "genome": "features/genome",
+}
 # Each is known by a member of its root.
 _OTHER_KINDS = {
     "row_attrs": "a loom file; convert it with anndata.io.read_loom(path).write_h5ad('A.h5ad')",
@@ -43,9 +51,10 @@ _FRAMES |= {"raw": ("obs", "raw/var"), "raw.X": ("obs", "raw.var")}
 
 def read(source: Source) -> Any:
     """Read the whole matrix: cells × genes from .h5ad, or genes × cells from 10x."""
-    with source.stream() as file, _matrix(source, file) as (stored, labels, extent):
+    content = zarr_files.loaded(source) if source.is_zarr else source.stream()
+    with content as file, _matrix(source, file) as (stored, labels, extent):
         if not (source.is_vector or source.is_right_side):
-            rows, columns = (names and names[:] for names in labels)
+            rows, columns = (names and AnnotatedNames(tables_of(names)) for names in labels)
             source.labels = rows, columns
         if source.is_shard:
             source.extent = extent
@@ -53,10 +62,11 @@ def read(source: Source) -> Any:
 
 
 def chunks(source: Source, file: Any, most_nnz: int, part: tuple[int, int] = (0, 1)) -> Generator[Chunk]:
-    """The matrix in a seekable binary ``file``, in ranges of the rows or columns by which it is stored.
+    """The matrix in ``file``, in ranges of the rows or columns by which it is stored.
 
-    Each has at most ``most_nnz`` stored values, or else is one row or column. With ``part=(i, n)``, the
-    chunks are dealt into n consecutive runs, and only the i-th is read.
+    ``file`` is a seekable binary file, or a Zarr store's ``StoreFiles``. Each chunk has at most ``most_nnz``
+    stored values, or else is one row or column. With ``part=(i, n)``, the chunks are dealt into n
+    consecutive runs, and only the i-th is read.
     """
     with _matrix(source, file) as (stored, labels, extent):
         bounds = stored.bounds(max(most_nnz, 1))
@@ -193,7 +203,9 @@ _Stored = _SparseGroup | _DenseDataset | _SomeFeatures
 @contextmanager
 def _matrix(source: Source, file: Any) -> Iterator[tuple[_Stored, Labels, Extent]]:
     source.heed("variable")
-    with opened(source, file, "an h5ad or 10x file") as datasets:
+    is_zarr = isinstance(file, zarr_files.StoreFiles)
+    opening = zarr_datasets.opened(source, file) if is_zarr else opened(source, file, "an h5ad or 10x file")
+    with opening as datasets:
         stored, labels = _find(datasets)
         if stored.values.dtype.kind not in "biufc":
             raise source.error(f"{stored.values.name[1:]} holds {stored.values.dtype}, not numbers")
@@ -226,7 +238,7 @@ def _anndata(file: Datasets) -> tuple[_Stored, Labels]:
         paths.append("raw/X")
     stored = _element(file, path := _choose_element(file, paths))
     rows, columns = _FRAMES.get(path.partition("/")[0], ("obs", "var"))
-    labels = _index(file, rows, stored.shape[0]), _index(file, columns, stored.shape[1])
+    labels = index_of(file, rows, stored.shape[0]), index_of(file, columns, stored.shape[1])
     if rows != "obs" or columns in ("obs", None):
         return stored, labels
     if not _holds_counts(file, path):
@@ -234,7 +246,9 @@ def _anndata(file: Datasets) -> tuple[_Stored, Labels]:
         holders = [other for other in others if _holds_counts(file, other)]
         note_origin(file.source, holders, is_marked=path == "X" and "log1p" in file.names("uns"))
     file.source.options = replace(file.source.options, variable=None)
-    types = (_names(file, f"{columns}/{name}", stored.shape[1]) for name in ("feature_types", "feature_type"))
+    types = (
+        names_at(file, f"{columns}/{name}", stored.shape[1]) for name in ("feature_types", "feature_type")
+    )
     kinds = (next(filter(None, types), None) or ())[:]
     return _chosen(file.source, stored, labels, 1, kinds)
 
@@ -248,13 +262,17 @@ def _tenx(file: Datasets, groups: dict[str, str]) -> tuple[_Stored, Labels]:
     path = "matrix" if is_for_all else source.descend(groups, "genome")
     stored = _SparseGroup(file, path, "csc", file.read(file.dataset(f"{path}/shape")))
     ids, old_ids, types, genomes = (
-        _names(file, f"{path}/{name}", stored.shape[0])
+        names_at(file, f"{path}/{name}", stored.shape[0])
         for name in ("features/id", "genes", "features/feature_type", "features/genome")
     )
     labels = (
         ids or old_ids,
-        _names(file, f"{path}/barcodes", stored.shape[1]),
-    )  # Unlike names, ids never repeat.
+        names_at(file, f"{path}/barcodes", stored.shape[1]),
+    )  # Unlike symbols, ids never repeat.
+    if labels[0]:
+        parts = _TENX_ANNOTATIONS if ids else {"gene_symbols": "gene_names"}
+        paths = {name: f"{path}/{part}" for name, part in parts.items()}
+        labels[0].annotations = annotations_at(file, paths, stored.shape[0])
     if source.options.variable is not None and not (types or genomes):
         source.choose(groups, "genome")
     return _chosen(source, stored, labels, 0, (types or ())[:], (genomes or ())[:])
@@ -267,7 +285,7 @@ def _chosen(
     ids = labels[axis]
     if not ids or (kept := chosen_features(source, Features(ids, *kinds))) is None:
         return stored, labels
-    left = list(compress(ids[:], kept))
+    left = AnnotatedNames(chosen(tables_of(ids), kept))
     return _SomeFeatures(stored, axis, kept), (labels[0], left) if axis else (left, labels[1])
 
 
@@ -307,69 +325,3 @@ def _element(file: Datasets, path: str) -> _SparseGroup | _DenseDataset:
             f"{path} is not a CSR, CSC or dense matrix; choose another with {file.source.option('variable')}"
         )
     return _DenseDataset(file, path)
-
-
-class _StoredNames(Sequence[str]):
-    """The names in a dataset, or in one field of it. They are read as they are sliced.
-
-    With ``categories``, the dataset holds positions among them. ``mask`` marks the missing names.
-    """
-
-    def __init__(
-        self,
-        file: Datasets,
-        dataset: Any,
-        field: str | None = None,
-        categories: Sequence[str] | None = None,
-        mask: Any = None,
-    ) -> None:
-        self._file, self._dataset, self._field = file, dataset, field
-        self._categories, self._mask = categories, mask
-
-    def __len__(self) -> int:
-        return len(self._dataset)
-
-    def __getitem__(self, which: Any) -> Any:
-        if not isinstance(which, slice):
-            return self[which : which + 1 or None][0]
-        with self._file.source.blaming("an h5ad or 10x file"):
-            start, stop, _ = which.indices(len(self))
-            values = self._file.read(self._dataset, start, stop)
-            names = (values[self._field] if self._field else values).tolist()
-            if self._categories is not None:
-                return [self._categories[code] if code >= 0 else "" for code in names]
-            if self._mask is not None:
-                gaps = self._file.read(self._mask, start, stop)
-                names = ["" if is_gap else name for name, is_gap in zip(names, gaps, strict=True)]
-        return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names]
-
-
-def _index(file: Datasets, frame: str | None, length: int) -> _StoredNames | None:
-    """Open the index of one of AnnData's frames, such as obs."""
-    if frame is None or (node := file.node(frame)) is None:
-        return None
-    if fields := getattr(getattr(node, "dtype", None), "names", None):  # Before anndata 0.7, it is a table.
-        return _StoredNames(file, file.dataset(frame), fields[0]) if node.shape == (length,) else None
-    index = f"{frame}/{attribute(node, '_index') or '_index'}"
-    if (names := _names(file, index, length)) is None and file.node(index) is not None:
-        file.source.warn(f"left out {index}, which is no list of {length:,} names; save the index as strings")
-    return names
-
-
-def _names(file: Datasets, path: str, length: int | None) -> _StoredNames | None:
-    """Open a plain, nullable or categorical column, if there is one of this length. None allows any."""
-    frame, _, name = path.rpartition("/")
-    parts, categories, mask = file.names(path), None, None
-    listed = f"{path}/categories" if "codes" in parts else f"{frame}/__categories/{name}"  # In anndata 0.7.
-    if length is not None and file.node(listed) is not None:
-        if (found := _names(file, listed, None)) is None:
-            return None
-        categories = found[:]
-    if "mask" in parts:
-        mask = file.dataset(f"{path}/mask")
-    if parts:
-        path += "/values" if categories is None else "/codes"
-    shape: Sequence[int] = getattr(file.node(path), "shape", None) or ()
-    if len(shape) != 1 or length not in (None, shape[0]):
-        return None
-    return _StoredNames(file, file.dataset(path), categories=categories, mask=mask)

@@ -1,13 +1,21 @@
 """The datasets of an HDF5 file. Reading them never leaves the file, and limits inflation."""
 
+import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import prod
 from typing import Any
 
+import numpy as np
+
 from kofn._types import Array
 from kofn.formats.binary.guarded_file import Watched, watching
 from kofn.formats.source import Source
+from kofn.kernels.dense import cores
+
+_LEAST_FOR_THREADS = 1 << 20  # Bytes.
+_MOST_THREADS = 8
 
 
 class Datasets:
@@ -58,8 +66,45 @@ class Datasets:
         """A range of a dataset's first axis."""
         stop = len(dataset) if stop is None else stop
         self.require_room((stop - start) * prod(dataset.shape[1:]) * dataset.dtype.itemsize)
-        values: Array = dataset[start:stop]
+        if (values := _inflated_on_all_cores(dataset, start, min(stop, len(dataset)))) is None:
+            values = np.asarray(dataset[start:stop])
         return values
+
+
+def _inflated_on_all_cores(dataset: Any, start: int, stop: int) -> Array | None:
+    """Read a long range of gzipped numbers, which HDF5 would inflate on one core. Any other gives None."""
+    import h5py
+
+    dtype, threads = dataset.dtype, min(cores(), _MOST_THREADS)
+    is_long = dataset.ndim == 1 and (stop - start) * dtype.itemsize >= _LEAST_FOR_THREADS
+    if not (is_long and threads > 1 and dtype.kind in "iuf" and dataset.compression == "gzip"):
+        return None
+    layout, (length,) = dataset.id.get_create_plist(), dataset.chunks
+    filters = [layout.get_filter(number)[0] for number in range(layout.get_nfilters())]
+    is_shuffled = filters == [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
+    if not (is_shuffled or len(filters) == 1) or dataset.id.get_type() != h5py.h5t.py_create(dtype):
+        return None
+    firsts = range(start - start % length, stop, length)
+    try:
+        skipped, packed = zip(*(dataset.id.read_direct_chunk((first,)) for first in firsts), strict=True)
+    except (RuntimeError, OSError):  # A chunk was never written, or is damaged. HDF5 knows what to do.
+        return None
+    if any(skipped):
+        return None
+    chunks = np.empty((len(firsts), length, dtype.itemsize), np.uint8)
+
+    def inflate(thread: int) -> None:
+        for chunk, own in zip(chunks[thread::threads], packed[thread::threads], strict=True):
+            inflater = zlib.decompressobj()
+            content = np.frombuffer(inflater.decompress(own, chunk.size + 1), np.uint8)
+            if len(content) != chunk.size or not inflater.eof:
+                raise ValueError(f"a chunk of {name} does not inflate to its size")
+            chunk[:] = content.reshape(-1, length).T if is_shuffled else content.reshape(chunk.shape)
+
+    name = dataset.name
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(inflate, range(threads)))
+    return chunks.view(dtype).ravel()[start - firsts.start : stop - firsts.start]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from kofn.errors import InputError
-from kofn.formats.detect import refuse_zarr
+from kofn.formats.binary.zarr_files import is_store
 from kofn.formats.name_files import LAYERS, PACKED, Role, name_files, plain
 from kofn.formats.shards import delta
 from kofn.formats.shards.partitions import Partition, key_and_value
@@ -19,13 +19,14 @@ from kofn.formats.source import Source
 _ARCHIVE = re.compile(rf".*\.(tar|tgz|zip){PACKED}", re.IGNORECASE)
 _OF_GEO = re.compile(r"GSM\d+", re.IGNORECASE)  # GEO begins the names of a sample's files so.
 _MATRIX = re.compile(
-    rf"(?!.*molecule_info).*\.(mtx|h5|h5ad|npz|loom){PACKED}|{_OF_GEO.pattern}{_ARCHIVE.pattern}",
+    rf"(?!.*molecule_info).*\.(mtx|h5|h5ad|npz|loom){PACKED}|.*\.zarr(\.zip)?|{_OF_GEO.pattern}{_ARCHIVE.pattern}",
     re.IGNORECASE,
 )
+_WITH_NAMES = (".h5", ".h5ad", ".h5.gz", ".h5ad.gz", ".zarr", ".zarr.zip")
 _NOT_THE_SAMPLE = re.compile(
     r"((raw|filtered)_)?(feature|gene|peak)_bc_matri(x|ces)(_h5|_mex)?|cells_x_genes"
     r"|(?<![a-z])(counts_)?(raw|filtered|unfiltered)(?![a-z])"
-    rf"|matrix|(^|\.)({LAYERS})(?=\.mtx)|\.(mtx|gz|bz2|xz|h5ad|h5|tar|tgz|zip)\b",
+    rf"|matrix|(^|\.)({LAYERS})(?=\.mtx)|\.(mtx|gz|bz2|xz|h5ad|h5|zarr|tar|tgz|zip)\b",
     re.IGNORECASE,
 )
 
@@ -79,6 +80,15 @@ class _Folder:
             folder = folder.folders[parent]
         folder.files.add(name)
 
+    def close_stores(self) -> None:
+        """Count each Zarr store below as one file."""
+        for name, folder in list(self.folders.items()):
+            if is_store(name, folder.files):
+                del self.folders[name]
+                self.files.add(name)
+            else:
+                folder.close_stores()
+
 
 def listing(whole: Source, root: str, paths: Iterable[str], fetch: Fetch) -> Listing:
     """The shards in order: part-2 before part-10, without hidden files and markers like _SUCCESS.
@@ -97,7 +107,9 @@ def listing(whole: Source, root: str, paths: Iterable[str], fetch: Fetch) -> Lis
     top = _Folder()
     for path in paths:
         top.add(path)
-    refuse_zarr(whole, top.files)
+    if is_store(root, top.files):
+        return Listing([ShardFile(root)])
+    top.close_stores()
     if ".hoodie" in top.folders:
         raise whole.error("it is a Hudi table, which keeps old rows too; write it as plain Parquet")
     if delta.LOG in top.folders:
@@ -153,8 +165,8 @@ def _samples(whole: Source, path: str, folder: _Folder, *, is_top: bool) -> list
     below = {name: _samples(whole, f"{path}/{name}", folder.folders[name], is_top=False) for name in inner}
     found = {name: files for name, files in below.items() if files}
     matrices = list(filter(_MATRIX.fullmatch, names))
-    has_hdf5 = any(name.lower().endswith((".h5", ".h5ad", ".h5.gz", ".h5ad.gz")) for name in matrices)
-    if not (counts or found or (has_hdf5 and not is_top)):
+    has_named = any(name.lower().endswith(_WITH_NAMES) for name in matrices)
+    if not (counts or found or (has_named and not is_top)):
         return []
     found |= {name: [counts.get(name, ShardFile(f"{path}/{name}"))] for name in matrices}
     if counts and not any(map(_sample_of, counts)):  # The folder is itself one sample.

@@ -3,6 +3,7 @@
 Names are compared by their hashes, so that each takes a few numbers of memory, and none has to be kept.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import compress, islice
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 
 from kofn._types import Array
 from kofn.errors import InputError
+from kofn.formats.annotated.tables import Table, chosen, tables_of
 from kofn.formats.chunk import Chunk
 from kofn.formats.source import quoted
 
@@ -46,8 +48,8 @@ class Names:
         if differences := [text for a, b in ((self, first), (first, self)) if (text := a._beyond(b))]:
             raise InputError(
                 f"shards are joined by the names of their {side}, but {', and '.join(differences)}; give all "
-                f"shards the same {side} or, if they follow one another, set the option shards (--shards) "
-                f"to {side}"
+                f"shards the same {side}, or set join (--join) to union or intersection. If they follow one "
+                f"another, set the option shards (--shards) to {side}"
             )
         for names, order in ((self, own), (first, wanted)):
             in_order = names.hashes[order]
@@ -78,11 +80,40 @@ class Names:
         return ", ".join(map(quoted, dict.fromkeys(islice(compress(self._read(), chosen), _SHOWN))))
 
 
+class NameUnion:
+    """All the names that any shard has along one axis, in the order in which they first appear."""
+
+    def __init__(self) -> None:
+        self.tables: list[Table] = []
+        """The names so far, each with the annotations of the first shard that has it."""
+        self._places: dict[tuple[str, int], int] = {}  # By a name, and the number of its repeats before.
+        self._holders: Counter[int] = Counter()
+        self._shards = 0
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def add(self, labels: Sequence[str]) -> Array:
+        """Take the next shard's names, and give the place of each in the union."""
+        known, repeats, places = len(self), Counter[str](), []
+        for name in labels[:]:
+            repeats[name] += 1
+            places.append(self._places.setdefault((name, repeats[name]), len(self._places)))
+        self._holders.update(places)
+        self._shards += 1
+        self.tables += chosen(tables_of(labels), np.array(places) >= known)
+        return np.array(places, sp.get_index_dtype(maxval=len(self)))
+
+    def in_all(self) -> Array:
+        """Mark the names that every shard has."""
+        return np.array([self._holders[place] == self._shards for place in range(len(self))], bool)
+
+
 def reordered(chunk: Chunk, axis: int, places: Array) -> Chunk:
     """A chunk with its shard's rows or columns at ``places``. It then spans the whole of that axis."""
     entries = sp.coo_array(chunk.matrix)
     coords, shape, start = list(entries.coords), list(entries.shape), list(chunk.start)
-    coords[axis], shape[axis], start[axis] = places[start[axis] :][coords[axis]], len(places), 0
+    coords[axis], shape[axis], start[axis] = places[start[axis] :][coords[axis]], 1 + int(places.max()), 0
     matrix = sp.coo_array((entries.data, (coords[0], coords[1])), shape=(shape[0], shape[1]))
     return chunk._replace(matrix=matrix, start=(start[0], start[1]))
 

@@ -1,7 +1,7 @@
 """A shard's file is read a chunk at a time where its format allows that, and otherwise whole."""
 
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,7 +9,8 @@ from typing import Any, BinaryIO, Literal
 
 from kofn.errors import InputError
 from kofn.formats import unpack
-from kofn.formats.binary import hdf5, parquet
+from kofn.formats.binary import hdf5, parquet, zarr_files
+from kofn.formats.binary.zarr_files import StoreFiles
 from kofn.formats.chunk import Chunk
 from kofn.formats.options import Options
 from kofn.formats.reading import Beside, Reader, name_of
@@ -18,7 +19,7 @@ from kofn.formats.shards.listing import Context, Fetch, ShardFile
 from kofn.formats.shards.partitions import Partition
 from kofn.formats.source import NoEntries, Source
 
-Streamed = Literal["hdf5", "parquet"]
+Streamed = Literal["hdf5", "parquet", "zarr"]
 
 SIGNATURE_BYTES = 4
 
@@ -33,10 +34,13 @@ def streamed_format(start: bytes) -> Streamed | None:
 def streams(path: str | PathLike[str], most_nnz: int) -> bool:
     """Whether a file can be read in chunks, and may hold more than one of so many nonzeros."""
     try:
+        if zarr_files.is_store_folder(path):
+            return zarr_files.in_folder(Path(path)).packed > most_nnz
         if not (Path(path).is_file() and Path(path).stat().st_size > most_nnz):
             return False
         with Path(path).open("rb") as file:
-            return streamed_format(file.read(SIGNATURE_BYTES)) is not None
+            start = file.read(SIGNATURE_BYTES)
+            return zarr_files.is_zipped_store(file) if start == zarr_files.ZIP else start in _SIGNATURES
     except (OSError, ValueError):  # Reading it will say what is wrong.
         return False
 
@@ -52,7 +56,7 @@ def file_chunks(
 ) -> Iterator[Chunk]:
     """Yield the chunks of a file. If it can be streamed, each has about ``most_nnz`` entries at most."""
     if streams(path, most_nnz):
-        with Path(path).open("rb") as file:
+        with _opened(Path(path)) as file:
             yield from stream_chunks(reader, file, name, most_nnz)
     elif (chunk := reader.shard(path, name, beside)) is not None:
         yield chunk
@@ -60,6 +64,10 @@ def file_chunks(
         raise InputError(
             f"{name}: it holds no entries, so its size is unknown; remove it, or save it as .npz"
         )
+
+
+def _opened(path: Path) -> AbstractContextManager[BinaryIO | StoreFiles]:
+    return nullcontext(zarr_files.in_folder(path)) if path.is_dir() else path.open("rb")
 
 
 def whole_matrix(reader: Reader, file: ShardFile, fetch: Fetch) -> Any:
@@ -93,7 +101,7 @@ def _partition_chunks(
     reader: Reader, path: Path, name: str, most_nnz: int, partition: Partition
 ) -> Iterator[Chunk]:
     if streams(path, 0):
-        with path.open("rb") as file:
+        with _opened(path) as file:
             yield from stream_chunks(reader, file, name, most_nnz, partition=partition)
         return
     source = reader.begin_shard(name)
@@ -109,23 +117,37 @@ def _partition_chunks(
 
 def stream_chunks(
     reader: Reader,
-    file: BinaryIO,
+    file: BinaryIO | StoreFiles,
     name: str,
     most_nnz: int,
     part: tuple[int, int] = (0, 1),
     partition: Partition | None = None,
 ) -> Iterator[Chunk]:
-    """Yield the chunks of a seekable file. Only HDF5 can be read in parts, as ``hdf5.chunks`` describes."""
+    """Yield the chunks of a seekable file or a Zarr store. ``hdf5.chunks`` describes ``part``."""
     source = reader.begin_shard(name)
     source.partition = partition or {}
-    file.seek(0)
-    is_hdf5 = streamed_format(file.read(SIGNATURE_BYTES)) == "hdf5"
-    file.seek(0)
-    chunks = hdf5.chunks(source, file, most_nnz, part) if is_hdf5 else parquet.chunks(source, file, most_nnz)
-    with closing(chunks):
+    with closing(_chunks(source, file, most_nnz, part)) as chunks:
         for chunk in chunks:
             reader.follow(source)  # The stack reads one chunk to learn the precedent.
             yield chunk
+
+
+def _chunks(
+    source: Source, file: BinaryIO | StoreFiles, most_nnz: int, part: tuple[int, int]
+) -> Generator[Chunk]:
+    if isinstance(file, StoreFiles):
+        yield from hdf5.chunks(source, file, most_nnz, part)
+        return
+    file.seek(0)
+    found = streamed_format(file.read(SIGNATURE_BYTES))
+    file.seek(0)
+    if found == "hdf5":
+        yield from hdf5.chunks(source, file, most_nnz, part)
+    elif found == "parquet":
+        yield from parquet.chunks(source, file, most_nnz)
+    else:
+        with zarr_files.in_zip(source, file) as files:
+            yield from hdf5.chunks(source, files, most_nnz, part)
 
 
 def _lines_of(path: Path, name: str, options: Options) -> list[str]:

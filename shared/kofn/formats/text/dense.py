@@ -13,7 +13,7 @@ from kofn.formats.dense_columns import dense_columns
 from kofn.formats.ids import label_table
 from kofn.formats.source import Source, quoted, slices
 from kofn.formats.text.grid import SLICE, plain_numbers, split
-from kofn.formats.text.tables import Table, find_table
+from kofn.formats.text.tables import TextTable, find_table
 
 _LITERAL = re.compile(r"(?:\s*+\w++\s*+=)?\s*+\[([^][]*+)\]\s*+'?;?\s*")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) ([-+]) (?=[\d.]++(?:[eE][-+]?\d++)?[ij]\b)")
@@ -56,7 +56,7 @@ class _LabelledValues(NamedTuple):
     has_named_ids: bool
 
 
-def _values(source: Source, table: Table) -> _LabelledValues:
+def _values(source: Source, table: TextTable) -> _LabelledValues:
     grid, header, layout = table.grid, table.header, table.layout()
     index, places = dense_columns(source, layout)
     values = grid.columns(places)
@@ -70,7 +70,7 @@ def _values(source: Source, table: Table) -> _LabelledValues:
     return _LabelledValues(values, ids, names, is_named)
 
 
-def _doubt_size_line(source: Source, table: Table, values: Array) -> None:
+def _doubt_size_line(source: Source, table: TextTable, values: Array) -> None:
     """A first row that gives the size of the rest is as wide as the others if they have one or two cells."""
     line, below = table.grid.first, len(values) - 1
     if below < 2 or table.sample[0] not in ([str(below)], [str(below), "2"]):

@@ -30,7 +30,7 @@ DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": None}
 _SAMPLED = 2000  # Characters of a line.
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """A grid of data, with the header and the comments that stand above it."""
 
     grid: Grid
@@ -55,7 +55,9 @@ def is_spoiled(cell: str) -> bool:
     return len(cell) < 100 and _SPOILED.fullmatch(cell) is not None
 
 
-def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_names: bool = False) -> Table:
+def find_table(
+    source: Source, text: str, *, may_be_one_column: bool, may_be_names: bool = False
+) -> TextTable:
     """Find the data and its header. With ``may_be_names``, rows without any number can be data."""
     source.heed("skip", "delimiter")
     skip = source.options.skip or 0
@@ -94,7 +96,7 @@ def find_table(source: Source, text: str, *, may_be_one_column: bool, may_be_nam
     remarks = [line.strip() for _, line in islice(numbered_lines(text), first - 1) if is_remark(line)]
     if source.options.skip is None and above:
         _account_for_headings(source, above)
-    table = Table(grid, header, remarks, [cells for _, cells in islice(grid.rows(), _HEAD)])
+    table = TextTable(grid, header, remarks, [cells for _, cells in islice(grid.rows(), _HEAD)])
     if source.options.skip is None and not header and not source.precedent.format:
         _doubt_numbered_columns(source, table)
     return table
@@ -224,7 +226,7 @@ def _account_for_headings(source: Source, above: list[Row]) -> None:
     source.assume(f"took {quoted(joined)} on line {line}{more} for a heading", "skip")
 
 
-def _doubt_numbered_columns(source: Source, table: Table) -> None:
+def _doubt_numbered_columns(source: Source, table: TextTable) -> None:
     """pandas heads unnamed columns 0,1,2, and writes even a whole float with its decimal mark."""
     grid, (first, *below) = table.grid, table.sample
     if not below or first != _numbered(grid.width):

@@ -21,7 +21,7 @@ from kofn.formats.text import adjacency, sizeline
 from kofn.formats.text.dense import read_table
 from kofn.formats.text.grid import is_remark, split
 from kofn.formats.text.numbers import is_number
-from kofn.formats.text.tables import Table, find_table
+from kofn.formats.text.tables import TextTable, find_table
 
 _ATTRIBUTES = re.compile(r"\{([^\n]*)\}[ \t]*$", re.MULTILINE)  # networkx ends each edge with a dictionary.
 _WEIGHT = re.compile(r"""["']weight["']: *([^,{}]+)""")
@@ -177,7 +177,7 @@ def _with_weights(source: Source, text: str) -> str:
     return _ATTRIBUTES.sub(lambda found: weight[1] if (weight := _WEIGHT.search(found[1])) else "1", text)
 
 
-def _doubt_dense(source: Source, size: sizeline.SizeLine, table: Table) -> None:
+def _doubt_dense(source: Source, size: sizeline.SizeLine, table: TextTable) -> None:
     if source.options.format or len(size.sizes) > 2 or size.sizes[-1] != table.grid.width:
         return
     if sum(1 for _ in islice(table.grid.rows(), size.sizes[0] + 1)) == size.sizes[0]:
@@ -186,7 +186,7 @@ def _doubt_dense(source: Source, size: sizeline.SizeLine, table: Table) -> None:
         raise source.error(f"{cause}; {dense} if it is, or the format to triplets if not", size.lines[0])
 
 
-def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entries, bool, Array | None]:
+def _entries(source: Source, table: TextTable, *, lists_entries: bool) -> tuple[Entries, bool, Array | None]:
     """The entries, whether they are a graph's edges, and which of them are to be mirrored."""
     grid, header = table.grid, table.header
     commented = split(table.remarks[-1].lstrip("#% "), grid.delimiter) if table.remarks else []
@@ -205,7 +205,7 @@ def _entries(source: Source, table: Table, *, lists_entries: bool) -> tuple[Entr
     return Entries.of(rows, columns, *parts)._replace(line_of=grid.line_of), is_graph, undirected
 
 
-def _numbers(source: Source, table: Table, places: list[int], is_square: bool) -> list[Array]:
+def _numbers(source: Source, table: TextTable, places: list[int], is_square: bool) -> list[Array]:
     """The indices and the values. Ids are read as text only if they do not serve as indices."""
     grid = table.grid
     source.heed("ids")
@@ -237,7 +237,7 @@ def _of_shape(source: Source, entries: Entries, shape: tuple[int, int]) -> Any:
     return assemble(source, entries, shape, base)
 
 
-def _with_remarks(source: Source, table: Table, A: Any, entries: Entries) -> Any:
+def _with_remarks(source: Source, table: TextTable, A: Any, entries: Entries) -> Any:
     """Obey SNAP's comments about a graph, which people keep when they cut a file down."""
     remarks, edges, option = " ".join(table.remarks), len(entries.rows), source.option("symmetric")
     is_said = any(map(_UNDIRECTED.match, table.remarks)) or source.precedent.is_undirected

@@ -75,6 +75,7 @@ def describe(
         version=records.VERSION,
         is_single=info.is_single,
         origin=sorted(origin),
+        dropped_columns=info.dropped_columns,
     )
 
 

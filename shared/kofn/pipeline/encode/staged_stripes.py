@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from msgspec import Struct
+from msgspec.structs import replace
 
-from kofn._types import CSC, Array
+from kofn._types import CSC, CSR, Array
 from kofn.formats.arrays import as_matrix
 from kofn.formats.chunk import Guess
-from kofn.formats.shards.joining import JoinMode, join
+from kofn.formats.shards.joining import ALONG, JoinMode, join
 from kofn.formats.source import Source
+from kofn.pipeline.encode.selection import Selection
 from kofn.pipeline.encode.staging import Page, SortedRun, Sorting, StagedLabels, Staging, read_range
 from kofn.pipeline.encode.stored_labels import StoredLabels
 from kofn.pipeline.encode.stripes import spans, stripe_count
@@ -62,6 +64,11 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
     """For the rows and for the columns, the batches that have all their names, in order."""
     keyed: tuple[bool, bool]
     """The axes whose labels are ids that were turned into indices."""
+    samples: list[tuple[str, int]] = []
+    """If the shards follow one another along the rows, the name and the rows of each."""
+    in_all: tuple[Array | None, Array | None] = (None, None)
+    """Where the shards are joined by an intersection, it marks the rows or the columns that all have."""
+    selection: Selection | None = None
 
     @classmethod
     def of(
@@ -82,8 +89,25 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
         rows, columns = (_covering(labels, origins, axis, joined.shape[axis]) for axis in (0, 1))
         corners = [settings.oriented(origins[run.shard]) for run in sorted_runs]
         keyed = settings.oriented(next(iter(extents.values())).keyed)
-        staged = cls(info, sorted_runs, corners, settings.oriented((rows, columns)), keyed)
+        samples, along, in_all = [], ALONG[mode], stagings[0].in_all
+        if along is not None and along == settings.transpose:
+            starts = [origin[along] - joined.origins[0][along] for origin in joined.origins]
+            lengths = np.diff([*starts, joined.shape[along]]).tolist()
+            samples = [
+                (extent.name, length) for extent, length in zip(extents.values(), lengths, strict=True)
+            ]
+        shared = settings.oriented((in_all, None) if along else (None, in_all))
+        staged = cls(info, sorted_runs, corners, settings.oriented((rows, columns)), keyed, samples, shared)
         return staged, None if settings.transpose else joined.guess
+
+    @property
+    def encoded(self) -> MatrixInfo:
+        """What is known of the matrix that is left after the selection."""
+        if (kept := self.selection) is None:
+            return self.info
+        shape = int(kept.rows.sum()), int(kept.columns.sum())
+        dropped = None if kept.columns.all() else ~kept.columns
+        return replace(self.info, shape=shape, nnz=kept.nnz, dropped_columns=dropped)
 
     def labels(self, store: Store) -> list[StoredLabels]:
         """The names of the rows and those of the columns, which are read as they are needed."""
@@ -110,13 +134,47 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
                 cuts = find(own, outputs, cost, count)
                 rectangles += [(row_panel, columns) for columns in pairwise(cuts)]
                 costs += [(nnz + cost * outputs) / (len(cuts) - 1)] * (len(cuts) - 1)
-            own_spans = spans(costs, settings.visible_nnz(self.info.shape, self.info.nnz))
+            if self.selection:
+                left = [self._is_left(product, *rectangle) for rectangle in rectangles]
+                rectangles, costs = list(compress(rectangles, left)), list(compress(costs, left))
+            own_spans = spans(costs, settings.visible_nnz(self.encoded.shape, self.encoded.nnz))
             for (rows, columns), span in zip(rectangles, own_spans, strict=True):
                 all_bounds.append(StripeBounds(product, rows, columns, span))
         return all_bounds
 
+    def row_ranges(self, most_nnz: int) -> list[tuple[int, int]]:
+        """Cut the rows into ranges of about so many nonzeros."""
+        rows = self.info.shape[0]
+        count = max(1, min(rows, -(-(self.info.nnz + rows) // most_nnz)))
+        return list(pairwise(_even_cuts(self._placed(Product.AX), rows, 1, count)))
+
+    def rows(self, store: Store, span: tuple[int, int]) -> CSR:
+        """Read a range of whole rows as they were given, of a matrix that was staged for a selection."""
+        return self._read(store, StripeBounds(Product.AX, (0, self.info.shape[1]), span, (0, 0))).T
+
     def gather(self, store: Store, settings: Settings, bounds: StripeBounds) -> StripeData:
-        """Read a stripe, add up any entries that several shards have, and transform the values."""
+        """Read a stripe, leave out what is not selected, and transform the values."""
+        product, A, sums = bounds.product, self._read(store, bounds), None
+        part: Any = A.T if product is Product.AX else A
+        rows, columns = product.oriented((bounds.inputs, bounds.outputs))
+        if kept := self.selection:
+            part, sums = kept.of(part, rows, columns)
+            rows, columns = kept.among_kept(0, rows), kept.among_kept(1, columns)
+        elif settings.normalize:
+            sums = self._row_sums(store, *rows)
+        if settings.changes_values:
+            part = transformed(part, (rows[0], columns[0]), sums, settings, is_single=self.info.is_single)
+        top, left = product.oriented((rows[0], columns[0]))
+        return StripeData(product, left, part.T if product is Product.AX else part, top, bounds.span)
+
+    def _is_left(self, product: Product, inputs: tuple[int, int], outputs: tuple[int, int]) -> bool:
+        """Tell whether the selection leaves any of a rectangle."""
+        assert self.selection is not None
+        rows, columns = product.oriented((inputs, outputs))
+        return bool(self.selection.rows[slice(*rows)].any() and self.selection.columns[slice(*columns)].any())
+
+    def _read(self, store: Store, bounds: StripeBounds) -> CSC:
+        """Read a rectangle, and add up any entries that several shards have."""
         (top, bottom), (left, right) = bounds.inputs, bounds.outputs
         crossed = [
             placed
@@ -142,15 +200,7 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
                 outputs.append(page.outputs.astype(index) + (placed.output_shift - left))
                 counts.append(page.counts)
         entries = _by_columns(shape, inputs, values, np.concatenate(outputs), np.concatenate(counts))
-        A = as_matrix(entries, "a sum of the shards")
-        if settings.changes_values:
-            rows, columns = bounds.product.oriented((bounds.inputs, bounds.outputs))
-            sums = self._row_sums(store, *rows) if settings.normalize else None
-            is_turned = bounds.product is Product.AX
-            part: Any = A.T if is_turned else A
-            part = transformed(part, (rows[0], columns[0]), sums, settings, is_single=self.info.is_single)
-            A = part.T if is_turned else part
-        return StripeData(bounds.product, left, A, top, bounds.span)
+        return as_matrix(entries, "a sum of the shards")
 
     def _row_sums(self, store: Store, start: int, stop: int) -> Array:
         """The sums of a range of rows. Every stripe adds their parts in the same order, and so agrees."""

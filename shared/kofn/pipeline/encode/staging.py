@@ -16,10 +16,12 @@ from msgspec.structs import replace
 
 from kofn._types import Array, Bytes
 from kofn.coding.sparse import major_range
+from kofn.errors import InputError
+from kofn.formats.annotated.tables import AnnotatedNames, placed, tables_of
 from kofn.formats.chunk import Chunk, Extent
 from kofn.formats.shards.joining import ALONG, JoinMode, require_alike, require_indices
-from kofn.formats.shards.matching import Names, reordered
-from kofn.pipeline.encode.stored_labels import LabelBatch, StoredLabels
+from kofn.formats.shards.matching import Names, NameUnion, reordered
+from kofn.pipeline.encode.stored_labels import StoredLabels
 from kofn.pipeline.encode.transforms import fits_single
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
@@ -31,7 +33,6 @@ _RUNS_IN_A_STRIPE = 4
 _PAGES_IN_A_RUN = 128
 _PAGES_IN_ORDER = 8  # In a run that goes on where the last one stopped, and so lies in one or two stripes.
 _SHORTEST_PAGE = 16
-_LABELS_AT_ONCE = 1 << 16
 
 
 def run_nnz(stripe_nnz: int) -> int:
@@ -84,7 +85,7 @@ class SortedRun(Struct, frozen=True):
 
 
 class StagedLabels(Struct, frozen=True):
-    """The names of some consecutive rows or columns of a shard, and the key of their ``LabelBatch``."""
+    """The names of some consecutive rows or columns of a shard, and the key of their ``Table``."""
 
     key: str
     shard: int
@@ -127,6 +128,8 @@ class Staging(Struct, frozen=True, rename={"sorted_runs": "sheets"}):
     is_single: bool
     """Whether all values are 32-bit integers or floats."""
     labels: list[StagedLabels]
+    in_all: Array | None = None
+    """Where the shards are joined by the intersection of their names, that as a mask on the union."""
 
 
 class Stager:
@@ -154,6 +157,7 @@ class Stager:
         self._is_complex, self._is_single = False, True
         self._first = first
         self._first_names = first.names(store) if first else {}
+        self._union, self._united = NameUnion(), 0  # And the axis along which it lies.
         self._places: dict[int, Array] = {}  # By axis, where the latest shard's rows or columns belong.
         self._labels: dict[tuple[int, int], list[StagedLabels]] = {}  # By the shard, and the start in it.
         self._pending: list[_Triplets] = []
@@ -169,8 +173,11 @@ class Stager:
             chunk: Its entries, and where they lie in the shard.
             mode: How the shards join.
         """
+        if self.settings.join:
+            chunk = self._unite(shard, chunk, mode)
         if shard not in self._extents:
-            self._match(shard, chunk, mode)
+            if not self.settings.join:
+                self._match(shard, chunk, mode)
             self._begin(shard, chunk.extent, mode)
         self._extents[shard] = replace(chunk.extent, named=(bool(chunk.labels[0]), bool(chunk.labels[1])))
         self._is_complex |= chunk.matrix.dtype.kind == "c"
@@ -192,9 +199,28 @@ class Stager:
         """Store the last run, and describe all that has been stored."""
         self._flush()
         labels = [batch for batches in self._labels.values() for batch in batches]
-        if self._first and self._first.shard in self._extents:
+        extents, in_all = self._extents, None
+        if len(union := self._union):
+            names, axis = AnnotatedNames(union.tables), self._united
+            labels += _store_names(self._store, self._folder, min(extents), axis, names, range(len(union)))
+            extents = {shard: _with_length(extent, axis, len(union)) for shard, extent in extents.items()}
+            in_all = union.in_all() if self.settings.join == "intersection" else None
+        elif self._first and self._first.shard in self._extents:
             labels += self._first.batches
-        return Staging(self._extents, self._sorted_runs, self._is_complex, self._is_single, labels)
+        return Staging(extents, self._sorted_runs, self._is_complex, self._is_single, labels, in_all)
+
+    def _unite(self, shard: int, chunk: Chunk, mode: JoinMode) -> Chunk:
+        """Add a new shard's names to the union. Its length along them is settled once all are known."""
+        if (along := ALONG[mode]) is None or not (names := chunk.labels[1 - along]):
+            raise InputError(
+                f"join matches shards by the names that they share, and {chunk.extent.name} has none as "
+                f"shards={mode!r}: give it names, or leave out join (--join)"
+            )
+        self._united = 1 - along
+        if shard not in self._extents:
+            places = self._union.add(names)
+            self._places = {} if np.array_equal(places, np.arange(len(places))) else {self._united: places}
+        return chunk._replace(extent=_with_length(chunk.extent, self._united, 0))
 
     def _match(self, shard: int, chunk: Chunk, mode: JoinMode) -> None:
         """Find where a new shard's rows and columns lie among the first one's, by their names."""
@@ -236,12 +262,13 @@ class Stager:
         del pending
         rows, columns = self.settings.oriented((rows, columns))
         key, sortings, row_sums = f"{self._folder}{len(self._sorted_runs)}", {}, None
-        for product in self.settings.products:
+        # Filters go through whole rows, and sum them over the columns that they keep.
+        for product in dict.fromkeys((*self.settings.products, *[Product.AX] * self.settings.selects)):
             after = self._sorted_runs[-1].sortings[product].lasts[-1] if self._sorted_runs else np.inf
             sortings[product] = self._write(
                 f"{key}-{product}", *product.oriented((rows, columns)), values, after
             )
-        if self.settings.normalize and not self._is_complex:
+        if self.settings.normalize and not (self._is_complex or self.settings.selects):
             filled, sums = _row_sums(rows, values)
             row_sums = self._write(f"{key}-sums", np.zeros(len(filled), "u2"), filled, sums, np.inf)
         self._sorted_runs.append(SortedRun(self._anchor, len(values), sortings, row_sums))
@@ -279,14 +306,18 @@ class Stager:
         )
 
 
+def _with_length(extent: Extent, axis: int, length: int) -> Extent:
+    return replace(extent, shape=(extent.shape[0], length) if axis else (length, extent.shape[1]))
+
+
 def _store_names(
     store: Store, prefix: str, shard: int, axis: int, names: Sequence[str], places: range
 ) -> list[StagedLabels]:
     """Store the names at ``places``, holding one batch at a time."""
     batches = []
-    for start in places[::_LABELS_AT_ONCE]:
-        key, stop = f"{prefix}labels-{shard}-{axis}-{start}", min(places.stop, start + _LABELS_AT_ONCE)
-        records.save(store, key, LabelBatch(list(names[start:stop])))
+    for rows, table in placed(tables_of(names, places.start, places.stop)):
+        start, stop = places.start + rows.start, places.start + rows.stop
+        records.save(store, key := f"{prefix}labels-{shard}-{axis}-{start}", table)
         batches.append(StagedLabels(key, shard, axis, start, stop))
     return batches
 

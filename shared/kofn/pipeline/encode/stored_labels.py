@@ -1,11 +1,11 @@
-"""The names of a matrix's rows and columns, stored in batches beside its blocks. Workers never see them."""
+"""The names and annotations of a matrix's rows and columns, stored in batches. Workers never see them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 from msgspec import Struct
 
+from kofn.formats.annotated.tables import Table, between, tables_of
 from kofn.pipeline.model.manifest import Encoding, load_secret, missing
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
@@ -13,21 +13,15 @@ from kofn.storage.store import Store
 
 NAME = keys.LABELS
 
-_IN_A_BATCH = 1 << 16
-
-
-class LabelBatch(Struct, frozen=True):
-    """The names of some consecutive rows or columns."""
-
-    names: list[str]
-
 
 class LabelIndex(Struct, frozen=True):
-    """How many batches the names of the rows and of the columns take. An axis without names has none."""
+    """How many batches the rows and the columns take, each a ``Table``. An axis may have none."""
 
     batches: list[int]
     keyed: tuple[bool, bool] = (False, False)
     """The axes whose labels are ids that were turned into indices."""
+    named: tuple[bool, bool] = (True, True)
+    """False for an axis whose batches have only annotations."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +33,13 @@ class StoredLabels:
     keyed: bool = False
 
     def __iter__(self) -> Iterator[str]:
-        for batch in in_parallel(lambda key: load_secret(self.store, key, LabelBatch), self.batch_keys):
-            yield from batch.names
+        for table in self.tables():
+            yield from table.names
+
+    def tables(self, start: int = 0, stop: int | None = None) -> Iterator[Table]:
+        return between(
+            in_parallel(lambda key: load_secret(self.store, key, Table), self.batch_keys), start, stop
+        )
 
 
 def store_labels(
@@ -49,24 +48,22 @@ def store_labels(
     labels: Iterable[Iterable[str] | None],
     keyed: tuple[bool, bool] = (False, False),
 ) -> None:
-    """Store the names of the rows and then those of the columns, holding one batch at a time."""
-    counts = []
+    """Store the labels of the rows and then those of the columns, holding one batch at a time."""
+    counts, named = [0, 0], [False, False]
     for axis, own in enumerate(labels):
-        names, count = iter(() if own is None else own), 0
-        while batch := list(islice(names, _IN_A_BATCH)):
-            records.save(store, _key(folder, axis, count), LabelBatch(batch))
-            count += 1
-        counts.append(count)
+        for table in tables_of(own):
+            records.save(store, _key(folder, axis, counts[axis]), table)
+            counts[axis], named[axis] = counts[axis] + 1, bool(table.names)
     if any(counts):
-        records.save(store, keys.secret(folder), LabelIndex(counts, keyed))
+        records.save(store, keys.secret(folder), LabelIndex(counts, keyed, (named[0], named[1])))
 
 
-def find_labels(store: Store, folder: str, axis: int) -> StoredLabels | None:
-    """The names along one axis, or None if it has none."""
+def find_labels(store: Store, folder: str, axis: int, *, even_unnamed: bool = False) -> StoredLabels | None:
+    """The names along one axis, or None if it has none. ``even_unnamed`` finds bare annotations too."""
     index = records.find(store, keys.secret(folder), LabelIndex)
     if index is None and store.children(folder):
         raise missing(store, keys.secret(folder))
-    if index is None or not index.batches[axis]:
+    if index is None or not index.batches[axis] or not (index.named[axis] or even_unnamed):
         return None
     return StoredLabels(store, [_key(folder, axis, n) for n in range(index.batches[axis])], index.keyed[axis])
 

@@ -33,7 +33,7 @@ def transformed(
         settings: What is to be done.
         is_single: Whether to round the results to float32.
     """
-    _require_sense(A, corner, row_sums, settings)
+    require_transformable(A, corner, row_sums, settings)
     values = np.empty(A.nnz)
     lines: list[int] = np.searchsorted(A.indptr, np.arange(0, A.nnz, _IN_CACHE)).tolist()
     for start, stop in zip(lines, [*lines[1:], len(A.indptr) - 1], strict=False):
@@ -71,7 +71,8 @@ def _round_to_single(values: Array) -> None:
     np.copyto(values, rounded, where=(abs(rounded) >= _SINGLE.smallest_normal) & np.isfinite(rounded))
 
 
-def _require_sense(A: C, corner: tuple[int, int], row_sums: Array | None, settings: Settings) -> None:
+def require_transformable(A: C, corner: tuple[int, int], row_sums: Array | None, settings: Settings) -> None:
+    """Refuse values that ``normalize`` or ``log1p`` has no sense for. ``transformed`` has the arguments."""
     option = "normalize" if settings.normalize else "log1p"
     if A.dtype.kind == "c":
         raise InputError(f"the matrix is complex, and {option} is for real values: leave it out")

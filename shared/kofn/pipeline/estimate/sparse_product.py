@@ -39,6 +39,8 @@ def require_floats(settings: Settings) -> None:
     raise InputError(
         f"there is no sparse product with {setting}: {why}. Leave out "
         'sparse, or encode with scheme="hedged" alone, whose bits do not depend on who answers either'
+        + ", but which hides nothing"
+        * (setting != "exact")
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from kofn._types import CSC, Array, Matrix
 from kofn.coding.layout import deal, loads, pattern
+from kofn.formats.annotated.tables import tables_of
 from kofn.pipeline.encode import row_and_column_sums
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.footprint import Problem
@@ -89,8 +90,7 @@ def survey(
     problem = Problem(*info.shape, nnz, info.is_complex)
     layouts = {"chosen": found[code.scheme].held, "contiguous": contiguous.held, "dense": dense}
     block_nnz = {name: held.tolist() for name, held in layouts.items()}
-    # Each label is quoted, in JSON that is itself a JSON string.
-    common = sum(len(name.encode(errors="replace")) + 5 for names in labels if names for name in names)
+    common = sum(table.nbytes for names in labels for table in tables_of(names))
     for part in (segment(0, total) for total in margins.values()):  # Stored in the narrowest type.
         common += part.values.nbytes + getattr(part.places, "nbytes", 0)
     common += DISK_BLOCK + 2 * HEADER_BYTES

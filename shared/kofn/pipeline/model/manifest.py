@@ -221,6 +221,8 @@ class Manifest(Struct, frozen=True):
     """Whether it is known to have been stored with labels."""
     origin: list[str] = []
     """The fingerprints of the caller's files that it was read from, which no result may replace."""
+    dropped_columns: Array | None = None
+    """Marks the columns of the input that filters have left out, if there are any."""
 
     @property
     def label(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.coding.schemes import CUSTOM, SCHEMES
@@ -21,6 +22,11 @@ DEFAULT_WORKERS = 12
 DEFAULT_TIMEOUT = 900.0
 MOST_WORKERS = 500
 MOST_BLOCKS = 1000
+SELECTION = ("join", "min_genes", "min_cells", "max_mito", "mito_genes", "variable_genes", "batch_key")
+"""The settings that choose among the rows and the columns of the input."""
+
+# What workers would learn from the rows and columns that are left.
+_TELLING = {"values": ("max_mito", "variable_genes"), "all": ("min_genes", "min_cells", "max_mito")}
 
 
 def whole(what: str, value: Any, least: int) -> int:
@@ -70,6 +76,14 @@ class Settings(Struct, frozen=True):
     hide: str | None = None
     parties: tuple[int, ...] = ()
     """With ``hide``, the party of each worker."""
+    join: str | None = None
+    min_genes: int | None = None
+    min_cells: int | None = None
+    max_mito: float | None = None
+    mito_genes: str | None = None
+    """Names and patterns, with commas between them."""
+    variable_genes: int | None = None
+    batch_key: str | None = None
 
     @classmethod
     def of(
@@ -91,8 +105,13 @@ class Settings(Struct, frozen=True):
         generator: Array | None = None,
         hide: str | None = None,
         parties: Sequence[int] | None = None,
+        **selection: Any,
     ) -> Self:
-        """Check the settings. ``parties`` are a stack's, and None where workers can be dealt at will."""
+        """Check the settings.
+
+        ``parties`` are a stack's, and None where workers can be dealt at will. ``selection`` has those of
+        ``SELECTION``.
+        """
         n = whole("workers", workers, 1)
         if n > MOST_WORKERS:
             raise InputError(f"workers must be at most {MOST_WORKERS}, not {n}")
@@ -149,6 +168,7 @@ class Settings(Struct, frozen=True):
             generator=generator,
             hide=hide,
             parties=dealt,
+            **_checked_selection(selection, hide),
         )
 
     @property
@@ -184,6 +204,17 @@ class Settings(Struct, frozen=True):
         """Whether the values that are stored differ from those of the input."""
         return self.normalize is not None or self.log1p
 
+    @property
+    def selects(self) -> bool:
+        """Whether some rows, columns or values of the input may be left out."""
+        filters = self.min_genes, self.min_cells, self.max_mito, self.variable_genes
+        return self.join == "intersection" or any(own is not None for own in filters)
+
+    def as_it_stands(self) -> "Settings":
+        """The same code for a matrix that has no name, and whose values are not changed or chosen again."""
+        unset = dict.fromkeys((*SELECTION, "name", "normalize"))
+        return replace(self, **unset, transpose=False, log1p=False)
+
     def oriented(self, pair: tuple[T, T]) -> tuple[T, T]:
         """Given something of the input's rows and of its columns, give that of the encoded matrix's."""
         return (pair[1], pair[0]) if self.transpose else pair
@@ -208,6 +239,36 @@ def workers_to_hide(given: Mapping[str, Any]) -> int:
     s = given.get("stragglers")
     each = 1 + (USUAL_STRAGGLERS if s is None else whole("stragglers", s, 0))
     return each * parties_needed(given["hide"], whole("colluders", given.get("colluders", 1), 1))
+
+
+def _checked_selection(given: Mapping[str, Any], hide: str | None) -> dict[str, Any]:
+    found = {
+        one_of("a setting", name, SELECTION): value for name, value in given.items() if value is not None
+    }
+    for name, value in found.items():
+        if name in _TELLING.get(hide or "", ()):
+            fix = "filter the input beforehand"
+            if name == "variable_genes":
+                fix = "encode all genes, and give kofn.variable_genes(M) to pca as its columns"
+            raise InputError(
+                f"{name} (--{name.replace('_', '-')}) cannot go with hide={hide!r}, since what it leaves of "
+                f"the matrix would tell the workers of its entries: {fix}"
+            )
+        if name == "join":
+            one_of(name, value, ("union", "intersection"))
+        elif name == "max_mito":
+            found[name] = number("max_mito, a percentage,", value, 100)
+        elif name in ("mito_genes", "batch_key"):
+            is_list = name == "mito_genes" and isinstance(value, Iterable) and not isinstance(value, str)
+            found[name] = ",".join(map(str, value)) if is_list else value
+            if not isinstance(found[name], str):
+                raise InputError(f"{name} must be a name, not {value!r}")
+        else:
+            found[name] = whole(name, value, int(name == "variable_genes"))
+    for name, other in (("batch_key", "variable_genes"), ("mito_genes", "max_mito")):
+        if name in found and other not in found:
+            raise InputError(f"{name} has no effect without {other}: add that, or leave it out")
+    return found
 
 
 def _require_hideable(hide: str, density: float, scheme: str | None) -> None:

@@ -26,6 +26,8 @@ class MatrixInfo(Struct, frozen=True):
     symmetry: str | None = None
     is_single: bool = False
     """Whether its values are transformed, and then rounded to float32."""
+    dropped_columns: Array | None = None
+    """Marks the columns of the input that it lacks, if there are any."""
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,7 @@ class HedgedScheme(Scheme[PieceView]):
     """Each worker multiplies plain pieces, and others cover for one that is late. See ``Scheme``."""
 
     view: type[PieceView] = PieceView
+    has_readable_pieces = True
 
     @property
     def stripes_at_once(self) -> int:

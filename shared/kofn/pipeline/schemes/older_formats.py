@@ -48,6 +48,10 @@ class CodedVersion3(_OnePrime, CodedScheme):
 class HedgedVersion3(_OnePrime, HedgedScheme):
     """The hedged scheme in version 3."""
 
+    def __init__(self, code: Code) -> None:
+        super().__init__(code)
+        self.has_readable_pieces &= not code.exact
+
 
 class _OptionalMargins:
     """Before version 3 a matrix may have no margins, and one with a single stripe keeps them there."""
@@ -143,7 +147,7 @@ class _CopiesView(PieceView):
 class HedgedVersion2(_OptionalMargins, HedgedVersion3):
     """The hedged scheme in version 2."""
 
-    view = _CopiesView
+    view, has_readable_pieces = _CopiesView, False
 
     def stored_objects(self, manifest: Manifest, product: Product) -> Iterator[StoredObject]:
         encoding, needed = manifest.encoding, partial(StoredObject, uses=("joined",), product=product)

@@ -63,6 +63,8 @@ class Scheme(ABC, Generic[View]):
     view: type[View]
     """The class that opens a stored matrix for one product."""
     always_has_margins = True
+    has_readable_pieces = False
+    """Whether a caller can read the matrix's entries from the store, a stripe at a time."""
 
     def __init__(self, code: Code) -> None:
         self.code = code

@@ -22,7 +22,6 @@ from kofn.backends.aws.deployment import find_stack
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
 from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
-from kofn.backends.inputs import matrices
 from kofn.backends.progress import Progress
 from kofn.errors import AwsError, KofnError, NotFound, StoreError
 from kofn.formats.reading import Reader
@@ -139,7 +138,7 @@ class AwsBackend:
         """The id of a run, and its uploads, which do not outlive a failure."""
         job = keys.new_id(self.store.time(), self.entropy)
         try:
-            yield job, Uploads(self.store, self.deployment, job, reader, progress)
+            yield job, Uploads(self._clients, self.store, self.deployment, job, reader, progress)
         except BaseException:
             with suppress(KofnError):
                 self.store.delete(keys.uploads(job))
@@ -161,7 +160,4 @@ class AwsBackend:
             raise
 
     def open_matrix(self, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
-        if not matrices.is_remote(source):
-            return matrices.open_matrix(source, mode, reader, most_nnz)
-        files = inputs.find(self._clients, source, most_nnz)
-        return inputs.open_matrix(self._clients, source, files, mode, reader, most_nnz)
+        return inputs.open_anywhere(self._clients, source, mode, reader, most_nnz)

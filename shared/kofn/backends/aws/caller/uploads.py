@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, Array
-from kofn.backends.aws import capacity
+from kofn.backends.aws import capacity, inputs
 from kofn.backends.aws.bucket import Bucket
+from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import Origin
 from kofn.backends.inputs import matrices
@@ -19,7 +20,7 @@ from kofn.backends.machine import free_memory
 from kofn.backends.progress import Progress
 from kofn.coding.sparse import compressed_bytes
 from kofn.formats.arrays import as_matrix
-from kofn.formats.chunk import Chunk, Extent, Labels
+from kofn.formats.chunk import Labels
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.encode.staged_stripes import Staged
@@ -39,8 +40,9 @@ class Uploads:
     """Uploads the inputs of one run. Local ones are read first, so that a bad one is refused here."""
 
     def __init__(
-        self, store: Bucket, stack: Deployment, job: str, reader: Reader, progress: Progress
+        self, clients: Clients, store: Bucket, stack: Deployment, job: str, reader: Reader, progress: Progress
     ) -> None:
+        self._clients = clients
         self._store = store
         self._stack = stack
         self._folder = keys.uploads(job)
@@ -55,7 +57,8 @@ class Uploads:
         if not (vector is None or matrices.is_remote(vector.source)):
             vector.require_present()
         fields: Fields
-        if matrices.is_remote(matrix):
+        # The stack's layer has no room for zarr, so a store is read here.
+        if matrices.is_remote(matrix) and not inputs.holds_zarr(self._clients, matrix):
             fields = {"matrix": matrix, "shards": mode, "matrix_options": self._reader.matrix_options}
             fields |= self._vector(vector, None, product, no_labels)
             # Only the execution will know the matrix's labels.
@@ -68,9 +71,15 @@ class Uploads:
 
         stripe_nnz = capacity.most_nnz(self._stack, sketch(settings))
         self._progress.stage("reading")
-        opened = matrices.open_matrix(matrix, mode, self._reader, run_nnz(stripe_nnz))
+        opened = inputs.open_anywhere(self._clients, matrix, mode, self._reader, run_nnz(stripe_nnz))
         stager = Stager(self._store, f"{self._folder}A/", settings, stripe_nnz)
-        if isinstance(opened, matrices.Shards):
+        if settings.selects:  # Only the execution will know what is left, and so what x must fit.
+            shards = (
+                opened if isinstance(opened, matrices.Shards) else matrices.as_shards(opened, self._reader)
+            )
+            fields = self._stage(shards, stager)[1] | self._vector(vector, None, product, no_labels)
+            fields |= self._labels("x", (self._reader.vector_labels, None), (False, False))
+        elif isinstance(opened, matrices.Shards):
             staged, fields = self._stage(opened, stager)
             fields |= self._vector(vector, staged.info.shape, product, staged.labels(self._store).__getitem__)
         else:
@@ -102,9 +111,7 @@ class Uploads:
     def _whole(self, A: CSC, stager: Stager) -> Fields:
         """Upload a matrix from memory. One that the encoder has no room for is staged here, as shards are."""
         if not capacity.reads_whole(self._stack, compressed_bytes(A)):
-            extent = Extent("A", (int(A.shape[0]), int(A.shape[1])), keyed=self._reader.keyed)
-            chunk = Chunk(A, extent, labels=self._reader.labels)
-            return self._stage(matrices.Shards("A", iter([(0, chunk)]), 1, "columns"), stager)[1]
+            return self._stage(matrices.as_shards(A, self._reader), stager)[1]
         self._progress.stage("uploading")
         return {"matrix": self._put("A", A)} | self._labels("A", self._reader.labels, self._reader.keyed)
 

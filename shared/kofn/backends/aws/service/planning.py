@@ -20,11 +20,14 @@ from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
+from kofn.backends.inputs.filters import prepared
 from kofn.backends.inputs.generators import read_generator
-from kofn.backends.inputs.intake import doubt_logarithms, settled_mode, stage_chunk, turned
-from kofn.backends.inputs.matrices import Shards, is_remote, may_be_empty
+from kofn.backends.inputs.intake import doubt_logarithms, settled_mode, stage, stage_chunk, turned
+from kofn.backends.inputs.matrices import Shards, as_shards, is_remote, may_be_empty
 from kofn.backends.inputs.vectors import LabelSource, aligned, read_right_side, read_vectors
-from kofn.errors import NotFound
+from kofn.backends.progress import Progress
+from kofn.errors import InputError, NotFound
+from kofn.formats.annotated.tables import AnnotatedNames, tables_of
 from kofn.formats.reading import Reader
 from kofn.formats.source import Source
 from kofn.pipeline.encode import stored_labels
@@ -136,6 +139,8 @@ class Planner:
         request = self._request
         plan = settle(self._clients, self._store, self._stack, request)
         if request.demo:
+            if plan.encoding.settings.selects:
+                raise InputError('"demo" brings a matrix that has no cells or genes: leave out the filters')
             A, x = demo.plate()
             return self._cut_whole(plan, turned(A, self.reader, plan.encoding.settings), x)
         for file in inputs.find(self._clients, request.vector).each if request.vector else []:
@@ -181,14 +186,29 @@ class Planner:
         most_nnz, mode = run_nnz(self._most_nnz(plan)), self._request.shards
         files = inputs.find(self._clients, uri, most_nnz)
         for file in files.each:
+            if file.streamed == "zarr":
+                raise InputError(
+                    f"{file.uri} is a Zarr store, and a stack has no room for the library that reads those: "
+                    "give the store, or the prefix directly above it, to `kofn encode --stack`, which reads "
+                    "it on your machine"
+                )
             if not file.streamed:
                 capacity.require_readable(self._stack, file.uri, file.size)
         matrix = inputs.open_matrix(self._clients, uri, files, mode, self.reader, most_nnz)
         if not isinstance(matrix, Shards):
             rows, columns = (self._uploaded_labels("A", axis) for axis in (0, 1))
             if rows or columns:
-                self.reader.labels = list(rows or ()) or None, list(columns or ()) or None
+                self.reader.labels = (
+                    AnnotatedNames(tables_of(rows)) or None,
+                    AnnotatedNames(tables_of(columns)) or None,
+                )
                 self.reader.keyed = bool(rows and rows.keyed), bool(columns and columns.keyed)
+            if plan.encoding.settings.selects:
+                folder = keys.staged(self._job, "sheets-0/")
+                stager = Stager(self._store, folder, plan.encoding.settings, self._most_nnz(plan))
+                return self._cut_staged(
+                    plan, stage(as_shards(matrix, self.reader), self.reader, stager, Progress())
+                )
             if self._request.label is None:  # The library has looked at what it uploads.
                 doubt_logarithms(matrix, self.reader, plan.encoding.settings)
             matrix = turned(matrix, self.reader, plan.encoding.settings)
@@ -197,7 +217,8 @@ class Planner:
         skips_empty = may_be_empty(mode, matrix.is_data_set)
         mode, chunks = settled_mode(matrix, self.reader)  # This reads the first shard, for the precedent.
         first = FirstLabels.store(self._store, keys.staged(self._job, "first-"), *next(chunks), mode)
-        parts = reading_parts(files.each, most_nnz)
+        # A union of names grows with each shard, so one part must read them all.
+        parts = [files.each] if plan.encoding.settings.join else reading_parts(files.each, most_nnz)
         return replace(plan, reading=Reading(parts, mode, self.reader.precedent, skips_empty, first))
 
     def _vector(self, plan: ExecutionPlan, shape: tuple[int, int], labels: LabelSource) -> Array | CSC | None:
@@ -240,12 +261,15 @@ class Planner:
         return _in_parts(plan, info, count)
 
     def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
-        labels = staged.labels(self._store)
-        self._admit_new(plan, staged.info, self._vector(plan, staged.info.shape, labels.__getitem__))
+        folder, settings = keys.staged(self._job, "prepared-"), plan.encoding.settings
+        staged, notes = prepared(staged, self._store, folder, settings, self._most_nnz(plan), Progress())
+        self.reader.keep(notes)
+        labels, info = staged.labels(self._store), staged.encoded
+        self._admit_new(plan, info, self._vector(plan, info.shape, labels.__getitem__))
         all_bounds = staged.all_bounds(self._store, plan.encoding, self._most_nnz(plan))
         self._store_labels(plan, labels, staged.keyed)
         self._handover.leave_bounds(staged, all_bounds)
-        return replace(_in_parts(plan, staged.info, len(all_bounds)), in_runs=True)
+        return replace(_in_parts(plan, info, len(all_bounds)), in_runs=True)
 
     def _store_labels(
         self, plan: ExecutionPlan, labels: Iterable[Iterable[str] | None], keyed: tuple[bool, bool]
