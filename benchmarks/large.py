@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSC, CSR
+from kofn.formats.annotated.h5ad_elements import add_frame, marked
+from kofn.formats.annotated.tables import Column, Table
 
 
 def mesh(side: int = 100) -> CSC:
@@ -48,22 +50,28 @@ def cells(rows: int = 250_000, genes: int = 20_000, each: int = 400) -> Iterator
         yield sp.csr_array((counts.ravel(), columns.ravel(), pointers), shape=(shape[0], genes))
 
 
-def write_cells(path: Path, rows: int = 250_000, genes: int = 20_000, each: int = 400) -> Path:
-    """``cells`` as the X of an h5ad file with names, written a chunk at a time."""
+def write_cells(
+    path: Path, rows: int = 250_000, genes: int = 20_000, each: int = 400, compression: str | None = None
+) -> Path:
+    """``cells`` as the X of an h5ad file, written a chunk at a time.
+
+    The cells have names and are of four samples, and a thirtieth of the genes are named as mitochondrial.
+    """
+    samples = Column("category", 4 * np.arange(rows) // rows, list("abcd"))
+    obs = Table([f"cell-{i}" for i in range(rows)], {"sample": samples})
+    var = Table([f"{'MT' if i < genes // 30 else 'gene'}-{i}" for i in range(genes)])
     with h5py.File(path, "w") as file:
-        file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
-        for name, word, count in (("obs", "cell", rows), ("var", "gene", genes)):
-            frame = file.create_group(name)
-            frame.attrs.update({"encoding-type": "dataframe", "encoding-version": "0.2.0"})
-            frame.attrs.update({"_index": "_index", "column-order": np.zeros(0)})
-            frame["_index"] = np.array([f"{word}-{i}" for i in range(count)], h5py.string_dtype())
-            frame["_index"].attrs.update({"encoding-type": "string-array", "encoding-version": "0.2.0"})
+        marked(file, "anndata", "0.1.0")
+        add_frame(file, "obs", rows, lambda: iter([obs]), prunes=False)
+        add_frame(file, "var", genes, lambda: iter([var]), prunes=False)
         X = file.create_group("X")
         X.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (rows, genes)})
         # As anndata writes them. scikit-learn refuses pointers that are wider than the indices.
         X["indptr"] = each * np.arange(rows + 1, dtype=np.int32 if rows * each < 2**31 else np.int64)
-        data = X.create_dataset("data", (rows * each,), np.float32, chunks=True)
-        indices = X.create_dataset("indices", (rows * each,), np.int32, chunks=True)
+        data, indices = (
+            X.create_dataset(name, (rows * each,), dtype, chunks=True, compression=compression)
+            for name, dtype in (("data", np.float32), ("indices", np.int32))
+        )
         stop = 0
         for chunk in cells(rows, genes, each):
             start, stop = stop, stop + chunk.nnz

@@ -1,5 +1,6 @@
 """A store written under each format version keeps opening. The archives are never regenerated."""
 
+import anndata
 import tarfile
 from pathlib import Path
 
@@ -133,3 +134,15 @@ def test_shamir_shares_are_still_read_as_they_were_stored(tmp_path):
             M = cluster.open(name)
             assert M.privacy.hide == name
             assert M.multiply(x[:6] / 8, corrupt=[1]).y.tolist() == (matrix.T @ x[:6] / 8).tolist()
+
+
+def test_annotations_and_filters_are_still_read_as_they_were_stored(tmp_path):
+    with simulated_cluster(unpacked("version-4-recipe", tmp_path)) as cluster:
+        p = kofn.pca(M := cluster.open("cells"), 2, scale=True, max_value=2)
+        p.write(tmp_path / "again.h5ad")
+        assert (M.shape, p.columns.sum()) == ((37, 149), 10)
+    then, now = (anndata.read_h5ad(tmp_path / name) for name in ("pca.h5ad", "again.h5ad"))
+    pd.testing.assert_frame_equal(now.obs, then.obs)
+    assert {"donor", "visits", "pct_counts_mt"} <= set(now.obs)
+    rows = np.arange(300).reshape(2, 150) % 7
+    np.testing.assert_allclose(kofn.read_pca(tmp_path / "pca.h5ad").transform(rows), p.transform(rows), atol=1e-9)
