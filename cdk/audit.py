@@ -47,6 +47,11 @@ SUPPRESSIONS = (
         "Any worker may cover any piece of a hedged matrix, which is named at run time and hides nothing.",
     ),
     Suppression(
+        _wildcard(rf"{_BUCKET}/parts/\*/sums/\*"),
+        _WORKER,
+        "Workers add up each other's sums of a plain hedged matrix, whose pieces and x they can read anyway.",
+    ),
+    Suppression(
         _wildcard(rf"{_BUCKET}/(matrices|scratch|shares)/\*/party-\d+"),
         _WORKER,
         "The wildcard is a hidden matrix or a job. The ending keeps a worker to its own party's shares.",
@@ -58,16 +63,16 @@ SUPPRESSIONS = (
     ),
     Suppression(
         _wildcard(r"\*"),
-        "/DecoderRole/",
+        "/DecoderRole/|/DriverRole/",
         "Task callbacks are authorised by the task token, and describing groups takes no resource.",
     ),
     Suppression(
         _wildcard(rf"({_BUCKET}|arn:<AWS::Partition>:s3:::[a-z0-9.-]+)/(\w+/)?\*"),
-        "/EncoderRole/|/Callers/",
-        "Both read inputs wherever users put them, and write under kofn's own prefixes.",
+        "/EncoderRole/|/DriverRole/|/Callers/",
+        "They serve every job under kofn's own prefixes, and all but the driver read inputs anywhere.",
     ),
     Suppression(
-        _wildcard(r"<Functions(En|De)coder\w+\.Arn>:\*"),
+        _wildcard(r"<Functions(Encoder|Decoder|Driver)\w+\.Arn>:\*"),
         f"{_WORKER}|/Machine/Role/",
         "The CDK's grant to invoke one function includes that function's versions.",
     ),
@@ -78,13 +83,13 @@ SUPPRESSIONS = (
     ),
     Suppression(
         _wildcard(r".*[:/][\w-]+-worker-\*"),
-        "/Machine/Role/|/Callers/",
-        "Both dispatch to all of this stack's workers, and a list would outgrow a policy.",
+        "/Machine/Role/|/DriverRole/|/Callers/",
+        "They dispatch to all of this stack's workers, and a list would outgrow a policy.",
     ),
     Suppression(
         _wildcard(r".*:[\w-]+-worker-\*-dead"),
-        "/DecoderRole/|/Callers/",
-        "Both look for their orders among the dead letters of all this stack's workers.",
+        "/DecoderRole/|/DriverRole/|/Callers/",
+        "They look for their orders among the dead letters of all this stack's workers.",
     ),
     Suppression(
         _wildcard(r".*:execution:<WorkflowMachine\w+\.Name>:\*"),

@@ -42,7 +42,8 @@ class Dashboard(Construct):
         if outside := {i: pair for i, pair in queues.items() if i not in on_ec2}:
             rows.append(_queues("Outside workers", outside))
         coders = {"encoder": functions.encoder.function_name, "decoder": functions.decoder.function_name}
-        rows.append(_functions("Encoder and decoder", coders))
+        coders["driver"] = functions.driver.function_name
+        rows.append(_functions("Encoder, decoder and driver", coders))
 
         # All regions of an account share one list of dashboards.
         title = f"{settings.stack_name}-{Aws.REGION}"

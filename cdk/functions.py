@@ -1,4 +1,4 @@
-"""The Lambda functions: one encoder, one decoder, and a function and role for each worker."""
+"""The Lambda functions: an encoder, a decoder, a driver, and a function and role for each worker."""
 
 from pathlib import Path
 
@@ -41,13 +41,14 @@ class Functions(Construct):
             compatible_architectures=[lambda_.Architecture.X86_64],
         )
 
+        encoder_log = log_group(self, "EncoderLogs", days=settings.log_days)
         self.encoder = self._function(
             "Encoder",
             handler="lambdas.encoder.handler",
             memory_mb=settings.encoder_mb,
             seconds=settings.encoder_seconds,
             disk_mb=settings.disk_mb,
-            log=log_group(self, "EncoderLogs", days=settings.log_days),
+            log=encoder_log,
         )
         self.decoder = self._function(
             "Decoder",
@@ -56,8 +57,17 @@ class Functions(Construct):
             seconds=settings.decoder_seconds,
             log=log_group(self, "DecoderLogs", days=settings.log_days),
         )
+        self.driver = self._function(
+            "Driver",
+            handler="lambdas.driver.handler",
+            memory_mb=settings.driver_mb,
+            seconds=settings.driver_seconds,
+            log=encoder_log,
+        )
+        # An invocation repeats the arithmetic of those before it, and must get their bits on any processor.
+        self.driver.add_environment("OPENBLAS_CORETYPE", "Haswell")
 
-        for function in (self.encoder, self.decoder):
+        for function in (self.encoder, self.decoder, self.driver):
             function.add_environment("KOFN_STACK", deployment)
 
         self.workers: list[lambda_.Function] = []

@@ -24,8 +24,9 @@ Principal = Annotated[
     str, Meta(pattern=r"^(\d{12}|arn:[a-z-]+:iam::\d{12}:(root|(user|role)/[\w+=.@/-]+))\Z")
 ]
 
-# A stack has 500 resources at most, of which up to 41 belong to no worker.
-WORKER_RESOURCES, PER_LAMBDA_WORKER, PER_EC2_WORKER, PER_OUTSIDE_WORKER = 459, 4, 9, 6
+# A stack has 500 resources at most, of which up to 43 belong to no worker, and 4 more to destroyBucket.
+WORKER_RESOURCES, PER_LAMBDA_WORKER, PER_EC2_WORKER, PER_OUTSIDE_WORKER = 457, 4, 9, 6
+FOR_DESTROYING = 4
 # A role's name has 64 characters at most, and an outside worker's adds its number and the region to this.
 LONGEST_NAME_WITH_OUTSIDE_WORKERS = 38
 # Installing packages runs out of memory below this.
@@ -70,16 +71,18 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     encoder_mb: Megabytes = 3008
     worker_mb: Megabytes = 1769
     decoder_mb: Megabytes = 3008
+    driver_mb: Megabytes = 3008
     # The encoder's /tmp.
     disk_mb: Megabytes = 10_240
 
     encoder_seconds: Seconds = 900
     worker_seconds: Seconds = 300
     decoder_seconds: Seconds = 300
+    driver_seconds: Seconds = 900
     execution_seconds: Annotated[int, Meta(ge=60, le=365 * 86_400)] = 86_400
 
-    # An inline Map runs 40 iterations at once at most.
-    encode_concurrency: Annotated[int, Meta(ge=1, le=40)] = 4
+    # An inline Map runs 40 iterations at once at most, so beyond that the Maps are nested.
+    encode_concurrency: Annotated[int, Meta(ge=1, le=400)] = 4
     # Buckets to read inputs from besides the stack's own. More would outgrow the policy for callers.
     input_buckets: Annotated[tuple[BucketName, ...], Meta(max_length=16)] = ()
     # Customers' KMS keys under which inputs are encrypted.
@@ -160,10 +163,10 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
             raise SettingsError(f"{given}: a stack needs workers of at least one kind")
         resources = PER_LAMBDA_WORKER * self.lambda_workers + PER_EC2_WORKER * self.ec2_workers
         resources += PER_OUTSIDE_WORKER * self.outside_workers
-        if resources > WORKER_RESOURCES:
+        if resources > (room := WORKER_RESOURCES - FOR_DESTROYING * self.destroy_bucket):
             raise SettingsError(
                 f"{given}: at {PER_LAMBDA_WORKER}, {PER_EC2_WORKER} and {PER_OUTSIDE_WORKER} each, these "
-                f"take {resources} CloudFormation resources, and a stack has room for {WORKER_RESOURCES}"
+                f"take {resources} CloudFormation resources, and a stack has room for {room}"
             )
 
     def _check_outside_workers(self) -> None:

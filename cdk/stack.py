@@ -13,7 +13,7 @@ import kofn
 from cdk import addresses, bundle
 from cdk.callers import Callers
 from cdk.dashboard import Dashboard
-from cdk.dispatch import health_check_statements
+from cdk.dispatch import dispatch_statements, health_check_statements
 from cdk.fleet import Fleet
 from cdk.functions import Functions
 from cdk.logs import expire_helper_logs
@@ -69,6 +69,7 @@ class KofnStack(Stack):
         )
         _grant_encoder(storage, functions.encoder, settings)
         _grant_decoder(storage, functions.decoder, settings)
+        _grant_driver(storage, functions.driver, settings)
         parties = settings.worker_parties
         for i, worker in workers.items():
             _grant_worker(storage, worker, i, parties[i] if parties else None)
@@ -88,7 +89,18 @@ def _grant_encoder(storage: Storage, encoder: lambda_.Function, settings: Settin
         ["PutObject", "DeleteObject", "AbortMultipartUpload"],
         ["matrices/*", "scratch/*", "runs/*", "tasks/*", "shares/*", "codes/*"],
     )
-    storage.allow(encoder, ["DeleteObject"], ["uploads/*", "parts/*"])
+    storage.allow(encoder, ["DeleteObject"], ["uploads/*", "parts/*", "replies/*"])
+
+
+def _grant_driver(storage: Storage, driver: lambda_.Function, settings: Settings) -> None:
+    """It calls the workers as a caller does, but reads no input and changes no matrix that has a name."""
+    storage.allow_listing(driver)
+    own = ["scratch/*", "uploads/*", "runs/*", "tasks/*", "shares/*", "codes/*"]
+    storage.allow(driver, ["GetObject", "PutObject", "DeleteObject", "AbortMultipartUpload"], own)
+    storage.allow(driver, ["GetObject", "DeleteObject"], ["parts/*", "replies/*"])
+    storage.allow(driver, ["GetObject"], ["matrices/*"])
+    for statement in (*dispatch_statements(settings), *health_check_statements(settings)):
+        driver.add_to_role_policy(statement)
 
 
 def _grant_decoder(storage: Storage, decoder: lambda_.Function, settings: Settings) -> None:
@@ -131,5 +143,8 @@ def _describe(settings: Settings) -> str:
             "worker_seconds": settings.worker_seconds,
             "decoder_seconds": settings.decoder_seconds,
             "disk_mb": settings.disk_mb,
+            "driver_mb": settings.driver_mb,
+            "driver_seconds": settings.driver_seconds,
+            "encode_concurrency": settings.encode_concurrency,
         }
     )

@@ -1,8 +1,10 @@
-"""The state machine: encode, hand out the orders, and wait until the decoder has enough results."""
+"""The state machine: encode, and then either drive a PCA or hand out one product and wait for it."""
 
 from collections.abc import Mapping, Sequence
 
 from aws_cdk import Aws, Duration
+from aws_cdk import aws_events as events
+from aws_cdk import aws_events_targets as targets
 from aws_cdk import aws_lambda as lambda_
 from aws_cdk import aws_stepfunctions as sfn
 from aws_cdk import aws_stepfunctions_tasks as tasks
@@ -12,6 +14,7 @@ from cdk import addresses
 from cdk.dispatch import dispatch_statements
 from cdk.functions import Functions
 from cdk.settings import Settings
+from kofn.backends.aws.deployment import lanes
 from kofn.backends.aws.network import PASSING_INVOKE_ERRORS
 
 THROTTLED = "Lambda.TooManyRequestsException"
@@ -26,6 +29,7 @@ CRASHED = ["Lambda.Unknown", "Runtime.ExitError", "Runtime.OutOfMemory", "Sandbo
 DISCARD = sfn.JsonPath.DISCARD
 EXECUTION = {"execution.$": "$$.Execution.Name"}
 JOB = {"job.$": "$.job"}
+STAGE = {**JOB, "stage.$": "$.stage"}
 
 
 class Workflow(Construct):
@@ -33,14 +37,17 @@ class Workflow(Construct):
 
     def __init__(self, scope: Construct, name: str, *, functions: Functions, settings: Settings) -> None:
         super().__init__(scope, name)
-        self._encoder = functions.encoder
+        self._encoder, self._concurrency = functions.encoder, settings.encode_concurrency
 
         plan = self._step("Plan", {"step": "plan", **EXECUTION, "input.$": "$"})
-        read = self._each_part("Read", "$.reads", settings.encode_concurrency)
+        read = self._each_part("Read", "$.reads")
         arrange = self._step("Arrange", {"step": "arrange", **JOB})
-        encode = self._each_part("Encode", "$.parts", settings.encode_concurrency)
-        merge = self._each_part("Merge", "$.merges", settings.encode_concurrency)
+        filtering = self._each_part("Filter", "$.tasks", STAGE)
+        encode = self._each_part("Encode", "$.parts")
+        merge = self._each_part("Merge", "$.merges")
         seal = self._step("Seal", {"step": "seal", **JOB})
+        drive = _resumed(self._step("Drive", JOB, function=functions.driver))
+        tasks_of_a_stage = self._each_part("Divide", "$.tasks", STAGE, functions.driver)
         second = self._step("Second product", {"step": "second_product", **JOB})
         fan_out = sfn.Map(self, "Fan out", items_path="$.workers", result_path="$.dispatch")
         fan_out.item_processor(self._dispatch())
@@ -64,8 +71,20 @@ class Workflow(Construct):
         )
         plan.next(
             sfn.Choice(self, "In shards?")
-            .when(sfn.Condition.is_present("$.reads"), read.next(arrange).next(encode))
+            .when(sfn.Condition.is_present("$.reads"), read.next(arrange))
             .otherwise(encode)
+        )
+        arrange.next(
+            sfn.Choice(self, "Rows to filter?")
+            .when(sfn.Condition.is_present("$.tasks"), filtering.next(arrange))
+            .otherwise(encode)
+        )
+        # The driver hands back when its time is up, or with tasks that many invocations are to share.
+        drive.next(
+            sfn.Choice(self, "PCA done?")
+            .when(sfn.Condition.is_present("$.tasks"), tasks_of_a_stage.next(drive))
+            .when(sfn.Condition.is_present("$.drive"), drive)
+            .otherwise(finish)
         )
         encode.next(
             sfn.Choice(self, "Many parts?")
@@ -74,13 +93,15 @@ class Workflow(Construct):
         )
         seal.next(
             sfn.Choice(self, "Any workers?")
+            .when(sfn.Condition.is_present("$.drive"), drive)
             .when(sfn.Condition.is_present("$.workers[0]"), fan_out.next(wait).next(more))
             .otherwise(finish)
         )
         # S3 events can straggle too, so the decoder counts again whenever the wait times out.
         abandon = self._abandon()
         wait.add_catch(self._recount(wait, abandon), errors=[sfn.Errors.TIMEOUT], result_path=DISCARD)
-        for state in (plan, read, arrange, encode, merge, seal, fan_out, wait, second, finish):
+        encoding = (plan, read, arrange, filtering, encode, merge, seal)
+        for state in (*encoding, drive, tasks_of_a_stage, fan_out, wait, second, finish):
             state.add_catch(abandon)
 
         self.machine = sfn.StateMachine(
@@ -91,30 +112,62 @@ class Workflow(Construct):
         )
         for statement in dispatch_statements(settings):
             self.machine.add_to_role_policy(statement)
+        # An execution that is stopped in the console, or runs out of time, never reaches Abandon.
+        ended = {"status": ["ABORTED", "TIMED_OUT"], "stateMachineArn": [self.machine.state_machine_arn]}
+        events.Rule(
+            self,
+            "Stopped",
+            event_pattern=events.EventPattern(
+                source=["aws.states"], detail_type=["Step Functions Execution Status Change"], detail=ended
+            ),
+            targets=[targets.LambdaFunction(functions.encoder)],
+        )
 
-    def _step(self, name: str, payload: Mapping[str, str], *, keep: bool = True) -> tasks.LambdaInvoke:
-        """Call the encoder. Its answer replaces the state's input, or with `keep=False` is dropped."""
+    def _step(
+        self,
+        name: str,
+        payload: Mapping[str, str],
+        *,
+        function: lambda_.IFunction | None = None,
+        keep: bool = True,
+    ) -> tasks.LambdaInvoke:
+        """Call a function, by default the encoder. Its answer replaces the state's input, or is dropped."""
         return _patient(
             tasks.LambdaInvoke(
                 self,
                 name,
-                lambda_function=self._encoder,
+                lambda_function=function or self._encoder,
                 payload=sfn.TaskInput.from_object(payload),
                 output_path="$.Payload" if keep else DISCARD,
                 retry_on_service_exceptions=False,
             )
         )
 
-    def _each_part(self, name: str, items: str, concurrency: int) -> sfn.Map:
-        step = self._step(f"{name} part", {"step": name.lower(), **JOB, "part.$": "$.part"}, keep=False)
-        return sfn.Map(
-            self,
-            name,
-            items_path=items,
-            item_selector={**JOB, "part.$": "$$.Map.Item.Value"},
-            max_concurrency=concurrency,
-            result_path=DISCARD,
-        ).item_processor(step)
+    def _each_part(
+        self, name: str, items: str, kept: Mapping[str, str] = JOB, function: lambda_.IFunction | None = None
+    ) -> sfn.Map:
+        """Call a function for each item. Beyond what one Map can run at once, the items come as lanes."""
+        payload = {"step": name.lower(), **kept, "part.$": "$.part"}
+        step = self._step(f"{name} part", payload, function=function, keep=False)
+        count = lanes(self._concurrency)
+
+        def each(name: str, items: str, item: str, at_once: int, processor: sfn.IChainable) -> sfn.Map:
+            selector = {**kept, f"{item}.$": "$$.Map.Item.Value"}
+            return sfn.Map(
+                self,
+                name,
+                items_path=items,
+                item_selector=selector,
+                max_concurrency=at_once,
+                result_path=DISCARD,
+            ).item_processor(processor)
+
+        step = _resumed(step) if kept is STAGE else step
+        if count == 1:
+            return each(name, items, "part", self._concurrency, step)
+        lane = each(f"{name} lane", "$.lane", "part", self._concurrency // count, step)
+        lane_done = sfn.Pass(self, f"{name} lane done", output_path=DISCARD)
+        return each(name, items, "lane", count, lane.next(lane_done))
 
     def _dispatch(self) -> sfn.IChainable:
         """Hand one worker its task without waiting. A dispatch that fails is one more straggler."""
@@ -208,6 +261,12 @@ class Workflow(Construct):
         unrecorded = sfn.Fail(self, "Failed, unrecorded", error_path="$.Error", cause_path="$.Cause")
         abandon.add_catch(unrecorded, result_path="$.abandon")
         return abandon.next(sfn.Fail(self, "Failed", error_path="$.error", cause_path="$.cause"))
+
+
+def _resumed(task: tasks.LambdaInvoke) -> tasks.LambdaInvoke:
+    """Call a function again after a crash, since it goes on from its journal."""
+    task.add_retry(errors=CRASHED, interval=Duration.seconds(1), max_attempts=6, backoff_rate=1.5)
+    return task
 
 
 def _patient(task: tasks.LambdaInvoke) -> tasks.LambdaInvoke:

@@ -11,6 +11,7 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.network import STACKS_PATIENCE
 from kofn.backends.aws.request import job_of
 from kofn.backends.aws.service.encoder import ExecutionEncoder
+from kofn.backends.aws.stored_journal import Task
 from lambdas.environment import environment
 
 _log = logging.getLogger("kofn.encoder")
@@ -40,6 +41,8 @@ def handler(event: dict[str, Any], context: object) -> dict[str, Any]:
 
 def run_step(event: dict[str, Any], encoder: ExecutionEncoder) -> dict[str, Any]:
     """Run the step that ``event`` names, and give the next state's input."""
+    if "detail" in event:  # EventBridge tells of an execution that was stopped.
+        return encoder.stopped(event["detail"]["name"], event["detail"]["status"])
     _log.info("step %s", event["step"], extra={"job": event.get("job") or job_of(event["execution"])})
     match event["step"]:
         case "plan":
@@ -49,6 +52,8 @@ def run_step(event: dict[str, Any], encoder: ExecutionEncoder) -> dict[str, Any]
             return {}
         case "arrange":
             return encoder.arrange(event["job"])
+        case "filter":
+            return encoder.arrange(event["job"], Task(event["stage"], event["part"]))
         case "encode":
             encoder.encode(event["job"], event["part"])
             return {}

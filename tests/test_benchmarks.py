@@ -17,6 +17,7 @@ from tests.support import ROOT
         ("attack", "| 1.000 | "),
         ("caller", "| Caller's bytes for each of t + r, mesh at (30, 5) |"),
         ("cells", "| Peak MB of `kofn encode`, hedged |"),
+        ("census", "| **The PCA, with its result written** |"),
         ("ceiling", "| com-Friendster |"),
         ("exact", "| Min-weight, exact ÷ in doubles, cells |"),
         ("hedged", "| Moved ÷ x and y, mesh |"),

@@ -26,7 +26,7 @@ from kofn.errors import (
 if TYPE_CHECKING:
     from kofn.api.addresses import default_store
     from kofn.api.cluster import Cluster
-    from kofn.api.columns import top_columns, variable_genes
+    from kofn.api.columns import seems_transposed, top_columns, variable_genes
     from kofn.api.components import PrincipalComponents, read_pca
     from kofn.api.connect import aws, local
     from kofn.api.doctor import diagnose
@@ -80,6 +80,7 @@ __all__ = [
     "read_matrix",
     "read_pca",
     "read_vector",
+    "seems_transposed",
     "top_columns",
     "variable_genes",
     "work",
@@ -108,6 +109,7 @@ _HOMES = {
     "read_matrix": "formats.reading",
     "read_pca": "api.components",
     "read_vector": "formats.reading",
+    "seems_transposed": "api.columns",
     "top_columns": "api.columns",
     "variable_genes": "api.columns",
     "work": "api.work",

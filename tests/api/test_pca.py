@@ -243,9 +243,8 @@ def test_the_bits_depend_neither_on_faults_nor_on_the_number_of_workers(cluster,
     M = cluster.encode(log_normalized(counts(200, 50)), name="pca-bits", **HEDGED)
     calm = kofn.pca(cluster.open("pca-bits", workers=7), 4)
     scores = calm.scores
-    with mock.patch.object(session, "InjectedFaults", lambda: InjectedFaults.of(4, **faults)):
-        with mock.patch("kofn.api.pca.InjectedFaults", session.InjectedFaults):
-            p = kofn.pca(M, 4)
+    with mock.patch.object(session.Session, "faults", InjectedFaults.of(4, **faults)):
+        p = kofn.pca(M, 4)
         assert same_bits(p.components, calm.components) and same_bits(p.scores, scores)
     cluster.remove("pca-bits")
 

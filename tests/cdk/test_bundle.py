@@ -20,7 +20,7 @@ USE_EVERYTHING = """
 import sys
 sys.path[:0] = sys.argv[1:]
 import arro3.core, arro3.io, boto3, h5py, msgspec, numpy, scipy.io, scipy.linalg, scipy.sparse.linalg, xxhash
-import lambdas.decoder, lambdas.encoder, lambdas.worker
+import lambdas.decoder, lambdas.driver, lambdas.encoder, lambdas.worker
 
 assert (scipy.sparse.eye_array(3) @ scipy.linalg.solve(numpy.eye(3), numpy.ones(3))).sum() == 3
 for service in ("s3", "sqs", "lambda", "stepfunctions", "autoscaling", "sts"):

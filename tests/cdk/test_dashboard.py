@@ -23,7 +23,9 @@ def test_executions_are_shown_by_outcome_and_time(template):
 def test_every_function_has_a_line(template, metric, statistic):
     names = {
         "Lambda workers": [worker["FunctionName"] for worker in functions(template, "worker").values()],
-        "Encoder and decoder": [*functions(template, "encoder"), *functions(template, "decoder")],
+        "Encoder, decoder and driver": [
+            name for own in ("encoder", "decoder", "driver") for name in functions(template, own)
+        ],
     }
     for subject, expected in names.items():
         assert graphs(template)[f"{subject}: {metric.lower()}"] == [

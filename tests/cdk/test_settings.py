@@ -29,7 +29,7 @@ def test_the_string_false_keeps_the_bucket():
         ("lambdaWorkers", "many"),
         ("workerMb", "20000"),
         ("encoderSeconds", "1801"),
-        ("encodeConcurrency", "41"),
+        ("encodeConcurrency", "401"),
         ("logDays", "2"),
         ("stackName", "my stack"),
         ("stackName", "K" * 51),

@@ -67,7 +67,7 @@ def test_a_worker_is_an_identity(template):
         own = f'/*/worker-{numbers[worker["FunctionName"]]}"'
         for action, resource in grants(template, worker):
             if action.startswith("s3:"):
-                shared = ('"/tasks/*"', '"/matrices/*/pieces"', '"/scratch/*/pieces"')
+                shared = ('"/tasks/*"', '"/matrices/*/pieces"', '"/scratch/*/pieces"', '"/parts/*/sums/*"')
                 assert own in resource or (action == "s3:GetObject" and any(s in resource for s in shared))
 
 
@@ -83,15 +83,15 @@ def test_a_failed_worker_is_reported_to_the_decoder_and_not_retried(template):
 
 def test_only_this_bucket_may_notify_the_decoder(template):
     (bucket,), (decoder,) = resources(template, "AWS::S3::Bucket"), functions(template, "decoder")
-    (permission,) = properties(template, "AWS::Lambda::Permission")
-    assert permission["FunctionName"] == {"Fn::GetAtt": [decoder, "Arn"]}
+    permissions = properties(template, "AWS::Lambda::Permission")
+    (permission,) = (own for own in permissions if own["FunctionName"] == {"Fn::GetAtt": [decoder, "Arn"]})
     assert (permission["Principal"], permission["SourceArn"]) == (
         "s3.amazonaws.com",
         {"Fn::GetAtt": [bucket, "Arn"]},
     )
 
 
-@pytest.mark.parametrize("role", ["encoder", "decoder", "worker"])
+@pytest.mark.parametrize("role", ["encoder", "decoder", "driver", "worker"])
 def test_grants_name_their_actions_and_resources(template, role):
     granted = set().union(*(grants(template, function) for function in functions(template, role).values()))
     assert "s3:GetObject" in dict(granted)
@@ -109,31 +109,31 @@ def test_the_encoder_and_clients_are_told_the_real_limits(customised):
     told = template["Outputs"]["Deployment"]["Value"]
     (encoder,) = functions(template, "encoder").values()
     assert encoder["Environment"]["Variables"]["KOFN_STACK"] == told
-    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 5, "ec2_mb": 2048, "protocol": 7}
+    expected = {"name": "Big", "version": kofn.__version__, "ec2_workers": 5, "ec2_mb": 2048, "protocol": 8}
     expected |= {
         "outside_workers": 2,
         "outside_mb": 2048,
+        "encode_concurrency": 100,
         "parties": [i % 11 for i in range(105)] + [11, 11],
         "queue_prefix": "https://sqs.us-east-1.amazonaws.com/123456789012/",
         "lambda_workers": len(functions(template, "worker")),
         "disk_mb": encoder["EphemeralStorage"]["Size"],
     }
-    for role in ("encoder", "worker", "decoder"):
+    for role in ("encoder", "worker", "decoder", "driver"):
         function = next(iter(functions(template, role).values()))
         expected |= {f"{role}_mb": function["MemorySize"], f"{role}_seconds": function["Timeout"]}
     assert deployment(template) == expected
 
 
-def test_context_changes_the_stack(customised):
+def test_context_changes_the_stack(customised, variants):
     template = customised.template
     workers = functions(template, "worker").values()
     assert {(w["FunctionName"], w["MemorySize"], w["Timeout"]) for w in workers} == {
         (f"Big-worker-{i}", 1024, 1800) for i in range(100)
     }
     assert set(expiry(template).values()) == {2}
-    assert [bucket["DeletionPolicy"] for bucket in resources(template, "AWS::S3::Bucket").values()] == [
-        "Delete"
-    ]
+    (bucket,) = resources(Assembly(variants / "lambda-only").template, "AWS::S3::Bucket").values()
+    assert bucket["DeletionPolicy"] == "Delete"
     (encoder,) = functions(template, "encoder").values()
     on_input = {action for action, resource in grants(template, encoder) if "survey-data" in resource}
     assert on_input == {"s3:GetObject", "s3:ListBucket"}

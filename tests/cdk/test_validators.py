@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.cdk.templates import joined, properties
-from tests.emulator.assembly import ROOT, tool_env
+from tests.emulator.assembly import ROOT, Assembly, tool_env
 
 ASL_VALIDATOR = ROOT / "node_modules" / ".bin" / "asl-validator"
 
@@ -45,3 +45,11 @@ def test_asl_validator_passes_the_state_machine_and_finds_a_broken_transition(te
     definition["States"]["Fan out"]["ItemProcessor"]["States"]["Queue order"]["Next"] = target
     status, output, errors = run(ASL_VALIDATOR, "--json-definition", json.dumps(definition))
     assert (status != 0, "Nowhere" in output + errors) == (target == "Nowhere",) * 2, output + errors
+
+
+def test_asl_validator_passes_the_nested_maps_of_a_high_concurrency(variants):
+    (machine,) = properties(Assembly(variants / "customised").template, "AWS::StepFunctions::StateMachine")
+    definition = joined(machine["DefinitionString"])
+    read = json.loads(definition)["States"]["Read"]
+    assert (read["MaxConcurrency"], read["ItemProcessor"]["States"]["Read lane"]["MaxConcurrency"]) == (3, 33)
+    assert run(ASL_VALIDATOR, "--json-definition", definition)[0] == 0

@@ -9,6 +9,7 @@ import pytest
 
 from kofn.backends.aws.capacity import MOST_COUNTS, MOST_PARTS
 from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
+from kofn.backends.aws.stored_journal import MOST_TASKS
 from tests.emulator import refusal
 from tests.emulator.scripting import scripted
 from tests.support import eventually
@@ -38,6 +39,9 @@ class Script:
         )
 
     def encoder(self, event):
+        if "detail" in event:
+            self.events.append(event["detail"] | {"step": "stopped"})
+            return {"return": {}}
         self.events.append(event)
         if self.instead.get(event["step"]):
             return self.instead[event["step"]].pop()
@@ -245,6 +249,7 @@ def test_the_most_parts_and_counts_leave_room_in_the_history(recounted, emulator
     first, second = [place for place, name in enumerate(entered) if name == "Wait"][:2]
     parts = (entered.index("Many parts?") - entered.index("Encode") - 4) / len(script.parts)
     assert 2 * MOST_PARTS * parts + MOST_COUNTS * (second - first) <= 25_000 - 6_000
+    assert (2 * MOST_PARTS + 5 * MOST_TASKS) * parts <= 25_000 - 3_000  # A PCA divides up to five stages.
     assert second - first >= 9
     assert MOST_PARTS <= SUMS_AT_ONCE**2 and SUMS_AT_ONCE * parts < 300
 
@@ -292,6 +297,7 @@ def test_a_stopped_execution_never_finishes(script, emulator):
     with pytest.raises(script.states.exceptions.TaskTimedOut):
         script.states.send_task_success(taskToken=token, output="{}")
     assert not script.steps("finish")
+    assert eventually(lambda: script.steps("stopped"))[0]["status"] == "ABORTED"
 
 
 def test_a_decoder_that_never_calls_back_is_given_up_on(script):

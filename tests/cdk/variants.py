@@ -29,9 +29,9 @@ CUSTOMISED = {
     # As many buckets as are allowed, with the longest names.
     "inputBuckets": ",".join(f"survey-data-{i}-".ljust(63, "x") for i in range(16)),
     "inputKeys": ",".join(f"arn:aws:kms:ap-southeast-2:123456789012:key/survey-{i:033}" for i in range(4)),
-    "destroyBucket": "true",
+    "encodeConcurrency": "100",
 }
-LAMBDA_ONLY = {"lambdaWorkers": "3", "ec2Workers": "0"}
+LAMBDA_ONLY = {"lambdaWorkers": "3", "ec2Workers": "0", "destroyBucket": "true"}
 SPOT = {
     "lambdaWorkers": "0",
     "ec2Workers": "3",

@@ -129,14 +129,14 @@ def test_on_the_stack_from_a_prefix_with_the_same_bits_under_kills(cells, emulat
     planned = invoke_json("plan", *where, *RECIPE[:3], "--transpose", "--workers", 3)
     one_product = planned["schemes"]["hedged"]["dollars"]["direct_product"]
     assert planned["shape"] == [300, 120]
-    assert 30 * one_product < planned["pca"]["dollars"] < 0.05
+    assert 3 * one_product < planned["pca"]["dollars"] < 0.05
     done = invoke("pca", *where, *RECIPE, "--transpose", "--workers", 3, "--name", "pca", "-o", "pca.h5ad")
     assert done.returncode == 0, done.stderr
     found = anndata.read_h5ad("pca.h5ad")
     assert (list(found.obs_names), list(found.var_names)) == (CELLS, GENES)
     np.testing.assert_allclose(found.obsm["X_pca"], reference_pca(log_normalized(A), 4)[1], atol=1e-4)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("kofn.backends.session.InjectedFaults", lambda: InjectedFaults(fail=[1]))
+        patch.setattr("kofn.backends.session.Session.faults", InjectedFaults(fail=[1]))
         np.testing.assert_array_equal(kofn.pca(stack.open("pca"), 4).scores, found.obsm["X_pca"])
     stack.remove("pca")
     with stack.encode("cells.h5ad", 3, scheme="hedged", transpose=True, log1p=True) as M:

@@ -16,9 +16,12 @@ from tests.emulator.sandbox import Function
 
 ASSETS = f"cdk-hnb659fds-assets-{ACCOUNT}-{REGION}"
 # The host's packages stand in for the layer, and loopback has no TLS for the resource policies to require.
-# `Stack` itself applies the invoke settings and the notifications. No metrics exist for a dashboard to show.
+# `Stack` itself applies the invoke settings, the notifications and the rule.
+# No metrics exist for a dashboard to show.
 LEFT_OUT = (
     "AWS::CloudWatch::Dashboard",
+    "AWS::Events::Rule",
+    "AWS::Lambda::Permission",
     "AWS::Lambda::LayerVersion",
     "AWS::S3::BucketPolicy",
     "AWS::SQS::QueuePolicy",
@@ -65,6 +68,17 @@ class Stack:
         """The document, as JSON, of the policy that the stack outputs."""
         (version,) = iam_backends[ACCOUNT]["aws"].get_policy(self.outputs["CallerPolicyArn"]).versions
         return version.document
+
+    def targets_of(self, event):
+        """The ARNs of the functions that the stack's rules send an EventBridge event to."""
+
+        def matches(pattern, found):
+            if isinstance(pattern, list):
+                return found in pattern
+            return all(matches(own, found.get(name)) for name, own in pattern.items())
+
+        rules = [rule for rule in self._resolved("AWS::Events::Rule") if matches(rule["EventPattern"], event)]
+        return [target["Arn"] for rule in rules for target in rule["Targets"]]
 
     def roles(self):
         """Each role's name, and its inline policies as JSON."""
@@ -140,6 +154,8 @@ def _for_moto(template):
     for resource in resources.values():
         properties = resource.get("Properties", {})
         properties.pop("Layers", None)
+        # The host's processor stands in for Lambda's, and may be of another kind.
+        properties.get("Environment", {}).get("Variables", {}).pop("OPENBLAS_CORETYPE", None)
         for device in properties.get("LaunchTemplateData", {}).get("BlockDeviceMappings", []):
             device["Ebs"].setdefault("VolumeSize", 8)  # moto does not take it from the image.
     return template

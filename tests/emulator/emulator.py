@@ -75,7 +75,7 @@ class Emulator:
             self.env = aws_env(self.endpoint)
 
             assembly = self._assembly or synthesize(directory / "cdk.out", self._context)
-            stack = Stack(assembly, self.client)
+            self._stack = stack = Stack(assembly, self.client)
             self.stack_name, self.outputs = assembly.stack_name, stack.outputs
             self.bucket, self.machine_arn = stack.outputs["BucketName"], stack.outputs["StateMachineArn"]
             self._machine_role = stack.machine_role
@@ -123,7 +123,7 @@ class Emulator:
             return self._clients[service, role]
 
     def function(self, which):
-        """The `Function` that is "encoder", "decoder" or the worker with this number."""
+        """The `Function` that is "encoder", "decoder", "driver" or the worker with this number."""
         if isinstance(which, int):
             return self.functions[f"{self.stack_name}-worker-{which}"].function
         return self.functions[self._names[f"lambdas.{which}.handler"]].function
@@ -208,12 +208,30 @@ class Emulator:
         if request.action == "DescribeExecution" and not self.conditions.may_describe():
             return refusal(request, 400, "ThrottlingException", "Rate exceeded")
         if request.service == "states":
-            return states.respond(request, self._moto)
+            response = states.respond(request, self._moto)
+            if request.action == "StopExecution" and response.status == 200:
+                self._tell_of_stop(json.loads(request.body)["executionArn"])
+            return response
         if request.service == "sts":
             return roles.respond(request, self._moto)
         if request.service == "sqs":
             return self._queues.respond(request)
         return self._moto(request)
+
+    def _tell_of_stop(self, execution):
+        """Do as EventBridge does, which moto does not for a function."""
+        detail = {
+            "name": execution.rpartition(":")[2],
+            "status": "ABORTED",
+            "stateMachineArn": self.machine_arn,
+        }
+        event = {
+            "source": "aws.states",
+            "detail-type": "Step Functions Execution Status Change",
+            "detail": detail,
+        }
+        for arn in self._stack.targets_of(event):
+            self.functions.enqueue(arn, json.dumps(event).encode())
 
     def _notify(self, arn, event):
         def deliver(event):

@@ -1,9 +1,9 @@
 """A store written under each format version keeps opening. The archives are never regenerated."""
 
-import anndata
 import tarfile
 from pathlib import Path
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,4 +145,6 @@ def test_annotations_and_filters_are_still_read_as_they_were_stored(tmp_path):
     pd.testing.assert_frame_equal(now.obs, then.obs)
     assert {"donor", "visits", "pct_counts_mt"} <= set(now.obs)
     rows = np.arange(300).reshape(2, 150) % 7
-    np.testing.assert_allclose(kofn.read_pca(tmp_path / "pca.h5ad").transform(rows), p.transform(rows), atol=1e-9)
+    np.testing.assert_allclose(
+        kofn.read_pca(tmp_path / "pca.h5ad").transform(rows), p.transform(rows), atol=1e-9
+    )

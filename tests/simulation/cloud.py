@@ -9,7 +9,7 @@
             y = stack.open("A").T @ x                           # A direct product.
         assert throttle.hits
 
-The machines are named "caller", "encoder", "decoder", "Kofn-worker-0" and so on, and "aws".
+The machines are named "caller", "encoder", "decoder", "driver", "Kofn-worker-0" and so on, and "aws".
 """
 
 import io
@@ -33,6 +33,7 @@ from kofn.backends.aws.service.encoder import ExecutionEncoder
 from kofn.backends.aws.service.worker import serve
 from kofn.pipeline.model.messages import Order
 from lambdas.decoder import pass_on
+from lambdas.driver import go_on
 from lambdas.encoder import run_step
 from tests.simulation.ec2 import Group, Host, autoscaling_client, sqs_client
 from tests.simulation.functions import Function
@@ -70,6 +71,9 @@ class Cloud(Wire):
         """A caller is throttled while so many workers are running."""
         self.encoder = Function(self, "encoder", stack.encoder_seconds, self._encoder)
         self.decoder = Function(self, "decoder", stack.decoder_seconds, self._decoder)
+        self.driver = Function(self, "driver", stack.driver_seconds, self._driver)
+        self.uploads = {}
+        """The parts of each multipart upload that is under way."""
         self.workers = {
             name: Function(self, name, stack.worker_seconds, partial(self._worker, index))
             for index, name in enumerate(map(stack.worker_name, range(stack.lambda_workers)))
@@ -196,6 +200,9 @@ class Cloud(Wire):
 
     def _encoder(self, clients):
         return partial(run_step, encoder=ExecutionEncoder(clients, BUCKET, self.deployment))
+
+    def _driver(self, clients):
+        return partial(go_on, clients=clients, bucket=BUCKET, deployment=self.deployment)
 
     def _decoder(self, clients):
         return partial(pass_on, decoder=ExecutionDecoder(clients, BUCKET, self.deployment))

@@ -37,11 +37,14 @@ class Function:
         self.seconds = seconds
         self.keeps_sandboxes = True
         self.running = 0
+        self.events = []
+        """What it has been invoked with."""
         self._cloud, self._name, self._make_handler = cloud, name, make_handler
         self._idle = []
 
     def start(self, event, on_failure=lambda invocation: None):
         """Invoke the function, without waiting for it."""
+        self.events.append(event)
         if self._idle and self.keeps_sandboxes:
             machine, handler = self._idle.pop()
         else:

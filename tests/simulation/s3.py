@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import xxhash
 
+from kofn.backends.aws import large_files
 from tests.simulation.network import Refusal
 
 
@@ -42,6 +43,42 @@ class S3Client:
                 self._cloud.result_landed(Key)
 
         return self._call("PutObject", Key, serve, Body)
+
+    def create_multipart_upload(self, Bucket, Key):
+        def serve():
+            self._cloud.uploads[upload := object()] = {}
+            return {"UploadId": upload}
+
+        return self._call("CreateMultipartUpload", Key, serve)
+
+    def upload_part(self, Bucket, Key, UploadId, PartNumber, Body):
+        self._call("UploadPart", Key, lambda: self._cloud.uploads[UploadId].update({PartNumber: Body}), Body)
+        return {"ETag": str(PartNumber)}
+
+    def upload_part_copy(self, Bucket, Key, UploadId, PartNumber, CopySource, CopySourceRange):
+        def serve():
+            self._entry(CopySource["Key"])
+            first, last = map(int, CopySourceRange.removeprefix("bytes=").split("-"))
+            self._cloud.uploads[UploadId][PartNumber] = self._objects[CopySource["Key"]][first : last + 1]
+            return {"CopyPartResult": {"ETag": str(PartNumber)}}
+
+        return self._call("UploadPartCopy", Key, serve)
+
+    def complete_multipart_upload(self, Bucket, Key, UploadId, MultipartUpload):
+        def serve():
+            if (sent := self._cloud.uploads.pop(UploadId, None)) is None:
+                raise Refusal(404, "NoSuchUpload")
+            parts = [sent[part["PartNumber"]] for part in MultipartUpload["Parts"]]
+            if any(len(part) < large_files.LEAST_PART for part in parts[:-1]):
+                raise Refusal(400, "EntityTooSmall")
+            self._cloud.write(Key, b"".join(parts))
+
+        return self._call("CompleteMultipartUpload", Key, serve)
+
+    def abort_multipart_upload(self, Bucket, Key, UploadId):
+        return self._call(
+            "AbortMultipartUpload", Key, lambda: self._cloud.uploads.pop(UploadId, None) and None
+        )
 
     def delete_object(self, Bucket, Key):
         return self._call("DeleteObject", Key, lambda: self._delete([Key]))

@@ -4,6 +4,7 @@ import json
 import math
 import time
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 
 from botocore.exceptions import ClientError
@@ -12,6 +13,7 @@ from tests.simulation.functions import Invocation
 from tests.simulation.network import Refusal, Request
 
 _STORE_RETRIES = {"StoreError": 4}
+_DRIVER_RETRIES = _STORE_RETRIES | {"Runtime.ExitError": 6, "Sandbox.Timedout": 6}
 _WAIT_RETRIES = _STORE_RETRIES | {"Runtime.ExitError": 3, "Sandbox.Timedout": 3}
 
 
@@ -19,8 +21,15 @@ class _Failed(Exception):
     """A state has failed, with an error's name and a cause."""
 
 
+class _Stopped(Exception):
+    """The execution has been stopped."""
+
+
 class Execution:
-    """One execution. ``status``, ``output``, ``error`` and ``cause`` are as DescribeExecution gives them."""
+    """One execution. ``status``, ``output``, ``error`` and ``cause`` are as DescribeExecution gives them.
+
+    To save time, ``given`` may be the input of the state Drive, if the bucket has what came before.
+    """
 
     def __init__(self, cloud, name, given):
         self.name = name
@@ -33,7 +42,19 @@ class Execution:
         self._clock.wait_until(lambda: self.status != "RUNNING")
         return self
 
+    def stop(self):
+        """Do as the console's button does: no further state is entered, and EventBridge tells the encoder."""
+        if self.status == "RUNNING":
+            self.status = "ABORTED"
+            event = {"detail": {"name": self.name, "status": self.status}}
+            self._clock.start(partial(self._cloud.encoder.start, event), after=0.5)
+
     def _run(self, given):
+        with suppress(_Stopped):
+            self._until_the_end(given)
+        self.ended_at = self._cloud.world.now
+
+    def _until_the_end(self, given):
         try:
             self.output, self.status = self._states(given), "SUCCEEDED"
         except _Failed as failed:
@@ -45,18 +66,13 @@ class Execution:
             except _Failed:
                 pass
             self.status = "FAILED"
-        self.ended_at = self._cloud.world.now
 
     def _states(self, given):
-        state = self._step("plan", execution=self.name, input=given)
-        job = state["job"]
-        if "reads" in state:
-            self._each_part("read", job, state["reads"])
-            state = self._step("arrange", job=job)
-        self._each_part("encode", job, state["parts"])
-        self._each_part("merge", job, state.get("merges", []))
-        state = self._step("seal", job=job)
-        while state["workers"]:
+        state = given if "drive" in given else self._encoded(given)
+        while "drive" in state:
+            if "tasks" in (state := self._call(self._cloud.driver, {"job": state["job"]}, _DRIVER_RETRIES)):
+                self._each_task(self._cloud.driver, state)
+        while state.get("workers"):
             called_back = self._wait(state, list(map(self._dispatch, state["workers"])))
             if "second_product" in called_back:
                 state = self._step("second_product", job=state["job"])
@@ -64,17 +80,38 @@ class Execution:
                 state |= {"workers": []} | called_back
         return self._step("finish", job=state["job"])
 
+    def _encoded(self, given):
+        state = self._step("plan", execution=self.name, input=given)
+        job = state["job"]
+        if "reads" in state:
+            self._each_part("read", job, state["reads"])
+            while "tasks" in (state := self._step("arrange", job=job)):
+                self._each_task(self._cloud.encoder, state)
+        self._each_part("encode", job, state["parts"])
+        self._each_part("merge", job, state.get("merges", []))
+        return self._step("seal", job=job)
+
     def _step(self, step, **event):
+        return self._call(self._cloud.encoder, {"step": step, **event}, _STORE_RETRIES)
+
+    def _call(self, function, event, retries):
         def attempt():
-            invocation = self._cloud.encoder.start({"step": step, **event})
+            if self.status == "ABORTED":
+                raise _Stopped
+            invocation = function.start(event)
             self._clock.wait_until(lambda: invocation.has_ended)
             return invocation
 
-        return self._retried(attempt, _STORE_RETRIES)
+        return self._retried(attempt, retries)
 
     def _each_part(self, step, job, parts):
         for part in parts:
             self._step(step, job=job, part=part)
+
+    def _each_task(self, function, state):
+        for part in state["tasks"]:
+            event = {"step": "filter", "job": state["job"], "stage": state["stage"], "part": part}
+            self._call(function, event, _DRIVER_RETRIES)
 
     def _dispatch(self, worker):
         name, cloud = worker["name"], self._cloud

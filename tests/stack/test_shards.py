@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 from kofn.backends.aws.capacity import MOST_PARTS
+from kofn.backends.aws.execution_plan import reading_parts
 from kofn.backends.aws.inputs import File
 from kofn.backends.aws.service.encoder import _with_guesses
-from kofn.backends.aws.service.planning import reading_parts
 from tests.formats.test_hdf5 import written
 from tests.stack import faults
 from tests.stack.driving import deployment, failed, keys_under, succeeded, upload, with_limits

@@ -5,11 +5,13 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self, cast
 
 from msgspec.structs import asdict
 
+from kofn.api import pca_runs
 from kofn.api.addresses import StoreAddress, addresses
 from kofn.api.damage import Finding, diagnose_matrix
 from kofn.api.matrix import CodedMatrix
@@ -23,6 +25,7 @@ from kofn.backends.progress import Progress
 from kofn.backends.session import Session
 from kofn.errors import Cancelled, DamagedRecord, InputError, NotFound, RunError, warn
 from kofn.formats.options import Options
+from kofn.formats.output_files import Output
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JOIN_MODES, JoinMode
 from kofn.pipeline.encode import stored_labels
@@ -242,16 +245,8 @@ class Cluster:
         elif keys.is_name(matrix) and not Path(matrix).exists() and matrix in self._folders():
             raise NotFound(f"{matrix}: there is no such file; for the stored matrix, write @{matrix}")
         if isinstance(matrix, CodedMatrix):
-            home = matrix._session.backend
-            if home.store.uri("") != self._store.uri(""):
-                raise InputError(f"the matrix belongs to the cluster {home.describe()}: multiply it there")
-            if unread := [*(matrix_options or ()), *(() if shards is None else ["shards"])]:
-                raise InputError(f"an encoded matrix is not read again, so leave out {', '.join(unread)}")
-            matrix._handle.require_open()
-            source = matrix._manifest.for_workers(settings.get("workers"), settings.get("stragglers"))
-            usual_timeout = matrix.timeout
+            source, usual_timeout = self._stored(matrix, shards, matrix_options, settings), matrix.timeout
             chosen = source.encoding.settings
-            self._require_same(source, settings)
             wanted = source.choose(product)
         else:
             source, usual_timeout = matrix, DEFAULT_TIMEOUT
@@ -275,6 +270,81 @@ class Cluster:
         names = find_labels(self._store, folder, wanted.axes[1])
         return Run(y, report, list(names) if names and (names.keyed or labels != "ids") else None)
 
+    def start_pca(
+        self,
+        matrix: Any,
+        pca: Mapping[str, Any] | None = None,
+        *,
+        shards: str | None = None,
+        matrix_options: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> str:
+        """Start a whole PCA as one execution of the stack, which then needs nobody connected.
+
+        Args:
+            matrix: An S3 URI or prefix, "@NAME", or anything else that ``encode`` takes, which is uploaded.
+            pca: The arguments of ``kofn.pca``; and ``variable_genes`` with any ``batch_key``, or
+                ``top_columns``, to choose the columns.
+            shards, matrix_options, **settings: As for ``encode``. With a ``name`` the encoding is kept.
+
+        Returns:
+            The run's name, for ``status``, ``wait``, ``fetch`` and ``cancel``.
+
+        >>> with kofn.aws() as stack:
+        ...     run = stack.start_pca([[0, 0], [3, 4], [6, 8]], {"k": 1}, workers=2)
+        ...     stack.wait(run).pca.found["explained_variance"]
+        [25.0]
+        """
+        stack, options = pca_runs.stack_of(self._backend, "start_pca"), pca_runs.options_of(dict(pca or {}))
+        _require_known(settings)
+        if (name := matrices.stored_name(matrix)) is not None:
+            matrix = self.open(name)
+        if isinstance(matrix, CodedMatrix):
+            if matrix.name is None:
+                raise InputError("an execution finds a matrix only by its name: encode it with one")
+            matrix = self._stored(matrix, shards, matrix_options, settings)
+            chosen = matrix.encoding.settings
+        else:
+            chosen = self._settings(**options.encoding_settings(settings))
+        reader = Reader(Options.of(matrix_options))
+        return stack.start_pca(matrix, _join_mode(shards), chosen, options, reader, self._session.progress)
+
+    def wait(self, run: str) -> Report:
+        """Wait for an execution that any machine has started, and give its report or raise its error.
+
+        The execution goes on if this is interrupted.
+
+        >>> cluster.wait("census")
+        Traceback (most recent call last):
+        kofn.errors.InputError: wait is for a stack's executions: open one with kofn.aws() or --stack
+        """
+        stack, report = pca_runs.stack_of(self._backend, "wait"), self.status(run)
+        if report.state == "running":
+            if report.execution is None:
+                raise InputError(f"run {report.id} is no execution, so only its own caller can wait for it")
+            report = stack.wait(report, self._session.progress)
+        report.raise_for_failure()
+        return report.parted()
+
+    def fetch(self, run: str, path: str | PathLike[str]) -> Report:
+        """Wait for the execution of a PCA, write its result to a file, and give its report.
+
+        An .h5ad file is downloaded as it is. An .npz or .csv file is converted from that, in memory.
+
+        >>> with kofn.aws() as stack:
+        ...     _ = stack.fetch(stack.start_pca([[0], [4]], {"k": 1}, workers=2), "pca.csv")
+        >>> open("pca.csv").read().split()
+        ['label,PC1', '0,-2.0', '1,2.0']
+        """
+        stack = pca_runs.stack_of(self._backend, "fetch")
+        Output.for_pca(path)
+        if self.status(run).pca is None:
+            raise InputError(f"run {run} is no PCA: its status has the URI of any product that it stored")
+        report = self.wait(run)
+        self._session.progress.stage("downloading")
+        pca_runs.fetch(stack, report, path)
+        return report
+
     def plan(
         self,
         A: Any,
@@ -283,24 +353,28 @@ class Cluster:
         *,
         shards: str | None = None,
         matrix_options: Mapping[str, Any] | None = None,
+        pca: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> Plan:
         """Estimate what an encoding would store and what its products would take, without encoding.
 
         The arguments are those of ``encode``, and ``A`` may also be "@NAME". ``summary()`` has the figures.
+        ``pca`` is as for ``start_pca``, and says which PCA they are to include.
 
         >>> cluster.plan(np.eye(90), workers=12).summary()["heaviest_block_nnz"]["chosen"]
         30
         """
         _require_known(settings)
         product, reader = settings.get("product"), Reader(Options.of(matrix_options))
+        options = pca_runs.options_of(dict(pca or {}))
         if matrices.stored_name(A) is not None:
             with self._looking_for(A):
                 stored = open_manifest(self._store, A).for_workers(workers, stragglers)
             self._require_same(stored, settings | {"product": None})
-            return plan_stored(self._session, stored, product)
+            return plan_stored(self._session, stored, product, options)
+        settings = options.encoding_settings(settings) if options.variable_genes else settings
         chosen = self._settings(workers, stragglers=stragglers, **settings)
-        return make_plan(self._session, A, _join_mode(shards), chosen, reader, product)
+        return make_plan(self._session, A, _join_mode(shards), chosen, reader, product, options)
 
     def demo_arguments(self) -> dict[str, Any]:
         """Make the arguments of ``multiply`` for a stiffness matrix, a vector, and survivable faults.
@@ -457,6 +531,20 @@ class Cluster:
         self._session.require_open()
         given = self._with_generator(others | {"workers": workers})
         return settings_for(given, self._backend.default_workers, self._backend.parties)
+
+    def _stored(
+        self, M: CodedMatrix, shards: str | None, options: Mapping[str, Any] | None, settings: dict[str, Any]
+    ) -> Manifest:
+        """Give the manifest of an encoded matrix, unless it cannot honour the other arguments."""
+        home = M._session.backend
+        if home.store.uri("") != self._store.uri(""):
+            raise InputError(f"the matrix belongs to the cluster {home.describe()}: multiply it there")
+        if unread := [*(options or ()), *(() if shards is None else ["shards"])]:
+            raise InputError(f"an encoded matrix is not read again, so leave out {', '.join(unread)}")
+        M._handle.require_open()
+        manifest = M._manifest.for_workers(settings.get("workers"), settings.get("stragglers"))
+        self._require_same(manifest, settings)
+        return manifest
 
     def _require_same(self, stored: Manifest, settings: dict[str, Any]) -> None:
         require_same(

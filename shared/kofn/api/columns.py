@@ -1,6 +1,6 @@
 """Choosing the columns of a PCA: by their dispersion, as scanpy's variable genes, or from a list."""
 
-from collections import Counter
+import re
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,15 @@ from kofn._types import Array
 from kofn.api.handle import GeneChoice
 from kofn.api.matrix import CodedMatrix
 from kofn.backends.inputs.filters import UNLOGGED
-from kofn.backends.inputs.samples import batches_of
-from kofn.backends.inputs.vectors import first_few, in_order
-from kofn.backends.progress import steps
+from kofn.backends.inputs.samples import Batches, batches_of
 from kofn.backends.stored_entries import rectangles
 from kofn.errors import InputError, warn
-from kofn.formats.arrays import labels_of
 from kofn.formats.counts import way_to_counts
-from kofn.linalg.genes import GeneMoments, sums_by_batch
+from kofn.linalg.genes import GeneMoments, GeneSums
 from kofn.linalg.pca import most_dispersed, standardised
 from kofn.pipeline.model.settings import whole
+
+_BARCODE = re.compile(r"[ACGT]{12,}")
 
 
 def require_matrix(M: Any, function: str) -> None:
@@ -58,20 +57,30 @@ def variable_genes(M: CodedMatrix, count: int = 2000, *, batch_key: str | None =
                 f"{settings.variable_genes} and batch_key={settings.batch_key!r} chose: give the same, or "
                 "encode it again without them"
             )
-        return _filled(M)
+        return filled_columns(M)
     if handle.manifest.is_complex or not (rows and genes):
         raise InputError(
             f"variable genes are chosen among real counts, and the matrix is {M.dtype} {M.shape}"
         )
-    batches, batch_count = batches_of(lambda: handle.tables(0), batch_key, rows)
-    moments = GeneMoments(batch_count, genes)
-    total, parts = rectangles(M._session, M._manifest, M.timeout)
-    for part in steps(M._session.progress, "measuring genes", parts, total):
-        with np.errstate(over="ignore"):
-            np.expm1(part.matrix.data, out=part.matrix.data)
-        moments.add(sums_by_batch(part.matrix, batches[part.rows]), part.column)
+    session = M._session
+    batches = session.journal.once(
+        "batches", Batches, lambda: batches_of(lambda: handle.tables(0), batch_key, rows)
+    )
+    count_of_parts, read = rectangles(session, M._manifest, M.timeout)
+
+    def measure(numbers: range) -> GeneSums:
+        own = GeneMoments(batches.count, genes)
+        for part in map(read, numbers):
+            with np.errstate(over="ignore"):
+                np.expm1(part.matrix.data, out=part.matrix.data)
+            own.add_rows(part.matrix, batches.of_rows[part.rows], part.column)
+        return own.sums
+
+    moments = GeneMoments(batches.count, genes)
+    for sums in session.journal.each("measuring genes", GeneSums, measure, count_of_parts):
+        moments.add(sums)
     names = None if batch_key is None else list(handle.labels(1) or ())
-    statistics = moments.choose(count, batches, np.ones(genes, bool), names)
+    statistics = moments.choose(count, batches.of_rows, np.ones(genes, bool), names)
     are_whole = all(stripe.largest_integer is not None for stripe in handle.manifest.stripes)
     if not settings.log1p and (settings.normalize or are_whole):
         warn(UNLOGGED)
@@ -79,7 +88,7 @@ def variable_genes(M: CodedMatrix, count: int = 2000, *, batch_key: str | None =
     return statistics["highly_variable"].copy()
 
 
-def _filled(M: CodedMatrix) -> Array:
+def filled_columns(M: CodedMatrix) -> Array:
     """Mark the columns whose values were kept when the matrix was encoded."""
     if not M._manifest.encoding.settings.variable_genes:
         return np.ones(M.shape[1], bool)
@@ -108,51 +117,19 @@ def top_columns(M: CodedMatrix, count: int) -> Array:
     return most_dispersed(means, variances, count)
 
 
-def mask_of(M: CodedMatrix, columns: Any) -> Array:
-    """Which of M's columns a mask, some indices or some labels name. None names all that have values."""
-    length = M.shape[1]
-    if columns is None:
-        return _filled(M)
-    given = np.asarray(sorted(columns) if isinstance(columns, set | frozenset) else columns)
-    if given.dtype == object:
-        given = np.array(given.tolist())
-    if given.ndim == 1 and _is_mask(given, length, has_labels=bool(labels_of(columns)[0])):
-        if hasattr(columns, "iloc"):
-            given = np.asarray(in_order(columns, M._handle.labels, 1, "columns"))
-        given = given.astype(int).astype(bool)
-    if given.ndim != 1 or not len(given) or given.dtype.kind not in "biuUT":
-        raise InputError("columns must be a mask, or a list of at least one index or label")
-    if given.dtype == bool:
-        if len(given) != length or not given.any():
-            raise InputError(f"as a mask, columns must have {length:,} entries, and some must be True")
-        return given.copy()
-    if given.dtype.kind in "UT":
-        return _labelled(M, given.tolist())
-    if outside := given[(given < -length) | (given >= length)].tolist():
-        raise InputError(f"there is no column {outside[0]}: they are 0 to {length - 1}")
-    mask = np.zeros(length, bool)
-    mask[given] = True
-    return mask
+def seems_transposed(M: CodedMatrix) -> str | None:
+    """Say why M's rows may not be the samples that a PCA needs, or give None.
 
+    10x writes a column for each cell. Elsewhere, samples usually outnumber features.
 
-def _is_mask(given: Array, length: int, *, has_labels: bool) -> bool:
-    """Tell whether these are truth values, or are zeros and ones that cannot be meant as indices."""
-    if given.dtype.kind not in "iufUT":
-        return bool(given.dtype == bool)
-    is_binary = np.isin(given, ("0", "1") if given.dtype.kind in "UT" else (0, 1)).all()
-    repeats = len(set(given.tolist())) < len(given)
-    return bool(is_binary and (len(given) > 2 or (len(given) == length and (repeats or has_labels))))
-
-
-def _labelled(M: CodedMatrix, names: list[str]) -> Array:
-    if (labels := M.labels(1)) is None:
-        raise InputError(f"the matrix's columns have no labels, so {names[0]!r} names none: give indices")
-    counts = Counter(labels)
-    for problem, count in (("no", 0), ("more than one", 2)):
-        if found := [name for name in names if min(counts[name], 2) == count]:
-            raise InputError(
-                f"the matrix has {problem} column named {first_few(found)}; "
-                f"leave these out, or give indices. Its first column is named {labels[0]!r}"
-            )
-    wanted = set(names)
-    return np.array([label in wanted for label in labels])
+    >>> kofn.seems_transposed(cluster.encode(np.ones((2, 5))))[:47]
+    'the matrix has fewer rows (2) than columns (5).'
+    """
+    rows, columns = M.shape
+    row, column = (next(iter(M._handle.labels(axis) or ()), "") for axis in (0, 1))
+    fix = "The rows must be the samples, such as cells: if they are not, add --transpose"
+    if _BARCODE.search(column):
+        return f"the columns are named like cells' barcodes. {fix}"
+    if rows < columns and not _BARCODE.search(row):
+        return f"the matrix has fewer rows ({rows:,}) than columns ({columns:,}). {fix}"
+    return None

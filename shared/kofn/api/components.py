@@ -1,6 +1,6 @@
 """The result of a PCA: its scores, those of new rows, and its files."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,12 +19,13 @@ from kofn.formats.options import Options
 from kofn.formats.output_files import Output
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JOIN_MODES, JoinMode
-from kofn.linalg.pca import clipped, scoring
+from kofn.linalg.pca import clipped, clipped_zeros, scoring
 from kofn.pipeline.model.settings import one_of, whole, yes_or_no
 
 T = TypeVar("T")
 
 _ARRAYS = ("components", "explained_variance", "explained_variance_ratio", "singular_values")
+_OF_THE_MATRIX = ("shape", "nnz", "workers", "transpose", "normalize", "log1p")
 _ARRAYS_BY_COLUMN = ("mean", "scale", "columns")
 
 
@@ -41,6 +42,8 @@ class ScoredRows(NamedTuple):
     tables: Tables
     score: Scorer
     are_filtered: bool = False
+    by_stripe: Sequence[Callable[[], Array]] = ()
+    """If the rows lie plainly in the store, functions that each score a stripe of them with no worker."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,32 @@ class PrincipalComponents:
         ``offset`` is subtracted from it.
         """
         return self.sample_scores(max(1, self._rows.length))
+
+    @property
+    def rows(self) -> int:
+        """The number of rows, t."""
+        return self._rows.length
+
+    @property
+    def column_labels(self) -> list[str] | None:
+        """The names of the r columns, if they have any."""
+        return [name for table in self._genes.tables for name in table.names] or None
+
+    def summary(self) -> dict[str, Any]:
+        """Describe the result as JSON values: its spectrum, its columns, its passes and its warnings.
+
+        >>> p = kofn.pca(cluster.encode([[0], [4]], scheme="hedged", product="Ax"), 1)
+        >>> p.summary()["shape"], p.summary()["converged"]
+        ([2, 1], True)
+        """
+        found = {name: getattr(self, name).tolist() for name in _ARRAYS[1:]}
+        found |= {"columns": int(self.columns.sum()), "passes": self.passes, "converged": self.converged}
+        found |= {"notes": list(self.notes), "warnings": list(self.warnings)}
+        if self.matrix is None:
+            return found
+        encoded = self.matrix.summary()
+        remarks = {name: encoded[name] + found[name] for name in ("notes", "warnings")}
+        return {name: encoded[name] for name in _OF_THE_MATRIX} | found | remarks
 
     def sample_scores(self, most: int, components: int | None = None) -> Array:
         """Compute the scores of evenly spaced rows, in one product, without holding those of the others.
@@ -167,19 +196,19 @@ class PrincipalComponents:
         return notes
 
     def _write(self, path: str | PathLike[str], rows: ScoredRows) -> None:
+        def take(ranges: Iterator[Array]) -> bool:
+            pca_files.write(path, self._contents(rows, ranges))
+            return True
+
+        rows.score(len(self.components), take)
+
+    def _contents(self, rows: ScoredRows, ranges: Iterator[Array]) -> pca_files.Contents:
         arrays = {name: getattr(self, name) for name in (*_ARRAYS, *_ARRAYS_BY_COLUMN)}
         more = {"offset": self.offset, "dropped_columns": self._genes.dropped}
         arrays |= {name: array for name, array in more.items() if array is not None}
         tables = rows.tables, lambda: iter(self._genes.tables)
         parameters = self.parameters | {"passes": self.passes, "converged": self.converged}
-
-        def take(ranges: Iterator[Array]) -> bool:
-            pca_files.write(
-                path, pca_files.Contents(rows.length, ranges, arrays, tables, parameters, rows.are_filtered)
-            )
-            return True
-
-        rows.score(len(self.components), take)
+        return pca_files.Contents(rows.length, ranges, arrays, tables, parameters, rows.are_filtered)
 
     def _every(self, step: int, rows: ScoredRows, count: int) -> Array:
         """Gather the first ``count`` scores of the first row, and of every so many after it."""
@@ -217,7 +246,8 @@ class PrincipalComponents:
             if self.offset is None:
                 weights, shift = scoring(components[:count], mean, scale)
             else:
-                A, zeros = clipped(A, mean, scale, limit, center=self.is_centered)
+                A = clipped(A, mean, scale, limit, center=self.is_centered)
+                zeros = clipped_zeros(mean, scale, limit, center=self.is_centered)
                 weights, shift = scoring(components[:count], self.offset[used] - zeros, np.ones(len(used)))
             return np.asarray(A @ weights - shift)
 

@@ -2,36 +2,42 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from msgspec.structs import replace
+import xxhash
+from msgspec import Struct
+from msgspec.structs import asdict, replace
 
 from kofn._types import Array
 from kofn.api import sums
-from kofn.api.columns import mask_of, require_matrix
+from kofn.api.clipping import Clipping, clipped_matrix
+from kofn.api.columns import filled_columns, require_matrix
 from kofn.api.components import PrincipalComponents, ScoredRows
 from kofn.api.matrix import CodedMatrix
-from kofn.backends.inputs.matrices import Shards
+from kofn.backends.inputs.chosen_columns import mask_of
 from kofn.backends.inputs.new_rows import Genes
 from kofn.backends.inputs.samples import with_unique_names
-from kofn.backends.stored_entries import Rectangle, rectangles
+from kofn.backends.stored_entries import has_plain_rows, rectangles
 from kofn.errors import InputError, TooManyFailures, warn
 from kofn.formats.annotated.tables import column_names, with_columns
 from kofn.formats.arrays import as_vectors
-from kofn.formats.chunk import Chunk, Extent
-from kofn.formats.reading import Reader
-from kofn.linalg.pca import clipped, decompose, scoring
-from kofn.linalg.scatter import Moments, Products, Search
-from kofn.pipeline.encode.selection import spread
+from kofn.kernels.compressed import Compressed
+from kofn.kernels.dense import cores
+from kofn.linalg.pca import Decomposition, clipped_zeros, decompose, scoring
+from kofn.linalg.scatter import FEW_COLUMNS, Moments, Products, Search
+from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import SELECTION, InjectedFaults, number, whole, yes_or_no
+from kofn.pipeline.model.settings import SELECTION
+from kofn.pipeline.schedule.adding import workers_for_gram_matrix
+from kofn.storage.records import bytes_of
 
 T = TypeVar("T")
 
 _ATTEMPTS = 8
+_MANY_COLUMNS = 500  # From here on, a Gram matrix takes a megabyte.
 
 
 def _outlasting_losses(product: Callable[[], T]) -> T:
@@ -63,8 +69,9 @@ def pca(
         k: How many components.
         center: Whether to subtract each column's mean. Without that, this is a truncated SVD.
         scale: Whether to divide each column by its standard deviation, as ``StandardScaler`` does.
-        columns: The columns to use, as a mask, as indices or as labels. By default all. A mask may have zeros
-            and ones, and one that is a pandas Series is matched by its labels.
+        columns: The columns to use, as a mask, as indices or as labels, or the ``Path`` of a file with one
+            on each line. By default all. A mask may have zeros and ones,
+            and one that is a pandas Series is matched by its labels.
         seed: Picks the first vectors. On a hedged matrix, the same seed gives the same bits under any faults.
         tolerance: The search ends when each residual is at most this share of its eigenvalue.
         most_passes: It also ends after about so many products, with a warning, and keeps what it has.
@@ -78,36 +85,22 @@ def pca(
     (array([[0.6, 0.8]]), array([25.]), array([-5.,  0.,  5.]))
     """
     require_matrix(M, "pca")
-    center, scale, mask = yes_or_no("center", center), yes_or_no("scale", scale), mask_of(M, columns)
-    if max_value is not None and not (number("max_value", max_value) and scale and M.dtype == float):
-        raise InputError(
-            "max_value (--max-value) clips real, scaled values: give one above 0, with scale (--scale)"
-        )
-    rows, limit = M.shape[0], min(M.shape[0], int(mask.sum()))
-    if rows < 2 and center:
-        raise InputError(f"a variance takes at least 2 rows, and the matrix has {rows}; is it transposed?")
-    if whole("k", k, 1) > limit:
-        raise InputError(
-            f"{rows:,} rows and {mask.sum():,} columns have at most {limit:,} components: lower k"
-        )
+    options = PcaOptions(k, center, scale, max_value, seed=seed, tolerance=tolerance, most_passes=most_passes)
+    options, rows = options.checked(), M.shape[0]
+    center, scale, max_value = options.center, options.scale, options.max_value
+    mask = filled_columns(M) if columns is None else mask_of(columns, M.shape[1], M._handle.labels)
+    options.require_fit(rows, int(mask.sum()), is_complex=M._manifest.is_complex)
     M._handle.require_open()  # After a fork, this is what gives the matrix a session in the new process.
-    search = Search(
-        rng=np.random.default_rng(whole("seed", seed, 0)),
-        tolerance=number("tolerance", tolerance, 1),
-        most_passes=whole("most_passes", most_passes, 1),
-        entropy=M._session.backend.entropy,
-        progress=partial(M._session.progress.stage, "finding components"),
-    )
-    worked, offset = M, None
+    worked, moments, offset = M, _moments(M, "moments"), None
     if max_value is not None:
-        mean, deviations = _standardising(M, center)
-        worked, zeros = _clipped(M, mask, mean, deviations, float(max_value), center)
-    found = decompose(
-        _products(worked), _moments(worked), mask, k, search, center=center, scale=scale and worked is M
-    )
-    notes, scored = list[str](), found
+        clipping = Clipping(mask, *_standardising(moments, rows, center), max_value, center)
+        worked = clipped_matrix(M, clipping, int(moments.counts[mask].sum()))
+        moments = _moments(worked, "clipped moments")
+    found = scored = _decomposed(worked, moments, mask, options, scale=scale and worked is M)
     if max_value is not None:
-        found, offset = found._replace(mean=mean, scale=deviations), np.where(mask, found.mean + zeros, 0)
+        zeros = clipped_zeros(clipping.mean, clipping.deviations, max_value, center=center)
+        offset = np.where(mask, found.mean + zeros, 0)
+        found = replace(found, mean=clipping.mean, scale=clipping.deviations)
     for caveat in found.warnings:
         warn(caveat)
 
@@ -115,10 +108,11 @@ def pca(
         M._handle.require_open()
         return _with_scores(worked, *scoring(scored.components[:count], scored.mean, scored.scale), take)
 
+    notes = list[str]()
     settings, handle = M._manifest.encoding.settings, M._handle
     parameters = {name: getattr(settings, name) for name in ("transpose", *SELECTION, "normalize", "log1p")}
-    parameters |= {"is_single": M._manifest.is_single, "center": center, "scale": scale, "seed": int(seed)}
-    parameters["max_value"] = None if max_value is None else float(max_value)
+    parameters |= {"is_single": M._manifest.is_single, "center": center, "scale": scale, "seed": options.seed}
+    parameters["max_value"] = max_value
     genes, tables = handle.tables(1), partial(handle.tables, 0)
     if (choice := handle.gene_choice) and np.array_equal(choice.statistics["highly_variable"], mask):
         genes = with_columns(genes, len(mask), choice.statistics)
@@ -127,13 +121,52 @@ def pca(
     labelled = with_unique_names(tables, notes) if is_of_samples and not settings.selects else tables
     return PrincipalComponents(
         M,
-        **found._asdict(),
+        **asdict(found),
         notes=notes,
         parameters=parameters,
         offset=offset,
-        _rows=ScoredRows(rows, labelled, score, settings.selects),
+        _rows=ScoredRows(rows, labelled, score, settings.selects, _stripe_scores(worked, scored)),
         _genes=Genes(list(genes), mask, M._manifest.dropped_columns),
     )
+
+
+def _decomposed(
+    M: CodedMatrix, moments: Moments, mask: Array, options: PcaOptions, *, scale: bool
+) -> Decomposition:
+    session = M._session
+
+    def tell(passes: int, converged: int, components: int) -> None:
+        session.progress.stage("finding components")
+        session.progress.passed(passes, converged, components)
+
+    rng = np.random.default_rng(options.seed)
+    search = Search(options.tolerance, options.most_passes, rng, session.backend.entropy, tell)
+    find = partial(
+        decompose,
+        _products(M, int(mask.sum())),
+        moments,
+        mask,
+        options.k,
+        search,
+        center=options.center,
+        scale=scale,
+    )
+    return session.journal.once("components", Decomposition, find)
+
+
+def _stripe_scores(M: CodedMatrix, found: Decomposition) -> list[Callable[[], Array]]:
+    """Give the ``by_stripe`` of ``ScoredRows``."""
+    if not has_plain_rows(M._manifest):
+        return []
+    count, read = rectangles(M._session, M._manifest, M.timeout)
+    of_all_stripes = cache(partial(scoring, found.components, found.mean, found.scale))
+
+    def score(number: int) -> Array:
+        A, (weights, shift) = read(number).matrix, of_all_stripes()
+        rows = Compressed(A.shape, "csr", A.data, A.indices, A.indptr)
+        return np.asarray(rows.times(weights, threads=cores()) - shift)
+
+    return [partial(score, number) for number in range(count)]
 
 
 def _with_scores(M: CodedMatrix, weights: Array, shift: Array, take: Callable[[Iterator[Array]], T]) -> T:
@@ -146,59 +179,53 @@ def _with_scores(M: CodedMatrix, weights: Array, shift: Array, take: Callable[[I
     return _outlasting_losses(lambda: M._session.in_rows(M._manifest, weights, M.timeout, shifted))
 
 
-def _standardising(M: CodedMatrix, center: bool) -> tuple[Array, Array]:
+def _standardising(moments: Moments, rows: int, center: bool) -> tuple[Array, Array]:
     """Give what scanpy subtracts from each column, and what it divides it by."""
-    means, variances, _ = _moments(M)
+    means, variances = moments.means, moments.variances
     if not np.isfinite(variances).all():
         raise InputError("the squares of the matrix's values overflow: scale it down")
-    deviations = np.sqrt(variances * M.shape[0] / max(1, M.shape[0] - 1))
+    deviations = np.sqrt(variances * rows / max(1, rows - 1))
     is_constant = deviations <= 4 * np.finfo(float).eps * abs(means)
     return means * center, np.where(is_constant, 1.0, deviations)
 
 
-def _clipped(
-    M: CodedMatrix, mask: Array, mean: Array, deviations: Array, limit: float, center: bool
-) -> tuple[CodedMatrix, Array]:
-    """Encode what ``clipped`` makes of the columns in ``mask``, with as much hidden as M has.
+class _Pass(Struct, frozen=True):
+    """The outcome of one product, with its estimated error."""
 
-    Gives that matrix, whose other columns are not to be used, and what a zero becomes in each column.
-    """
-    session, manifest, zeros = M._session, M._manifest, np.zeros(len(mask))
-    settings = replace(manifest.encoding.settings.as_it_stands(), product="both")
-    if not (settings.hide or settings.privacy):
-        settings = replace(settings, scheme="hedged", exact=False, product=Product.AX.value)
-    # The pattern of hidden values must show neither which columns were chosen nor which values were clipped.
-    keeps_pattern = settings.hide == "values"
-
-    def chunk(part: Rectangle) -> tuple[int, Chunk]:
-        own = mask[part.columns] | keeps_pattern
-        chosen = part.column + np.flatnonzero(own)
-        A = part.matrix if own.all() else part.matrix[:, np.flatnonzero(own)]
-        A, zeros[chosen] = clipped(A, mean[chosen], deviations[chosen], limit, center=center)
-        if keeps_pattern:
-            A.data[A.data == 0] = np.finfo(float).tiny
-        return 0, Chunk(spread(A, own), Extent(manifest.label, manifest.shape), (part.row, part.column))
-
-    shards = Shards(manifest.label, map(chunk, rectangles(session, manifest, M.timeout)[1]), 1, "entries")
-    derived = CodedMatrix(session, session.backend.encode(shards, None, settings, Reader(), session.progress))
-    derived.timeout = M.timeout
-    return derived, zeros
+    y: Array
+    error: float = 0.0
 
 
-def _products(M: CodedMatrix) -> Products:
+def _products(M: CodedMatrix, columns: int) -> Products:
     """Give M's products as functions, or refuse a matrix that was not encoded for them."""
     manifest, session, errors = M._manifest, M._session, [0.0]
     passes = len(manifest.steps(manifest.choose(Product.GRAM)))
+    has_triangle = passes == 1 and not manifest.is_complex
+    if has_triangle and _MANY_COLUMNS <= columns <= FEW_COLUMNS:
+        manifest = manifest.for_workers(workers_for_gram_matrix(M.nnz, M.code.workers, M.code.stragglers))
+
+    def made(what: str, X: Array, multiply: Callable[[], _Pass]) -> Array:
+        """A pass is named by its operand, so it is never taken for another."""
+        name = f"passes/{what}-{xxhash.xxh3_128_hexdigest(bytes_of(X))}"
+        found = session.journal.once(name, _Pass, partial(_outlasting_losses, multiply))
+        if M.code.exact or M.code.weight > 1:
+            errors.append(found.error)
+        return np.require(found.y, requirements="W")
 
     def times(product: Product, X: Array) -> Array:
-        arguments = manifest, product, as_vectors(X), InjectedFaults(), M.timeout
-        Y, report = _outlasting_losses(lambda: session.multiply(*arguments, recorded=False))
-        if M.code.exact or M.code.weight > 1:
-            errors.append(report.error_estimate or 0.0)
-        return np.asarray(Y)
+        def multiply() -> _Pass:
+            Y, report = session.multiply(
+                manifest, product, as_vectors(X), session.faults, M.timeout, recorded=False
+            )
+            return _Pass(np.asarray(Y), report.error_estimate or 0.0)
+
+        return made(product, X, multiply)
 
     def triangle(mask: Array, checked: bool) -> Array:
-        return _outlasting_losses(lambda: session.gram_matrix(manifest, mask, M.timeout, checked=checked))
+        what = "checked triangle" if checked else "triangle"
+        return made(
+            what, mask, lambda: _Pass(session.gram_matrix(manifest, mask, M.timeout, checked=checked))
+        )
 
     return Products(
         rows=M.shape[0],
@@ -207,11 +234,11 @@ def _products(M: CodedMatrix) -> Products:
         adjoint=lambda Y: times(Product.ATX, Y.conj()).conj(),
         gram=partial(times, Product.GRAM),
         gram_passes=passes,
-        triangle=triangle if passes == 1 and not manifest.is_complex else None,
+        triangle=triangle if has_triangle else None,
         coding_error=lambda: max(errors),
     )
 
 
-def _moments(M: CodedMatrix) -> Moments:
+def _moments(M: CodedMatrix, step: str) -> Moments:
     with np.errstate(over="ignore", invalid="ignore"):  # What has overflowed is refused later, in one line.
-        return Moments(M.mean(axis=0), M.var(axis=0), sums.column_counts(M._handle))
+        return M._session.journal.once(step, Moments, partial(sums.column_moments, M._handle))

@@ -9,6 +9,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from kofn._types import Array
 from kofn.api.handle import Handle
 from kofn.errors import InputError, warn
+from kofn.linalg.scatter import Moments
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
 from kofn.pipeline.model.manifest import require_stored
 from kofn.pipeline.model.products import Product
@@ -34,11 +35,11 @@ def diagonal(handle: Handle) -> Array:
     return margins.diagonal
 
 
-def column_counts(handle: Handle) -> Array:
-    """Give the number of nonzeros in each column."""
-    if (margins := _margins(handle)) is None:
-        raise _not_kept(handle, "counts of nonzeros")
-    return margins.column_counts
+def column_moments(handle: Handle) -> Moments:
+    """Give each column's mean, variance and nonzeros, from one reading of the margins."""
+    margins, rows = _with_deviations(handle), handle.manifest.shape[0]
+    variances = squared_deviations(handle, (0,), margins) / rows
+    return Moments(margins.column_sums / rows, variances, margins.column_counts)
 
 
 def sums(handle: Handle, axes: tuple[int, ...]) -> Array:
@@ -57,11 +58,9 @@ def sums(handle: Handle, axes: tuple[int, ...]) -> Array:
     return np.asarray(y)
 
 
-def squared_deviations(handle: Handle, axes: tuple[int, ...]) -> Array:
+def squared_deviations(handle: Handle, axes: tuple[int, ...], margins: Margins | None = None) -> Array:
     """The squared distances of A's entries from their mean, summed over ``axes``. No term is negative."""
-    margins = _margins(handle)
-    if margins is None or margins.row_deviations is None or margins.column_deviations is None:
-        raise _not_kept(handle, "variances")
+    margins = margins or _with_deviations(handle)
     axis = min(axes)
     length = handle.manifest.shape[axis]
     counts, totals, deviations = margins.over(axis)
@@ -103,6 +102,13 @@ def _margins(handle: Handle) -> Margins | None:
     store, manifest = handle.session.backend.store, handle.manifest
     if (margins := find_margins(store, manifest)) is None:
         require_stored(store, manifest.encoding.root)
+    return margins
+
+
+def _with_deviations(handle: Handle) -> Margins:
+    margins = _margins(handle)
+    if margins is None or margins.row_deviations is None or margins.column_deviations is None:
+        raise _not_kept(handle, "variances")
     return margins
 
 

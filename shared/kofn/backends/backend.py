@@ -87,6 +87,10 @@ class Backend(Protocol):
     """How many of the first workers can answer without a boot. If none can, all of them."""
     parties: Sequence[int] | None
     """The party that each worker belongs to, or None where the workers can be dealt at will."""
+    stores_encodings: bool
+    """Whether this process may itself write an encoding to the store."""
+    id_prefix: str
+    """What the ids of its products and unnamed encodings start with, so that they can be removed together."""
 
     @property
     def store(self) -> Store: ...
@@ -150,4 +154,4 @@ class Backend(Protocol):
 def new_run(backend: Backend, matrix: str) -> Report:
     """Make the report of a run that starts now, under a new id."""
     now = backend.clock.time()
-    return Report(keys.new_id(now, backend.entropy), matrix, now)
+    return Report(backend.id_prefix + keys.new_id(now, backend.entropy), matrix, now)

@@ -40,6 +40,15 @@ class Progress:
             state: "answered", "dead" or "wrong". One that has answered may yet be found wrong.
         """
 
+    def passed(self, passes: int, converged: int, components: int) -> None:
+        """Hear how far the search of a PCA has got.
+
+        Args:
+            passes: The passes over the matrix so far.
+            converged: How many components have converged.
+            components: How many are wanted.
+        """
+
     def booting(self, workers: list[int]) -> None:
         """Hear that the run waits for EC2 workers to boot.
 

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from threading import Thread
 from typing import Any, TypeVar, cast
 from weakref import finalize
@@ -13,8 +14,10 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn._types import Array
+from kofn.backends.adders import Adders
 from kofn.backends.backend import Backend, Encoded, Finished, OneOff, new_run
 from kofn.backends.inputs.vectors import Vectors, zeros_for_empty_batch
+from kofn.backends.journal import Journal
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
@@ -22,6 +25,7 @@ from kofn.coding.floating import away_from_zero
 from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import as_vectors, holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS, Assembly
+from kofn.pipeline.decode.stored_sums import WrongSum
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Encoding, Manifest
@@ -54,9 +58,14 @@ class Session:
         progress: Is told how each run goes.
     """
 
+    faults = InjectedFaults()
+    """The faults that workers are to show in every pass of a PCA."""
+
     def __init__(self, backend: Backend, progress: Progress) -> None:
         self.backend = backend
         self.progress = progress
+        self.journal = Journal(progress)
+        self._adders = Adders(backend.clock)
         self.views = DecoderViews(backend.store, backend.entropy)
         self._clock = backend.clock
         self._unnamed: dict[str, Encoding] = {}
@@ -160,7 +169,7 @@ class Session:
         """Compute the lower triangle of a few columns' Gram matrix, for a real matrix that is cut by rows."""
 
         def gram(x: Any) -> Array:
-            y, _ = self.multiply(manifest, Product.GRAM, x, InjectedFaults(), timeout, recorded=False)
+            y, _ = self.multiply(manifest, Product.GRAM, x, self.faults, timeout, recorded=False)
             return np.asarray(y)
 
         def challenge() -> tuple[Array, float]:
@@ -169,7 +178,7 @@ class Session:
             w = away_from_zero(len(mask), self.backend.entropy.generator()) * mask
             return w[mask], float(w @ gram(w))
 
-        return gram(ChosenColumns(mask, challenge))
+        return gram(ChosenColumns(mask, challenge, checked))
 
     def in_rows(
         self, manifest: Manifest, x: Array, timeout: float, take: Callable[[Iterator[Array]], T]
@@ -180,7 +189,7 @@ class Session:
         ``take`` is called again. It must not give None.
         """
         self.require_open()
-        wanted = Multiplication(manifest, manifest.choose(Product.AX), x, timeout)
+        wanted = Multiplication(manifest, manifest.choose(Product.AX), x, timeout, self.faults)
         begun = new_run(self.backend, manifest.label)
         taken, report = self._step(wanted, begun, take=lambda y: take(y.rows()))
         return cast("T", self._deliver(manifest, taken, report)[0])
@@ -204,7 +213,7 @@ class Session:
         return self._deliver(one_off.matrix if isinstance(one_off.matrix, Manifest) else None, y, report)
 
     def _new_id(self) -> str:
-        return keys.new_id(self._clock.time(), self.backend.entropy)
+        return self.backend.id_prefix + keys.new_id(self._clock.time(), self.backend.entropy)
 
     def _deliver(self, manifest: Manifest | None, y: Any, report: Report) -> Finished:
         """Issue the report's warnings. That of lost digits is issued only once for each encoding."""
@@ -295,6 +304,24 @@ class Session:
             take: Reads y from the assembly.
             brief: Whether the report is to tell only of y, and not of the workers.
         """
+        try:
+            return self._attempt(wanted, report, recorded, before, take, brief)
+        except WrongSum as cause:  # The caller now reads every sum itself, which finds any liar.
+            _log.warning("the workers could not add up their sums, so the product is made again: %s", cause)
+            self._adders.rest()
+            return self._attempt(wanted, report, recorded, before, take, brief, job_id=self._new_id())
+
+    def _attempt(
+        self,
+        wanted: Multiplication,
+        report: Report,
+        recorded: bool,
+        before: Report | None,
+        take: Callable[[Assembly], Any],
+        brief: bool,
+        job_id: str | None = None,
+    ) -> Finished:
+        """Do as ``_step`` says. A second attempt has a ``job_id`` of its own, and no worker adds its sums."""
         manifest, product, x, timeout, _ = wanted
         store, view = self.backend.store, self.views.view(manifest, product)
         history = self.backend.outlook(view.history, view.code)
@@ -307,7 +334,9 @@ class Session:
                 wanted = wanted._replace(x=self._admitted(wanted))
             elif isinstance(x, ChosenColumns):
                 view = view.of_gram_matrix(int(x.mask.sum()), x.challenge)
-            job, sent = prepare(view, report.id, wanted, history, self._clock, physical_memory())
+            job, sent = prepare(view, job_id or report.id, wanted, history, self._clock, physical_memory())
+            if not (job_id or (isinstance(x, ChosenColumns) and x.is_checked)):
+                job = self._adders.if_quicker(view, job)
             collector = Collector(view, job, lambda: sent, self.progress.answered)
 
         reporter = StatusReporter(collector, report, self.progress, store if recorded else None)
@@ -322,13 +351,13 @@ class Session:
                     if not job.spec.tiled:  # Tiles last only as long as the channel, and may yet be changed.
                         channel.call_off()
                     with timed(report.stages, "decode", self._clock):
-                        y = collector.decode(take)
+                        y = collector.decode(take, partial(self._adders.add, collector, channel))
         except BaseException as error:
-            if recorded:
+            if recorded and not isinstance(error, WrongSum):
                 with suppress(KofnError):
                     conclude(store, collector.describe(report).ended_by(error))
                 if isinstance(error, KofnError):
-                    error.run_id = job.id
+                    error.run_id = report.id
             raise
         report = replace((collector.describe_y if brief else collector.describe)(report), state="done")
         report = report.after(before) if before else report

@@ -1,7 +1,6 @@
 """Reading the entries of an encoded matrix back, which only a caller can: it reads every party's shares."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ import scipy.sparse as sp
 from kofn._types import CSR, Array
 from kofn.backends.session import Session
 from kofn.coding import shamir
-from kofn.kernels.dense import cores
 from kofn.kernels.residues import NUMBER, ResidueMatrix, Residues, lanes
 from kofn.pipeline.model.manifest import Manifest, Stripe, StripeKey, load_secret
 from kofn.pipeline.model.pieces import seen_by
@@ -18,11 +16,9 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.schemes.choice import stored_scheme
 from kofn.pipeline.worker.blocks import load_pieces
 from kofn.storage import keys
-from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
 _DENSE_AT_ONCE = 1 << 22  # Entries.
-_MOST_THREADS = 4  # Each holds a stripe.
 
 
 class Rectangle(NamedTuple):
@@ -41,25 +37,33 @@ class Rectangle(NamedTuple):
         return slice(self.column, self.column + self.matrix.shape[1])
 
 
-def rectangles(session: Session, manifest: Manifest, timeout: float) -> tuple[int, Iterator[Rectangle]]:
-    """Give the number of some rectangles that cover a real matrix, and then those, one after another.
+def rectangles(
+    session: Session, manifest: Manifest, timeout: float
+) -> tuple[int, Callable[[int], Rectangle]]:
+    """Give the number of some rectangles that cover a real matrix, and a function that reads each.
 
     Plain pieces and Shamir shares are read from the store. Coded blocks give their entries through products.
     """
-    product = manifest.served_by(Product.AX)
     if stored_scheme(manifest).has_readable_pieces:
-        stripes, read = manifest.stripes_for(product), partial(_read, session.backend.store, manifest)
-        return len(stripes), in_parallel(read, stripes, min(cores(), _MOST_THREADS))
+        stripes = manifest.stripes_for(Product.AX)
+        return len(stripes), lambda number: _read(session.backend.store, manifest, stripes[number])
     product = min(manifest.products, key=lambda own: own.oriented(manifest.shape)[0])
     inputs, outputs = product.oriented(manifest.shape)
     starts = range(0, inputs, max(1, _DENSE_AT_ONCE // (inputs + outputs)))
 
-    def multiply(start: int) -> Rectangle:
+    def multiply(number: int) -> Rectangle:
+        start = starts[number]
         units = np.eye(inputs, min(starts.step, inputs - start), -start)
         part = sp.csc_array(session.apply(manifest, product, units, timeout, floats=True))
         return Rectangle(part, 0, start) if product is Product.AX else Rectangle(part.T, start, 0)
 
-    return len(starts), map(multiply, starts)
+    return len(starts), multiply
+
+
+def has_plain_rows(manifest: Manifest) -> bool:
+    """Tell whether the ``rectangles`` are whole rows of real values, in order, as workers multiply them."""
+    is_by_rows = manifest.served_by(Product.AX) is Product.AX and not manifest.is_complex
+    return is_by_rows and len(manifest.steps(Product.GRAM)) == 1
 
 
 def _read(store: Store, manifest: Manifest, stripe: Stripe) -> Rectangle:

@@ -52,3 +52,13 @@ def settings_of(arguments: Namespace) -> dict[str, Any]:
 def options_of(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
     """The reading options that were given, for the matrix or with the prefix "vector_"."""
     return {name: value for name in READING if (value := getattr(arguments, prefix + name)) is not None}
+
+
+def pca_options(arguments: Namespace) -> dict[str, Any]:
+    """The options of a PCA that were given, by their names in an execution's input."""
+    names = ("k", "max_value", "columns", "top_columns", "variable_genes", "batch_key", "most_passes")
+    given = {name: getattr(arguments, name, None) for name in names} | {
+        "seed": getattr(arguments, "start", None)
+    }
+    given |= {"scale": arguments.scale, "center": not getattr(arguments, "no_center", False)}
+    return {name: value for name, value in given.items() if value is not None}

@@ -16,7 +16,7 @@ from kofn.cli.show import as_json, printable
 _MODULES = {
     **dict.fromkeys(("demo", "multiply", "status", "cancel", "report"), "runs"),
     **dict.fromkeys(("encode", "warm", "ls", "rm", "doctor"), "matrices"),
-    **dict.fromkeys(("pca", "transform"), "pca"),
+    **dict.fromkeys(("pca", "fetch", "transform"), "pca"),
     "plan": "plan",
     "work": "work",
 }

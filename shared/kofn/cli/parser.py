@@ -140,26 +140,41 @@ def _add_transforms(command: argparse.ArgumentParser, variable_genes: str) -> No
     )
 
 
-def _add_pca(pca: argparse.ArgumentParser) -> None:
-    add = pca.add_argument
-    add("matrix", metavar="MATRIX", help=f"@NAME, {_MATRIX}. Its rows are the samples")
-    add("-k", type=int, default=50, help="how many components (default: 50)")
+def _add_results(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the result").add_argument
     add("-o", "--output", type=Path, metavar="FILE", help=".h5ad, .npz or .csv")
     add("--plot", type=Path, metavar="FILE.html", help="draw the variances and the first components")
-    add("--no-center", action="store_true", help="leave the means in: a truncated SVD")
+
+
+def _add_components(group: Any) -> Any:
+    """Add the flags that a PCA's time depends on. Give the group of those that choose its columns."""
+    add = group.add_argument
+    add("-k", type=int, default=50, help="how many components (default: 50)")
     add("--scale", action="store_true", help="divide each column by its standard deviation")
     add("--max-value", type=float, metavar="LIMIT", help="then clip the values at ± LIMIT, as scanpy does")
-    either = pca.add_mutually_exclusive_group().add_argument
-    either("--top-columns", type=int, metavar="N", help="use the N columns of highest variance ÷ mean")
-    either(
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--top-columns", type=int, metavar="N", help="use the N columns of highest variance ÷ mean"
+    )
+    return either
+
+
+def _add_pca(pca: argparse.ArgumentParser) -> None:
+    pca.add_argument("matrix", metavar="MATRIX", help=f"@NAME, {_MATRIX}. Its rows are the samples")
+    _add_results(pca)
+    _add_transforms(pca, "use the N most variable genes, as scanpy chooses them")
+    add = (components := pca.add_argument_group("the components")).add_argument
+    _add_components(components).add_argument(
         "--columns", type=Path, metavar="FILE", help="use these: a label, or an index from 0, on each line"
     )
+    add("--no-center", action="store_true", help="leave the means in: a truncated SVD")
     add("--seed", type=int, default=0, dest="start", metavar="SEED", help="picks the first vectors")
     add("--most-passes", type=int, default=500, metavar="N", help="stop there, with a warning (default: 500)")
+    add = pca.add_argument_group("the run").add_argument
     add("--workers", type=int, metavar="N", help="default: one for each core, or all the stack's")
     add("--name", help="keep the encoded matrix as @NAME")
+    add("--detach", action="store_true", help="with --stack, print the run's name and return at once")
     _add_hiding(pca)
-    _add_transforms(pca, "use the N most variable genes, as scanpy chooses them")
     _add_reading(pca, vector=False)
 
 
@@ -257,8 +272,19 @@ def build_parser() -> argparse.ArgumentParser:
         "      --variable-genes 2000 --batch-key sample --scale --max-value 10 -o pca.h5ad",
         "kofn pca tenx_folder/ --transpose --normalize 1e4 --log1p -o pca.npz --plot pca.html",
         "kofn pca @census --columns genes.txt -o pca.h5ad --stack Kofn",
+        "kofn pca s3://BUCKET/inputs/cells/ --normalize 1e4 --log1p --stack Kofn --detach",
     )
     _add_pca(pca)
+
+    fetch = command(
+        "fetch",
+        "wait for a PCA that runs on a stack, and download its result",
+        f"kofn fetch {_RUN} -o pca.h5ad --stack Kofn",
+    )
+    fetch.add_argument(
+        "run", metavar="RUN", help="the name that kofn pca --detach printed, or the execution's"
+    )
+    _add_results(fetch)
 
     transform = command(
         "transform",
@@ -297,9 +323,11 @@ def build_parser() -> argparse.ArgumentParser:
         "show the code, the block sizes, the memory and the cost, without running anything",
         "kofn plan A.mtx.gz --workers 30 --stragglers 5",
         "kofn plan A.mtx.gz --scheme G.csv",
+        "kofn plan s3://BUCKET/inputs/cells/ --log1p --variable-genes 2000 --scale --stack Kofn",
     )
     plan.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
     _add_settings(plan, ("ATx", "Ax", "both", "gram"))
+    _add_components(plan.add_argument_group("the PCA whose time and price it gives"))
     _add_reading(plan, vector=False)
 
     warm = command(

@@ -1,70 +1,126 @@
 """The command ``pca`` goes from counts to their principal components, and ``transform`` scores new ones."""
 
 import os
-import re
 import sys
 import time
 from argparse import Namespace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from warnings import catch_warnings
 
 import kofn
 from kofn import Cluster, CodedMatrix, InputError, Output, PrincipalComponents
 from kofn.cli import pca_page, show
-from kofn.cli.connect import connect, options_of, settings_of
-from kofn.cli.parser import TRANSFORMS
+from kofn.cli.connect import advised, connect, options_of, pca_options, settings_of
 
 _FEWEST_WORKERS, _MOST_WORKERS = 3, 48
-_BARCODE = re.compile(r"[ACGT]{12,}")
+_GENE_CHOICE = ("variable_genes", "batch_key")
+
+Summary = dict[str, Any]
+"""What ``PrincipalComponents.summary`` gives."""
 
 
 def pca(arguments: Namespace) -> None:
     plot, began = _require_outputs(arguments, arguments.matrix, arguments.columns), time.monotonic()
     _require_sense(arguments)
-    lines = _lines(arguments.columns) if arguments.columns else None
+    heading = f"Found {arguments.k} principal components of {arguments.matrix}"
     with connect(arguments, shows_workers=False) as cluster:
-        M = _matrix(cluster, arguments)
-        _require_outputs(arguments, M, arguments.columns)  # Only a stored matrix itself knows its files.
-        doubts = [] if arguments.transpose or arguments.matrix.startswith("@") else _seems_transposed(M)
-        columns: Any = _columns(M, lines) if lines else None
-        with catch_warnings(record=True, action="always", category=kofn.KofnWarning) as caught:
-            if arguments.top_columns is not None:
-                columns = kofn.top_columns(M, arguments.top_columns)
-            elif arguments.variable_genes is not None:
-                columns = kofn.variable_genes(M, arguments.variable_genes, batch_key=arguments.batch_key)
-        doubts += [str(one.message) for one in caught]
-        for doubt in doubts:  # Now, while there is time to interrupt.
-            print(f"kofn: warning: {doubt}", file=sys.stderr)
-        p = kofn.pca(
-            M,
-            arguments.k,
-            center=not arguments.no_center,
-            scale=arguments.scale,
-            columns=columns,
-            seed=arguments.start,
-            most_passes=arguments.most_passes,
-            max_value=arguments.max_value,
-        )
-        if arguments.output:
-            p.write(arguments.output)
-        encoded = M.summary()
-        notes, warnings = encoded["notes"] + p.notes, encoded["warnings"] + p.warnings
-        heading, rows = f"Found {arguments.k} principal components of {arguments.matrix}", _facts(p)
-        if plot:
-            plot.write_text(pca_page.page(p, heading, rows + show.remarks(notes, doubts + warnings)))
+        if arguments.stack is None:
+            found = _on_this_machine(cluster, arguments, plot, heading)
+        elif arguments.detach:
+            run = _start(cluster, arguments)
+            show.as_json({"run": run}) if arguments.json else print(run)
+            status, fetch = (
+                advised(arguments, "status", run),
+                advised(arguments, "fetch", run, "-o", "pca.h5ad"),
+            )
+            print(
+                show.printable(f"Started. {status} shows it, and {fetch} gets its result."), file=sys.stderr
+            )
+            return
+        else:
+            run = _start(cluster, arguments)
+            print(f"run {run}", file=sys.stderr)
+            try:
+                found = _from_the_stack(cluster, run, arguments, plot, heading)
+            except KeyboardInterrupt:
+                cluster.cancel(run)
+                raise
+    _summarise(arguments, heading, found, [("time", show.duration(time.monotonic() - began))])
+
+
+def fetch(arguments: Namespace) -> None:
+    plot = _require_outputs(arguments, None, None)
+    with connect(arguments, shows_workers=False) as cluster:
+        heading = f"The principal components of {cluster.status(arguments.run).matrix}"
+        found = _from_the_stack(cluster, arguments.run, arguments, plot, heading)
+    _summarise(arguments, heading, found, [])
+
+
+def _on_this_machine(cluster: Cluster, arguments: Namespace, plot: Output | None, heading: str) -> Summary:
+    M, options = _matrix(cluster, arguments), pca_options(arguments)
+    _require_outputs(arguments, M, arguments.columns)  # Only a stored matrix itself knows its files.
+    doubt = None if arguments.transpose or arguments.matrix.startswith("@") else kofn.seems_transposed(M)
+    with catch_warnings(record=True, action="always", category=kofn.KofnWarning) as caught:
+        if (count := options.pop("top_columns", None)) is not None:
+            options["columns"] = kofn.top_columns(M, count)
+        elif (count := options.pop("variable_genes", None)) is not None:
+            options["columns"] = kofn.variable_genes(M, count, batch_key=options.pop("batch_key", None))
+    doubts = [*filter(None, [doubt]), *(str(one.message) for one in caught)]
+    for doubt in doubts:  # Now, while there is time to interrupt.
+        print(f"kofn: warning: {doubt}", file=sys.stderr)
+    p = kofn.pca(M, **options)
+    if arguments.output:
+        p.write(arguments.output)
+    found = p.summary()
+    found["warnings"] = doubts + found["warnings"]
+    _draw(plot, p, heading, found)
+    return found | {"told": doubts}
+
+
+def _start(cluster: Cluster, arguments: Namespace) -> str:
+    if arguments.matrix.startswith("@"):
+        _require_outputs(arguments, _matrix(cluster, arguments), arguments.columns)
+    settings = {name: value for name, value in settings_of(arguments).items() if name not in _GENE_CHOICE}
+    return cluster.start_pca(
+        arguments.matrix, pca_options(arguments), matrix_options=options_of(arguments), **settings
+    )
+
+
+def _from_the_stack(
+    cluster: Cluster, run: str, arguments: Namespace, plot: Output | None, heading: str
+) -> Summary:
+    report = cluster.fetch(run, arguments.output) if arguments.output else cluster.wait(run)
+    if report.pca is None:
+        raise InputError(f"run {run} is no PCA")
+    found = report.pca.found | {"notes": report.notes, "warnings": report.warnings}
+    if plot:
+        with TemporaryDirectory() as folder:
+            file = arguments.output
+            if file is None or file.suffix.lower() == ".csv":
+                cluster.fetch(run, file := Path(folder, "pca.h5ad"))
+            _draw(plot, kofn.read_pca(file), heading, found)
+    return found | {"run": run, "result": report.result}
+
+
+def _draw(plot: Output | None, p: PrincipalComponents, heading: str, found: Summary) -> None:
+    if plot:
+        rows = show.pca_facts(found) + show.remarks(found["notes"], found["warnings"])
+        plot.write_text(pca_page.page(p, heading, rows))
+
+
+def _summarise(arguments: Namespace, heading: str, found: Summary, more: show.Rows) -> None:
+    told = found.pop("told", [])
     written = ", ".join(str(path) for path in (arguments.output, arguments.plot) if path)
-    rows += [("time", show.duration(time.monotonic() - began)), ("written to", written or "nothing; see -o")]
-    show.facts(heading, rows + show.remarks(notes, warnings), sys.stderr)
+    rows = [
+        *show.pca_facts(found),
+        *more,
+        ("written to", written or found.get("result") or "nothing; see -o"),
+    ]
+    show.facts(heading, rows + show.remarks(found["notes"], found["warnings"][len(told) :]), sys.stderr)
     if arguments.json:
-        spectrum = ("explained_variance", "explained_variance_ratio", "singular_values")
-        show.as_json(
-            {name: encoded[name] for name in ("shape", "nnz", "workers", *TRANSFORMS)}
-            | {name: getattr(p, name).tolist() for name in spectrum}
-            | {"columns": int(p.columns.sum()), "passes": p.passes, "converged": p.converged}
-            | {"output": arguments.output and str(arguments.output), "notes": notes}
-            | {"warnings": doubts + warnings}
-        )
+        show.as_json(found | {"output": arguments.output and str(arguments.output)})
 
 
 def transform(arguments: Namespace) -> None:
@@ -87,18 +143,27 @@ def _require_sense(arguments: Namespace) -> None:
         raise InputError(
             "--variable-genes, --top-columns and --columns each choose the columns: give one of them"
         )
+    if arguments.detach and (arguments.stack is None or arguments.output or arguments.plot):
+        raise InputError(
+            "--detach leaves the PCA to a stack: give --stack NAME, and leave -o and --plot to `kofn fetch`"
+        )
+    if arguments.columns and not arguments.columns.is_file():
+        raise InputError(f"cannot read the columns from {arguments.columns}: there is no such file")
     if arguments.batch_key is not None and arguments.variable_genes is None:
         raise InputError("--batch-key says how --variable-genes are chosen: add that, or leave it out")
     if arguments.max_value is not None and not (arguments.scale and arguments.max_value > 0):
         raise InputError("--max-value clips scaled values: give one above 0, with --scale")
 
 
-def _require_outputs(arguments: Namespace, matrix: str | CodedMatrix, other: Path | None) -> Output | None:
+def _require_outputs(
+    arguments: Namespace, matrix: str | CodedMatrix | None, other: Path | None
+) -> Output | None:
     """Refuse, before any work, a file that cannot be written or that is an input. Give the plot's output."""
-    inputs, folder = [matrix, *filter(None, [other])], Path(os.path.realpath(arguments.matrix))
+    inputs = [own for own in (matrix, other) if own is not None]
     plot = getattr(arguments, "plot", None)
-    for path in filter(None, (arguments.output, plot)):
-        if folder in Path(os.path.realpath(path)).parents:  # It would be taken for a shard the next time.
+    for path in filter(None, (arguments.output, plot)) if matrix is not None else ():
+        # It would be taken for a shard the next time.
+        if Path(os.path.realpath(arguments.matrix)) in Path(os.path.realpath(path)).parents:
             raise InputError(f"cannot write {path}: that would alter the input; choose another place")
     if arguments.output:
         Output.for_pca(arguments.output, inputs=inputs)
@@ -112,11 +177,9 @@ def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:
     settings, options = settings_of(arguments), options_of(arguments)
     # A matrix that is kept needs all its genes, and a hidden one must not show which are chosen.
     if arguments.name or arguments.matrix.startswith("@") or arguments.hide in ("values", "all"):
-        settings = {
-            name: value for name, value in settings.items() if name not in ("variable_genes", "batch_key")
-        }
+        settings = {name: value for name, value in settings.items() if name not in _GENE_CHOICE}
     if not arguments.matrix.startswith("@"):
-        if arguments.stack is None and not arguments.hide:  # More workers than cores would only take memory.
+        if not arguments.hide:  # More workers than cores would only take memory.
             settings.setdefault("workers", min(max(_FEWEST_WORKERS, kofn.cores()), _MOST_WORKERS))
         settings |= {"scheme": "hedged", "product": "gram"}
         return cluster.encode(arguments.matrix, matrix_options=options, **settings)
@@ -129,45 +192,3 @@ def _matrix(cluster: Cluster, arguments: Namespace) -> CodedMatrix:
             "leave it out, or give the file again"
         )
     return M
-
-
-def _seems_transposed(M: CodedMatrix) -> list[str]:
-    """10x writes a column for each cell. Elsewhere, samples usually outnumber features."""
-    (rows, columns), labels = M.shape, M.labels(1)
-    fix = "The rows must be the samples, such as cells: if they are not, add --transpose"
-    if labels is not None and _BARCODE.search(labels[0]):
-        return [f"the columns are named like cells' barcodes. {fix}"]
-    labels = M.labels(0) if rows < columns else None
-    if rows < columns and (labels is None or not _BARCODE.search(labels[0])):
-        return [f"the matrix has fewer rows ({rows:,}) than columns ({columns:,}). {fix}"]
-    return []
-
-
-def _lines(path: Path) -> list[str]:
-    try:
-        lines = [line.strip() for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
-    except (OSError, UnicodeDecodeError) as error:
-        cause = getattr(error, "strerror", "it is not UTF-8 text")
-        raise InputError(f"cannot read the columns from {path}: {cause}") from None
-    if not lines:
-        raise InputError(f"{path} is empty: put a column's label, or its index from 0, on each line")
-    return lines
-
-
-def _columns(M: CodedMatrix, lines: list[str]) -> list[Any]:
-    """Whole numbers are indices, unless the matrix has columns with such names."""
-    labels = M.labels(1)
-    are_numbers = all(re.fullmatch(r"[0-9]{1,18}", line) for line in lines)
-    are_indices = are_numbers and (labels is None or set(lines).isdisjoint(labels))
-    return list(map(int, lines)) if are_indices else lines
-
-
-def _facts(p: PrincipalComponents) -> show.Rows:
-    M, shares = p.matrix, p.explained_variance_ratio
-    first = ", ".join(f"{share:.1%}" for share in shares[:5])
-    return [
-        show.matrix_fact(M.shape, M.nnz),
-        ("columns", f"{p.columns.sum():,} of {M.shape[1]:,}"),
-        ("variance", f"{shares.sum():.1%} explained: {first}{', …' if len(shares) > 5 else ''}"),
-        ("passes", f"{p.passes} over the matrix, on {M.code.workers} workers"),
-    ]

@@ -29,7 +29,7 @@ def page(p: PrincipalComponents, heading: str, facts: show.Rows) -> str:
         add(bar, "title", f"PC{number}: {share:.2f}%")
 
     scores = p.sample_scores(_POINTS, 6).real
-    caption = f"{len(scores):,} of the {p.matrix.shape[0]:,} rows, evenly spaced."
+    caption = f"{len(scores):,} of the {p.rows:,} rows, evenly spaced."
     for first in range(0, scores.shape[1] - 1, 2):
         names = [f"PC{number + 1} ({shares[number]:.1f}%)" for number in (first, first + 1)]
         svg = figure(figures, f"Scores on PC{first + 1} and PC{first + 2}", caption, _WIDTH, _HEIGHT)
@@ -37,7 +37,7 @@ def page(p: PrincipalComponents, heading: str, facts: show.Rows) -> str:
         dots = "".join(f"M{x(a):.1f} {y(b):.1f}h0" for a, b in scores[:, first : first + 2].tolist())
         add(svg, "path", kind="dots", d=dots)
 
-    labels, heaviest = p.matrix.labels(1), []
+    labels, heaviest = p.column_labels, []
     for number, weights in enumerate(p.components[:6].real, 1):
         columns = np.argsort(-abs(weights), kind="stable")[:8]
         named = (f"{j if labels is None else labels[j]} ({weights[j]:+.2f})" for j in columns if weights[j])

@@ -8,7 +8,7 @@ from typing import Any
 
 from kofn import Code, format_bytes
 from kofn.cli import show
-from kofn.cli.connect import connect, options_of, settings_of
+from kofn.cli.connect import connect, options_of, pca_options, settings_of
 
 _REQUESTS = {
     "invocations": "Lambda calls",
@@ -20,7 +20,11 @@ _REQUESTS = {
 
 def plan(arguments: Namespace) -> None:
     with connect(arguments) as cluster:
-        found = cluster.plan(arguments.matrix, matrix_options=options_of(arguments), **settings_of(arguments))
+        settings, pca = settings_of(arguments), pca_options(arguments)
+        settings = {
+            name: value for name, value in settings.items() if name not in ("variable_genes", "batch_key")
+        }
+        found = cluster.plan(arguments.matrix, matrix_options=options_of(arguments), pca=pca, **settings)
     facts = found.summary()
     if arguments.json:
         show.as_json(facts)
@@ -84,7 +88,7 @@ def _pca(facts: dict[str, Any]) -> show.Rows:
         return []
     job = f"{pca['components']} components in {pca['passes']} passes"
     price, seconds = _money(pca["dollars"]), show.duration(pca["seconds"])
-    return [("kofn pca", f"{price} in all, and {seconds} once encoded, for {job}")]
+    return [("kofn pca", f"{seconds} and {price} as one execution, for {job}")]
 
 
 def _print_code(code: Code, facts: dict[str, Any]) -> None:

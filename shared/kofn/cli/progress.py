@@ -12,6 +12,7 @@ from rich.spinner import Spinner
 from rich.text import Text
 
 from kofn import Progress, Report
+from kofn.cli.show import passes as passes_in_words
 from kofn.cli.show import spans
 
 _QUIET_SECONDS = 10
@@ -39,7 +40,7 @@ class _Lines(Progress):
 
     def __init__(self) -> None:
         self._shown: dict[str, int] = {}  # How far each stage had got.
-        self._quiet_until = 0.0
+        self._quiet_until, self._passes = 0.0, 0
 
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
         if name not in self._shown:
@@ -50,6 +51,11 @@ class _Lines(Progress):
             return
         self._shown[name], self._quiet_until = done, time.monotonic() + _QUIET_SECONDS
         print(line, file=sys.stderr)
+
+    def passed(self, passes: int, converged: int, components: int) -> None:
+        if passes > self._passes and (not self._passes or time.monotonic() >= self._quiet_until):
+            self._passes, self._quiet_until = passes, time.monotonic() + _QUIET_SECONDS
+            print(f"  passes: {passes_in_words(passes, converged, components)}", file=sys.stderr)
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
         print(_waiting(report, workers, threshold), file=sys.stderr)
@@ -74,6 +80,14 @@ class _View(Progress):
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
         self._heading = name
         self._bar = ProgressBar(total, done, width=40) if total and total > 1 else None
+
+    def passed(self, passes: int, converged: int, components: int) -> None:
+        if self._heading.startswith("finding components"):
+            self.stage(
+                f"finding components; passes: {passes_in_words(passes, converged, components)}",
+                converged,
+                components,
+            )
 
     def dispatched(self, report: Report, workers: int, threshold: int) -> None:
         self.stage(_waiting(report, workers, threshold))
@@ -105,6 +119,9 @@ class StagesOnly(Progress):
 
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
         self._view.stage(name, done, total)
+
+    def passed(self, passes: int, converged: int, components: int) -> None:
+        self._view.passed(passes, converged, components)
 
     def booting(self, workers: list[int]) -> None:
         self._view.stage(_booting(workers))

@@ -52,6 +52,7 @@ def as_json(value: Any) -> None:
 def run_heading(report: "Report") -> str:
     product = {"ATx": "ATx (the transpose of A, times x)", "Ax": "Ax (A times x)", None: "the encoding"}
     product["gram"] = "gram (the conjugate transpose of A, times Ax)"
+    product["pca"] = "the principal components"
     if report.sparse:
         product |= {"ATx": "ATB (the transpose of A, times a sparse B)", "Ax": "AB (A times a sparse B)"}
     verb = {"done": "Computed", "running": "Computing", "failed": "Failed:", "cancelled": "Cancelled:"}
@@ -61,7 +62,13 @@ def run_heading(report: "Report") -> str:
 def run_facts(report: "Report") -> Rows:
     """Who did what, how long it took, and how far to trust it."""
     rows = [("run", report.id)]
-    if report.shape and report.nnz is not None:
+    if report.pca and report.pca.found:
+        rows += pca_facts(report.pca.found)
+    elif report.pca:
+        rows.append(("stage", report.pca.stage))
+        if report.pca.passes:
+            rows.append(("passes", passes(report.pca.passes, report.pca.converged, report.pca.components)))
+    elif report.shape and report.nnz is not None:
         rows.append(matrix_fact(report.shape, report.nnz))
     if on_each := _kinds(report):
         rows.append(("workers", on_each))
@@ -84,6 +91,22 @@ def run_facts(report: "Report") -> Rows:
         rows.append(("result", report.result))
     rows += remarks(report.notes, report.warnings)
     return [*rows, (report.error, report.cause or "")] if report.error else rows
+
+
+def passes(count: int, converged: int, components: int) -> str:
+    return f"{count} so far, and {converged} of {components} components have converged"
+
+
+def pca_facts(found: dict[str, Any]) -> Rows:
+    """Describe a PCA by its summary."""
+    shares = found["explained_variance_ratio"]
+    first = ", ".join(f"{share:.1%}" for share in shares[:5])
+    return [
+        matrix_fact(found["shape"], found["nnz"]),
+        ("columns", f"{found['columns']:,} of {found['shape'][1]:,}"),
+        ("variance", f"{sum(shares):.1%} explained: {first}{', …' if len(shares) > 5 else ''}"),
+        ("passes", f"{found['passes']} over the matrix, on {found['workers']} workers"),
+    ]
 
 
 def _kinds(report: "Report") -> str:

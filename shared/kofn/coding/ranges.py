@@ -1,8 +1,13 @@
 """Ranges of a vector or of pieces: their unions, and the binary tree along which sums are added."""
 
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
 import numpy as np
 
 from kofn._types import Array
+
+T = TypeVar("T")
 
 Range = tuple[int, int]
 
@@ -70,3 +75,13 @@ def merged(ranges: list[Range]) -> list[Range]:
 def total_length(ranges: list[Range]) -> int:
     """The entries in ``ranges``, which do not overlap."""
     return sum(stop - start for start, stop in ranges)
+
+
+def along_tree(node: Range, inside: list[Range], terms: Iterator[T], add: Callable[[T, T], T]) -> T:
+    """Add up the ``terms`` of the sorted subtrees ``inside`` a node, in the order that the tree gives."""
+    if inside == [node]:
+        return next(terms)
+    left, right = halves(node)
+    sides = [(left, [n for n in inside if n[1] <= left[1]]), (right, [n for n in inside if n[0] >= right[0]])]
+    first, *others = [along_tree(side, own, terms, add) for side, own in sides if own]
+    return add(first, *others) if others else first

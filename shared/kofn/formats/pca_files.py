@@ -87,7 +87,16 @@ def _write_npz(file: BinaryIO, contents: Contents) -> None:
 
 
 def _write_h5ad(file: BinaryIO, contents: Contents) -> None:
-    """An AnnData file with no X, and with the PCA and its parameters where scanpy puts them."""
+    file.seek(write_h5ad_around_scores(file, contents))
+    for scores in contents.scores:
+        file.write(np.ascontiguousarray(scores, contents.arrays["components"].dtype).data)
+
+
+def write_h5ad_around_scores(file: BinaryIO, contents: Contents) -> int:
+    """Write an AnnData file with no X, and with the PCA and its parameters where scanpy puts them.
+
+    The scores are left out. Gives the byte from which they are to be written, row after row.
+    """
     import h5py
 
     arrays, parameters, (obs, var) = contents.arrays, contents.parameters, contents.tables
@@ -113,12 +122,11 @@ def _write_h5ad(file: BinaryIO, contents: Contents) -> None:
             root, "var", genes, lambda: with_columns(numbered(var(), genes), genes, described), prunes=False
         )
         add_elements(root, {"obsm": {}, "varm": {"PCs": components.T}, "uns": uns})
-        dataset = marked(
-            root["obsm"].create_dataset("X_pca", (rows, len(components)), components.dtype), "array"
-        )
-        start = 0
-        for scores in contents.scores:
-            dataset[start : start + len(scores)], start = scores, start + len(scores)
+        room = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        room.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        room.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        scores = root["obsm"].create_dataset("X_pca", (rows, len(components)), components.dtype, dcpl=room)
+        return int(marked(scores, "array").id.get_offset() or 0)
 
 
 _WRITERS = dict(zip(PCA_SUFFIXES, (_write_h5ad, _write_npz, _write_csv), strict=True))

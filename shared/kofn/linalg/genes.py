@@ -4,10 +4,12 @@ A gene's dispersion is log(variance ÷ mean) of its values before the logarithm 
 among the genes of similar mean, and the highest are chosen.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from kofn._types import Array
 from kofn.errors import InputError
@@ -16,26 +18,11 @@ BINS = 20
 
 _MOST_SUMS = 1 << 28
 
-Sums = list[tuple[int, Array]]
-"""For each batch in some rows, the sums of each gene's values and of their squares."""
 
+class GeneSums(Struct, frozen=True):
+    """For each batch that some cells are of, the sums of each gene's values and of their squares."""
 
-def sums_by_batch(A: Any, batches: Array) -> Sums:
-    """Sum the columns of a sparse array over the rows of each batch. A row of batch -1 is in none.
-
-    The values of ``A`` may be changed.
-    """
-    present, found = np.unique(batches[batches >= 0]).tolist(), []
-    if len(present) > 1:
-        A = A.tocsr()
-    for batch in present:
-        is_own = batches == batch
-        own, weights = (A, is_own * 1.0) if len(present) == 1 else (A[is_own], np.ones(is_own.sum()))
-        sums = own.T @ weights
-        with np.errstate(over="ignore"):
-            np.square(own.data, out=own.data)
-        found.append((batch, np.array([sums, own.T @ weights])))
-    return found
+    by_batch: dict[int, Array] = {}
 
 
 class GeneMoments:
@@ -46,11 +33,29 @@ class GeneMoments:
             raise InputError(
                 f"{batches:,} batches are too many for {genes:,} genes: choose another batch_key"
             )
-        self._sums = np.zeros((batches, 2, genes))
+        self._batches = batches
+        self._by_batch = defaultdict[int, Array](lambda: np.zeros((2, genes)))
 
-    def add(self, sums: Sums, first_gene: int = 0) -> None:
-        for batch, own in sums:
-            self._sums[batch, :, first_gene : first_gene + own.shape[1]] += own
+    def add_rows(self, A: Any, batches: Array, first_gene: int = 0) -> None:
+        """Add some cells, whose values may be changed. A cell of batch -1 is in none."""
+        present = np.unique(batches[batches >= 0]).tolist()
+        A = A.tocsr() if len(present) > 1 else A
+        for batch in present:
+            is_own = batches == batch
+            own, weights = (A, is_own * 1.0) if len(present) == 1 else (A[is_own], np.ones(is_own.sum()))
+            sums, squares = self._by_batch[batch][:, first_gene : first_gene + A.shape[1]]
+            sums += own.T @ weights
+            with np.errstate(over="ignore"):
+                np.square(own.data, out=own.data)
+            squares += own.T @ weights
+
+    def add(self, other: GeneSums) -> None:
+        for batch, sums in other.by_batch.items():
+            self._by_batch[batch] += sums
+
+    @property
+    def sums(self) -> GeneSums:
+        return GeneSums(dict(self._by_batch))
 
     def choose(
         self, count: int, batches: Array, kept: Array, names: Iterable[str] | None
@@ -63,7 +68,8 @@ class GeneMoments:
             kept: Marks the genes to choose among. The result has an entry for each.
             names: With batches, those genes' names, which settle ties. None stands for no batches.
         """
-        sums, sizes = self._sums[:, :, kept], np.bincount(batches[batches >= 0], minlength=len(self._sums))
+        sums = np.array([self._by_batch[batch][:, kept] for batch in range(self._batches)])
+        sizes = np.bincount(batches[batches >= 0], minlength=self._batches)
         if not np.isfinite(sums).all():
             raise InputError(
                 "variable genes are chosen on the logarithms of counts, and these values are too large to be "

@@ -1,8 +1,10 @@
 """Principal components from a matrix's Gram products, with scikit-learn's definitions and signs."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.errors import InputError
@@ -12,7 +14,7 @@ _EPSILON = float(np.finfo(float).eps)
 _FAINTEST = 1e-290  # Below this mean square, a column's variance has lost digits to underflow.
 
 
-class Decomposition(NamedTuple):
+class Decomposition(Struct, frozen=True):
     """What a PCA finds. ``kofn.PrincipalComponents`` describes the fields."""
 
     components: Array
@@ -49,7 +51,7 @@ def decompose(
     divisors = np.where(scale & ~is_constant, np.sqrt(variances), 1.0)
     # A column that is 0 once it is centred adds nothing but rounding errors.
     used = mask & ~(is_constant & (center | (means == 0)))
-    scatter = Scatter(A, moments._replace(variances=variances), used, divisors, center=center)
+    scatter = Scatter(A, replace(moments, variances=variances), used, divisors, center=center)
     found, unit = scatter.largest(k, search), scatter.unit
 
     components, squares = np.zeros((k, len(mask)), A.dtype), np.zeros(k)
@@ -106,17 +108,20 @@ def scoring(components: Array, mean: Array, scale: Array) -> tuple[Array, Array]
     return weights, mean @ weights
 
 
-def clipped(A: Any, mean: Array, scale: Array, limit: float, *, center: bool) -> tuple[Any, Array]:
+def clipped(A: Any, mean: Array, scale: Array, limit: float, *, center: bool) -> Any:
     """Standardise the columns of a CSR or CSC matrix, and clip them at ``limit``, as scanpy's ``scale`` does.
 
-    Returns:
-        The result less what a zero becomes in each column, so that it has the pattern of ``A``; and those.
+    ``clipped_zeros`` are subtracted from the result, so that it has the pattern of ``A``.
     """
-    least = -limit if center else -np.inf
-    zeros = np.clip(-mean / scale, least, limit)
+    zeros, least = clipped_zeros(mean, scale, limit, center=center), -limit if center else -np.inf
     columns = A.indices if A.format == "csr" else np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))
     values = np.clip((A.data - mean[columns]) / scale[columns], least, limit) - zeros[columns]
-    return type(A)((values, A.indices, A.indptr), A.shape), zeros
+    return type(A)((values, A.indices.copy(), A.indptr.copy()), A.shape)
+
+
+def clipped_zeros(mean: Array, scale: Array, limit: float, *, center: bool) -> Array:
+    """Give what standardising and clipping make of a zero in each column."""
+    return np.asarray(np.clip(-mean / scale, -limit if center else -np.inf, limit))
 
 
 def standardised(means: Array, variances: Array, rows: int) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from scipy.linalg import eigh, norm
 
 from kofn._surroundings import Entropy
@@ -40,7 +41,7 @@ class Products(NamedTuple):
     """Gives the most that coding has added to an entry of AX so far, ÷ its row's 1-norm times max |X|."""
 
 
-class Moments(NamedTuple):
+class Moments(Struct, frozen=True):
     """What is known of each column without a product."""
 
     means: Array
@@ -60,8 +61,8 @@ class Search(NamedTuple):
     """Draws the first vectors, and so decides the last bits of the result."""
     entropy: Entropy
     """Draws the secret of a check, on which the result does not depend."""
-    progress: Callable[[int, int], None]
-    """Is told how many eigenpairs have converged, and how many are wanted."""
+    progress: Callable[[int, int, int], None]
+    """Is told the passes so far, how many eigenpairs have converged, and how many are wanted."""
 
 
 class Scatter:
@@ -90,10 +91,10 @@ class Scatter:
             return Eigenpairs(np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool))
 
         def goes_on(converged: int) -> bool:
-            search.progress(converged, count)
+            search.progress(self.passes, converged, count)
             return self.passes < search.most_passes
 
-        search.progress(0, count)
+        search.progress(0, 0, count)
         lanczos = Lanczos(size, self._A.dtype, search.tolerance, goes_on, search.rng)
         if size > FEW_COLUMNS or self._A.triangle is None:
             found = lanczos.tridiagonal(self._gram, count, float(norm(self._shift)) ** 2)
@@ -106,6 +107,7 @@ class Scatter:
         elif is_doubtful.any():
             found = lanczos.bidiagonal(self._forward, self._adjoint, count, self._noise)
             self._warn_of_rounding(np.sqrt(found.values[: self._rank]))
+        search.progress(self.passes, int(found.converged.sum()), count)
         if not found.converged.all():
             self.warnings.append(
                 f"{(~found.converged).sum()} of the components have not converged in {self.passes} passes, "

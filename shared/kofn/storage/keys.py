@@ -5,6 +5,7 @@ grants access by that ending. So it is with ``/party-j`` for the Shamir shares o
 ``/key`` if it is for the decoder alone.
 """
 
+import hashlib
 import re
 import time
 from functools import lru_cache
@@ -20,6 +21,8 @@ PRESENCE = "replies/presence/"
 SHARES = "shares/"
 TRANSIENT = (RUNS, "tasks/", SHARES, "results/", "replies/", "parts/", "scratch/", "uploads/")
 """These expire. Stored matrices, codes and users' inputs stay until they are deleted."""
+OF_PRODUCTS = ("tasks/", SHARES, "replies/", "parts/", "scratch/", "uploads/")
+"""The folders in which a caller's products and unnamed encodings leave objects, each under its id."""
 KEPT_DAYS = 7
 ID = r"[0-9]{8}-[0-9]{6}-[0-9a-f]{10}"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
@@ -112,7 +115,13 @@ def readable_by(worker: int, party: int | None) -> list[str]:
     # Plain pieces hide nothing, and any worker may cover any of them.
     endings = [owned("*/", worker), pieces("*/"), *([] if party is None else [of_party("*/", party)])]
     encodings = [f"{folder}{ending}" for folder in (MATRICES, "scratch/") for ending in endings]
-    return [*encodings, "tasks/*", *([] if party is None else [vectors("*", party)])]
+    # Their sums hide nothing either, since the pieces and x give them.
+    return [
+        *encodings,
+        "tasks/*",
+        shared_sums("*", "*")[:-1],
+        *([] if party is None else [vectors("*", party)]),
+    ]
 
 
 def owner(name: str) -> int | None:
@@ -187,6 +196,20 @@ def dead_letters(queue: str) -> str:
 def tiles(job: str, stripe: int | None = None) -> str:
     """The folder for result tiles: the parts, stripe by stripe, of results too large to hold at once."""
     return f"parts/{job}/" if stripe is None else f"parts/{job}/{stripe}/"
+
+
+def shared_sums(job: str, number: int | str) -> str:
+    """The folder for one sum of each order, in a product of a plain hedged matrix whose workers add them."""
+    return f"{tiles(job)}sums/{number}/"
+
+
+def pca_result(job: str) -> str:
+    return run(job, "pca.h5ad")
+
+
+def passes_of(job: str) -> str:
+    """What the ids of all products and encodings start with that an execution's driver makes."""
+    return f"pca-{hashlib.sha256(job.encode()).hexdigest()[:16]}-"
 
 
 def uploads(job: str) -> str:

@@ -1,7 +1,7 @@
 """Reading many objects at once, because a bucket takes tens of milliseconds for each."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ U = TypeVar("U")
 READERS = 16
 
 
-def in_parallel(action: Callable[[T], U], items: Iterable[T], threads: int = READERS) -> Iterator[U]:
+def in_parallel(action: Callable[[T], U], items: Iterable[T], threads: int = READERS) -> Generator[U]:
     """``map`` on so many threads. It keeps the order, and runs no further ahead than there are threads."""
     if threads <= 1 or (isinstance(items, Sized) and len(items) <= 1):
         yield from map(action, items)

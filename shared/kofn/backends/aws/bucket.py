@@ -18,7 +18,7 @@ from kofn.backends.aws.clients import Clients, code_of, explained, time_of
 from kofn.backends.aws.network import DROPPED, Retries
 from kofn.errors import InputError, NotFound, StoreError
 from kofn.formats.snapshot import changed
-from kofn.storage.parallel import READERS
+from kofn.storage.parallel import READERS, in_parallel
 
 _PART = 1 << 25  # With S3's 10,000 parts, objects of up to 335 GB.
 _MOST_RACES = 20
@@ -52,6 +52,14 @@ class ObjectVersion(NamedTuple):
 
     size: int
     tag: str
+
+
+class Extract(NamedTuple):
+    """A range of the bytes of an object."""
+
+    key: str
+    start: int
+    stop: int
 
 
 class _Stream(io.RawIOBase):
@@ -108,6 +116,10 @@ class Bucket:
     def download(self, key: str, path: Path, pinned: str | None = None) -> None:
         with path.open("wb") as file:
             self._fetch(key, file, pinned=pinned)
+
+    def copy_to(self, key: str, file: BinaryIO) -> None:
+        """Write an object into an empty file."""
+        self._fetch(key, file)
 
     def put(self, key: str, chunks: Iterable[Bytes]) -> None:
         rest, head, size = iter(chunks), [], 0
@@ -196,11 +208,51 @@ class Bucket:
             if not key.endswith("/"):
                 self._s3.delete_object(Bucket=self.name, Key=key)
                 return
-            for page in self._pages(key):  # A page holds 1,000 keys, as many as one request deletes.
-                if doomed := [{"Key": entry["Key"]} for entry in page.get("Contents", [])]:
+        self.delete_all(key)
+
+    def delete_all(self, prefix: str, *, but: tuple[str, ...] = ()) -> None:
+        """Remove every object whose key starts with ``prefix``, unless it has one of the endings ``but``."""
+        with self._reporting("delete", prefix):
+            for page in self._pages(prefix):  # A page holds 1,000 keys, as many as one request deletes.
+                found = (entry["Key"] for entry in page.get("Contents", []))
+                if doomed := [{"Key": key} for key in found if not key.endswith(but)]:
                     batch: Any = {"Objects": doomed, "Quiet": True}
                     for error in self._s3.delete_objects(Bucket=self.name, Delete=batch).get("Errors", []):
                         raise StoreError(f"cannot delete {self.uri(error['Key'])}: {error['Code']}")
+
+    def join(self, key: str, parts: Iterable[Extract | bytes]) -> None:
+        """Make one object of bytes and of extracts, which S3 copies by itself.
+
+        It appears whole or not at all. Of up to 10,000 parts, all but the last need 5 MiB.
+        """
+        with self._reporting("write", key):
+            place: Any = {"Bucket": self.name, "Key": key}
+            place["UploadId"] = self._s3.create_multipart_upload(**place)["UploadId"]
+
+            def send(numbered: tuple[int, Extract | bytes]) -> Any:
+                number, part = numbered
+                if isinstance(part, bytes):
+                    tag = self._s3.upload_part(**place, PartNumber=number, Body=part)["ETag"]
+                else:
+                    source: Any = {"Bucket": self.name, "Key": part.key}
+                    span = f"bytes={part.start}-{part.stop - 1}"
+                    copied = self._s3.upload_part_copy(
+                        **place, PartNumber=number, CopySource=source, CopySourceRange=span
+                    )
+                    tag = copied["CopyPartResult"]["ETag"]
+                return {"PartNumber": number, "ETag": tag}
+
+            try:
+                sent = list(in_parallel(send, enumerate(parts, 1)))
+                self._s3.complete_multipart_upload(**place, MultipartUpload={"Parts": sent})
+            except BaseException as error:
+                with suppress(ClientError, *DROPPED):  # A lifecycle rule removes what this cannot.
+                    self._s3.abort_multipart_upload(**place)
+                # If the response to the last request was lost, its retry finds the upload already complete.
+                if not (
+                    isinstance(error, ClientError) and code_of(error) == "NoSuchUpload" and self.size(key)
+                ):
+                    raise
 
     def uri(self, key: str) -> str:
         return f"s3://{self.name}/{key}"

@@ -4,6 +4,7 @@ from math import ceil
 from typing import NamedTuple, Self
 
 from kofn.backends.aws.deployment import Deployment
+from kofn.backends.aws.execution_plan import MOST_PARTS as MOST_PARTS
 from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
 from kofn.backends.aws.latencies import BANDWIDTH, S3_GET, S3_PUT
 from kofn.backends.aws.network import LONGEST_INVOCATION
@@ -21,9 +22,9 @@ from kofn.storage.parallel import READERS
 
 S3_SPEED = BANDWIDTH
 """Bytes a second between S3 and one function."""
-MOST_PARTS, MOST_COUNTS = 1000, 500
+MOST_COUNTS = 500
 """An execution's history holds 25,000 events. Each part that is read or encoded adds 7 and each count 10,
-which leaves 6,000 for the orders and for retries."""
+which leaves 6,000 for the filters, the orders and retries."""
 
 _MB = 1 << 20
 RUNTIME = 150 * _MB  # Python, numpy, scipy and boto3.

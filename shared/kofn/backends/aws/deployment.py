@@ -1,6 +1,7 @@
 """What a deployed stack has, and how a caller finds it."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import msgspec
 from botocore.exceptions import ClientError
@@ -9,6 +10,11 @@ from kofn import __version__
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.errors import InputError, NotFound
 from kofn.pipeline.model.messages import PROTOCOL
+
+
+def lanes(concurrency: int) -> int:
+    """Count the inline Maps that it takes to run so many items at once. One runs 40 at most."""
+    return -(-concurrency // 40)
 
 
 class Deployment(msgspec.Struct, frozen=True):
@@ -33,6 +39,23 @@ class Deployment(msgspec.Struct, frozen=True):
     outside_workers: int = 0
     """How many are machines that run ``kofn work``. They come last."""
     outside_mb: int = 0
+    driver_mb: int = 3008
+    driver_seconds: int = 900
+    encode_concurrency: int = 4
+
+    @property
+    def lanes(self) -> int:
+        """Among how many inner Maps the state machine deals the parts of a stage."""
+        return lanes(self.encode_concurrency)
+
+    def dealt(self, parts: Iterable[int]) -> list[Any]:
+        """Give some parts as the items of a Map: as they are, or in a list for each lane."""
+        listed = list(parts)
+        return (
+            listed
+            if self.lanes == 1
+            else [listed[i :: self.lanes] for i in range(min(self.lanes, len(listed)))]
+        )
 
     @property
     def workers(self) -> int:

@@ -1,6 +1,9 @@
 """The record that an execution's first steps leave for the others, and for a caller who watches."""
 
+from math import ceil
+
 from msgspec import Struct
+from msgspec.structs import replace
 
 from kofn.backends.aws.inputs import File
 from kofn.backends.aws.request import Request
@@ -12,8 +15,13 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.model.stripe_data import MatrixInfo
 
+MOST_PARTS = 1000
+"""The most invocations that read, and the most that encode."""
 SUMS_AT_ONCE = 32
 """The most parts whose partial sums one invocation adds up. Two levels of that suffice for the most parts."""
+
+_BYTES_IN_A_PART = 8  # For each nonzero that a sorted run may hold.
+_FILES_IN_A_PART = 64
 
 
 class Reading(Struct, frozen=True, rename={"mode": "way"}):
@@ -62,3 +70,24 @@ class ExecutionPlan(
         """The parts whose partial sums each invocation of Merge adds up. A few are left to the seal."""
         parts = range(self.parts if self.parts > SUMS_AT_ONCE else 0)
         return [parts[first : first + SUMS_AT_ONCE] for first in parts[::SUMS_AT_ONCE]]
+
+
+def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
+    """Divide files into parts, in order. Small files share a part, and a large HDF5 file has several."""
+    usual = _BYTES_IN_A_PART * run_nnz
+    costs = [file.size + usual / _FILES_IN_A_PART for file in files]
+    # Any two neighbouring parts exceed the budget together, and splitting adds a part for each budget.
+    budget = max(usual, 4 * sum(costs) / MOST_PARTS)
+    parts: list[list[File]] = []
+    room = 0.0
+    for file, cost in zip(files, costs, strict=True):
+        if file.streamed == "hdf5" and (count := ceil(cost / budget)) > 1:
+            parts += [[replace(file, part=(i, count))] for i in range(count)]
+            room = 0
+        elif cost <= room:
+            parts[-1].append(file)
+            room -= cost
+        else:
+            parts.append([file])
+            room = budget - cost
+    return parts

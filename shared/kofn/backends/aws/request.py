@@ -6,11 +6,12 @@ from typing import Any, Self
 import msgspec
 
 from kofn.backends.aws.bucket import split_uri
-from kofn.errors import InputError
+from kofn.errors import Cancelled, DeadlineExceeded, InputError, KofnError
 from kofn.formats.options import Options
 from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.report import Report
+from kofn.pipeline.model.report import PcaReport, Report
 from kofn.pipeline.model.settings import ARGUMENTS, DEFAULT_TIMEOUT, number
 from kofn.storage import keys
 
@@ -35,11 +36,14 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     """Whether the library has uploaded the labels of ``matrix``, or else those of ``vector``."""
     keep_labels: bool = False
     """Whether the matrix's labels are to be kept with the run, so that the library can label y."""
+    notes: list[str] = []
+    """What the library has guessed about the files that it read, for the report of a PCA."""
     sparse: bool = False
     room: int | None = None
     """The bytes of memory that the caller has for a sparse product."""
     demo: bool = False
     encode_only: bool = False
+    pca: PcaOptions | None = None
     workers: int | None = None
     stragglers: int | None = None
     name: str | None = None
@@ -76,16 +80,26 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
         try:
             request = msgspec.convert(given, cls, str_keys=True)
         except msgspec.ValidationError as error:
+            if "$.pca" in str(error):
+                options = ", ".join(PcaOptions.__struct_fields__)
+                raise InputError(
+                    f'{error}. The fields of "pca" are {options}. Filters and transforms go beside "matrix"'
+                ) from None
             fields = ", ".join(cls.__struct_fields__)
             raise InputError(f"{error}. The input's fields are {fields}. For example: {_EXAMPLE}") from None
         number("timeout", request.timeout, LONGEST_TIMEOUT)
         if request.sparse and request.product == Product.GRAM:
             raise InputError('there is no sparse product for gram: leave out "sparse", or ask for Ax or ATx')
+        if request.pca:
+            request.pca.checked()
+            others = ("vector", "demo", "encode_only", "sparse", "product")
+            if given := [name for name in others if getattr(request, name)]:
+                raise InputError(f'"pca" takes a matrix alone: leave out "{given[0]}"')
         if request.demo:
             if request.matrix or request.vector or request.encode_only or request.sparse:
                 raise InputError('"demo" brings its own matrix and vector: leave out one or the other')
             return request
-        if request.matrix is None or (request.vector is None and not request.encode_only):
+        if request.matrix is None or (request.vector is None and not (request.encode_only or request.pca)):
             missing = "matrix" if request.matrix is None else "vector"
             raise InputError(f'the input has no "{missing}". For example: {_EXAMPLE}')
         if request.encode_only and (request.vector or request.matrix.startswith("@")):
@@ -101,6 +115,16 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
         label = self.label or self.matrix or "the demo matrix"
         known = self.product if self.product in list(Product) else Product.ATX.value
         product = None if self.encode_only else known
+        if self.pca:
+            return Report(
+                job,
+                label,
+                now,
+                execution=execution,
+                product="pca",
+                notes=self.notes,
+                pca=PcaReport(self.pca.k),
+            )
         return Report(job, label, now, execution=execution, product=product)
 
     @property
@@ -124,3 +148,10 @@ def parent_of(job: str) -> str | None:
     """The run whose first step ``job`` is, if there is one."""
     run, _, _ = job.rpartition(".Ax-")
     return run if first_step(run) == job else None
+
+
+def ending_of(execution: str, status: str) -> KofnError:
+    """Give the error of an execution that Step Functions has ended as "ABORTED" or "TIMED_OUT"."""
+    if status == "ABORTED":
+        return Cancelled(f"the execution {execution} was stopped")
+    return DeadlineExceeded(f"the execution {execution} reached the state machine's limit")

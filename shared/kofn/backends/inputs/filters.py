@@ -5,51 +5,46 @@ that. A second measures the cells, and sums what the choice of variable genes ne
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import translate
-from functools import partial
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn._types import CSR, Array
-from kofn.backends.inputs.samples import Tables, batches_of, with_samples, with_unique_names
-from kofn.backends.progress import Progress, steps
+from kofn.backends.inputs.samples import Batches, Tables, batches_of, with_samples, with_unique_names
+from kofn.backends.journal import Journal
 from kofn.errors import WARNING, InputError
 from kofn.formats.annotated.tables import Table, chosen, column_names, numbered, whole_column, with_columns
 from kofn.formats.counts import are_counts
-from kofn.kernels.dense import cores
-from kofn.linalg.genes import GeneMoments, Sums, sums_by_batch
+from kofn.linalg.genes import GeneMoments, GeneSums
 from kofn.pipeline.encode.selection import Selection
 from kofn.pipeline.encode.staged_stripes import Staged
+from kofn.pipeline.encode.stored_labels import batch_key
 from kofn.pipeline.encode.transforms import require_transformable
 from kofn.pipeline.model.settings import Settings
 from kofn.storage import records
-from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
-
-T = TypeVar("T")
 
 MITO_GENES = "MT-*"
 
-_MOST_THREADS = 4  # Each holds a range of rows.
 _IN_MEMORY = re.compile(r"shard [\d,]+")
 
 
 def prepared(
-    staged: Staged, store: Store, folder: str, settings: Settings, most_nnz: int, progress: Progress
+    staged: Staged, store: Store, folder: str, settings: Settings, most_nnz: int, journal: Journal
 ) -> tuple[Staged, list[str]]:
     """Settle what is encoded of a staged matrix, and the labels of that.
 
     Args:
         staged: The matrix.
         store: Where it lies.
-        folder: The prefix of the keys for new labels.
+        folder: Where new labels go. If it is the encoding's own folder for labels, they need not be copied.
         settings: They have the filters.
         most_nnz: About the most nonzeros to read at a time.
-        progress: Is told of each pass.
+        journal: Makes each pass.
 
     Returns:
         The matrix with its selection and its new labels, and notes of what was done.
@@ -57,31 +52,51 @@ def prepared(
     notes, labels = list[str](), staged.labels(store)
     tables: list[Tables] = [own.tables for own in labels]
     if len(staged.samples) > 1 and not any(_IN_MEMORY.fullmatch(name) for name, _ in staged.samples):
-        tables[0] = with_samples(tables[0], staged.samples, notes)
+        tables[0] = with_samples(tables[0], staged.samples, staged.annotations, notes)
     elif not settings.selects:
         return staged, notes
-    label_keys, new = list(staged.label_keys), [tables[0]()]
-    if settings.selects:
-        tables[0] = with_unique_names(tables[0], notes)  # Now, so that a name does not depend on the filters.
-        filters = _Filters(staged, store, settings, most_nnz, progress, tables)
-        staged, new = replace(staged, selection=filters.run()), [filters.labels(axis) for axis in (0, 1)]
+    label_keys = list(staged.label_keys)
+    if not settings.selects:
+        new = [tables[0]()]
+    else:
+        filters = _Filters(staged, store, settings, most_nnz, journal, tables)
+        staged = replace(staged, selection=filters.run())
+        # Among all rows, so that a name does not depend on the filters.
+        new = [filters.labels(0, with_unique_names(tables[0], notes)()), filters.labels(1, tables[1]())]
         notes += [f"the matrix{note}" for note in filters.notes]
     for axis, own in enumerate(new):
         label_keys[axis] = []
         for number, table in enumerate(own):
-            label_keys[axis].append(f"{folder}labels-{axis}-{number}")
+            label_keys[axis].append(batch_key(folder, axis, number))
             records.save(store, label_keys[axis][-1], table)
     return replace(staged, label_keys=(label_keys[0], label_keys[1])), notes
 
 
-class _Measured(NamedTuple):
-    """What a range of cells has shown."""
+class _Counted(Struct, frozen=True):
+    """For each gene, the cells of some rows that have it, of those that ``min_genes`` keeps."""
+
+    counts: Array
+
+
+class _Measured(Struct, frozen=True):
+    """What some consecutive cells have shown."""
 
     cells: dict[str, Array]
     counts: Array
-    """For each gene, the cells that have it, of those that ``min_genes`` keeps."""
-    sums: Sums
+    """As in ``_Counted``."""
+    sums: GeneSums
     are_whole: bool
+
+
+def _together(parts: Iterable[_Measured], moments: GeneMoments) -> _Measured:
+    """Join the measures of consecutive cells. Their sums are added to ``moments``."""
+    cells, counts, are_whole = [], np.zeros(1, np.int64), True
+    for part in parts:
+        moments.add(part.sums)
+        cells.append(part.cells)
+        counts, are_whole = counts + part.counts, are_whole and part.are_whole
+    joined = {name: np.concatenate([own[name] for own in cells]) for name in cells[0]}
+    return _Measured(joined, counts, moments.sums, are_whole)
 
 
 class _Filters:
@@ -93,7 +108,7 @@ class _Filters:
         store: Store,
         settings: Settings,
         most_nnz: int,
-        progress: Progress,
+        journal: Journal,
         tables: list[Tables],
     ) -> None:
         if staged.info.is_complex:
@@ -101,7 +116,7 @@ class _Filters:
         if 0 in staged.info.shape:
             raise InputError(f"the matrix has the shape {staged.info.shape}, so there is nothing to filter")
         self.notes: list[str] = []
-        self._staged, self._store, self._settings, self._progress = staged, store, settings, progress
+        self._staged, self._store, self._settings, self._journal = staged, store, settings, journal
         self._ranges, self._tables, self._shape = staged.row_ranges(most_nnz), tables, staged.info.shape
         self._kept = [
             np.ones(length, bool) if own is None else own.copy()
@@ -109,7 +124,9 @@ class _Filters:
         ]
         self._in_all = self._kept[1].astype(float)
         self._mito = _mitochondrial(list(tables[1]()), settings)
-        self._batches, self._batch_count = batches_of(tables[0], settings.batch_key, self._shape[0])
+        self._batches = journal.once(
+            "batches", Batches, lambda: batches_of(tables[0], settings.batch_key, self._shape[0])
+        )
         self._measures: list[dict[str, Array]] = [{}, {}]
 
     def run(self) -> Selection:
@@ -119,18 +136,15 @@ class _Filters:
                 raise InputError(f"the shards have no {what} in common: set join (--join) to union")
             if not kept.all():
                 self.notes.append(f": kept the {kept.sum():,} of {len(kept):,} {what} that all shards have")
-        counts, left = np.zeros(len(genes), np.int64), genes
-        if settings.min_cells:
-            for _, own in self._pass("counting cells", self._count):
-                counts += own
-            left = genes & (counts >= settings.min_cells)
-        moments = GeneMoments(self._batch_count * bool(settings.variable_genes), len(genes))
-        parts, counts, are_whole = [], np.zeros(len(genes), np.int64), True
-        for part in self._pass("measuring cells", partial(self._measure, left.astype(float))):
-            moments.add(part.sums)
-            parts.append(part.cells)
-            counts, are_whole = counts + part.counts, are_whole and part.are_whole
-        measures = {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+        left, moments = self._frequent_genes().astype(float), self._no_moments()
+
+        def measure(numbers: range) -> _Measured:
+            return _together((self._measure(left, *self._rows(i)) for i in numbers), self._no_moments())
+
+        found = _together(
+            self._journal.each("measuring cells", _Measured, measure, len(self._ranges)), moments
+        )
+        measures, counts, are_whole = found.cells, found.counts, found.are_whole
         self._drop(0, measures["n_genes"], "min_genes", "with fewer than {} genes", "genes")
         self._drop(1, counts, "min_cells", "in fewer than {} cells", "cells")
         self._drop(
@@ -142,18 +156,32 @@ class _Filters:
         filled = self._choose_genes(moments, are_whole) if settings.variable_genes else genes
         return Selection(cells, genes, filled, measures["total_counts"], int(counts[filled].sum()))
 
-    def labels(self, axis: int) -> Iterator[Table]:
+    def labels(self, axis: int, tables: Iterator[Table]) -> Iterator[Table]:
         """Give the labels of what is left along an axis, with its measures. Positions stand in for names."""
-        kept, tables = self._kept[axis], self._tables[axis]()
+        kept = self._kept[axis]
         tables = tables if kept.all() else numbered(tables, len(kept))
         return chosen(with_columns(tables, len(kept), self._measures[axis]), kept)
 
-    def _pass(self, stage: str, look: Callable[[slice, CSR], T]) -> Iterator[T]:
-        def read(span: tuple[int, int]) -> T:
-            return look(slice(*span), self._staged.rows(self._store, span))
+    def _rows(self, number: int) -> tuple[slice, CSR]:
+        return slice(*self._ranges[number]), self._staged.rows(self._store, self._ranges[number])
 
-        found = in_parallel(read, self._ranges, min(cores(), _MOST_THREADS))
-        return steps(self._progress, stage, found, len(self._ranges))
+    def _no_moments(self) -> GeneMoments:
+        return GeneMoments(self._batches.count * bool(self._settings.variable_genes), self._shape[1])
+
+    def _frequent_genes(self) -> Array:
+        """Mark the genes that ``min_cells`` keeps."""
+        if not self._settings.min_cells:
+            return self._kept[1]
+
+        def count(numbers: range) -> _Counted:
+            return _Counted(np.asarray(sum(self._count(*self._rows(i))[1] for i in numbers)))
+
+        def total() -> _Counted:
+            parts = self._journal.each("counting cells", _Counted, count, len(self._ranges))
+            return _Counted(np.asarray(sum(part.counts for part in parts)))
+
+        counts = self._journal.once("cells of each gene", _Counted, total).counts
+        return np.asarray(self._kept[1] & (counts >= self._settings.min_cells))
 
     def _count(self, rows: slice, A: CSR) -> tuple[Array, Array]:
         """Count each cell's genes, and for each gene the cells that have it and enough others."""
@@ -176,16 +204,16 @@ class _Filters:
                 cells["pct_counts_mt"] = 100 * cells["total_counts_mt"] / totals
             passing &= settings.max_mito is None or cells["pct_counts_mt"] < settings.max_mito
         if not settings.variable_genes:
-            return _Measured(cells, counts, [], False)
+            return _Measured(cells, counts, GeneSums(), False)
         are_whole = not settings.log1p and (bool(settings.normalize) or are_counts(A.data[:1000]))
         if settings.normalize:
             A.data *= np.repeat(settings.normalize / np.where(totals > 0, totals, 1), np.diff(A.indptr))
         if not settings.log1p:  # Then the values are taken to be logarithms already.
             with np.errstate(over="ignore"):
                 np.expm1(A.data, out=A.data)
-        return _Measured(
-            cells, counts, sums_by_batch(A, np.where(passing, self._batches[rows], -1)), are_whole
-        )
+        moments = self._no_moments()
+        moments.add_rows(A, np.where(passing, self._batches.of_rows[rows], -1))
+        return _Measured(cells, counts, moments.sums, are_whole)
 
     def _drop(self, axis: int, measure: Array | None, setting: str, rule: str, unit: str) -> None:
         """Apply one filter to the cells (``axis`` 0) or the genes, and note what it has dropped."""
@@ -213,7 +241,7 @@ class _Filters:
         if settings.batch_key:
             names = [name for table in chosen(self._tables[1](), genes) for name in table.names]
         for name, values in moments.choose(
-            settings.variable_genes, self._batches[cells], genes, names
+            settings.variable_genes, self._batches.of_rows[cells], genes, names
         ).items():
             self._measures[1][name] = np.zeros(len(genes), values.dtype)
             self._measures[1][name][genes] = values

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from kofn._surroundings import SYSTEM_CLOCK
 from kofn.backends.inputs.filters import prepared
 from kofn.backends.inputs.matrices import Shards, as_shards
+from kofn.backends.journal import Journal
 from kofn.backends.progress import Progress
 from kofn.errors import WARNING, InputError, KofnError
 from kofn.formats.chunk import Chunk
@@ -48,6 +49,8 @@ class Intake(NamedTuple):
     """The axes whose labels are ids that were turned into indices."""
     origin: set[str]
     """The fingerprints of its files."""
+    given_nnz: int
+    """Its nonzeros before any filter."""
 
 
 class StripeLimits(NamedTuple):
@@ -59,9 +62,18 @@ class StripeLimits(NamedTuple):
 
 @contextmanager
 def taken_in(
-    matrix: Any, reader: Reader, store: Store, settings: Settings, sizes: StripeLimits, progress: Progress
+    matrix: Any,
+    reader: Reader,
+    store: Store,
+    settings: Settings,
+    sizes: StripeLimits,
+    progress: Progress,
+    id_prefix: str = "",
 ) -> Iterator[Intake]:
-    """Read the ``matrix`` that ``open_matrix`` gave. Shards lie in ``store`` until the block ends."""
+    """Read the ``matrix`` that ``open_matrix`` gave.
+
+    Shards lie in ``store`` until the block ends, in a folder whose name starts with ``id_prefix``.
+    """
 
     def from_memory(encoding: Encoding, threads: int) -> Stripes:
         nonlocal matrix
@@ -79,14 +91,23 @@ def taken_in(
     if not isinstance(matrix, Shards):
         doubt_logarithms(matrix, reader, settings)
         matrix = turned(matrix, reader, settings)
-        yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed, reader.origin)
+        yield Intake(matrix.shape, from_memory, reader.labels, reader.keyed, reader.origin, matrix.nnz)
         return
-    folder = keys.uploads(keys.new_id(SYSTEM_CLOCK.time()))
+    folder = keys.uploads(id_prefix + keys.new_id(SYSTEM_CLOCK.time()))
     try:
         staged = stage(matrix, reader, Stager(store, folder, settings, sizes.staged), progress)
-        staged, notes = prepared(staged, store, f"{folder}prepared-", settings, sizes.staged, progress)
+        staged, notes = prepared(
+            staged, store, f"{folder}prepared-", settings, sizes.staged, Journal(progress)
+        )
         reader.keep(notes)
-        yield Intake(staged.encoded.shape, from_runs, staged.labels(store), staged.keyed, reader.origin)
+        yield Intake(
+            staged.encoded.shape,
+            from_runs,
+            staged.labels(store),
+            staged.keyed,
+            reader.origin,
+            staged.info.nnz,
+        )
     finally:
         with suppress(KofnError):  # It expires in any case.
             store.delete(folder)

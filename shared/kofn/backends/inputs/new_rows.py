@@ -16,6 +16,7 @@ from kofn.backends.inputs.filters import prepared
 from kofn.backends.inputs.intake import stage
 from kofn.backends.inputs.samples import Tables, with_unique_names
 from kofn.backends.inputs.vectors import first_few
+from kofn.backends.journal import Journal
 from kofn.backends.progress import Progress
 from kofn.errors import WARNING, InputError
 from kofn.formats.annotated.tables import Table, column_names, whole_column
@@ -70,10 +71,11 @@ def new_rows(
     with TemporaryDirectory(prefix="kofn-rows-") as folder:
         store = DirectoryStore(Path(folder))
         staged = stage(shards, reader, Stager(store, "runs/", settings, _MOST_NNZ), Progress())
-        staged, notes = prepared(staged, store, "labels/", settings, _MOST_NNZ, Progress())
+        staged, notes = prepared(staged, store, "labels/", settings, _MOST_NNZ, Journal(Progress()))
         (length, width), (rows, columns) = staged.info.shape, staged.labels(store)
         places = _places(genes, list(columns.tables()), width, notes)
         tables = with_unique_names(rows.tables, notes)
+        tables()  # This adds its note.
         reader.keep(notes)
         (found,) = np.nonzero(places >= 0)
         moving = sp.csr_array((np.ones(len(found)), (places[found], found)), (width, len(places)))

@@ -3,8 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import chain
 
 import numpy as np
+from msgspec import Struct
 
 from kofn._types import Array
 from kofn.errors import InputError
@@ -20,24 +23,39 @@ _COMMON = re.compile(
 )
 
 
-def with_samples(tables: Tables, samples: Sequence[tuple[str, int]], notes: list[str]) -> Tables:
-    """Add the column "sample" to the rows of these files, each of which is given with its number of rows."""
+def with_samples(
+    tables: Tables, samples: Sequence[tuple[str, int]], taken: list[str], notes: list[str]
+) -> Tables:
+    """Add the column "sample" to the rows of these files, each of which is given with its number of rows.
+
+    ``taken`` are the columns that they have already.
+    """
     (paths, lengths), name = zip(*samples, strict=True), "sample"
     codes = np.repeat(np.arange(len(paths), dtype=np.min_scalar_type(-len(paths))), lengths)
-    if name in column_names(tables()):
+    if name in taken:
         name = "sample_file"
         notes.append(f"the matrix: its files have their own column 'sample', so their names are in {name!r}")
     return lambda: with_columns(tables(), len(codes), {name: Column("category", codes, sample_names(paths))})
 
 
 def with_unique_names(tables: Tables, notes: list[str]) -> Tables:
-    """Tell apart the names that repeat, as anndata's ``obs_names_make_unique`` does."""
-    hashes = np.fromiter((hash(name) for table in tables() for name in table.names), np.int64)
-    distinct, counts = np.unique(hashes, return_counts=True)
-    if not (repeats := len(hashes) - len(distinct)):
-        return tables
-    notes.append(f"the matrix: {repeats:,} names of rows repeat earlier ones, and got -1, -2 and so on added")
-    return lambda: _told_apart(tables(), distinct, distinct[counts > 1])
+    """Tell apart the names that repeat, as anndata's ``obs_names_make_unique`` does.
+
+    Nothing is read or noted until the tables are first asked for.
+    """
+
+    @cache
+    def hashes() -> tuple[Array, Array] | None:
+        every = np.fromiter(chain.from_iterable(map(hash, table.names) for table in tables()), np.int64)
+        distinct, counts = np.unique(every, return_counts=True)
+        if not (repeats := len(every) - len(distinct)):
+            return None
+        notes.append(
+            f"the matrix: {repeats:,} names of rows repeat earlier ones, and got -1, -2 and so on added"
+        )
+        return distinct, distinct[counts > 1]
+
+    return lambda: _told_apart(tables(), *found) if (found := hashes()) else tables()
 
 
 def sample_names(paths: Sequence[str]) -> list[str]:
@@ -77,14 +95,21 @@ def _told_apart(tables: Iterator[Table], taken: Array, repeated: Array) -> Itera
         yield Table(names, table.columns)
 
 
-def batches_of(tables: Tables, key: str | None, rows: int) -> tuple[Array, int]:
-    """Give each row's batch by the annotation ``key``, or -1 where that is missing; and their number."""
+class Batches(Struct, frozen=True):
+    """Each row's batch, or -1 where that is missing; and the number of batches."""
+
+    of_rows: Array
+    count: int
+
+
+def batches_of(tables: Tables, key: str | None, rows: int) -> Batches:
+    """Give the rows' batches by the annotation ``key``. None puts all in one."""
     if key is None:
-        return np.zeros(rows, np.int32), 1
+        return Batches(np.zeros(rows, np.int8), 1)
     if (column := whole_column(tables(), key)) is None:
         known = ", ".join(column_names(tables())) or "none"
         hint = '. Only the rows of several files get a column "sample"' * (key == "sample")
         raise InputError(f"batch_key (--batch-key) is {key!r}, but the rows' annotations are: {known}{hint}")
     if (column.values < 0).all():
         raise InputError(f"every value of the annotation {key!r} is missing: choose another batch_key")
-    return column.values, len(column.texts)
+    return Batches(column.values.astype(np.min_scalar_type(-len(column.texts))), len(column.texts))

@@ -56,6 +56,7 @@ class LocalBackend:
 
     default_workers = prompt_workers = DEFAULT_WORKERS
     parties: Sequence[int] | None = None
+    stores_encodings, id_prefix = True, ""
     clock, entropy = SYSTEM_CLOCK, SYSTEM_ENTROPY
 
     def __init__(self, store: str | PathLike[str] | None) -> None:

@@ -62,7 +62,9 @@ class StoredNames(Sequence[str]):
         if self._categories is not None:
             if values.dtype.kind not in "iu" or (values >= len(self._categories)).any():
                 raise ValueError("its codes are not those of its categories")
-            codes = np.maximum(values.astype(np.int32), -1)
+            codes = np.maximum(values.astype(np.int64), -1).astype(
+                np.min_scalar_type(-1 - len(self._categories))
+            )
             return Column(
                 "ordered" if is_ordered else "category", codes, self._categories, None, self._category_type
             )

@@ -104,7 +104,7 @@ def _inflated_on_all_cores(dataset: Any, start: int, stop: int) -> Array | None:
     name = dataset.name
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(inflate, range(threads)))
-    return chunks.view(dtype).ravel()[start - firsts.start : stop - firsts.start]
+    return np.asarray(chunks.view(dtype).ravel()[start - firsts.start : stop - firsts.start])
 
 
 @contextmanager

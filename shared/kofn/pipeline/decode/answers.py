@@ -34,7 +34,7 @@ class Answer:
     """
 
     def __init__(self, view: DecoderView, job: Job, assignment: Assignment, result: Result) -> None:
-        self.worker = result.worker
+        self.worker, self.round = result.worker, result.round
         self.assignment = assignment
         self.sound = False
         """Whether it has passed a check."""

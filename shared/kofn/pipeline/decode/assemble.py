@@ -16,6 +16,7 @@ from kofn.pipeline.decode.answers import Answer
 from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.model.job import Job
+from kofn.pipeline.model.messages import Adder
 from kofn.pipeline.model.report import BEYOND_DOUBLES, Report
 
 _LIARS = (
@@ -69,6 +70,9 @@ _INTEGER_NOTES = {
 
 class Assembly:
     """One attempt at y, from answers that are sound and enough. Some may lie in ``y`` already."""
+
+    adder: Adder | None = None
+    """Adds up the sums that the workers have left in the store, where the job shares them."""
 
     def __init__(
         self,

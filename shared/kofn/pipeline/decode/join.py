@@ -1,14 +1,13 @@
 """Making y from the pieces of the hedged scheme: side by side, or added up. Nothing is solved."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from kofn._types import CSR, Array
-from kofn.coding.ranges import Range, halves, root
+from kofn.coding.ranges import along_tree, root
 from kofn.coding.scaling import shift
 from kofn.coding.sparse import fill_rows, major_range, with_room
 from kofn.pipeline.decode.answers import Answer, SparseAnswer
@@ -16,9 +15,11 @@ from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.assemble_sparse import SparseAssembly
 from kofn.pipeline.decode.assignments import Span, spans_of
 from kofn.pipeline.decode.piece_view import PieceView
+from kofn.pipeline.decode.stored_sums import TrustingVoter, stored_sum
 from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Stripe
+from kofn.pipeline.model.messages import Adder, Addition
 from kofn.storage.parallel import READERS, in_parallel
 
 A = TypeVar("A", bound=Answer)
@@ -90,33 +91,32 @@ class Joiner:
 
         return [(a, own) for a in answers if number in a.assignment.parts and (own := spans(a))]
 
-    def add_up(self, y: Array) -> None:
-        """Add the chosen sums to ``y``, which holds zeros, along the tree that the workers went by."""
-        pieces = self._view.pieces
-        reads = {
-            answer.assignment.nodes[number]: partial(answer.values, number)
+    def add_up(self, y: Array, adder: Adder | None) -> None:
+        """Add the chosen sums to ``y``, which holds zeros, along the tree that the workers went by.
+
+        Sums that the workers have shared are left to the ``adder``, and only their total is checked.
+        """
+        pieces, job = self._view.pieces, self._job
+        chosen = {
+            answer.assignment.nodes[number]: (answer, number)
             for answer, numbers in (self._voter.chosen or {}).items()
             for number in numbers
             if answer.assignment.heights[number]
         }
-        nodes = sorted(reads)
-        sums = in_parallel(lambda node: reads[node](), nodes, self._job.readers)
-
-        def under(node: Range, inside: list[Range]) -> _Sum:
-            if inside == [node]:
-                return pieces.reach(node), next(sums)
-            left, right = halves(node)
-            sides = [
-                (left, [n for n in inside if n[1] <= left[1]]),
-                (right, [n for n in inside if n[0] >= right[0]]),
-            ]
-            first, *others = [under(*side) for side in sides if side[1]]
-            return _added(first, *others) if others else first
-
-        if nodes:
-            reach, total = under(root(len(pieces.parts)), nodes)
+        if not (nodes := sorted(chosen)):
+            return
+        if isinstance(self._voter, TrustingVoter):
+            assert adder is not None
+            reach, terms = slice(0, len(y)), [stored_sum(job, pieces, *chosen[node]) for node in nodes]
+            total = self._voter.checked(
+                adder(Addition((0, len(y)), y.shape[1], root(len(pieces.parts)), terms))
+            )
+        else:
+            sums = in_parallel(lambda node: chosen[node][0].values(chosen[node][1]), nodes, job.readers)
+            placed = zip(map(pieces.reach, nodes), sums, strict=True)
+            reach, total = along_tree(root(len(pieces.parts)), nodes, placed, _added)
             next(sums, None)  # Running it out ends its threads.
-            y[reach] = shift(total, self._job.exponents) if self._job.exponents.any() else total
+        y[reach] = shift(total, job.exponents) if job.exponents.any() else total
 
 
 class SumAssembly(Assembly):
@@ -127,7 +127,7 @@ class SumAssembly(Assembly):
     def whole(self) -> Array:
         shape, dtype = self._job.output
         y: Array = np.zeros((shape[0], len(self._job.exponents)), dtype)
-        self._decoder.add_up(y)
+        self._decoder.add_up(y, self.adder)
         if not self._is_plain:
             self._watch_range(y)
         self._check()

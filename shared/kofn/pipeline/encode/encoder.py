@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
@@ -17,6 +18,30 @@ from kofn.pipeline.schemes.choice import scheme_of
 from kofn.storage import keys, records
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
+
+
+class Coded(Struct, frozen=True):
+    """What one part of an encoding has stored."""
+
+    stripes: list[Stripe]
+    sums: str
+    """The name of the partial sums of all these stripes."""
+
+
+def encode_part(
+    store: Store,
+    encoding: Encoding,
+    shape: tuple[int, int],
+    cuts: Iterable[tuple[StripeData, Entropy]],
+    part: int,
+) -> Coded:
+    """Code some stripes, each with the source of its secrets, and add up their partial sums."""
+    stripes = [_encode_stripe(store, encoding, entropy, data) for data, entropy in cuts]
+    names = [stripe.label for stripe in stripes]
+    if len(names) == 1:
+        return Coded(stripes, names[0])
+    partial_sums.merge(store, encoding, shape, names, f"part-{part}")
+    return Coded(stripes, f"part-{part}")
 
 
 def encode_stripes(

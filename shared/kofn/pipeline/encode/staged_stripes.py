@@ -69,6 +69,8 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
     in_all: tuple[Array | None, Array | None] = (None, None)
     """Where the shards are joined by an intersection, it marks the rows or the columns that all have."""
     selection: Selection | None = None
+    annotations: list[str] = []
+    """Those that the rows have, in any shard."""
 
     @classmethod
     def of(
@@ -98,7 +100,10 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
             ]
         shared = settings.oriented((in_all, None) if along else (None, in_all))
         staged = cls(info, sorted_runs, corners, settings.oriented((rows, columns)), keyed, samples, shared)
-        return staged, None if settings.transpose else joined.guess
+        of_rows = (name for batch in labels if batch.axis == settings.transpose for name in batch.annotations)
+        return replace(
+            staged, annotations=list(dict.fromkeys(of_rows))
+        ), None if settings.transpose else joined.guess
 
     @property
     def encoded(self) -> MatrixInfo:

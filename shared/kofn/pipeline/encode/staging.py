@@ -92,6 +92,7 @@ class StagedLabels(Struct, frozen=True):
     axis: int
     start: int
     stop: int
+    annotations: list[str] = []
 
 
 class FirstLabels(Struct, frozen=True):
@@ -318,7 +319,7 @@ def _store_names(
     for rows, table in placed(tables_of(names, places.start, places.stop)):
         start, stop = places.start + rows.start, places.start + rows.stop
         records.save(store, key := f"{prefix}labels-{shard}-{axis}-{start}", table)
-        batches.append(StagedLabels(key, shard, axis, start, stop))
+        batches.append(StagedLabels(key, shard, axis, start, stop, list(table.columns)))
     return batches
 
 

@@ -51,8 +51,14 @@ def store_labels(
     """Store the labels of the rows and then those of the columns, holding one batch at a time."""
     counts, named = [0, 0], [False, False]
     for axis, own in enumerate(labels):
+        if isinstance(own, StoredLabels) and own.batch_keys[:1] == [batch_key(folder, axis, 0)]:  # In place.
+            counts[axis], named[axis] = (
+                len(own.batch_keys),
+                bool(load_secret(store, own.batch_keys[0], Table).names),
+            )
+            continue
         for table in tables_of(own):
-            records.save(store, _key(folder, axis, counts[axis]), table)
+            records.save(store, batch_key(folder, axis, counts[axis]), table)
             counts[axis], named[axis] = counts[axis] + 1, bool(table.names)
     if any(counts):
         records.save(store, keys.secret(folder), LabelIndex(counts, keyed, (named[0], named[1])))
@@ -65,7 +71,9 @@ def find_labels(store: Store, folder: str, axis: int, *, even_unnamed: bool = Fa
         raise missing(store, keys.secret(folder))
     if index is None or not index.batches[axis] or not (index.named[axis] or even_unnamed):
         return None
-    return StoredLabels(store, [_key(folder, axis, n) for n in range(index.batches[axis])], index.keyed[axis])
+    return StoredLabels(
+        store, [batch_key(folder, axis, n) for n in range(index.batches[axis])], index.keyed[axis]
+    )
 
 
 def of_encoding(store: Store, encoding: Encoding, axis: int) -> StoredLabels | None:
@@ -78,5 +86,5 @@ def run_folder(job: str) -> str:
     return keys.run(job, f"{NAME}/")
 
 
-def _key(folder: str, axis: int, number: int) -> str:
+def batch_key(folder: str, axis: int, number: int) -> str:
     return keys.secret(f"{folder}{axis}-{number}/")

@@ -1,5 +1,6 @@
 """Everything that a worker is given, and what it gives back."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from kofn.pipeline.model.products import Product
 from kofn.storage import records
 from kofn.storage.packed import Packed
 
-PROTOCOL = 7
+PROTOCOL = 8
 """Raised whenever a caller and a stack of different versions would misunderstand each other."""
 
 
@@ -88,6 +89,8 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     """Whether the workers are to load their blocks, and multiply nothing."""
     by_party: list[str] = []
     """Where the values are hidden, the key of each party's ``PieceIndex``, in place of ``stripes``."""
+    shares_sums: bool = False
+    """Whether each sum goes to the store as bare bytes, where other workers can add them up."""
 
     def of_party(self, party: int | None) -> "JobSpec":
         """The same, as it applies to the workers of one party."""
@@ -108,6 +111,27 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     @property
     def nbytes(self) -> int:
         return self.shape[0] * self.row_bytes
+
+
+class StoredSum(Struct, frozen=True, array_like=True):
+    """Where the sum of one subtree of the pieces lies, and the rows of y that it has."""
+
+    key: str
+    node: Range
+    rows: Range
+
+
+class Addition(Struct, frozen=True):
+    """Some rows of stored sums of ``width`` vectors, to be added along the tree that has this ``root``."""
+
+    rows: Range
+    width: int
+    root: Range
+    terms: list[StoredSum]
+
+
+Adder = Callable[[Addition], Array]
+"""Has an addition carried out, and gives its total."""
 
 
 class Order(Struct, frozen=True, omit_defaults=True, rename={"spec": "brief"}):
@@ -133,6 +157,8 @@ class Order(Struct, frozen=True, omit_defaults=True, rename={"spec": "brief"}):
     corrupt: bool = False
     party: int | None = None
     """Where x is hidden, the party whose Shamir share of it the worker gets."""
+    addition: Addition | None = None
+    """What to add up, in an order that multiplies nothing."""
 
     @property
     def own(self) -> bool:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from kofn import errors
 from kofn._surroundings import SYSTEM_CLOCK, Clock
@@ -63,6 +63,18 @@ class Cover(Struct, frozen=True):
     finished: float | None = None
 
 
+class PcaReport(Struct, frozen=True):
+    """How far an execution's PCA has got."""
+
+    components: int
+    stage: str = "reading"
+    passes: int = 0
+    converged: int = 0
+    """How many of the components have."""
+    found: dict[str, Any] = {}
+    """Once it is done, what ``PrincipalComponents.summary`` gives, apart from the remarks."""
+
+
 class Report(Struct, frozen=True):
     """The record of a run, while it goes on or after it has ended.
 
@@ -73,7 +85,7 @@ class Report(Struct, frozen=True):
         matrix: What messages call the matrix.
         started: When the run began, in seconds since the epoch, as are ``dispatched`` and ``deadline``.
         state: Whether the run goes on, or how it ended.
-        product: "ATx" or "Ax". It is None for a run that only encodes.
+        product: "ATx", "Ax", "gram" or "pca". It is None for a run that only encodes.
         threshold: How many workers' results decode.
         workers: One entry for each worker.
         condition: The condition number of the system that was solved to decode.
@@ -81,7 +93,7 @@ class Report(Struct, frozen=True):
             entry of x.
         notes: What kofn guessed about the inputs, and other remarks.
         warnings: Reasons to doubt the product or the encoding.
-        result: The URI of y, if an execution stored it.
+        result: The URI of y or of a PCA's file, if an execution stored it.
         error: The name of the exception that ended the run. ``cause`` is its message.
         covers: The orders for copies of other workers' pieces.
         drill: The faults that were injected.
@@ -122,6 +134,11 @@ class Report(Struct, frozen=True):
     """While the run goes on, the workers that it has woken and not yet heard from."""
     sparse: bool = False
     """Whether x is a sparse matrix, and so is the product."""
+    pca: PcaReport | None = None
+
+    def at(self, stage: str, **progress: int) -> "Report":
+        """Give the report of a PCA that has reached this stage. Any other stays as it is."""
+        return replace(self, pca=replace(self.pca, stage=stage, **progress)) if self.pca else self
 
     def __repr__(self) -> str:
         return (
@@ -161,6 +178,7 @@ class Report(Struct, frozen=True):
             "reserve": self.reserves(),
             **({"booting": self.booting} if self.booting else {}),
             **({"sparse": True} if self.sparse else {}),
+            **({"pca": asdict(self.pca)} if self.pca else {}),
             "causes": lost,
             "covered": {str(owner): helpers for owner, helpers in self.covered().items()},
             "cold": [entry.worker for entry in self.workers if entry.cold],

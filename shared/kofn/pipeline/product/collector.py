@@ -17,7 +17,7 @@ from kofn.pipeline.encode.caveats import Hiding
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import repair_advice, require_stored
-from kofn.pipeline.model.messages import Order, Reply
+from kofn.pipeline.model.messages import Adder, Order, Reply
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.product.tally import Notify, Tally
 from kofn.pipeline.schedule.scheduler import Next
@@ -148,11 +148,12 @@ class Collector:
             self._y = np.empty((shape[0], len(self.job.exponents)), dtype)
         return [self._y[rows] for rows in places]
 
-    def decode(self, take: Callable[[Assembly], T]) -> T | None:
+    def decode(self, take: Callable[[Assembly], T], adder: Adder | None = None) -> T | None:
         """Decode y from the sound answers, once a step is ready.
 
         Args:
             take: Reads y from the assembly, whole or a stripe at a time.
+            adder: Has workers add up their sums, where the job shares those.
 
         Returns:
             What ``take`` returns. None means that a worker changed its stored result after the check, and
@@ -161,6 +162,7 @@ class Collector:
         sound = [answer for answer in self.tally.answers if answer.sound]
         kind = self._scheme.assembly(self.job)
         self._assembly = kind(self._view, self.job, self._decoder, self._judge, sound, self._y)
+        self._assembly.adder = adder
         try:
             return take(self._assembly)
         except WrongResult as wrong:

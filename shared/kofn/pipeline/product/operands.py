@@ -29,6 +29,8 @@ class ChosenColumns(NamedTuple):
 
     mask: Array
     challenge: Challenge
+    is_checked: bool
+    """Whether the challenge can fail at all."""
 
     @property
     def shape(self) -> tuple[int, ...]:

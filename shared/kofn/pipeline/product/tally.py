@@ -8,6 +8,7 @@ from kofn.errors import DamagedRecord, NotFound
 from kofn.pipeline.decode.answers import Answer, SparseAnswer, WrongResult
 from kofn.pipeline.decode.assignments import Assignment
 from kofn.pipeline.decode.decoder_view import DecoderView
+from kofn.pipeline.decode.stored_sums import UnreadAnswer
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.report import Cover, WorkerReport, WorkerState
@@ -99,7 +100,9 @@ class Tally:
                     self.store_errors.append((result.error, result.failure[:500]))
                 self._lose(worker, "dead", result.failure[:500])
                 return
-            kind = SparseAnswer if self._job.columns else Answer
+            kind = (
+                SparseAnswer if self._job.columns else UnreadAnswer if self._job.spec.shares_sums else Answer
+            )
             answer = kind(self._view, self._job, self.assignments[key], result)
         except (WrongResult, DamagedRecord) as error:
             self.reject(worker, str(error))

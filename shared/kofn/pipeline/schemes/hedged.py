@@ -18,6 +18,7 @@ from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.join import JoinedSparseAssembly, Joiner, SumAssembly
 from kofn.pipeline.decode.piece_view import PieceView
+from kofn.pipeline.decode.stored_sums import TrustingVoter
 from kofn.pipeline.decode.vote import Voter
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import (
@@ -132,7 +133,7 @@ class HedgedScheme(Scheme[PieceView]):
         return ShareSchedule(placed, self.code.stragglers, job.history, terms)
 
     def judge_and_decoder(self, view: PieceView, job: Job, x: Callable[[], Array]) -> tuple[Judge, Decoder]:
-        voter = Voter(view, job)
+        voter = (TrustingVoter if job.spec.shares_sums else Voter)(view, job)
         return voter, Joiner(view, job, voter)
 
     def assembly(self, job: Job) -> type[Assembly]:

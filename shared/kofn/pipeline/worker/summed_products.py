@@ -7,20 +7,23 @@ subtree that its order names.
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import closing
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from kofn._types import Array
-from kofn.coding.ranges import Range, halves
+from kofn.coding.ranges import Range, along_tree, halves
+from kofn.errors import DamagedRecord
 from kofn.kernels import dense
-from kofn.pipeline.model.messages import JobSpec
+from kofn.pipeline.model.messages import Addition, JobSpec, StoredSum
 from kofn.pipeline.model.pieces import Part, PieceMap
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.worker.block_cache import NamedBlock, NamedBlocks
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.storage.parallel import in_parallel
+from kofn.storage.store import Store
 
 _Buffers = defaultdict[int, Array]
 """For each depth of the tree, an array as long as y. It holds zeros whenever it is not in use."""
@@ -108,6 +111,24 @@ class TreeSum:
         if conjugates:
             np.subtract(0.0, out[reach].imag, out=out[reach].imag)
         return out
+
+
+def add_stored(store: Store, addition: Addition) -> Array:
+    """Add up some rows of the sums that workers have stored, along the same tree."""
+    (start, stop), row_bytes = addition.rows, 8 * addition.width
+
+    def read(term: StoredSum) -> Array:
+        rows, (top, bottom) = np.zeros((stop - start, addition.width)), term.rows
+        first, last = max(start, top), min(stop, bottom)
+        if first < last:
+            content = store.get_range(term.key, (first - top) * row_bytes, (last - top) * row_bytes)
+            if len(content) != (last - first) * row_bytes:
+                raise DamagedRecord(f"{store.uri(term.key)} is damaged: it is too short")
+            rows[first - start : last - start] = np.frombuffer(content).reshape(-1, addition.width)
+        return rows
+
+    with np.errstate(all="ignore"), closing(in_parallel(read, addition.terms)) as terms:
+        return along_tree(addition.root, [term.node for term in addition.terms], terms, np.add)
 
 
 def _added(total: Array | None, term: Array | None, reach: slice) -> Array | None:

@@ -22,7 +22,7 @@ from kofn.pipeline.model.messages import JobSpec, Order, Result, ResultTile, Spa
 from kofn.pipeline.worker.block_cache import BlockCache, NamedBlock, NamedBlocks
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.pipeline.worker.fault_injection import corrupt, corrupted
-from kofn.pipeline.worker.summed_products import TreeSum
+from kofn.pipeline.worker.summed_products import TreeSum, add_stored
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.parallel import in_parallel
@@ -95,6 +95,12 @@ class Worker:
             return None
         cold, self._cold = self._cold, False
         try:
+            if order.addition:
+                total = add_stored(self._store, order.addition)
+                total[0, 0] += order.corrupt * (1 + abs(total).max())
+                return Result(
+                    order.job, self._index, self._clock.time(), started, cold, [total], round=order.round
+                )
             spec, read_x = fetch()
             spec = spec.of_party(order.party)
             free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
@@ -222,7 +228,10 @@ class _Work:
 
     def _kept(self, number: int, values: Array) -> list[Array]:
         """``values`` for the result, unless it has no rows or goes to the store."""
-        if len(values) and self.spec.tiled:
+        if len(values) and self.spec.shares_sums:
+            key = keys.answer(keys.shared_sums(self.order.job, number), self.order.worker, self.order.round)
+            self.store.put(key, [records.bytes_of(values)])
+        elif len(values) and self.spec.tiled:
             self._store_tile(number, ResultTile(values))
         return [values] if len(values) and not self.spec.tiled else []
 

@@ -18,7 +18,7 @@ from kofn.backends.aws.caller.direct import Direct
 from kofn.backends.aws.caller.executions import Executions
 from kofn.backends.aws.caller.uploads import Uploads
 from kofn.backends.aws.clients import Clients
-from kofn.backends.aws.deployment import find_stack
+from kofn.backends.aws.deployment import Outputs, find_stack
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.request import LONGEST_TIMEOUT, Request, job_of
 from kofn.backends.backend import Channel, Encoded, Finished, Landing, OneOff
@@ -32,11 +32,13 @@ from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.report import Report, timed
 from kofn.pipeline.model.run_records import conclude, latest
 from kofn.pipeline.model.settings import Settings, number
 from kofn.storage import keys, records
 
+_MOST_NOTES = 50
 _PRESENCE_HOLDS = 5.0  # Seconds, so that a solver does not look for the EC2 workers in every product.
 
 
@@ -46,10 +48,13 @@ class AwsBackend:
     Args:
         stack: The name of the deployed stack.
         clients: The clients for its account and region.
+        outputs: The stack's outputs, if they need not be looked up.
     """
 
-    def __init__(self, stack: str, clients: Clients) -> None:
-        self.deployment, bucket, state_machine = find_stack(clients, stack)
+    stores_encodings, id_prefix = False, ""
+
+    def __init__(self, stack: str, clients: Clients, outputs: Outputs | None = None) -> None:
+        self.deployment, bucket, state_machine = outputs or find_stack(clients, stack)
         self.clock, self.entropy = clients.clock, clients.entropy
         self.default_workers = self.deployment.workers
         self.parties: Sequence[int] | None = self.deployment.parties
@@ -125,6 +130,37 @@ class AwsBackend:
         whole = replace(report, stages=stages | report.stages, notes=reader.notes + report.notes)
         return nullcontext((y, whole))
 
+    def start_pca(
+        self,
+        source: Any,
+        mode: JoinMode | None,
+        settings: Settings,
+        options: PcaOptions,
+        reader: Reader,
+        progress: Progress,
+    ) -> str:
+        """Start the execution of a PCA, and give its name. ``source`` may be a stored matrix's manifest."""
+        self.deployment.require_ready(
+            settings.workers, source.label if isinstance(source, Manifest) else None
+        )
+        with self._new_run(reader, progress) as (job, uploads):
+            given = uploads.send(source, mode, None, settings, settings.products[0]) | uploads.settings(
+                settings
+            )
+            given["product"] = None
+            request = Request(pca=uploads.pca(options), notes=reader.notes[:_MOST_NOTES], **given)
+            self._executions.start(job, request)
+            # So that the run is known at once. The execution may have been quicker.
+            self.store.create(
+                keys.run(job, "start"), records.pack(request.report(job, job, self.store.time()))
+            )
+        return job
+
+    def wait(self, report: Report, progress: Progress) -> Report:
+        """Follow the execution of a run until it has succeeded."""
+        assert report.execution is not None
+        return self._executions.follow(report.execution, progress)
+
     def outlook(self, history: WorkerHistory, code: Code) -> WorkerHistory:
         return self._fleet.outlook(history, code, seen_within=_PRESENCE_HOLDS)
 
@@ -161,3 +197,7 @@ class AwsBackend:
 
     def open_matrix(self, source: Any, mode: JoinMode | None, reader: Reader, most_nnz: int) -> Any:
         return inputs.open_anywhere(self._clients, source, mode, reader, most_nnz)
+
+    def files(self, uri: str, most_nnz: int) -> list[inputs.File]:
+        """List the files at ``uri``, as an execution would."""
+        return inputs.find(self._clients, uri, most_nnz).each

@@ -56,7 +56,8 @@ class _DirectChannel:
             self._spec = None
 
     def send(self, orders: list[Order]) -> None:
-        if not orders:
+        if not orders or orders[0].addition:  # An addition needs neither x nor the job spec.
+            self._queues.send([replace(order, reply="inline") for order in orders], self._state)
             return
         needs = [self._job.spec.needed(self._assignments.assignment(order).needs) for order in orders]
         sizes = [self._job.spec.row_bytes * total_length(own) for own in needs]

@@ -9,7 +9,7 @@ from kofn import errors
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.execution_plan import ExecutionPlan
-from kofn.backends.aws.request import Request
+from kofn.backends.aws.request import Request, ending_of, job_of
 from kofn.backends.progress import Progress
 from kofn.errors import NotFound, StoreError
 from kofn.pipeline.model.report import Report
@@ -34,10 +34,16 @@ class Watcher:
 
     def look(self, ended: Report | None) -> None:
         with suppress(StoreError, NotFound):
+            report = ended or latest(self._store, self._job)
+            if (pca := report.pca) and pca.stage not in ("reading", "encoding"):
+                if ended is None:
+                    self._progress.stage(pca.stage)
+                if pca.passes:
+                    self._progress.passed(pca.passes, pca.converged, pca.components)
+                return
             if ended is None and not (self._plan and (self._plan.info or self._plan.stored)):
                 self._progress.stage("reading on the stack")
                 self._plan = records.load(self._store, keys.run(self._job, "plan"), ExecutionPlan)
-            report = ended or latest(self._store, self._job)
             if report.workers:
                 self._tell_of_workers(report)
             elif ended is None and self._plan and self._plan.parts:
@@ -76,13 +82,14 @@ class Executions:
                 if code_of(error) != "ExecutionAlreadyExists":
                     raise
 
-    def follow(self, job: str, progress: Progress) -> Report:
-        """Wait for the execution named ``job`` to succeed."""
+    def follow(self, execution: str, progress: Progress) -> Report:
+        """Wait for the execution of this name to succeed."""
+        job = job_of(execution)
         watcher = Watcher(self._store, job, progress) if type(progress) is not Progress else None
         clock = self._clients.clock
         start = clock.monotonic()
         while (waited := clock.monotonic() - start) < _LONGEST:
-            ended = self._ending(job, waited)
+            ended = self._ending(execution, job, waited)
             if watcher:
                 watcher.look(ended)
             if ended:
@@ -91,9 +98,9 @@ class Executions:
             clock.sleep(min(0.15 + waited / 20, 2.0))  # An account may describe 15 executions a second.
         raise errors.DeadlineExceeded(f"the execution {job} is still running after {_LONGEST // 3600} hours")
 
-    def _ending(self, job: str, waited: float) -> Report | None:
+    def _ending(self, execution: str, job: str, waited: float) -> Report | None:
         try:
-            status, error = self.status(job)
+            status, error = self.status(execution)
         except errors.StoreError:  # Throttled, most likely. The store knows of all but a few endings.
             return outcome(self._store, job)
         if status == "SUCCEEDED":
@@ -119,8 +126,6 @@ class Executions:
         status = found["status"]
         if status in ("RUNNING", "SUCCEEDED"):
             return status, None
-        if status == "ABORTED":
-            return status, errors.Cancelled(f"the execution {name} was stopped")
-        if status == "TIMED_OUT":
-            return status, errors.DeadlineExceeded(f"the execution {name} reached the state machine's limit")
+        if status in ("ABORTED", "TIMED_OUT"):
+            return status, ending_of(name, status)
         return status, errors.named(found.get("error", status), found.get("cause", ""))

@@ -9,7 +9,6 @@ from kofn.backends.aws.caller import prices, traffic
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.latencies import INVOKE, S3_EVENT, S3_GET, S3_PUT, TRANSITION, USUAL_BANDWIDTH
 from kofn.errors import TooLarge
-from kofn.linalg.lanczos import BLOCK
 from kofn.pipeline.estimate.survey import Survey
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.footprint import Footprint, Problem
@@ -18,8 +17,6 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.schedule.hedging import PATIENCE
 from kofn.pipeline.schemes.sizing import Loads
 
-_COMPONENTS, _PCA_PASSES = 50, 40
-_VECTORS_AT_ONCE = 8  # The kernel multiplies about so many in the time that is assumed for one.
 _BASE64 = 4 / 3  # What x and a result grow by inside an order and a response.
 
 
@@ -71,7 +68,6 @@ def forecast(encoding: Encoding, found: Survey, stack: Deployment, product: Prod
         "heaviest_block_nnz": {layout: max(counts) for layout, counts in found.block_nnz.items()},
         **own._asdict(),
         "schemes": {scheme: outlook._asdict() for scheme, outlook in outlooks.items()},
-        "pca": _pca(found, stack, outlooks),
         "suits": suits,
         "why": why,
         "prices": prices.PRICES,
@@ -123,28 +119,6 @@ def _outlook(
         ),
         dollars=prices.costs(stack, code, steps, stored)._asdict(),
     )
-
-
-def _pca(found: Survey, stack: Deployment, outlooks: dict[str, _Outlook]) -> dict[str, float] | None:
-    """The usual passes for 50 components, and their scores, if a surveyed scheme has summed products."""
-    loads = next((each for each in found.loads.values() if each.sizing.can_sum), None)
-    if loads is None or (found.manifest and not found.manifest.can_sum):
-        return None
-    outlook = outlooks[loads.code.scheme]
-    code, seconds = loads.code, outlook.loading_seconds
-    dollars = 0.0 if found.manifest else outlook.dollars["encoding"]
-    dollars += prices.dollars(code.workers * stack.worker_mb / 1024 * seconds, traffic.Requests(0, 0, 0, 0))
-    for product, vectors, count in ((Product.GRAM, BLOCK, _PCA_PASSES), (Product.AX, _COMPONENTS, 1)):
-        steps = [one._replace(vectors=vectors) for one in found.steps(product, code)]
-        # Against one vector's, the work of a batch, and of both halves of a one-pass Gram product.
-        work = vectors / _VECTORS_AT_ONCE * (2 / len(steps) if product is Product.GRAM else 1)
-        for one in steps:
-            whole = capacity.footprint(stack, code, one)
-            needs = loads.sizing.as_counted(whole, one, loads, found.sides, traffic.asked(stack, code), 0)
-            needs = needs._replace(block_nnz=work * needs.block_nnz)
-            seconds += count * _seconds(code, stack, needs, whole.x)[0]
-            dollars += count * prices.costs(stack, code, [needs], 0).direct_product
-    return {"components": _COMPONENTS, "passes": _PCA_PASSES, "seconds": seconds, "dollars": dollars}
 
 
 def _seconds(code: Code, stack: Deployment, needs: Footprint, whole_x: float) -> tuple[float, float, float]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec.structs import replace
 
 from kofn._types import CSC, Array
 from kofn.backends.aws import capacity, inputs
@@ -28,9 +29,12 @@ from kofn.pipeline.encode.staging import Stager, run_nnz
 from kofn.pipeline.encode.stored_labels import of_encoding, store_labels
 from kofn.pipeline.model.code import sketch
 from kofn.pipeline.model.manifest import Manifest
+from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys, records
+
+_MOST_LISTED = 1000
 
 Fields = dict[str, Any]
 """Some fields of a ``Request``, by name."""
@@ -96,6 +100,13 @@ class Uploads:
         """Give the settings as fields of the request. A generator, which may be large, is uploaded."""
         G = settings.generator
         return settings.arguments | ({} if G is None else {"generator": self._put("G", G)})
+
+    def pca(self, options: PcaOptions) -> PcaOptions:
+        """Upload a long list of columns, for which an execution's input has no room."""
+        if not (isinstance(options.columns, list) and len(options.columns) > _MOST_LISTED):
+            return options
+        self._store.put(key := f"{self._folder}columns.txt", ["\n".join(map(str, options.columns)).encode()])
+        return replace(options, columns=self._store.uri(key))
 
     def _vector(
         self, vector: Vectors | None, shape: tuple[int, int] | None, product: Product, labels: LabelSource

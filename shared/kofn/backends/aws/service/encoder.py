@@ -11,7 +11,6 @@ from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn import errors
@@ -22,18 +21,20 @@ from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import ExecutionPlan, Origin
 from kofn.backends.aws.fleet import Fleet
-from kofn.backends.aws.request import Request, first_step, job_of, parent_of
+from kofn.backends.aws.leftovers import clean_up
+from kofn.backends.aws.request import Request, ending_of, first_step, job_of, parent_of
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.aws.service.histories import recall
 from kofn.backends.aws.service.planning import Planner
 from kofn.backends.aws.service.result_count import fan_out
+from kofn.backends.aws.stored_journal import Announcer, Handoff, StoredJournal, Task
 from kofn.formats.arrays import as_vectors
 from kofn.pipeline.encode import partial_sums
 from kofn.pipeline.encode.caveats import with_caveats
-from kofn.pipeline.encode.encoder import describe, discard, encode_stripes, seal
+from kofn.pipeline.encode.encoder import Coded, describe, encode_part, seal
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.manifest import Manifest, Stripe
+from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.model.run_records import announce, conclude, latest, outcome, require_wanted
@@ -48,14 +49,6 @@ _log = logging.getLogger(__name__)
 
 _TIMESTAMP = "%Y-%m-%dT%H:%M:%S"
 _NOTE_BYTES = 100_000  # An execution's output may have 256 KiB.
-
-
-class Coded(Struct, frozen=True):
-    """What one invocation of the Map encoded."""
-
-    stripes: list[Stripe]
-    sums: str
-    """The name of the partial sums of all these stripes."""
 
 
 class ExecutionEncoder:
@@ -75,33 +68,51 @@ class ExecutionEncoder:
         report = request.report(job, execution, self._store.time())
         announce(self._store, report)
         planner = self._planner(job, request)
-        return self._planned(planner.plan(), report, planner.reader.notes)
+        planned = self._planned(planner.plan(), report, planner.reader.notes)
+        self._clean_up_if_ended(job)
+        return planned
 
     def read(self, job: str, part: int) -> None:
         """Stage one part of the shards."""
         plan = self._wanted_plan(job)
         self._planner(job, plan.request).read(plan, part)
-        if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
-            self._store.delete(keys.staged(job))
+        self._clean_up_if_ended(job)
 
-    def arrange(self, job: str) -> dict[str, Any]:
-        """Join the shards, and settle what is to be encoded."""
-        plan = self._wanted_plan(job)
+    def arrange(self, job: str, task: Task | None = None) -> dict[str, Any]:
+        """Join the shards, filter them, and settle what is to be encoded.
+
+        A filter's pass over many rows is handed back to the state machine, which calls this once for each
+        ``task`` and then again without one.
+        """
+        plan, report = self._wanted_plan(job), latest(self._store, job)
+        if plan.info is not None:  # Another attempt has finished.
+            return self._planned(plan, report, [])
+        progress = Announcer(self._store, report)
+
+        def before_work(has_worked: bool) -> None:
+            require_wanted(self._store, job)
+            if task is None:
+                progress.announce()
+
         planner = self._planner(job, plan.request)
-        return self._planned(planner.arrange(plan), latest(self._store, job), planner.reader.notes)
+        try:
+            arranged = planner.arrange(
+                plan, StoredJournal(self._store, keys.staged(job, "filters/"), progress, before_work, task)
+            )
+            return self._planned(arranged, report, planner.reader.notes)
+        except Handoff as handoff:
+            return handoff.next_input(job, self._deployment)
+        finally:
+            self._clean_up_if_ended(job)
 
     def encode(self, job: str, part: int) -> None:
         """Encode one part."""
         plan = self._wanted_plan(job)
-        cuts = Handover(self._store, job).cuts(plan, part)
-        stripes = encode_stripes(self._store, plan.encoding, cuts, entropy=self._entropy)
         assert plan.info is not None
-        names = [stripe.label for stripe in stripes]
-        sums = f"part-{part}" if len(names) > 1 else names[0]
-        if len(names) > 1:
-            partial_sums.merge(self._store, plan.encoding, plan.info.shape, names, sums)
-        records.save(self._store, keys.run(job, f"parts/{part}"), Coded(stripes, sums))
-        self._discard_if_ended(job, plan)
+        cuts = ((data, self._entropy) for data in Handover(self._store, job).cuts(plan, part))
+        coded = encode_part(self._store, plan.encoding, plan.info.shape, cuts, part)
+        records.save(self._store, keys.run(job, f"parts/{part}"), coded)
+        self._clean_up_if_ended(job)
 
     def merge(self, job: str, group: int) -> None:
         """Add up the partial sums of one group of parts, so that the seal need not read them all."""
@@ -109,7 +120,7 @@ class ExecutionEncoder:
         assert plan.info is not None
         names = [part.sums for part in self._coded(job, plan.merges[group])]
         partial_sums.merge(self._store, plan.encoding, plan.info.shape, names, f"group-{group}")
-        self._discard_if_ended(job, plan)
+        self._clean_up_if_ended(job)
 
     def seal(self, job: str) -> dict[str, Any]:
         """Publish the matrix, store x, and list the workers' orders."""
@@ -123,8 +134,13 @@ class ExecutionEncoder:
             manifest = describe(plan.encoding, plan.info, stripes, self._clock, self._origin(job, plan))
             groups = [f"group-{group}" for group in range(len(plan.merges))]
             manifest = seal(store, manifest, groups or [part.sums for part in parts], self._entropy)
-            report = report if plan.request.encode_only else with_caveats(report, manifest)
+            report = report if plan.request.encode_only or report.pca else with_caveats(report, manifest)
             report.stages["encode"] = self._store.time() - report.started - report.stages["read"]
+        if report.pca:
+            records.save(store, keys.staged(job, "manifest"), manifest)
+            announce(store, report.at("starting the driver"))
+            self._clean_up_if_ended(job)
+            return {"job": job, "drive": True}
         if plan.request.encode_only:
             records.save(store, keys.run(job, "manifest"), manifest)
             conclude(store, replace(report, state="done"))
@@ -153,7 +169,7 @@ class ExecutionEncoder:
         """Clean up after a success, and give the execution's output."""
         report = latest(self._store, job)
         report.raise_for_failure()
-        self._clean_up(job, succeeded=True)
+        clean_up(self._store, job, succeeded=True)
         return report.summary()
 
     def abandon(self, execution: str, caught: dict[str, str]) -> dict[str, str]:
@@ -168,12 +184,17 @@ class ExecutionEncoder:
         _log.warning("the run failed: %s", error, extra={"job": job})
         with suppress(errors.KofnError):  # Lifecycle rules remove what this cannot.
             self._store.put(keys.closed(job), [])
-            self._clean_up(job, succeeded=False)
+            clean_up(self._store, job, succeeded=report.state == "done")
             if records.find(self._store, keys.run(first_step(job), "start"), Report):
                 conclude(self._store, latest(self._store, first_step(job)).ended_by(error))
                 self._store.put(keys.closed(first_step(job)), [])
         cause = report.cause or str(error)
         return {"error": report.error or type(error).__name__, "cause": cause[:30_000]}
+
+    def stopped(self, execution: str, status: str) -> dict[str, str]:
+        """Do as ``abandon`` does for an execution that ended without it: "ABORTED" or "TIMED_OUT"."""
+        error = ending_of(execution, status)
+        return self.abandon(execution, {"Error": type(error).__name__, "Cause": str(error)})
 
     def _planner(self, job: str, request: Request) -> Planner:
         return Planner(self._clients, self._store, self._deployment, job, request)
@@ -182,9 +203,10 @@ class ExecutionEncoder:
         require_wanted(self._store, job)
         return records.load(self._store, keys.run(job, "plan"), ExecutionPlan)
 
-    def _discard_if_ended(self, job: str, plan: ExecutionPlan) -> None:
-        if outcome(self._store, job):  # Another part failed, and the clean-up did not wait for this one.
-            discard(self._store, plan.encoding)
+    def _clean_up_if_ended(self, job: str) -> None:
+        """The run may have failed or been stopped meanwhile, and its clean-up did not wait for this step."""
+        if (ended := outcome(self._store, job)) and ended.error:
+            clean_up(self._store, job, succeeded=False)
 
     def _origin(self, job: str, plan: ExecutionPlan) -> list[str]:
         is_kept = plan.request.encode_only or plan.encoding.settings.name
@@ -225,14 +247,16 @@ class ExecutionEncoder:
     def _planned(self, plan: ExecutionPlan, report: Report, notes: list[str]) -> dict[str, Any]:
         """Record ``plan``, and give the items of the next Map."""
         records.save(self._store, keys.run(report.id, "plan"), plan)
-        notes = _with_guesses(report.notes, notes) if plan.reading else notes
+        is_in_parts = plan.reading or plan.request.staged or report.notes
+        notes = _with_guesses(report.notes, notes) if is_in_parts else notes
         report = replace(report, notes=notes, stages={"read": self._store.time() - report.started})
-        product = report.product if plan.request.encode_only else plan.product.value
-        announce(self._store, replace(report, product=product))
-        if plan.reading and plan.info is None:
-            return {"job": report.id, "reads": list(range(len(plan.reading.parts)))}
-        merges = {"merges": list(range(len(plan.merges)))} if plan.merges else {}
-        return {"job": report.id, "parts": list(range(plan.parts)), **merges}
+        product = report.product if plan.request.encode_only or report.pca else plan.product.value
+        must_read, dealt = not (plan.info or plan.stored), self._deployment.dealt
+        announce(self._store, replace(report, product=product).at("reading" if must_read else "encoding"))
+        if must_read:
+            return {"job": report.id, "reads": dealt(range(len(plan.reading.parts) if plan.reading else 0))}
+        merges = {"merges": dealt(range(len(plan.merges)))} if plan.merges else {}
+        return {"job": report.id, "parts": dealt(range(plan.parts)), **merges}
 
     def _staged_x(self, job: str, plan: ExecutionPlan, manifest: Manifest) -> Array | SparseProduct:
         """Too large a sparse product is refused here, since the matrix's counts are known only now."""
@@ -245,15 +269,6 @@ class ExecutionEncoder:
             right.require_room(right.likely_nnz, plan.request.room)
         capacity.require_sparse_time(self._deployment, plan.encoding.code, right)
         return right
-
-    def _clean_up(self, job: str, *, succeeded: bool) -> None:
-        plan = records.find(self._store, keys.run(job, "plan"), ExecutionPlan)
-        if plan and not plan.stored and not (succeeded and plan.request.encode_only):
-            discard(self._store, plan.encoding)
-        for folder in (keys.staged(job), keys.uploads(job), keys.tiles(job)):
-            self._store.delete(folder)
-        if plan and plan.product is Product.GRAM:
-            self._store.delete(keys.tiles(first_step(job)))
 
 
 def _with_guesses(notes: list[str], more: list[str]) -> list[str]:

@@ -2,29 +2,30 @@
 
 from collections.abc import Iterable
 from functools import partial
-from math import ceil
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
+from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn._types import CSC, Array
 from kofn.backends.aws import capacity, inputs
 from kofn.backends.aws.bucket import Bucket, split_uri
-from kofn.backends.aws.capacity import MOST_PARTS
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
-from kofn.backends.aws.execution_plan import ExecutionPlan, Reading
-from kofn.backends.aws.inputs import File
+from kofn.backends.aws.execution_plan import ExecutionPlan, Reading, reading_parts
 from kofn.backends.aws.request import Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
+from kofn.backends.inputs.chosen_columns import columns_in, mask_of
 from kofn.backends.inputs.filters import prepared
 from kofn.backends.inputs.generators import read_generator
 from kofn.backends.inputs.intake import doubt_logarithms, settled_mode, stage, stage_chunk, turned
 from kofn.backends.inputs.matrices import Shards, as_shards, is_remote, may_be_empty
+from kofn.backends.inputs.samples import batches_of
 from kofn.backends.inputs.vectors import LabelSource, aligned, read_right_side, read_vectors
+from kofn.backends.journal import Journal
 from kofn.backends.progress import Progress
 from kofn.errors import InputError, NotFound
 from kofn.formats.annotated.tables import AnnotatedNames, tables_of
@@ -47,30 +48,6 @@ from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import keys, records
 from kofn.storage.store import Store
 
-_BYTES_IN_A_PART = 8  # For each nonzero that a sorted run may hold.
-_FILES_IN_A_PART = 64
-
-
-def reading_parts(files: list[File], run_nnz: int) -> list[list[File]]:
-    """Divide files into parts, in order. Small files share a part, and a large HDF5 file has several."""
-    usual = _BYTES_IN_A_PART * run_nnz
-    costs = [file.size + usual / _FILES_IN_A_PART for file in files]
-    # Any two neighbouring parts exceed the budget together, and splitting adds a part for each budget.
-    budget = max(usual, 4 * sum(costs) / MOST_PARTS)
-    parts: list[list[File]] = []
-    room = 0.0
-    for file, cost in zip(files, costs, strict=True):
-        if file.streamed == "hdf5" and (count := ceil(cost / budget)) > 1:
-            parts += [[replace(file, part=(i, count))] for i in range(count)]
-            room = 0
-        elif cost <= room:
-            parts[-1].append(file)
-            room -= cost
-        else:
-            parts.append([file])
-            room = budget - cost
-    return parts
-
 
 def settle(clients: Clients, store: Store, stack: Deployment, request: Request) -> ExecutionPlan:
     """Turn a request into a plan, with its settings checked and its code designed."""
@@ -80,9 +57,17 @@ def settle(clients: Clients, store: Store, stack: Deployment, request: Request) 
         if request.encoding not in (None, stored.encoding.id):
             raise NotFound(f"{stored.label} has been encoded again; open it anew")
         stored = stored.for_workers(request.workers, request.stragglers)
-        settings, product = stored.encoding.settings, stored.choose(request.product)
+        settings, product = (
+            stored.encoding.settings,
+            stored.choose(Product.GRAM if request.pca else request.product),
+        )
         require_same(settings, stored.encoding.code, given, stored.label)
         stack.require_parties(settings.parties, stored.label)
+    elif request.pca:
+        settings, product = (
+            settings_for(request.pca.encoding_settings(given), stack.workers, stack.parties),
+            Product.GRAM,
+        )
     else:
         encoded_for = request.product if request.encode_only else Product.named(request.product)
         workers = stack.prompt_workers if request.demo else stack.workers
@@ -120,6 +105,14 @@ def _given_settings(clients: Clients, stack: Deployment, request: Request) -> di
     return request.settings
 
 
+class _Joined(Struct, frozen=True):
+    """All the staged shards as one matrix, with the notes on reading them."""
+
+    staged: Staged
+    notes: list[str]
+    notes_on_joining: list[str]
+
+
 class Planner:
     """Reads an execution's inputs and checks that they fit the stack, before any block is stored."""
 
@@ -136,7 +129,7 @@ class Planner:
 
     def plan(self) -> ExecutionPlan:
         """Go as far as one invocation can: shards are left to ``read``."""
-        request = self._request
+        request = self._request = self._with_listed_columns(self._request)
         plan = settle(self._clients, self._store, self._stack, request)
         if request.demo:
             if plan.encoding.settings.selects:
@@ -149,11 +142,11 @@ class Planner:
         if plan.stored:
             problems = [problem_of(plan.stored, step) for step in plan.stored.steps(plan.product)]
             labels = partial(of_encoding, self._store, plan.encoding)
+            self._admit_pca(plan, plan.stored.shape, plan.stored.is_complex, labels)
             self._admit(plan, problems, self._vector(plan, plan.stored.shape, labels))
             return plan
         if request.staged:
-            staged = records.load(self._store, split_uri(str(request.matrix))[1], Staged)
-            return self._cut_staged(plan, staged)
+            return plan if plan.encoding.settings.selects else self._cut_staged(plan, self._uploaded_runs())
         return self._open(plan, str(request.matrix))
 
     def read(self, plan: ExecutionPlan, part: int) -> None:
@@ -169,15 +162,43 @@ class Planner:
             stage_chunk(stager, shard, chunk, reading.mode, self.reader)
         self._handover.leave_read(part, stager.finish(), self.reader.notes)
 
-    def arrange(self, plan: ExecutionPlan) -> ExecutionPlan:
-        """Once all shards are staged, settle where each lies."""
-        assert plan.reading is not None
-        stagings, notes = self._handover.all_read(len(plan.reading.parts))
-        whole = Source(str(self._request.matrix), self.reader.matrix_options)
-        staged, self.reader.guess = Staged.of(stagings, whole, plan.reading.mode, plan.encoding.settings)
-        self.reader.notes += notes
-        self.reader.keep(whole.notes)
-        return self._cut_staged(plan, staged)
+    def arrange(self, plan: ExecutionPlan, journal: Journal) -> ExecutionPlan:
+        """Once all shards are staged, settle where each lies, and what the filters leave."""
+        if (reading := plan.reading) is None:
+            return self._cut_staged(plan, self._uploaded_runs(), journal)
+
+        def join() -> _Joined:
+            stagings, notes = self._handover.all_read(len(reading.parts))
+            whole = Source(str(self._request.matrix), self.reader.matrix_options)
+            staged, self.reader.guess = Staged.of(stagings, whole, reading.mode, plan.encoding.settings)
+            return _Joined(staged, notes, whole.notes)
+
+        joined = journal.once("joined shards", _Joined, join) if plan.encoding.settings.selects else join()
+        self.reader.notes += joined.notes
+        self.reader.keep(joined.notes_on_joining)
+        return self._cut_staged(plan, joined.staged, journal)
+
+    def _uploaded_runs(self) -> Staged:
+        return records.load(self._store, split_uri(str(self._request.matrix))[1], Staged)
+
+    def _with_listed_columns(self, request: Request) -> Request:
+        """Read the file that lists a PCA's columns, if there is one."""
+        if not (request.pca and isinstance(uri := request.pca.columns, str)):
+            return request
+        with inputs.downloaded(self._clients, {}, uri) as path:
+            return replace(request, pca=replace(request.pca, columns=[*columns_in(path, uri)]))
+
+    def _admit_pca(
+        self, plan: ExecutionPlan, shape: tuple[int, int], is_complex: bool, labels: LabelSource
+    ) -> None:
+        """Refuse a PCA whose options do not fit the matrix."""
+        if (pca := plan.request.pca) is None:
+            return
+        # Genes that tie with the last variable one are chosen too, so their number is not yet known.
+        columns = shape[1] if pca.columns is None else int(mask_of(pca.columns, shape[1], labels).sum())
+        pca.require_fit(shape[0], min(columns, pca.top_columns or columns), is_complex=is_complex)
+        if pca.batch_key and pca.batch_key != plan.encoding.settings.batch_key:
+            batches_of(lambda: tables_of(labels(0)), pca.batch_key, shape[0])
 
     def _most_nnz(self, plan: ExecutionPlan) -> int:
         return capacity.most_nnz(self._stack, plan.encoding.code)
@@ -254,27 +275,38 @@ class Planner:
         self._admit(plan, problems, x)
 
     def _cut_whole(self, plan: ExecutionPlan, matrix: Any, x: Array | CSC | None) -> ExecutionPlan:
+        self._admit_pca(plan, matrix.shape, matrix.dtype.kind == "c", self.reader.labels.__getitem__)
         self._admit_new(plan, MatrixInfo(matrix.shape, matrix.nnz, matrix.dtype.kind == "c"), x)
         A, info = ready_to_cut(matrix, plan.encoding.settings)
         self._store_labels(plan, self.reader.labels, self.reader.keyed)
         count = self._handover.leave_stripes(cut(A, info, plan.encoding, self._most_nnz(plan)))
         return _in_parts(plan, info, count)
 
-    def _cut_staged(self, plan: ExecutionPlan, staged: Staged) -> ExecutionPlan:
+    def _cut_staged(
+        self, plan: ExecutionPlan, staged: Staged, journal: Journal | None = None
+    ) -> ExecutionPlan:
         folder, settings = keys.staged(self._job, "prepared-"), plan.encoding.settings
-        staged, notes = prepared(staged, self._store, folder, settings, self._most_nnz(plan), Progress())
+        folder = plan.encoding.folder(stored_labels.NAME) if self._keeps_labels(plan) else folder
+        staged, notes = prepared(
+            staged, self._store, folder, settings, self._most_nnz(plan), journal or Journal(Progress())
+        )
         self.reader.keep(notes)
         labels, info = staged.labels(self._store), staged.encoded
+        self._admit_pca(plan, info.shape, info.is_complex, labels.__getitem__)
         self._admit_new(plan, info, self._vector(plan, info.shape, labels.__getitem__))
         all_bounds = staged.all_bounds(self._store, plan.encoding, self._most_nnz(plan))
         self._store_labels(plan, labels, staged.keyed)
         self._handover.leave_bounds(staged, all_bounds)
         return replace(_in_parts(plan, info, len(all_bounds)), in_runs=True)
 
+    def _keeps_labels(self, plan: ExecutionPlan) -> bool:
+        """Tell whether anybody could ask the encoding for its labels."""
+        return bool(plan.request.encode_only or plan.request.pca or plan.encoding.settings.name)
+
     def _store_labels(
         self, plan: ExecutionPlan, labels: Iterable[Iterable[str] | None], keyed: tuple[bool, bool]
     ) -> None:
-        if plan.request.encode_only or plan.encoding.settings.name:  # Otherwise nobody could ask for them.
+        if self._keeps_labels(plan):
             store_labels(self._store, plan.encoding.folder(stored_labels.NAME), labels, keyed)
         if plan.request.keep_labels:
             store_labels(self._store, stored_labels.run_folder(self._job), labels, keyed)
