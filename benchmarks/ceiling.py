@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks import census
 from benchmarks.common import arguments, peak_memory, table
 from benchmarks.large import graph, mesh
 from kofn._surroundings import SYSTEM_CLOCK
@@ -182,7 +181,6 @@ def main() -> None:
     header = ["Matrix", "Scheme", "Stripes", *(f"{step}, MB" for step in steps)]
     header += [f"{step.capitalize()}, s" for step in capacity.Seconds._fields]
     table("Admitted by the limits (estimates)", header, rows)
-    census.report(options.quick)
 
 
 if __name__ == "__main__":

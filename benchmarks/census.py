@@ -1,42 +1,45 @@
-"""Estimates for a census of single cells on AWS, from speeds that are measured here on a sample of its rows.
+"""Estimates for the PCA of a census of single cells on AWS, from speeds that are measured here on samples.
 
-`NAME=ceiling` prints these too. The census itself has never been run.
+The census itself has never been run.
 """
 
 import tempfile
 import time
-from collections.abc import Callable
+from collections import Counter
 from functools import partial
-from math import ceil
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
+import h5py
 import numpy as np
 import scipy.sparse as sp
 from msgspec.structs import replace
+from scipy.linalg import eigh
 
 import kofn
 from benchmarks.common import arguments, medians, table, timed
+from benchmarks.execution import FILTERS, OPTIONS
 from benchmarks.large import cells, write_cells
 from kofn.backends.aws import capacity
-from kofn.backends.aws.caller import prices, traffic
+from kofn.backends.aws.caller.pca_forecast import Speeds, Workload, forecast_pca
 from kofn.backends.aws.deployment import DEFAULTS
-from kofn.backends.aws.execution_plan import SUMS_AT_ONCE
 from kofn.backends.aws.inputs import File
-from kofn.backends.aws.latencies import INVOKE, S3_GET, S3_PUT, TRANSITION, USUAL_BANDWIDTH
-from kofn.backends.aws.service.planning import reading_parts
+from kofn.formats.annotated.h5ad_elements import add_frame
+from kofn.formats.annotated.tables import AT_ONCE, Column, Table
 from kofn.kernels.compressed import Compressed
-from kofn.pipeline.encode.staging import run_nnz
+from kofn.linalg.lanczos import BLOCK
 from kofn.pipeline.model.code import design
 from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.manifest import Encoding
+from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings
 from kofn.pipeline.schemes.choice import scheme_of
-from kofn.storage.packed import Packed
+from kofn.storage import records
 
 CELLS, GENES, NNZ, SHARDS = 44_000_000, 60_000, 10**11, 440
-PASSES, VECTORS = 30, 32
+KEPT = 0.1
+"""The share of the nonzeros that 2,000 variable genes have."""
 STACK = replace(
     DEFAULTS,
     lambda_workers=100,
@@ -44,146 +47,141 @@ STACK = replace(
     encoder_mb=10_240,
     worker_mb=10_240,
     decoder_mb=10_240,
+    driver_mb=10_240,
     worker_seconds=900,
     decoder_seconds=900,
+    encode_concurrency=400,
 )
-_AT_ONCE = 40  # The most that encodeConcurrency can be.
-_VCPUS = STACK.worker_mb / 1769
-_H5AD_BYTES, _RUN_BYTES = 8, 7  # For each nonzero: in a file that is not compressed, and in a sorted run.
-_EVENTS_A_PART, _EVENTS_A_COUNT, _OTHER_EVENTS = 7, 10, 100
+_ENCODING = ("reading", "filtering", "labelling", "encoding")
 
 
-class Speeds(NamedTuple):
-    """What one nonzero takes: seconds of one core, or bytes."""
+class _Stopwatch(kofn.Progress):
+    """Adds up this process's time on all cores, by stage."""
 
-    encoding: float
-    """From an h5ad file, by way of sorted runs."""
-    gram: float
-    stored: float
+    def __init__(self) -> None:
+        self.seconds, self._stage, self._since = Counter[str](), "", time.process_time()
 
-
-def measure(rows: int) -> Speeds:
-    each = NNZ // CELLS
-    A = sp.csr_array(sp.vstack(list(cells(rows, GENES, each)), format="csr").astype(float))
-    with tempfile.TemporaryDirectory() as folder, kofn.local(Path(folder, "store")) as cluster:
-        (shards := Path(folder, "shards")).mkdir()
-        for name in "ab":
-            write_cells(shards / f"{name}.h5ad", rows, GENES, each)
-        encode = partial(cluster.encode, shards, 1, shards="rows", scheme="hedged", product="gram")
-        _, encoding = timed(encode, time.process_time)
-    packed = Packed.narrow(A)
-    S, X = Compressed(packed.shape, "csr", *packed.arrays), np.ones((GENES, VECTORS))
-
-    def gram() -> None:
-        S.add_transposed(S.times(X), np.zeros_like(X), slice(0, GENES))
-
-    (multiplying,) = medians([gram], 3, time.process_time)
-    return Speeds(encoding / (2 * A.nnz), multiplying / A.nnz, packed.nbytes / A.nnz)
+    def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
+        now = time.process_time()
+        self.seconds.update({self._stage: now - self._since})  # type: ignore[arg-type]
+        self._stage, self._since = name, now
 
 
-def _encoding(workers: int) -> Encoding:
-    settings = Settings.of(workers=workers, scheme="hedged", product="gram")
-    return Encoding.new(settings, design(settings))
+def _labels() -> Table:
+    """A batch of cells with barcodes, ten categorical annotations and two numerical ones."""
+    rng = np.random.default_rng(0)
+    kinds = [f"kind {i}" for i in range(100)]
+    columns = {
+        f"kind{i}": Column("category", rng.integers(100, size=AT_ONCE, dtype="i1"), kinds) for i in range(10)
+    }
+    columns |= {name: Column("number", rng.random(AT_ONCE, "f4")) for name in "ab"}
+    return Table([f"AAACCTGAGAAACCAT-{i:07}" for i in range(AT_ONCE)], columns)
 
 
-def admitted(encoding: Encoding, stored: float, scale: float = 1) -> Footprint:
-    """Put so many times the census through the stack's limits, and give the footprint of a pass."""
-    whole = Problem(round(scale * CELLS), GENES, round(scale * NNZ))
+def _cpu(action: Any) -> float:
+    return medians([action], 3, time.process_time)[0]
+
+
+def measure(rows: int) -> tuple[Speeds, float, float]:
+    """Give the speeds, a gzipped file's bytes for each nonzero, and the labels' bytes for each cell."""
+    each, watch, chosen = NNZ // CELLS, _Stopwatch(), min(2000, rows)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        kofn.local(Path(folder, "store"), progress=watch) as cluster,
+    ):
+        file = write_cells(Path(folder, "cells.h5ad"), rows, GENES, each, "gzip")
+        filters, size = FILTERS | {"min_cells": 1, "max_mito": 50}, file.stat().st_size
+        encode = partial(cluster.encode, file, 1, scheme="hedged", product="gram", **filters)
+        M = encode(variable_genes=chosen)
+        watch.stage("")
+        few, watch.seconds = watch.seconds, Counter()
+        encode().close()
+        watch.stage("")
+        p = kofn.pca(M, min(50, rows - 1), scale=True, max_value=10)
+        _, scoring = timed(lambda: [score() for score in p._rows.by_stripe], time.process_time)
+        nnz, kept, labels = rows * each, M.nnz, _labels()
+        with h5py.File(Path(folder, "frame.h5"), "w") as root:
+            write = partial(add_frame, root, "obs", 2 * AT_ONCE, lambda: iter([labels] * 2), prunes=True)
+            _, frame = timed(write, time.process_time)
+    coding = (watch.seconds["encoding"] - few["encoding"]) / (nnz - kept)
+    A = sp.csr_array(sp.vstack(list(cells(rows, GENES, each)), format="csr"))
+    S, X = Compressed(A.shape, "csr", A.data, A.indices.astype("u2"), A.indptr), np.ones((GENES, BLOCK))
+    B = sp.csr_array(A[:, np.argsort(-A.count_nonzero(axis=0))[:2000]].sorted_indices())
+    F, places = Compressed(B.shape, "csr", B.data, B.indices.astype("u2"), B.indptr), np.arange(1.0, 2001)
+    packed, C = b"".join(records.pack(labels)), np.cov(np.random.default_rng(0).random((chosen, chosen)))
+
+    def relabel() -> None:  # A quarter of it for each of the encoding's four passes.
+        for _ in range(3):
+            read = records.unpack(packed, Table, "")
+        np.unique(np.fromiter(map(hash, read.names), np.int64))
+        records.pack(read.take(np.ones(AT_ONCE, bool)))
+
+    speeds = Speeds(
+        reading=few["reading"] / nnz,
+        filtering=(few["counting cells"] + few["measuring cells"]) / 2 / nnz,
+        encoding=max(0.0, few["encoding"] - coding * kept) / nnz,
+        coding=coding,
+        clipping=watch.seconds["clipping"] / kept,
+        gram=_cpu(lambda: S.add_transposed(S.times(X), np.zeros_like(X), slice(0, GENES))) / nnz,
+        triangle=_cpu(lambda: F.add_gram_matrix(places, np.zeros(2001 * 1000))) / (B.nnz**2 / rows / 2),
+        scoring=scoring / kept,
+        labels=_cpu(relabel) / 4 / AT_ONCE,
+        frame=frame / 2 / AT_ONCE,
+        eigenvectors=_cpu(lambda: eigh(C, subset_by_index=(chosen - 10, chosen - 1))) / chosen**3,
+    )
+    return speeds, size / nnz, len(packed) / AT_ONCE
+
+
+def admitted(encoding: Encoding, stored: float, scale: float = 1, rows: float | None = None) -> Footprint:
+    """Put so many times the census's nonzeros and ``rows`` through the limits, for a pass's footprint."""
+    whole = Problem(round((rows or scale) * CELLS), GENES, round(scale * NNZ))
     steps = scheme_of(encoding.code).sizing.steps
-    (by_rows,) = steps(whole, Product.AX)
-    capacity.require_room(STACK, encoding, by_rows)  # The values are not yet known to be narrow.
-    (gram,) = steps(whole._replace(vectors=VECTORS, stored=stored * whole.nnz), Product.GRAM)
+    capacity.require_room(STACK, encoding, *steps(whole, Product.AX))  # The values may not be narrow.
+    (gram,) = steps(whole._replace(vectors=BLOCK, stored=stored * whole.nnz), Product.GRAM)
     capacity.require_room(STACK, encoding, gram)
     return capacity.require_worker_room(STACK, encoding, gram)
 
 
-def _largest(check: Callable[[float], object]) -> str:
-    """Find by bisection how many times the census passes ``check``, and what stops more."""
-    low, high, why = 0.0, 64.0, "nothing, so far"
-    for _ in range(16):
-        try:
-            check(scale := (low + high) / 2)
-            low = scale
-        except kofn.TooLarge as error:
-            high, why = scale, str(error).partition(" needs")[0].rstrip(",")
-    return f"{low * NNZ:.2g} nonzeros ({why})"
+def estimates(
+    options: dict[str, Any], speeds: Speeds, file_bytes: float, label_bytes: float
+) -> dict[str, str]:
+    pca = PcaOptions(**options)
+    settings = Settings.of(workers=96, **pca.encoding_settings(FILTERS))
+    code, nnz = design(settings), round(NNZ * (KEPT if pca.variable_genes else 1))
+    admitted(Encoding.new(settings, code), 6, nnz / NNZ, 1)
+    files = [File(i, "", round(file_bytes * NNZ / SHARDS), "hdf5") for i in range(SHARDS)]
+    work = Workload(files, NNZ, (CELLS, GENES), nnz, label_bytes * CELLS, settings, pca)
+    found = forecast_pca(STACK, code, work, speeds)
+    stages = found["stages"]
+    a_pass = stages["passes"]["seconds"] / found["passes"]
 
+    def total(*names: str) -> str:
+        seconds, dollars = (
+            sum(stages.get(name, {}).get(key, 0) for name in names) for key in ("seconds", "dollars")
+        )
+        return f"{seconds / 60:.1f} min, ${dollars:.2f}"
 
-def estimates(workers: int, speeds: Speeds) -> dict[str, str]:
-    encoding = _encoding(workers)
-    code, needs = encoding.code, admitted(encoding, speeds.stored)
-    stripes, gigabytes = needs.stripe_count, STACK.worker_mb / 1024
-    files = [File(i, "", _H5AD_BYTES * NNZ // SHARDS, "hdf5") for i in range(SHARDS)]
-    run = run_nnz(capacity.most_nnz(STACK, code))
-    reads, parts, runs = len(reading_parts(files, run)), min(stripes, capacity.MOST_PARTS), NNZ / run
-    steps = reads + parts + ceil(parts / SUMS_AT_ONCE)
-    # Nothing is taken to overlap: an invocation reads, computes on one core, and writes.
-    moved = NNZ * (_H5AD_BYTES + 2 * _RUN_BYTES + speeds.stored) + parts * needs.run_index
-    moved += 4 * stripes * needs.stripe_sums
-    # An h5ad file's two arrays are read in ranges, here taken to be of 4 MiB.
-    ranges, requests = NNZ * _H5AD_BYTES / 2**22, traffic.of_encoding(needs)
-    requests = traffic.Requests(*np.add(requests, (reads, reads, runs, ranges + runs + stripes)))
-    busy = NNZ * speeds.encoding + moved / capacity.S3_SPEED + steps * TRANSITION.p50
-    busy += S3_GET.of_all(requests.s3_reads) + S3_PUT.of_all(requests.s3_writes)
-    # Arranging the runs and sealing are one invocation each.
-    alone = 2 * needs.run_index / capacity.S3_SPEED + capacity.Seconds.of(needs, code).sealing
-
-    encoding_price = prices.dollars(gigabytes * (busy + alone), requests)
-
-    loading = capacity.loading_seconds(needs)
-    multiplying = needs.block_nnz * speeds.gram / _VCPUS
-    working = S3_GET.p50 + multiplying + S3_PUT.of_all(needs.arrays)
-    working += (needs.x + needs.arrays * needs.array) / capacity.S3_SPEED
-    calling = S3_PUT.p50 + needs.x / USUAL_BANDWIDTH + INVOKE.until(workers, workers)
-    collecting = capacity.collecting_seconds(needs, code, USUAL_BANDWIDTH)
-    a_pass = prices.dollars(workers * gigabytes * working, traffic.of_direct_product(STACK, code, needs))
-    loads = traffic.Requests(workers, 0, 0, workers * needs.own_stripes * needs.stripe_reads)
-    price = PASSES * a_pass + prices.dollars(workers * gigabytes * loading, loads)
-
-    def kept(scale: float) -> None:
-        if traffic.streams(STACK, admitted(encoding, speeds.stored, scale)):
-            raise kofn.TooLarge("a worker's memory")
-
-    counting = _EVENTS_A_COUNT * capacity.MOST_COUNTS + _EVENTS_A_PART * workers
-    in_all, memory = loading + PASSES * (calling + working + collecting), capacity.Memory.of(needs, code)
     return {
-        "Stripes; GB stored": f"{stripes:,}; {speeds.stored * NNZ / 1e9:,.0f}",
-        "Index of the pieces; of the sorted runs, MB": (
-            f"{needs.piece_index / 1e6:.0f}; {needs.run_index / 1e6:.0f}"
-        ),
-        "Memory for encoding, sealing and decoding, GB": (
-            f"{memory.encoding / 1e9:.1f}, {memory.sealing / 1e9:.1f}, {memory.decoding / 1e9:.1f}"
-        ),
-        "A share with what it covers, GB": (
-            f"{needs.block / 1e9:.1f}, {'streamed' if traffic.streams(STACK, needs) else 'kept in memory'}"
-        ),
-        "History events of the encoding; of a pass as an execution, at most (of 25,000)": (
-            f"{_EVENTS_A_PART * steps + _OTHER_EVENTS:,}; {counting + _OTHER_EVENTS:,}"
-        ),
-        "Encoding": f"{(busy / _AT_ONCE + alone) / 60:.0f} min, ${encoding_price:.2f}",
-        "Loading, once": f"{loading:.0f} s",
-        "A pass: the workers; the caller, reading their sums": (
-            f"{working:.1f} s; {collecting:.0f} s for {needs.results / 1e9:.1f} GB"
-        ),
-        f"{PASSES} passes with {VECTORS} vectors": f"{in_all / 60:.0f} min, ${price:.2f}",
-        "Largest that stays in memory": _largest(kept),
-        "Largest that is admitted": _largest(partial(admitted, encoding, speeds.stored)),
+        "**Encoding**": total(*_ENCODING),
+        "… of which one function's passes over the labels": total("labelling"),
+        "**The PCA, with its result written**": total(*stages.keys() - set(_ENCODING)),
+        "… of which writing": total("writing"),
+        "Passes, and the time of each": f"{found['passes']}, {a_pass:.1f} s",
+        "The longest invocation, of 900 s": f"{found['longest_invocation']:.0f} s",
+        "History events, of 25,000": f"{found['history_events']:,.0f}",
     }
 
 
-def report(quick: bool) -> None:
-    speeds = measure(20 if quick else 3000)
-    rows = [
-        ["Encoding, ns of one core", f"{speeds.encoding * 1e9:.0f}"],
-        [f"A Gram pass with {VECTORS} vectors, ns of one core", f"{speeds.gram * 1e9:.1f}"],
-        ["Stored bytes", f"{speeds.stored:.3f}"],
+def main() -> None:
+    measured = measure(40 if arguments(__doc__).parse_args().quick else 8000)
+    speeds = [
+        f"{1e9 * seconds:,.3g}" if seconds < 1e-6 else f"{1e9 * seconds:,.0f}" for seconds in measured[0]
     ]
-    table("Measured on a sample of the census", ["For each nonzero", "Measured"], rows)
-    # 96 workers get one whole subtree of the 1,536 pieces each, and so send the fewest sums.
-    columns = {f"{workers} workers": estimates(workers, speeds) for workers in (100, 96)}
-    rows = [[name, *(column[name] for column in columns.values())] for name in columns["100 workers"]]
-    table(f"A census of {CELLS:,} × {GENES:,} with {NNZ:.0e} nonzeros (estimates)", ["", *columns], rows)
+    table("Speeds, in ns of one core", Speeds._fields, [speeds])
+    columns = {"The recipe": estimates(OPTIONS, *measured), "All genes": estimates({"k": 50}, *measured)}
+    rows = [[name, *(column[name] for column in columns.values())] for name in columns["The recipe"]]
+    table("The census, estimated", ["", *columns], rows)
 
 
 if __name__ == "__main__":
-    report(arguments(__doc__).parse_args().quick)
+    main()

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 import h5py
+import numpy as np
 import scipy.sparse as sp
 
 _ROWS_IN_A_BLOCK = 20_000
@@ -49,7 +50,7 @@ def _on_dask(source: str) -> Any:
 
     for start in range(0, data.n_obs, _ROWS_IN_A_BLOCK):
         stop = min(data.n_obs, start + _ROWS_IN_A_BLOCK)
-        shape, meta = (stop - start, data.n_vars), sp.csr_matrix((0, 0), dtype="f4")
+        shape, meta = (stop - start, data.n_vars), sp.csr_matrix(np.zeros((0, 0), "f4"))
         blocks.append(array.from_delayed(dask.delayed(rows)(start, stop), shape, meta=meta))
     data.X = array.concatenate(blocks)
     return data

@@ -1,5 +1,6 @@
 """Many runs under random faults, counting right, refused, wrong and hung. The last two must be 0."""
 
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ from threading import Thread, Timer
 from typing import Any
 from unittest import mock
 
+import h5py
 import numpy as np
 import psutil
 import scipy.sparse as sp
@@ -28,7 +30,7 @@ from kofn.storage.records import VERSION
 from tests.backends import faults as machine
 from tests.emulator.proxy import OUTAGES, Proxy
 from tests.stack import faults as cloud
-from tests.support import error, problem, sparse_error
+from tests.support import error, eventually, problem, sparse_error
 
 WORKERS, STRAGGLERS = 12, 3
 PRODUCTS = ("gram", "sparse Ax", "ATx", "Ax")
@@ -229,10 +231,78 @@ def soak(
     return counts
 
 
+def _leftovers(cluster: kofn.Cluster) -> set[str]:
+    found = (
+        folder + name for folder in keys.OF_PRODUCTS for name in cluster._store.files(folder, nested=True)
+    )
+    return {key for key in found if not key.endswith("/closed") and not key.startswith(keys.PRESENCE)}
+
+
+def soak_pca(cluster: kofn.Cluster, emulator: Any, runs: int, seed: int) -> Counter[tuple[str, str]]:
+    """Run the PCA as an execution, with one fault of the surroundings and up to three workers at fault.
+
+    A run is right only if it has the scores of a calm one, bit for bit, and leaves nothing behind.
+    """
+    A, counts = io.BytesIO(), Counter[tuple[str, str]]()
+    sp.save_npz(A, sp.csr_array(np.random.default_rng(0).poisson(0.3, (300, 200))))
+    cluster._store.put("inputs/soak.npz", [A.getvalue()])
+    options = {"k": 3, "variable_genes": 50, "scale": True, "max_value": 10}
+    given = {"matrix": cluster._store.uri("inputs/soak.npz"), "log1p": True, "workers": 10, "pca": options}
+
+    def scores(execution: str) -> Any:
+        if emulator.wait(execution, seconds=300)["status"] != "SUCCEEDED":
+            return None
+        with h5py.File(io.BytesIO(cluster._store.get(keys.pca_result(execution.rpartition(":")[2])))) as file:
+            return file["obsm/X_pca"][:]
+
+    calm = scores(emulator.start(given))
+    for number in range(runs):
+        rng, name, before = np.random.default_rng([seed, number]), f"soak-{number}", _leftovers(cluster)
+        arn, skip = (
+            f"{emulator.machine_arn.replace(':stateMachine:', ':execution:')}:{name}",
+            int(rng.integers(40)),
+        )
+        stop = partial(emulator.client("stepfunctions").stop_execution, executionArn=arn)
+        after = partial(cloud.on_request, emulator, "PUT ", times=1, skip=2 + skip)
+        faults = {
+            "none": nullcontext,
+            "the driver killed": partial(cloud.killed, emulator, "driver", "PUT .*/pca/", skip=skip % 10),
+            "S3 503": partial(cloud.refused, emulator, "^s3 ", 503, "SlowDown", times=3, skip=4 * skip),
+            "an invoke throttled": partial(
+                cloud.refused, emulator, "worker-0/", 429, "TooManyRequestsException"
+            ),
+            "cancelled": partial(after, partial(_in_the_background, partial(cluster.cancel, name))),
+            "stopped in the console": partial(after, partial(_in_the_background, stop)),
+        }
+        fault, victims = list(faults)[number % len(faults)], rng.permutation(10)[: rng.integers(4)].tolist()
+        drill = {
+            "fail": victims[:1],
+            "corrupt": victims[1:2],
+            "slow": dict.fromkeys(map(str, victims[2:]), 200),
+        }
+        try:
+            with faults[fault]():
+                found = scores(emulator.start(given | drill, name=name))
+            eventually(lambda: not emulator.conditions._running and _leftovers(cluster) <= before)  # noqa: B023
+        except (TimeoutError, AssertionError):
+            print(f"{name} hangs, or has left {_leftovers(cluster) - before}", file=sys.stderr)
+            outcome = "hung"
+        else:
+            refusal = "refused" if fault.startswith(("cancelled", "stopped")) else "needlessly refused"
+            outcome = refusal if found is None else "right" if np.array_equal(found, calm) else "wrong"
+        counts.update([(fault, outcome), ("pca", outcome)])
+    return counts
+
+
+def _in_the_background(action: Callable[[], object], request: object) -> None:
+    Thread(target=action, daemon=True).start()
+
+
 def main() -> int:
     parser = arguments(__doc__)
     parser.add_argument("--local", type=int, default=500, help="runs of each scheme on this machine")
     parser.add_argument("--moto", type=int, default=60, help="runs of each scheme on the emulated stack")
+    parser.add_argument("--pca", type=int, default=30, help="executions of a PCA on the emulated stack")
     parser.add_argument("--long", type=int, default=20_000, help="products of each scheme's long run")
     parser.add_argument(
         "--schemes", nargs="+", default=["min-weight", "hedged", *LEVELS], help="or what to hide"
@@ -251,7 +321,7 @@ def main() -> int:
             results[f"Local, {scheme}"] = soak(
                 cluster, faults, scheme, local_runs, options.seed, timeout=1, only=options.only
             )
-    if stack_runs:
+    if stack_runs or (options.pca and not options.quick):
         with (
             emulated(realistic=options.realistic, parties=3) as emulator,
             Proxy(emulator.endpoint) as proxy,
@@ -259,7 +329,8 @@ def main() -> int:
             kofn.aws() as cluster,
         ):
             faults = partial(stack_faults, cluster, emulator=emulator, proxy=proxy)
-            for scheme in options.schemes:
+            results["Emulated, the PCA"] = soak_pca(cluster, emulator, options.pca, options.seed)
+            for scheme in options.schemes if stack_runs else ():
                 results[f"Emulated, {scheme}"] = soak(
                     cluster,
                     faults,
@@ -273,9 +344,10 @@ def main() -> int:
     enduring = [scheme for scheme in options.schemes if products and scheme not in LEVELS]
     bad = sum(endure(scheme, products, options.seed) for scheme in enduring)
     for title, counts in results.items():
-        names = [*sorted({name for name, _ in counts} - set(PRODUCTS)), *PRODUCTS]
+        kinds = [kind for kind in (*PRODUCTS, "pca") if any(name == kind for name, _ in counts)]
+        names = [*sorted({name for name, _ in counts} - set(kinds)), *kinds]
         rows = [[name, *(counts[name, end] for end in OUTCOMES)] for name in names]
-        totals = [sum(counts[kind, end] for kind in PRODUCTS) for end in OUTCOMES]
+        totals = [sum(counts[kind, end] for kind in kinds) for end in OUTCOMES]
         table(title, ["Fault besides the drill, or product", *OUTCOMES], [*rows, ["all", *totals]])
         bad += totals[-2] + totals[-1]
     print(f"\n{time.monotonic() - start:.0f} s")
