@@ -1,5 +1,6 @@
 """Sparse times sparse, against scipy."""
 
+import gc
 import io
 import tracemalloc
 
@@ -133,15 +134,17 @@ def test_the_operator_gives_a_dense_array_and_never_makes_all_of_B_dense(real_cl
         sp.random_array((20_000, 300), density=0.001, rng=1),
     )
     M = real_cluster.encode(A, 2, 0, **mode)
+    gc.disable()  # So that a product which leaves its operands in a cycle of references always shows.
     tracemalloc.start()
     try:
         y = M.T @ B
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+        gc.enable()
     assert type(y) is np.ndarray
     np.testing.assert_allclose(y, (A.T @ B).toarray(), atol=1e-9)
-    assert peak < (30e6 if mode.get("exact") else 5e6)  # B would take 48 MB, and its digits 240.
+    assert peak < (30e6 if mode.get("exact") else 5e6)  # B would take 48 MB, and its residues 96.
 
 
 def test_every_way_to_multiply_by_a_sparse_batch(cluster):

@@ -168,6 +168,8 @@ class Collector:
         except WrongResult as wrong:
             self.tally.reject(wrong.worker, str(wrong))
             return None
+        finally:
+            self._assembly.adder = None  # It may refer to this collector, which would keep x and y alive.
 
     def describe(self, report: Report, *, ended: bool = True) -> Report:
         """Fill in a report with all that is known so far.
