@@ -111,7 +111,11 @@ def test_the_gram_matrix_is_checked_by_a_later_secret_that_leaves_the_bits_alone
 def test_it_counts_its_passes_and_tells_its_progress():
     A = Dense(counts().toarray())
     assert A.pca(5, passes=2).passes == 2 * A.products
-    assert (A.progress[0], A.progress[-1], len(A.progress)) == ((0, 5), (5, 5), A.products + 1)
+    assert (A.progress[0], A.progress[-1], len(A.progress)) == (
+        (0, 0, 5),
+        (2 * A.products, 5, 5),
+        A.products + 2,
+    )
 
 
 def test_it_stops_after_the_most_passes_and_says_so():

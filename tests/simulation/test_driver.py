@@ -15,6 +15,7 @@ import pytest
 
 import kofn
 from kofn.backends.aws import capacity, large_files
+from kofn.backends.aws.caller import uploads
 from kofn.linalg import scatter
 from kofn.pipeline.model.pca_options import PcaOptions
 from tests.simulation import simulated_cluster
@@ -224,6 +225,9 @@ def test_a_driver_that_keeps_dying_fails_the_execution_and_leaves_nothing(cloud)
         ({"pca": {"max_value": 10}}, "with scale"),
         ({"pca": {"top_columns": 5, "variable_genes": 5}}, "give one of them"),
         ({"pca": {"k": 500}}, "lower k"),
+        ({"pca": {"k": 10, "variable_genes": 3}}, "lower k"),
+        ({"matrix": "s3://bucket/inputs/cells/a.h5ad", "pca": {"k": 500}}, "lower k"),
+        ({"pca": {"k": 1, "columns": [True, False, True]}}, "as a mask, columns must have"),
         ({"pca": {"k": 1, "columns": ["nothing"]}}, "no column named 'nothing'"),
         ({"pca": {"k": 1, "columns": "s3://bucket/inputs/genes.txt"}}, "does not exist"),
         ({"name": "kept", "pca": OPTIONS | {"batch_key": "nothing"}}, "the rows' annotations are"),
@@ -236,3 +240,47 @@ def test_a_bad_option_fails_it_before_any_encoding(changes, cause, cloud):
         execution = cloud.start(RECIPE | changes, "job").wait()
     assert (execution.status, encoded.hits, leftovers(cloud)) == ("FAILED", [], [])
     assert cause in execution.cause
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        pd.Series([1, 1, 1, 0, 0, 0], index=list("654321")),
+        pd.Series([True, True, False, False, False, False], index=list("654321")),
+        np.arange(6) % 2 == 0,
+        range(1, 5),
+        ["1", "2", "3", "4"],
+    ],
+    ids=["zeros and ones by label", "truth by label", "mask", "indices", "labels that are digits"],
+)
+def test_an_execution_uses_the_columns_that_one_machine_would(columns, cloud, tmp_path, monkeypatch):
+    monkeypatch.setattr(uploads, "_MOST_LISTED", 3)
+    stack, A = cloud.cluster(), pd.DataFrame(np.random.default_rng(0).random((9, 6)), columns=list("123456"))
+    M = stack.encode(A, 4, name="kept", scheme="hedged", product="Ax")
+    stack.fetch(stack.start_pca("@kept", {"k": 1, "columns": columns, "seed": 2**63}), tmp_path / "pca.h5ad")
+    assert np.array_equal(
+        kofn.read_pca(tmp_path / "pca.h5ad").columns, kofn.pca(M, 1, columns=columns).columns
+    )
+
+
+def test_a_driver_whose_replay_takes_most_of_its_time_still_gets_on():
+    A = np.random.default_rng(0).standard_normal((40, 8)) * [1e7, *[1] * 7]  # Its Gram matrix will not do.
+    with Cloud(driver_seconds=20) as cloud:
+        cloud.cluster().encode(A, 4, name="kept", scheme="hedged", product="Ax")
+        with (
+            cloud.before("driver GetObject .*/passes/", delay(2.2)),
+            cloud.before("driver PutObject .*/passes/gram") as checks,
+        ):
+            execution = cloud.start({"matrix": "@kept", "pca": {"k": 2}}, "job")
+            cloud.service.sleep(300)
+    assert (execution.status, len(checks.hits)) == ("SUCCEEDED", 1) and len(cloud.driver.events) > 1
+
+
+def test_a_caller_that_is_interrupted_as_it_starts_one_stops_it(cloud):
+    def interrupt(request):
+        raise KeyboardInterrupt
+
+    stack = cloud.cluster()
+    with cloud.after("StartExecution", interrupt), pytest.raises(KeyboardInterrupt):
+        stack.start_pca("s3://bucket/inputs/cells/", {"k": 2})
+    assert leftovers(cloud) == [] and [run.state for run in stack.runs()] == ["cancelled"]

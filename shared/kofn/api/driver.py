@@ -37,6 +37,7 @@ from kofn.pipeline.model.run_records import conclude, latest, outcome
 from kofn.storage import keys, records
 
 _IN_HAND = 1 / 4  # Of an invocation's time. It hands back rather than begin a step in that.
+_LAST_SECONDS = 60  # A pass gives up so much sooner, and ends as DeadlineExceeded instead of as a crash.
 
 
 class _DriverSession(Session):
@@ -109,7 +110,8 @@ class _Invocation:
         manifest = records.load(self._store, keys.staged(self._job, "manifest"), Manifest)
         assert plan.request.pca is not None
         options, M = plan.request.pca, CodedMatrix(self._session, manifest)
-        M.timeout, self._session.faults = plan.request.timeout, plan.injected
+        M.timeout = min(plan.request.timeout, max(self._seconds - _LAST_SECONDS, _LAST_SECONDS))
+        self._session.faults = plan.injected
         may_doubt = not (plan.stored or manifest.encoding.settings.transpose)
         chosen = self._journal.once("columns", _Columns, lambda: _choose(M, options, may_doubt))
         M._handle.gene_choice = chosen.genes

@@ -11,6 +11,7 @@ import xxhash
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
+from kofn._surroundings import Entropy
 from kofn._types import Array
 from kofn.api import sums
 from kofn.api.clipping import Clipping, clipped_matrix
@@ -20,6 +21,7 @@ from kofn.api.matrix import CodedMatrix
 from kofn.backends.inputs.chosen_columns import mask_of
 from kofn.backends.inputs.new_rows import Genes
 from kofn.backends.inputs.samples import with_unique_names
+from kofn.backends.session import Session
 from kofn.backends.stored_entries import has_plain_rows, rectangles
 from kofn.errors import InputError, TooManyFailures, warn
 from kofn.formats.annotated.tables import column_names, with_columns
@@ -111,7 +113,8 @@ def pca(
     notes = list[str]()
     settings, handle = M._manifest.encoding.settings, M._handle
     parameters = {name: getattr(settings, name) for name in ("transpose", *SELECTION, "normalize", "log1p")}
-    parameters |= {"is_single": M._manifest.is_single, "center": center, "scale": scale, "seed": options.seed}
+    parameters |= {"is_single": M._manifest.is_single, "center": center, "scale": scale}
+    parameters["seed"] = options.seed if options.seed < 2**63 else str(options.seed)  # h5ad has 64 bits.
     parameters["max_value"] = max_value
     genes, tables = handle.tables(1), partial(handle.tables, 0)
     if (choice := handle.gene_choice) and np.array_equal(choice.statistics["highly_variable"], mask):
@@ -130,17 +133,36 @@ def pca(
     )
 
 
+class _Seed(Struct, frozen=True):
+    """The secret from which the vector of one check is drawn."""
+
+    secret: bytes
+
+
+class _RecordedSecrets(Entropy):
+    """Keeps the seed of each check in the journal, so that a resumed PCA repeats no pass."""
+
+    def __init__(self, session: Session) -> None:
+        self._session, self._drawn = session, 0
+
+    def generator(self) -> np.random.Generator:
+        self._drawn += 1
+        journal, entropy = self._session.journal, self._session.backend.entropy
+        seed = journal.once(f"check {self._drawn}", _Seed, lambda: _Seed(entropy.read(16)))
+        return np.random.default_rng(int.from_bytes(seed.secret))
+
+
 def _decomposed(
     M: CodedMatrix, moments: Moments, mask: Array, options: PcaOptions, *, scale: bool
 ) -> Decomposition:
     session = M._session
 
     def tell(passes: int, converged: int, components: int) -> None:
-        session.progress.stage("finding components")
+        session.progress.stage("finding components", converged, components)
         session.progress.passed(passes, converged, components)
 
     rng = np.random.default_rng(options.seed)
-    search = Search(options.tolerance, options.most_passes, rng, session.backend.entropy, tell)
+    search = Search(options.tolerance, options.most_passes, rng, _RecordedSecrets(session), tell)
     find = partial(
         decompose,
         _products(M, int(mask.sum())),

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from kofn.api.components import read_pca
 from kofn.backends.backend import Backend
-from kofn.backends.inputs.chosen_columns import columns_in
+from kofn.backends.inputs.chosen_columns import WHAT_COLUMNS_ARE, as_array, columns_in, is_mask
 from kofn.errors import InputError, NotFound
 from kofn.formats.arrays import labels_of
 from kofn.formats.atomic_write import replacing
@@ -45,10 +45,12 @@ def _listed(columns: Any) -> list[Any] | str | None:
         return columns
     if isinstance(columns, PathLike):
         return columns_in(Path(columns))
-    given, names = np.asarray(sorted(columns) if isinstance(columns, set) else columns), labels_of(columns)[0]
-    if given.dtype == bool:
-        given = np.array(names)[given] if names else np.flatnonzero(given)
-    return list(given.ravel().tolist())
+    given, names = as_array(columns), labels_of(columns)[0]
+    if given.ndim != 1:
+        raise InputError(WHAT_COLUMNS_ARE)
+    if names and is_mask(given, len(given), has_labels=True):
+        given = np.array(names)[given.astype(int).astype(bool)]
+    return list(given.tolist())
 
 
 def fetch(stack: "AwsBackend", report: Report, path: str | PathLike[str]) -> None:

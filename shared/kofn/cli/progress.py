@@ -15,6 +15,7 @@ from kofn import Progress, Report
 from kofn.cli.show import passes as passes_in_words
 from kofn.cli.show import spans
 
+_SEARCH = "finding components"
 _QUIET_SECONDS = 10
 
 _LOOKS = {
@@ -45,6 +46,8 @@ class _Lines(Progress):
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
         if name not in self._shown:
             line = name
+        elif name == _SEARCH:  # ``passed`` tells more.
+            return
         elif total and done > self._shown[name] and time.monotonic() >= self._quiet_until:
             line = f"  {done} of {total} done"
         else:
@@ -82,9 +85,9 @@ class _View(Progress):
         self._bar = ProgressBar(total, done, width=40) if total and total > 1 else None
 
     def passed(self, passes: int, converged: int, components: int) -> None:
-        if self._heading.startswith("finding components"):
+        if self._heading.startswith(_SEARCH):
             self.stage(
-                f"finding components; passes: {passes_in_words(passes, converged, components)}",
+                f"{_SEARCH}; passes: {passes_in_words(passes, converged, components)}",
                 converged,
                 components,
             )

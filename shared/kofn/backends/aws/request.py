@@ -19,6 +19,9 @@ LONGEST_TIMEOUT = 6 * 3600
 
 _EXAMPLE = '{"matrix": "s3://BUCKET/inputs/A.mtx", "vector": "s3://BUCKET/inputs/x.txt"} or {"demo": true}'
 
+UPLOADED_COLUMNS = "columns.json"
+"""Among a run's uploads, the list of a PCA's columns that was too long for the execution's input."""
+
 
 class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """An execution's input. A setting that is left out has its default, or the stored matrix's."""

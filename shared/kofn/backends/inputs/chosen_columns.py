@@ -13,23 +13,23 @@ from kofn.backends.inputs.vectors import LabelSource, first_few, in_order
 from kofn.errors import InputError
 from kofn.formats.arrays import labels_of
 
+WHAT_COLUMNS_ARE = "columns must be a mask, or a list of at least one index or label"
+
 
 def mask_of(columns: Any, length: int, labels: LabelSource) -> Array:
     """Mark which of a matrix's ``length`` columns are named. Digits that label no column are indices."""
     if isinstance(columns, PathLike):
         columns = columns_in(Path(columns))
-    given = np.asarray(sorted(columns) if isinstance(columns, set | frozenset) else columns)
-    if given.dtype == object:
-        given = np.array(given.tolist())
+    given = as_array(columns)
     names = list(labels(1) or ()) if given.ndim == 1 and given.dtype.kind in "UT" else []
     if given.ndim == 1 and given.dtype.kind in "UT" and _are_indices(given.tolist(), names):
         given = given.astype(np.int64)
-    if given.ndim == 1 and _is_mask(given, length, has_labels=bool(labels_of(columns)[0])):
+    if given.ndim == 1 and is_mask(given, length, has_labels=bool(labels_of(columns)[0])):
         if hasattr(columns, "iloc"):
             given = np.asarray(in_order(columns, labels, 1, "columns"))
         given = given.astype(int).astype(bool)
     if given.ndim != 1 or not len(given) or given.dtype.kind not in "biuUT":
-        raise InputError("columns must be a mask, or a list of at least one index or label")
+        raise InputError(WHAT_COLUMNS_ARE)
     if given.dtype == bool:
         if len(given) != length or not given.any():
             raise InputError(f"as a mask, columns must have {length:,} entries, and some must be True")
@@ -41,6 +41,15 @@ def mask_of(columns: Any, length: int, labels: LabelSource) -> Array:
     mask = np.zeros(length, bool)
     mask[given] = True
     return mask
+
+
+def as_array(columns: Any) -> Array:
+    """Give a user's collection of columns as an array of truth values, numbers or text."""
+    try:
+        given = np.asarray(sorted(columns) if isinstance(columns, set | frozenset) else columns)
+        return np.array(given.tolist()) if given.dtype == object else given
+    except (ValueError, TypeError):
+        raise InputError(WHAT_COLUMNS_ARE) from None
 
 
 def columns_in(path: Path, name: str | None = None) -> list[str]:
@@ -55,7 +64,7 @@ def columns_in(path: Path, name: str | None = None) -> list[str]:
     return lines
 
 
-def _is_mask(given: Array, length: int, *, has_labels: bool) -> bool:
+def is_mask(given: Array, length: int, *, has_labels: bool) -> bool:
     """Tell whether these are truth values, or are zeros and ones that cannot be meant as indices."""
     if given.dtype.kind not in "iufUT":
         return bool(given.dtype == bool)

@@ -15,8 +15,8 @@ class PcaOptions(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
     center: bool = True
     scale: bool = False
     max_value: float | None = None
-    columns: list[int | str] | str | None = None
-    """Indices or labels, or the URI of a file that has one on each line."""
+    columns: list[bool | int | str] | str | None = None
+    """A mask, indices or labels, or the URI of a file that has one on each line."""
     top_columns: int | None = None
     variable_genes: int | None = None
     batch_key: str | None = None

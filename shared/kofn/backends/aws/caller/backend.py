@@ -149,11 +149,9 @@ class AwsBackend:
             )
             given["product"] = None
             request = Request(pca=uploads.pca(options), notes=reader.notes[:_MOST_NOTES], **given)
-            self._executions.start(job, request)
-            # So that the run is known at once. The execution may have been quicker.
-            self.store.create(
-                keys.run(job, "start"), records.pack(request.report(job, job, self.store.time()))
-            )
+            with self._starting(job, request) as report:
+                # So that the run is known at once. The execution may have been quicker.
+                self.store.create(keys.run(job, "start"), records.pack(report))
         return job
 
     def wait(self, report: Report, progress: Progress) -> Report:
@@ -181,11 +179,16 @@ class AwsBackend:
             raise
 
     def _execute(self, job: str, request: Request, progress: Progress) -> Report:
-        """An execution that the caller stops following, by Ctrl-C or by an error, is ended too."""
+        with self._starting(job, request):
+            return self._executions.follow(job, progress)
+
+    @contextmanager
+    def _starting(self, job: str, request: Request) -> Iterator[Report]:
+        """Start an execution, and end it if Ctrl-C or an error interrupts the block."""
         report = request.report(job, job, self.store.time())
         try:
             self._executions.start(job, request)
-            return self._executions.follow(job, progress)
+            yield report
         except (KeyboardInterrupt, AwsError, StoreError) as error:
             with suppress(KofnError):
                 with suppress(NotFound):

@@ -1,6 +1,7 @@
 """Getting a caller's inputs to where an execution can read them."""
 
 import io
+import json
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import Origin
+from kofn.backends.aws.request import UPLOADED_COLUMNS
 from kofn.backends.inputs import matrices
 from kofn.backends.inputs.intake import doubt_logarithms, stage
 from kofn.backends.inputs.vectors import LabelSource, Vectors, no_labels
@@ -105,7 +107,7 @@ class Uploads:
         """Upload a long list of columns, for which an execution's input has no room."""
         if not (isinstance(options.columns, list) and len(options.columns) > _MOST_LISTED):
             return options
-        self._store.put(key := f"{self._folder}columns.txt", ["\n".join(map(str, options.columns)).encode()])
+        self._store.put(key := self._folder + UPLOADED_COLUMNS, [json.dumps(options.columns).encode()])
         return replace(options, columns=self._store.uri(key))
 
     def _vector(

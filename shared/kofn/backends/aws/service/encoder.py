@@ -49,6 +49,7 @@ _log = logging.getLogger(__name__)
 
 _TIMESTAMP = "%Y-%m-%dT%H:%M:%S"
 _NOTE_BYTES = 100_000  # An execution's output may have 256 KiB.
+_MOST_COMPONENTS = 1000  # Of more, only the report and the result give the variances.
 
 
 class ExecutionEncoder:
@@ -170,6 +171,8 @@ class ExecutionEncoder:
         report = latest(self._store, job)
         report.raise_for_failure()
         clean_up(self._store, job, succeeded=True)
+        if report.pca and report.pca.components > _MOST_COMPONENTS:
+            report = replace(report, pca=replace(report.pca, found={}))
         return report.summary()
 
     def abandon(self, execution: str, caught: dict[str, str]) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """An execution's steps up to the encoding: settle its settings, read the input, and cut it into stripes."""
 
+import json
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, cast
@@ -15,7 +16,7 @@ from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
 from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import ExecutionPlan, Reading, reading_parts
-from kofn.backends.aws.request import Request
+from kofn.backends.aws.request import UPLOADED_COLUMNS, Request
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.inputs import demo
 from kofn.backends.inputs.chosen_columns import columns_in, mask_of
@@ -27,11 +28,12 @@ from kofn.backends.inputs.samples import batches_of
 from kofn.backends.inputs.vectors import LabelSource, aligned, read_right_side, read_vectors
 from kofn.backends.journal import Journal
 from kofn.backends.progress import Progress
-from kofn.errors import InputError, NotFound
+from kofn.errors import InputError, KofnError, NotFound
 from kofn.formats.annotated.tables import AnnotatedNames, tables_of
 from kofn.formats.reading import Reader
 from kofn.formats.source import Source
 from kofn.pipeline.encode import stored_labels
+from kofn.pipeline.encode.encoder import discard
 from kofn.pipeline.encode.staged_stripes import Staged
 from kofn.pipeline.encode.staging import FirstLabels, Stager, run_nnz
 from kofn.pipeline.encode.stored_labels import StoredLabels, find_labels, of_encoding, store_labels
@@ -129,8 +131,17 @@ class Planner:
 
     def plan(self) -> ExecutionPlan:
         """Go as far as one invocation can: shards are left to ``read``."""
-        request = self._request = self._with_listed_columns(self._request)
-        plan = settle(self._clients, self._store, self._stack, request)
+        self._request = self._with_listed_columns(self._request)
+        plan = settle(self._clients, self._store, self._stack, self._request)
+        try:
+            return self._begin(plan)
+        except KofnError:
+            if not plan.stored:  # The clean-up would not find the encoding, since no plan is recorded yet.
+                discard(self._store, plan.encoding)
+            raise
+
+    def _begin(self, plan: ExecutionPlan) -> ExecutionPlan:
+        request = self._request
         if request.demo:
             if plan.encoding.settings.selects:
                 raise InputError('"demo" brings a matrix that has no cells or genes: leave out the filters')
@@ -185,8 +196,10 @@ class Planner:
         """Read the file that lists a PCA's columns, if there is one."""
         if not (request.pca and isinstance(uri := request.pca.columns, str)):
             return request
+        is_uploaded = uri == self._store.uri(keys.uploads(self._job) + UPLOADED_COLUMNS)
         with inputs.downloaded(self._clients, {}, uri) as path:
-            return replace(request, pca=replace(request.pca, columns=[*columns_in(path, uri)]))
+            columns = json.loads(path.read_bytes()) if is_uploaded else columns_in(path, uri)
+        return replace(request, pca=replace(request.pca, columns=[*columns]))
 
     def _admit_pca(
         self, plan: ExecutionPlan, shape: tuple[int, int], is_complex: bool, labels: LabelSource
@@ -256,7 +269,7 @@ class Planner:
         return by_columns(x, capacity.column_room(self._stack)) if sparse else cast("Array", x)
 
     def _uploaded_labels(self, name: str, axis: int) -> StoredLabels | None:
-        """Those that the library has uploaded beside "A" or "x"."""
+        """Find the labels that the library has uploaded beside "A" or "x"."""
         folder = f"{keys.uploads(self._job)}{name}-labels/"
         return find_labels(self._store, folder, axis) if self._request.labelled else None
 
@@ -293,6 +306,9 @@ class Planner:
         self.reader.keep(notes)
         labels, info = staged.labels(self._store), staged.encoded
         self._admit_pca(plan, info.shape, info.is_complex, labels.__getitem__)
+        if plan.request.pca and staged.selection:  # Only the variable genes have kept their values.
+            genes = int(staged.selection.filled.sum())
+            plan.request.pca.require_fit(info.shape[0], genes, is_complex=info.is_complex)
         self._admit_new(plan, info, self._vector(plan, info.shape, labels.__getitem__))
         all_bounds = staged.all_bounds(self._store, plan.encoding, self._most_nnz(plan))
         self._store_labels(plan, labels, staged.keyed)
