@@ -16,9 +16,9 @@ SUPPORT = kofn.Code.design(12, 3).support
 
 def heaviest(A, table, support=SUPPORT):
     """By brute force, on a dense pattern."""
-    filled = np.zeros((A.shape[0], table.size), bool)
-    filled[:, : A.shape[1]] = A.toarray() != 0
-    return max(sum(filled[:, table[task]].any(axis=1).sum() for task in tasks) for tasks in support)
+    filled = np.zeros((table.size, A.shape[0]), bool)
+    filled[A.T.nonzero()] = True
+    return max(sum(filled[table[task]].any(axis=0).sum() for task in tasks) for tasks in support)
 
 
 @st.composite
