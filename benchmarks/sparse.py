@@ -39,7 +39,7 @@ def tall(quick: bool) -> CSC:
 
 
 def multiplications(M: kofn.CodedMatrix, A: CSC) -> tuple[float, float]:
-    """Those of all workers and of the busiest, ÷ scipy's, when nobody is late."""
+    """Count the multiplications of all workers and of the busiest, ÷ scipy's, if nobody is late."""
     per_row = np.bincount(A.indices, minlength=A.shape[0]).astype(float)
     shares = M.summary()["share_nnz"] or [None] * M.code.workers  # A hedged worker's share comes first.
     each = [per_row[M.block(i).indices[:own]].sum() for i, own in enumerate(shares)]

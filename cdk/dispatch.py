@@ -15,7 +15,7 @@ def statements(grants: Mapping[str, str]) -> list[iam.PolicyStatement]:
 
 
 def dispatch_statements(settings: Settings) -> list[iam.PolicyStatement]:
-    """These match workers by a pattern, because a list of 100 would outgrow a policy."""
+    """Allow orders to the workers, by a pattern, because a list of 100 would outgrow a policy."""
     anyone, grants = settings.worker_name("*"), {}
     if settings.lambda_workers:
         grants["lambda:InvokeFunction"] = addresses.function_arn(anyone)

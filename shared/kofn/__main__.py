@@ -1,4 +1,4 @@
-"""This module lets the command run as ``python -m kofn``."""
+"""The command, run as ``python -m kofn``."""
 
 from kofn.cli.main import main
 

@@ -1,4 +1,4 @@
-"""These are short names for array types whose elements may be real, complex or residues."""
+"""Short names for array types whose elements may be real, complex or residues."""
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 

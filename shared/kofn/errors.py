@@ -1,4 +1,4 @@
-"""These are kofn's errors and its warning. On AWS, a class's name is also that of the execution's error."""
+"""kofn's errors and its warning. On AWS, a class's name is also that of the execution's error."""
 
 import sys
 import warnings
@@ -7,7 +7,7 @@ _LIBRARIES = ("kofn.", "scipy.sparse.linalg.", "contextlib", "botocore.")
 
 
 class KofnError(Exception):
-    """This is the base class of every error that kofn raises.
+    """The base class of every error that kofn raises.
 
     Attributes:
         run_id: The id of the run that the error ended, or None if no run had started.
@@ -73,10 +73,10 @@ def named(name: str, message: str) -> KofnError:
 
 
 FULL_DISK = "free some space or choose another store"
-"""This ends the message of a write that found no room, so that it is known among a worker's failures."""
+"""The end of the message of a write that found no room, by which it is known among a worker's failures."""
 
 WARNING = ": warning: "
-"""This follows the file's name in a reader's note that is a warning, so that it can travel with the notes."""
+"""What follows the file's name in a reader's warning, which travels among the reader's notes."""
 
 
 def notes_and_warnings(notes: list[str]) -> tuple[list[str], list[str]]:

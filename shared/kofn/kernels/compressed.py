@@ -76,7 +76,7 @@ class Compressed:
             self._variant, self._native = installed().variants[self.kernel], Arrays.of(*self.arrays)
 
     def to_scipy(self) -> CSR | CSC:
-        """The same matrix in doubles. It shares the arrays that need no widening."""
+        """Give the matrix as scipy's, in doubles. It shares the arrays that need no widening."""
         values, indices, pointers = self.arrays
         kind = sp.csc_array if self._is_csc else sp.csr_array
         return kind((values.astype(self.dtype, copy=False), indices, pointers), shape=self.shape)

@@ -29,7 +29,7 @@ class Products(NamedTuple):
     forward: Times
     adjoint: Times
     gram: Times
-    """These three give AX, AᴴX and AᴴA X."""
+    """``forward``, ``adjoint`` and ``gram`` give AX, AᴴX and AᴴA X."""
     gram_passes: int = 1
     """The passes over A that one call of ``gram`` takes."""
     triangle: Callable[[Array, bool], Array] | None = None

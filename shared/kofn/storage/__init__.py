@@ -1,1 +1,1 @@
-"""This package keeps data: it has the store interface, the keys, the record format and a cache."""
+"""Where data is kept: the store interface, the keys, the record format and a cache."""

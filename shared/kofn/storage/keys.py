@@ -20,7 +20,7 @@ RUNS = "runs/"
 PRESENCE = "replies/presence/"
 SHARES = "shares/"
 TRANSIENT = (RUNS, "tasks/", SHARES, "results/", "replies/", "parts/", "scratch/", "uploads/")
-"""These expire. Stored matrices, codes and users' inputs stay until they are deleted."""
+"""The folders whose objects expire. Stored matrices, codes and users' inputs stay until they are deleted."""
 OF_PRODUCTS = ("tasks/", SHARES, "replies/", "parts/", "scratch/", "uploads/")
 """The folders in which a caller's products and unnamed encodings leave objects, each under its id."""
 KEPT_DAYS = 7

@@ -100,7 +100,7 @@ class Clients:
             self.session = boto3.Session(botocore_session=core, region_name=region or default_region(core))
         given = {"--profile": profile, "--region": region}
         self.flags = [word for flag, value in given.items() if value for word in (flag, value)]
-        """Those that give a command the same profile and region."""
+        """The flags that give a command the same profile and region."""
         self._lock = Lock()
 
     def _make(self, service: Any, config: Config = _CONFIG) -> Any:

@@ -62,7 +62,7 @@ class LocalJob:
     landing: Landing
     replies: list[Reply] = field(default_factory=list)
     workers: set[int] = field(default_factory=set)
-    """Those that it has had an order for."""
+    """The workers that it has had an order for."""
     ended: bool = False
 
 

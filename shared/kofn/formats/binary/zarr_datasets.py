@@ -23,7 +23,7 @@ _CODECS = frozenset(
     | {"astype", "bitround", "delta", "fixedscaleoffset", "packbits", "quantize", "shuffle"}
     | {"bytes", "sharding_indexed", "transpose", "vlen-bytes", "vlen-utf8"}
 )
-"""Those that only turn bytes into numbers or text. Others, such as pickle, may run code."""
+"""The codecs that only turn bytes into numbers or text. Others, such as pickle, may run code."""
 _ABSENT_CHUNK = 1 << 12  # The bytes that zarr holds while it looks for a chunk.
 _COPY_AGAIN = "copy or download the store again, with its hidden files"
 

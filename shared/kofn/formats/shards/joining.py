@@ -66,8 +66,7 @@ def usual_mode(whole: Source, first: Chunk, second: Chunk | None, *, is_data_set
 def note_mode(whole: Source, mode: JoinMode, count: int) -> None:
     """Say what was done where the user did not choose."""
     if count > 1:
-        others = " or ".join(other for other in JOIN_MODES if other != mode)
-        whole.assume(f"{_DONE[mode].format(f'its {count:,} shards')}, and not as {others}", "shards")
+        whole.assume(_DONE[mode].format(f"its {count:,} shards"), "shards")
 
 
 def require_indices(extents: Sequence[Extent]) -> None:

@@ -14,7 +14,7 @@ class Selection(Struct, frozen=True):
 
     rows: Array
     columns: Array
-    """These two mark what is kept."""
+    """``rows`` and ``columns`` mark what is kept."""
     filled: Array
     """Marks the columns that also keep their values. The others are left empty."""
     row_sums: Array

@@ -70,7 +70,7 @@ class Staged(Struct, frozen=True, rename={"info": "outline", "sorted_runs": "she
     """Where the shards are joined by an intersection, it marks the rows or the columns that all have."""
     selection: Selection | None = None
     annotations: list[str] = []
-    """Those that the rows have, in any shard."""
+    """The names of the annotations that the rows have, in any shard."""
 
     @classmethod
     def of(

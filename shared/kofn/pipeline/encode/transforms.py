@@ -65,7 +65,7 @@ def describe_transforms(settings: Settings, *, is_single: bool) -> list[str]:
 
 
 def _round_to_single(values: Array) -> None:
-    """Those beyond the range of float32 stay as they are."""
+    """Round values to float32 in place, except those beyond its range."""
     with np.errstate(over="ignore", under="ignore"):
         rounded = values.astype(np.float32)
     np.copyto(values, rounded, where=(abs(rounded) >= _SINGLE.smallest_normal) & np.isfinite(rounded))

@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     """In a summed product, the sums that each worker sends. Otherwise the pieces are taken to be equal."""
 
     def times(self, x: Array | CSC | None, code: Code) -> "Problem":
-        """The same matrix with the batch ``x``, if that is known."""
+        """Describe the product of the matrix with the batch ``x``, if that is known."""
         if x is None:
             return self
         if not isinstance(x, np.ndarray):

@@ -25,20 +25,20 @@ class WorkerHistory(Struct, frozen=True):
     STORED_AS = "Standing"
 
     liars: frozenset[int] = frozenset()
-    """Those whose last result was wrong. The decoder does without them if it can."""
+    """The workers whose last result was wrong. The decoder does without them if it can."""
     absent: frozenset[int] = frozenset()
-    """Those that missed the last product, or are asleep."""
+    """The workers that missed the last product, or are asleep."""
     recent: tuple[Slowest, ...] = ()
     cores: float | None = None
     """How many cores the workers share, if they do."""
     kinds: tuple[str, ...] = ()
     """On a stack, "lambda", "ec2" or "outside" for each worker."""
     asleep: frozenset[int] = frozenset()
-    """Those that must boot before they can answer."""
+    """The workers that must boot before they can answer."""
     reserves: frozenset[int] = frozenset()
-    """Those that get an order only if the others cannot finish. They are at most s, and fewer than k."""
+    """The workers that get an order only if the others cannot finish: at most s, and fewer than k."""
     warm: frozenset[int] = frozenset()
-    """Those that have loaded their shares."""
+    """The workers that have loaded their shares."""
     load_speed: float = 0.0
     """The bytes that one worker can be expected to load in a second."""
     speeds: tuple[float, ...] = ()
@@ -73,7 +73,7 @@ class WorkerHistory(Struct, frozen=True):
         return replace(own, cores=self.cores and self.cores / at_work, load_speed=self.load_speed, **sets)
 
     def with_party(self, party: int, members: Sequence[int], learned: "WorkerHistory") -> "WorkerHistory":
-        """The same with what has been ``learned`` of one party, in the numbers of ``of_party``."""
+        """Update the history with what has been ``learned`` of one party, in the numbers of ``of_party``."""
         sets: dict[str, Any] = {
             name: getattr(self, name).difference(members) | {members[i] for i in getattr(learned, name)}
             for name in _LEARNED

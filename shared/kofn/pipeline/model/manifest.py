@@ -72,7 +72,7 @@ class StoredPieces(Struct, frozen=True):
     norm: float = 0.0
     """The sum of the magnitudes of all entries."""
     gram_norm: float = 0.0
-    """The same for the stripe's part of AᴴA, at most."""
+    """A bound on the norm of the stripe's part of AᴴA."""
     fullest: int = 0
     """The most entries that multiply one input."""
     by_party: list[list[int]] = []
@@ -271,7 +271,7 @@ class Manifest(Struct, frozen=True):
         return [stripe for stripe in self.stripes if stripe.product is served]
 
     def for_workers(self, workers: int | None, stragglers: int | None = None) -> "Manifest":
-        """The same matrix on another number of workers. None keeps a setting, as far as it fits."""
+        """Give the manifest for another number of workers. None keeps a setting, as far as it fits."""
         settings = self.encoding.settings
         n = settings.workers if workers is None else whole("workers", workers, 1)
         s = min(settings.stragglers, n - 1) if stragglers is None else stragglers

@@ -68,7 +68,7 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     stripes: list[Place] | str
     """Where the workers' own blocks lie, or the key of the ``PieceIndex`` of a matrix that is stored once."""
     shape: tuple[int, int]
-    """That of x as it is sent, with a vector in each column. A sparse B is sent as one column of bytes."""
+    """The shape of x as it is sent, with a vector in each column. A sparse B is one column of bytes."""
     dtype: str
     peak: float
     """A bound on the entries of the first vector, or of its sum. It sizes an injected fault's error."""
@@ -93,7 +93,7 @@ class JobSpec(Struct, frozen=True, rename={"tiled": "spill", "panels": "slabs"})
     """Whether each sum goes to the store as bare bytes, where other workers can add them up."""
 
     def of_party(self, party: int | None) -> "JobSpec":
-        """The same, as it applies to the workers of one party."""
+        """Give the job as it applies to the workers of one party."""
         return replace(self, stripes=self.by_party[party]) if self.by_party and party is not None else self
 
     def needed(self, ranges: list[tuple[int, int]]) -> list[tuple[int, int]]:

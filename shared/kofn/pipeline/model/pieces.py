@@ -71,7 +71,7 @@ class PieceMap:
         self._triangle = 0
 
     def adding_to(self, triangle: int) -> Self:
-        """The same pieces in a job whose y is a ``triangle`` of so many entries. Each reaches all."""
+        """Give the pieces of a job whose y is a ``triangle`` of so many entries, which each piece adds to."""
         if not triangle:
             return self
         other = copy(self)

@@ -69,7 +69,7 @@ class Placement(NamedTuple):
         return [piece for piece, holders in enumerate(self.holders) if worker in holders]
 
     def following(self, speeds: Sequence[float]) -> "Placement":
-        """The same with shares in proportion to ``speeds``. The holders stay, and so do their caches."""
+        """Resize the shares in proportion to ``speeds``. Their holders stay, and so do the caches."""
         return self._replace(cuts=divide(self.sizes, speeds)) if len(speeds) == len(self.cuts) - 1 else self
 
 

@@ -211,7 +211,7 @@ class Settings(Struct, frozen=True):
         return self.join == "intersection" or any(own is not None for own in filters)
 
     def as_it_stands(self) -> "Settings":
-        """The same code for a matrix that has no name, and whose values are not changed or chosen again."""
+        """Give these settings without a name, filters or anything that changes the values."""
         unset = dict.fromkeys((*SELECTION, "name", "normalize"))
         return replace(self, **unset, transpose=False, log1p=False)
 

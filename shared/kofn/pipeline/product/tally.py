@@ -34,7 +34,7 @@ class Tally:
         self.store_errors: list[tuple[str, str]] = []
         """The name and the message of each error that a worker met because of the stored matrix."""
         self.answers: list[Answer] = []
-        """Those that have not been found wrong."""
+        """The answers that have not been found wrong."""
         self.lost: dict[int, str] = {}
         """The dead and the wrong, with the cause."""
         self.last_heard = job.dispatched

@@ -34,7 +34,7 @@ class DecoderViews:
         return self._views.get(encoding.id, key, load)
 
     def on_one_worker(self, manifest: Manifest) -> Manifest:
-        """The same matrix with all its pieces as the share of worker 0."""
+        """Give the manifest with all its pieces as the share of worker 0."""
         return self._alone.get(manifest.encoding.id, "", lambda: (manifest.for_workers(1), 1))
 
     def forget(self, encoding: str) -> None:

@@ -51,7 +51,7 @@ class PieceTerms:
         self._spread(~self._is_reported, self._total - self._terms[self._is_reported].sum())
 
     def placement(self) -> Placement:
-        """The same shares, with the pieces sized by their time. The median share has the size 1."""
+        """Give the shares with their pieces sized by their time. The median share has the size 1."""
         sizes = self._by_nonzeros + self._terms / self._overhead
         shares = np.diff(np.concatenate([[0], np.cumsum(sizes)])[list(self._placed.cuts)])
         if not shares.any():  # The matrix has no columns.

@@ -29,7 +29,7 @@ from kofn.pipeline.schedule.adding import adders_for, workers_for_gram_matrix
 from kofn.storage.parallel import READERS
 
 USUAL_PASSES = 40
-"""Those that 50 components of many columns take."""
+"""The passes that 50 components of many columns take."""
 
 _RUN_BYTES, _PIECE_BYTES, _CLIPPED_BYTES = 4, 6, 10  # For each nonzero: staged, encoded and clipped.
 _MEASURE_BYTES, _SELECTION_BYTES, _MARGIN_BYTES, _SUM_BYTES = 40, 9, 17, 48  # For each row.
@@ -103,7 +103,7 @@ class Invocations(NamedTuple):
     count: float = 1
     reads: float = 0
     writes: float = 0
-    """These two follow one another."""
+    """The reads and the writes are made one after another."""
     moved: float = 0
     computing: float = 0
     reads_at_once: float = 0
