@@ -27,11 +27,15 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Give the lines of a Markdown table."""
+    first, *others = (f"| {' | '.join(map(str, row))} |\n" for row in (header, *rows))
+    return "".join([first, f"|{'---|' * len(header)}\n", *others])
+
+
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Print a Markdown table."""
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    """Print a Markdown table under a heading."""
+    print(f"\n### {title}\n\n{markdown(header, rows)}", end="", flush=True)
 
 
 @contextmanager
@@ -113,7 +117,7 @@ def plot(path: Path, panels: int = 1) -> Iterator[Any]:
 
 
 def real_matrices(options: argparse.Namespace, pattern: str = "*") -> Iterator[tuple[str, CSC]]:
-    """Those in ``--matrices``. A quick run, or one without them, gets the demo's plate instead."""
+    """Read the matrices in ``--matrices``. A quick run, or one without them, gets the demo's plate."""
     paths = [] if options.quick else sorted(options.matrices.glob(pattern))
     for path in paths:
         yield path.name.partition(".")[0], sp.csc_array(kofn.read_matrix(path))

@@ -68,7 +68,7 @@ def main() -> None:
         "mesh": mesh,
         "graph": graph,
     }
-    parser.add_argument("--names", nargs="+", choices=makers, default=list(makers), help="large matrices")
+    parser.add_argument("--names", nargs="*", choices=makers, default=list(makers), help="large matrices")
     parser.add_argument("--silent", action="store_true", help="only three workers that never answer")
     options = parser.parse_args()
     if options.quick:

@@ -5,7 +5,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -95,7 +95,7 @@ def row(name: str, width: int, times: list[float], mkl: float | None) -> list[ob
     return [name, width, milliseconds(theirs), *shares]
 
 
-def hedged(name: str, A: CSR, rows: list[list[object]], quick: bool) -> Iterator[Figure]:
+def hedged(name: str, A: CSR, rows: list[list[object]], widths: Sequence[int]) -> Iterator[Figure]:
     layouts = [A, A.tocsc()]
     with ExitStack() as stack:
         M, fallback = on_both_kernels(stack, A, "hedged", "both")
@@ -105,7 +105,7 @@ def hedged(name: str, A: CSR, rows: list[list[object]], quick: bool) -> Iterator
                 M @ vectors(A.shape[1], 1)
             held = private_bytes() - before
             yield Figure("Workers' bytes a nonzero, cells", held / A.nnz, "≤ 4.5", f"{held / 1e6:,.0f} MB")
-        for width in WIDTHS[:2] if quick else WIDTHS:
+        for width in widths:
             X = vectors(A.shape[1], width)
             times = compared([M.dot, fallback.dot, A.dot], X)
             rows.append(
@@ -147,11 +147,11 @@ def min_weight(name: str, A: CSR, rows: list[list[object]]) -> None:
             rows.append(row(f"{name}, {A.shape[0]:,} rows, min-weight", width, times, None))
 
 
-def products(quick: bool) -> Iterator[Figure]:
+def products(quick: bool, widths: Sequence[int]) -> Iterator[Figure]:
     """Print the table of all products, and give the figures that have targets."""
     rows: list[list[object]] = []
     for name, A in matrices(quick):
-        yield from hedged(name, A, rows, quick)
+        yield from hedged(name, A, rows, widths[:2] if quick else widths)
         yield from gram(A, rows) if name == "cells" else ()
         min_weight(name, A[: A.shape[0] // 5] if name == "cells" else A, rows)
     header = ["Product", "Vectors", "scipy", f"kofn, {kofn.kernel()}", "kofn, scipy's kernel", "MKL"]

@@ -112,10 +112,11 @@ def reading(quick: bool) -> Iterator[Figure]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="+", help="some of: kernel encoding products reading direct tenfold")
+    parser.add_argument("--widths", nargs="+", type=int, default=kernel.WIDTHS, help="vectors in a batch")
     options = parser.parse_args()
     A = paper_matrix(options.quick)
     groups = {
-        "kernel": kernel.products(options.quick),
+        "kernel": kernel.products(options.quick, options.widths),
         "encoding": encoding(A, options.quick),
         "products": products(A),
         "reading": reading(options.quick),

@@ -2,11 +2,14 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 
+from benchmarks import manual
+from benchmarks.figures import Figure, print_figures
 from tests.support import ROOT
 
 
@@ -49,3 +52,12 @@ def test_quick_mode_of_those_that_need_real_processes(name, row):
     done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert row in done.stdout
+
+
+def test_the_manual_gets_the_chosen_rows_and_columns_of_a_table_and_keeps_its_text(capsys):
+    print_figures([Figure("a ÷ scipy", 2, "≤ 3", "2 ms"), Figure("Other", 1, "≤ 3", "")])
+    printed = capsys.readouterr().out
+    page = manual.filled("Before\n\n<!-- hiding -->\n| old |\n|---|\n\nAfter\n", lambda command: printed)
+    table = "| Measure | Figure | From |\n|---|---|---|\n| a ÷ scipy | 2 | 2 ms |\n"
+    assert page == f"Before\n\n<!-- hiding -->\n{table}\nAfter\n"
+    assert set(re.findall(r"<!-- (\w+) -->\n.", manual.PAGE.read_text())) == {"machine", *manual.TABLES}

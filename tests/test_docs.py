@@ -1,24 +1,24 @@
 """The README's examples and the worked tasks run, and the manual's links and flags exist."""
 
+import io
 import json
 import re
 import runpy
 import shlex
 import shutil
+from contextlib import redirect_stdout
+from pathlib import Path
 
 import anndata
 import numpy as np
 import pytest
 import scipy.io
-import scipy.sparse as sp
-from sklearn.datasets import dump_svmlight_file
-from sklearn.linear_model import Ridge
+from scipy.spatial import KDTree
 
-import kofn
 from kofn.cli.main import _MODULES
 from kofn.cli.parser import build_parser
-from tests.stack.driving import succeeded
-from tests.support import ROOT, invoke, reference_pca
+from tests.single_cells import write
+from tests.support import ROOT, invoke
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 A = scipy.io.mmread(ROOT / "examples/beam.mtx")
@@ -44,68 +44,86 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
+def typed(line):
+    """Carry out one line of the manual, and give what it prints."""
+    program, *words = shlex.split(line, comments=True)
+    if program == "kofn":
+        done = invoke(*words)
+        assert done.returncode == 0, done.stderr
+        return done.stderr + done.stdout
+    if program == "cat":
+        return Path(*words).read_text()
+    with redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(*words)
+    return printed.getvalue()
+
+
+def follow(block):
+    """Type a console block's commands, and compare the output. A line of "…" stands for any lines."""
+    for exchange in block.replace("\\\n", "").split("$ ")[1:]:
+        line, *shown = exchange.splitlines()
+        pattern = "".join(r"(.*\n)*" if row == "…" else f"{re.escape(row)}\n" for row in shown)
+        assert re.fullmatch(pattern, printed := typed(line)), printed
+
+
 def test_the_readmes_commands(clone, simulated_workers):
-    lines = [shlex.split(line, comments=True) for block in blocks("sh") for line in block.splitlines()]
-    runpy.run_path("examples/counts.py")
-    done = [invoke(*line[1:]) for line in lines if line[0] == "kofn"]
-    assert {run.returncode for run in done} == {0}
+    lines = "".join(blocks("sh")).replace("\\\n", "").splitlines()
+    printed = [typed(line) for line in lines if line.startswith(("kofn", "python"))]
     np.testing.assert_allclose(np.load("y.npy"), A.T @ b, atol=1e-9)
-    np.testing.assert_allclose(np.array(done[3].stdout.split(), float), A @ b, atol=1e-9)
-    np.testing.assert_allclose(sp.load_npz("y.npz").toarray(), (A.T @ A).toarray(), atol=1e-9)
-    assert anndata.read_h5ad("pca.h5ad").obsm["X_pca"].shape == (4000, 50)
-    assert "@beam" in (clone / "run.html").read_text()
+    np.testing.assert_allclose(np.array(printed[-1].split()[-len(b) :], float), A @ b, atol=1e-9)
+    assert anndata.read_h5ad("pca.h5ad").obsm["X_pca"].shape == (3959, 50)
 
 
 def test_the_readmes_python(clone):
     (block,) = blocks("python")
     exec(block, names := {})
-    np.testing.assert_allclose(names["run"].y, A.T @ b, atol=1e-9)
     np.testing.assert_allclose(A @ names["solution"], b, atol=1e-6)
-    np.testing.assert_allclose(names["normal"], A.T @ (A @ b), atol=1e-9)
-    np.testing.assert_allclose(names["gram"].toarray(), (A.T @ A).toarray(), atol=1e-9)
 
 
-def test_the_task_of_a_preconditioned_solve(clone, simulated_workers):
-    (block,) = blocks("python", task("Solve"))
-    exec(block, names := {})
-    assert names["info"] == 0
-    np.testing.assert_allclose(names["jacobi"].diagonal(), 1 / A.diagonal())
-    np.testing.assert_allclose(A @ names["x"], b, atol=1e-6)
+def test_the_task_of_a_solve(clone, simulated_workers):
+    Path("solve.py").write_text(*blocks("python", task("Solve")))
+    follow(*blocks("console", task("Solve")))
 
 
-def test_the_task_of_a_pca(clone, simulated_workers):
-    (lines,), (block,) = blocks("sh", task("Find")), blocks("python", task("Find"))
-    (_, script), (_, *words) = (shlex.split(line, comments=True) for line in lines.splitlines())
-    runpy.run_path(script)
-    assert invoke(*words).returncode == 0
-    exec(block, names := {})
-    counts = kofn.read_matrix("cells.h5ad").toarray()
-    logs, p = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True)), names["p"]
-    theirs, _ = reference_pca(logs[:, p.columns], 50, solver="covariance_eigh")
-    np.testing.assert_allclose(p.explained_variance, theirs.explained_variance_, rtol=1e-5)
-    np.testing.assert_array_equal(anndata.read_h5ad("pca.h5ad").obsm["X_pca"], names["scores"])
-
-
-def test_the_task_of_a_ridge_regression(clone, simulated_workers):
-    rng = np.random.default_rng(0)
-    X, y = sp.random_array((200, 30), density=0.3, rng=rng).toarray(), rng.standard_normal(200)
-    dump_svmlight_file(X, y, "train.svm", zero_based=False)
-    (block,) = blocks("python", task("Fit"))
-    exec(block, names := {})
-    theirs = Ridge(names["alpha"], fit_intercept=False).fit(X, y)
-    np.testing.assert_allclose(names["weights"], theirs.coef_, atol=1e-7)
+def test_the_task_of_a_umap(clone, simulated_workers):
+    for block in blocks("console", task("From samples")):
+        follow(block)
+    cells = anndata.read_h5ad("pca.h5ad")
+    scores = cells.obsm["X_pca"]
+    nearest = KDTree(scores).query(scores[::20], 2)[1]
+    kinds, samples = (cells.obs[name].to_numpy()[nearest] for name in ("cell_type", "sample"))
+    assert np.mean(kinds[:, 0] == kinds[:, 1]) > 0.95 and 0.3 < np.mean(samples[:, 0] == samples[:, 1]) < 0.7
+    write(cells[::220], "pca.h5ad")  # The tests' scanpy is not compiled, so it draws only a few cells.
+    exec(*blocks("python", task("From samples")), {})
+    assert Path("umap.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_task_of_an_execution(clone, emulator):
-    section = task("Start")
-    for path in re.findall(r"`(examples/[\w.]+)`", section):
-        emulator.client("s3").upload_file(path, emulator.bucket, path.replace("examples", "inputs"))
+    section = task("Deploy")
+    typed("python examples/counts.py")
+    for path in Path("samples").iterdir():
+        emulator.client("s3").upload_file(path, emulator.bucket, f"inputs/{path}")
     given, shown = (json.loads(block.replace("BUCKET", emulator.bucket)) for block in blocks("json", section))
-    output, y = succeeded(emulator, emulator.start(given, name=shown["run"]))
-    np.testing.assert_allclose(y, A.T @ b, atol=1e-9)
-    assert {field: output[field] for field in shown} == shown
-    (line,) = blocks("sh", section)
-    assert invoke(*shlex.split(line)[1:]).returncode == 0
+    execution = emulator.start(given, name=shown["run"])
+    follow(*blocks("console", section))
+    assert json.loads(emulator.wait(execution)["output"]).items() >= shown.items()
+
+
+def test_the_task_of_a_hidden_matrix(clone, simulated_workers):
+    follow(*blocks("console", task("Keep")))
+    np.testing.assert_allclose(np.load("y.npy"), A.T @ b, atol=1e-9)
+
+
+def test_the_task_of_a_code_of_ones_own(clone, simulated_workers):
+    for block in blocks("console", task("Compare")):
+        follow(block)
+    np.testing.assert_allclose(np.load("y.npy"), A.T @ b, atol=1e-9)
+    assert "beam" in Path("run.html").read_text()
+
+
+def test_the_manual_is_short():
+    words = {page.name: len(page.read_text().split()) for page in PAGES}
+    assert words["README.md"] <= 1000 and words["benchmarks.md"] <= 3000 and sum(words.values()) <= 24_000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

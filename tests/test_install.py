@@ -17,6 +17,7 @@ from packaging.requirements import Requirement
 
 import kofn
 from kofn.kernels import build
+from tests.single_cells import FLAGS, cells, write
 from tests.support import ROOT, error, problem
 
 PROBE = """
@@ -103,7 +104,7 @@ def link_dependencies(requirements, site, extras=("",)):
 
 
 @pytest.mark.parametrize("origin", [pytest.param("wheel", marks=needs_compiler), "git, with no compiler"])
-def test_a_fresh_installation_runs_the_demo_and_multiplies(origin, wheel, repository, tmp_path):
+def test_a_fresh_installation_runs_the_demo_a_product_and_the_recipe(origin, wheel, repository, tmp_path):
     venv.create(home := tmp_path / "venv", symlinks=True)
     python, command = home / "bin" / "python", home / "bin" / "kofn"
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
@@ -126,3 +127,7 @@ def test_a_fresh_installation_runs_the_demo_and_multiplies(origin, wheel, reposi
     np.savetxt(tmp_path / "x.txt", x)
     printed = run(command, "multiply", "A.mtx", "x.txt", "--fail", "5", cwd=tmp_path)
     assert error(np.array(printed.split(), dtype=float), A, x) < 1e-9
+
+    write(cells(60), tmp_path / "cells.h5ad")
+    run(command, "pca", "cells.h5ad", *FLAGS, "-o", "pca.h5ad", cwd=tmp_path)
+    assert kofn.read_pca(tmp_path / "pca.h5ad").columns.sum() == 40
