@@ -63,7 +63,7 @@ class _Stopwatch(kofn.Progress):
 
     def stage(self, name: str, done: int = 0, total: int | None = None) -> None:
         now = time.process_time()
-        self.seconds.update({self._stage: now - self._since})  # type: ignore[arg-type]
+        self.seconds.update({self._stage: now - self._since})
         self._stage, self._since = name, now
 
 
@@ -90,7 +90,8 @@ def measure(rows: int) -> tuple[Speeds, float, float]:
         kofn.local(Path(folder, "store"), progress=watch) as cluster,
     ):
         file = write_cells(Path(folder, "cells.h5ad"), rows, GENES, each, "gzip")
-        filters, size = FILTERS | {"min_cells": 1, "max_mito": 50}, file.stat().st_size
+        filters: dict[str, Any] = FILTERS | {"min_cells": 1, "max_mito": 50}
+        size = file.stat().st_size
         encode = partial(cluster.encode, file, 1, scheme="hedged", product="gram", **filters)
         M = encode(variable_genes=chosen)
         watch.stage("")

@@ -264,7 +264,7 @@ def soak_pca(cluster: kofn.Cluster, emulator: Any, runs: int, seed: int) -> Coun
         )
         stop = partial(emulator.client("stepfunctions").stop_execution, executionArn=arn)
         after = partial(cloud.on_request, emulator, "PUT ", times=1, skip=2 + skip)
-        faults = {
+        faults: dict[str, Callable[[], Any]] = {
             "none": nullcontext,
             "the driver killed": partial(cloud.killed, emulator, "driver", "PUT .*/pca/", skip=skip % 10),
             "S3 503": partial(cloud.refused, emulator, "^s3 ", 503, "SlowDown", times=3, skip=4 * skip),

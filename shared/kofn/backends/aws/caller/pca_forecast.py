@@ -100,7 +100,7 @@ class Invocations(NamedTuple):
 
     stage: str
     megabytes: int
-    count: float = 1
+    number: float = 1
     reads: float = 0
     writes: float = 0
     """The reads and the writes are made one after another."""
@@ -125,13 +125,13 @@ class Invocations(NamedTuple):
     @property
     def seconds(self) -> float:
         calling = self.is_new * (INVOKE.p50 + self.is_state * TRANSITION.p50)
-        return ceil(self.count / self.at_once) * (calling + self.each)
+        return ceil(self.number / self.at_once) * (calling + self.each)
 
     @property
     def requests(self) -> Requests:
-        calls, states = self.count * self.is_new, self.is_new * self.is_state * (self.count + 1)
+        calls, states = self.number * self.is_new, self.is_new * self.is_state * (self.number + 1)
         writes, reads = self.writes + self.writes_at_once, self.reads + self.reads_at_once
-        return Requests(calls, states, self.count * writes, self.count * reads)
+        return Requests(calls, states, self.number * writes, self.number * reads)
 
 
 def forecast_pca(
@@ -143,7 +143,7 @@ def forecast_pca(
     for step in steps:
         is_workers = step.is_new and not step.is_state  # The driver is paid for while it waits for these.
         gb_seconds = (
-            step.count * step.each * step.megabytes + is_workers * step.seconds * stack.driver_mb
+            step.number * step.each * step.megabytes + is_workers * step.seconds * stack.driver_mb
         ) / 1024
         own = stages.setdefault(step.stage, {"seconds": 0.0, "dollars": 0.0})
         own["seconds"] += step.seconds
@@ -239,14 +239,15 @@ class _Model:
 
     def driving(self) -> Iterator[Invocations]:
         work, speeds, rows, mb = self._work, self._speeds, self._rows, self._stack.driver_mb
-        options, tasks, nnz = work.options, min(self._stripes, MOST_TASKS), work.nnz
+        options, tasks = work.options, min(self._stripes, MOST_TASKS)
         yield Invocations(
             "choosing", mb, 1, 17, 3, rows * _MARGIN_BYTES * (1 + 2 * bool(options.top_columns))
         )
         if options.variable_genes and not work.settings.variable_genes:
             yield from self._in_tasks(
-                "choosing", 3 * self._stripes, 0, nnz * _PIECE_BYTES, nnz * speeds.filtering
+                "choosing", 3 * self._stripes, 0, work.nnz * _PIECE_BYTES, work.nnz * speeds.filtering
             )
+        nnz: float = work.nnz
         stored = nnz * _PIECE_BYTES
         if options.max_value:
             nnz, stored = work.chosen_nnz, work.chosen_nnz * _CLIPPED_BYTES
@@ -315,17 +316,15 @@ class _Model:
         )
         own = self._on_workers("passes", workers, reads=2, writes=sums / workers * (y > 4e6 or adders > 0))
         own = own._replace(moved=x + y * sums / workers, computing=computing + clearing)
-        yield own._replace(count=times * workers)
+        yield own._replace(number=times * workers)
         if adders:
             adding = self._on_workers("passes", adders, reads_at_once=sums, moved=y * (sums + 1) / adders)
-            yield adding._replace(count=times * adders)
+            yield adding._replace(number=times * adders)
         moved = x + y * (1 + (4 / 3 if adders else sums))
         yield Invocations("passes", self._stack.driver_mb, times, 3, 4, moved, _KEEPING * y, is_new=False)
 
-    def _on_workers(self, stage: str, count: int, **each: float) -> Invocations:
-        return Invocations(stage, self._stack.worker_mb, count, at_once=count, is_state=False)._replace(
-            **each
-        )  # type: ignore[arg-type]
+    def _on_workers(self, stage: str, count: int, **each: Any) -> Invocations:
+        return Invocations(stage, self._stack.worker_mb, count, at_once=count, is_state=False, **each)
 
     def _divided(self, stage: str, count: int, reads: int, writes: int, *totals: float) -> Invocations:
         """Share the ``totals`` of reads, writes, bytes and computing among so many of the encoder's."""
