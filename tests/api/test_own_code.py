@@ -195,6 +195,13 @@ def test_the_header_and_the_index_that_pandas_writes_are_not_taken_for_coefficie
         cluster.encode(A, scheme=tmp_path / "G.csv")
 
 
+@pytest.mark.parametrize("cell", ["NaN", "inf", ""])
+def test_a_table_that_lacks_a_coefficient_gets_advice_about_a_generator(cluster, tmp_path, cell):
+    (tmp_path / "G.csv").write_text(f"1,0\n0,1\n1,{cell}\n")
+    with pytest.raises(kofn.InputError, match=r"line 3: [^;]*; save the generator as"):
+        cluster.encode(A, scheme=tmp_path / "G.csv")
+
+
 @flawed
 def test_on_a_stack():
     with Cloud(lambda_workers=6, ec2_workers=0) as cloud:

@@ -8,11 +8,12 @@ from typing import Any
 from kofn.backends.inputs.matrices import Shards
 from kofn.coding.schemes import SCHEMES
 from kofn.errors import InputError
+from kofn.formats.arrays import WHY_FINITE
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader, name_of
 
 _TABLES = {".csv", ".tsv", ".txt"}
-_FIX = "save the generator as .npy, or as a table of nothing but its numbers"  # It has no reading options.
+_FIX = "save the generator as .npy, or as a table of nothing but its numbers"
 _MOST_NNZ = 1 << 26  # Far beyond any generator, so that none is read in chunks.
 
 
@@ -31,7 +32,8 @@ def read_generator(source: Any, open_matrix: Callable[[Any, None, Reader, int], 
     try:
         G = open_matrix(source, None, reader, _MOST_NNZ)
     except InputError as error:
-        if "the option" not in str(error):
+        # The reader's advice is about a matrix to multiply.
+        if "the option" not in str(error) and WHY_FINITE not in str(error):
             raise
         raise InputError(f"{str(error).partition('; ')[0]}; {_FIX}") from None
     if is_table and any(reader.labels):
