@@ -21,5 +21,10 @@ for sample in ("first", "second"):
         group.update(data=X.data, indices=X.indices, indptr=X.indptr)
         file["obs/_index"] = [f"{sample}-{i}" for i in range(X.shape[0])]
         file["obs/cell_type"] = [f"type {kind}" for kind in types]
-        file["obs"].attrs["column-order"] = ["cell_type"]
         file["var/_index"] = genes
+        for name in ("obs/_index", "obs/cell_type", "var/_index"):
+            file[name].attrs.update({"encoding-type": "string-array", "encoding-version": "0.2.0"})
+        for name, columns in (("obs", ["cell_type"]), ("var", [])):
+            file[name].attrs.update({"encoding-type": "dataframe", "encoding-version": "0.2.0"})
+            file[name].attrs.update({"_index": "_index", "column-order": columns})
+        file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})

@@ -98,6 +98,14 @@ def test_the_task_of_a_umap(clone, simulated_workers):
     assert Path("umap.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.filterwarnings("error")
+def test_anndata_reads_the_made_up_samples_with_their_names(clone):
+    typed("python examples/counts.py")
+    cells = anndata.read_h5ad("samples/first.h5ad")
+    assert (cells.obs_names[0], cells.var_names[0]) == ("first-0", "MT-0")
+    assert (list(cells.obs), list(cells.var)) == (["cell_type"], [])
+
+
 def test_the_task_of_an_execution(clone, emulator):
     section = task("Deploy")
     typed("python examples/counts.py")
