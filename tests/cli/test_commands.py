@@ -36,6 +36,11 @@ def test_each_help_has_examples_that_parse(name, capsys):
     assert {build_parser().parse_args([*line.split()[1:], "--json"]).command for line in examples} == {name}
 
 
+def test_a_mistyped_flag_gets_the_right_one_and_the_commands_own_help():
+    done = invoke("plan", "A.mtx", "--straglers", 2)
+    assert done.returncode == 2 and "(did you mean --stragglers?); see `kofn plan --help`" in done.stderr
+
+
 def test_every_setting_has_a_flag():
     assert {*SETTINGS, "name", "product"} == {*ARGUMENTS, "shards"}
 

@@ -126,7 +126,7 @@ def test_the_workers_are_dealt_so_that_it_works(cluster, settings, sizes, stragg
     [
         (
             {"hide": "values", "workers": 8, "stragglers": 3},
-            "at least 12 workers, or use at most 1 stragglers",
+            "at least 12 workers, or set stragglers to 1",
         ),
         ({"hide": "all", "workers": 4, "colluders": 2}, "needs 5 parties.*at least 5 workers$"),
         ({"hide": "x", "privacy": 1}, "do not combine"),
@@ -279,7 +279,7 @@ def test_a_stack_hides_only_among_the_parties_that_it_was_deployed_with():
         M = stack.encode(A, hide="x", name="A")
         assert (M.privacy.parties, M.code.stragglers, M.product) == ([[0, 2, 4], [1, 3]], 1, "both")
         assert error(M.multiply(x, fail=[1]).y, A, x) < 1e-13 and not M.block(6).nnz
-        with pytest.raises(kofn.InputError, match=r"parties of 3, 2, 1, 1 workers.*at most 0 stragglers"):
+        with pytest.raises(kofn.InputError, match=r"3, 2, 1, 1 workers: have 2 or more workers.* to 0$"):
             stack.encode(A, stragglers=1, hide="values")
         stored = dict(cloud.objects)
     with Cloud(lambda_workers=7, parties=(0, 0, 0, 1, 1, 1, 1)) as cloud:

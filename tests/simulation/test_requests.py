@@ -27,6 +27,7 @@ def stack(cloud):
     [
         ({"vector": None}, "InputError", 'no "vector"'),
         ({"wrokers": 3}, "InputError", "unknown field `wrokers`"),
+        ({"wrokers": 3}, "InputError", "fields are matrix, vector, label, shards, sparse, demo,"),
         ({"workers": "ten"}, "InputError", "$.workers"),
         ({"workers": 40}, "InputError", "-c lambdaWorkers="),
         ({"workers": 4, "stragglers": 3}, "InputError", "4 workers cannot tolerate 3"),

@@ -133,7 +133,8 @@ class Cluster:
             log1p: Replace each value v by log(1 + v). If the input has only integers or float32, the results
                 of these two are rounded to float32.
             shards: How shards join: as "columns" (side by side), as "rows" (stacked) or as "entries"
-                (added up). A folder's are columns by default, unless Spark wrote it.
+                (added up). By default, a folder's are rows if they have the same column names, and
+                otherwise columns, unless Spark wrote them.
             matrix_options: For a file, the options of ``read_matrix``.
             join: For shards that name different genes: "union", with zeros, or "intersection".
             min_genes: Drop the rows (cells) that have fewer nonzeros.

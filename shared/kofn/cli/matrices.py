@@ -17,11 +17,11 @@ def encode(arguments: Namespace) -> None:
     with connect(arguments) as cluster:
         M = cluster.encode(arguments.matrix, matrix_options=options_of(arguments), **settings_of(arguments))
     summary = M.summary()
-    parts, nnz = ("shares", summary["share_nnz"]) if summary["share_nnz"] else ("blocks", M.block_nnz)
+    heaviest = max(summary["share_nnz"] or M.block_nnz)
     rows = [
         show.matrix_fact(M.shape, M.nnz),
         *show.code_facts(M.code),
-        (parts, f"at most {max(nnz):,} nonzeros each, {format_bytes(M.stored_bytes)} in all"),
+        ("stored", f"{format_bytes(M.stored_bytes)}, with at most {heaviest:,} nonzeros for a worker"),
         *show.remarks(summary["notes"], summary["warnings"]),
     ]
     show.facts(f"Encoded @{M.name} for {M.product.replace('both', 'ATx and Ax')}", rows, sys.stderr)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,6 +24,16 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse unknown arguments in the command's own parser, which knows the flags that it has."""
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flags = re.findall(r"--[\w-]+", self.format_usage())
+            similar = get_close_matches(unknown[0].partition("=")[0], flags, 1, 0.8)
+            hint = f" (did you mean {similar[0]}?)" if similar else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return parsed, unknown
 
 
 def _workers(text: str) -> list[int]:
@@ -97,7 +108,12 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     )
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--exact", **_SWITCH, help="the same bits whichever workers answer")
-    add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
+    add(
+        "--privacy",
+        type=float,
+        metavar="MU",
+        help="the density of the masks; only 1 hides the matrix",
+    )
     add("--seed", type=int, help="picks the code's coefficients")
     _add_hiding(command)
     _add_transforms(command, "leave the columns of all but the N most variable genes empty")
@@ -114,7 +130,7 @@ def _add_hiding(command: argparse.ArgumentParser) -> None:
         "--colluders",
         type=int,
         metavar="T",
-        help="how many parties may pool what they see or, with --privacy, how many workers (default: 1)",
+        help="how many workers, or parties with --hide, may pool what they see (default: 1)",
     )
 
 
@@ -171,7 +187,12 @@ def _add_pca(pca: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, dest="start", metavar="SEED", help="picks the first vectors")
     add("--most-passes", type=int, default=500, metavar="N", help="stop there, with a warning (default: 500)")
     add = pca.add_argument_group("the run").add_argument
-    add("--workers", type=int, metavar="N", help="default: one for each core, or all the stack's")
+    add(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="default: one for each core, but 3 to 48; on a stack, all",
+    )
     add("--name", help="keep the encoded matrix as @NAME")
     add("--detach", action="store_true", help="with --stack, print the run's name and return at once")
     _add_hiding(pca)
@@ -187,7 +208,7 @@ def _add_reading(command: argparse.ArgumentParser, *, vector: bool, joins: bool 
         "--shards",
         choices=("columns", "rows", "entries"),
         help="how a directory's files join: side by side, stacked or added up "
-        "(default: columns, unless Spark wrote them)",
+        "(default: rows if they have the same column names, as h5ad samples do; otherwise mostly columns)",
     )
     if joins:
         group.add_argument("--join", choices=("union", "intersection"), help="for samples whose genes differ")
@@ -199,7 +220,7 @@ def _add_reading(command: argparse.ArgumentParser, *, vector: bool, joins: bool 
 
 
 def _add_drill(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("fault drill (workers count from 0; each flag may repeat)").add_argument
+    add = command.add_argument_group("faults to inject (workers count from 0; flags may repeat)").add_argument
     add("--slow", type=_delay, action="append", default=[], metavar="I:SECONDS", help="delay worker I")
     add("--fail", type=_workers, action="extend", default=[], metavar="I", help="kill worker I")
     add("--corrupt", type=_workers, action="extend", default=[], metavar="I", help="make worker I lie")
@@ -352,7 +373,7 @@ def build_parser() -> argparse.ArgumentParser:
         "work",
         "make this machine one of a stack's outside workers, until Ctrl-C",
         "kofn work --stack Kofn --worker 12",
-        "kofn work --stack Kofn --worker 12 --role arn:aws:iam::111122223333:role/Kofn-worker-12-eu-west-1",
+        "kofn work --stack Kofn --worker 12 --role arn:aws:iam::444455556666:role/Kofn-worker-12-eu-west-1",
     )
     work.add_argument(
         "--worker", type=int, required=True, metavar="I", help="its number, after those on Lambda and EC2"

@@ -28,7 +28,7 @@ _LOOKS = {
 
 
 def _waiting(report: Report, workers: int, threshold: int) -> str:
-    return f"run {report.id}: waiting for any {threshold} of {workers} workers"
+    return f"run {report.id}: waiting for {threshold} of {workers} workers"
 
 
 def _booting(workers: list[int]) -> str:

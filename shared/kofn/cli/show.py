@@ -73,7 +73,7 @@ def run_facts(report: "Report") -> Rows:
     if on_each := _kinds(report):
         rows.append(("workers", on_each))
     if faults := _injected_faults(report):
-        rows.append(("drill", faults))
+        rows.append(("injected", faults))
     if report.workers:
         rows += _worker_facts(report)
     if report.work is not None and report.moved is not None and report.state == "done":
@@ -127,6 +127,8 @@ def _worker_facts(report: "Report") -> Rows:
     running = report.state == "running"
     sound: Literal["used", "unused"] = "unused" if report.error else "used"
     enough = f"any {report.threshold} of {len(report.workers)} suffice"
+    if report.scheme == "custom":  # Not every such code decodes every set.
+        enough = f"the code needs {report.threshold} of {len(report.workers)}"
     rows: Rows = [("answered" if running else sound, f"{spans(report.having(sound)) or 'none'} ({enough})")]
     late = [i for i in report.having("late") if i not in report.reserves() + report.booting]
     groups = {

@@ -49,3 +49,9 @@ class Store(Protocol):
 
     def uri(self, key: str) -> str:
         """The object's path or S3 URI, for messages."""
+
+
+def where_to_look(store: Store, command: str) -> str:
+    """End a message about something that the ``store`` lacks, and that ``kofn command`` would list."""
+    elsewhere = "" if store.flags.startswith("--stack") else ". For one on a stack, add --stack NAME"
+    return f"in {store.uri('')}; `kofn {command} {store.flags}` lists them{elsewhere}"

@@ -18,6 +18,7 @@ from kofn.storage import keys
 LONGEST_TIMEOUT = 6 * 3600
 
 _EXAMPLE = '{"matrix": "s3://BUCKET/inputs/A.mtx", "vector": "s3://BUCKET/inputs/x.txt"} or {"demo": true}'
+_SET_BY_THE_LIBRARY = ("encoding", "staged", "labelled", "keep_labels", "notes", "room", "generator")
 
 UPLOADED_COLUMNS = "columns.json"
 """Among a run's uploads, the list of a PCA's columns that was too long for the execution's input."""
@@ -88,7 +89,7 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
                 raise InputError(
                     f'{error}. The fields of "pca" are {options}. Filters and transforms go beside "matrix"'
                 ) from None
-            fields = ", ".join(cls.__struct_fields__)
+            fields = ", ".join(name for name in cls.__struct_fields__ if name not in _SET_BY_THE_LIBRARY)
             raise InputError(f"{error}. The input's fields are {fields}. For example: {_EXAMPLE}") from None
         number("timeout", request.timeout, LONGEST_TIMEOUT)
         if request.sparse and request.product == Product.GRAM:

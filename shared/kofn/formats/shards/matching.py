@@ -48,8 +48,8 @@ class Names:
         if differences := [text for a, b in ((self, first), (first, self)) if (text := a._beyond(b))]:
             raise InputError(
                 f"shards are joined by the names of their {side}, but {', and '.join(differences)}; give all "
-                f"shards the same {side}, or set join (--join) to union or intersection. If they follow one "
-                f"another, set the option shards (--shards) to {side}"
+                f"shards the same {side}, or set join (--join) to union or intersection. If each shard has "
+                f"{side} of its own instead, set the option shards (--shards) to {side}"
             )
         for names, order in ((self, own), (first, wanted)):
             in_order = names.hashes[order]

@@ -15,7 +15,7 @@ from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import Settings, whole
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
-from kofn.storage.store import Store
+from kofn.storage.store import Store, where_to_look
 
 Integers = Literal["exact", "beyond"] | None
 """In exact arithmetic, whether values are whole numbers, and if so whether within its range."""
@@ -330,9 +330,7 @@ def measured(store: Store, manifest: Manifest) -> Manifest:
 
 
 def no_such_matrix(store: Store, name: str) -> NotFound:
-    return NotFound(
-        f"there is no matrix named {name!r} in {store.uri('')}; `kofn ls {store.flags}` lists them"
-    )
+    return NotFound(f"there is no matrix named {name!r} {where_to_look(store, 'ls')}")
 
 
 def require_stored(store: Store, key: str) -> None:

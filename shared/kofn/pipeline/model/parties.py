@@ -93,7 +93,7 @@ def _too_few(
     request = f"hide={hide!r} with colluders={colluders} needs {needed} parties"
     if s:
         request += f", each of {each} workers to outlast {s} straggler{'s' if s > 1 else ''}"
-    fixes = [f"use at most {smallest - 1} stragglers"] if smallest else []
+    fixes = [f"set stragglers to {smallest - 1}"] if smallest else []
     if deployed is None:
         fixes.insert(0, f"use at least {needed * each} workers")
         return InputError(f"{request}, and there are {n} workers: {', or '.join(fixes)}")
@@ -101,6 +101,9 @@ def _too_few(
     if deployed:
         sizes = ", ".join(str(size) for _, size in sorted(Counter(deployed[:n]).items()))
         has = f"has parties of {sizes} workers{f' among its first {n}' if n < len(deployed) else ''}"
-    more = f" and at least {needed * each} workers" if len(deployed or range(n)) < needed * each else ""
-    fixes.insert(0, f"deploy it with -c parties={needed}{more}")
+    if len(set(deployed)) >= needed:
+        fixes.insert(0, f"have {each} or more workers in each of its first {needed} parties")
+    else:
+        more = f" and at least {needed * each} workers" if len(deployed or range(n)) < needed * each else ""
+        fixes.insert(0, f"deploy it with -c parties={needed}{more}")
     return InputError(f"{request}, and the stack {has}: {', or '.join(fixes)}")

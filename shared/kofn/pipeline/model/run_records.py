@@ -3,7 +3,7 @@
 from kofn import errors
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records
-from kofn.storage.store import Store
+from kofn.storage.store import Store, where_to_look
 
 
 def announce(store: Store, report: Report) -> None:
@@ -14,8 +14,7 @@ def announce(store: Store, report: Report) -> None:
 def announcement(store: Store, job: str) -> Report:
     """The last record of a run while it was under way."""
     if (report := records.find(store, keys.run(job, "start"), Report)) is None:
-        where = store.uri("")
-        raise errors.NotFound(f"there is no run {job!r} in {where}; `kofn status {store.flags}` lists them")
+        raise errors.NotFound(f"there is no run {job!r} {where_to_look(store, 'status')}")
     return report
 
 

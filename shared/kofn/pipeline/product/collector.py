@@ -271,7 +271,11 @@ class Collector:
     def _too_late(self) -> DeadlineExceeded:
         came = self._judge.what_came(self.tally.answers)
         booting = f", and {self.tally.booting()} had to boot first" if self.tally.booting() else ""
+        silent, kinds = self.tally.silent(), self.job.history.kinds
+        fix = "Raise the timeout, or encode with more stragglers"
+        if outside := [worker for worker in silent if kinds and kinds[worker] == "outside"]:
+            fix = f"Workers {outside} are outside ones: see that `kofn work` is running on their machines"
         return DeadlineExceeded(
-            f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {self.tally.silent()} "
-            f"did not answer{booting}. Raise the timeout, or encode with more stragglers"
+            f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {silent} "
+            f"did not answer{booting}. {fix}"
         )
