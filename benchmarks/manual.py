@@ -41,9 +41,8 @@ class Table(NamedTuple):
 
 _VERDICTS = ("Target", "")
 _PAPER = "paper --plot docs/images/paper.png"
-_RECIPE = "pca --only files scanpy growth"
 TABLES = {
-    "products": Table("speed --only kernel --widths 1 20", "Warm", r"^(?!.*M\.T)", ("kofn, scipy's kernel",)),
+    "products": Table("speed --only kernel --widths 1 20", "Warm", without=("kofn, scipy's kernel",)),
     "small": Table("hedged --names --matrices {matrices}", "Targets", without=_VERDICTS),
     "stragglers": Table(
         "stragglers --names bcsstk16 --cases near --trials 100 --matrices {matrices}",
@@ -51,23 +50,25 @@ TABLES = {
         r"^(?!.*(speculation at 3|replication))",
         ("Stored, MB", "Moved, MB"),
     ),
-    "recipe": Table(_RECIPE, "From file to file"),
+    "recipe": Table("pca", "From file to file"),
+    "arpack": Table("pca", "Targets", "`kofn.pca`", _VERDICTS),
+    "exact": Table("exact", "Targets", without=_VERDICTS),
     "hiding": Table("hide --only speed", "Targets", "÷ scipy", _VERDICTS),
-    "attack": Table("attack", "Rebuilding"),
-    "accuracy": Table("accuracy --matrices {matrices}", "Accuracy", without=("Its estimate", "When hedged")),
     "worker": Table(_PAPER, "A worker's product", "^(?!.*mean)"),
     "transfer": Table(_PAPER, "A block's transfer", "^(?!.*mean)"),
     "condition": Table(_PAPER, "κ_worst"),
     "forecast": Table("execution", "Targets", without=_VERDICTS),
     "ceiling": Table("ceiling --estimates", "Admitted", without=("Stripes",)),
     "census": Table("census", "The census"),
+    "attack": Table("attack", "Rebuilding"),
+    "accuracy": Table("accuracy --matrices {matrices}", "Accuracy", without=("Its estimate", "When hedged")),
 }
 
 
 def output(command: str, *, matrices: Path, resume: bool) -> str:
     """Run a benchmark, and give what it prints. With ``resume``, one that has finished is not run again."""
     name, *words = (word.format(matrices=matrices) for word in command.split())
-    kept = OUTPUTS / f"{name}.md"
+    kept: Path = OUTPUTS / f"{name}.md"
     if not (resume and kept.exists()):
         print(name, *words, file=sys.stderr, flush=True)
         line = [sys.executable, "-m", f"benchmarks.{name}", *words]
