@@ -1,13 +1,16 @@
 """Whole products keep scipy's bits on the C kernel, and workers hold blocks as they are stored."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from msgspec.structs import replace
 
 import kofn
-from kofn.kernels import dense
+from kofn.kernels import dense, residues
 from kofn.pipeline.model.messages import Block
+from kofn.pipeline.worker.blocks import load_block
 from kofn.pipeline.worker.worker import Worker
 from kofn.storage import keys, records
 from kofn.storage.cache import Cache
@@ -127,3 +130,29 @@ def test_a_large_batch_is_scanned_to_its_last_entry(cluster, shape):
     M = cluster.encode(sp.eye_array(shape[0], 2), 2, scheme="hedged")
     with pytest.raises(kofn.InputError, match=f"nan at row {shape[0] - 1}, column {shape[1] - 1}"):
         M.T @ X
+
+
+@pytest.mark.parametrize("kernel", [kofn.kernel(), "scipy"])
+def test_a_dense_masked_block_takes_the_room_that_is_kept_for_it_and_little_more_is_kept(
+    kernel, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("KOFN_KERNEL", kernel)
+    monkeypatch.setattr(residues, "_WIDENED_AT_ONCE", 1000)
+    with kofn.local(tmp_path) as cluster:
+        M = cluster.encode(sp.eye_array(400, 2400), 4, 1, privacy=1)
+        view, store = M._view("ATx"), M._session.backend.store
+        (place,), x = view.places, np.zeros((400, 1), residues.NUMBER)
+        tracemalloc.start()
+        try:
+            block = load_block(store, keys.owned(place.folder, 0), (0, 400))
+            block.multiply(x, np.empty((block.height, 1), residues.NUMBER), 1)
+            _, peak = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert peak <= view.sizes.block_bytes < 1.25 * peak
+
+
+@pytest.mark.parametrize(("rows", "unit"), [(3, 64), (7000, 1 << 21)])
+def test_sums_start_as_zeros_on_a_cache_line_or_a_huge_page(rows, unit):
+    zeros = dense.aligned((rows, 20), np.dtype(float))
+    assert zeros.shape == (rows, 20) and zeros.ctypes.data % unit == 0 and not zeros.any()

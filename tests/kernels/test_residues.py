@@ -90,6 +90,7 @@ class TestResidues:
     )
     def test_dense_products(self, field, shape, monkeypatch):
         monkeypatch.setattr(residues, "_LEAST_TERMS", 1)
+        monkeypatch.setattr(residues, "_WIDENED_AT_ONCE", 500)
         rng = np.random.default_rng(1)
         M, X = drawn(rng, shape[:2], field.entry), drawn(rng, shape[1:])
         expected = (in_python(M)[:, :, None] * in_python(X)).sum(axis=1)

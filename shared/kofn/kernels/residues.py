@@ -29,6 +29,7 @@ MOST_DIGITS = 32
 
 _LEAST_TERMS = 1 << 18  # For each thread. Fewer are multiplied in less time than it takes to start one.
 _TERMS_AT_ONCE = 1 << 19  # So many products of 44 bits add up within 63.
+_WIDENED_AT_ONCE = 1 << 18  # Entries of a dense matrix, each of which takes 32 bytes then.
 
 
 def lanes(numbers: Array) -> Array:
@@ -261,6 +262,8 @@ class Residues:
 
     def _matmul_in_numpy(self, M: ResidueMatrix | Array, X: Array) -> Array:
         """Multiply for each prime in turn, by the two halves of X's residues, so that no sum overflows."""
+        if isinstance(M, np.ndarray) and len(M) > 1 and M.size > _WIDENED_AT_ONCE:
+            return np.concatenate([self._matmul_in_numpy(half, X) for half in np.array_split(M, 2)])
         values = self._lanes_of(M if isinstance(M, np.ndarray) else M.data)
         product = np.zeros((M.shape[0], X.shape[1], 4), np.int64)
         for lane, prime in enumerate(self.moduli.tolist()):

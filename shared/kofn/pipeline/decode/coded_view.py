@@ -32,6 +32,8 @@ class CodedView(DecoderView):
     def sizes(self) -> ResultSizes:
         code, heights = self.code, [stripe.height for stripe in self.stripes]
         block = LOADING_BYTES * max(max(stripe.block_nnz) for stripe in self.stripes)
+        if code.primes == 2:  # Dense residues are multiplied as they are read, into a buffer that may grow.
+            block = 9 * max(max(stripe.block_bytes) for stripe in self.stripes) // 8
         own = code.tasks * sum(heights)
         return ResultSizes(code.workers * own, own, code.tasks * max(heights), block)
 
