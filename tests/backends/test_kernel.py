@@ -1,5 +1,6 @@
 """Whole products keep scipy's bits on the C kernel, and workers hold blocks as they are stored."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -152,7 +153,20 @@ def test_a_dense_masked_block_takes_the_room_that_is_kept_for_it_and_little_more
     assert peak <= view.sizes.block_bytes < 1.25 * peak
 
 
-@pytest.mark.parametrize(("rows", "unit"), [(3, 64), (7000, 1 << 21)])
-def test_sums_start_as_zeros_on_a_cache_line_or_a_huge_page(rows, unit):
-    zeros = dense.aligned((rows, 20), np.dtype(float))
-    assert zeros.shape == (rows, 20) and zeros.ctypes.data % unit == 0 and not zeros.any()
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_a_sum_that_was_called_off_or_had_another_width_leaves_no_trace(cluster, monkeypatch, threads):
+    monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 200)  # It can stop before each stripe.
+    A, rng = problem(600, 47)[0], np.random.default_rng(0)
+    M = cluster.encode(A, 4, 1, scheme="hedged", product="Ax")
+    narrow, wide = (Rig(M, rng.standard_normal((47, width)), "gram") for width in (2, 3))
+    worker = Worker(0, narrow.store, 0, threads)
+
+    def run(rig, patience):
+        asked = itertools.count()
+        fetched = rig.job.spec, lambda ranges: rig.x
+        return worker.run(rig.orders[0], lambda: fetched, lambda seconds: next(asked) >= patience)
+
+    for rig, patience in itertools.product((narrow, wide), (1, 2, 3)):
+        assert run(rig, patience) is None
+        for _ in range(2):
+            assert same_bits(np.vstack(run(rig, np.inf).values), np.vstack(rig.results[0].values))

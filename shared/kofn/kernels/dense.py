@@ -18,7 +18,6 @@ T = TypeVar("T")
 
 CACHE_LINE = 64
 
-_HUGE_PAGE = 1 << 21
 _LEAST_BYTES = 1 << 22  # For each thread. Less is read in about the time that it takes to start one.
 _IN_CACHE = 1 << 17  # Entries.
 _FOLD = 64  # Rows that are reduced as one, because numpy is slow along a short axis.
@@ -47,15 +46,9 @@ def by_rows(action: Callable[[slice], T], x: Array) -> list[T]:
 
 
 def aligned(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
-    """Make zeros that start on a cache line, so that the kernel sums a batch into them quickly.
-
-    From a megabyte on they fill whole huge pages, which numpy asks Linux for in allocations of 4 MB or more.
-    Faulting in small pages would take a sixth of a Gram product's time.
-    """
-    size = shape[0] * shape[1] * dtype.itemsize
-    unit = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else CACHE_LINE
-    spacious = np.zeros(size + -size % unit + unit, np.uint8)
-    return np.ndarray(shape, dtype, spacious.data, -spacious.ctypes.data % unit)
+    """Make zeros that start on a cache line. The kernel sums a batch into it a fifth faster."""
+    spacious = np.zeros(shape[0] * shape[1] * dtype.itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, spacious.data, -spacious.ctypes.data % CACHE_LINE)
 
 
 def copy(out: Array, x: Array) -> None:

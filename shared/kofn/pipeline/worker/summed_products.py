@@ -5,7 +5,6 @@ sum too. The terms are added along one binary tree over the pieces, and a worker
 subtree that its order names.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
 from functools import lru_cache
@@ -25,8 +24,8 @@ from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.storage.parallel import in_parallel
 from kofn.storage.store import Store
 
-_Buffers = defaultdict[int, Array]
-"""For each depth of the tree, an array as long as y. It holds zeros whenever it is not in use."""
+Buffers = dict[tuple[int, int], Array]
+"""For each thread and each depth of the tree, an array as long as y. It holds zeros when it is not in use."""
 
 _IN_CACHE = 1 << 14  # Entries.
 
@@ -41,6 +40,7 @@ class TreeSum:
         read_x: Gives x, with at least these ranges filled in.
         spec: Says what the product is.
         dtype: The type of the sums.
+        buffers: Those of the last order. They are used again if they fit, since fresh memory is slow.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class TreeSum:
         read_x: Callable[[list[Range]], Array],
         spec: JobSpec,
         dtype: np.dtype[Any],
+        buffers: Buffers,
     ) -> None:
         self.kernel: str | None = None
         self._pieces = pieces
@@ -59,37 +60,38 @@ class TreeSum:
         self._read_x = read_x
         self._is_gram, self._is_triangle = spec.summed is Product.GRAM, spec.triangle > 0
         length = spec.triangle or max(stripe.inputs[1] for stripe in pieces.stripes)
-        self._new = lambda: dense.aligned((length, spec.shape[1]), dtype)
-        self._buffers: _Buffers = defaultdict(self._new)
+        self._form, self._buffers = ((length, spec.shape[1]), dtype), buffers
+        if any((buffer.shape, buffer.dtype) != self._form for buffer in buffers.values()):
+            buffers.clear()
 
     def write(self, node: Range, out: Array, threads: int) -> None:
         """Write the sum of a subtree's pieces to ``out``, which has the rows of its reach."""
         reach = self._pieces.reach(node)
-        total = self._subtree(node, reach, self._buffers, 0, threads)
+        total = self._subtree(node, reach, range(threads), 0)
         out[:] = 0 if total is None else total[reach]
         if total is not None:
             total[reach] = 0
 
-    def _subtree(
-        self, node: Range, reach: slice, buffers: _Buffers, depth: int, threads: int
-    ) -> Array | None:
+    def _buffer(self, thread: int, depth: int) -> Array:
+        if (thread, depth) not in self._buffers:
+            self._buffers[thread, depth] = dense.aligned(*self._form)
+        return self._buffers[thread, depth]
+
+    def _subtree(self, node: Range, reach: slice, threads: range, depth: int) -> Array | None:
         """None stands for a subtree with no columns."""
         if node[1] - node[0] == 1:
             total = None
             for part in self._pieces.parts[node[0]]:
-                term = self._term(part, reach, buffers[depth + (total is not None)])
+                term = self._term(part, reach, self._buffer(threads[0], depth + (total is not None)))
                 total = _added(total, term, reach)
             return total
         left, right = halves(node)
-        if threads > 1:
-            tasks = [
-                (left, buffers, depth, threads // 2),
-                (right, defaultdict(self._new), 0, -(-threads // 2)),
-            ]
+        if half := len(threads) // 2:
+            tasks = [(left, threads[:half], depth), (right, threads[half:], 0)]
             first, second = in_parallel(lambda task: self._subtree(task[0], reach, *task[1:]), tasks)
         else:
-            first = self._subtree(left, reach, buffers, depth, 1)
-            second = self._subtree(right, reach, buffers, depth + (first is not None), 1)
+            first = self._subtree(left, reach, threads, depth)
+            second = self._subtree(right, reach, threads, depth + (first is not None))
         return _added(first, second, reach)
 
     def _term(self, part: Part, reach: slice, out: Array) -> Array:

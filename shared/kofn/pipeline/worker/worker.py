@@ -5,7 +5,7 @@ import operator
 import os
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from kofn.pipeline.model.messages import JobSpec, Order, Result, ResultTile, Spa
 from kofn.pipeline.worker.block_cache import BlockCache, NamedBlock, NamedBlocks
 from kofn.pipeline.worker.blocks import LoadedBlock
 from kofn.pipeline.worker.fault_injection import corrupt, corrupted
-from kofn.pipeline.worker.summed_products import TreeSum, add_stored
+from kofn.pipeline.worker.summed_products import Buffers, TreeSum, add_stored
 from kofn.storage import keys, records
 from kofn.storage.packed import Packed
 from kofn.storage.parallel import in_parallel
@@ -73,6 +73,7 @@ class Worker:
         self._store = store
         self._allocate = allocate
         self._blocks = BlockCache(index, store)
+        self._buffers: Buffers = {}
         self._clock = clock
         self._cold = True
 
@@ -106,8 +107,11 @@ class Worker:
             free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
             began, sources = self._clock.time(), self._blocks.named_by(order, spec, free)
             work = _Work(order, spec, sources, self._blocks, self._store, read_x, closed, self._allocate)
+            # They come back only from an order that is finished. Another may leave a sum in them.
+            work.buffers, self._buffers = self._buffers if spec.summed else {}, {}
             self._blocks.load_ahead(spec, sources, work.require_open)
             loading, values = self._clock.time() - began, work.carry_out(self.threads)
+            self._buffers = work.buffers
         except (KofnError, MemoryError) as error:
             if closed(0):
                 return None
@@ -120,6 +124,7 @@ class Worker:
 
     def forget(self, encoding: str) -> None:
         self._blocks.forget(encoding)
+        self._buffers = {}
 
 
 @dataclass
@@ -134,6 +139,7 @@ class _Work:
     read_x: ReadX
     closed: Closed
     allocate: Allocate
+    buffers: Buffers = field(default_factory=dict)
     kernel: str | None = None
     terms: tuple[int, int] | None = None
     has_corrupted: bool = False
@@ -184,7 +190,7 @@ class _Work:
         spec, pieces, values = self.spec, self.blocks.pieces(self.spec).adding_to(self.spec.triangle), []
         assert pieces.cut[0].stored is not None
         dtype = np.result_type(spec.dtype, pieces.cut[0].stored.widen_to)
-        tree = TreeSum(pieces, self.sources, self._get, self.read_x, spec, dtype)
+        tree = TreeSum(pieces, self.sources, self._get, self.read_x, spec, dtype, self.buffers)
         nodes = [node for run in (self.order.share, *self.order.copies) for node in subtrees(*run)]
         for number, node in enumerate(nodes):
             reach = pieces.reach(node)
