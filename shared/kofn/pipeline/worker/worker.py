@@ -5,7 +5,7 @@ import operator
 import os
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -106,12 +106,14 @@ class Worker:
             spec = spec.of_party(order.party)
             free = self.memory - spec.nbytes - spec.result_bytes - self.threads * spec.stripe_bytes
             began, sources = self._clock.time(), self._blocks.named_by(order, spec, free)
-            work = _Work(order, spec, sources, self._blocks, self._store, read_x, closed, self._allocate)
-            # They come back only from an order that is finished. Another may leave a sum in them.
-            work.buffers, self._buffers = self._buffers if spec.summed else {}, {}
+            buffers = self._buffers if spec.summed else {}
+            self._buffers = {}  # Until the order is finished: one that breaks off leaves a sum in them.
+            work = _Work(
+                order, spec, sources, self._blocks, self._store, read_x, closed, self._allocate, buffers
+            )
             self._blocks.load_ahead(spec, sources, work.require_open)
             loading, values = self._clock.time() - began, work.carry_out(self.threads)
-            self._buffers = work.buffers
+            self._buffers = buffers
         except (KofnError, MemoryError) as error:
             if closed(0):
                 return None
@@ -139,7 +141,7 @@ class _Work:
     read_x: ReadX
     closed: Closed
     allocate: Allocate
-    buffers: Buffers = field(default_factory=dict)
+    buffers: Buffers
     kernel: str | None = None
     terms: tuple[int, int] | None = None
     has_corrupted: bool = False
