@@ -108,12 +108,7 @@ def _add_settings(command: argparse.ArgumentParser, products: tuple[str, ...]) -
     )
     add("--layout", choices=("auto", "contiguous"), help="how columns are dealt into blocks (default: auto)")
     add("--exact", **_SWITCH, help="the same bits whichever workers answer")
-    add(
-        "--privacy",
-        type=float,
-        metavar="MU",
-        help="the density of the masks; only 1 hides the matrix",
-    )
+    add("--privacy", type=float, metavar="MU", help="the density of the masks; only 1 hides the matrix")
     add("--seed", type=int, help="picks the code's coefficients")
     _add_hiding(command)
     _add_transforms(command, "leave the columns of all but the N most variable genes empty")
@@ -187,12 +182,7 @@ def _add_pca(pca: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, dest="start", metavar="SEED", help="picks the first vectors")
     add("--most-passes", type=int, default=500, metavar="N", help="stop there, with a warning (default: 500)")
     add = pca.add_argument_group("the run").add_argument
-    add(
-        "--workers",
-        type=int,
-        metavar="N",
-        help="default: one for each core, but 3 to 48; on a stack, all",
-    )
+    add("--workers", type=int, metavar="N", help="default: one for each core, but 3 to 48; on a stack, all")
     add("--name", help="keep the encoded matrix as @NAME")
     add("--detach", action="store_true", help="with --stack, print the run's name and return at once")
     _add_hiding(pca)
