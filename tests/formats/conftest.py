@@ -1,6 +1,9 @@
 import itertools
+import warnings
 
 import pytest
+
+import kofn
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +17,9 @@ def write(tmp_path_factory):
         return path
 
     return written
+
+
+@pytest.fixture
+def encode(cluster):
+    with warnings.catch_warnings(action="error", category=kofn.KofnWarning):
+        yield lambda A, **options: cluster.encode(A, 2, 0, scheme="hedged", **options)

@@ -12,7 +12,7 @@ from kofn.coding.floating import Floating
 from kofn.kernels.residues import PRIMES, lanes
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
-from kofn.pipeline.model.manifest import SpareChecks
+from kofn.pipeline.model.check_records import SpareChecks
 from kofn.pipeline.model.messages import ResultTile
 from kofn.pipeline.model.report import Report
 from kofn.storage import keys, records

@@ -12,8 +12,9 @@ from typing import Any, BinaryIO, NamedTuple, cast
 from msgspec import Struct
 from msgspec.structs import replace
 
-from kofn.backends.aws.bucket import Bucket, RangedFile, split_uri
+from kofn.backends.aws.bucket import Bucket, split_uri
 from kofn.backends.aws.clients import Clients
+from kofn.backends.aws.ranged_file import RangedFile
 from kofn.backends.inputs import matrices
 from kofn.backends.inputs.matrices import Shards, may_be_empty
 from kofn.errors import AwsError, InputError, KofnError, NotFound

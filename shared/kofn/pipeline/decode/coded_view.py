@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache, partial
 from kofn._types import Array, Matrix
 from kofn.pipeline.decode.assignments import CodedBlocks
 from kofn.pipeline.decode.decoder_view import LOADING_BYTES, DecoderView, ResultSizes
+from kofn.pipeline.model.check_records import BlockChecks, SpareChecks
 from kofn.pipeline.model.code import can_decode
-from kofn.pipeline.model.manifest import BlockChecks, SpareChecks, Stripe, load_secret
+from kofn.pipeline.model.manifest import Stripe, load_secret
 from kofn.pipeline.model.messages import Place
 
 

@@ -15,16 +15,9 @@ from kofn.coding.arithmetic import Arithmetic
 from kofn.coding.scaling import peak_exponents
 from kofn.kernels import dense
 from kofn.pipeline.decode.assignments import Assignments
+from kofn.pipeline.model.check_records import FreivaldsImage, FreivaldsVector, SpareChecks
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.manifest import (
-    FreivaldsImage,
-    FreivaldsVector,
-    Manifest,
-    SpareChecks,
-    Stripe,
-    StripeKey,
-    load_secret,
-)
+from kofn.pipeline.model.manifest import Manifest, Stripe, StripeKey, load_secret
 from kofn.pipeline.model.messages import Order, Place
 from kofn.pipeline.model.products import Product
 from kofn.storage.cache import Cache

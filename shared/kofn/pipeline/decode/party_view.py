@@ -11,9 +11,10 @@ from kofn.coding.scaling import peak_exponents
 from kofn.kernels.residues import Residues
 from kofn.pipeline.decode.decoder_view import ResultSizes
 from kofn.pipeline.decode.piece_view import PieceView, holdings
+from kofn.pipeline.model.check_records import FreivaldsImage
 from kofn.pipeline.model.code import Code, party_code
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.manifest import FreivaldsImage, load_secret
+from kofn.pipeline.model.manifest import load_secret
 from kofn.pipeline.model.messages import Order
 from kofn.pipeline.model.placement import Placement
 from kofn.storage import keys

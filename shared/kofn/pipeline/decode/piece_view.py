@@ -13,9 +13,10 @@ from kofn.coding.floating import Plain
 from kofn.coding.ranges import subtrees
 from kofn.pipeline.decode.assignments import JoinedPieces, SummedPieces
 from kofn.pipeline.decode.decoder_view import LOADING_BYTES, Challenge, DecoderView, ResultSizes
+from kofn.pipeline.model.check_records import FreivaldsImage
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.manifest import FreivaldsImage, Stripe, StripeKey, load_secret
+from kofn.pipeline.model.manifest import Stripe, StripeKey, load_secret
 from kofn.pipeline.model.messages import Order, Place
 from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.placement import Placement

@@ -9,8 +9,9 @@ from msgspec import Struct
 from kofn._types import Array
 from kofn.coding.ranges import Range
 from kofn.kernels.residues import NUMBER
+from kofn.pipeline.model.check_records import SpareChecks
 from kofn.pipeline.model.history import WorkerHistory
-from kofn.pipeline.model.manifest import Integers, Manifest, SpareChecks
+from kofn.pipeline.model.manifest import Integers, Manifest
 from kofn.pipeline.model.messages import PROTOCOL, ColumnPanel, JobSpec, Order, unpack_panel
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.settings import InjectedFaults

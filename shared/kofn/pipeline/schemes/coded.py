@@ -25,19 +25,10 @@ from kofn.pipeline.decode.assemble_sparse import SparseAssembly
 from kofn.pipeline.decode.check import Checker
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.solve import Solver
+from kofn.pipeline.model.check_records import BlockChecks, FreivaldsImage, FreivaldsVector, SpareChecks
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.manifest import (
-    BlockChecks,
-    Encoding,
-    FreivaldsImage,
-    FreivaldsVector,
-    Manifest,
-    SpareChecks,
-    Stripe,
-    StripeKey,
-    load_secret,
-)
+from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe, StripeKey, load_secret
 from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.stripe_data import StripeData

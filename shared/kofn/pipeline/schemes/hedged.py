@@ -20,17 +20,9 @@ from kofn.pipeline.decode.join import JoinedSparseAssembly, Joiner, SumAssembly
 from kofn.pipeline.decode.piece_view import PieceView
 from kofn.pipeline.decode.stored_sums import TrustingVoter
 from kofn.pipeline.decode.vote import Voter
+from kofn.pipeline.model.check_records import FreivaldsImage, FreivaldsVector
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.manifest import (
-    Encoding,
-    FreivaldsImage,
-    FreivaldsVector,
-    Manifest,
-    Pieces,
-    StoredPieces,
-    Stripe,
-    StripeKey,
-)
+from kofn.pipeline.model.manifest import Encoding, Manifest, Pieces, StoredPieces, Stripe, StripeKey
 from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.pieces import PieceIndex, checksum
 from kofn.pipeline.model.placement import cut_into_pieces

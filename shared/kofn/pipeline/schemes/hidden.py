@@ -16,8 +16,9 @@ from kofn.pipeline.decode.decoder import Decoder, Judge
 from kofn.pipeline.decode.interpolate import Interpolator, PartyJudge
 from kofn.pipeline.decode.party_view import PartyView, image_name
 from kofn.pipeline.decode.piece_view import PieceView
+from kofn.pipeline.model.check_records import FreivaldsImage
 from kofn.pipeline.model.job import Job
-from kofn.pipeline.model.manifest import Encoding, FreivaldsImage, Manifest, Stripe, StripeKey
+from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe, StripeKey
 from kofn.pipeline.model.messages import Block
 from kofn.pipeline.model.parties import Parties
 from kofn.pipeline.model.pieces import PieceIndex, seen_by

@@ -12,15 +12,9 @@ from kofn.coding.mersenne import Mersenne
 from kofn.coding.schemes import groups_in_a_share
 from kofn.pipeline.decode.coded_view import CodedView
 from kofn.pipeline.decode.piece_view import PieceView
+from kofn.pipeline.model.check_records import BlockChecks, FreivaldsImage, FreivaldsVector
 from kofn.pipeline.model.code import Code
-from kofn.pipeline.model.manifest import (
-    BlockChecks,
-    FreivaldsImage,
-    FreivaldsVector,
-    Manifest,
-    StripeKey,
-    load_secret,
-)
+from kofn.pipeline.model.manifest import Manifest, StripeKey, load_secret
 from kofn.pipeline.model.messages import Block, Place
 from kofn.pipeline.model.pieces import PieceMap
 from kofn.pipeline.model.placement import Placement, place

@@ -9,9 +9,10 @@ from kofn.coding.digits import USUAL_BITS
 from kofn.coding.exact import CHECK, Exact
 from kofn.coding.layout import deal, loads, pattern
 from kofn.kernels.residues import NUMBER
+from kofn.pipeline.model.check_records import SpareChecks
 from kofn.pipeline.model.code import Code, share
 from kofn.pipeline.model.footprint import Footprint, Problem
-from kofn.pipeline.model.manifest import Manifest, SpareChecks, Stripe
+from kofn.pipeline.model.manifest import Manifest, Stripe
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ, MatrixInfo, StripeData, column_cost
 from kofn.storage.packed import index_type
