@@ -5,6 +5,7 @@ import math
 import time
 from collections import Counter
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import partial
 
 from botocore.exceptions import ClientError
@@ -32,7 +33,8 @@ class Execution:
     """
 
     def __init__(self, cloud, name, given):
-        self.name = name
+        self.name, self.input = name, json.dumps(given)
+        self.started = datetime.fromtimestamp(cloud.service.time(), UTC)
         self.status, self.output, self.error, self.cause = "RUNNING", None, None, None
         self.ended_at = math.inf
         self._cloud, self._clock = cloud, cloud.service
@@ -189,7 +191,8 @@ class StatesClient:
         def serve():
             if (found := self._cloud.executions.get(name)) is None:
                 raise Refusal(400, "ExecutionDoesNotExist")
-            return {"status": found.status, "error": found.error, "cause": found.cause}
+            began = {"input": found.input, "startDate": found.started}
+            return began | {"status": found.status, "error": found.error, "cause": found.cause}
 
         return self._call("DescribeExecution", name := executionArn.rpartition(":")[2], serve)
 

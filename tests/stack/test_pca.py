@@ -10,7 +10,7 @@ import pandas as pd
 
 from tests.single_cells import FLAGS, cells, write
 from tests.stack import faults
-from tests.stack.driving import deployment, keys_under
+from tests.stack.driving import deployment, keys_under, put
 from tests.support import DATA, eventually, invoke, invoke_json, needs_data
 
 FILTERS = {"min_genes": 200, "min_cells": 3, "max_mito": 5, "normalize": 1e4, "log1p": True}
@@ -53,6 +53,23 @@ def test_json_alone_takes_real_cells_to_the_result_of_the_command(emulator, tmp_
     np.testing.assert_allclose(there.obsm["X_pca"], here.obsm["X_pca"], atol=1e-8)
     pd.testing.assert_frame_equal(there.obs, here.obs)
     pd.testing.assert_frame_equal(there.var, here.var)
+
+
+def test_one_from_the_console_is_known_before_it_has_a_record(emulator, tmp_path):
+    np.save(file := tmp_path / "A.npy", [[0, 0], [3, 4], [6, 8]])
+    given = {"matrix": put(emulator, file.name, file.read_bytes()), "workers": 2, "pca": {"k": 1}}
+    on_stack, asked = ["--stack", "Kofn"], threading.Event()
+    with faults.on_request(emulator, "PUT .*/runs/early/start", lambda request: asked.wait(60) and None):
+        emulator.start(given, name="early")
+        try:
+            status = invoke_json("status", "early", *on_stack)
+            assert (status["state"], status["matrix"]) == ("running", given["matrix"])
+            assert invoke("report", "early", "-o", tmp_path / "run.html", *on_stack).returncode == 0
+            assert "there is no run 'erly'" in invoke("status", "erly", *on_stack).stderr
+        finally:
+            asked.set()
+        assert invoke("fetch", "early", "-o", tmp_path / "pca.npz", *on_stack).returncode == 0
+    np.testing.assert_allclose(abs(np.load(tmp_path / "pca.npz")["scores"][:, 0]), [5, 0, 5], atol=1e-9)
 
 
 def test_a_detached_pca_can_be_watched_and_is_cleaned_up_when_the_console_stops_it(emulator, tmp_path):

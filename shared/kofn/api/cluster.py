@@ -339,7 +339,8 @@ class Cluster:
         """
         stack = pca_runs.stack_of(self._backend, "fetch")
         Output.for_pca(path)
-        if self.status(run).pca is None:
+        (report := self.status(run)).raise_for_failure()
+        if report.pca is None:
             raise InputError(f"run {run} is no PCA: its status has the URI of any product that it stored")
         report = self.wait(run)
         self._session.progress.stage("downloading")
@@ -464,11 +465,12 @@ class Cluster:
         'done'
         """
         self._session.require_open()
-        report = self._backend.status(run)
-        deadline = report.deadline if report.state == "running" else None
-        if deadline and self._backend.time_for(report) > deadline + _ABANDONED_AFTER:
-            return report.ended_by(RunError("the process that started it ended without an outcome"))
-        return report
+        try:
+            return self._recorded(run)
+        except NotFound:
+            if (report := self._backend.unrecorded(run)) is None:
+                raise
+            return report
 
     def cancel(self, run: str) -> bool:
         """End the run with this id, in any process. Return True, or False if it had already ended.
@@ -518,11 +520,19 @@ class Cluster:
                 raise NotFound(f"{error}. {hint}") from None
             raise
 
+    def _recorded(self, run: str) -> Report:
+        """Give the report of a run that has a record. One that is long past its deadline has failed."""
+        report = self._backend.status(run)
+        deadline = report.deadline if report.state == "running" else None
+        if deadline and self._backend.time_for(report) > deadline + _ABANDONED_AFTER:
+            return report.ended_by(RunError("the process that started it ended without an outcome"))
+        return report
+
     def _readable(self, runs: Iterable[str]) -> Iterator[Report]:
         """Yield the reports that can be read. A run that is just starting has a folder and no record yet."""
         for run in runs:
             with suppress(NotFound, DamagedRecord):
-                yield self.status(run)
+                yield self._recorded(run)
 
     def _folders(self) -> list[str]:
         self._session.require_open()

@@ -140,7 +140,10 @@ class Backend(Protocol):
         """Let the workers drop what they keep of an encoding."""
 
     def status(self, run: str) -> Report:
-        """The latest that is known of a run."""
+        """The latest that is known of a run that has a record in the store."""
+
+    def unrecorded(self, run: str) -> Report | None:
+        """What is known of a run that has no record, or None if there is no such run."""
 
     def time_for(self, report: Report) -> float:
         """Give the present time on the clock that the report of an unfinished run goes by."""

@@ -95,6 +95,9 @@ class LocalBackend:
     def status(self, run: str) -> Report:
         return latest(self.store, run)
 
+    def unrecorded(self, run: str) -> None:
+        """Only the store knows of runs on one machine."""
+
     def time_for(self, report: Report) -> float:
         return self.clock.time()
 

@@ -81,6 +81,9 @@ class AwsBackend:
                 return report.ended_by(error) if error else report
         return report
 
+    def unrecorded(self, run: str) -> Report | None:
+        return self._executions.unrecorded(run)
+
     def time_for(self, report: Report) -> float:
         if report.execution or report.dispatched is None:
             return self.store.time()

@@ -1,6 +1,8 @@
 """Starting an execution of the state machine, and following it to its end."""
 
+import json
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import msgspec
 from botocore.exceptions import ClientError
@@ -9,16 +11,21 @@ from kofn import errors
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.execution_plan import ExecutionPlan
-from kofn.backends.aws.request import Request, ending_of, job_of
+from kofn.backends.aws.request import REFUSED_INPUT, Request, ending_of, job_of
 from kofn.backends.progress import Progress
 from kofn.errors import NotFound, StoreError
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.model.run_records import latest, outcome
 from kofn.storage import keys, records
 
+if TYPE_CHECKING:
+    from mypy_boto3_stepfunctions.type_defs import DescribeExecutionOutputTypeDef as Description
+
 _NEWS = {"used": "answered", "unused": "answered", "dead": "dead", "wrong": "wrong"}
 _LONGEST = 25 * 3600  # Beyond the state machine's own timeout.
 _VISIBLE_WITHIN = 30  # DescribeExecution is eventually consistent.
+_PAUSES = (0.5, 1.0)  # Between the looks for a name that may be mistyped, so that a refusal comes soon.
+_UNKNOWN = {"ExecutionDoesNotExist", "InvalidArn", "ValidationException"}
 
 
 class Watcher:
@@ -115,17 +122,52 @@ class Executions:
 
     def status(self, name: str) -> tuple[str | None, errors.KofnError | None]:
         """An execution's status, if it is known, and its error if it has ended badly."""
+        found = self._describe(name)
+        return (found["status"], _error_of(name, found)) if found else (None, None)
+
+    def unrecorded(self, name: str) -> Report | None:
+        """Make the report of an execution from its input, or give None if there is no such execution.
+
+        One that was started in the console has no record in the store until its first function has run.
+        """
+        if (found := self._describe_patiently(name)) is None:
+            return None
+        job, started = job_of(name), found["startDate"].timestamp()
+        if found["status"] == "SUCCEEDED":
+            if ended := outcome(self._store, job):  # It has succeeded since the store was read.
+                return ended
+            raise NotFound(f"the records and the result of run {job} have expired: run it again")
+        try:
+            report = Request.parse(json.loads(found["input"])).report(job, name, started)
+        except errors.InputError as refusal:  # As the first function will find.
+            report = Report(job, REFUSED_INPUT, started, execution=name).ended_by(refusal)
+        error = _error_of(name, found)
+        return report.ended_by(error) if error else report
+
+    def _describe_patiently(self, name: str) -> "Description | None":
+        """Look a few times, since Step Functions may be busy or may not show a new execution yet."""
+        for pause in _PAUSES:
+            with suppress(StoreError):
+                if found := self._describe(name):
+                    return found
+            self._clients.clock.sleep(pause)
+        return self._describe(name)
+
+    def _describe(self, name: str) -> "Description | None":
         arn = f"{self._machine.replace(':stateMachine:', ':execution:')}:{name}"
-        with explained("look up the execution", errors.StoreError):
+        with explained("look up the execution", StoreError):
             try:
-                found = self._clients.states.describe_execution(executionArn=arn)
+                return self._clients.states.describe_execution(executionArn=arn)
             except ClientError as error:
-                if code_of(error) != "ExecutionDoesNotExist":
+                if code_of(error) not in _UNKNOWN:
                     raise
-                return None, None
-        status = found["status"]
-        if status in ("RUNNING", "SUCCEEDED"):
-            return status, None
-        if status in ("ABORTED", "TIMED_OUT"):
-            return status, ending_of(name, status)
-        return status, errors.named(found.get("error", status), found.get("cause", ""))
+                return None
+
+
+def _error_of(name: str, execution: "Description") -> errors.KofnError | None:
+    status = execution["status"]
+    if status in ("RUNNING", "SUCCEEDED"):
+        return None
+    if status in ("ABORTED", "TIMED_OUT"):
+        return ending_of(name, status)
+    return errors.named(execution.get("error", status), execution.get("cause", ""))
