@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import kofn
-from kofn.backends.session import Session
+from kofn.backends.runner import Runner
 from tests.pipeline import test_stored_versions as stored
 from tests.simulation import simulated_cluster
 
@@ -28,7 +28,7 @@ def same(ours, theirs):
 
 
 def has_scipys_habits(M, A):
-    with mock.patch.object(Session, "_run", side_effect=AssertionError("it took a product")):
+    with mock.patch.object(Runner, "run", side_effect=AssertionError("it took a product")):
         for ours, theirs in views(M, A):
             assert ours.nnz == theirs.nnz
             same(ours.diagonal(), theirs.diagonal())

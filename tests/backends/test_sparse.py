@@ -21,7 +21,7 @@ def right_side(rows, columns=31, dtype=float):
 @pytest.fixture
 def small_tiles(monkeypatch):
     monkeypatch.setattr("kofn.backends.local.backend.STRIPE_NNZ", 200)
-    monkeypatch.setattr("kofn.backends.session.PANEL_NNZ", 200)
+    monkeypatch.setattr("kofn.backends.runner.PANEL_NNZ", 200)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -111,7 +111,7 @@ def test_a_product_that_cannot_fit_is_refused_with_its_estimate(cluster):
 
 def test_so_is_that_of_a_matrix_that_was_stored_without_its_counts(cluster, monkeypatch):
     monkeypatch.setattr("kofn.pipeline.estimate.sparse_product.find_margins", lambda store, manifest: None)
-    monkeypatch.setattr("kofn.backends.session.free_memory", lambda: 10**6)
+    monkeypatch.setattr("kofn.backends.runner.free_memory", lambda: 10**6)
     A = sp.vstack([np.ones((1, 1000)), sp.csr_array((999, 1000))])  # An even matrix would give 1,000.
     with pytest.raises(kofn.TooLarge, match="about 1,000,000 nonzeros"):
         cluster.encode(A, 2, 0, scheme="hedged").multiply(A, sparse=True)
@@ -120,9 +120,9 @@ def test_so_is_that_of_a_matrix_that_was_stored_without_its_counts(cluster, monk
 def test_a_product_whose_terms_overlap_is_judged_by_a_sample(cluster, monkeypatch):
     A = sp.kron(sp.eye_array(50), np.ones((20, 20)), format="csc")  # 400,000 terms fall on 20,000 entries.
     M = cluster.encode(A, 2, 0, scheme="hedged")
-    monkeypatch.setattr("kofn.backends.session.free_memory", lambda: 700_000)
+    monkeypatch.setattr("kofn.backends.runner.free_memory", lambda: 700_000)
     assert M.multiply(A, sparse=True).y.nnz == 20_000
-    monkeypatch.setattr("kofn.backends.session.free_memory", lambda: 500_000)
+    monkeypatch.setattr("kofn.backends.runner.free_memory", lambda: 500_000)
     with pytest.raises(kofn.TooLarge, match="about 20,000 nonzeros"):
         M.multiply(A, sparse=True)
 

@@ -102,7 +102,8 @@ class _Invocation:
         self._journal = StoredJournal(
             self._store, keys.staged(job, "pca/"), self._progress, self._before_work, task
         )
-        self._session, session.progress, session.journal = session, self._progress, self._journal
+        self._session = session
+        session.report_to(self._progress, self._journal)
 
     def run(self) -> Report:
         """Give the report of the finished run, or raise ``Handoff``."""
