@@ -24,11 +24,12 @@ from kofn.pipeline.encode.stripes import cut, ready_to_cut
 from kofn.pipeline.model.code import design
 from kofn.pipeline.model.footprint import Footprint, Problem
 from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest, Stripe
 from kofn.pipeline.model.messages import Order, Reply, Result
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults, Settings
+from kofn.pipeline.model.settings import Settings
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.operands import Multiplication, prepare

@@ -10,8 +10,8 @@ import numpy as np
 
 import kofn
 from benchmarks.common import add_matrices, arguments, emulated, real_matrices, seconds, table
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 from tests.emulator.meter import metered
 
 WAYS: dict[str, dict[str, Any]] = {

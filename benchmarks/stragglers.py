@@ -23,8 +23,8 @@ from benchmarks.figures import Figure, print_figures, ratio
 from benchmarks.lines import SHARE, Delays, N, S, SlowLine, SpeculatingLine
 from kofn._types import CSC, Array
 from kofn.backends.backend import Channel
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 
 _DRAWS = (16, N)
 DEATHS = f"{S} dead"

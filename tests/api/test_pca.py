@@ -14,7 +14,7 @@ from sklearn.decomposition import TruncatedSVD
 import kofn
 from kofn.backends import session
 from kofn.linalg import scatter
-from kofn.pipeline.model.settings import InjectedFaults
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from tests.backends.faults import processes_of
 from tests.simulation import simulated_cluster
 from tests.support import DATA, counts, log_normalized, needs_data, reference_pca, same_bits

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import kofn
 from kofn.backends.local import backend
 from kofn.formats import pca_files
-from kofn.pipeline.model.settings import InjectedFaults
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from tests.support import counts, invoke, invoke_json, log_normalized, reference_pca
 
 A = counts()

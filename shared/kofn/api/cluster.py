@@ -32,21 +32,14 @@ from kofn.pipeline.encode import stored_labels
 from kofn.pipeline.encode.caveats import caveats
 from kofn.pipeline.encode.stored_labels import find_labels, run_folder
 from kofn.pipeline.estimate.sparse_product import require_floats
+from kofn.pipeline.model.arguments import number, one_of, whole, yes_or_no
 from kofn.pipeline.model.code import require_same, settings_for
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report
 from kofn.pipeline.model.run_records import conclude
-from kofn.pipeline.model.settings import (
-    ARGUMENTS,
-    DEFAULT_TIMEOUT,
-    InjectedFaults,
-    Settings,
-    number,
-    one_of,
-    whole,
-    yes_or_no,
-)
+from kofn.pipeline.model.settings import ARGUMENTS, DEFAULT_TIMEOUT, Settings
 from kofn.storage import keys
 
 _log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from kofn.errors import InputError, warn
 from kofn.formats.counts import way_to_counts
 from kofn.linalg.genes import GeneMoments, GeneSums
 from kofn.linalg.pca import most_dispersed, standardised
-from kofn.pipeline.model.settings import whole
+from kofn.pipeline.model.arguments import whole
 
 _BARCODE = re.compile(r"[ACGT]{12,}")
 

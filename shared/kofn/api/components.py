@@ -20,7 +20,7 @@ from kofn.formats.output_files import Output
 from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JOIN_MODES, JoinMode
 from kofn.linalg.pca import clipped, clipped_zeros, scoring
-from kofn.pipeline.model.settings import one_of, whole, yes_or_no
+from kofn.pipeline.model.arguments import one_of, whole, yes_or_no
 
 T = TypeVar("T")
 

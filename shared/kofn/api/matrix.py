@@ -18,11 +18,11 @@ from kofn.kernels.residues import ResidueMatrix, as_int64
 from kofn.pipeline.decode.decoder_view import DecoderView
 from kofn.pipeline.encode.caveats import Hiding, Privacy, caveats
 from kofn.pipeline.encode.transforms import describe_transforms
+from kofn.pipeline.model.arguments import whole
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.manifest import Manifest, measured
 from kofn.pipeline.model.messages import JobSpec
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import whole
 from kofn.pipeline.worker.block_cache import BlockCache
 
 

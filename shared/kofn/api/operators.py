@@ -16,9 +16,10 @@ from kofn.backends.session import Session
 from kofn.coding.sparse import major_range
 from kofn.errors import DeadlineExceeded, InputError
 from kofn.formats.arrays import as_matrix, as_numbers, as_vectors, holds_floats
+from kofn.pipeline.model.arguments import number
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults, number
 
 if TYPE_CHECKING:
     LinearOperator = Any

@@ -11,10 +11,10 @@ from kofn.api.handle import Handle
 from kofn.errors import InputError, warn
 from kofn.linalg.scatter import Moments
 from kofn.pipeline.encode.row_and_column_sums import Margins, find_margins
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import require_stored
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import BEYOND_DOUBLES
-from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.product.large_integers import LIMIT, largest_of, one_norms
 
 

@@ -16,12 +16,13 @@ from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.decode.assignments import Assignments
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.messages import Order, Reply
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report
-from kofn.pipeline.model.settings import InjectedFaults, Settings
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys
 from kofn.storage.store import Store
 

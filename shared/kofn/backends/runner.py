@@ -20,12 +20,12 @@ from kofn.formats.arrays import as_vectors
 from kofn.pipeline.decode.assemble import Assembly
 from kofn.pipeline.decode.stored_sums import WrongSum
 from kofn.pipeline.estimate.sparse_product import PANEL_NNZ, SparseProduct, require_floats, require_joined
+from kofn.pipeline.model.arguments import number
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import Report, timed
 from kofn.pipeline.model.run_records import conclude
-from kofn.pipeline.model.settings import number
 from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import with_integer_warning
 from kofn.pipeline.product.operands import ChosenColumns, Multiplication, prepare

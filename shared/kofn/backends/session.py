@@ -20,10 +20,11 @@ from kofn.coding.floating import away_from_zero
 from kofn.errors import InputError, KofnError, warn
 from kofn.formats.arrays import holds_floats
 from kofn.pipeline.decode.assemble import LOST_DIGITS
+from kofn.pipeline.model.arguments import number
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import INTEGER_WARNINGS, Report
-from kofn.pipeline.model.settings import InjectedFaults, number
 from kofn.pipeline.product.operands import ChosenColumns, Multiplication
 from kofn.pipeline.product.views import DecoderViews
 from kofn.pipeline.schedule.small_products import patience_with_one

@@ -10,9 +10,9 @@ from kofn.backends.aws.request import Request
 from kofn.formats.options import Precedent
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.encode.staging import FirstLabels
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.model.stripe_data import MatrixInfo
 
 MOST_PARTS = 1000

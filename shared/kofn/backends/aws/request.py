@@ -9,10 +9,11 @@ from kofn.backends.aws.bucket import split_uri
 from kofn.errors import Cancelled, DeadlineExceeded, InputError, KofnError
 from kofn.formats.options import Options
 from kofn.formats.shards.joining import JoinMode
+from kofn.pipeline.model.arguments import number
 from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import PcaReport, Report
-from kofn.pipeline.model.settings import ARGUMENTS, DEFAULT_TIMEOUT, number
+from kofn.pipeline.model.settings import ARGUMENTS, DEFAULT_TIMEOUT
 from kofn.storage import keys
 
 LONGEST_TIMEOUT = 6 * 3600

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from kofn._types import CSC, Array
 from kofn.formats.arrays import as_matrix
-from kofn.pipeline.model.settings import InjectedFaults
+from kofn.pipeline.model.injected_faults import InjectedFaults
 
 
 def plate(side: int = 100) -> tuple[CSC, Array]:

@@ -17,9 +17,9 @@ from kofn.formats.chunk import Guess
 from kofn.formats.ids import numbering
 from kofn.formats.reading import Reader, name_of
 from kofn.pipeline.estimate.sparse_product import by_columns
+from kofn.pipeline.model.arguments import yes_or_no
 from kofn.pipeline.model.products import Product
 from kofn.pipeline.model.report import format_bytes
-from kofn.pipeline.model.settings import yes_or_no
 
 LARGE_BYTES = 10**8
 """A dense array that stands for a sparse one is worth a word above this size."""

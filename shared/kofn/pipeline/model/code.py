@@ -22,9 +22,10 @@ from kofn.coding.schemes import CUSTOM, SCHEMES
 from kofn.coding.stability import is_singular, one_thread, worst
 from kofn.errors import InputError, KofnError, warn
 from kofn.kernels.residues import PRIMES, Residues, lanes
+from kofn.pipeline.model.arguments import whole
 from kofn.pipeline.model.generators import as_generator, as_integers
 from kofn.pipeline.model.parties import Parties
-from kofn.pipeline.model.settings import DEFAULT_WORKERS, MOST_WORKERS, Settings, whole, workers_to_hide
+from kofn.pipeline.model.settings import DEFAULT_WORKERS, MOST_WORKERS, Settings, workers_to_hide
 from kofn.storage import keys, records
 from kofn.storage.directory import DirectoryStore
 from kofn.storage.store import Store

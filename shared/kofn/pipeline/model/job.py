@@ -11,10 +11,10 @@ from kofn.coding.ranges import Range
 from kofn.kernels.residues import NUMBER
 from kofn.pipeline.model.check_records import SpareChecks
 from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Integers, Manifest
 from kofn.pipeline.model.messages import PROTOCOL, ColumnPanel, JobSpec, Order, unpack_panel
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 from kofn.storage.parallel import READERS
 
 HELD_BYTES = 1 << 28

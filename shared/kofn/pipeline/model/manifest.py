@@ -8,9 +8,10 @@ from msgspec.structs import asdict, replace
 from kofn._surroundings import SYSTEM_CLOCK, SYSTEM_ENTROPY, Clock, Entropy
 from kofn._types import Array
 from kofn.errors import AwsError, DamagedRecord, InputError, NotFound, StoreError
+from kofn.pipeline.model.arguments import whole
 from kofn.pipeline.model.code import Code, code_to_store, design
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import Settings, whole
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys, records
 from kofn.storage.store import Store, where_to_look
 

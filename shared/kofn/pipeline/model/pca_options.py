@@ -5,7 +5,7 @@ from typing import Any, Self
 from msgspec import Struct
 
 from kofn.errors import InputError
-from kofn.pipeline.model.settings import number, whole, yes_or_no
+from kofn.pipeline.model.arguments import number, whole, yes_or_no
 
 
 class PcaOptions(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

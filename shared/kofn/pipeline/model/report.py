@@ -10,8 +10,8 @@ from msgspec.structs import asdict, replace
 from kofn import errors
 from kofn._surroundings import SYSTEM_CLOCK, Clock
 from kofn.coding.digits import WHOLE_BITS
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 
 WorkerState = Literal["used", "unused", "late", "dead", "wrong"]
 """A result is "unused" if it was sound, but the run ended without a product."""

@@ -1,17 +1,16 @@
-"""What a user chooses about an encoding and about a run, checked once."""
+"""What a user chooses about an encoding, checked once."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
-import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from kofn._types import Array
 from kofn.coding.schemes import CUSTOM, SCHEMES
 from kofn.errors import InputError
+from kofn.pipeline.model.arguments import number, one_of, whole, yes_or_no
 from kofn.pipeline.model.parties import LEVELS, USUAL_STRAGGLERS, deal, parties_needed
 from kofn.pipeline.model.products import ENCODED_FOR, Product
 from kofn.storage import keys
@@ -27,32 +26,6 @@ SELECTION = ("join", "min_genes", "min_cells", "max_mito", "mito_genes", "variab
 
 # What workers would learn from the rows and columns that are left.
 _TELLING = {"values": ("max_mito", "variable_genes"), "all": ("min_genes", "min_cells", "max_mito")}
-
-
-def whole(what: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{what} must be a whole number, at least {least}, not {value!r}")
-    return int(value)
-
-
-def number(what: str, value: Any, most: float = math.inf) -> float:
-    real = isinstance(value, (float, Real)) and not isinstance(value, bool)
-    if not (real and math.isfinite(value) and 0 <= float(value) <= most):
-        span = "at least 0" if most == math.inf else f"from 0 to {most:g}"
-        raise InputError(f"{what} must be a finite number, {span}, not {value!r}")
-    return float(value)
-
-
-def yes_or_no(what: str, value: Any) -> bool:
-    if not (isinstance(value, bool | Real | np.bool_) and value in (True, False)):
-        raise InputError(f"{what} must be True or False, not {value!r}")
-    return bool(value)
-
-
-def one_of(what: str, value: Any, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
-    return str(value)
 
 
 class Settings(Struct, frozen=True):
@@ -329,33 +302,3 @@ def _impossible(scheme: str, n: int, s: int, T: int) -> InputError:
         f"{n} workers cannot tolerate {s} stragglers{private} in the {scheme} scheme: "
         f"use {', or '.join(fixes)}"
     )
-
-
-class InjectedFaults(Struct, frozen=True):
-    """Faults to cause on purpose: delays in seconds, deaths and wrong answers, by worker."""
-
-    slow: dict[int, float] = {}
-    fail: list[int] = []
-    corrupt: list[int] = []
-
-    @classmethod
-    def of(
-        cls,
-        workers: int,
-        slow: Mapping[int, float] | None = None,
-        fail: Iterable[int] | None = None,
-        corrupt: Iterable[int] | None = None,
-    ) -> Self:
-        def listed(what: str, given: Iterable[int] | None) -> list[int]:
-            if not isinstance(given, Iterable | None):
-                raise InputError(f"{what} must be a list of workers, such as [5], not {given!r}")
-            chosen = [whole(f"a worker in {what}", i, 0) for i in (() if given is None else given)]
-            if max(chosen, default=0) >= workers:
-                raise InputError(f"{what} names worker {max(chosen)}, but the workers are 0 to {workers - 1}")
-            return chosen
-
-        slow = {} if slow is None else slow
-        if not isinstance(slow, Mapping):
-            raise InputError(f"slow must map workers to seconds, such as {{3: 20}}, not {slow!r}")
-        delays = {i: number(f"the delay of worker {i}", slow[i], 86_400) for i in listed("slow", slow)}
-        return cls(delays, listed("fail", fail), listed("corrupt", corrupt))

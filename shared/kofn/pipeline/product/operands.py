@@ -18,11 +18,11 @@ from kofn.pipeline.decode.decoder_view import Challenge, DecoderView
 from kofn.pipeline.estimate.sparse_product import SparseProduct
 from kofn.pipeline.model.check_records import SpareChecks
 from kofn.pipeline.model.history import WorkerHistory
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.job import HELD_BYTES, Job, SparseColumns, Spread
 from kofn.pipeline.model.manifest import Integers, Manifest
 from kofn.pipeline.model.messages import ColumnPanel, JobSpec, pack_panels
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 
 
 class ChosenColumns(NamedTuple):

@@ -28,6 +28,7 @@ from kofn.formats.reading import Reader
 from kofn.formats.shards.joining import JoinMode
 from kofn.pipeline.decode.assignments import Assignments
 from kofn.pipeline.encode.stored_labels import of_encoding
+from kofn.pipeline.model.arguments import number
 from kofn.pipeline.model.code import Code
 from kofn.pipeline.model.history import WorkerHistory
 from kofn.pipeline.model.job import Job
@@ -35,7 +36,7 @@ from kofn.pipeline.model.manifest import Manifest
 from kofn.pipeline.model.pca_options import PcaOptions
 from kofn.pipeline.model.report import Report, timed
 from kofn.pipeline.model.run_records import conclude, latest
-from kofn.pipeline.model.settings import Settings, number
+from kofn.pipeline.model.settings import Settings
 from kofn.storage import keys, records
 
 _MOST_NOTES = 50

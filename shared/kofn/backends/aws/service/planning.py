@@ -42,9 +42,9 @@ from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, re
 from kofn.pipeline.model.code import design, require_same, settings_for
 from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.generators import as_generator
+from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Encoding, open_manifest
 from kofn.pipeline.model.products import Product
-from kofn.pipeline.model.settings import InjectedFaults
 from kofn.pipeline.model.stripe_data import MatrixInfo
 from kofn.pipeline.schemes.choice import problem_of, scheme_of
 from kofn.storage import keys, records
