@@ -195,6 +195,12 @@ def test_the_header_and_the_index_that_pandas_writes_are_not_taken_for_coefficie
         cluster.encode(A, scheme=tmp_path / "G.csv")
 
 
+def test_a_first_row_that_may_be_a_header_gets_advice_about_a_generator(cluster, tmp_path):
+    (tmp_path / "G.csv").write_text("0,1,2\n1,5,3\n2,1,7\n3,4,4\n")
+    with pytest.warns(kofn.KofnWarning, match=r"such a header; save the generator as"):
+        cluster.encode(A, scheme=tmp_path / "G.csv")
+
+
 @pytest.mark.parametrize("cell", ["NaN", "inf", ""])
 def test_a_table_that_lacks_a_coefficient_gets_advice_about_a_generator(cluster, tmp_path, cell):
     (tmp_path / "G.csv").write_text(f"1,0\n0,1\n1,{cell}\n")

@@ -77,7 +77,7 @@ def hedged_on_all(cloud):
 
 @WAYS
 def test_a_product_that_needs_it_waits_until_the_deadline_and_tells_of_no_boot(cloud, small, way):
-    with pytest.raises(kofn.DeadlineExceeded, match=r"\[5\] did not answer\. .* `kofn work`"):
+    with pytest.raises(kofn.DeadlineExceeded, match=r"\[5\] did not answer\. .* `kofn work`.* the timeout"):
         way(small, fail=[0, 1], timeout=30)
 
 

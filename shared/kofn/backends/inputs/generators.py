@@ -7,7 +7,7 @@ from typing import Any
 
 from kofn.backends.inputs.matrices import Shards
 from kofn.coding.schemes import SCHEMES
-from kofn.errors import InputError
+from kofn.errors import InputError, notes_and_warnings, warn
 from kofn.formats.arrays import WHY_FINITE
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader, name_of
@@ -32,13 +32,18 @@ def read_generator(source: Any, open_matrix: Callable[[Any, None, Reader, int], 
     try:
         G = open_matrix(source, None, reader, _MOST_NNZ)
     except InputError as error:
-        # The reader's advice is about a matrix to multiply.
-        if "the option" not in str(error) and WHY_FINITE not in str(error):
-            raise
-        raise InputError(f"{str(error).partition('; ')[0]}; {_FIX}") from None
+        raise type(error)(_for_a_generator(str(error))) from None
     if is_table and any(reader.labels):
         raise InputError(f"{name_of(source)} has a header or an index; {_FIX}")
     if isinstance(G, Shards):
         raise InputError(f"{name_of(source)} is not one small file, which a generator must be")
-    reader.issue_warnings()
+    for warning in notes_and_warnings(reader.notes)[1]:
+        warn(_for_a_generator(warning))
     return G
+
+
+def _for_a_generator(message: str) -> str:
+    """Replace a reader's advice where it fits only a matrix to multiply, which alone can have options."""
+    if "the option" in message or WHY_FINITE in message:
+        return f"{message.partition('; ')[0]}; {_FIX}"
+    return message

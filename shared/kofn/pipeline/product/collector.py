@@ -274,7 +274,8 @@ class Collector:
         silent, kinds = self.tally.silent(), self.job.history.kinds
         fix = "Raise the timeout, or encode with more stragglers"
         if outside := [worker for worker in silent if kinds and kinds[worker] == "outside"]:
-            fix = f"Workers {outside} are outside ones: see that `kofn work` is running on their machines"
+            check = f"Workers {outside} are outside ones: see that `kofn work` is running on their machines"
+            fix = f"{check}. If it is, {fix.lower()}"
         return DeadlineExceeded(
             f"{came} within {self.job.deadline - self.job.dispatched:.3g} s; workers {silent} "
             f"did not answer{booting}. {fix}"
