@@ -55,6 +55,15 @@ def test_no_search_is_made_where_a_plain_order_does_as_well(make, gain, monkeypa
     assert heaviest(A, deal(A, SUPPORT, "contiguous")) > gain * heaviest(A, deal(A, SUPPORT, "auto"))
 
 
+def test_equal_rings_are_turned_alike_in_long_runs_and_the_loads_are_still_even():
+    """Short runs make a mesh's product with one vector a third slower."""
+    windows, is_inner = np.full((9, 11_000), 30.0), np.arange(11_000) % 11 > 0
+    windows[:2] += np.where(is_inner, 18, 12)
+    peak, table = layout._turned(np.arange(windows.size).reshape(-1, 9).T, windows)
+    assert np.count_nonzero(np.diff(table[0, is_inner] % 9)) < 50
+    assert peak < 1.02 * windows.sum() / 9
+
+
 def test_pairs_are_chained_greedily_and_close_no_circle():
     a, b = np.transpose([(4, 1), (1, 3), (3, 4), (1, 0), (5, 0), (3, 5)])
     assert similarity._chained(a, b, np.arange(7)).tolist() == [0, 5, 3, 1, 4, 2, 6]

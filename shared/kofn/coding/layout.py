@@ -22,7 +22,7 @@ _WIDEST_WINDOW = 16  # Wider ones are modelled as this wide, which bounds the ti
 _SAMPLE_NNZ = 1 << 19  # A matrix of up to this size is counted whole.
 _SAMPLE_LENGTH = 256  # The nonzeros that a sample of the rows leaves in the mean column.
 _LEAST_RINGS = 64
-_TURNING_STEPS = 256
+_TURNING_STEPS = 32
 
 
 def deal(A: CSC, support: Array, layout: str) -> Array:
@@ -114,10 +114,12 @@ def _turned(table: Array, windows: Array) -> tuple[float, Array]:
     """Turn each ring, the most uneven first, to fill the lightest windows. Gives the peak and the table.
 
     Rings are turned many at a time, where together they hold only a small share of all the unevenness.
+    Equal rings stay in their order, so that those of a mesh are turned alike in long runs. The lengths of a
+    coded block's columns then repeat, which lets the processor predict the kernel's branches.
     """
     k, height = table.shape
     spreads = windows.std(axis=0)
-    uneven_first = np.argsort(-spreads)
+    uneven_first = np.argsort(-spreads, kind="stable")
     so_far = np.cumsum(spreads[uneven_first])
     cuts = np.unique(np.searchsorted(so_far, np.linspace(0, so_far[-1], _TURNING_STEPS)) + 1)
     places = np.arange(k)[:, None]
