@@ -332,10 +332,11 @@ class Cluster:
         """
         stack = pca_runs.stack_of(self._backend, "fetch")
         Output.for_pca(path)
-        (report := self.status(run)).raise_for_failure()
+        report = self.status(run)
+        if report.product in ("pca", None):  # A refused input has no product, and waiting gives its error.
+            report = self.wait(run)
         if report.pca is None:
             raise InputError(f"run {run} is no PCA: its status has the URI of any product that it stored")
-        report = self.wait(run)
         self._session.progress.stage("downloading")
         pca_runs.fetch(stack, report, path)
         return report
@@ -458,12 +459,9 @@ class Cluster:
         'done'
         """
         self._session.require_open()
-        try:
+        with suppress(NotFound):
             return self._recorded(run)
-        except NotFound:
-            if (report := self._backend.unrecorded(run)) is None:
-                raise
-            return report
+        return self._backend.unrecorded(run) or self._recorded(run)  # A record may have come meanwhile.
 
     def cancel(self, run: str) -> bool:
         """End the run with this id, in any process. Return True, or False if it had already ended.

@@ -16,7 +16,7 @@ class Run:
         report: The details: each worker's outcome and its cause, the timings and the notes.
         labels: The names of y's rows, if ``Cluster.multiply`` was asked for them and the matrix has any.
 
-    >>> run = cluster.multiply(np.diag([1, 2]), [3, 4], workers=2, stragglers=0, scheme="hedged")
+    >>> run = cluster.multiply(np.diag([1, 2]), [3, 4], workers=2, scheme="uncoded")
     >>> run.y, run.used, run.work
     (array([3., 8.]), [0, 1], 1.0)
     """

@@ -21,8 +21,8 @@ LONGEST_TIMEOUT = 6 * 3600
 _EXAMPLE = '{"matrix": "s3://BUCKET/inputs/A.mtx", "vector": "s3://BUCKET/inputs/x.txt"} or {"demo": true}'
 _SET_BY_THE_LIBRARY = ("encoding", "staged", "labelled", "keep_labels", "notes", "room", "generator")
 
-REFUSED_INPUT = "an input that was refused"
-"""What a report calls the matrix of an execution whose input could not be read."""
+UNREAD_MATRIX = "a matrix that was not read"
+"""What a report calls the matrix if an execution's input was refused, or it ended before its first record."""
 
 UPLOADED_COLUMNS = "columns.json"
 """Among a run's uploads, the list of a PCA's columns that was too long for the execution's input."""

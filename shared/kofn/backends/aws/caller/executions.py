@@ -11,7 +11,7 @@ from kofn import errors
 from kofn.backends.aws.bucket import Bucket
 from kofn.backends.aws.clients import Clients, code_of, explained
 from kofn.backends.aws.execution_plan import ExecutionPlan
-from kofn.backends.aws.request import REFUSED_INPUT, Request, ending_of, job_of
+from kofn.backends.aws.request import UNREAD_MATRIX, Request, ending_of, job_of
 from kofn.backends.progress import Progress
 from kofn.errors import NotFound, StoreError
 from kofn.pipeline.model.report import Report
@@ -130,17 +130,24 @@ class Executions:
 
         One that was started in the console has no record in the store until its first function has run.
         """
-        if (found := self._describe_patiently(name)) is None:
+        job = job_of(name)
+        try:
+            found = self._describe_patiently(name)
+        except StoreError:
+            with suppress(NotFound):  # A record may have come meanwhile.
+                return latest(self._store, job)
+            raise
+        if found is None:
             return None
-        job, started = job_of(name), found["startDate"].timestamp()
+        started = found["startDate"].timestamp()
         if found["status"] == "SUCCEEDED":
             if ended := outcome(self._store, job):  # It has succeeded since the store was read.
                 return ended
             raise NotFound(f"the records and the result of run {job} have expired: run it again")
         try:
             report = Request.parse(json.loads(found["input"])).report(job, name, started)
-        except errors.InputError as refusal:  # As the first function will find.
-            report = Report(job, REFUSED_INPUT, started, execution=name).ended_by(refusal)
+        except errors.InputError:  # Only the stack can refuse it, since its kofn may be a newer one.
+            report = Report(job, UNREAD_MATRIX, started, execution=name)
         error = _error_of(name, found)
         return report.ended_by(error) if error else report
 

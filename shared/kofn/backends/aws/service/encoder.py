@@ -22,7 +22,7 @@ from kofn.backends.aws.deployment import Deployment
 from kofn.backends.aws.execution_plan import ExecutionPlan, Origin
 from kofn.backends.aws.fleet import Fleet
 from kofn.backends.aws.leftovers import clean_up
-from kofn.backends.aws.request import REFUSED_INPUT, Request, ending_of, first_step, job_of, parent_of
+from kofn.backends.aws.request import UNREAD_MATRIX, Request, ending_of, first_step, job_of, parent_of
 from kofn.backends.aws.service.handover import Handover
 from kofn.backends.aws.service.histories import recall
 from kofn.backends.aws.service.planning import Planner
@@ -182,7 +182,7 @@ class ExecutionEncoder:
         try:
             report = latest(self._store, job)
         except errors.NotFound:
-            report = Report(job, REFUSED_INPUT, self._store.time(), execution=execution)
+            report = Report(job, UNREAD_MATRIX, self._store.time(), execution=execution)
         report = conclude(self._store, report.worked_until(self._store.time()).ended_by(error))
         _log.warning("the run failed: %s", error, extra={"job": job})
         with suppress(errors.KofnError):  # Lifecycle rules remove what this cannot.
