@@ -17,9 +17,8 @@ import kofn
 from kofn.storage.directory import DirectoryStore
 from tests.pipeline.test_stored_versions import unpacked
 from tests.simulation import held_back, simulated_cluster
-from tests.stack.driving import keys_under
-from tests.stack.faults import on_request
-from tests.support import ROOT, eventually, invoke
+from tests.stack.faults import answers_after
+from tests.support import ROOT, invoke
 
 A = np.random.default_rng(0).integers(0, 4, (9, 7)).astype(float)
 FRAME = pd.DataFrame(A, list("abcdefghi"), list("tuvwxyz"))
@@ -232,12 +231,8 @@ def test_a_stack_names_damage_warns_of_it_and_tells_it_from_a_removal(emulator, 
     )
     s3.put_object(Bucket=bucket, Key=key, Body=content)
 
-    def after_the_failure(request):
-        folder = request.path.removeprefix(f"/{bucket}/").removesuffix("worker-0")
-        eventually(lambda: keys_under(emulator, f"{folder}worker-1"))
-
     with (
-        on_request(emulator, "PUT .*/results/.*/worker-0", after_the_failure),
+        answers_after(emulator, 0, 1),
         pytest.warns(kofn.KofnWarning, match=f"{block} is damaged"),
     ):
         assert np.allclose(stack.multiply(M, np.ones(9)).y, A.sum(0))

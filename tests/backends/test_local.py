@@ -66,7 +66,8 @@ def test_every_kind_of_result_reaches_the_caller(real_cluster, monkeypatch, sett
 def test_so_do_sparse_products_and_empty_ones(real_cluster, scheme):
     B = problem(60, 31, density=0.06, seed=1)[0]
     run = real_cluster.encode(A, 4, 1, scheme=scheme).multiply(B, sparse=True, corrupt=[1], timeout=60)
-    assert sparse_error(run.y, A, B) < 1e-9 and not real_cluster._store.children("parts/")
+    assert sparse_error(run.y, A, B) < 1e-9
+    eventually(lambda: not real_cluster._store.children("parts/"))  # A late worker removes its own.
     for rows, columns in [(0, 3), (3, 0)]:
         M = real_cluster.encode(sp.csr_array((rows, columns)), 4, 1, scheme=scheme)
         assert (M.T @ np.ones(rows)).tolist() == [0] * columns

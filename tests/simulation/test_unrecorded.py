@@ -39,7 +39,10 @@ def test_it_can_be_cancelled(cloud, given):
 
 def test_one_that_was_stopped_at_once_is_cancelled(cloud, given):
     cloud.start(given, "cells").stop()
-    assert cloud.cluster().status("cells").state == "cancelled"
+    stack = cloud.cluster()
+    assert stack.status("cells").state == "cancelled"
+    cloud.service.sleep(2 * COLD_START)
+    assert "refused" not in repr(stack.status("cells"))
 
 
 @pytest.mark.parametrize("seconds", [0, 2 * COLD_START], ids=["before its record", "after it"])
@@ -55,6 +58,19 @@ def test_step_functions_is_asked_again_if_it_lags_or_is_busy(cloud, given, code)
     cloud.start(given, "cells")
     cloud.before("DescribeExecution", refuse(400, code), times=2)
     assert cloud.cluster().status("cells").state == "running"
+
+
+@pytest.mark.parametrize("code", ["ExecutionDoesNotExist", "ThrottlingException"])
+def test_a_record_that_comes_while_step_functions_is_asked_is_found(cloud, given, code):
+    cloud.start(given, "cells")
+    cloud.service.sleep(COLD_START - 0.5)
+    asked = cloud.before("DescribeExecution", refuse(400, code), times=3)
+    assert cloud.cluster().status("cells").matrix == given["matrix"] and len(asked.hits) == 3
+
+
+def test_an_input_that_only_a_newer_kofn_may_understand_is_still_running(cloud, given):
+    cloud.start(given | {"novelty": True}, "cells")
+    assert cloud.cluster().cancel("cells")
 
 
 def test_a_busy_step_functions_is_not_taken_for_a_wrong_name(cloud, given):

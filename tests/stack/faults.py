@@ -6,6 +6,8 @@ import threading
 from contextlib import contextmanager
 
 from tests.emulator.wire import refusal
+from tests.stack.driving import keys_under
+from tests.support import eventually
 
 
 def _describe(request):
@@ -29,6 +31,16 @@ def on_request(emulator, pattern, act, *, times=None, skip=0):
 
 def refused(emulator, pattern, status, code, **when):
     return on_request(emulator, pattern, lambda request: refusal(request, status, code, "injected"), **when)
+
+
+def answers_after(emulator, worker, other):
+    """Hold back one worker's result in an execution until the other's has landed."""
+
+    def hold(request):
+        folder = request.path.removeprefix(f"/{emulator.bucket}/").removesuffix(f"worker-{worker}")
+        eventually(lambda: keys_under(emulator, f"{folder}worker-{other}"))
+
+    return on_request(emulator, f"PUT .*/results/.*/worker-{worker} ", hold)
 
 
 def killed(emulator, function, pattern, **when):

@@ -40,11 +40,7 @@ def test_the_life_of_a_matrix(emulator, tmp_path):
 
 
 def test_progress_and_the_page_tell_each_worker_for_what_it_is(emulator, small, tmp_path):
-    def after_the_lie(request):
-        folder = request.path.removeprefix(f"/{emulator.bucket}/").removesuffix("worker-0")
-        eventually(lambda: keys_under(emulator, f"{folder}worker-1"))
-
-    with faults.on_request(emulator, "PUT .*/results/.*/worker-0", after_the_lie):
+    with faults.answers_after(emulator, 0, 1):
         _, done, lines = run("multiply", "@small", small[2]["vector"], "--corrupt=1", "--fail=2", *STACK)
     told = {line for line in lines if line.startswith("worker ")}
     assert told == {"worker 1 is wrong", "worker 2 is dead", *(f"worker {i} answered" for i in (0, 3, 4, 5))}

@@ -5,6 +5,7 @@ import json
 
 import scipy.sparse as sp
 
+from tests.stack import faults
 from tests.stack.driving import keys_under, put, upload, with_limits
 from tests.support import problem, sparse_error
 
@@ -17,7 +18,8 @@ def request(emulator):
 
 
 def test_an_execution_in_several_panels_leaves_one_file_that_scipy_loads(emulator):
-    with with_limits(emulator, decoder_mb=151):
+    # The liar must have stored its last tile before the clean-up, or that tile stays until it expires.
+    with with_limits(emulator, decoder_mb=151), faults.answers_after(emulator, 0, 1) as held:
         wide = sp.hstack([B] * 12, format="csc")
         sp.save_npz(body := io.BytesIO(), wide)
         job = request(emulator) | {"vector": put(emulator, "B.npz", body.getvalue())}
@@ -31,5 +33,5 @@ def test_an_execution_in_several_panels_leaves_one_file_that_scipy_loads(emulato
         io.BytesIO(emulator.client("s3").get_object(Bucket=emulator.bucket, Key=key)["Body"].read())
     )
     assert sparse_error(y, A, wide) < 1e-9
-    assert not {1, 2} & set(output["used"])
+    assert held and not {1, 2} & set(output["used"])
     assert not keys_under(emulator, f"parts/{output['run']}/")
