@@ -122,6 +122,8 @@ def test_masks_are_fresh_under_a_seed_and_are_not_kept(tmp_path):
         )
         for M in later:
             assert (first.code.generator == M.code.generator).all()
+            ours, theirs = (safetensors.numpy.load(given_to(own, 0)[0])["0"] for own in (first, M))
+            assert not (ours == theirs).all(axis=-1).any()  # An entry has a residue for each of two primes.
             assert (seen_by(first, 0) == seen_by(M, 0)).sum() < 3  # Of 100,000, each by a chance of 2⁻²⁹.
         others = [path for path in tmp_path.rglob("*") if path.is_file() and "worker-" not in path.name]
         assert sum(path.stat().st_size for path in others) < len(given_to(first, 0)[0]) / 2

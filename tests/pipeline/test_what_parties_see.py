@@ -179,5 +179,4 @@ def test_real_shares_come_from_the_system_whatever_the_seed(real_cluster):
     ):
         assert not (first @ np.zeros((9, 2))).any() and not (first @ np.zeros((9, 2))).any()
     numbers = np.concatenate([x[0].ravel() for x in sent]).tolist()
-    assert len(numbers) == 2 * 2 * 9 * 4
-    assert len(set(numbers)) >= len(numbers) - 1  # One pair coincides in every 52,000 runs.
+    assert len(set(numbers)) == len(numbers) == 2 * 2 * 9 * 4

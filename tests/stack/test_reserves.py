@@ -49,9 +49,10 @@ def capacities(emulator):
 
 
 def test_both_demos_end_with_no_instance_up(emulator, cold):
-    said = invoke_json("demo", *STACK)
-    assert (said["late"], said["wrong"]) in (([1], [5]), ([1, 5], []))  # Nothing waits for the liar.
-    assert (said["dead"], said["error_against_scipy"] < 1e-9) == ([3], True)
+    with faults.answers_after(emulator, 0, 5):  # Otherwise nothing waits for the liar, and it may be late.
+        said = invoke_json("demo", *STACK)
+    assert (said["late"], said["dead"], said["error_against_scipy"] < 1e-9) == ([1], [3], True)
+    assert said["wrong"] == [5]
     output, _ = succeeded(emulator, emulator.start({"demo": True}))
     assert (1 in output["late"], output["dead"]) == (True, [3])
     assert capacities(emulator) == [0, 0]
