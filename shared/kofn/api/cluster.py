@@ -33,7 +33,7 @@ from kofn.pipeline.encode.caveats import caveats
 from kofn.pipeline.encode.stored_labels import find_labels, run_folder
 from kofn.pipeline.estimate.sparse_product import require_floats
 from kofn.pipeline.model.arguments import number, one_of, whole, yes_or_no
-from kofn.pipeline.model.code import require_same, settings_for
+from kofn.pipeline.model.given_settings import require_same, settings_for
 from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Manifest, no_such_matrix, open_manifest
 from kofn.pipeline.model.products import Product
@@ -461,7 +461,7 @@ class Cluster:
         self._session.require_open()
         with suppress(NotFound):
             return self._recorded(run)
-        return self._backend.unrecorded(run) or self._recorded(run)  # A record may have come meanwhile.
+        return self._backend.unrecorded(run)
 
     def cancel(self, run: str) -> bool:
         """End the run with this id, in any process. Return True, or False if it had already ended.

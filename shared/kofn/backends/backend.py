@@ -143,8 +143,8 @@ class Backend(Protocol):
     def status(self, run: str) -> Report:
         """The latest that is known of a run that has a record in the store."""
 
-    def unrecorded(self, run: str) -> Report | None:
-        """What is known of a run that has no record, or None if there is no such run."""
+    def unrecorded(self, run: str) -> Report:
+        """What is known of a run that has no record. Raises ``NotFound`` if there is no such run."""
 
     def time_for(self, report: Report) -> float:
         """Give the present time on the clock that the report of an unfinished run goes by."""
@@ -155,7 +155,11 @@ class Backend(Protocol):
     def close(self) -> None: ...
 
 
+def new_id(backend: Backend) -> str:
+    """Make the id of a run, or of one of its jobs, that starts now."""
+    return backend.id_prefix + keys.new_id(backend.clock.time(), backend.entropy)
+
+
 def new_run(backend: Backend, matrix: str) -> Report:
     """Make the report of a run that starts now, under a new id."""
-    now = backend.clock.time()
-    return Report(backend.id_prefix + keys.new_id(now, backend.entropy), matrix, now)
+    return Report(new_id(backend), matrix, backend.clock.time())

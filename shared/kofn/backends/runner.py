@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from msgspec.structs import replace
 
 from kofn.backends.adders import Adders
-from kofn.backends.backend import Backend, Finished, new_run
+from kofn.backends.backend import Backend, Finished, new_id, new_run
 from kofn.backends.machine import free_memory, physical_memory
 from kofn.backends.product_loop import StatusReporter, gather, load_blocks
 from kofn.backends.progress import Progress
@@ -30,7 +30,6 @@ from kofn.pipeline.product.collector import Collector
 from kofn.pipeline.product.large_integers import with_integer_warning
 from kofn.pipeline.product.operands import ChosenColumns, Multiplication, prepare
 from kofn.pipeline.product.views import DecoderViews
-from kofn.storage import keys
 
 _log = logging.getLogger(__name__)
 
@@ -66,7 +65,7 @@ class Runner:
             return self.step(wanted, report, recorded, brief=brief)
         deadline = self._clock.time() + timeout
         inner = wanted._replace(product=Product.AX)
-        Ax, first = self.step(inner, replace(report, id=self._new_id()), brief=brief)
+        Ax, first = self.step(inner, replace(report, id=new_id(self._backend)), brief=brief)
         x, timeout = as_vectors(Ax.conj(), "Ax"), max(0.0, deadline - self._clock.time())
         second = wanted._replace(product=Product.ATX, x=x, timeout=timeout)
         y, report = self.step(second, report, recorded, first, brief=brief)
@@ -77,7 +76,7 @@ class Runner:
         view = self._views.view(manifest, product)
         history = self._backend.outlook(view.history, view.code)
         wanted = Multiplication(manifest, product, np.zeros(product.oriented(manifest.shape)[0]), timeout)
-        job, sent = prepare(view, self._new_id(), wanted, history, self._clock)
+        job, sent = prepare(view, new_id(self._backend), wanted, history, self._clock)
         job = replace(job, spec=replace(job.spec, shape=(0, sent.shape[-1]), tiled=False, only_load=True))
         orders = Collector(view, job, lambda: sent).start()
         # Those that are known to be down, and that no order wakes, are not waited for.
@@ -114,7 +113,7 @@ class Runner:
         except WrongSum as cause:  # The caller now reads every sum itself, which finds any liar.
             _log.warning("the workers could not add up their sums, so the product is made again: %s", cause)
             self._adders.rest()
-            return self._attempt(wanted, report, recorded, before, take, brief, job_id=self._new_id())
+            return self._attempt(wanted, report, recorded, before, take, brief, job_id=new_id(self._backend))
 
     def _attempt(
         self,
@@ -183,6 +182,3 @@ class Runner:
             found = np.bincount(y.indices, minlength=y.shape[1])
             right.require_room(right.most_nnz.sum() * np.mean(found / sample.most_nnz), memory)
         return right
-
-    def _new_id(self) -> str:
-        return self._backend.id_prefix + keys.new_id(self._clock.time(), self._backend.entropy)

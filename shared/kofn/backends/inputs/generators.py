@@ -7,7 +7,7 @@ from typing import Any
 
 from kofn.backends.inputs.matrices import Shards
 from kofn.coding.schemes import SCHEMES
-from kofn.errors import InputError, notes_and_warnings, warn
+from kofn.errors import InputError
 from kofn.formats.arrays import WHY_FINITE
 from kofn.formats.options import Options
 from kofn.formats.reading import Reader, name_of
@@ -37,8 +37,8 @@ def read_generator(source: Any, open_matrix: Callable[[Any, None, Reader, int], 
         raise InputError(f"{name_of(source)} has a header or an index; {_FIX}")
     if isinstance(G, Shards):
         raise InputError(f"{name_of(source)} is not one small file, which a generator must be")
-    for warning in notes_and_warnings(reader.notes)[1]:
-        warn(_for_a_generator(warning))
+    reader.notes = list(map(_for_a_generator, reader.notes))
+    reader.issue_warnings()
     return G
 
 

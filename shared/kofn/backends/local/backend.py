@@ -38,7 +38,7 @@ from kofn.pipeline.model.job import Job
 from kofn.pipeline.model.manifest import Encoding, Manifest
 from kofn.pipeline.model.messages import x_of
 from kofn.pipeline.model.report import Report, timed
-from kofn.pipeline.model.run_records import latest
+from kofn.pipeline.model.run_records import latest, no_such_run
 from kofn.pipeline.model.settings import DEFAULT_WORKERS, Settings
 from kofn.pipeline.model.stripe_data import STRIPE_NNZ, MatrixInfo
 from kofn.pipeline.schemes.choice import scheme_of
@@ -95,8 +95,8 @@ class LocalBackend:
     def status(self, run: str) -> Report:
         return latest(self.store, run)
 
-    def unrecorded(self, run: str) -> None:
-        """Only the store knows of runs on one machine."""
+    def unrecorded(self, run: str) -> Report:
+        raise no_such_run(self.store, run)  # Only the store knows of runs on one machine.
 
     def time_for(self, report: Report) -> float:
         return self.clock.time()

@@ -14,8 +14,12 @@ def announce(store: Store, report: Report) -> None:
 def announcement(store: Store, job: str) -> Report:
     """The last record of a run while it was under way."""
     if (report := records.find(store, keys.run(job, "start"), Report)) is None:
-        raise errors.NotFound(f"there is no run {job!r} {where_to_look(store, 'status')}")
+        raise no_such_run(store, job)
     return report
+
+
+def no_such_run(store: Store, job: str) -> errors.NotFound:
+    return errors.NotFound(f"there is no run {job!r} {where_to_look(store, 'status')}")
 
 
 def outcome(store: Store, job: str) -> Report | None:

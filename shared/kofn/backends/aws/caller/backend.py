@@ -82,7 +82,7 @@ class AwsBackend:
                 return report.ended_by(error) if error else report
         return report
 
-    def unrecorded(self, run: str) -> Report | None:
+    def unrecorded(self, run: str) -> Report:
         return self._executions.unrecorded(run)
 
     def time_for(self, report: Report) -> float:

@@ -15,7 +15,7 @@ from kofn.backends.aws.request import UNREAD_MATRIX, Request, ending_of, job_of
 from kofn.backends.progress import Progress
 from kofn.errors import NotFound, StoreError
 from kofn.pipeline.model.report import Report
-from kofn.pipeline.model.run_records import latest, outcome
+from kofn.pipeline.model.run_records import latest, no_such_run, outcome
 from kofn.storage import keys, records
 
 if TYPE_CHECKING:
@@ -125,25 +125,25 @@ class Executions:
         found = self._describe(name)
         return (found["status"], _error_of(name, found)) if found else (None, None)
 
-    def unrecorded(self, name: str) -> Report | None:
-        """Make the report of an execution from its input, or give None if there is no such execution.
+    def unrecorded(self, name: str) -> Report:
+        """Give the report of an execution that had no record in the store a moment ago.
 
-        One that was started in the console has no record in the store until its first function has run.
+        One that was started in the console has none until its first function has run.
         """
-        job = job_of(name)
         try:
-            found = self._describe_patiently(name)
-        except StoreError:
+            return self._report_from_input(name)
+        except (NotFound, StoreError):
             with suppress(NotFound):  # A record may have come meanwhile.
-                return latest(self._store, job)
+                return latest(self._store, job_of(name))
             raise
-        if found is None:
-            return None
-        started = found["startDate"].timestamp()
+
+    def _report_from_input(self, name: str) -> Report:
+        job = job_of(name)
+        if (found := self._describe_patiently(name)) is None:
+            raise no_such_run(self._store, job)
         if found["status"] == "SUCCEEDED":
-            if ended := outcome(self._store, job):  # It has succeeded since the store was read.
-                return ended
             raise NotFound(f"the records and the result of run {job} have expired: run it again")
+        started = found["startDate"].timestamp()
         try:
             report = Request.parse(json.loads(found["input"])).report(job, name, started)
         except errors.InputError:  # Only the stack can refuse it, since its kofn may be a newer one.

@@ -39,9 +39,10 @@ from kofn.pipeline.encode.staging import FirstLabels, Stager, run_nnz
 from kofn.pipeline.encode.stored_labels import StoredLabels, find_labels, of_encoding, store_labels
 from kofn.pipeline.encode.stripes import cut, ready_to_cut
 from kofn.pipeline.estimate.sparse_product import by_columns, require_floats, require_joined
-from kofn.pipeline.model.code import design, require_same, settings_for
+from kofn.pipeline.model.code import design
 from kofn.pipeline.model.footprint import Problem
 from kofn.pipeline.model.generators import as_generator
+from kofn.pipeline.model.given_settings import require_same, settings_for
 from kofn.pipeline.model.injected_faults import InjectedFaults
 from kofn.pipeline.model.manifest import Encoding, open_manifest
 from kofn.pipeline.model.products import Product
